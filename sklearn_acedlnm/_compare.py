@@ -1,0 +1,180 @@
+"""Score and compare models, through their public methods alone."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.pipeline import Pipeline
+from sklearn.utils.parallel import Parallel, delayed
+
+from ._pipelines import final_step, named_models, take_rows
+from ._transformers.interpolator import ExposureSplineInterpolator
+
+_COLUMNS = ["loglik", "edf", "aic", "delta_aic", "fit_time"]
+_TRAILING = ["n_samples", "converged", "error"]
+
+
+def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """Return the mean log-likelihood of the complete rows; pass it as ``scoring=``.
+
+    Unlike D², it rewards the right dispersion as well as the right mean. A quasi family has no
+    likelihood, and scores NaN.
+
+    Parameters
+    ----------
+    estimator : regressor, Pipeline or fitted search
+        A fitted model that ends in one of this package's regressors.
+    X : DataFrame or array of shape (n_samples, n_features)
+        What ``estimator`` takes.
+    y : array-like of shape (n_samples,)
+        The outcome.
+    sample_weight : array-like of shape (n_samples,), default=None
+        How many rows each row stands for.
+
+    Returns
+    -------
+    float
+        Greater is better.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import TimeSeriesSplit, cross_val_score
+    >>> from sklearn_acedlnm import log_likelihood_scorer
+    >>> from sklearn_acedlnm.simulation import make_ace
+    >>> data = make_ace(random_state=0)
+    >>> cross_val_score(data.pipeline(), data.X, data.y, cv=TimeSeriesSplit(2),
+    ...                 scoring=log_likelihood_scorer).shape
+    (2,)
+    """
+    regressor, features = final_step(estimator, X)
+    return regressor.log_likelihood(features, y, sample_weight)
+
+
+class _Entry:
+    """One model, cut after its interpolator so that every fold sees the same histories."""
+
+    def __init__(self, model: Any, X: Any, y: Any) -> None:
+        self.row: dict[str, Any] = {"converged": False, "error": None}
+        self.usable = np.ones(len(y), bool)
+        self.attempt(self._prepare, model, X, y)
+
+    def attempt(self, work: Any, *arguments: Any) -> "_Entry":
+        """Do ``work`` unless this model has failed, and record a failure."""
+        if self.row["error"] is None:
+            try:
+                work(*arguments)
+            except Exception as error:
+                self.row = {"converged": False, "error": f"{type(error).__name__}: {error}"}
+        return self
+
+    def _prepare(self, model: Any, X: Any, y: Any) -> None:
+        start, model = time.perf_counter(), clone(model)
+        steps = model.steps if isinstance(model, Pipeline) else []
+        cuts = [i + 1 for i, (_, s) in enumerate(steps) if isinstance(s, ExposureSplineInterpolator)]
+        self.X, self.rest = (model[: cuts[-1]].fit_transform(X), model[cuts[-1] :]) if cuts else (X, model)
+        self.seconds = time.perf_counter() - start
+        regressor, features = final_step(self._fit(self.X, y), self.X)
+        self.usable = regressor.complete_rows(features)
+
+    def _fit(self, X: Any, y: Any) -> Any:
+        start = time.perf_counter()
+        fitted = clone(self.rest).fit(X, y)
+        regressor = final_step(fitted)[0]
+        self.row.update(
+            loglik=regressor.loglik_,
+            edf=regressor.edf_,
+            aic=regressor.aic_,
+            fit_time=self.seconds + time.perf_counter() - start,
+            n_samples=regressor.n_samples_fit_,
+            converged=regressor.converged_,
+        )
+        return fitted
+
+    def finish(self, y: Any, rows: Any, folds: list[Any], scoring: Any) -> None:
+        if len(rows) != self.row["n_samples"]:
+            self._fit(take_rows(self.X, rows), y[rows])
+        scores = []
+        for train, test in folds:
+            fitted = clone(self.rest).fit(take_rows(self.X, train), y[train])
+            self.row["converged"] &= final_step(fitted)[0].converged_
+            scores.append(check_scoring(fitted, scoring)(fitted, take_rows(self.X, test), y[test]))
+        if scores:
+            error = np.std(scores, ddof=1) / np.sqrt(len(scores)) if len(scores) > 1 else np.nan
+            self.row.update(cv_score=np.mean(scores), cv_se=error)
+
+
+def compare_models(
+    models: Any,
+    X: Any,
+    y: Any,
+    cv: Any = None,
+    *,
+    groups: Any = None,
+    scoring: Any = log_likelihood_scorer,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """Fit several models to the same rows and folds, and tabulate them.
+
+    Only the rows that every model can use are used. Exposure histories are built once, from
+    all of X, so shuffled folds are safe; outcomes never cross folds.
+
+    Parameters
+    ----------
+    models : dict, or list of models or of (name, model)
+        Regressors of this package, or pipelines that end in one. They are cloned.
+    X : DataFrame or array of shape (n_samples, n_features)
+        What each model takes.
+    y : array-like of shape (n_samples,)
+        The outcome.
+    cv : int, splitter or iterable of (train, test), default=None
+        The folds; a number gives that many unshuffled blocks. None skips cross-validation.
+    groups : array-like of shape (n_samples,), default=None
+        Labels for a splitter that needs them.
+    scoring : str, callable or None, default=log_likelihood_scorer
+        The held-out score. None takes D², which also serves a quasi family.
+    n_jobs : int, default=None
+        The number of joblib workers.
+
+    Returns
+    -------
+    DataFrame
+        One row for each model, in the given order: ``loglik``, ``edf``, ``aic``, ``delta_aic``,
+        ``fit_time`` (seconds); with ``cv``, the mean ``cv_score`` and its standard error over
+        folds, ``cv_se``; then ``n_samples``, ``converged`` and ``error``. A model that fails
+        keeps its row, with the reason under ``error``, and gets a warning.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm import GAMRegressor, compare_models
+    >>> from sklearn_acedlnm.simulation import make_ace
+    >>> data = make_ace(random_state=0)
+    >>> models = {"ACE": data.pipeline(), "lag 0": data.pipeline(GAMRegressor())}
+    >>> compare_models(models, data.X, data.y)["aic"].idxmin()
+    'ACE'
+    """
+    named: Mapping[str, Any] = named_models(models)
+    y = np.asarray(pd.Series(np.ravel(y)).to_numpy(na_value=np.nan))
+    parallel = Parallel(n_jobs)
+    entries = parallel(delayed(_Entry)(model, X, y) for model in named.values())
+    common = np.all([~pd.isna(y), *(entry.usable for entry in entries)], axis=0)
+    splits = [] if cv is None else check_cv(cv).split(X, y, groups)
+    folds = [[np.arange(len(y))[part][common[part]] for part in split] for split in splits]
+    rows = np.flatnonzero(common)
+    entries = parallel(
+        delayed(entry.attempt)(entry.finish, y, rows, folds, scoring) for entry in entries
+    )
+    table = pd.DataFrame(
+        [entry.row for entry in entries],
+        index=pd.Index(list(named), name="model"),
+        columns=_COLUMNS + ["cv_score", "cv_se"] * bool(folds) + _TRAILING,
+    )
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    for name, error in table["error"].dropna().items():
+        warnings.warn(f"The model {name!r} failed. {error}", UserWarning, stacklevel=2)
+    return table

@@ -1,0 +1,1 @@
+"""Reading what users pass: tables, times and the names of generated columns."""

@@ -1,0 +1,50 @@
+"""scikit-learn's record of the input columns."""
+
+from typing import Any
+
+import numpy as np
+
+from .table import Table, as_table, listing
+
+
+def read_for_fit(estimator: Any, X: Any) -> Table:
+    """Read X, and set ``n_features_in_`` and ``feature_names_in_``."""
+    table = as_table(X, type(estimator).__name__)
+    estimator.n_features_in_ = len(table.names)
+    if table.bare:
+        estimator.__dict__.pop("feature_names_in_", None)
+    else:
+        estimator.feature_names_in_ = np.array(table.names, dtype=object)
+    return table
+
+
+def fitted_names(estimator: Any, input_features: Any = None) -> list[str]:
+    """Return the names of the columns seen in fit, or ``input_features`` if they agree."""
+    known = getattr(estimator, "feature_names_in_", None)
+    if input_features is None:
+        return [f"x{i}" for i in range(estimator.n_features_in_)] if known is None else list(known)
+    if known is not None and list(input_features) != list(known):
+        raise ValueError("input_features is not equal to feature_names_in_.")
+    if len(input_features) != estimator.n_features_in_:
+        raise ValueError(
+            f"input_features should have length equal to number of features "
+            f"({estimator.n_features_in_}), got {len(input_features)}."
+        )
+    return [str(name) for name in input_features]
+
+
+def read_after_fit(estimator: Any, X: Any) -> Table:
+    """Read X. A frame is matched to the fit by name, and a bare array by position."""
+    owner = type(estimator).__name__
+    table, names = as_table(X, owner), fitted_names(estimator)
+    was_bare = not hasattr(estimator, "feature_names_in_")
+    if not table.bare and not was_bare:
+        return table
+    if len(table.names) != len(names):
+        raise ValueError(
+            f"X has {len(table.names)} features, but {owner} is expecting {len(names)} features "
+            f"as input: {listing(names)}."
+        )
+    frame = table.frame.copy(deep=False)
+    frame.columns = names
+    return Table(frame, was_bare)

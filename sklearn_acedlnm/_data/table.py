@@ -1,0 +1,216 @@
+"""Any table as a pandas frame with text column names, and its columns as numbers or labels."""
+
+import difflib
+import numbers
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from sklearn.utils import check_array, column_or_1d
+
+from .._typing import Array
+
+
+@dataclass
+class Table:
+    """A frame that may share memory with the caller's, and is never written to.
+
+    A ``bare`` table came without column names, and has scikit-learn's: x0, x1, ...
+    """
+
+    frame: pd.DataFrame
+    bare: bool
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def names(self) -> list[str]:
+        return self.frame.columns.tolist()
+
+    def resolve(self, column: Hashable, role: str) -> str:
+        """Return the name of ``column``, which may also be a level of the index."""
+        options = [str(column)]
+        if isinstance(column, numbers.Integral):
+            options.append(f"x{column}")
+        for name in options:
+            if name in self.frame.columns or name in self.frame.index.names:
+                return name
+        shown = [name for name in self.names if "__" not in name] or self.names
+        close = difflib.get_close_matches(str(column), shown, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise ValueError(
+            f"{role} names the column {column!r}, which is not in the data.{hint} "
+            f"The columns are {listing(shown, 30)}."
+        )
+
+    def column(self, name: str) -> pd.Series:
+        if name in self.frame.columns:
+            return self.frame[name]
+        return self.frame.index.get_level_values(name).to_series(index=self.frame.index)
+
+    def matrix(self, names: Sequence[str]) -> Array:
+        """Return columns as floats; the result may be a view."""
+        positions = self.frame.columns.get_indexer(names)
+        if (positions < 0).any():
+            self.resolve(names[positions.argmin()], "The fitted model")
+        if (np.diff(positions) == 1).all():
+            positions = slice(positions[0], positions[-1] + 1)
+        part = self.frame.iloc[:, positions]
+        if all(dtype == np.float64 for dtype in part.dtypes):
+            values = part.to_numpy()
+            if not np.isinf(values).any():
+                return values
+        return np.column_stack([as_numbers(self.frame[name], name) for name in names])
+
+
+def listing(items: Sequence[Any], most: int = 8) -> str:
+    """Return the first few items as text."""
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(repr(plain(item)) for item in items[:most]) + more
+
+
+def plain(value: Any) -> Any:
+    """Return a label as a built-in type; a whole float becomes an int."""
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if value is None or type(value) in (bool, int, float, str) else str(value)
+
+
+def _from_polars(series: Any) -> pd.Series:
+    """Convert without pyarrow, which polars' own conversion needs."""
+    zone = getattr(series.dtype, "time_zone", None)
+    values = pd.Series(series.to_numpy())
+    if zone is not None:
+        return values.dt.tz_localize("UTC").dt.tz_convert(zone)
+    if type(series.dtype).__name__ == "Enum":
+        return values.astype(pd.CategoricalDtype(series.dtype.categories.to_list()))
+    return values
+
+
+def _is_polars(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] == "polars"
+
+
+def as_table(X: Any, owner: str) -> Table:
+    """Read a pandas or polars frame, or a two-dimensional array."""
+    if _is_polars(X) and hasattr(X, "get_columns"):
+        X = pd.DataFrame({series.name: _from_polars(series) for series in X.get_columns()})
+    if not isinstance(X, pd.DataFrame):
+        array = check_array(X, dtype=None, ensure_all_finite=False, estimator=owner)
+        X = pd.DataFrame(array, copy=False)
+    if 0 in X.shape:
+        raise ValueError(f"{owner} got a table of shape {X.shape}: it needs rows and columns.")
+    labels = X.columns.tolist()
+    bare = labels == list(range(len(labels)))
+    names = [f"x{label}" if bare else str(label) for label in labels]
+    if len(set(names)) < len(names):
+        repeated = sorted({name for name in names if names.count(name) > 1})
+        raise ValueError(f"Several columns are named {listing(repeated)}. Rename or drop them.")
+    if names != labels:
+        X = X.copy(deep=False)
+        X.columns = pd.Index(names)
+    return Table(X, bare)
+
+
+def as_numbers(series: pd.Series, name: str) -> Array:
+    """Return a column as floats, with NaN for what is missing."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object)
+    if types.is_complex_dtype(series.dtype):
+        raise ValueError(f"Complex data not supported, but {name!r} holds some. Pass real numbers.")
+    if series.dtype.kind in "mM" or isinstance(series.dtype, pd.PeriodDtype):
+        raise ValueError(f"{name!r} holds times, but numbers are needed here. Use another column.")
+    if not types.is_numeric_dtype(series.dtype):
+        series = _parse_numbers(series.astype(object), name)
+    values = series.to_numpy(dtype=float, na_value=np.nan)
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise ValueError(
+            f"{name!r} contains infinity in {infinite.sum()} rows, first at position "
+            f"{infinite.argmax()}. Correct those values or set them to NaN."
+        )
+    return values
+
+
+def _parse_numbers(series: pd.Series, name: str) -> pd.Series:
+    codes, distinct = _factorize(series, name)
+    parsed = np.full(len(distinct) + 1, np.nan)
+    for i, value in enumerate(distinct):
+        try:
+            if not (isinstance(value, str) and value.strip() in ("", "NA")):
+                parsed[i] = float(value)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name!r} must hold numbers, but has {value!r} at position "
+                f"{np.argmax(codes == i)}. Correct it or set it to NaN; for categories, use "
+                f"Factor({name!r})."
+            ) from None
+    return pd.Series(parsed[codes])
+
+
+def _factorize(series: pd.Series, name: str) -> tuple[Array, pd.Index]:
+    try:
+        return pd.factorize(series)
+    except TypeError as error:
+        raise TypeError(
+            f"Each cell of {name!r} as an argument must be a string or a number ({error})."
+        ) from None
+
+
+@dataclass
+class Labels:
+    """A categorical column: codes into ``levels``, with -1 for what is missing."""
+
+    codes: Array
+    levels: list[Any]
+
+    def __getitem__(self, rows: Array) -> "Labels":
+        return Labels(self.codes[rows], self.levels)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def present(self) -> list[Any]:
+        """Return the levels that occur."""
+        return [self.levels[code] for code in np.unique(self.codes[self.codes >= 0])]
+
+    def recode(self, levels: list[Any]) -> Array:
+        """Return codes into ``levels``: -1 for missing, -2 for a level that is not there."""
+        known = {str(level): code for code, level in enumerate(levels)}
+        return np.array([*(known.get(str(own), -2) for own in self.levels), -1])[self.codes]
+
+
+def as_labels(series: pd.Series, name: str) -> Labels:
+    """Return a column as labels, in its own category order or else sorted."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return Labels(series.cat.codes.to_numpy(), [plain(c) for c in series.cat.categories])
+    codes, distinct = _factorize(series, name)
+    found = Labels(codes, [plain(value) for value in distinct])
+    unique = {str(level): level for level in found.levels}.values()
+    levels = sorted(unique, key=lambda level: (isinstance(level, str), level))
+    return Labels(found.recode(levels), levels)
+
+
+def as_vector(values: Any, name: str, table: Table) -> Array:
+    """Return one float for each row of ``table``, by position."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if not isinstance(values, pd.Series):
+        array = np.asarray(values)
+        if array.ndim == 2 and array.shape[1] == 1:
+            array = column_or_1d(array, warn=True)
+        if array.ndim != 1:
+            raise ValueError(f"{name} should be a 1d array, got one of shape {array.shape}.")
+        values = pd.Series(array)
+    if len(values) != len(table):
+        raise ValueError(
+            f"Found inconsistent numbers of samples: X has {len(table)} rows and {name} has "
+            f"{len(values)}. Pass one value for each row."
+        )
+    return as_numbers(values, name)

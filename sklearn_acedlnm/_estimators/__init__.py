@@ -1,0 +1,1 @@
+"""The regressors: scikit-learn's contract, frames, names and messages."""

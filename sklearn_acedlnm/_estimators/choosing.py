@@ -1,0 +1,89 @@
+"""Settle the list of covariate terms, from ``terms="auto"`` or the user's list."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.lag_columns import LagColumns
+from .._data.table import Table, as_labels, as_numbers
+from .._data.times import holds_dates
+from .._terms.covariates import Factor, Linear, RandomEffect, Smooth, Term
+from .._typing import Array
+
+MOST_FACTOR_LEVELS = 20
+FEWEST_SMOOTH_VALUES = 4
+
+
+def listed_terms(terms: Any, table: Table, found: list[LagColumns]) -> list[Term]:
+    """Check the user's terms against the table."""
+    terms = [] if terms is None else [terms] if isinstance(terms, Term) else terms
+    if not isinstance(terms, list | tuple) or not all(isinstance(term, Term) for term in terms):
+        raise ValueError(
+            'terms must be "auto" or a list of Smooth, Cyclic, Linear, Factor and RandomEffect, '
+            f"such as [Smooth('date'), Factor('dow')]; got {terms!r}."
+        )
+    seen = set()
+    for term in terms:
+        for columns in found:
+            if str(term.column) == columns.exposure and columns.exposure not in table.names:
+                raise ValueError(
+                    f"{term!r} names the exposure, which the lag term already models. Remove the "
+                    f"term, or name its same-step value, {columns.lags[0]!r}."
+                )
+        key = (type(term), table.resolve(term.column, repr(term)), getattr(term, "period", None))
+        if key in seen:
+            raise ValueError(f"terms has {term!r} twice. Remove one.")
+        seen.add(key)
+    return list(terms)
+
+
+def automatic_terms(table: Table, names: list[str], y: Array) -> tuple[list[Term], list[str]]:
+    """Return a term for each of ``names``, and notes on those that get none."""
+    terms, notes = [], []
+    for name in names:
+        term = _term_for(table.column(name), name, y)
+        if term is None:
+            notes.append(f"{name!r} is constant, so it has no term.")
+        else:
+            terms.append(term)
+    return terms, notes
+
+
+def _term_for(column: pd.Series, name: str, y: Array) -> Term | None:
+    if holds_dates(column) or column.dtype.kind == "m":
+        return Smooth(name) if column.nunique() > 1 else None
+    values = None if isinstance(column.dtype, pd.CategoricalDtype) else _numbers(column, name)
+    if values is None:
+        n_levels = len(as_labels(column, name).present())
+        if n_levels > max(MOST_FACTOR_LEVELS, len(column) / 2):
+            raise ValueError(
+                f'terms="auto" cannot use {name!r}: it is text with {n_levels} different values in '
+                f"{len(column)} rows. If it should be numbers, correct the cells that are not; "
+                "otherwise drop it, or list the terms."
+            )
+        kind = Factor if n_levels <= MOST_FACTOR_LEVELS else RandomEffect
+        return kind(name) if n_levels > 1 else None
+    both = ~np.isnan(values + y)
+    if both.sum() > 2 and np.ptp(y[both]) > 0 and np.array_equal(values[both], y[both]):
+        raise ValueError(
+            f'The column {name!r} is a copy of y, and terms="auto" would explain y with itself. '
+            "Drop it from X, or list the terms."
+        )
+    n_values = len(pd.unique(values[~np.isnan(values)]))
+    if n_values < 2:
+        return None
+    return Smooth(name) if n_values >= FEWEST_SMOOTH_VALUES else Linear(name)
+
+
+def _numbers(column: pd.Series, name: str) -> Array | None:
+    """Return the column as numbers, or None if it is labels."""
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return as_numbers(column, name)
+    try:
+        return as_numbers(column, name)
+    except ValueError:
+        present = column.dropna().astype(object)
+        if pd.to_numeric(present, errors="coerce").notna().mean() > 0.9:
+            raise  # numbers with a few stray cells, not labels
+        return None

@@ -1,0 +1,96 @@
+"""Pieces of documentation that many classes and methods share."""
+
+import inspect
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_SHARED = {
+    "model_parameters": """\
+family : {"negbin", "poisson", "quasipoisson", "gamma", "gaussian", "binomial"}, default="negbin"
+    The outcome's distribution. The link is the log, but the identity for "gaussian" and the
+    logit for "binomial".
+terms : "auto" or list of terms, default="auto"
+    The covariates: `Smooth`, `Cyclic`, `Linear`, `Factor` and `RandomEffect`. A list uses only
+    the columns that it names. "auto" gives every remaining column a term; see ``terms_``.
+offset : column name, default=None
+    A column that is added on the link scale, such as log population.
+theta : float, default=None
+    Fixes the negative binomial dispersion, with variance mu + mu² / theta.
+smoothing : float, dict or sequence, default=None
+    Fixes all smoothing parameters, or those named as in ``smoothing_``.""",
+    "control_parameters": """\
+n_draws : int, default=1000
+    The number of posterior draws behind each interval. Takes effect without a new fit.
+smoothing_uncertainty : bool, default=False
+    Whether intervals include the uncertainty of the smoothing parameters and of theta. Takes
+    effect without a new fit.
+max_iter : int, default=200
+    The most steps on the smoothing parameters, from each start.
+tol : float, default=1e-5
+    The fit has converged when LAML is expected to rise by less than this.
+verbose : int, default=0
+    If not zero, print each step.
+random_state : int, RandomState or None, default=0
+    Seeds the posterior draws, quantile residuals, bootstrap and any random starts.""",
+    "attributes": """\
+theta_ : float or None
+    The negative binomial dispersion; None for other families. A huge value means Poisson.
+scale_ : float
+    Pearson's estimate of the scale, or 1 where the family has none.
+loglik_ : float
+    The log-likelihood; NaN for "quasipoisson".
+edf_ : float
+    The effective degrees of freedom.
+aic_ : float
+    The conditional AIC; NaN for "quasipoisson", which has no likelihood.
+laml_ : float
+    The log Laplace approximate marginal likelihood, which the fit maximizes.
+smoothing_ : dict
+    Each penalty's smoothing parameter.
+converged_ : bool
+    Whether the fit converged.
+n_iter_ : int
+    The number of steps on the smoothing parameters, from the best start.
+n_samples_fit_ : int
+    The number of rows that were used.
+terms_ : list
+    The covariate terms.
+exposures_ : list of str
+    The names of the exposures.
+n_features_in_ : int
+    The number of columns seen in `fit`.
+feature_names_in_ : ndarray of str
+    Their names, if they had any.""",
+    "X": """\
+X : DataFrame or array of shape (n_samples, n_features)
+    The output of the transformers: ``pipeline[:-1].transform(X)``.""",
+    "y": """\
+y : array-like of shape (n_samples,)
+    The outcome, matched to the rows by position; NaN where it is missing.""",
+    "sample_weight": """\
+sample_weight : array-like of shape (n_samples,), default=None
+    How many rows each row stands for.""",
+    "level": """\
+level : float, default=0.95
+    The coverage of the intervals.""",
+    "simultaneous": """\
+simultaneous : bool, default=False
+    Give a band that covers the whole curve at once, not point by point.""",
+    "exposure": """\
+exposure : str, default=None
+    Which exposure; needed where there are several.""",
+    "group": """\
+group : label, default=None
+    In a model with ``by``, which level. None gives them all, told apart by a first column.""",
+}
+
+
+def shared_docs(documented: T) -> T:
+    """Replace each line ``{name}`` of a docstring with the shared piece of that name."""
+    if documented.__doc__:
+        lines = inspect.cleandoc(documented.__doc__).splitlines()
+        documented.__doc__ = "\n".join(
+            _SHARED[line[1:-1]] if line[:1] == "{" else line for line in lines
+        )
+    return documented

@@ -1,0 +1,1 @@
+"""What follows from a fitted model's coefficients and their covariance."""

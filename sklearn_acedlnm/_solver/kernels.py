@@ -1,0 +1,333 @@
+"""The passes over the rows of one chunk.
+
+A row of the Jacobian J holds, in this order of columns:
+
+- dense columns, in runs padded to a multiple of four: first the linear ones, then the lag
+  integrals D of each lag term, which enter J as f'(E) D;
+- four B-spline values of each lag term's f at E = D a;
+- four values for each fixed spline (a quad), from column ``quad_start``;
+- one value for each intercept, slope, factor or random effect (a single).
+
+A row of ``lags`` is a lag term's first and last-plus-one dense column, the first column of
+its f and f's number of knot intervals. D is scaled so that D a + ``lag_origin`` is E in knot
+intervals, which makes every derivative one with respect to that position.
+"""
+
+import math
+
+import numpy as np
+
+from .._jit import kernel
+from .._splines.cubic import combine, cubic_basis
+from .._typing import Array
+from .simd import add_outer, add_to, blend_rows, fma, lanes, load, store, times, total
+
+_THIRD_DERIVATIVE = (-1.0, 3.0, -3.0, 1.0)
+
+
+@kernel
+def linear_predictor(
+    dense: Array,
+    n_linear: int,
+    lags: Array,
+    lag_origin: Array,
+    quad_start: Array,
+    quad_value: Array,
+    single_index: Array,
+    single_value: Array,
+    offset: Array,
+    coef: Array,
+    eta: Array,
+    position: Array,
+) -> None:
+    """Write eta, and each lag term's E as a position on f's knots."""
+    n_dense, n_quads = dense.shape[1], quad_start.shape[1]
+    for t in range(len(eta)):
+        row = t * n_dense
+        sums = times(0.0, 0.0)
+        for j in range(0, n_linear, 4):
+            sums = fma(load(dense, row + j), load(coef, j), sums)
+        for m in range(len(lags)):
+            ace = times(0.0, 0.0)
+            for j in range(lags[m, 0], lags[m, 1], 4):
+                ace = fma(load(dense, row + j), load(coef, j), ace)
+            position[t, m] = at = total(ace) + lag_origin[m]
+            first, value, _, _ = cubic_basis(at, lags[m, 3])
+            sums = fma(value, load(coef, lags[m, 2] + first), sums)
+        for k in range(n_quads):
+            sums = fma(load(quad_value, 4 * (t * n_quads + k)), load(coef, quad_start[t, k]), sums)
+        result = offset[t] + total(sums)
+        for k in range(single_index.shape[1]):
+            result += single_value[t, k] * coef[single_index[t, k]]
+        eta[t] = result
+
+
+@kernel
+def scale_dense(
+    dense: Array,
+    n_linear: int,
+    lags: Array,
+    position: Array,
+    coef: Array,
+    weight: Array,
+    scaled: Array,
+) -> None:
+    """Write the dense columns of sqrt(W) J."""
+    n_dense = dense.shape[1]
+    for t in range(len(weight)):
+        row, root = t * n_dense, math.sqrt(weight[t])
+        for j in range(row, row + n_linear, 4):
+            store(scaled, j, times(root, load(dense, j)))
+        for m in range(len(lags)):
+            first, _, slope, _ = cubic_basis(position[t, m], lags[m, 3])
+            factor = root * combine(slope, coef, lags[m, 2] + first)
+            for j in range(row + lags[m, 0], row + lags[m, 1], 4):
+                store(scaled, j, times(factor, load(dense, j)))
+
+
+@kernel
+def accumulate(
+    dense: Array,
+    n_linear: int,
+    lags: Array,
+    quad_start: Array,
+    quad_value: Array,
+    single_index: Array,
+    single_value: Array,
+    position: Array,
+    coef: Array,
+    score: Array,
+    weight: Array,
+    scaled: Array,
+    bent: Array,
+    gradient: Array,
+    information: Array,
+    second: Array,
+) -> None:
+    """Add up the gradient, and the lower triangles of J'WJ and of what the Hessian adds to it.
+
+    The dense-by-dense blocks are left to BLAS: they are ``scaled' scaled`` and ``bent' D``.
+    Rows of ``information`` past its square part keep their diagonal in the last column.
+    """
+    n_dense, n_lags, n_fixed = dense.shape[1], len(lags), quad_start.shape[1]
+    stride = information.shape[1]
+    starts = np.empty(n_lags + n_fixed, np.int64)
+    values = np.empty(4 * (n_lags + n_fixed))
+    for t in range(len(score)):
+        row, s, root = t * n_dense, score[t], math.sqrt(weight[t])
+        for j in range(0, n_linear, 4):
+            x = load(dense, row + j)
+            add_to(gradient, j, s, x)
+            store(scaled, row + j, times(root, x))
+        for m in range(n_lags):
+            first, value, slope, curvature = cubic_basis(position[t, m], lags[m, 3])
+            starts[m] = first = first + lags[m, 2]
+            store(values, 4 * m, times(root, value))
+            add_to(gradient, first, s, value)
+            f1, f2 = combine(slope, coef, first), combine(curvature, coef, first)
+            pull = lanes(times(-s, slope))
+            for j in range(lags[m, 0], lags[m, 1], 4):
+                x = load(dense, row + j)
+                add_to(gradient, j, s * f1, x)
+                store(scaled, row + j, times(root * f1, x))
+                store(bent, row + j, times(-s * f2, x))
+                add_outer(second, first * stride + j, stride, pull, x)
+        for k in range(n_fixed):
+            x = load(quad_value, 4 * (t * n_fixed + k))
+            starts[n_lags + k] = quad_start[t, k]
+            store(values, 4 * (n_lags + k), times(root, x))
+            add_to(gradient, quad_start[t, k], s, x)
+
+        for k in range(n_lags + n_fixed):
+            base, left = starts[k] * stride, lanes(load(values, 4 * k))
+            for j in range(0, n_dense, 4):
+                add_outer(information, base + j, stride, left, load(scaled, row + j))
+            for i in range(k + 1):
+                add_outer(information, base + starts[i], stride, left, load(values, 4 * i))
+        for k in range(single_index.shape[1]):
+            index, v = single_index[t, k], root * single_value[t, k]
+            base = index * stride
+            gradient[index] += s * single_value[t, k]
+            for j in range(0, n_dense, 4):
+                add_to(information, base + j, v, load(scaled, row + j))
+            for i in range(n_lags + n_fixed):
+                add_to(information, base + starts[i], v, load(values, 4 * i))
+            for i in range(k + 1):
+                column = single_index[t, i] if single_index[t, i] < stride else stride - 1
+                information[index, column] += v * root * single_value[t, i]
+
+
+@kernel
+def log_determinant_gradient(
+    dense: Array,
+    n_linear: int,
+    lags: Array,
+    quad_start: Array,
+    quad_value: Array,
+    single_index: Array,
+    single_value: Array,
+    position: Array,
+    coef: Array,
+    rows: Array,
+    scaled: Array,
+    product: Array,
+    inverse: Array,
+    by_coef: Array,
+    gradient_by_psi: Array,
+) -> float:
+    """Add up the derivative of tr(V J'WJ) in the coefficients, V held fixed.
+
+    Also add up the derivative of the likelihood's gradient in psi, and return that of
+    tr(V J'WJ). On entry ``product`` is ``scaled`` times V's dense block.
+    """
+    n_dense, n_lags, n_fixed = dense.shape[1], len(lags), quad_start.shape[1]
+    n_singles, stride = single_index.shape[1], inverse.shape[1]
+    n_quads = n_lags + n_fixed
+    starts = np.empty(n_quads, np.int64)
+    values = np.empty(4 * n_quads)
+    by_psi = 0.0
+    for t in range(rows.shape[1]):
+        row, root = t * n_dense, math.sqrt(rows[1, t])
+        for m in range(n_lags):
+            first, value, _, _ = cubic_basis(position[t, m], lags[m, 3])
+            starts[m] = first + lags[m, 2]
+            store(values, 4 * m, times(root, value))
+        for k in range(n_fixed):
+            starts[n_lags + k] = quad_start[t, k]
+            store(values, 4 * (n_lags + k), times(root, load(quad_value, 4 * (t * n_fixed + k))))
+
+        # The leverage, from the lower triangle; `product` becomes V sqrt(W) J in dense columns.
+        sums = times(0.0, 0.0)
+        for j in range(0, n_dense, 4):
+            cross = times(0.0, 0.0)
+            for k in range(n_quads):
+                left = lanes(load(values, 4 * k))
+                cross = fma(
+                    1.0, blend_rows(left, inverse, starts[k] * stride + j, stride, 0.0), cross
+                )
+            for k in range(n_singles):
+                at = single_index[t, k] * stride + j
+                cross = fma(root * single_value[t, k], load(inverse, at), cross)
+            sums = fma(fma(2.0, cross, load(product, row + j)), load(scaled, row + j), sums)
+            add_to(product, row + j, 1.0, cross)
+        for i in range(n_quads):
+            cross = times(0.0, 0.0)
+            for k in range(i, n_quads):
+                left = lanes(load(values, 4 * k))
+                tile = blend_rows(left, inverse, starts[k] * stride + starts[i], stride, 0.0)
+                cross = fma(1.0 if k == i else 2.0, tile, cross)
+            for k in range(n_singles):
+                at = single_index[t, k] * stride + starts[i]
+                cross = fma(2.0 * root * single_value[t, k], load(inverse, at), cross)
+            sums = fma(cross, load(values, 4 * i), sums)
+        leverage = total(sums)
+        for k in range(n_singles):
+            for i in range(k + 1):
+                column = single_index[t, i] if single_index[t, i] < stride else stride - 1
+                pair = rows[1, t] * single_value[t, k] * single_value[t, i]
+                leverage += (1.0 if i == k else 2.0) * pair * inverse[single_index[t, k], column]
+
+        by_eta, score_by_psi = leverage * rows[2, t], rows[3, t]
+        by_psi += leverage * rows[4, t]
+        for j in range(0, n_linear, 4):
+            add_to(by_coef, j, by_eta, load(dense, row + j))
+            add_to(gradient_by_psi, j, score_by_psi, load(dense, row + j))
+        for m in range(n_lags):
+            _, value, slope, curvature = cubic_basis(position[t, m], lags[m, 3])
+            first = starts[m]
+            f1, f2 = combine(slope, coef, first), combine(curvature, coef, first)
+            sums = times(0.0, 0.0)
+            for j in range(lags[m, 0], lags[m, 1], 4):
+                sums = fma(load(product, row + j), load(dense, row + j), sums)
+            along_lags = 2.0 * root * total(sums)
+            sums, base = times(0.0, 0.0), first * stride
+            for j in range(0, n_dense, 4):
+                tile = blend_rows(slope, inverse, base + j, stride, 0.0)
+                sums = fma(tile, load(scaled, row + j), sums)
+            for k in range(n_quads):
+                tile = blend_rows(slope, inverse, base + starts[k], stride, 0.0)
+                sums = fma(tile, load(values, 4 * k), sums)
+            for k in range(n_singles):
+                at = single_index[t, k] * stride + first
+                sums = fma(times(root * single_value[t, k], slope), load(inverse, at), sums)
+            by_ace = by_eta * f1 + along_lags * f2 + 2.0 * root * total(sums)
+            for j in range(lags[m, 0], lags[m, 1], 4):
+                add_to(by_coef, j, by_ace, load(dense, row + j))
+                add_to(gradient_by_psi, j, score_by_psi * f1, load(dense, row + j))
+            add_to(by_coef, first, 1.0, fma(by_eta, value, times(along_lags, slope)))
+            add_to(gradient_by_psi, first, score_by_psi, value)
+        for k in range(n_fixed):
+            x = load(quad_value, 4 * (t * n_fixed + k))
+            add_to(by_coef, quad_start[t, k], by_eta, x)
+            add_to(gradient_by_psi, quad_start[t, k], score_by_psi, x)
+        for k in range(n_singles):
+            by_coef[single_index[t, k]] += by_eta * single_value[t, k]
+            gradient_by_psi[single_index[t, k]] += score_by_psi * single_value[t, k]
+    return by_psi
+
+
+@kernel
+def second_order_gradient(
+    dense: Array,
+    lags: Array,
+    position: Array,
+    coef: Array,
+    score: Array,
+    inverse: Array,
+    trace: Array,
+    by_coef: Array,
+) -> None:
+    """Write q = tr(V d2eta) by row, and add up the derivative of -score q at fixed score and V.
+
+    Only the paper's criterion needs this, because its determinant is of the exact Hessian.
+    """
+    n_dense, stride = dense.shape[1], inverse.shape[1]
+    for t in range(len(score)):
+        row = t * n_dense
+        trace[t] = 0.0
+        for m in range(len(lags)):
+            at = position[t, m]
+            first, _, slope, curvature = cubic_basis(at, lags[m, 3])
+            first += lags[m, 2]
+            f3 = combine(_THIRD_DERIVATIVE, coef, first) if 0.0 <= at <= lags[m, 3] else 0.0
+            own, with_slope, with_curvature = 0.0, 0.0, 0.0
+            for j in range(lags[m, 0], lags[m, 1], 4):
+                x, tile = load(dense, row + j), first * stride + j
+                column = times(0.0, 0.0)
+                for i in range(lags[m, 0], lags[m, 1], 4):
+                    left = lanes(load(dense, row + i))
+                    column = blend_rows(left, inverse, i * stride + j, stride, column)
+                own += total(times(column, x))
+                with_slope += total(times(blend_rows(slope, inverse, tile, stride, 0.0), x))
+                with_curvature += total(times(blend_rows(curvature, inverse, tile, stride, 0.0), x))
+            trace[t] += combine(curvature, coef, first) * own + 2.0 * with_slope
+            add_to(by_coef, first, -score[t] * own, curvature)
+            by_ace = -score[t] * (f3 * own + 2.0 * with_curvature)
+            for j in range(lags[m, 0], lags[m, 1], 4):
+                add_to(by_coef, j, by_ace, load(dense, row + j))
+
+
+@kernel
+def exchange(local: Array, columns: Array, whole: Array, gather: bool) -> None:
+    """Fill a chunk's matrix from the model's, or add its lower triangle to the model's.
+
+    ``columns`` maps the chunk's columns to the model's, with -1 for padding. In both matrices,
+    rows past the square part keep their diagonal in the last column.
+    """
+    n_local, n_whole = local.shape[1] - 1, whole.shape[1] - 1
+    for i in range(local.shape[0]):
+        a = columns[i]
+        if a < 0:
+            continue
+        for j in range(i + 1 if i < n_local else n_local + 1):
+            b = n_whole if j == n_local else columns[j]
+            if b < 0:
+                continue
+            if gather:
+                local[i, j] = whole[a, b]
+                if i < n_local:
+                    local[j, i] = whole[a, b]
+            else:
+                whole[a, b] += local[i, j]
+                if j < i < n_local:
+                    whole[b, a] += local[i, j]

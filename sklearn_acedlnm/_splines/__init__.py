@@ -1,0 +1,1 @@
+"""B-splines and exact integrals."""

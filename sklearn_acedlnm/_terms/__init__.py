@@ -1,0 +1,1 @@
+"""Terms: each is a basis, its penalties and a rule for prediction."""

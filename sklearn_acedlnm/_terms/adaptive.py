@@ -1,0 +1,160 @@
+"""The ACE term: f of the integral of w X, with both w and f estimated."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._splines.basis import (
+    diagonalize,
+    gauss_legendre,
+    orthogonal_complement,
+    roughness_matrix,
+    unit_breaks,
+    unit_splines,
+    weight_basis,
+)
+from .._splines.cubic import cubic_matrix, cubic_rows, evaluate_curves
+from .._state import record
+from .._typing import Array
+from .bases import even_knots
+from .blocks import Block, CurveBlock, LagBlock, mean_spline_row
+from .exposure import CumulativeTerm, Exposure, quantiles
+
+
+def _start_shapes(basis: Array) -> Array:
+    """Return flat, fast-decaying and slow-decaying weights as unit vectors in ``basis``."""
+    nodes, weights = gauss_legendre(unit_breaks(len(basis)))
+    shapes = np.exp(-np.outer([0.0, 12.0, 4.0], nodes))
+    coordinates = (shapes * weights) @ unit_splines(len(basis))(nodes) @ basis
+    return coordinates / np.linalg.norm(coordinates, axis=1, keepdims=True)
+
+
+@record("adaptive_term")
+@dataclass
+class AdaptiveTerm(CumulativeTerm):
+    """One f for each of ``levels``, on shared weights or on its own.
+
+    The blocks are the weights, then the curves. Inside the model the exposure is taken from
+    ``centre``, and E is measured in knot intervals from ``origin``. The solver may end at -w,
+    so ``signs`` turn each w to a positive integral when it is reported.
+    """
+
+    centre: float
+    origin: float
+    spacing: float
+    lag_basis: Array
+    lag_penalties: Array
+    curve_basis: Array
+    curve_penalties: Array
+    levels: list[str]
+    shared: bool
+    signs: list[float] = field(default_factory=list)
+    mean_rows: list[Array] = field(default_factory=list)
+
+    uses_integrals = True
+
+    @classmethod
+    def learn(
+        cls,
+        exposure: Exposure,
+        features: Array,
+        n_basis: int,
+        *,
+        bounds: tuple[float, float] | None,
+        centred: bool,
+        fade: bool,
+        levels: list[str],
+        shared: bool,
+    ) -> "AdaptiveTerm":
+        unit_basis, penalty = weight_basis(features.shape[1], fade)
+        lag_basis = unit_basis / np.sqrt(exposure.columns.n_lags)
+        centre = exposure.mean if centred and bounds is None else 0.0
+        constant = exposure.constant_integrals()
+        if bounds is None:  # by Cauchy-Schwarz, no unit w gives a larger E
+            reach = max(
+                np.linalg.norm((part - centre * constant) @ lag_basis, axis=1).max()
+                for part in np.array_split(features, len(features) // 50_000 + 1)
+            )
+            bounds = (-reach, reach)
+        origin, spacing = even_knots(*bounds, n_basis - 3)
+
+        typical = (exposure.mean - centre) * constant @ lag_basis @ _start_shapes(unit_basis)[0]
+        anchor = cubic_matrix(np.array([(typical - origin) / spacing]), n_basis - 3)
+        curve_basis, roughness = diagonalize(
+            orthogonal_complement(anchor), roughness_matrix(n_basis), 1
+        )
+        return cls(
+            exposure, centre, origin, spacing, lag_basis, penalty[None][: int(penalty.any())],
+            curve_basis, roughness[None], levels, shared,
+        )  # fmt: skip
+
+    @property
+    def n_lag_blocks(self) -> int:
+        return 1 if self.shared else len(self.levels)
+
+    def blocks(self, features: Array) -> dict[str, Block]:
+        to_position = self.lag_basis / self.spacing
+        integrals = features @ to_position
+        integrals -= self.centre * self.exposure.constant_integrals() @ to_position
+        shapes = _start_shapes(self.lag_basis)
+        several = len(self.levels) > 1
+        lags, curves = {}, {}
+        for code, level in enumerate(self.levels):
+            label = f"({self.exposure.name})" + (f"[{level}]" if several else "")
+            stratum = code if several else None
+            if code < self.n_lag_blocks:
+                lag = LagBlock(self.lag_penalties, integrals, -self.origin / self.spacing, shapes)
+                lag.stratum = None if self.shared else stratum
+                lags[f"w({self.exposure.name})" if self.shared else f"w{label}"] = lag
+            curves[f"f{label}"] = CurveBlock(
+                self.curve_penalties, lag, self.curve_basis, stratum=stratum
+            )
+        return {**lags, **curves}
+
+    def settle(self, features: Array, weight: Array, groups: Array, coef: Array) -> None:
+        constant = self.exposure.constant_integrals()
+        codes = range(len(self.levels))
+        self.signs = [1.0 if self._spline(coef, g) @ constant >= 0 else -1.0 for g in codes]
+        self.ace_quantiles, self.mean_rows = [], []
+        for group in codes:
+            rows, spline = groups == group, self._spline(coef, group)
+            ace = (features @ spline)[rows]
+            self.ace_quantiles.append(quantiles(self.signs[group] * ace))
+            n_raw = len(self.curve_basis)
+            design = cubic_rows(self._position(ace, spline), n_raw - 3)
+            share = weight[rows].sum() / weight.sum()
+            mean = mean_spline_row(*design, weight[rows], n_raw)
+            self.mean_rows.append(share * mean @ self.curve_basis)
+
+    def _spline(self, coefs: Array, group: int) -> Array:
+        """Return the B-spline coefficients of w, with the solver's sign."""
+        return self.part(coefs, 0 if self.shared else group) @ self.lag_basis.T
+
+    def _position(self, ace: Array, splines: Array) -> Array:
+        shift = self.centre * splines @ self.exposure.constant_integrals()
+        return (ace - (np.expand_dims(shift, -1) + self.origin)) / self.spacing
+
+    def _curve_at(self, ace: Array, coefs: Array, splines: Array, group: int) -> Array:
+        curves = self.part(coefs, self.n_lag_blocks + group) @ self.curve_basis.T
+        return evaluate_curves(self._position(ace, splines), curves)
+
+    def effect(self, features: Array, coefs: Array, group: int) -> Array:
+        splines = self._spline(coefs, group)
+        return self._curve_at(splines @ features.T, coefs, splines, group)
+
+    def mean_effect(self, coefs: Array) -> Array:
+        means = [self.part(coefs, self.n_lag_blocks + g) @ r for g, r in enumerate(self.mean_rows)]
+        return np.sum(means, axis=0)
+
+    def curve(self, ace: Array, coefs: Array, estimate: Array, group: int) -> Array:
+        return self._curve_at(self.signs[group] * ace, coefs, self._spline(coefs, group), group)
+
+    def ace(self, features: Array, coef: Array, group: int) -> Array:
+        return features @ (self.signs[group] * self._spline(coef, group))
+
+    def weights(self, lags: Array, coefs: Array, group: int) -> Array:
+        basis = unit_splines(len(self.lag_basis))(lags / self.exposure.columns.n_lags)
+        return self.signs[group] * self._spline(coefs, group) @ basis.T
+
+    def lag_profile(self, coefs: Array, group: int) -> Array:
+        return self._spline(coefs, group) @ self.pulses().T

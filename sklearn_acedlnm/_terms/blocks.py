@@ -1,0 +1,99 @@
+"""What the solver is given: blocks of coefficients, as plain arrays."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+
+
+@dataclass(eq=False)
+class Block:
+    """Coefficients with their diagonal penalties, one row for each smoothing parameter.
+
+    A block with a ``stratum`` acts only on the rows of that stratum.
+    """
+
+    penalties: Array
+    stratum: int | None = field(default=None, kw_only=True)
+
+    @property
+    def size(self) -> int:
+        return self.penalties.shape[1]
+
+
+@dataclass(eq=False)
+class DenseBlock(Block):
+    """Dense columns that enter the linear predictor as they are."""
+
+    matrix: Array
+
+
+@dataclass(eq=False)
+class SplineBlock(Block):
+    """Four B-spline values a row, from function ``first``; ``basis`` gives their coefficients."""
+
+    first: Array
+    values: Array
+    basis: Array
+
+    def apply(self, coefs: Array) -> Array:
+        """Return the block's effect, one row for each row of ``coefs``."""
+        columns = (self.first[:, None] + np.arange(4)).ravel()
+        design = sparse.csr_array(
+            (self.values.ravel(), columns, np.arange(0, len(columns) + 1, 4)),
+            shape=(len(self.first), len(self.basis)),
+        )
+        return (design @ (self.basis @ coefs.T)).T
+
+    def mean_row(self, weight: Array) -> Array:
+        """Return the weighted mean of the design's rows."""
+        return mean_spline_row(self.first, self.values, weight, len(self.basis)) @ self.basis
+
+
+@dataclass(eq=False)
+class IndexBlock(Block):
+    """One value a row, in column ``index``."""
+
+    index: Array
+    values: Array
+
+    def apply(self, coefs: Array) -> Array:
+        """Return the block's effect, one row for each row of ``coefs``."""
+        return coefs[:, self.index] * self.values
+
+    def mean_row(self, weight: Array) -> Array:
+        """Return the weighted mean of the design's rows."""
+        return np.bincount(self.index, weight * self.values, self.size) / weight.sum()
+
+
+@dataclass(eq=False)
+class LagBlock(Block):
+    """A unit vector a, which gives E = ``integrals`` a + ``origin`` in knot intervals of f.
+
+    The coordinates are orthonormal; ``shapes`` are the weights that the search starts from.
+    """
+
+    integrals: Array
+    origin: float
+    shapes: Array
+
+
+@dataclass(eq=False)
+class CurveBlock(Block):
+    """The cubic spline f of the E of ``lag``; ``basis`` gives its B-spline coefficients."""
+
+    lag: LagBlock
+    basis: Array
+
+
+def mean_spline_row(first: Array, values: Array, weight: Array, n_raw: int) -> Array:
+    """Return the weighted mean of each B-spline over the rows."""
+    sums = [np.bincount(first + k, weight * values[:, k], n_raw) for k in range(4)]
+    return np.sum(sums, axis=0) / weight.sum()
+
+
+def intercept_block(n_rows: int) -> IndexBlock:
+    """Return the intercept, which is the first block of every model."""
+    return IndexBlock(np.zeros((0, 1)), np.zeros(n_rows, np.int32), np.ones(n_rows))

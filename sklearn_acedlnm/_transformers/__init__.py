@@ -1,0 +1,1 @@
+"""The two steps that turn a time series into rows that stand alone."""

@@ -1,0 +1,200 @@
+"""The regular grid on which a series lives, and how it is inferred."""
+
+import numbers
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.limits import MAX_GAP_YEARS, MAX_GRID_STEPS
+from .._data.times import DAY, Times, to_dates, to_seconds
+from .._state import record
+from .._typing import Array
+
+_OFF_GRID = 0.02  # share of a step by which a time may miss the grid, for rounded decimal years
+_SECONDS = {"minute": 60.0, "hour": 3600.0, "day": DAY, "week": 7 * DAY}
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_ALIASES = {"daily": "day", "h": "hour", "d": "day", "w": "week", "min": "minute", "y": "year"}
+
+
+@record("grid")
+@dataclass
+class Grid:
+    """Even steps on one clock: "number", "wall" time, "instant" (UTC) or calendar "month"."""
+
+    clock: str
+    origin: float
+    step: float
+
+    def coordinates(self, times: Times, name: str) -> Array:
+        """Return times in steps from the origin, on or off the grid."""
+        if times.is_date == (self.clock == "number"):
+            had, has = ("numbers", "dates") if times.is_date else ("dates", "numbers")
+            raise ValueError(f"{name!r} holds {has}, but the series was given {had}. Use one kind.")
+        if self.clock == "instant" and times.instants is None:
+            raise ValueError(f"{name!r} has no time zone, but the series had one. Add the zone.")
+        return (_read(times, self.clock) - self.origin) / self.step
+
+    def positions(self, times: Times, name: str) -> Array:
+        """Return each time's whole number of steps from the origin."""
+        coordinates = self.coordinates(times, name)
+        rounded = np.rint(coordinates)
+        off = np.abs(coordinates - rounded) > _OFF_GRID
+        if off.any():
+            raise ValueError(
+                f"{name!r} is not on a regular grid: {times.show(times.values[off.argmax()])} and "
+                f"{off.sum() - 1} more times lie between steps of {self.describe()}. Round the "
+                "times (for dates, .dt.normalize()), or set step."
+            )
+        _check_extent(times, rounded, name)
+        return rounded.astype(np.int64)
+
+    def describe(self) -> str:
+        if self.clock == "number":
+            return f"{self.step:g}"
+        units = _MONTHS if self.clock == "month" else {"second": 1.0, **_SECONDS}
+        unit = max((u for u in units if self.step % units[u] == 0), key=units.get, default="second")  # type: ignore[arg-type]
+        count = self.step / units[unit]
+        return f"{count:g} {unit}{'s' * (count != 1)}"
+
+
+def _read(times: Times, clock: str) -> Array:
+    if clock == "month":
+        return to_dates(times.values).to_numpy().astype("datetime64[M]").astype(float)
+    return times.instants if clock == "instant" and times.instants is not None else times.values
+
+
+def _check_extent(times: Times, positions: Array, name: str) -> None:
+    low, high = times.values.min(), times.values.max()
+    stray = np.abs(positions).max() > MAX_GRID_STEPS
+    limit = f"more than the limit of {MAX_GRID_STEPS:,} steps"
+    if times.is_date and high - low > MAX_GAP_YEARS * 365.25 * DAY and not stray:
+        stray = np.diff(np.unique(times.values)).max() > MAX_GAP_YEARS * 365.25 * DAY
+        limit = f"with a gap past the limit of {MAX_GAP_YEARS} years"
+    if stray:
+        raise ValueError(
+            f"{name!r} runs from {times.show(low)} to {times.show(high)}: a grid of "
+            f"{np.ptp(positions):,.0f} steps, {limit}. Correct or drop the stray time."
+        )
+
+
+def _parse_step(step: Any, is_date: bool) -> tuple[bool, float]:
+    """Return whether ``step`` is in months, and its size."""
+    size, months = np.nan, False
+    if isinstance(step, numbers.Real) and not isinstance(step, np.timedelta64):
+        size = float(step) * (DAY if is_date else 1.0)
+    elif is_date and isinstance(step, str):
+        match = re.fullmatch(r"\s*(\d*)\s*([A-Za-z]+)\s*", step)
+        count, word = (int(match[1] or 1), match[2]) if match else (1, "")
+        word = "month" if word in ("M", "MS", "ME") else word.lower()
+        word = _ALIASES.get(word, word.removesuffix("ly").removesuffix("s"))
+        months = word in _MONTHS
+        size = count * {**_SECONDS, **_MONTHS}.get(word, np.nan)
+    elif is_date:
+        try:
+            size = pd.Timedelta(step).total_seconds()
+        except (TypeError, ValueError):
+            pass
+    if not size > 0:
+        allowed = '"hour", "day", "week", "month", "3 days" or a Timedelta' if is_date else "a number"
+        raise ValueError(f"step must be positive, and for these times {allowed}; got {step!r}.")
+    return months, size
+
+
+def _usual(differences: Array) -> float:
+    """Return the commonest difference, telling apart only those that differ by a few percent."""
+    bins = np.rint(np.log(differences) * 10)
+    values, counts = np.unique(bins, return_counts=True)
+    return float(np.median(differences[bins == values[counts.argmax()]]))
+
+
+def _differences(values: Array, groups: Array) -> Array:
+    """Return the spacings within groups, or between them where no group has two times."""
+    order = np.lexsort((values, groups))
+    differences = np.diff(values[order])
+    differences = differences[(differences > 0) & (np.diff(groups[order]) == 0)]
+    return differences if len(differences) else np.diff(np.unique(values))
+
+
+def _divides(step: float, differences: Array) -> bool:
+    return bool((np.abs(differences / step - np.rint(differences / step)) <= _OFF_GRID).all())
+
+
+def _number_step(differences: Array) -> float:
+    if (differences == np.rint(differences)).all():
+        return float(np.gcd.reduce(differences.astype(np.int64)))
+    usual = _usual(differences)
+    if not _divides(usual, differences) and _divides(differences.min(), differences):
+        usual = differences.min()
+    return differences.sum() / max(np.rint(differences / usual).sum(), 1.0)
+
+
+def _date_step(times: Times, differences: Array) -> tuple[bool, float]:
+    usual = _usual(differences)
+    if differences.min() >= 27.9 * DAY and not (len(differences) > 2 and _divides(7 * DAY, differences)):
+        dates = to_dates(np.unique(times.values))
+        if np.ptp(dates.day) <= 3:
+            months = np.rint(differences / (30.44 * DAY)).astype(np.int64)
+            return True, float(np.gcd.reduce(months))
+    if usual < 0.9 * DAY:
+        return False, float(np.rint(usual))
+    # Rows three days apart are a daily series with gaps, so that a lag stays a day.
+    return False, 7 * DAY if _divides(7 * DAY, differences) else DAY
+
+
+def infer_grid(times: Times, groups: Array, step: Any = None) -> Grid:
+    """Return the grid of ``times``, with the given step or the one that they show."""
+    months, size = False, DAY if times.is_date else 1.0
+    if step is not None:
+        months, size = _parse_step(step, times.is_date)
+    elif len(differences := _differences(times.values, groups)):
+        months, size = (
+            _date_step(times, differences) if times.is_date else (False, _number_step(differences))
+        )
+    clock = "month" if months else "wall" if times.is_date else "number"
+    if clock == "wall" and times.instants is not None:
+        # Days follow the wall clock across daylight saving; hours, and days stamped in UTC, do not.
+        on_wall = size >= DAY and _divides(size, times.values - times.values[0])
+        clock = "wall" if on_wall else "instant"
+    values = _read(times, clock)
+    sample = np.sort(values[:: max(len(values) // 101, 1)])
+    phases = np.rint((sample - sample[0]) / size % 1 / _OFF_GRID) % round(1 / _OFF_GRID)
+    # Anchored on a time of the commonest phase, so that a stray time is the one reported.
+    return Grid(clock, float(sample[phases == np.bincount(phases.astype(int)).argmax()][0]), size)
+
+
+def sampling_grid(rows: Grid, own: Grid, name: str) -> tuple[Grid, int]:
+    """Return the grid for a separate exposure record, and its samples per step of ``rows``."""
+    if (rows.clock == "number") != (own.clock == "number"):
+        raise ValueError(f"{name!r} holds dates in only one of X and series. Use one kind.")
+    ratio = rows.step / own.step
+    if (rows.clock == "month") == (own.clock == "month"):
+        if ratio > 1 and abs(ratio - round(ratio)) < 1e-3:
+            return own, round(ratio)
+        if abs(1 / ratio - round(1 / ratio)) < 1e-3 and ratio < 1.001:
+            return Grid(own.clock, own.origin, rows.step), 1
+    raise ValueError(
+        f"The rows have steps of {rows.describe()} and series of {own.describe()}, and neither "
+        "is a whole multiple of the other. Resample series to the rows' step."
+    )
+
+
+def last_samples(
+    times: Times, rows: Grid, samples: Grid, per_step: int, zone: Any, name: str
+) -> Array:
+    """Return the position of the last sample in each row's step, which begins at its time."""
+    if samples.clock == "instant" and (times.instants is None or rows.clock == "wall"):
+        zone = times.zone or zone
+        if zone is not None:  # a day may have 23 or 25 hours, so find its end on the wall clock
+            ends = to_dates(times.values + rows.step).tz_localize(
+                zone, ambiguous=np.ones(len(times.values), bool), nonexistent="shift_forward"
+            )
+            times = Times(times.values, True, to_seconds(ends.tz_convert(None)))
+            per_step = 0
+    coordinates = samples.coordinates(times, name)
+    first = np.ceil(coordinates - _OFF_GRID)
+    if per_step == 1 and samples.step == DAY and samples.clock == "wall":
+        first = np.floor(times.values / DAY) - np.floor(samples.origin / DAY)  # match by date
+    return first.astype(np.int64) + per_step - 1

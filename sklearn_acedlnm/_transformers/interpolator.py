@@ -1,0 +1,382 @@
+"""The step that knows about time."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._data import limits
+from .._data.features import fitted_names, read_after_fit, read_for_fit
+from .._data.lag_columns import LagColumns
+from .._data.table import Table, as_numbers, as_table, listing
+from .._data.times import Times, as_times
+from .._splines.interpolation import sample_spline
+from .._splines.window import sample_windows
+from .._state import VersionedState, public
+from .._typing import Array
+from ..exceptions import BridgedGapWarning
+from .grid import infer_grid, last_samples, sampling_grid
+from .record import Observations, axis_keys
+from .saved_series import pack_series, unpack_series
+from .timeline import Timeline, refuse_dates_as_integers
+
+
+def _as_list(columns: Any) -> list[Any]:
+    if columns is None:
+        return []
+    return list(columns) if isinstance(columns, list | tuple | np.ndarray | pd.Index) else [columns]
+
+
+@public
+class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator):
+    """Give each row its own exposure history, from a natural cubic spline through the series.
+
+    This is the only step that knows about order, dates, gaps and sites. Each exposure column
+    is replaced by its values at lags 0 to ``max_lag``, four numbers that pin the spline on
+    that window, and a flag for whether the window is complete. What is unknown is NaN. Other
+    columns, the row order and the index are kept.
+
+    Parameters
+    ----------
+    exposure : column or list of columns, default=None
+        None takes the first column that is not the time or a group.
+    time : column, default=None
+        Numbers, dates, ISO text or periods. None takes the index if it holds dates, else the
+        row order; with row order, each call is a series of its own.
+    max_lag : int or dict, default=14
+        The longest lag, in steps of the rows' time. A dict gives one for each exposure.
+    group : column or list of columns, default=None
+        What tells separate series apart, such as sites. History never crosses groups.
+    step : str, Timedelta or number, default=None
+        The length of a step, such as "hour", "day", "week" or "month". None infers it.
+    max_gap : int, default=2
+        Up to this many missing steps in a row are bridged by the spline, with a warning; a
+        longer gap splits the series. Where ``series`` is finer than the rows, these are its steps.
+    series : DataFrame, default=None
+        The whole exposure record, with the same time, group and exposure columns, at the rows'
+        step or a finer one. It is then the only source of exposure, so a row's features do not
+        depend on how the rows are split.
+    causal : bool, default=False
+        Use no exposure from after a row's own step, as a forecast must.
+    min_history : int, default=None
+        Count a window as complete only if this many earlier steps are known, even where
+        ``max_lag`` is shorter. Models with different ``max_lag`` then use the same rows.
+
+    Attributes
+    ----------
+    exposures_ : list of str
+        The names of the exposures.
+    step_ : str
+        The step of the rows, such as "1 day".
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sklearn_acedlnm import ExposureSplineInterpolator
+    >>> X = pd.DataFrame({"day": [1, 2, 3, 4], "o3": [10.0, 30.0, 20.0, 25.0]})
+    >>> lagged = ExposureSplineInterpolator("o3", "day", max_lag=1).fit_transform(X)
+    >>> lagged[["o3__lag0of1", "o3__lag1of1", "o3__complete"]]
+       o3__lag0of1  o3__lag1of1  o3__complete
+    0         10.0          NaN           0.0
+    1         30.0         10.0           1.0
+    2         20.0         30.0           1.0
+    3         25.0         20.0           1.0
+    """
+
+    def __init__(
+        self,
+        exposure: Any = None,
+        time: Hashable | None = None,
+        max_lag: int | Mapping[Any, int] = 14,
+        *,
+        group: Any = None,
+        step: Any = None,
+        max_gap: int = 2,
+        series: Any = None,
+        causal: bool = False,
+        min_history: int | None = None,
+    ) -> None:
+        self.exposure = exposure
+        self.time = time
+        self.max_lag = max_lag
+        self.group = group
+        self.step = step
+        self.max_gap = max_gap
+        self.series = series
+        self.causal = causal
+        self.min_history = min_history
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the time grid, and remember the exposure as history for later rows.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_samples, n_features)
+            The rows, in any order.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted transformer.
+        """
+        self._max_gap = limits.check_integer(self.max_gap, "max_gap", 0, limits.MAX_LAG)
+        history = 0 if self.min_history is None else self.min_history
+        self._min_history = limits.check_integer(history, "min_history", 0, limits.MAX_LAG)
+        if not isinstance(self.causal, bool | np.bool_):
+            raise ValueError(f"causal must be True or False; got {self.causal!r}.")
+        table = read_for_fit(self, X)
+        self._timeline = timeline = Timeline.of(table, self.time, _as_list(self.group))
+        self._separate = self.series is not None
+        source = as_table(self.series, "series") if self._separate else table
+        max_lags = self._max_lags(source)
+        self.exposures_ = list(max_lags)
+
+        groups, timeline.levels = timeline.groups(table)
+        times = timeline.times(table, groups)
+        timeline.day_first = times.day_first
+        refuse_dates_as_integers(times, timeline.time)
+        self._grid = infer_grid(times, groups, None if timeline.source == "order" else self.step)
+        self.step_ = self._grid.describe()
+        self._sampling, per_step, self._zone = self._grid, 1, None
+        if self._separate:
+            groups, times, per_step = self._read_series(source)
+        self._columns = [
+            LagColumns(name, max_lag, per_step, bool(self.causal))
+            for name, max_lag in max_lags.items()
+        ]
+        self._check_output(table)
+
+        positions = self._sampling.positions(times, timeline.time)
+        keys = timeline.keys(times, groups, positions, "series" if self._separate else "X")
+        self._observed = [self._observe(source, keys, name) for name in self.exposures_]
+        for name, observed in zip(self.exposures_, self._observed, strict=True):
+            if not len(observed.keys):
+                raise ValueError(f"The exposure {name!r} is missing in every row. Use another.")
+        return self
+
+    def _max_lags(self, source: Table) -> dict[str, int]:
+        reserved = [self._timeline.time, *self._timeline.group]
+        default = [name for name in source.names if name not in reserved][:1]
+        wanted = default if self.exposure is None else _as_list(self.exposure)
+        names = [source.resolve(column, "exposure") for column in wanted]
+        if not names or len(set(names) - set(reserved)) < len(names):
+            raise ValueError(
+                "exposure must name one or more different columns, other than the time and the "
+                f"groups; got {self.exposure!r}."
+            )
+        given: dict[str, Any] = dict.fromkeys(names, self.max_lag)
+        if isinstance(self.max_lag, Mapping):
+            given = {source.resolve(key, "max_lag"): lag for key, lag in self.max_lag.items()}
+            if set(given) != set(names):
+                raise ValueError(
+                    f"max_lag has entries for {listing(list(given))}, but needs exactly one for "
+                    f"each exposure: {listing(names)}."
+                )
+        return {n: limits.check_integer(given[n], "max_lag", 0, limits.MAX_LAG) for n in names}
+
+    def _read_series(self, series: Table) -> tuple[Array, Times, int]:
+        timeline = self._timeline
+        if timeline.source == "order":
+            raise ValueError("series needs times to be matched to the rows. Name them with time=.")
+        groups, timeline.levels = timeline.groups(series)
+        times = timeline.times(series, groups)
+        self._zone = None if times.zone is None else str(times.zone)
+        own = infer_grid(times, groups)
+        self._sampling, per_step = sampling_grid(self._grid, own, timeline.time)
+        return groups, times, per_step
+
+    def _check_output(self, table: Table) -> None:
+        for columns in self._columns:
+            n_samples = max(columns.n_lags, self._min_history + 1) * columns.per_step
+            if n_samples > limits.MAX_WINDOW_SAMPLES:
+                raise ValueError(
+                    f"The window of {columns.exposure!r} would hold {n_samples:,} samples, past "
+                    f"the limit of {limits.MAX_WINDOW_SAMPLES:,}. Lower max_lag or resample series."
+                )
+            limits.check_cells(len(table), n_samples, "Lower max_lag.")
+            taken = sorted(set(columns.window) & set(table.names))
+            if taken:
+                raise ValueError(
+                    f"The column {taken[0]!r} has the name of one that is generated for the "
+                    f"exposure {columns.exposure!r}. Rename it."
+                )
+
+    @staticmethod
+    def _observe(table: Table, keys: Array, name: str) -> Observations:
+        column = table.column(table.resolve(name, "exposure"))
+        return Observations.from_rows(keys, as_numbers(column, name))
+
+    def transform(self, X: Any) -> pd.DataFrame:
+        """Add each row's history, from these rows joined with those seen in `fit`.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_samples, n_features)
+            The rows. Where they repeat a time seen in `fit`, their exposure wins.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `get_feature_names_out`.
+        """
+        check_is_fitted(self)
+        table = read_after_fit(self, X)
+        anchors = self._anchors(table)
+        parts, bridged = [], []
+        for columns, observed in zip(self._columns, self._observed, strict=True):
+            if self._separate:
+                self._warn_if_ignored(table, anchors, columns, observed)
+            else:
+                new = self._observe(table, anchors, columns.exposure)
+                observed = new if self._timeline.source == "order" else observed.updated(new)
+            values = self._window(columns, observed, anchors)
+            parts.append(pd.DataFrame(values.T, table.frame.index, columns.window, copy=False))
+            n_samples = columns.n_lags * columns.per_step
+            n_steps, n_gaps = observed.bridged(anchors, n_samples, self._max_gap)
+            if n_gaps:
+                bridged.append(f"{n_steps} missing steps of {columns.exposure!r} in {n_gaps} gaps")
+        if bridged:
+            remedy = (
+                "Set max_gap=0 to leave their rows out instead."
+                if self._separate
+                else "If the rows are a fold or a subset, pass the full record as series=; to "
+                "leave those rows out instead, set max_gap=0."
+            )
+            message = f"The spline bridged {' and '.join(bridged)}. {remedy}"
+            warnings.warn(message, BridgedGapWarning, stacklevel=2)
+        seen = [name for name in fitted_names(self) if name not in self.exposures_]
+        kept = table.frame[[name for name in seen if name in table.frame.columns]]
+        return pd.concat([*parts, kept], axis=1)
+
+    def _anchors(self, table: Table) -> Array:
+        """Return the key of the latest sample in each row's window."""
+        timeline, name = self._timeline, self._timeline.time
+        groups, _ = timeline.groups(table)
+        times = timeline.times(table, groups)
+        if not self._separate:
+            return timeline.keys(times, groups, self._grid.positions(times, name), "X")
+        per_step = self._columns[0].per_step
+        positions = last_samples(times, self._grid, self._sampling, per_step, self._zone, name)
+        return axis_keys(groups, positions)
+
+    def _window(self, columns: LagColumns, observed: Observations, anchors: Array) -> Array:
+        """Return the generated columns, one to a row."""
+        limits.check_cells(len(anchors), len(columns.window), "Transform fewer rows at a time.")
+        spline = (observed.keys, observed.values, anchors)
+        n_samples = columns.n_lags * columns.per_step
+        samples, edges = sample_windows(*spline, n_samples, self._max_gap, columns.causal)
+        complete = ~np.isnan(samples.sum(axis=0) + edges.sum(axis=0))
+        if self._min_history > columns.max_lag:
+            earlier = np.arange(n_samples, (self._min_history + 1) * columns.per_step)
+            further = sample_spline(*spline, earlier, self._max_gap, columns.causal)[:-2]
+            complete &= ~np.isnan(further.sum(axis=0))
+        lags = []
+        if columns.per_step > 1:
+            lags = [samples.reshape(columns.n_lags, columns.per_step, -1).mean(axis=1)]
+        return np.vstack([*lags, samples, edges, complete])
+
+    @staticmethod
+    def _warn_if_ignored(
+        table: Table, anchors: Array, columns: LagColumns, observed: Observations
+    ) -> None:
+        name = columns.exposure
+        if columns.per_step > 1 or name not in table.frame.columns:
+            return
+        own = as_numbers(table.column(name), name)
+        differs = ~np.isnan(own) & ~np.isclose(own, observed.at(anchors), rtol=1e-6)
+        if differs.any():
+            warnings.warn(
+                f"In {differs.sum()} rows, {name!r} in X is not what series holds, and series is "
+                "what is used. To use those values, put them in series.",
+                UserWarning,
+                stacklevel=2,
+            )
+
+    def evaluate(self, times: Any, exposure: Any = None, group: Any = None) -> Array:
+        """Return the spline X(t) that was seen in `fit`; at an observed time, the observation.
+
+        The window of the row at time t runs back from t plus half a step.
+
+        Parameters
+        ----------
+        times : array-like
+            Times of the kind seen in `fit`, on or off the grid. With row order, row numbers.
+        exposure : column, default=None
+            Which exposure, if there are several.
+        group : label or tuple of labels, default=None
+            Which series, if there are several.
+
+        Returns
+        -------
+        ndarray of shape (n_times,)
+            NaN in a long gap, and more than half a step outside the series.
+        """
+        check_is_fitted(self)
+        timeline = self._timeline
+        name = self.exposures_[0] if exposure is None and len(self.exposures_) == 1 else exposure
+        if str(name) not in self.exposures_:
+            raise ValueError(f"exposure must be one of {listing(self.exposures_)}; got {name!r}.")
+        level = [str(label) for label in _as_list(group)]
+        if level not in timeline.levels:
+            known = listing([", ".join(labels) for labels in timeline.levels])
+            raise ValueError(f"group must be one of the series in fit ({known}); got {group!r}.")
+        column = pd.Series(times if np.ndim(times) else [times])
+        steps = self._sampling.coordinates(as_times(column, "times", timeline.day_first), "times")
+        observed = self._observed[self.exposures_.index(str(name))]
+        knots = observed.keys - axis_keys(np.array(timeline.levels.index(level)), np.array(0))
+        return sample_spline(knots, observed.values, steps, np.zeros(1), self._max_gap)[0]
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names of the output columns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            The names of the input columns; None takes those seen in `fit`.
+
+        Returns
+        -------
+        ndarray of str
+            Each exposure's generated columns, then the other input columns.
+        """
+        check_is_fitted(self)
+        renamed = dict(zip(fitted_names(self), fitted_names(self, input_features), strict=True))
+        generated = [
+            renamed.get(columns.exposure, columns.exposure) + name[len(columns.exposure) :]
+            for columns in self._columns
+            for name in columns.window
+        ]
+        kept = [new for old, new in renamed.items() if old not in self.exposures_]
+        return np.array(generated + kept, dtype=object)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if self.series is not None and hasattr(self, "_observed"):
+            needed = [self._timeline.time, *self._timeline.group, *self.exposures_]
+            state["series"] = pack_series(self.series, needed)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if isinstance(self.series, dict):
+            self.series = unpack_series(self.series)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_observed")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = []
+        return tags

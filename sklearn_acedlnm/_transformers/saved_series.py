@@ -1,0 +1,49 @@
+"""The ``series`` argument of a fitted interpolator, as plain arrays.
+
+Only the time, group and exposure columns are saved, because users often pass their whole
+table, outcomes and all. A pickled frame would also tie the file to one version of pandas.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.table import as_labels, as_table
+from .._data.times import holds_dates
+
+
+def _pack(column: pd.Series) -> dict[str, Any]:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return {"values": column.dt.tz_convert(None).to_numpy(), "zone": str(column.dt.tz)}
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+        return {"values": column.to_numpy()}
+    labels = as_labels(column, str(column.name))
+    return {"values": labels.codes, "levels": labels.levels}
+
+
+def _unpack(packed: dict[str, Any]) -> pd.Series:
+    values = packed["values"]
+    if "levels" in packed:
+        values = np.array([*packed["levels"], None], dtype=object)[values]
+    column = pd.Series(values)
+    return column.dt.tz_localize("UTC").dt.tz_convert(packed["zone"]) if "zone" in packed else column
+
+
+def pack_series(series: Any, needed: list[str]) -> dict[str, Any]:
+    """Return the ``needed`` columns, and the index if it holds dates."""
+    table = as_table(series, "series")
+    index = table.frame.index
+    names = [name for name in needed if name in table.names or name in index.names]
+    return {
+        "columns": {name: _pack(table.column(name)) for name in names},
+        "index": _pack(index.to_series()) if holds_dates(index) else None,
+    }
+
+
+def unpack_series(packed: dict[str, Any]) -> pd.DataFrame:
+    """Undo `pack_series`."""
+    frame = pd.DataFrame({name: _unpack(column) for name, column in packed["columns"].items()})
+    return frame if packed["index"] is None else frame.set_axis(pd.Index(_unpack(packed["index"])))
