@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
+from ._transformers.interpolator import ExposureSplineInterpolator
+
 
 def final_step(model: Any, X: Any = None) -> tuple[Any, Any]:
     """Return the last step of a fitted model, and X as that step takes it."""
@@ -15,6 +17,12 @@ def final_step(model: Any, X: Any = None) -> tuple[Any, Any]:
     if X is not None and len(model) > 1:
         X = model[:-1].transform(X)
     return final_step(model[-1], X)
+
+
+def interpolator_of(model: Any) -> ExposureSplineInterpolator | None:
+    """Return a pipeline's last interpolator, if it has one."""
+    steps = [step for _, step in getattr(getattr(model, "best_estimator_", model), "steps", [])]
+    return next((s for s in steps[::-1] if isinstance(s, ExposureSplineInterpolator)), None)
 
 
 def named_models(models: Any) -> dict[Any, Any]:

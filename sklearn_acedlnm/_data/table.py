@@ -73,6 +73,13 @@ def listing(items: Sequence[Any], most: int = 8) -> str:
     return ", ".join(repr(plain(item)) for item in items[:most]) + more
 
 
+def as_list(columns: Any) -> list[Any]:
+    """Return None, one label or several as a list."""
+    if columns is None:
+        return []
+    return list(columns) if isinstance(columns, list | tuple | np.ndarray | pd.Index) else [columns]
+
+
 def plain(value: Any) -> Any:
     """Return a label as a built-in type; a whole float becomes an int."""
     if isinstance(value, np.number | np.bool_ | np.str_):

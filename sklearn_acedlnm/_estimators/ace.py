@@ -13,7 +13,7 @@ from .._terms.exposure import Exposure
 from .._typing import Array
 from .base import BaseRegressor
 from .curves import finite, number
-from .docstrings import shared_docs
+from .._docstrings import shared_docs
 from .settings import for_exposure
 from .training import Training
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
-from .._progress import progress
+from .._progress import in_parallel
 from .._solver import NumericalFailure, Options, Outcome, Solution, solve
 from .._state import public
 from .._typing import Array
@@ -52,16 +51,16 @@ class _Pair:
         outcome = Outcome(y, self.outcome.weight, self.outcome.offset)
         return solve(outcome=outcome, **self.full), solve(outcome=outcome, **self.null)
 
-    def replicate(self, mu: Array, psi: float, seed: np.random.SeedSequence) -> tuple[float, bool]:
+    def replicate(self, number: int, mu: Array, psi: float, seed: np.random.SeedSequence) -> tuple[int, float, bool]:
         rng, family, weight = np.random.default_rng(seed), self.full["family"], self.outcome.weight
         y = family.simulate(mu, psi, weight, rng)
         if np.ptp(y) == 0:
-            return np.nan, True
+            return number, np.nan, True
         try:
             full, null = self.fit(y)
         except NumericalFailure:
-            return np.nan, True
-        return full.laml - null.laml, full.converged and null.converged
+            return number, np.nan, True
+        return number, full.laml - null.laml, full.converged and null.converged
 
 
 def bootstrap_test(
@@ -83,10 +82,9 @@ def bootstrap_test(
     full, null = pair.fit(pair.outcome.y)
     mu, psi = family.mean(null.eta), np.log(null.scale) if family.extra == "scale" else null.psi
     seeds = np.random.SeedSequence([options.seed, 3]).spawn(n_boot)
-    jobs = Parallel(n_jobs, return_as="generator")(
-        delayed(pair.replicate)(mu, psi, seed) for seed in seeds
-    )
-    statistics, converged = np.array(list(progress(jobs, n_boot, "bootstrap", show_progress))).T
+    jobs = [(number, mu, psi, seed) for number, seed in enumerate(seeds)]
+    results = sorted(in_parallel(pair.replicate, jobs, n_jobs, "bootstrap", show_progress))
+    _, statistics, converged = np.array(results).T
     observed, n_failed = full.laml - null.laml, int(np.isnan(statistics).sum())
     if n_failed:
         message = f"{n_failed} of {n_boot} bootstrap fits failed; the p-value is conservative."

@@ -15,7 +15,7 @@ from .._inference.summary import Summary
 from .._typing import Array
 from .association import AssociationTestResult, bootstrap_test
 from .curves import CurveResults, interval, number, result_frame
-from .docstrings import shared_docs
+from .._docstrings import shared_docs
 from .reading import read_weight, term_columns
 
 

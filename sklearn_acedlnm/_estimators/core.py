@@ -20,7 +20,7 @@ from .._solver import Options, serial_blas
 from .._state import VersionedState
 from .._terms.exposure import Exposure, ExposureTerm
 from .._typing import Array
-from .docstrings import shared_docs
+from .._docstrings import shared_docs
 from .fitting import Fitting
 from .reading import Reading, read_outcome, read_rows, read_weight
 from .training import Training, Wants
@@ -77,7 +77,7 @@ class CoreRegressor(VersionedState, RegressorMixin, BaseEstimator, ABC):
         self._search_settings()
 
     def _draw_settings(self) -> tuple[int, bool]:
-        if not isinstance(self.smoothing_uncertainty, bool | np.bool_):
+        if not isinstance(self.smoothing_uncertainty, int | np.bool_):
             raise ValueError(
                 f"smoothing_uncertainty must be True or False; got {self.smoothing_uncertainty!r}."
             )

@@ -14,7 +14,7 @@ from .._terms.covariates import Term
 from .._terms.exposure import QUANTILE_LEVELS
 from .._typing import Array
 from .core import CoreRegressor
-from .docstrings import shared_docs
+from .._docstrings import shared_docs
 from .reading import covariate_values
 
 LIMIT_COLUMNS = ["estimate", "lower", "upper"]

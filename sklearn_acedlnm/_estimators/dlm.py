@@ -7,7 +7,7 @@ from .._terms.exposure import Exposure
 from .._terms.fixed import LinearLagTerm
 from .._typing import Array
 from .base import BaseRegressor
-from .docstrings import shared_docs
+from .._docstrings import shared_docs
 from .training import Training
 
 

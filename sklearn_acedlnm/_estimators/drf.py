@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from sklearn.utils import Tags
 
 from .._data import limits
 from .._state import public
@@ -10,7 +11,7 @@ from .._terms.exposure import Exposure
 from .._terms.fixed import CrossBasisTerm
 from .._typing import Array
 from .base import BaseRegressor
-from .docstrings import shared_docs
+from .._docstrings import shared_docs
 from .settings import for_exposure
 from .training import Training
 
@@ -79,3 +80,8 @@ class DRFDLNMRegressor(BaseRegressor):
         limits.check_cells(len(features), along_exposure * along_lag, "Lower n_basis.")
         weight = training.outcome.weight
         return CrossBasisTerm.learn(exposure, features, weight, (along_exposure, along_lag))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # it smooths across columns, taking them for lags
+        return tags

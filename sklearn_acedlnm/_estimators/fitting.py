@@ -148,7 +148,7 @@ class Fitting:
             solution.coef, solution.root, solution.corrected_root, solution.tail_regression,
             solution.tail_deviation,
             [spans[label] for label, block in self.blocks.items() if isinstance(block, LagBlock)],
-            seed,
+            seed, solution.penalties, solution.estimated, solution.psi_shift,
         )  # fmt: skip
         return Model(
             family_name=self.family.name,
@@ -171,7 +171,7 @@ class Fitting:
             can_grow = len(block.penalties) > 0 and not isinstance(block, IndexBlock)
             edf, gap = float(solution.edf[run].sum()), float(next(gaps)) if is_lag else np.inf
             blocks.append(BlockReport(label, edf, block.size - is_lag, can_grow, gap))
-            if solution.aliased[run][~block.penalties.any(axis=0)].any():
+            if solution.aliased[run].any():
                 aliased.append(label)
         if aliased:
             training.warn(

@@ -13,7 +13,7 @@ from .._terms.fixed import AverageTerm
 from .._typing import Array
 from .base import BaseRegressor
 from .curves import finite
-from .docstrings import shared_docs
+from .._docstrings import shared_docs
 from .settings import for_exposure
 from .training import Training
 

@@ -1,5 +1,6 @@
 """Read a table's columns the way that a model's terms need them."""
 
+import numbers
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -39,7 +40,7 @@ def read_outcome(y: Any, table: Table, family: Family) -> Array:
 def read_weight(sample_weight: Any, table: Table) -> Array:
     if sample_weight is None:
         return np.ones(len(table))
-    if np.ndim(sample_weight) == 0:
+    if isinstance(sample_weight, numbers.Real):
         sample_weight = np.full(len(table), sample_weight)
     weight = as_vector(sample_weight, "sample_weight", table)
     if not (weight >= 0).all():

@@ -1,6 +1,7 @@
 """From a table to the rows that a fit can use, and the covariate terms learnt on them."""
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -59,7 +60,7 @@ class Training:
             self.groups = labels.recode(self.levels)
 
     def _name(self, column: Any, role: str) -> str:
-        if np.ndim(column) > 0:
+        if not isinstance(column, Hashable):
             raise ValueError(f"{role} must be the name of one column of X, not its values.")
         return self.table.resolve(column, role)
 

@@ -79,12 +79,23 @@ class Posterior:
     tail_deviation: Array
     spheres: list[tuple[int, int]]
     seed: int
+    penalties: Array
+    estimated: Array
+    psi_shift: Array
 
     @cached_property
     def _cache(self) -> dict[tuple[int, bool], Array]:
         return {}
 
     def core_root(self, corrected: bool) -> Array:
+        from .smoothing import widened_root
+        if corrected in (2,3):
+            est=self.estimated.copy()
+            if corrected==3:
+                m=np.zeros(len(self.root),bool)
+                for a,b in self.spheres: m[a:b]=True
+                est&=self.penalties[:,m].any(1)
+            return widened_root(self.root,self.coef[:len(self.root)],self.penalties,est,self.psi_shift)
         return self.corrected_root if corrected else self.root
 
     def draws(self, n_draws: int, corrected: bool) -> Array:

@@ -124,7 +124,9 @@ def _weight_labels(term: AdaptiveTerm | LinearLagTerm) -> list[tuple[str, int]]:
 
 
 def _uninformative(term: AdaptiveTerm, group: int, draws: Array) -> bool:
-    weights = term.part(draws, group)
+    # By discrete lag, since daily data cannot tell how weight is spread within a day.
+    weights = term.part(draws, group) if term.exposure.bare else term.lag_profile(draws, group)
+    weights = weights / np.linalg.norm(weights, axis=1, keepdims=True)
     return ((weights[1:] - weights[0]) ** 2).sum(axis=1).mean() > UNCERTAIN_WEIGHTS
 
 

@@ -89,6 +89,15 @@ class ModeFinder:
                 return system, share == 1.0
         raise NumericalFailure
 
+    def gauss_newton_system(self, expansion: Expansion, precision: Array) -> TangentSystem:
+        """Factor J'WJ with its penalties."""
+        information, added = expansion.information, precision + SPHERE_RIDGE * self.spheres.mask
+        normals = self.spheres.normals(expansion.point.coef)
+        system = TangentSystem(information.core, information, added, normals)
+        if not system.positive:
+            raise NumericalFailure
+        return system
+
     def held_system(self, expansion: Expansion, precision: Array, held: Array) -> TangentSystem:
         """Factor J'WJ with its penalties, for steps that leave the ``held`` coefficients alone."""
         information = expansion.information
@@ -136,6 +145,15 @@ class ModeFinder:
                 return self.likelihood.expand(point)
             fraction *= 0.4
         return None
+
+    def held_step(self, expansion: Expansion, precision: Array) -> Expansion:
+        """Take one Newton step with the lag weights held."""
+        point, lags = expansion.point, self.spheres.mask[: self.spheres.n_core] > 0
+        system = self.held_system(expansion, precision, lags)
+        gradient = expansion.gradient - precision * point.coef
+        step, objective = system.solve(gradient), point.loglik - 0.5 * precision @ point.coef**2
+        mode = Mode(expansion, precision, objective, system, True, step, gradient @ step, False)
+        return self._line_search(mode, 1.0) or expansion
 
     def predict(self, mode: Mode, precision: Array, psi: float, elasticity: float) -> Expansion:
         """Return a start for new parameters: a Newton step on the old quadratic model.

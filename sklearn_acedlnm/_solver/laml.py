@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .inner import SPHERE_RIDGE, Mode, ModeFinder, NumericalFailure
+from .inner import Mode, ModeFinder, NumericalFailure
 from .linalg import Arrow, TangentSystem
 
 
@@ -102,12 +102,7 @@ class Criterion:
             if not mode.exact:
                 raise NumericalFailure
             return mode.system
-        information = mode.expansion.information
-        added = mode.precision + SPHERE_RIDGE * spheres.mask
-        system = TangentSystem(information.core, information, added, mode.system.normals)
-        if not system.positive:
-            raise NumericalFailure
-        return system
+        return self.finder.gauss_newton_system(mode.expansion, mode.precision)
 
     def _add_paper_terms(
         self, mode: Mode, variances: Array, forces: Array, by_coef: Array, explicit: Array

@@ -1,6 +1,7 @@
 """Maximize LAML over the smoothing parameters and psi, from one start."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -14,6 +15,8 @@ MAX_STEP = 3.0
 MAX_STEP_TO_LIMIT = 8.0
 NEAR_LIMIT_DF = 0.3  # a penalty with fewer degrees of freedom left is near lambda = infinity
 NEAR_LIMIT_SHARE = 0.1  # theta is near infinity when mu / (mu + theta) is less than this
+SECANT_REACH = 1.0  # gradients from further away say little about the curvature here
+SMALLEST_RADIUS = 1e-4
 
 
 @dataclass
@@ -24,8 +27,14 @@ class Box:
     upper: Array
 
 
+class _Visit(NamedTuple):
+    parameters: Array
+    gradient: Array
+    curvature: Array
+
+
 class Ascent:
-    """Newton steps on LAML with the working model's Hessian and a secant correction.
+    """Trust-region Newton steps on LAML: the working model's Hessian, with secant updates.
 
     Near lambda or theta = infinity, LAML is flat in the logarithm but close to quadratic in the
     reciprocal. Steps are taken in the reciprocal there, so a limit is reached in one or two
@@ -36,31 +45,39 @@ class Ascent:
         self, criterion: Criterion, box: Box, start: Expansion, parameters: Array, tol: float
     ) -> None:
         self.criterion, self.box, self.tol = criterion, box, tol
-        self.n_iter, self.radius, self.stuck = 0, 1.0, False
-        self.correction = np.zeros((len(parameters), len(parameters)))
-        mode = criterion.finder.solve(start, criterion.precision(parameters), 1e-1)
+        self.n_iter, self.radius, self.failed = 0, MAX_STEP, False
+        self.visits: list[_Visit] = []
+        mode = criterion.finder.solve(start, criterion.precision(parameters), 0.3)
         self.current = criterion.evaluate(parameters, mode)
         self._plan()
 
     @property
     def converged(self) -> bool:
+        """Say whether no step can gain ``tol``.
+
+        LAML jumps where a mode of the likelihood ceases to exist, and its maximum can lie on
+        that edge; the trust region then closes. The paper's criterion is infinite there.
+        """
         mode = self.current.mode
-        return mode.converged and mode.decrement < self.tol and (self.gain < self.tol or self.stuck)
+        if not mode.converged or mode.decrement > self.tol:
+            return False
+        if self.radius < SMALLEST_RADIUS:
+            return self.criterion.poles is None or self.gain < 1e-3 * self.radius
+        return self.gain < self.tol and (self.length < 0.99 * self.radius or self.radius == MAX_STEP)
 
     @property
     def finished(self) -> bool:
-        return self.stuck or self.converged
+        return self.failed or self.converged or self.radius < 0.01 * SMALLEST_RADIUS
 
     def advance(self) -> None:
         """Take one step, or learn that the step was too long."""
         self.n_iter += 1
         current, finder = self.current, self.criterion.finder
-        step = self.radius * self.step
-        tolerance = float(np.clip(0.01 * self.radius * self.gain, 1e-3 * self.tol, 0.1))
-        if current.mode.decrement > 100 * tolerance and (self.radius < 1 or self.gain < self.tol):
+        tolerance = min(max(0.03 * self.gain, 1e-3 * self.tol), 0.3)
+        if current.mode.decrement > max(self.gain, self.tol) or not current.mode.converged:
             self._tighten(tolerance)
             return
-        parameters = current.parameters + step
+        parameters = current.parameters + self.step
         precision = self.criterion.precision(parameters)
         try:
             start = finder.predict(current.mode, precision, parameters[-1], current.elasticity)
@@ -68,94 +85,99 @@ class Ascent:
         except NumericalFailure:
             trial = None
         if trial is not None and trial.mode.converged and trial.value > current.value - 1e-9:
-            self._learn(current, trial)
-            self.current, self.radius = trial, min(1.0, 2 * self.radius)
-            self._plan()
+            self._remember(current)
+            self.current, self.radius = trial, min(MAX_STEP, 2.5 * self.radius)
         else:
-            self.radius *= 0.3
-            self.stuck = self.radius * self.gain < 0.1 * self.tol
+            self.radius = 0.35 * self.length
+            if trial is not None and trial.value > current.value - 10 * self.gain:
+                self._remember(trial)  # a larger fall is a jump to another mode
+            if current.mode.decrement > 0.01 * self.gain:
+                self._tighten(1e-3 * self.gain)  # the fault may lie in the current value
+        self._plan()
+
+    def _remember(self, evaluation: Evaluation) -> None:
+        visit = _Visit(evaluation.parameters, evaluation.gradient, evaluation.curvature)
+        self.visits = [*self.visits[-3:], visit]
 
     def _tighten(self, tolerance: float) -> None:
-        current = self.current
+        parameters, mode = self.current.parameters, self.current.mode
         try:
-            mode = self.criterion.finder.solve(
-                current.mode.expansion, current.mode.precision, tolerance
-            )
-            self.current = self.criterion.evaluate(current.parameters, mode)
-            self.stuck = not mode.converged
+            mode = self.criterion.finder.solve(mode.expansion, mode.precision, tolerance)
+            self.current = self.criterion.evaluate(parameters, mode)
+            self.failed = not mode.converged
         except NumericalFailure:
-            self.stuck = True
+            self.failed = True
         self._plan()
 
     def _plan(self) -> None:
-        """Set the next step and the gain in LAML that it promises."""
-        current = self.current
-        gradient, parameters = current.gradient, current.parameters
-        near_limit = self._near_limit(current)
-        curvature = self._working_curvature(current, near_limit)
-        scale = self._scale(current, curvature)
-        curvature = curvature / np.outer(scale, scale) + self.correction
-
-        # Bounds on the step, which near a limit is the relative fall of the reciprocal.
-        longest = np.where(near_limit, MAX_STEP_TO_LIMIT, MAX_STEP)
-        high = np.minimum(self.box.upper - parameters, longest)
-        low = np.maximum(self.box.lower - parameters, -longest)
+        """Set the next step, its length, and the gain in LAML that it promises."""
+        current, parameters = self.current, self.current.parameters
+        is_theta = self.criterion.finder.likelihood.family.extra == "theta"
         df = np.maximum(np.append(current.penalized_df, current.elasticity), 1e-12)
-        back = np.minimum(np.log(df), -1.0)  # no further than to one degree of freedom
-        high = np.where(near_limit, -np.expm1(-high), high)
-        low = np.where(near_limit, -np.expm1(-np.maximum(self.box.lower - parameters, back)), low)
-        high[near_limit & (df < 1e-2 * self.tol)] = 0.0
+        near_limit = df < NEAR_LIMIT_DF
+        near_limit[-1] = is_theta and df[-1] < NEAR_LIMIT_SHARE
 
-        step = _bounded_newton(curvature, gradient / scale, low * scale, high * scale) / scale
+        # Near a limit the coordinate is the relative fall of the reciprocal: 1 - exp(-step).
+        full = self.radius == MAX_STEP
+        up = np.where(near_limit & full, MAX_STEP_TO_LIMIT, self.radius)
+        down = np.where(near_limit, np.maximum(-np.log(df), 1.0) * self.radius / MAX_STEP, up)
+        high = np.minimum(self.box.upper - parameters, up)
+        low = np.maximum(self.box.lower - parameters, -down)
+        enough = np.log(df / (0.05 * self.tol))  # any further, and nothing would change
+        high[near_limit] = np.minimum(high, np.where(enough > 1, enough, 0.0))[near_limit]
+        high[near_limit], low[near_limit] = -np.expm1(-high[near_limit]), -np.expm1(-low[near_limit])
+
+        matrix, scale = self._model(near_limit, df)
+        gradient = current.gradient / scale
+        step = _bounded_newton(matrix, gradient, low * scale, high * scale)
         self.gain = max(gradient @ step, 0.0)
+        step /= scale
         step[near_limit] = -np.log1p(-step[near_limit])
         self.step = step
+        reach = np.where(step > 0, up, down)
+        self.length = self.radius * np.abs(step / reach)[np.abs(current.gradient * step) > 1e-3 * self.gain].max(initial=0.0)
 
-    def _near_limit(self, evaluation: Evaluation) -> Array:
-        is_theta = self.criterion.finder.likelihood.family.extra == "theta"
-        theta = is_theta and evaluation.elasticity < NEAR_LIMIT_SHARE
-        return np.append(evaluation.penalized_df < NEAR_LIMIT_DF, theta)
+    def _model(self, near_limit: Array, df: Array) -> tuple[Array, Array]:
+        """Return a positive definite curvature, in units of ``scale``, and that scale."""
+        current, free = self.current, self.box.lower < self.box.upper
+        curvature = current.curvature - np.diag(near_limit * current.working_gradient)
+        floor = np.minimum(df, 0.5) ** 2 / 4
+        scale = np.sqrt(np.maximum(np.abs(curvature.diagonal()), floor))
+        curvature *= np.outer(free / scale, free / scale)
+        np.fill_diagonal(curvature, 1.0)
+        values, vectors, _ = lapack.dsyevd(curvature)
+        matrix = (vectors * np.maximum(np.abs(values), 0.05)) @ vectors.T
 
-    @staticmethod
-    def _working_curvature(evaluation: Evaluation, near_limit: Array) -> Array:
-        curvature = evaluation.curvature - np.diag(near_limit * evaluation.working_gradient)
-        floor = np.append(np.minimum(evaluation.penalized_df, 0.5) ** 2 / 4, 0.0) + 1e-30
-        np.fill_diagonal(curvature, np.maximum(np.abs(curvature.diagonal()), floor))
-        return curvature
-
-    @staticmethod
-    def _scale(evaluation: Evaluation, curvature: Array) -> Array:
-        return np.sqrt(curvature.diagonal())
-
-    def _learn(self, before: Evaluation, after: Evaluation) -> None:
-        """Update the correction so that it explains what the working Hessian missed."""
-        step = after.parameters - before.parameters
-        usable = ~(self._near_limit(before) | self._near_limit(after))
-        usable &= self.box.lower < self.box.upper
-        self.correction *= np.outer(usable, usable)
-        if not usable.any() or np.abs(step[usable]).max() > 1.0:
-            self.correction[:] = 0.0
-            return
-        scale = self._scale(after, self._working_curvature(after, ~usable))
-        working = 0.5 * (before.curvature + after.curvature)
-        missed = usable * (before.gradient - after.gradient - working @ step) / scale
-        step = usable * step * scale
-        length = step @ step
-        if length > 1e-14:
-            residual = missed - self.correction @ step
-            update = np.outer(residual - 0.5 * (residual @ step) / length * step, step / length)
-            self.correction += update + update.T
+        for visit in self.visits:
+            offset = visit.parameters - current.parameters
+            settled = near_limit & (df * np.exp(-np.minimum(offset, 0.0)) < 0.05)
+            if np.abs(offset[~settled]).max(initial=0.0) > SECANT_REACH:
+                continue
+            # The secant gives the mean curvature along the way; allow for its known change.
+            drift = 0.5 * (current.curvature - visit.curvature) @ (offset * ~near_limit)
+            gradient = np.where(near_limit, visit.gradient * np.exp(offset), visit.gradient - drift)
+            step = np.where(near_limit, -np.expm1(-offset), offset) * scale
+            matrix = _bfgs_update(matrix, step, free * (current.gradient - gradient) / scale)
+        return matrix, scale
 
 
-def _bounded_newton(curvature: Array, gradient: Array, low: Array, high: Array) -> Array:
-    """Maximize a quadratic, made concave, within a box, by an active-set method."""
-    free = low < high
-    values, vectors, _ = lapack.dsyevd(curvature * np.outer(free, free) + np.diag(~free))
-    matrix = (vectors * np.maximum(np.abs(values), 0.05)) @ vectors.T
+def _bfgs_update(matrix: Array, step: Array, change: Array) -> Array:
+    """Return the BFGS update, with Powell's damping to keep it positive definite."""
+    image = matrix @ step
+    expected, seen = step @ image, step @ change
+    if not expected > 1e-14:
+        return matrix
+    if seen < 0.2 * expected:
+        share = 0.8 * expected / (expected - seen)
+        change, seen = share * change + (1 - share) * image, 0.2 * expected
+    return matrix + np.outer(change, change / seen) - np.outer(image, image / expected)
+
+
+def _bounded_newton(matrix: Array, gradient: Array, low: Array, high: Array) -> Array:
+    """Climb a concave quadratic within a box, fixing each coordinate that reaches its side."""
     step = np.zeros(len(gradient))
-    free &= np.where(gradient > 0, high > 0, low < 0)
-    while free.any():
-        index = np.flatnonzero(free)
+    index = np.flatnonzero(np.where(gradient > 0, high > 0, low < 0))
+    while len(index):
         slope = (gradient - matrix @ step)[index]
         direction = lapack.dposv(matrix[index][:, index], slope)[1]
         distance = np.where(direction > 0, high[index], low[index]) - step[index]
@@ -164,5 +186,5 @@ def _bounded_newton(curvature: Array, gradient: Array, low: Array, high: Array) 
         step[index] += min(room[first], 1.0) * direction
         if room[first] >= 1.0:
             break
-        free[index[first]] = False
+        index = index[index != index[first]]
     return step

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._families import Family
 from .._typing import Array
@@ -16,13 +17,17 @@ from .outer import Box
 
 RELATIVE_RIDGE = 1e-9
 LOG_LAMBDA_RANGE = 25.0
-_START_DF = {CurveBlock: 2.0, LagBlock: 3.0}
+START_DF = {CurveBlock: 2.0, LagBlock: 2.0}
+_LOG_LAMBDA_GRID = np.linspace(-36.0, 4.0, 41)
 
 
-def log_lambda_for(information: Array, penalty: Array, df: float) -> float:
-    """Return the log lambda that leaves about ``df``, or half, of a diagonal penalty's rank."""
-    ratios = np.maximum(information[penalty > 0], 1e-100) / penalty[penalty > 0]
-    grid = np.log(ratios.max()) + np.linspace(-20.0, 4.0, 49)
+def log_lambda_for(ratios: Array, df: float) -> float:
+    """Return the log lambda that leaves ``df``, or half, of directions with these ratios.
+
+    A ratio is that of the information to the penalty in one direction.
+    """
+    ratios = np.maximum(ratios, 1e-100)
+    grid = np.log(ratios.max()) + _LOG_LAMBDA_GRID
     left = (ratios / (ratios + np.exp(grid)[:, None])).sum(axis=1)
     return np.interp(-min(df, len(ratios) / 2), -left, grid)
 
@@ -64,6 +69,8 @@ class Problem:
             for i, lag in enumerate(blocks)
             if isinstance(lag, LagBlock)
         ]
+        self.curves = [index for term in self.lag_terms for index in term.curves]
+        self.lag_blocks_and_curves = [term.lag for term in self.lag_terms] + self.curves
         runs = [self.slices[term.lag] for term in self.lag_terms]
         self.finder = ModeFinder(likelihood, Spheres(runs, likelihood.n_core, likelihood.size))
 
@@ -71,6 +78,7 @@ class Problem:
         penalties = np.zeros((len(self.owners), likelihood.size))
         for i, block in enumerate(blocks):
             penalties[self.owners == i, self.slices[i]] = block.penalties
+        self.unpenalized = ~penalties.any(axis=0) & (self.finder.spheres.mask == 0)
         self.fixed = fixed.copy()
         if family.extra is None:
             self.fixed[-1] = 0.0
@@ -78,7 +86,7 @@ class Problem:
         if paper and runs:
             poles = np.zeros(likelihood.size)
             for run, term in zip(runs, self.lag_terms, strict=True):
-                poles[run] = self.lag_block(term).shapes[0]
+                poles[run] = self.lag_block(term).shapes["flat"]
         self.criterion = Criterion(self.finder, penalties, np.zeros(likelihood.size), poles)
         self.pilot, self.box = self._pilot()
 
@@ -95,7 +103,7 @@ class Problem:
         offset = np.average(outcome.offset, weights=outcome.weight)
         coef[self.slices[0]] = self.family.link(mean) - offset
         for term in self.lag_terms:
-            coef[self.slices[term.lag]] = self.lag_block(term).shapes[0]
+            coef[self.slices[term.lag]] = self.lag_block(term).shapes["flat"]
         psi_bounds = self.family.psi_bounds(outcome.y, outcome.weight)
         eta = outcome.offset + coef[self.slices[0]]
         parameters = np.zeros(len(self.fixed))
@@ -107,9 +115,9 @@ class Problem:
             typical = information[self.slices[0]]
             self.criterion.ridge = RELATIVE_RIDGE * np.maximum(information, 1e-3 * typical)
             self.criterion.ridge[self.slices[0]] = 0.0
-            self.criterion.ridge *= 1 - self.finder.spheres.mask
+            self.criterion.ridge *= self.unpenalized
             parameters[-1] = psi
-            parameters = self.moderate_smoothing(expansion, parameters, range(len(self.blocks)))
+            parameters = self.moderate_smoothing(expansion, parameters, range(len(self.blocks)), False)
             if tolerance is not None:
                 precision = self.criterion.precision(parameters)
                 point = self.finder.solve(expansion, precision, tolerance, True).expansion.point
@@ -121,13 +129,25 @@ class Problem:
         return Start(expansion, parameters), box
 
     def moderate_smoothing(
-        self, expansion: Expansion, parameters: Array, blocks: Sequence[int]
+        self, expansion: Expansion, parameters: Array, blocks: Sequence[int], refine: bool = True
     ) -> Array:
         """Return ``parameters`` with each lambda of ``blocks`` set to leave a few df."""
-        parameters = parameters.copy()
+        parameters, penalties = parameters.copy(), self.criterion.penalties
+        chosen = [k for k, owner in enumerate(self.owners) if owner in blocks]
+        targets = [START_DF.get(type(self.blocks[self.owners[k]]), np.inf) for k in chosen]
         information = expansion.information.full_diagonal() + self.finder.spheres.mask
-        for k in np.flatnonzero(np.isin(self.owners, blocks)):
-            penalty = self.criterion.penalties[k]
-            df = _START_DF.get(type(self.blocks[self.owners[k]]), np.inf)
-            parameters[k] = log_lambda_for(information, penalty, df)
+        for k, df in zip(chosen, targets, strict=True):
+            active = penalties[k] > 0
+            parameters[k] = log_lambda_for(information[active] / penalties[k, active], df)
+
+        # The diagonal overstates what the data know of f and w; their posterior does not.
+        refined = [(k, df) for k, df in zip(chosen, targets, strict=True) if refine and df < np.inf]
+        if refined:
+            precision = self.criterion.precision(parameters)
+            root = self.finder.gauss_newton_system(expansion, precision).root()
+        for k, df in refined:
+            active = np.flatnonzero(penalties[k])
+            part = root[:, active] * np.sqrt(precision[active])
+            shrinkage = np.clip(lapack.dsyevd(part.T @ part, compute_v=0)[0], 1e-12, 1 - 1e-9)
+            parameters[k] += log_lambda_for(1 / shrinkage - 1, df)
         return np.where(np.isnan(self.fixed), parameters, self.fixed)

@@ -1,18 +1,26 @@
 """Run ascents from several starts, and keep the best LAML."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count, islice
 
 import numpy as np
 
 from .._typing import Array
 from .inner import NumericalFailure
+from .laml import Evaluation
 from .outer import Ascent
 from .problem import Problem, Start
-from .starts import Starts, Weights
+from .starts import Probe, Starts, Weights
 
-SAME_MODE_COSINE = 0.98
-SCREEN_GAIN = 0.05  # an ascent that promises less is near enough to its top to be ranked
+N_DEFAULT_STARTS = 6
+N_STARTS_IF_CLEAR = 3  # enough if they agree on weights that the data pin down
+CLEAR_VARIANCE = 0.02  # the posterior variance of such weights, integrated over lags
+SAME_COSINE = 0.98
+SAME_PATH_COSINE, SAME_LOG_LAMBDA = 0.995, 0.7
+NEAR_GAIN = 3.0
+RIVAL_COSINE = 0.9  # weights less alike than this tell a different story
+SCREEN_GAIN = 0.1  # an ascent that promises less is near enough to its top to be ranked
 
 
 @dataclass(frozen=True)
@@ -26,60 +34,164 @@ class Options:
     report: Callable[[str], None] | None = None
 
 
+@dataclass
+class Summit:
+    """Where an ascent ended, without its arrays by row."""
+
+    value: float
+    coef: Array
+    parameters: Array
+
+    @classmethod
+    def of(cls, evaluation: Evaluation) -> "Summit":
+        return cls(evaluation.value, evaluation.mode.expansion.point.coef, evaluation.parameters)
+
+
 class Search:
-    """Finds the modes that the starts lead to, and finishes the best."""
+    """Screens the starts, and takes the best of them to convergence."""
+
+    best: Ascent
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
-        self.ascents: list[Ascent] = []
+        self.summits: list[Summit] = []
+        self.trodden: list[Summit] = []
+        self.n_tried = 0
 
-    def run(self) -> list[Ascent]:
-        """Return the ascents, best first; only that one is taken to full precision."""
+    def run(self) -> None:
         problem, n_starts = self.problem, self.options.n_starts
         if not problem.lag_terms:
-            self._explore(problem.pilot)
+            self._explore(lambda: problem.pilot)
         else:
-            starts = Starts(problem, problem.pilot)
-            for weights in self._candidates(starts)[:n_starts]:
-                if self.ascents:
-                    best = self.ascents[0].current
-                    starts = Starts(problem, Start(best.mode.expansion, best.parameters))
-                self._explore(starts.at(weights))
-        if not self.ascents:
+            self.starts = Starts(problem, problem.pilot)
+            for weights in islice(self._candidates(), n_starts or N_DEFAULT_STARTS):
+                self._explore(lambda weights=weights: self.starts.at(weights))  # type: ignore[misc]
+                if self.n_tried == 1 and self.summits:  # later starts keep its covariates' fit
+                    first = self.best.current
+                    self.starts = Starts(problem, Start(first.mode.expansion, first.parameters))
+                if n_starts is None and self.n_tried == N_STARTS_IF_CLEAR and self._is_clear():
+                    break
+            if len(problem.lag_terms) > 1:
+                self._recombine()
+        if not self.summits:
             raise NumericalFailure
-        self._climb(self.ascents[0], lambda _: False)
-        return self.ascents
+        self._climb(self.best, lambda _: False)
 
-    def _candidates(self, starts: Starts) -> list[Weights]:
-        smooth, rough = starts.linear_model((2.0, 6.0))
-        candidates = [smooth, starts.shape(0), starts.shape(1), rough, starts.shape(2)]
+    def _candidates(self) -> Iterator[Weights]:
+        """Yield the deterministic starts, the most often useful first, and then random ones."""
+        yield self.starts.shape("decay")
+        yield self.starts.shape("flat")
+        probe = Probe(self.starts)
+        yield probe.linear()
+        yield self.starts.shape("rebound")
+        yield self.starts.shape("immediate")
+        yield probe.quadratic()
         rng = np.random.default_rng(self.options.seed)
-        extra = range(len(candidates), self.options.n_starts or 0)
-        return candidates + [starts.random(rng) for _ in extra]
+        yield from (self.starts.random(rng) for _ in count())
 
-    def _explore(self, start: Start) -> None:
+    def _explore(self, start: Callable[[], Start], margin: float = np.inf) -> None:
+        """Climb from a start, unless it comes to promise ``margin`` less than the best."""
         problem, options = self.problem, self.options
+        self.n_tried += 1
         try:
-            ascent = Ascent(problem.criterion, problem.box, *start, options.tol)
+            ascent = Ascent(problem.criterion, problem.box, *start(), options.tol)
         except NumericalFailure:
             return
-        self._climb(ascent, self._screened if options.n_starts is None else lambda _: False)
-        self.ascents.append(ascent)
-        self.ascents.sort(key=lambda each: -each.current.value)
+
+        path: list[Summit] = []
+
+        def screened(ascent: Ascent) -> bool:
+            path.append(Summit.of(ascent.current))
+            hopeless = bool(self.summits) and path[-1].value + ascent.gain < self.best.current.value - margin
+            return ascent.gain < SCREEN_GAIN or hopeless or self._on_trodden(path[-1]) or self._nears_summit(path[-1], ascent.gain)
+
+        self._climb(ascent, screened if options.n_starts is None else lambda _: False)
+        if not self.summits or self._rank(ascent) > self._rank(self.best):
+            self.best = ascent
+        if not (path and self._on_trodden(path[-1])) or ascent is self.best:
+            self.summits.append(Summit.of(ascent.current))
+        self.trodden += path
+
+    def _on_trodden(self, place: Summit) -> bool:
+        """Say whether an earlier ascent passed here, so that this one would end where it did."""
+        own = np.flatnonzero(np.isin(self.problem.owners, self.problem.lag_blocks_and_curves))
+        for other in self.trodden:
+            near = np.abs(place.parameters - other.parameters)[own].max(initial=0.0) < SAME_LOG_LAMBDA
+            if near and self.cosines(place.coef, other.coef).min() > SAME_PATH_COSINE:
+                return True
+        return False
+
+    def _nears_summit(self, place: Summit, gain: float) -> bool:
+        return gain < NEAR_GAIN and any(
+            place.value + gain < summit.value + 0.3
+            and self.cosines(place.coef, summit.coef).min() > SAME_COSINE
+            for summit in self.summits
+        )
+
+    def _rank(self, ascent: Ascent) -> tuple[bool, float]:
+        """Prefer a sound ascent: the paper's criterion is unbounded where one breaks down."""
+        return ascent.converged or not ascent.finished, ascent.current.value
 
     def _climb(self, ascent: Ascent, enough: Callable[[Ascent], bool]) -> None:
         while not ascent.finished and ascent.n_iter < self.options.max_iter and not enough(ascent):
             ascent.advance()
             if self.options.report:
                 self.options.report(
+                    f"{'best start' if self.summits and ascent is self.best else f'start {self.n_tried}'}, "
                     f"step {ascent.n_iter}: LAML {ascent.current.value:.4f}, "
                     f"expected gain {ascent.gain:.2g}"
                 )
 
-    def _screened(self, ascent: Ascent) -> bool:
-        return ascent.radius * ascent.gain < SCREEN_GAIN
+    def _is_clear(self) -> bool:
+        if not self.summits:
+            return False
+        best = self.best.current
+        variances = best.inverse.full_diagonal() @ self.problem.finder.spheres.membership
+        coef = Summit.of(best).coef
+        agree = all(self.cosines(coef, summit.coef).min() > SAME_COSINE for summit in self.summits)
+        return agree and variances.max() < CLEAR_VARIANCE and not self._has_outliers()
 
-    def cosines(self, one: Ascent, other: Ascent) -> Array:
-        """Return how alike two ascents' weights are, for each lag term."""
-        product = one.current.mode.expansion.point.coef * other.current.mode.expansion.point.coef
-        return np.abs(product @ self.problem.finder.spheres.membership)
+    def _has_outliers(self) -> bool:
+        """Say whether some rows fit so badly that other weights might explain them."""
+        likelihood, point = self.problem.likelihood, self.best.current.mode.expansion.point
+        family, y = likelihood.family, likelihood.outcome.y
+        deviance = family.deviance(y, family.mean(likelihood.linear_predictor(point)), point.psi)
+        scale = np.exp(point.psi) if family.extra == "scale" else 1.0
+        return np.sqrt(deviance.max() / scale) > np.sqrt(2 * np.log(len(y))) + 1.5
+
+    def _recombine(self) -> None:
+        """Try each lag term's other modes beside the best of the rest, since starts move all."""
+        for index in range(len(self.problem.lag_terms)):
+            tried: list[Summit] = []
+            for donor in sorted(self.summits, key=lambda summit: -summit.value):
+                best = Summit.of(self.best.current)
+                differs = self.cosines(donor.coef, best.coef) < RIVAL_COSINE
+                new = all(self.cosines(donor.coef, t.coef)[index] < RIVAL_COSINE for t in tried)
+                if differs[index] and new:
+                    tried.append(donor)
+                    if differs.sum() > 1:
+                        self._explore(lambda a=best, b=donor, i=index: self._graft(a, b, i), 1.0)  # type: ignore[misc]
+
+    def _graft(self, host: Summit, donor: Summit, index: int) -> Start:
+        problem, coef = self.problem, host.coef.copy()
+        blocks = [problem.lag_terms[index].lag, *problem.lag_terms[index].curves]
+        for block in blocks:
+            coef[problem.slices[block]] = donor.coef[problem.slices[block]]
+        own = np.append(np.isin(problem.owners, blocks), False)
+        parameters = np.where(own, donor.parameters, host.parameters)
+        expansion = problem.likelihood.expand(problem.likelihood.evaluate(coef, parameters[-1]))
+        precision = problem.criterion.precision(parameters)
+        return Start(problem.finder.held_step(expansion, precision), parameters)
+
+    def cosines(self, coef: Array, other: Array) -> Array:
+        """Return how alike two sets of weights are, for each lag term."""
+        return np.abs((coef * other) @ self.problem.finder.spheres.membership)
+
+    def rival_gaps(self) -> Array:
+        """Return, for each lag term, how far in LAML the best different weights fall short."""
+        best = Summit.of(self.best.current)
+        gaps = np.full(len(self.problem.lag_terms), np.inf)
+        for summit in self.summits:
+            different = self.cosines(best.coef, summit.coef) < RIVAL_COSINE
+            gaps[different] = np.minimum(gaps[different], max(best.value - summit.value, 0.0))
+        return gaps

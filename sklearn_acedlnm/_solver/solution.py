@@ -11,13 +11,13 @@ from .._terms.blocks import Block
 from .chunk import Outcome
 from .inner import SPHERE_RIDGE
 from .laml import Evaluation
+from .linalg import TangentSystem
 from .problem import Problem
 from .search import Options, Search
 from .threads import serial_blas
 
 # A weak prior on each log lambda, so that one at a flat limit has a finite variance.
 _LOG_LAMBDA_PRECISION = 0.1
-RIVAL_COSINE = 0.9  # weights less alike than this tell a different story
 
 
 @dataclass
@@ -32,6 +32,9 @@ class Solution:
     slices: list[slice]
     root: Array
     corrected_root: Array  # with the uncertainty of lambda and psi
+    penalties: Array
+    estimated: Array
+    psi_shift: Array
     tail_regression: Array
     tail_deviation: Array
     smoothing: Array
@@ -66,7 +69,7 @@ def solve(
 
 
 def _summarize(search: Search) -> Solution:
-    problem, (best, *others) = search.problem, search.ascents
+    problem, best = search.problem, search.best
     final, family, spheres = best.current, problem.family, problem.finder.spheres
     point, outcome = final.mode.expansion.point, problem.likelihood.outcome
     eta = problem.likelihood.linear_predictor(point)
@@ -86,18 +89,15 @@ def _summarize(search: Search) -> Solution:
         scale = pearson / max(outcome.weight.sum() - edf.sum(), 1.0)
         inflation = np.sqrt(scale / np.exp(point.psi))
 
-    rival_gaps = np.full(len(spheres.slices), np.inf)
-    for other in others:
-        different = search.cosines(best, other) < RIVAL_COSINE
-        gap = max(final.value - other.current.value, 0.0)
-        rival_gaps[different] = np.minimum(rival_gaps[different], gap)
-
-    root = final.system.root()
+    root, free = final.system.root(), problem.box.lower < problem.box.upper
     return Solution(
-        coef=point.coef,
+        coef=spheres.move(point.coef, best.converged * final.mode.step),
         slices=problem.slices,
         root=inflation * root,
         corrected_root=inflation * _corrected_root(problem, final, root),
+        penalties=np.exp(final.parameters[:-1, None]) * problem.criterion.penalties[:, : len(root)] / inflation**2,
+        estimated=free[:-1],
+        psi_shift=free[-1] * final.system.factor.T @ final.coef_by_parameter[: len(root), -1] / np.sqrt(abs(final.curvature[-1, -1]) + 1.0),
         tail_regression=final.system.regression,
         tail_deviation=inflation / np.sqrt(final.system.tail),
         smoothing=np.exp(final.parameters[:-1]),
@@ -108,12 +108,21 @@ def _summarize(search: Search) -> Solution:
         laml=final.value,
         edf=edf,
         aic_df=aic_df,
-        aliased=variances * problem.criterion.ridge > 0.01,
-        rival_gaps=rival_gaps,
+        aliased=_aliased(problem, final),
+        rival_gaps=search.rival_gaps(),
         converged=best.converged,
         n_iter=max(best.n_iter, 1),
         n_hessians=problem.likelihood.n_hessians,
     )
+
+
+def _aliased(problem: Problem, final: Evaluation) -> Array:
+    """Find the unpenalized coefficients that the data leave free, with all others held."""
+    information, ridge = final.mode.expansion.information, problem.criterion.ridge
+    held = 1e6 * (information.full_diagonal() + 1.0)
+    precision = np.where(problem.unpenalized, ridge, held)
+    system = TangentSystem(information.core, information, precision, final.system.normals[:, :0])
+    return system.inverse().full_diagonal() * ridge > 1e-3
 
 
 def _corrected_root(problem: Problem, final: Evaluation, root: Array) -> Array:

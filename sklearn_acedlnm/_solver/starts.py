@@ -3,28 +3,27 @@
 import numpy as np
 from scipy import linalg
 
-from .._typing import Array
 from .._terms.blocks import CurveBlock
-from .likelihood import Point
+from .._typing import Array
+from .likelihood import Expansion, Point
 from .problem import Problem, Start, log_lambda_for
 
 Weights = list[Array]  # one unit vector for each lag term
+_FAINT_SLOPE, _FAINT_BEND = 1e-6, 1e-12
+_PROBE_DF = 2.0
 
 
-def _unit(vector: Array, fallback: Array) -> Array:
+def _unit(vector: Array, flat: Array) -> Array:
+    """Return ``vector`` at unit length, on the side of the flat weights."""
     length = np.linalg.norm(vector)
-    if not length > 0:
-        return fallback
-    return vector / length * (1.0 if vector @ fallback >= 0 else -1.0)
+    return vector / np.copysign(length, vector @ flat) if length > 0 else flat
 
 
 def _without_curves(problem: Problem, point: Point) -> Array:
     """Return the coefficients with every f flat, at the level that it had on average."""
-    coef = point.coef.copy()
-    for term in problem.lag_terms:
-        for curve in term.curves:
-            coef[problem.slices[curve]] = 0.0
-    likelihood = problem.likelihood
+    coef, likelihood = point.coef.copy(), problem.likelihood
+    for curve in problem.curves:
+        coef[problem.slices[curve]] = 0.0
     flat = likelihood.linear_predictor(likelihood.evaluate(coef, point.psi))
     shift = likelihood.linear_predictor(point) - flat
     coef[problem.slices[0]] += np.average(shift, weights=likelihood.outcome.weight)
@@ -38,61 +37,16 @@ class Starts:
         self.problem, self.parameters = problem, base.parameters
         self.coef = _without_curves(problem, base.expansion.point)
 
-    def shape(self, index: int) -> Weights:
-        return [self.problem.lag_block(term).shapes[index] for term in self.problem.lag_terms]
+    def shape(self, name: str) -> Weights:
+        return [self.problem.lag_block(term).shapes[name] for term in self.problem.lag_terms]
 
     def random(self, rng: np.random.Generator) -> Weights:
         """Return smooth random weights: normal coordinates that shrink with their roughness."""
         weights = []
-        for flat in self.shape(0):
+        for flat in self.shape("flat"):
             decay = (1.0 + np.arange(len(flat))) ** -rng.uniform(0.5, 2.0)
             weights.append(_unit(rng.normal(size=len(flat)) * decay, flat))
         return weights
-
-    def linear_model(self, dfs: tuple[float, ...]) -> list[Weights]:
-        """Return the weights of distributed lag models with these degrees of freedom.
-
-        With every f a faint straight line, the Gauss-Newton system is that of the linear model.
-        """
-        problem, likelihood = self.problem, self.problem.likelihood
-        coef, slope = self.coef.copy(), 1e-6
-        precision = problem.criterion.precision(self.parameters)
-        for term in problem.lag_terms:
-            for index in term.curves:
-                curve = problem.blocks[index]
-                assert isinstance(curve, CurveBlock)
-                line = np.arange(len(curve.basis)) - 1.0 - curve.lag.origin
-                coef[problem.slices[index]] = slope * linalg.lstsq(curve.basis, line)[0]
-        expansion = likelihood.expand(likelihood.evaluate(coef, self.parameters[-1]))
-        lags = problem.finder.spheres.mask[: likelihood.n_core] > 0
-        held = lags.copy()
-        for term in problem.lag_terms:
-            for index in term.curves:
-                held[problem.slices[index]] = True
-        system = problem.finder.held_system(expansion, precision, held)
-        information = expansion.information
-        cross = np.vstack([information.core[:, lags], information.cross[:, lags]])
-        adjusted = system.solve(cross)
-        gradient = expansion.gradient - precision * coef
-        score = (expansion.gradient[: len(lags)][lags] - adjusted.T @ gradient) / slope
-        gram = (cross[: len(lags)][lags] - cross.T @ adjusted) / slope**2
-        return [self._ridge_weights(gram, score, lags, df) for df in dfs]
-
-    def _ridge_weights(self, gram: Array, score: Array, lags: Array, df: float) -> Weights:
-        problem = self.problem
-        diagonal, precision = np.zeros((2, len(lags)))
-        diagonal[lags] = np.maximum(gram.diagonal(), 1e-12 * np.abs(gram).max() + 1e-300)
-        for term in problem.lag_terms:
-            run, block = problem.slices[term.lag], problem.lag_block(term)
-            precision[run] = 1e-6 * diagonal[run].max()
-            for penalty in block.penalties:
-                precision[run] += np.exp(log_lambda_for(diagonal[run], penalty, df)) * penalty
-        solution = np.zeros(len(lags))
-        solution[lags] = linalg.lstsq(gram + np.diag(precision[lags]), score)[0]
-        return [
-            _unit(solution[problem.slices[term.lag]], flat)
-            for term, flat in zip(problem.lag_terms, self.shape(0), strict=True)
-        ]
 
     def at(self, weights: Weights) -> Start:
         """Fit the linear coefficients at these weights, with moderate smoothing of w and f."""
@@ -101,9 +55,79 @@ class Starts:
         for term, vector in zip(problem.lag_terms, weights, strict=True):
             coef[problem.slices[term.lag]] = vector
         expansion = likelihood.expand(likelihood.evaluate(coef, self.parameters[-1]))
-        curves = [index for term in problem.lag_terms for index in term.curves]
-        parameters = problem.moderate_smoothing(expansion, self.parameters, curves)
+        parameters = problem.moderate_smoothing(expansion, self.parameters, problem.curves)
         precision = problem.criterion.precision(parameters)
-        expansion = problem.finder.solve(expansion, precision, 0.5, True).expansion
+        expansion = problem.finder.held_step(expansion, precision)
         lags = [term.lag for term in problem.lag_terms]
-        return Start(expansion, problem.moderate_smoothing(expansion, parameters, lags))
+        parameters = problem.moderate_smoothing(expansion, parameters, lags)
+        return Start(expansion, np.clip(parameters, problem.box.lower, problem.box.upper))
+
+
+class Probe:
+    """Weights that the data suggest, all from one pass in which every f is a faint parabola.
+
+    The Gauss-Newton system is then that of the linear distributed lag model, and the
+    second-order part holds the residuals' covariance with each pair of lag integrals.
+    """
+
+    def __init__(self, starts: Starts) -> None:
+        self.problem = problem = starts.problem
+        self.flat, likelihood = starts.shape("flat"), problem.likelihood
+        self.lags = lags = problem.finder.spheres.mask[: likelihood.n_core] > 0
+        coef, held = starts.coef.copy(), lags.copy()
+        precision = problem.criterion.precision(starts.parameters)
+        for index in problem.curves:
+            held[problem.slices[index]] = True
+        null = likelihood.expand(likelihood.evaluate(coef, starts.parameters[-1]))
+        system = problem.finder.held_system(null, precision, held)
+        coef += system.solve(null.gradient - precision * coef)
+        for index in problem.curves:
+            curve = problem.blocks[index]
+            assert isinstance(curve, CurveBlock)
+            x = np.arange(len(curve.basis)) - 1.0 - curve.lag.origin
+            with_level = np.column_stack([curve.basis, np.ones(len(x))])
+            faint = np.linalg.solve(with_level, _FAINT_SLOPE * x + _FAINT_BEND * x**2)
+            coef[problem.slices[index]] = faint[:-1]
+        self.expansion: Expansion = likelihood.expand(likelihood.evaluate(coef, null.point.psi))
+        information = self.expansion.information
+        cross = np.vstack([information.core[:, lags], information.cross[:, lags]])
+        adjusted = problem.finder.held_system(self.expansion, precision, held).solve(cross)
+        gradient = self.expansion.gradient - precision * coef
+        self.score = self.expansion.gradient[: len(lags)][lags] - adjusted.T @ gradient
+        self.gram = cross[: len(lags)][lags] - cross.T @ adjusted
+
+    def _smoothed(self, gram: Array) -> Array:
+        """Return ``gram`` of all lag coefficients, with penalties that smooth each term."""
+        diagonal, precision = np.zeros((2, len(self.lags)))
+        diagonal[self.lags] = np.maximum(gram.diagonal(), 1e-12 * np.abs(gram).max() + 1e-200)
+        for term in self.problem.lag_terms:
+            run = self.problem.slices[term.lag]
+            precision[run] = 1e-6 * diagonal[run].max()
+            for penalty in self.problem.lag_block(term).penalties:
+                ratios = diagonal[run][penalty > 0] / penalty[penalty > 0]
+                precision[run] += np.exp(log_lambda_for(ratios, _PROBE_DF)) * penalty
+        whole = np.diag(precision)
+        whole[np.ix_(self.lags, self.lags)] += gram
+        return whole
+
+    def linear(self) -> Weights:
+        """Return the weights of a linear distributed lag model."""
+        matrix = self._smoothed(self.gram)[np.ix_(self.lags, self.lags)]
+        solution = np.zeros(len(self.lags))
+        solution[self.lags] = linalg.lstsq(matrix, self.score, check_finite=False)[0]
+        terms = zip(self.problem.lag_terms, self.flat, strict=True)
+        return [_unit(solution[self.problem.slices[term.lag]], flat) for term, flat in terms]
+
+    def quadratic(self) -> Weights:
+        """Return the weights along which the outcome bends most: principal Hessian directions.
+
+        They find a U-shaped f, which a linear model cannot see.
+        """
+        gram = self.expansion.information.core[np.ix_(self.lags, self.lags)]
+        metric, weights = self._smoothed(gram), []
+        for term, flat in zip(self.problem.lag_terms, self.flat, strict=True):
+            run = self.problem.slices[term.lag]
+            bend = self.expansion.second[run, run]
+            values, vectors = linalg.eigh(bend, metric[run, run], check_finite=False)
+            weights.append(_unit(vectors[:, np.abs(values).argmax()], flat))
+        return weights

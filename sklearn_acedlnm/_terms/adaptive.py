@@ -21,12 +21,17 @@ from .blocks import Block, CurveBlock, LagBlock, mean_spline_row
 from .exposure import CumulativeTerm, Exposure, quantiles
 
 
-def _start_shapes(basis: Array) -> Array:
-    """Return flat, fast-decaying and slow-decaying weights as unit vectors in ``basis``."""
-    nodes, weights = gauss_legendre(unit_breaks(len(basis)))
-    shapes = np.exp(-np.outer([0.0, 12.0, 4.0], nodes))
-    coordinates = (shapes * weights) @ unit_splines(len(basis))(nodes) @ basis
-    return coordinates / np.linalg.norm(coordinates, axis=1, keepdims=True)
+def _start_shapes(basis: Array) -> dict[str, Array]:
+    """Return plausible lag weights as unit vectors in ``basis``."""
+    u, weights = gauss_legendre(unit_breaks(len(basis)))
+    shapes = {
+        "flat": np.ones_like(u),
+        "decay": np.exp(-12 * u),
+        "immediate": np.exp(-40 * u),
+        "rebound": np.exp(-12 * u) - 0.9 / 12,  # an early effect that later lags nearly undo
+    }
+    coordinates = (np.array(list(shapes.values())) * weights) @ unit_splines(len(basis))(u) @ basis
+    return dict(zip(shapes, coordinates / np.linalg.norm(coordinates, axis=1)[:, None], strict=True))
 
 
 @record("adaptive_term")
@@ -78,7 +83,7 @@ class AdaptiveTerm(CumulativeTerm):
             bounds = (-reach, reach)
         origin, spacing = even_knots(*bounds, n_basis - 3)
 
-        typical = (exposure.mean - centre) * constant @ lag_basis @ _start_shapes(unit_basis)[0]
+        typical = (exposure.mean - centre) * constant @ lag_basis @ _start_shapes(unit_basis)["flat"]
         anchor = cubic_matrix(np.array([(typical - origin) / spacing]), n_basis - 3)
         curve_basis, roughness = diagonalize(
             orthogonal_complement(anchor), roughness_matrix(n_basis), 1

@@ -77,7 +77,7 @@ class LagBlock(Block):
 
     integrals: Array
     origin: float
-    shapes: Array
+    shapes: dict[str, Array]
 
 
 @dataclass(eq=False)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._data import limits
 from .._data.features import fitted_names, read_after_fit, read_for_fit
 from .._data.lag_columns import LagColumns
-from .._data.table import Table, as_numbers, as_table, listing
+from .._data.table import Table, as_list, as_numbers, as_table, listing
 from .._data.times import Times, as_times
 from .._splines.interpolation import sample_spline
 from .._splines.window import sample_windows
@@ -24,12 +24,6 @@ from .grid import infer_grid, last_samples, sampling_grid
 from .record import Observations, axis_keys
 from .saved_series import pack_series, unpack_series
 from .timeline import Timeline, refuse_dates_as_integers
-
-
-def _as_list(columns: Any) -> list[Any]:
-    if columns is None:
-        return []
-    return list(columns) if isinstance(columns, list | tuple | np.ndarray | pd.Index) else [columns]
 
 
 @public
@@ -136,7 +130,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         if not isinstance(self.causal, bool | np.bool_):
             raise ValueError(f"causal must be True or False; got {self.causal!r}.")
         table = read_for_fit(self, X)
-        self._timeline = timeline = Timeline.of(table, self.time, _as_list(self.group))
+        self._timeline = timeline = Timeline.of(table, self.time, self.group)
         self._separate = self.series is not None
         source = as_table(self.series, "series") if self._separate else table
         max_lags = self._max_lags(source)
@@ -168,7 +162,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     def _max_lags(self, source: Table) -> dict[str, int]:
         reserved = [self._timeline.time, *self._timeline.group]
         default = [name for name in source.names if name not in reserved][:1]
-        wanted = default if self.exposure is None else _as_list(self.exposure)
+        wanted = default if self.exposure is None else as_list(self.exposure)
         names = [source.resolve(column, "exposure") for column in wanted]
         if not names or len(set(names) - set(reserved)) < len(names):
             raise ValueError(
@@ -327,7 +321,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         name = self.exposures_[0] if exposure is None and len(self.exposures_) == 1 else exposure
         if str(name) not in self.exposures_:
             raise ValueError(f"exposure must be one of {listing(self.exposures_)}; got {name!r}.")
-        level = [str(label) for label in _as_list(group)]
+        level = [str(label) for label in as_list(group)]
         if level not in timeline.levels:
             known = listing([", ".join(labels) for labels in timeline.levels])
             raise ValueError(f"group must be one of the series in fit ({known}); got {group!r}.")

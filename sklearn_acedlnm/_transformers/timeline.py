@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.table import Table, as_labels
+from .._data.table import Table, as_labels, as_list
 from .._data.times import Times, as_times, holds_dates
 from .._state import record
 from .._typing import Array
@@ -30,8 +30,8 @@ class Timeline:
     day_first: bool | None = None
 
     @classmethod
-    def of(cls, table: Table, time: Any, group: list[Any]) -> "Timeline":
-        names = [table.resolve(column, "group") for column in group]
+    def of(cls, table: Table, time: Any, group: Any) -> "Timeline":
+        names = [table.resolve(column, "group") for column in as_list(group)]
         if time is not None:
             return cls("column", table.resolve(time, "time"), names, [])
         index = table.frame.index

@@ -83,6 +83,60 @@ exposure : str, default=None
     "group": """\
 group : label, default=None
     In a model with ``by``, which level. None gives them all, told apart by a first column.""",
+    "generator_parameters": """\
+exposure : array-like, default=None
+    The exposure at each step, in order; None takes `synthetic_pm25`, the same on every call.
+max_lag : int
+    The longest lag.
+family : str
+    The outcome's family.
+theta : float, default=8
+    The dispersion, for "negbin".
+scale : float, default=1
+    The scale, for a family that has one.
+trend : bool
+    Whether to add the trend 0.5 sin(t / 150), centred.
+random_state : int, SeedSequence, Generator or None, default=None
+    Seeds the outcomes.""",
+    "study_parameters": """\
+n_jobs : int, default=None
+    The number of joblib workers; `joblib.parallel_config` chooses the backend. The results
+    depend on neither.
+progress : bool, default=True
+    Whether to show a progress bar.""",
+    "estimator": """\
+estimator : regressor or Pipeline
+    A fitted model.""",
+    "estimators": """\
+estimator : regressor, Pipeline, or a dict of them by name
+    One fitted model, or several to draw on one axis.""",
+    "ax": """\
+ax : Axes, default=None
+    Where to draw; None makes a figure.
+**line_kw
+    Passed to `plot`: a ``name`` for the legend, and matplotlib's line properties.""",
+    "curve_display": """\
+Make one with `from_estimator`.
+
+Parameters
+----------
+curves : dict of DataFrame
+    By label: the grid column, ``estimate``, ``lower`` and ``upper``.
+xlabel, ylabel : str
+    The axis labels.
+rug : array-like, default=None
+    Positions to mark along the x axis.
+
+Attributes
+----------
+ax_ : Axes
+    The axes.
+figure_ : Figure
+    Their figure.
+lines_, intervals_ : list of Artist
+    Each curve's estimate and interval.
+rug_ : LineCollection or None
+    The rug.""",
 }
 
 

@@ -1,0 +1,116 @@
+"""Plots of the quantile residuals."""
+
+from typing import Any, Self
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+from scipy import special
+
+from .._docstrings import shared_docs
+from .._pipelines import final_step, interpolator_of
+from .._transformers.autocorrelation import autocorrelation
+from ._style import COLORS, GREY, baseline, format_dates, panels
+
+_MAX_LAG = 30
+
+
+class DiagnosticsDisplay:
+    """Randomized quantile residuals: a normal QQ plot, their course, and their autocorrelation.
+
+    Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    residuals : ndarray
+        The residuals, with none missing.
+    times : array-like
+        The time of each.
+    autocorrelation : ndarray
+        Their autocorrelation at lags 1, 2, ...
+
+    Attributes
+    ----------
+    ax_ : ndarray of Axes
+        The three panels.
+    figure_ : Figure
+        Their figure.
+    qq_, scatter_, bars_ : Artist
+        What each panel shows.
+    """
+
+    def __init__(self, residuals: Any, times: Any, autocorrelation: Any) -> None:
+        self.residuals = residuals
+        self.times = times
+        self.autocorrelation = autocorrelation
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the three panels.
+
+        Parameters
+        ----------
+        ax : three Axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        self
+            With the artists.
+        """
+        qq, course, correlogram = axes = panels(ax, 3)
+        self.ax_, self.figure_ = np.array(axes), qq.figure
+        n = len(self.residuals)
+        dots = {"marker": ".", "linestyle": "none", "color": COLORS[0], "rasterized": True}
+
+        expected = special.ndtri((np.arange(n) + 0.5) / n)
+        qq.axline((0, 0), slope=1, color=GREY, linewidth=0.7)
+        (self.qq_,) = qq.plot(expected, np.sort(self.residuals), markersize=3, **dots)
+        qq.set(xlabel="Normal quantile", ylabel="Quantile residual")
+
+        (self.scatter_,) = course.plot(self.times, self.residuals, markersize=2, alpha=0.5, **dots)
+        course.axhline(0, color="black", linewidth=0.7)
+        course.set(xlabel="Time", ylabel="Quantile residual")
+        if np.asarray(self.times).dtype.kind == "M":
+            format_dates(course)
+
+        lags, noise = np.arange(1, len(self.autocorrelation) + 1), 1.96 / np.sqrt(n)
+        correlogram.axhspan(-noise, noise, color="0.88", linewidth=0)
+        baseline(correlogram, 0)
+        self.bars_ = correlogram.vlines(lags, 0, self.autocorrelation, color=COLORS[0], lw=2)
+        correlogram.xaxis.set_major_locator(MaxNLocator(integer=True))
+        correlogram.set(xlabel="Lag", ylabel="Autocorrelation")
+        return self
+
+    @classmethod
+    @shared_docs
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, time: Any = None, group: Any = None, ax: Any = None
+    ) -> Self:
+        """Draw the diagnostics. Autocorrelation is within series, and skips gaps.
+
+        Parameters
+        ----------
+        {estimator}
+        X : DataFrame or array
+            What ``estimator`` takes.
+        {y}
+        time, group : column name, default=None
+            The time, and what tells series apart. None takes those of the pipeline's
+            interpolator; without one, a date index or else the row order.
+        ax : three Axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        display
+            It holds the residuals and the artists.
+        """
+        regressor, features = final_step(estimator, X)
+        residuals = regressor.residuals(features, y)
+        interpolator, step = interpolator_of(estimator), None
+        if interpolator is not None and time is None:
+            time, step = interpolator.time, interpolator.step
+        group = getattr(interpolator, "group", None) if group is None else group
+
+        times, correlations = autocorrelation(X, residuals, time, group, step, _MAX_LAG)
+        used = ~np.isnan(residuals)
+        return cls(residuals[used], times[used], correlations).plot(ax)

@@ -1,0 +1,129 @@
+"""The chance that a planned study detects an effect."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .. import GAMRegressor
+from .._data.limits import check_integer
+from .._docstrings import shared_docs
+from .._pipelines import final_step
+from ._generators import SimulatedData, cumulative_exposure, make_ace, read_series
+from ._runner import run_study
+
+
+def _line(ace: Any, intercept: float, slope: float) -> Any:
+    return intercept + slope * ace
+
+
+def _statistic(model: Any, data: SimulatedData) -> dict[str, dict[str, float]]:
+    """Return the statistic of ``association_test``."""
+    regressor, features = final_step(model, data.X)
+    null = GAMRegressor(regressor.family, regressor.terms_, theta=regressor.theta)
+    null.fit(data.X, data.y.where(regressor.complete_rows(features)))
+    return {"test": {"statistic": regressor.laml_ - null.laml_}}
+
+
+@shared_docs
+def power(
+    exposure: Any,
+    rate_ratio: Any,
+    *,
+    mean_count: float,
+    per: float | None = None,
+    w: Any = "i",
+    max_lag: int = 14,
+    theta: float | None = None,
+    estimator: Any = None,
+    alpha: float = 0.05,
+    n_replicates: int = 200,
+    n_null: int = 399,
+    random_state: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Return the chance that ``association_test`` detects a log-linear effect on counts.
+
+    The test's statistic is simulated ``n_null`` times with no effect, which stands in for the
+    bootstrap, and ``n_replicates`` times with each effect.
+
+    Parameters
+    ----------
+    exposure : array-like or None
+        The exposure at each step of the study, in order; None takes `synthetic_pm25`.
+    rate_ratio : float or array-like
+        The assumed overall rate ratio for a sustained rise of ``per``.
+    mean_count : float
+        The mean outcome for one step.
+    per : float, default=None
+        The rise in exposure; None takes its interquartile range.
+    w : {"i", "ii", "iii"} or function of lag, default="i"
+        The assumed lag weights, as in `make_ace`.
+    max_lag : int, default=14
+        The longest lag.
+    theta : float, default=None
+        The assumed negative binomial dispersion; None simulates Poisson counts.
+    estimator : regressor, default=None
+        The model to test with; the time column is ``time``. None takes an ACE-DLNM with a
+        smooth of time. Other covariates are not simulated, and would lower the power.
+    alpha : float, default=0.05
+        The level of the test.
+    n_replicates : int, default=200
+        The number of data sets for each effect.
+    n_null : int, default=399
+        The number of data sets with no effect.
+    random_state : int, default=0
+        The seed.
+    {study_parameters}
+
+    Returns
+    -------
+    DataFrame
+        By ``rate_ratio`` and ``per``: ``power``; its Monte Carlo error ``mcse``, which includes
+        that of the critical value; and ``n_failed`` fits, which count as not detecting.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm.simulation import power, synthetic_pm25
+    >>> power(synthetic_pm25(500), 1.5, mean_count=20, n_replicates=5, n_null=19,
+    ...       progress=False)["power"].item()
+    1.0
+    """
+    ratios, x = np.atleast_1d(np.asarray(rate_ratio, float)), read_series(exposure, None, 1000, max_lag)
+    rise = np.ptp(np.nanquantile(x, [0.25, 0.75])) if per is None else per
+    if not ((ratios > 0).all() and mean_count > 0 and rise > 0 and 0 < alpha < 1):
+        raise ValueError("rate_ratio, mean_count and per must be positive, and alpha below one.")
+    check_integer(n_null, f"With alpha={alpha}, n_null", int(np.ceil(1 / alpha)) - 1)
+    ace, total_weight, _ = cumulative_exposure(x, w, max_lag)
+    if abs(total_weight) < 1e-6:
+        raise ValueError("w integrates to zero, so it has no overall rate ratio. Use another w.")
+
+    def statistics(ratio: float, count: int, seed: int) -> Any:
+        slope = np.log(ratio) / (rise * total_weight)
+        known = slope * ace[~np.isnan(ace)]
+        intercept = np.log(mean_count) - special.logsumexp(known, b=1 / len(known))
+        generator = partial(
+            make_ace, None, w, partial(_line, intercept=intercept, slope=slope), exposure=x,
+            max_lag=max_lag, family="poisson" if theta is None else "negbin", theta=theta or 1.0,
+            trend=False,
+        )  # fmt: skip
+        results = run_study(
+            generator, estimator, count, scorer=_statistic, random_state=seed, n_jobs=n_jobs,
+            progress=progress,
+        )  # fmt: skip
+        return results.reindex(columns=["statistic"])["statistic"].to_numpy()
+
+    seed = 2 * check_integer(random_state, "random_state", 0)
+    null = np.sort(np.nan_to_num(statistics(1.0, n_null, seed), nan=np.inf))
+    rank, spread = n_null - int(alpha * (n_null + 1)), round(np.sqrt(n_null * alpha * (1 - alpha)))
+    critical = null[np.clip([rank - spread, rank, rank + spread], 0, n_null - 1)]
+    rows = []
+    for ratio in ratios:
+        observed = statistics(ratio, n_replicates, seed + 1)
+        high, share, low = (observed[:, None] > critical).mean(axis=0)
+        error = np.sqrt(share * (1 - share) / n_replicates + ((high - low) / 2) ** 2)
+        rows.append((ratio, rise, share, error, np.isnan(observed).sum()))
+    return pd.DataFrame(rows, columns=["rate_ratio", "per", "power", "mcse", "n_failed"])

@@ -1,0 +1,166 @@
+"""Run the replicates of a study in parallel, and summarize them."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from .._data.limits import check_integer
+from .._docstrings import shared_docs
+from .._pipelines import final_step, named_models
+from .._progress import in_parallel
+from .._solver import serial_blas
+from ._checkpoint import Checkpoint, Records
+from ._generators import SimulatedData
+from ._scoring import score_fit
+
+_KEYS = ["replicate", "model", "target", "converged", "failure"]
+
+
+def _fit_and_score(model: Any, data: Any, scorer: Callable[..., Any]) -> Iterator[dict[str, Any]]:
+    if isinstance(data, SimulatedData) and not isinstance(model, Pipeline):
+        model = data.pipeline(model)
+    fitted = clone(model).fit(data.X, data.y)
+    converged = bool(getattr(final_step(fitted)[0], "converged_", True))
+    for target, measures in (scorer(fitted, data) or {"none": {}}).items():
+        if set(measures) & set(_KEYS):
+            raise ValueError(f"The scorer's measures may not be named any of {_KEYS}.")
+        numbers = {name: float(value) for name, value in measures.items()}
+        yield {"target": str(target), "converged": converged, **numbers}
+
+
+def _replicate(
+    number: int, seed: int, generator: Callable[..., Any], models: dict[str, Any], scorer: Any
+) -> tuple[int, Records]:
+    records: Records = []
+    # One BLAS thread everywhere makes the results the same to the last bit on any backend.
+    with serial_blas():
+        state = np.random.SeedSequence(seed, spawn_key=(number,)).generate_state(1)[0]
+        data = generator(random_state=int(state))
+        for name, model in models.items():
+            try:
+                rows = list(_fit_and_score(model, data, scorer))
+            except Exception as error:
+                rows = [{"converged": False, "failure": f"{type(error).__name__}: {error}"}]
+            records += [{"replicate": number, "model": name, **row} for row in rows]
+    return number, records
+
+
+@shared_docs
+def run_study(
+    generator: Callable[..., Any],
+    estimators: Any = None,
+    n_replicates: int = 100,
+    *,
+    scorer: Callable[..., Mapping[str, Mapping[str, float]]] = score_fit,
+    random_state: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Simulate many data sets, fit every model to each, and score the fits.
+
+    Parameters
+    ----------
+    generator : callable
+        Takes ``random_state`` and returns `SimulatedData`, such as ``partial(make_ace, w="ii")``.
+        With your own ``scorer`` and pipelines, anything with ``X`` and ``y`` will do.
+    estimators : dict, list or one model, default=None
+        Pipelines, or regressors to put behind ``data.pipeline``. None takes its default.
+    n_replicates : int, default=100
+        The number of data sets. Each has a seed of its own, so a longer study begins with the
+        shorter one.
+    scorer : callable, default=score_fit
+        Takes the fitted model and the data, and returns a dict of measures for each target.
+    random_state : int, default=0
+        The seed from which the replicates' seeds are spawned.
+    checkpoint : path, default=None
+        A folder in which each replicate is saved as it ends. The same call resumes from it;
+        one with another generator, model, scorer or seed is refused.
+    {study_parameters}
+
+    Returns
+    -------
+    DataFrame
+        One row for each ``replicate``, ``model`` and ``target``, with ``converged`` and the
+        measures. A fit that raised has one row, with the message under ``failure``.
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> from sklearn_acedlnm.simulation import make_ace, run_study, summarize
+    >>> results = run_study(partial(make_ace, 500), n_replicates=3, progress=False)
+    >>> summarize(results).loc[("model", "w"), ["n", "n_failed"]].tolist()
+    [3.0, 0.0]
+    """
+    n_replicates = check_integer(n_replicates, "n_replicates", 1)
+    seed = check_integer(random_state, "random_state", 0)
+    if not callable(generator):
+        raise ValueError("generator must be a function that takes random_state, such as make_ace.")
+    several = isinstance(estimators, Mapping | list | tuple)
+    named = named_models(estimators) if several else {"model": estimators}
+    models = {str(name): None if model is None else clone(model) for name, model in named.items()}
+    store, finished = None, {}
+    if checkpoint is not None:
+        identity = {"generator": generator, "estimators": list(models.items()), "scorer": scorer}
+        store = Checkpoint(checkpoint, {**identity, "random_state": seed})
+        finished = store.load()
+    jobs = [(i, seed, generator, models, scorer) for i in range(n_replicates) if i not in finished]
+    for number, records in in_parallel(_replicate, jobs, n_jobs, "replicates", progress):
+        finished[number] = records
+        if store is not None:
+            store.save(number, records)
+
+    results = pd.DataFrame([record for i in range(n_replicates) for record in finished[i]])
+    results = results.reindex(columns=_KEYS + [name for name in results if name not in _KEYS])
+    failures = results["failure"].dropna()
+    if len(failures):
+        message = f"{len(failures)} of {n_replicates * len(models)} fits failed. {failures.iloc[0]}"
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return results
+
+
+def summarize(results: pd.DataFrame) -> pd.DataFrame:
+    """Average each measure over the replicates, with its Monte Carlo standard error.
+
+    Parameters
+    ----------
+    results : DataFrame
+        From `run_study`.
+
+    Returns
+    -------
+    DataFrame
+        One row for each model and target: each measure and its ``_mcse``; ``n``, the fits that
+        were scored, which include the ``n_unconverged``; and ``n_failed``, those that raised.
+        Where the measure is an ``error``, its mean is the bias and ``rmse`` is over replicates.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sklearn_acedlnm.simulation import summarize
+    >>> results = pd.DataFrame({"replicate": [0, 1], "model": "m", "target": "w",
+    ...                         "converged": True, "failure": None, "rmse": [0.1, 0.3]})
+    >>> summarize(results)[["rmse", "rmse_mcse"]].round(3).to_numpy().tolist()
+    [[0.2, 0.1]]
+    """
+    measures, rows = [name for name in results if name not in _KEYS], {}
+    for model, fits in results.groupby("model", sort=False):
+        scored = fits[fits["failure"].isna()]
+        targets = list(scored.groupby("target", sort=False)) or [("none", scored)]
+        for target, part in targets:
+            row = {}
+            for name in measures:
+                row[name], row[f"{name}_mcse"] = part[name].mean(), part[name].sem()
+            if "error" in measures and part["error"].notna().any():
+                row["rmse"] = np.sqrt((part["error"] ** 2).mean())
+                row["rmse_mcse"] = (part["error"] ** 2).sem() / (2 * row["rmse"])
+            row.update(n=len(part), n_unconverged=int((~part["converged"]).sum()))
+            rows[model, target] = {**row, "n_failed": len(fits) - len(scored)}
+    index = pd.MultiIndex.from_tuples(rows, names=["model", "target"])
+    return pd.DataFrame(list(rows.values()), index)
