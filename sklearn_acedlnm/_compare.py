@@ -76,8 +76,12 @@ class _Entry:
     def _prepare(self, model: Any, X: Any, y: Any) -> None:
         start, model = time.perf_counter(), clone(model)
         steps = model.steps if isinstance(model, Pipeline) else []
-        cuts = [i + 1 for i, (_, s) in enumerate(steps) if isinstance(s, ExposureSplineInterpolator)]
-        self.X, self.rest = (model[: cuts[-1]].fit_transform(X), model[cuts[-1] :]) if cuts else (X, model)
+        cuts = [
+            i + 1 for i, (_, s) in enumerate(steps) if isinstance(s, ExposureSplineInterpolator)
+        ]
+        self.X, self.rest = (
+            (model[: cuts[-1]].fit_transform(X), model[cuts[-1] :]) if cuts else (X, model)
+        )
         self.seconds = time.perf_counter() - start
         regressor, features = final_step(self._fit(self.X, y), self.X)
         self.usable = regressor.complete_rows(features)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
 
 # NaN and infinity keep their meaning: the line search relies on them.
 _FAST_MATH = {"contract", "reassoc", "arcp"}
@@ -21,3 +22,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder: compile in each process instead
         return numba.njit(**options)(function)
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Make an operation for use inside kernels; callers leave out the first argument."""
+    return numba.extending.intrinsic(definition)

@@ -31,7 +31,9 @@ def named_models(models: Any) -> dict[Any, Any]:
         raise ValueError(f"models must be a dict or a list of one or more; got {models!r}.")
     named: dict[Any, Any] = {}
     for position, item in enumerate(models.items() if isinstance(models, Mapping) else models):
-        name, model = item if isinstance(item, tuple) else (type(final_step(item)[0]).__name__, item)
+        name, model = (
+            item if isinstance(item, tuple) else (type(final_step(item)[0]).__name__, item)
+        )
         named[f"{name} ({position})" if name in named else name] = model
     return named
 

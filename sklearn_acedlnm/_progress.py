@@ -12,7 +12,11 @@ _WIDTH = 30
 
 
 def in_parallel(
-    work: Callable[..., T], jobs: Sequence[tuple[Any, ...]], n_jobs: int | None, label: str, show: bool
+    work: Callable[..., T],
+    jobs: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    label: str,
+    show: bool,
 ) -> Iterator[T]:
     """Yield ``work(*job)`` for each job as it ends, in any order."""
     start = drawn = time.monotonic()
@@ -27,7 +31,9 @@ def in_parallel(
         yield result
 
 
-def _results(work: Callable[..., T], jobs: Sequence[tuple[Any, ...]], n_jobs: int | None) -> Iterator[T]:
+def _results(
+    work: Callable[..., T], jobs: Sequence[tuple[Any, ...]], n_jobs: int | None
+) -> Iterator[T]:
     try:
         parallel, size = Parallel(n_jobs, return_as="generator_unordered"), max(len(jobs), 1)
     except ValueError:  # a backend that cannot stream, such as "multiprocessing"

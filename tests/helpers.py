@@ -35,7 +35,12 @@ def make_city(n=700, seed=0):
     )
     dates = pd.date_range("2001-01-01", periods=n)
     X = pd.DataFrame(
-        {"date": dates, "pm": data.X["exposure"], "temp": rng.normal(10, 8, n), "dow": dates.day_name()}
+        {
+            "date": dates,
+            "pm": data.X["exposure"],
+            "temp": rng.normal(10, 8, n),
+            "dow": dates.day_name(),
+        }
     )
     return X, data.y.fillna(15.0)
 

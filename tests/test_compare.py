@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from helpers import TERMS, make_pipe
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_score
 
-from helpers import TERMS, make_pipe
 from sklearn_acedlnm import GAMRegressor, compare_models, log_likelihood_scorer
 
 
@@ -10,9 +10,13 @@ def test_table_equals_separate_fits_and_cross_validation(city, fitted):
     models = {"ace": make_pipe(), "gam": make_pipe(GAMRegressor(terms=TERMS))}
     table = compare_models(models, *city, cv=TimeSeriesSplit(3), n_jobs=2)
     ace = fitted[-1]
-    assert table.loc["ace", ["loglik", "edf", "aic"]].tolist() == pytest.approx([ace.loglik_, ace.edf_, ace.aic_])
+    assert table.loc["ace", ["loglik", "edf", "aic"]].tolist() == pytest.approx(
+        [ace.loglik_, ace.edf_, ace.aic_]
+    )
     assert table["delta_aic"].tolist() == [0, table["aic"].diff().iloc[1]]
-    scores = cross_val_score(models["gam"], *city, cv=TimeSeriesSplit(3), scoring=log_likelihood_scorer)
+    scores = cross_val_score(
+        models["gam"], *city, cv=TimeSeriesSplit(3), scoring=log_likelihood_scorer
+    )
     assert table.loc["gam", "cv_score"] == pytest.approx(scores.mean())
     assert table.loc["gam", "cv_se"] == pytest.approx(scores.std(ddof=1) / np.sqrt(3))
     assert (table["fit_time"] > 0).all() and table["converged"].all()
@@ -22,14 +26,19 @@ def test_table_equals_separate_fits_and_cross_validation(city, fitted):
 def test_every_model_gets_the_same_rows_even_in_shuffled_folds(city):
     X, y = city
     plain = GAMRegressor(terms=TERMS)
-    table = compare_models([make_pipe(max_lag=20), make_pipe(), plain], X, y, KFold(2, shuffle=True, random_state=0))
+    table = compare_models(
+        [make_pipe(max_lag=20), make_pipe(), plain], X, y, KFold(2, shuffle=True, random_state=0)
+    )
     assert table["n_samples"].tolist() == [680] * 3
     assert table["aic"].iloc[2] == pytest.approx(plain.fit(X[20:], y[20:]).aic_)
     assert table["cv_score"].idxmin() == "GAMRegressor"
 
 
 def test_a_failing_model_keeps_its_row(city):
-    models = [("bad", make_pipe(exposure="no2")), ("quasi", make_pipe(GAMRegressor("quasipoisson", TERMS)))]
+    models = [
+        ("bad", make_pipe(exposure="no2")),
+        ("quasi", make_pipe(GAMRegressor("quasipoisson", TERMS))),
+    ]
     with pytest.warns(UserWarning, match="'bad' failed"):
         table = compare_models(models, *city, cv=2, scoring=None)
     assert "'no2'" in table.loc["bad", "error"]

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from helpers import FAMILIES, TERMS, make_city, make_pipe, outcome_for
 from numpy.testing import assert_allclose
 
-from helpers import FAMILIES, TERMS, make_city, make_pipe, outcome_for
 from sklearn_acedlnm import AceDLNMRegressor, DRFDLNMRegressor, Linear, RandomEffect
 from sklearn_acedlnm._data.table import as_table
 from sklearn_acedlnm._families import FAMILIES as BY_NAME
@@ -38,7 +38,7 @@ def build(case):
     start = problem.pilot
     if problem.lag_terms:
         starts = Starts(problem, start)
-        start = starts.at(starts.shape(2))
+        start = starts.at(starts.shape("decay"))
     return problem, start
 
 
@@ -109,7 +109,9 @@ def test_family_rows(name, psi):
         density = law.logpmf if family.discrete else law.logpdf
         assert sums[0] == pytest.approx(weight @ density(y), rel=1e-10)
         assert_allclose(law.var(), family.variance(family.mean(eta), psi))
-    assert_allclose(out[0], central(lambda e: rows(e, psi)[0][0], eta, np.eye(30), 1e-5), 1e-5, 1e-8)
+    assert_allclose(
+        out[0], central(lambda e: rows(e, psi)[0][0], eta, np.eye(30), 1e-5), 1e-5, 1e-8
+    )
     (by_eta,) = central(lambda e: rows(e, psi)[1], eta, [1.0], 1e-5)
     assert_allclose([-out[1], out[2] * out[1]], by_eta[:2], 1e-6, 1e-9)
     if family.extra:
@@ -121,7 +123,9 @@ def test_family_rows(name, psi):
 def test_negative_binomial_becomes_poisson_without_losing_digits():
     y, eta, weight = np.array([0.0, 3.0, 1e4]), np.log([0.5, 2.0, 1.01e4]), np.ones(3)
     poisson = BY_NAME["poisson"].log_likelihood(y, eta, weight, 0.0)
-    assert BY_NAME["negbin"].log_likelihood(y, eta, weight, 35.0) == pytest.approx(poisson, abs=1e-9)
+    assert BY_NAME["negbin"].log_likelihood(y, eta, weight, 35.0) == pytest.approx(
+        poisson, abs=1e-9
+    )
 
 
 def test_tangent_system_equals_dense_algebra():
@@ -138,4 +142,6 @@ def test_tangent_system_equals_dense_algebra():
     assert_allclose(system.solve(np.eye(12)), inverse, 0, 1e-12)
     assert_allclose(system.inverse().full_diagonal(), inverse.diagonal())
     diagonals = rng.uniform(size=(3, 12))
-    assert_allclose(system.trace_products(system.inverse(), diagonals), diagonals @ inverse**2 @ diagonals.T)
+    assert_allclose(
+        system.trace_products(system.inverse(), diagonals), diagonals @ inverse**2 @ diagonals.T
+    )

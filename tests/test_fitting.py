@@ -3,6 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import (
+    FAMILIES,
+    REGRESSORS,
+    TERMS,
+    features,
+    make_city,
+    make_pipe,
+    means,
+    outcome_for,
+    rms,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from joblib import Parallel, delayed
@@ -13,7 +24,6 @@ from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import d2_tweedie_score
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from helpers import FAMILIES, REGRESSORS, TERMS, features, make_city, make_pipe, means, outcome_for, rms
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     Cyclic,
@@ -24,6 +34,7 @@ from sklearn_acedlnm import (
     RandomEffect,
     Smooth,
 )
+from sklearn_acedlnm._solver.threads import available_threads, serial_blas
 from sklearn_acedlnm.simulation import make_ace, make_fixed_average, run_study, summarize
 
 TIME = [Smooth("time")]
@@ -142,7 +153,9 @@ def test_unpenalized_terms_equal_a_glm(city):
     assert_allclose(model.predict(X), glm.predict(design), 1e-6)
     assert_allclose(model.summary().coefficients["estimate"][1:], glm.coef_, 0, 1e-6)
     assert model.aic_ == pytest.approx(-2 * stats.poisson(glm.predict(design)).logpmf(y).sum() + 16)
-    assert GAMRegressor(terms=[Smooth("temp", 7, penalized=False)]).fit(X, y).edf_ == pytest.approx(7, abs=1e-4)
+    assert GAMRegressor(terms=[Smooth("temp", 7, penalized=False)]).fit(X, y).edf_ == pytest.approx(
+        7, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("n_levels", [12, 80])
@@ -159,7 +172,9 @@ def test_random_effect_equals_the_balanced_closed_form(n_levels):
 def test_time_stays_level_and_other_smooths_go_on_linearly(city):
     X, y = city
     X = X.assign(day=X.index * 24.0).drop(columns="date").sample(frac=1, random_state=0)
-    model = make_pipe(AceDLNMRegressor(terms=[Smooth("day"), Smooth("temp")]), time="day").fit(X, y[X.index])[-1]
+    model = make_pipe(AceDLNMRegressor(terms=[Smooth("day"), Smooth("temp")]), time="day").fit(
+        X, y[X.index]
+    )[-1]
     assert np.ptp(model.term_effect("day", [699 * 24, 1e5, 1e6])["estimate"]) == 0
     steps = np.diff(model.term_effect("temp", [100, 200, 300])["estimate"])
     assert steps[0] == pytest.approx(steps[1]) and steps[0] != 0
@@ -196,7 +211,9 @@ def test_score_and_likelihood(city, family):
     pipe = make_pipe(GAMRegressor(family, TERMS)).fit(X, y)
     if family != "binomial":
         power = {"gaussian": 0, "gamma": 2}.get(family, 1)
-        assert pipe.score(X, y) == pytest.approx(d2_tweedie_score(y[7:], means(pipe, X)[7:], power=power))
+        assert pipe.score(X, y) == pytest.approx(
+            d2_tweedie_score(y[7:], means(pipe, X)[7:], power=power)
+        )
     total = 693 * pipe[-1].log_likelihood(features(pipe, X), y)
     assert total == pytest.approx(pipe[-1].loglik_, nan_ok=True)
     assert np.isnan(pipe[-1].aic_) == (family == "quasipoisson")
@@ -205,9 +222,15 @@ def test_score_and_likelihood(city, family):
 def test_threads_change_nothing_and_are_given_back():
     X, y = make_city(32_000)
     before = threadpool_info()
-    results = Parallel(2, backend="threading")(delayed(make_pipe().fit)(*make_city()) for _ in range(4))
+    results = Parallel(2, backend="threading")(
+        delayed(make_pipe().fit)(*make_city()) for _ in range(4)
+    )
     assert len({pipe[-1].laml_ for pipe in results}) == 1
     assert threadpool_info() == before
+    with serial_blas():
+        alone = available_threads()
+        with serial_blas():  # as in a fit, whose solver enters again
+            assert available_threads() == alone
     both = make_pipe().fit(X, y)[-1]
     with threadpool_limits(1):
         assert make_pipe().fit(X, y)[-1].laml_ == pytest.approx(both.laml_, abs=1e-7)
@@ -244,7 +267,11 @@ def test_an_unconverged_fit_says_so(city, capsys):
         (AceDLNMRegressor(), lambda X, y: (X, 0 * y), "y is 0 in every"),
         (AceDLNMRegressor(), lambda X, y: (X, y[1:]), "700 rows and y has 699"),
         (AceDLNMRegressor(), lambda X, y: (X.assign(pm=3.3), y), "'pm' is constant"),
-        (AceDLNMRegressor(), lambda X, y: (X[:25], y[:25]), "Too few rows: 18 samples.*7 for incomplete"),
+        (
+            AceDLNMRegressor(),
+            lambda X, y: (X[:25], y[:25]),
+            "Too few rows: 18 samples.*7 for incomplete",
+        ),
         (AceDLNMRegressor(), lambda X, y: (X[:5], y[:5]), "Too few rows: 0 samples"),
         (AceDLNMRegressor(), lambda X, y: (X.assign(deaths=y), y), "'deaths' is a copy of y"),
     ],
@@ -256,7 +283,9 @@ def test_bad_input_gets_a_clear_error(city, model, change, message):
 
 def test_missing_steps_and_unseen_levels_are_named(city, fitted):
     X, y = city
-    with pytest.raises(ValueError, match="Put ExposureSplineInterpolator and LagIntegralTransformer"):
+    with pytest.raises(
+        ValueError, match="Put ExposureSplineInterpolator and LagIntegralTransformer"
+    ):
         AceDLNMRegressor().fit(X, y)
     with pytest.raises(ValueError, match="Put LagIntegralTransformer"):
         make_pipe().set_params(lags="passthrough").fit(X, y)

@@ -2,9 +2,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import REGRESSORS, TERMS, features, make_city, make_pipe
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import REGRESSORS, TERMS, features, make_city, make_pipe
 from sklearn_acedlnm import AceDLNMRegressor, GAMRegressor, plotting
 
 
@@ -45,7 +45,9 @@ def test_several_models_share_an_axis_on_the_ace_scale(city, fitted):
 @pytest.mark.parametrize("regressor", REGRESSORS)
 def test_overview_and_surface_render(city, regressor):
     name = "cost in $ and $_^"
-    pipe = make_pipe(regressor(terms=TERMS), name).fit(city[0].rename(columns={"pm": name}), city[1])
+    pipe = make_pipe(regressor(terms=TERMS), name).fit(
+        city[0].rename(columns={"pm": name}), city[1]
+    )
     overview = plotting.OverviewDisplay.from_estimator(pipe)
     overview.figure_.canvas.draw()
     assert len(overview.ax_) == (6 if regressor is REGRESSORS[3] else 7)

@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import make_pipe, means, rms
 from numpy.testing import assert_allclose
 
-from helpers import make_pipe, means, rms
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     Cyclic,
@@ -49,7 +49,10 @@ def test_default_fit_matches_acedlnm(shared, name):
 @pytest.mark.parametrize("name", SETS)
 def test_interval_limits_match_acedlnm(shared, name):
     r, model = reference(shared, f"acedlnm_{name}"), fit_simulated(shared, name)[0][-1]
-    pairs = [(model.lag_weights(r["w"]["lag"]), r["w"]), (model.response_curve(r["f"]["ace"]), r["f"])]
+    pairs = [
+        (model.lag_weights(r["w"]["lag"]), r["w"]),
+        (model.response_curve(r["f"]["ace"]), r["f"]),
+    ]
     for ours, theirs in pairs:
         width = np.subtract(theirs["upper"], theirs["lower"])
         for limit in ("lower", "upper"):
@@ -74,7 +77,9 @@ def test_chicago_temperature(shared, chicago):
 
 
 def test_chicago_ozone_finds_the_decaying_mode(chicago):
-    model = make_pipe(AceDLNMRegressor(terms=TERMS), "o3", "date", 14).fit(chicago, chicago["death"])[-1]
+    model = make_pipe(AceDLNMRegressor(terms=TERMS), "o3", "date", 14).fit(
+        chicago, chicago["death"]
+    )[-1]
     assert model.converged_
     assert (model.loglik_, model.edf_) == pytest.approx((-20129, 33.5), abs=1)
     assert np.log(model.theta_) == pytest.approx(5.6, abs=0.05)
@@ -91,7 +96,9 @@ def test_chicago_three_exposures_converge(chicago):
 @pytest.mark.parametrize(
     "name",
     ["lag0_negbin", "lag07_negbin"]
-    + [f"lag01_{f}" for f in ("negbin", "poisson", "quasipoisson", "gaussian", "gamma", "binomial")],
+    + [
+        f"lag01_{f}" for f in ("negbin", "poisson", "quasipoisson", "gaussian", "gamma", "binomial")
+    ],
 )
 def test_gam_matches_mgcv(shared, chicago, name):
     r, (window, family) = reference(shared, "mgcv_chicago")[f"gam_{name}"], name.split("_")
@@ -106,12 +113,15 @@ def test_gam_matches_mgcv(shared, chicago, name):
         assert rms(np.log(mu) - expected) < 0.003
     assert model.edf_ == pytest.approx(r["edf"], abs=1.5)
     assert model.scale_ == pytest.approx(r["scale"], rel=0.03)
-    assert model.theta_ == pytest.approx(r.get("theta"), rel=0.03)
+    assert model.theta_ == (pytest.approx(r["theta"], rel=0.03) if family == "negbin" else None)
 
 
 @pytest.mark.parametrize(
     ("name", "model"),
-    [("dlm_o3_negbin", DLMRegressor(terms=TERMS)), ("drf_temp_negbin", DRFDLNMRegressor(terms=NO_TEMP))],
+    [
+        ("dlm_o3_negbin", DLMRegressor(terms=TERMS)),
+        ("drf_temp_negbin", DRFDLNMRegressor(terms=NO_TEMP)),
+    ],
 )
 def test_lag_models_match_dlnm(shared, chicago, name, model):
     r = reference(shared, "mgcv_chicago")[name]

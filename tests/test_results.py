@@ -5,11 +5,11 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import FAMILIES, REGRESSORS, TERMS, features, make_city, make_pipe, means, outcome_for
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 from sklearn.exceptions import NotFittedError
 
-from helpers import FAMILIES, REGRESSORS, TERMS, features, make_city, make_pipe, means, outcome_for
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     DLMRegressor,
@@ -70,7 +70,9 @@ def test_ratios_are_labelled_by_family(family, label, compare):
     pipe = fit(AceDLNMRegressor, family)
     result = pipe[-1].rate_ratio(12, 5)
     assert result.columns.name == label
-    assert result["estimate"].item() == pytest.approx(compare(*(scenario(pipe, x)[50] for x in (12, 5))))
+    assert result["estimate"].item() == pytest.approx(
+        compare(*(scenario(pipe, x)[50] for x in (12, 5)))
+    )
 
 
 @each_regressor
@@ -87,17 +89,23 @@ def test_attributable_equals_its_definition(city, regressor, family):
     assert_allclose(low["estimate"] + high["estimate"], whole["estimate"])
     assert low.loc["number", "estimate"] < 0 < high.loc["number", "estimate"]
     if regressor is GAMRegressor:
-        assert high.loc["number", "estimate"] == pytest.approx(np.nansum(parts[X["pm"].rolling(4).mean() >= 6]))
+        assert high.loc["number", "estimate"] == pytest.approx(
+            np.nansum(parts[X["pm"].rolling(4).mean() >= 6])
+        )
 
 
 @each_regressor
 def test_terms_add_up_to_the_prediction(city, regressor):
     pipe, X = fit(regressor), city[0][7:]
     total = pipe[-1].exposure_effect(features(pipe, X))["estimate"].to_numpy()
-    effects = [pipe[-1].term_effect(name, X[name])["estimate"].to_numpy() for name in X if name != "pm"]
+    effects = [
+        pipe[-1].term_effect(name, X[name])["estimate"].to_numpy() for name in X if name != "pm"
+    ]
     assert_allclose(total + np.sum(effects, axis=0), np.log(pipe.predict(X)))
     assert_allclose(np.mean(effects[:2], axis=1), 0, atol=1e-12)
-    assert total.mean() == pytest.approx(pipe[-1].summary().coefficients.loc["intercept", "estimate"])
+    assert total.mean() == pytest.approx(
+        pipe[-1].summary().coefficients.loc["intercept", "estimate"]
+    )
 
 
 @pytest.mark.parametrize("regressor", REGRESSORS[:3])
@@ -106,12 +114,16 @@ def test_response_curve_is_the_sustained_response_on_another_axis(regressor):
     w = model.lag_weights((np.arange(8000) + 0.5) / 1000)["estimate"]
     total = 8 * w.mean() / np.sqrt(8 * (w**2).mean())
     curve = model.response_curve([12 * total], reference=5 * total, ace_scale=True)
-    assert curve["estimate"].item() == pytest.approx(model.sustained_response(12, 5)["estimate"].item(), 1e-5)
+    assert curve["estimate"].item() == pytest.approx(
+        model.sustained_response(12, 5)["estimate"].item(), 1e-5
+    )
     assert model.response_curve()["estimate"].mean() == pytest.approx(0, abs=1e-12)
 
 
 def test_minimum_risk_finds_the_bottom_of_a_u():
-    data = make_ace(w=np.ones_like, f=lambda e: 3 + 0.002 * (e - 9 * np.sqrt(15)) ** 2, random_state=0)
+    data = make_ace(
+        w=np.ones_like, f=lambda e: 3 + 0.002 * (e - 9 * np.sqrt(15)) ** 2, random_state=0
+    )
     best = data.pipeline().fit(data.X, data.y)[-1].minimum_risk().iloc[0]
     assert 8 < best["lower"] < 9 < best["upper"] < 10
 
@@ -176,7 +188,9 @@ def test_association_test(city, regressor):
     (X, y), pipe = city, fit(regressor)
     result = pipe[-1].association_test(features(pipe, X), y, n_boot=9, progress=False)
     assert (result.pvalue, result.n_failed, result.n_unconverged) == (0.1, 0, 0)
-    assert result.statistic == pytest.approx(pipe[-1].laml_ - GAMRegressor(terms=TERMS).fit(X[7:], y[7:]).laml_)
+    assert result.statistic == pytest.approx(
+        pipe[-1].laml_ - GAMRegressor(terms=TERMS).fit(X[7:], y[7:]).laml_
+    )
 
 
 def test_association_test_under_the_null_on_any_number_of_workers(city, fitted, capsys):
@@ -220,7 +234,11 @@ def test_bad_questions_get_a_clear_error(fitted, call, message):
 
 
 def test_results_need_a_fit():
-    for call in (AceDLNMRegressor().summary, DLMRegressor().lag_weights, GAMRegressor().minimum_risk):
+    for call in (
+        AceDLNMRegressor().summary,
+        DLMRegressor().lag_weights,
+        GAMRegressor().minimum_risk,
+    ):
         with pytest.raises(NotFittedError):
             call()
 
@@ -233,7 +251,9 @@ def test_summary_warns_only_where_it_should(city, fitted):
     order = np.random.default_rng(0).permutation(700)
     notes = make_pipe().fit(X.iloc[order], wavy.iloc[order])[-1].summary().warnings
     assert any("autocorrelated" in note for note in notes)
-    bent = GAMRegressor(terms=[Smooth("date", 5)]).fit(X, np.rint(30 * np.exp(np.sin(X.index / 80))))
+    bent = GAMRegressor(terms=[Smooth("date", 5)]).fit(
+        X, np.rint(30 * np.exp(np.sin(X.index / 80)))
+    )
     assert "basis of Smooth(date) may be too small" in str(bent.summary())
 
 

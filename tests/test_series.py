@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from helpers import REGRESSORS, TERMS, make_city, make_pipe, means
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import REGRESSORS, TERMS, make_city, make_pipe, means
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     BridgedGapWarning,
@@ -94,8 +94,8 @@ def test_row_order_and_index_are_kept(seed):
 
 @pytest.mark.parametrize(
     ("freq", "step"),
-    [("h", "1 hour"), ("30min", "30 minutes"), ("W", "1 week"), ("MS", "1 month"), ("ME", "1 month"),
-     ("QS", "1 quarter"), ("YS", "1 year")],
+    [("h", "1 hour"), ("30min", "30 minutes"), ("W", "1 week"), ("MS", "1 month"),
+     ("ME", "1 month"), ("QS", "1 quarter"), ("YS", "1 year")],
 )  # fmt: skip
 @pytest.mark.parametrize("zone", [None, "Europe/London"])
 def test_other_steps(freq, step, zone):
@@ -114,7 +114,9 @@ def test_days_stamped_in_utc_and_shown_in_a_zone(city):
 
 def test_missing_values_and_absent_rows_are_bridged_alike(city):
     X, gaps = city[0], [20, 50, 51]
-    with pytest.warns(BridgedGapWarning, match="3 missing steps of 'pm' in 2 gaps.*series=") as caught:
+    with pytest.warns(
+        BridgedGapWarning, match="3 missing steps of 'pm' in 2 gaps.*series="
+    ) as caught:
         blank = window(X.assign(pm=X["pm"].mask(X.index.isin(gaps))))
     assert len(caught) == 1
     with pytest.warns(BridgedGapWarning):
@@ -165,7 +167,9 @@ def test_history_never_crosses_groups():
     expected = np.vstack([window(part) for part in parts])
     shuffled = long.sample(frac=1, random_state=0)
     assert_array_equal(window(shuffled, group=["site", "age"]), expected[shuffled.index])
-    assert_array_equal(window(long.drop(columns="date"), time=None, group=["site", "age"]), expected)
+    assert_array_equal(
+        window(long.drop(columns="date"), time=None, group=["site", "age"]), expected
+    )
     indexed = long.set_index(["site", "age", "date"])
     assert_array_equal(window(indexed, time=None, group=["site", "age"]), expected)
     with pytest.raises(ValueError, match="duplicate times.*group="):
@@ -188,12 +192,24 @@ def with_date(X, row, value):
     [
         (lambda X: X[:12].assign(date=X["date"].dt.strftime("%d/%m/%Y")), {}, "ambiguous"),
         (lambda X: with_date(X, 9, pd.Timestamp("2202-01-10")), {}, "2202-01-10.*stray"),
-        (lambda X: with_date(X, 0, pd.Timestamp("2001-01-01 07:00")), {}, "2001-01-01 07:00.*between"),
+        (
+            lambda X: with_date(X, 0, pd.Timestamp("2001-01-01 07:00")),
+            {},
+            "2001-01-01 07:00.*between",
+        ),
         (lambda X: with_date(X, 9, pd.NaT), {}, "'date' is missing in 1 rows"),
         (lambda X: with_date(FORMS["iso"](X), 9, "soon"), {}, "'soon'"),
-        (lambda X: X.assign(date=X["date"].dt.strftime("%Y%m%d").astype(int)), {}, "written as numbers"),
+        (
+            lambda X: X.assign(date=X["date"].dt.strftime("%Y%m%d").astype(int)),
+            {},
+            "written as numbers",
+        ),
         (lambda X: X.assign(date=np.r_[0:699, 1e12]), {}, "limit of 100,000,000"),
-        (lambda X: X.assign(pm=X["pm"].astype(object).mask(X.index == 3, "<LOD")), {}, "'pm'.*'<LOD'"),
+        (
+            lambda X: X.assign(pm=X["pm"].astype(object).mask(X.index == 3, "<LOD")),
+            {},
+            "'pm'.*'<LOD'",
+        ),
         (lambda X: X.assign(pm=X["pm"].mask(X.index == 3, np.inf)), {}, "'pm' contains infinity"),
         (lambda X: X.assign(pm=np.nan), {}, "'pm' is missing in every row"),
         (lambda X: X.assign(site=None), {"group": "site"}, "'site' is missing"),

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-
 from helpers import REGRESSORS, TERMS, features, make_city, make_pipe, means
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate
+
 from sklearn_acedlnm import AceDLNMRegressor, Factor, GAMRegressor, Smooth
 from sklearn_acedlnm.simulation import make_ace, synthetic_pm25
 
@@ -55,7 +56,10 @@ def test_the_order_of_exposures_changes_nothing(two, regressor):
 def test_each_exposure_has_its_own_weights_and_burden(two):
     X, y = two
     pipe = make_pipe(exposure=["pm", "o3"]).fit(X, y)
-    peaks = [pipe[-1].lag_weights(exposure=name).set_index("lag")["estimate"].idxmax() for name in ("pm", "o3")]
+    peaks = [
+        pipe[-1].lag_weights(exposure=name).set_index("lag")["estimate"].idxmax()
+        for name in ("pm", "o3")
+    ]
     assert peaks == pytest.approx([0, 3], abs=0.5)
     expected = np.nansum(y * (1 - means(pipe, X.assign(o3=5.0)) / means(pipe, X)))
     burden = pipe[-1].attributable(features(pipe, X), y, 5, exposure="o3")
@@ -66,7 +70,9 @@ def test_settings_by_exposure(two):
     model = GAMRegressor(terms=TERMS, lags={"o3": (2, 3)}, n_basis={"pm": 6})
     make_pipe(model, ["pm", "o3"]).fit(*two)
     assert model.summary().terms["max_df"][:2].tolist() == [19, 5]
-    assert np.flatnonzero(model.lag_weights(np.arange(8) + 0.5, exposure="o3")["estimate"]).tolist() == [2, 3]
+    assert np.flatnonzero(
+        model.lag_weights(np.arange(8) + 0.5, exposure="o3")["estimate"]
+    ).tolist() == [2, 3]
     with pytest.raises(ValueError, match="lags names 'no2'"):
         make_pipe(GAMRegressor(lags={"no2": (0, 1)}), ["pm", "o3"]).fit(*two)
 
@@ -83,12 +89,14 @@ def test_each_group_has_its_own_curve(ages, shared):
     model = pipe[-1]
     assert model.terms_ == [Smooth("time"), Factor("age")]
     weights = make_ace().weights
-    total = np.trapezoid(weights["value"], weights["lag"]) if hasattr(np, "trapezoid") else np.trapz(weights["value"], weights["lag"])  # noqa: NPY201
+    total = integrate.trapezoid(weights["value"], weights["lag"])
     ratios = model.rate_ratio(10, 5, level=0.999).set_index("age")
     for age, slope in SLOPES.items():
         assert ratios.loc[age, "lower"] < np.exp(5 * total * slope) < ratios.loc[age, "upper"]
     contrast = model.group_contrast("old", "adult", 10, 5).iloc[0]
-    assert contrast["estimate"] == pytest.approx(ratios["estimate"]["old"] / ratios["estimate"]["adult"])
+    assert contrast["estimate"] == pytest.approx(
+        ratios["estimate"]["old"] / ratios["estimate"]["adult"]
+    )
     assert 1 < contrast["lower"] < contrast["estimate"]
     assert model.lag_weights(group="old").equals(model.lag_weights(group="adult")) == shared
 

@@ -8,9 +8,9 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import TERMS, make_city, make_pipe
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import TERMS, make_city, make_pipe
 from sklearn_acedlnm import AceDLNMRegressor, DLMRegressor, GAMRegressor
 from sklearn_acedlnm.simulation import (
     fit_by_site,
@@ -71,7 +71,11 @@ def test_results_do_not_depend_on_the_workers(backend):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_failed_and_unconverged_fits_are_counted(capsys):
-    models = {"bad": GAMRegressor(lags=(0, 99)), "short": AceDLNMRegressor(max_iter=1), "fine": DLMRegressor()}
+    models = {
+        "bad": GAMRegressor(lags=(0, 99)),
+        "short": AceDLNMRegressor(max_iter=1),
+        "fine": DLMRegressor(),
+    }
     with pytest.warns(UserWarning, match="2 of 6 fits failed"):
         table = summarize(run_study(SMALL, models, 2))
     counts = table[["n", "n_unconverged", "n_failed"]].groupby("model").max()
@@ -174,10 +178,14 @@ def test_dask_cluster_gives_the_same_results_and_survives_a_lost_worker(tmp_path
 
     doomed = np.random.SeedSequence(0, spawn_key=(5,)).generate_state(1)[0]
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options
+    )
     with cluster, Client(cluster), joblib.parallel_config("dask"):
         results = run_study(generator, n_replicates=10, n_jobs=2, progress=False)
-        by_site = fit_by_site(make_pipe(), *sites(), "site", lambda m: m.rate_ratio(10, 5), n_jobs=2)
+        by_site = fit_by_site(
+            make_pipe(), *sites(), "site", lambda m: m.rate_ratio(10, 5), n_jobs=2
+        )
     assert (tmp_path / "killed").exists()
     pd.testing.assert_frame_equal(results, study(n_replicates=10), check_exact=True)
     assert_array_equal(by_site["upper"], fit_by_site(make_pipe(), *sites(), "site", ratio)["upper"])

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+from helpers import REGRESSORS, TERMS, features, make_city, make_pipe, means
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -20,7 +21,6 @@ from sklearn.model_selection import (
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks, estimator_html_repr
 
-from helpers import REGRESSORS, TERMS, features, make_city, make_pipe, means
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     Cyclic,
@@ -37,7 +37,9 @@ def expected_failures(estimator):
     if not isinstance(estimator, ExposureSplineInterpolator):
         return {}
     reason = "with no time column, the order of the rows is the time"
-    return dict.fromkeys(["check_methods_sample_order_invariance", "check_methods_subset_invariance"], reason)
+    return dict.fromkeys(
+        ["check_methods_sample_order_invariance", "check_methods_subset_invariance"], reason
+    )
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the checks' data are not counts, nor series
@@ -127,7 +129,9 @@ def test_group_folds_give_a_new_site_no_effect():
 def test_grid_search_over_max_lag_on_the_same_rows(city):
     X, y = city
     grid = {"exposure__max_lag": [0, 7]}
-    search = GridSearchCV(make_pipe(min_history=7), grid, cv=TimeSeriesSplit(3), error_score="raise")
+    search = GridSearchCV(
+        make_pipe(min_history=7), grid, cv=TimeSeriesSplit(3), error_score="raise"
+    )
     assert search.fit(X, y).best_params_ == {"exposure__max_lag": 7}
     assert make_pipe(max_lag=0, min_history=7).fit(X, y)[-1].n_samples_fit_ == 693
     assert np.isfinite(log_likelihood_scorer(search, X, y))

@@ -57,7 +57,9 @@ def test_integrals_equal_adaptive_quadrature(seed, max_lag, n_basis, row, causal
         lambda lag: spline(t + 0.5 - lag), max_lag + 1, n_basis, np.arange(max_lag + 1) + 0.5
     )
     X = pd.DataFrame({"t": times, "x": values})
-    assert_allclose(integrals(X, n_basis, "x", "t", max_lag, causal=causal)[int(t)], expected, 0, 1e-9)
+    assert_allclose(
+        integrals(X, n_basis, "x", "t", max_lag, causal=causal)[int(t)], expected, 0, 1e-9
+    )
 
 
 def test_hourly_exposure_is_integrated_exactly_for_daily_rows():

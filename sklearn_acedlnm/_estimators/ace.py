@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.limits import MAX_LAG_BASIS, check_integer
+from .._docstrings import shared_docs
 from .._inference.effects import Effects
 from .._state import public
 from .._terms.adaptive import AdaptiveTerm
@@ -13,7 +14,6 @@ from .._terms.exposure import Exposure
 from .._typing import Array
 from .base import BaseRegressor
 from .curves import finite, number
-from .._docstrings import shared_docs
 from .settings import for_exposure
 from .training import Training
 
@@ -103,7 +103,7 @@ class AceDLNMRegressor(BaseRegressor):
         shared_weights: bool = True,
         fade: Any = False,
         n_draws: int = 1000,
-        smoothing_uncertainty: bool = False,
+        smoothing_uncertainty: bool | str = "weights",
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,
@@ -116,9 +116,13 @@ class AceDLNMRegressor(BaseRegressor):
             raise ValueError(f'laml must be "stable" or "paper"; got {self.laml!r}.')
         if self.n_starts == "auto":
             return None, self.laml == "paper"
-        return check_integer(self.n_starts, 'n_starts, unless "auto",', 1, 1000), self.laml == "paper"
+        return check_integer(
+            self.n_starts, 'n_starts, unless "auto",', 1, 1000
+        ), self.laml == "paper"
 
-    def _exposure_term(self, exposure: Exposure, features: Array, training: Training) -> AdaptiveTerm:
+    def _exposure_term(
+        self, exposure: Exposure, features: Array, training: Training
+    ) -> AdaptiveTerm:
         n_basis = for_exposure(self.n_basis, "n_basis", exposure.name, training, 20)
         bounds = for_exposure(self.ace_bounds, "ace_bounds", exposure.name, training, None)
         fade = for_exposure(self.fade, "fade", exposure.name, training, False)

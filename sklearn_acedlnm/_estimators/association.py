@@ -51,7 +51,9 @@ class _Pair:
         outcome = Outcome(y, self.outcome.weight, self.outcome.offset)
         return solve(outcome=outcome, **self.full), solve(outcome=outcome, **self.null)
 
-    def replicate(self, number: int, mu: Array, psi: float, seed: np.random.SeedSequence) -> tuple[int, float, bool]:
+    def replicate(
+        self, number: int, mu: Array, psi: float, seed: np.random.SeedSequence
+    ) -> tuple[int, float, bool]:
         rng, family, weight = np.random.default_rng(seed), self.full["family"], self.outcome.weight
         y = family.simulate(mu, psi, weight, rng)
         if np.ptp(y) == 0:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._data.features import read_after_fit
 from .._data.limits import check_integer
+from .._docstrings import shared_docs
 from .._inference import outcomes, report
 from .._inference.effects import Effects
 from .._inference.intervals import limits
@@ -15,7 +16,6 @@ from .._inference.summary import Summary
 from .._typing import Array
 from .association import AssociationTestResult, bootstrap_test
 from .curves import CurveResults, interval, number, result_frame
-from .._docstrings import shared_docs
 from .reading import read_weight, term_columns
 
 
@@ -122,7 +122,9 @@ class BaseRegressor(CurveResults):
             effects.check_range(baseline, features)
             if within is not None:
                 (low, high), rows = interval(within), usable & (groups == code)
-                typical = effects.typical_exposure(term_columns(reading.table, model, term, False)[rows])
+                typical = effects.typical_exposure(
+                    term_columns(reading.table, model, term, False)[rows]
+                )
                 counted[rows] = (typical >= low) & (typical < high)
         burden = outcomes.attributable_number(
             model, index, reading.rows[counted], outcome[counted], weight[counted], features, draws

@@ -14,13 +14,13 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.features import read_after_fit, read_for_fit
 from .._data.limits import check_integer
 from .._data.table import Table, listing
+from .._docstrings import shared_docs
 from .._families import FAMILIES
 from .._inference.model import Model
 from .._solver import Options, serial_blas
 from .._state import VersionedState
 from .._terms.exposure import Exposure, ExposureTerm
 from .._typing import Array
-from .._docstrings import shared_docs
 from .fitting import Fitting
 from .reading import Reading, read_outcome, read_rows, read_weight
 from .training import Training, Wants
@@ -43,7 +43,7 @@ class CoreRegressor(VersionedState, RegressorMixin, BaseEstimator, ABC):
     verbose: int
     random_state: Any
     n_draws: int
-    smoothing_uncertainty: bool
+    smoothing_uncertainty: bool | str
 
     def _store(self, arguments: dict[str, Any]) -> None:
         """Keep each argument of ``__init__`` under its own name."""
@@ -66,7 +66,9 @@ class CoreRegressor(VersionedState, RegressorMixin, BaseEstimator, ABC):
 
     def _check_settings(self) -> None:
         if not isinstance(self.family, str) or self.family not in FAMILIES:
-            raise ValueError(f"family must be one of {listing(list(FAMILIES))}; got {self.family!r}.")
+            raise ValueError(
+                f"family must be one of {listing(list(FAMILIES))}; got {self.family!r}."
+            )
         for name, value in (("tol", self.tol), ("theta", 1 if self.theta is None else self.theta)):
             if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
                 raise ValueError(f"{name} must be a positive number; got {value!r}.")
@@ -76,12 +78,13 @@ class CoreRegressor(VersionedState, RegressorMixin, BaseEstimator, ABC):
         self._draw_settings()
         self._search_settings()
 
-    def _draw_settings(self) -> tuple[int, bool]:
-        if not isinstance(self.smoothing_uncertainty, int | np.bool_):
+    def _draw_settings(self) -> tuple[int, bool | str]:
+        choice = self.smoothing_uncertainty
+        if not isinstance(choice, bool | np.bool_ | str) or choice not in (True, False, "weights"):
             raise ValueError(
-                f"smoothing_uncertainty must be True or False; got {self.smoothing_uncertainty!r}."
+                f'smoothing_uncertainty must be True, False or "weights"; got {choice!r}.'
             )
-        return check_integer(self.n_draws, "n_draws", 20, 1_000_000), self.smoothing_uncertainty
+        return check_integer(self.n_draws, "n_draws", 20, 1_000_000), choice
 
     @shared_docs
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -117,18 +120,22 @@ class CoreRegressor(VersionedState, RegressorMixin, BaseEstimator, ABC):
         self.scale_ = float(solution.scale)
         self.loglik_ = float(solution.loglik) if family.has_likelihood else np.nan
         if family.has_likelihood and family.extra == "scale":
-            self.loglik_ = float(family.log_likelihood(rows.y, solution.eta, rows.weight, model.psi))
+            self.loglik_ = float(
+                family.log_likelihood(rows.y, solution.eta, rows.weight, model.psi)
+            )
         self.edf_ = float(solution.edf.sum())
         self.aic_ = float(-2 * self.loglik_ + 2 * solution.aic_df)
         self.laml_ = float(solution.laml)
-        self.smoothing_ = dict(zip(fitting.smoothing_names, solution.smoothing.tolist(), strict=True))
+        self.smoothing_ = dict(
+            zip(fitting.smoothing_names, solution.smoothing.tolist(), strict=True)
+        )
         self.converged_, self.n_iter_ = bool(solution.converged), solution.n_iter
         self.n_samples_fit_ = len(training.used)
         if not self.converged_:
             remedy = "Raise max_iter" if self.n_iter_ >= self.max_iter else "Try more n_starts"
             warnings.warn(
-                f"{type(self).__name__} did not converge in {self.n_iter_} iterations, so its results may be "
-                f"wrong. {remedy}, or simplify the model.",
+                f"{type(self).__name__} did not converge in {self.n_iter_} iterations, so its "
+                f"results may be wrong. {remedy}, or simplify the model.",
                 ConvergenceWarning,
                 stacklevel=2,
             )

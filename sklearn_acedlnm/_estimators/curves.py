@@ -8,19 +8,21 @@ import pandas as pd
 
 from .._data.table import listing, plain
 from .._data.times import to_dates
+from .._docstrings import shared_docs
 from .._inference.effects import GRID_POINTS, Effects
 from .._inference.intervals import limits, normal_limits
 from .._terms.covariates import Term
 from .._terms.exposure import QUANTILE_LEVELS
 from .._typing import Array
 from .core import CoreRegressor
-from .._docstrings import shared_docs
 from .reading import covariate_values
 
 LIMIT_COLUMNS = ["estimate", "lower", "upper"]
 
 
-def result_frame(grid: dict[str, Any], bounds: Array, measure: str, index: Any = None) -> pd.DataFrame:
+def result_frame(
+    grid: dict[str, Any], bounds: Array, measure: str, index: Any = None
+) -> pd.DataFrame:
     """Return a result; the name of its columns' axis says what the numbers are."""
     frame = pd.DataFrame(bounds.T, index, pd.Index(LIMIT_COLUMNS, name=measure))
     for position, (name, values) in enumerate(grid.items()):
@@ -57,7 +59,9 @@ class CurveResults(CoreRegressor):
         for name in (str(exposure), f"x{exposure}"):
             if exposure is not None and name in names:
                 return names.index(name)
-        raise ValueError(f"Say which exposure with exposure=: one of {listing(names)}; got {exposure!r}.")
+        raise ValueError(
+            f"Say which exposure with exposure=: one of {listing(names)}; got {exposure!r}."
+        )
 
     def _group_code(self, group: Any) -> int:
         model = self._fitted()
@@ -65,7 +69,9 @@ class CurveResults(CoreRegressor):
             raise ValueError("This model has no groups. Leave group= out, or fit it with by=.")
         levels = [str(level) for level in model.levels]
         if str(plain(group)) not in levels:
-            raise ValueError(f"group must be a level of {model.by!r}: {listing(model.levels)}; got {group!r}.")
+            raise ValueError(
+                f"group must be a level of {model.by!r}: {listing(model.levels)}; got {group!r}."
+            )
         return levels.index(str(plain(group)))
 
     def _ask(
@@ -133,7 +139,9 @@ class CurveResults(CoreRegressor):
             if grid.min() < 0 or grid.max() > end:
                 raise ValueError(f"lags must lie in the window, from 0 to {end}.")
             if method == "sampling":
-                bounds = limits(term.weights(grid, effects.draws, effects.group), level, simultaneous)
+                bounds = limits(
+                    term.weights(grid, effects.draws, effects.group), level, simultaneous
+                )
             else:  # w is linear in the coefficients, and their root lies in the tangent space
                 root = self._model.posterior.core_root(self.smoothing_uncertainty)
                 estimate, zero = (
@@ -184,7 +192,11 @@ class CurveResults(CoreRegressor):
             term = effects.cumulative
             scale = term.ace_scale() if ace_scale else 1.0
             low, high = scale * term.ace_quantiles[effects.group][[0, -1]]
-            grid = np.linspace(low, high, GRID_POINTS) if ace is None else np.atleast_1d(finite(ace, "ace"))
+            grid = (
+                np.linspace(low, high, GRID_POINTS)
+                if ace is None
+                else np.atleast_1d(finite(ace, "ace"))
+            )
             bounds = limits(effects.response(grid, reference, scale), level, simultaneous)
             return result_frame({"ace": grid}, bounds, self._link_measure())
 
@@ -317,8 +329,14 @@ class CurveResults(CoreRegressor):
 
         def question(effects: Effects) -> pd.DataFrame:
             seen, max_lag = effects.term.exposure.quantiles, effects.term.exposure.columns.max_lag
-            baseline = float(np.median(seen)) if reference is None else number(reference, "reference")
-            points = np.linspace(seen[0], seen[-1], 41) if values is None else self._values(effects, values)
+            baseline = (
+                float(np.median(seen)) if reference is None else number(reference, "reference")
+            )
+            points = (
+                np.linspace(seen[0], seen[-1], 41)
+                if values is None
+                else self._values(effects, values)
+            )
             grid = _lag_grid(effects, points)
             wanted = grid["lag"] if lags is None else finite(lags, "lags")
             if not np.isin(wanted, grid["lag"]).all():
@@ -366,7 +384,9 @@ class CurveResults(CoreRegressor):
         one, other = finite(history, "history"), finite(reference, "reference")
         rest = float(other.mean()) if background is None else number(background, "background")
         return self._ask(
-            exposure, group, lambda effects: self._ratios({}, effects.contrast(one, other, rest), level)
+            exposure,
+            group,
+            lambda effects: self._ratios({}, effects.contrast(one, other, rest), level),
         )
 
     @shared_docs
@@ -456,21 +476,31 @@ class CurveResults(CoreRegressor):
         chosen = [
             covariate
             for term, covariate in zip(self.terms_, model.covariates, strict=True)
-            if (term == column if isinstance(column, Term) else str(column) in (covariate.column, str(term.column)))
+            if (
+                term == column
+                if isinstance(column, Term)
+                else str(column) in (covariate.column, str(term.column))
+            )
         ]
         if not chosen:
-            raise ValueError(f"No term is on {column!r}. The terms are {listing([*map(repr, self.terms_)], 30)}.")
+            raise ValueError(
+                f"No term is on {column!r}. The terms are {listing([*map(repr, self.terms_)], 30)}."
+            )
         first = chosen[0]
         if at is not None:
             grid = pd.Series(at if np.ndim(at) else [at])
         elif first.levels is not None:
             grid = pd.Series(first.levels)
         else:
-            points = np.linspace(first.low, min(first.high, first.low + max(c.period for c in chosen)), 201)
+            points = np.linspace(
+                first.low, min(first.high, first.low + max(c.period for c in chosen)), 201
+            )
             grid = pd.Series(to_dates(points) if first.is_date else points)
         if grid.isna().any():
             raise ValueError("at has missing values. Remove them.")
-        effect = sum(covariate.effect(covariate_values(grid, covariate), draws) for covariate in chosen)
+        effect = sum(
+            covariate.effect(covariate_values(grid, covariate), draws) for covariate in chosen
+        )
         bounds = limits(np.asarray(effect), level, simultaneous)
         return result_frame({first.column: grid.array}, bounds, self._link_measure())
 
@@ -479,7 +509,10 @@ def interval(within: Any) -> tuple[float, float]:
     """Read (low, high), where None is no limit."""
     try:
         low, high = within
-        low, high = (-np.inf if low is None else float(low)), (np.inf if high is None else float(high))
+        low, high = (
+            (-np.inf if low is None else float(low)),
+            (np.inf if high is None else float(high)),
+        )
     except (TypeError, ValueError):
         low = high = np.nan
     if not low < high:

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from .._docstrings import shared_docs
 from .._state import public
 from .._terms.exposure import Exposure
 from .._terms.fixed import LinearLagTerm
 from .._typing import Array
 from .base import BaseRegressor
-from .._docstrings import shared_docs
 from .training import Training
 
 
@@ -50,7 +50,7 @@ class DLMRegressor(BaseRegressor):
         theta: float | None = None,
         smoothing: Any = None,
         n_draws: int = 1000,
-        smoothing_uncertainty: bool = False,
+        smoothing_uncertainty: bool | str = "weights",
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,
@@ -58,5 +58,7 @@ class DLMRegressor(BaseRegressor):
     ) -> None:
         self._store(locals())
 
-    def _exposure_term(self, exposure: Exposure, features: Array, training: Training) -> LinearLagTerm:
+    def _exposure_term(
+        self, exposure: Exposure, features: Array, training: Training
+    ) -> LinearLagTerm:
         return LinearLagTerm.learn(exposure, features, training.outcome.weight)

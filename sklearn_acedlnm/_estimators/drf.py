@@ -6,12 +6,12 @@ import numpy as np
 from sklearn.utils import Tags
 
 from .._data import limits
+from .._docstrings import shared_docs
 from .._state import public
 from .._terms.exposure import Exposure
 from .._terms.fixed import CrossBasisTerm
 from .._typing import Array
 from .base import BaseRegressor
-from .._docstrings import shared_docs
 from .settings import for_exposure
 from .training import Training
 
@@ -63,7 +63,7 @@ class DRFDLNMRegressor(BaseRegressor):
         smoothing: Any = None,
         n_basis: Any = (10, 10),
         n_draws: int = 1000,
-        smoothing_uncertainty: bool = False,
+        smoothing_uncertainty: bool | str = "weights",
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,
@@ -71,7 +71,9 @@ class DRFDLNMRegressor(BaseRegressor):
     ) -> None:
         self._store(locals())
 
-    def _exposure_term(self, exposure: Exposure, features: Array, training: Training) -> CrossBasisTerm:
+    def _exposure_term(
+        self, exposure: Exposure, features: Array, training: Training
+    ) -> CrossBasisTerm:
         n_basis = for_exposure(self.n_basis, "n_basis", exposure.name, training, (10, 10))
         if np.shape(n_basis) != (2,):
             raise ValueError(f"n_basis must be (along exposure, along lag); got {n_basis!r}.")

@@ -56,9 +56,7 @@ class Fitting:
                 f"The model has {size:,} coefficients besides its largest factor, past the limit "
                 f"of {MAX_COEFFICIENTS:,}. Use fewer basis functions or levels."
             )
-        free = sum(
-            int((~b.penalties.any(axis=0)).sum()) - isinstance(b, LagBlock) for b in blocks
-        )
+        free = sum(int((~b.penalties.any(axis=0)).sum()) - isinstance(b, LagBlock) for b in blocks)
         # scikit-learn's checks fit bare arrays of ten rows; real tables must do better.
         spare = 1 if self.training.table.bare else 10 + 3 * len(self.smoothing_names)
         self.training.require_rows(free + spare)
@@ -84,7 +82,9 @@ class Fitting:
             inflation = np.linalg.inv(correlation + 1e-9 * np.eye(len(lags))).diagonal()
             flagged |= inflation > 1 / (1 - COLLINEAR_R2)
         if flagged.any():
-            names = [each.exposure for each, flag in zip(training.found, flagged, strict=True) if flag]
+            names = [
+                each.exposure for each, flag in zip(training.found, flagged, strict=True) if flag
+            ]
             training.warn(
                 f"The exposures {listing(names)} are too collinear to separate: the others explain "
                 f"over {COLLINEAR_R2:.0%} of the variance of each. Consider dropping one."
@@ -106,9 +106,13 @@ class Fitting:
             smoothing = dict(zip(names, smoothing, strict=True))
         for name, value in smoothing.items():
             if name not in names:
-                raise ValueError(f"smoothing names {name!r}; the penalties are {listing(names, 30)}.")
+                raise ValueError(
+                    f"smoothing names {name!r}; the penalties are {listing(names, 30)}."
+                )
             if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
-                raise ValueError(f"smoothing for {name!r} must be positive and finite; got {value!r}.")
+                raise ValueError(
+                    f"smoothing for {name!r} must be positive and finite; got {value!r}."
+                )
         return np.log([*(smoothing.get(name, np.nan) for name in names), theta or np.nan])
 
     def solver_arguments(
@@ -128,10 +132,14 @@ class Fitting:
 
     def solve(self, fixed: Array, options: Options, paper: bool) -> Solution:
         try:
-            return solve(outcome=self.training.outcome, **self.solver_arguments(fixed, options, paper))
+            return solve(
+                outcome=self.training.outcome, **self.solver_arguments(fixed, options, paper)
+            )
         except NumericalFailure:
             hint = 'Use laml="stable".' if paper else "Check y and the offset for extreme values."
-            raise ValueError(f"The likelihood could not be evaluated at any start. {hint}") from None
+            raise ValueError(
+                f"The likelihood could not be evaluated at any start. {hint}"
+            ) from None
 
     def model(self, solution: Solution, seed: int) -> Model:
         training, outcome = self.training, self.training.outcome
@@ -145,11 +153,17 @@ class Fitting:
         for covariate, _ in self.covariates:
             covariate.span = spans.get(covariate.label, (0, 0))
         posterior = Posterior(
-            solution.coef, solution.root, solution.corrected_root, solution.tail_regression,
-            solution.tail_deviation,
-            [spans[label] for label, block in self.blocks.items() if isinstance(block, LagBlock)],
-            seed, solution.penalties, solution.estimated, solution.psi_shift,
-        )  # fmt: skip
+            coef=solution.coef,
+            root=solution.root,
+            penalties=solution.penalties,
+            estimated=solution.estimated,
+            of_weights=np.array([name.startswith("w(") for name in self.smoothing_names], bool),
+            psi_shift=solution.psi_shift,
+            tail_regression=solution.tail_regression,
+            tail_deviation=solution.tail_deviation,
+            spheres=[spans[label] for label, b in self.blocks.items() if isinstance(b, LagBlock)],
+            seed=seed,
+        )
         return Model(
             family_name=self.family.name,
             psi=float(np.log(solution.scale) if self.family.extra == "scale" else solution.psi),

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.utils import Tags
 
 from .._data.limits import MAX_BASIS, check_integer
+from .._docstrings import shared_docs
 from .._state import public
 from .._terms.bases import SplineBasis
 from .._terms.exposure import Exposure
@@ -13,7 +14,6 @@ from .._terms.fixed import AverageTerm
 from .._typing import Array
 from .base import BaseRegressor
 from .curves import finite
-from .._docstrings import shared_docs
 from .settings import for_exposure
 from .training import Training
 
@@ -72,7 +72,7 @@ class GAMRegressor(BaseRegressor):
         weights: Any = None,
         n_basis: Any = 20,
         n_draws: int = 1000,
-        smoothing_uncertainty: bool = False,
+        smoothing_uncertainty: bool | str = "weights",
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,
@@ -80,7 +80,9 @@ class GAMRegressor(BaseRegressor):
     ) -> None:
         self._store(locals())
 
-    def _exposure_term(self, exposure: Exposure, features: Array, training: Training) -> AverageTerm:
+    def _exposure_term(
+        self, exposure: Exposure, features: Array, training: Training
+    ) -> AverageTerm:
         n_basis = for_exposure(self.n_basis, "n_basis", exposure.name, training, 20)
         n_basis = check_integer(n_basis, "n_basis", 4, MAX_BASIS)
         weights = self._lag_weights(exposure, training)

@@ -175,5 +175,6 @@ def read_rows(table: Table, model: Model) -> Reading:
                 f"{model.by!r} is missing in {(groups < 0).sum()} rows, so their response curve "
                 "is unknown. Fill it in or drop those rows."
             )
-    rows = Rows(all_features, values, offset, groups)
-    return Reading(table, rows, complete, filled_history, filled_columns)
+    return Reading(
+        table, Rows(all_features, values, offset, groups), complete, filled_history, filled_columns
+    )

@@ -14,5 +14,7 @@ def for_exposure(setting: Any, name: str, exposure: str, training: Training, def
     entries = {str(key): value for key, value in setting.items()}
     known = [columns.exposure for columns in training.found]
     if unknown := sorted(set(entries) - set(known)):
-        raise ValueError(f"{name} names {listing(unknown)}, but the exposures are {listing(known)}.")
+        raise ValueError(
+            f"{name} names {listing(unknown)}, but the exposures are {listing(known)}."
+        )
     return entries.get(exposure, default)

@@ -138,7 +138,9 @@ class Training:
         causes = ", ".join(f"{count} for {cause}" for cause, count in self.left_out.items())
         hint = "Use more rows or fewer terms."
         if any(cause.startswith("incomplete") for cause in self.left_out):
-            hint = "Use more rows or a smaller max_lag, and check the interpolator's step and max_gap."
+            hint = (
+                "Use more rows or a smaller max_lag, and check the interpolator's step and max_gap."
+            )
         raise ValueError(
             f"Too few rows: {n_rows} sample{'s' * (n_rows != 1)} can be used, and this model needs "
             f"at least {needed}." + (f" Left out: {causes}. " if causes else " ") + hint
@@ -179,7 +181,9 @@ class Training:
             return False
         usual = np.median(advance)
         steady = np.mean(np.abs(advance - usual) <= 0.01 * usual) > 0.5
-        return bool(usual > 0 and steady and np.mean(advance < 0) < 0.5 and np.ptp(values) > 12 * usual)
+        return bool(
+            usual > 0 and steady and np.mean(advance < 0) < 0.5 and np.ptp(values) > 12 * usual
+        )
 
     def covariates(self) -> list[tuple[Covariate, Block]]:
         """Learn each term's basis on the usable rows."""
@@ -191,7 +195,11 @@ class Training:
                 levels = column[self.used].present()
                 values = column[self.used].recode(levels)
             else:
-                values, is_date, day_first = column.values[self.used], column.is_date, column.day_first
+                values, is_date, day_first = (
+                    column.values[self.used],
+                    column.is_date,
+                    column.day_first,
+                )
             low, high = float(values.min()), float(values.max())
             if low == high and not term._categorical:
                 raise ValueError(

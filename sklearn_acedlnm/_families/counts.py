@@ -23,7 +23,7 @@ class Poisson(Family):
         return y >= 0
 
     def saturated(self, y: Array, counts: Array, psi: float) -> tuple[float, float, float]:
-        return counts @ _poisson_saturated(y), 0.0, 0.0
+        return float(counts @ _poisson_saturated(y)), 0.0, 0.0
 
     def variance(self, mu: Array, psi: float) -> Array:
         return np.exp(psi) * mu

@@ -77,7 +77,9 @@ class Effects:
         points = (ace if reference is None else np.append(ace, reference)) / scale
         low, high = term.ace_quantiles[self.group][[0, -1]]
         if max(low - points.min(), points.max() - high) > 1e-9 * (high - low):
-            self._warn(f"the cumulative exposure ranged from {scale * low:.4g} to {scale * high:.4g}")
+            self._warn(
+                f"the cumulative exposure ranged from {scale * low:.4g} to {scale * high:.4g}"
+            )
         return _relative(term.curve(points, self.draws, self.draws[0], self.group), reference)
 
     def sustained(self, values: Array, reference: float | None) -> Array:

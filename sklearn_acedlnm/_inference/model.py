@@ -11,6 +11,7 @@ from .._state import record
 from .._terms.bases import Basis, SplineBasis
 from .._terms.exposure import ExposureTerm
 from .._typing import Array
+from .smoothing import widened_root
 
 
 @record("covariate")
@@ -59,7 +60,9 @@ class Rows:
         return len(self.offset)
 
     def __getitem__(self, rows: Any) -> "Rows":
-        features, values = ([part[rows] for part in parts] for parts in (self.features, self.values))
+        features, values = (
+            [part[rows] for part in parts] for parts in (self.features, self.values)
+        )
         return Rows(features, values, self.offset[rows], self.groups[rows])
 
 
@@ -69,50 +72,51 @@ class Posterior:
     """The normal approximation; the fields are those of the solver's `Solution`.
 
     ``spheres`` are the spans of lag weights, whose draws lie in the tangent space and are
-    brought back to unit length.
+    brought back to unit length. ``of_weights`` says which penalties are on lag weights.
     """
 
     coef: Array
     root: Array
-    corrected_root: Array
+    penalties: Array
+    estimated: Array
+    of_weights: Array
+    psi_shift: Array
     tail_regression: Array
     tail_deviation: Array
     spheres: list[tuple[int, int]]
     seed: int
-    penalties: Array
-    estimated: Array
-    psi_shift: Array
 
     @cached_property
-    def _cache(self) -> dict[tuple[int, bool], Array]:
+    def _cache(self) -> dict[Any, Array]:
         return {}
 
-    def core_root(self, corrected: bool) -> Array:
-        from .smoothing import widened_root
-        if corrected in (2,3):
-            est=self.estimated.copy()
-            if corrected==3:
-                m=np.zeros(len(self.root),bool)
-                for a,b in self.spheres: m[a:b]=True
-                est&=self.penalties[:,m].any(1)
-            return widened_root(self.root,self.coef[:len(self.root)],self.penalties,est,self.psi_shift)
-        return self.corrected_root if corrected else self.root
+    def core_root(self, uncertainty: bool | str) -> Array:
+        """Return the root for a value of ``smoothing_uncertainty``."""
+        if not uncertainty:
+            return self.root
+        if uncertainty not in self._cache:
+            chosen, shift = self.estimated, self.psi_shift
+            if uncertainty == "weights":
+                chosen, shift = chosen & self.of_weights, 0 * shift
+            core = self.coef[: len(self.root)]
+            self._cache[uncertainty] = widened_root(self.root, core, self.penalties, chosen, shift)
+        return self._cache[uncertainty]
 
-    def draws(self, n_draws: int, corrected: bool) -> Array:
+    def draws(self, n_draws: int, uncertainty: bool | str) -> Array:
         """Return the estimate in the first row, then the draws: the same ones on every call."""
-        draws = self._cache.get((n_draws, corrected))
+        draws = self._cache.get((n_draws, uncertainty))
         if draws is None:
             noise = np.random.default_rng(self.seed).standard_normal((n_draws, len(self.coef)))
-            core = noise[:, : len(self.root)] @ self.core_root(corrected)
+            core = noise[:, : len(self.root)] @ self.core_root(uncertainty)
             tail = noise[:, len(self.root) :] * self.tail_deviation - core @ self.tail_regression.T
             draws = np.vstack([self.coef, self.coef + np.hstack([core, tail])])
             for start, stop in self.spheres:
                 draws[1:, start:stop] /= np.linalg.norm(draws[1:, start:stop], axis=1)[:, None]
-            self._cache[n_draws, corrected] = draws
+            self._cache[n_draws, uncertainty] = draws
         return draws
 
-    def standard_errors(self, corrected: bool) -> Array:
-        root = self.core_root(corrected)
+    def standard_errors(self, uncertainty: bool | str) -> Array:
+        root = self.core_root(uncertainty)
         tail = ((root @ self.tail_regression.T) ** 2).sum(axis=0) + self.tail_deviation**2
         return np.sqrt(np.concatenate([(root**2).sum(axis=0), tail]))
 

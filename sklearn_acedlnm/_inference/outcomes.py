@@ -80,7 +80,7 @@ def residuals(model: Model, y: Array, mu: Array, kind: str) -> Array:
     if family.discrete:
         if (y != np.rint(y)).any():
             raise ValueError(
-                f'Quantile residuals of the {family.name} family need whole numbers in y. Use '
+                f"Quantile residuals of the {family.name} family need whole numbers in y. Use "
                 'kind="deviance".'
             )
         jitter = np.random.default_rng([model.posterior.seed, 2]).random(len(y))

@@ -1,14 +1,17 @@
 """A run of rows in the layout that the kernels read, and the three passes over it."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._families import Family, RowDerivatives
+from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, SplineBlock
 from .._typing import Array
 from . import kernels
-from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, SplineBlock
+
+NARROW_COLUMNS = 72  # BLAS multiplies more dense columns than this faster than our kernel
 
 
 class RowState(NamedTuple):
@@ -32,6 +35,14 @@ class Outcome:
 
 def _padded(size: int) -> int:
     return -(-size // 4) * 4
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Return zeros that begin a cache line, so that no run of four straddles two."""
+    size = math.prod(shape)
+    memory = np.zeros(size + 8)
+    first = -memory.__array_interface__["data"][0] // 8 % 8
+    return memory[first : first + size].reshape(shape)
 
 
 class Chunk:
@@ -68,13 +79,13 @@ class Chunk:
             columns.extend([-1] * (width - size))
             return len(columns) - width
 
-        matrices = [(block, block.matrix) for block in linear]
-        matrices += [(curve.lag, curve.lag.integrals) for curve in curves]  # type: ignore[misc]
-        self.dense = np.zeros((len(rows), sum(_padded(block.size) for block, _ in matrices)))
+        matrices: list[tuple[Block, Array]] = [(block, block.matrix[rows]) for block in linear]
+        matrices += [(curve.lag, curve.lag.integrals(rows)) for curve in curves]
+        self.dense = aligned_zeros(len(rows), sum(_padded(block.size) for block, _ in matrices))
         spans = []
         for block, matrix in matrices:
             start = claim(block, block.size, _padded(block.size))
-            self.dense[:, start : start + block.size] = matrix[rows]
+            self.dense[:, start : start + block.size] = matrix
             spans.append((start, len(columns)))
         self.n_linear = sum(_padded(block.size) for block in linear)
 
@@ -96,9 +107,13 @@ class Chunk:
         n_tail = 0
         for k, single in enumerate(singles):
             present, index = np.unique(single.index[rows], return_inverse=True)
+            if single is tail:
+                columns.extend([-1] * (-(len(columns) + 1) % 4))
             single_index[:, k], single_value[:, k] = len(columns) + index, single.values[rows]
             columns.extend(raw_start[single] + present)
             n_tail = len(present) if single is tail else 0
+        if not n_tail:  # as before a tail: pad the matrices' rows to a multiple of four
+            columns.extend([-1] * (-(len(columns) + 1) % 4))
         self.sparse = (quad_start, quad_value, single_index, single_value)
         self.columns = np.array(columns, np.int64)
         self.matrix_shape = (len(columns), len(columns) - n_tail + 1)
@@ -119,15 +134,18 @@ class Chunk:
         """Return J' ``score``, J'WJ and the rest of the negative Hessian."""
         scaled, bent = scratch[:, : self.dense.size].reshape(2, *self.dense.shape)
         gradient = np.zeros(len(self.columns))
-        information, second = np.zeros((2, *self.matrix_shape))
+        information, second = aligned_zeros(2, *self.matrix_shape)
         kernels.accumulate(
             self.dense, self.n_linear, self.lags, *self.sparse, state.position, state.coef,
             score, state.derivatives[1], scaled, bent, gradient, information, second,
         )  # fmt: skip
         n_dense = self.dense.shape[1]
-        information[:n_dense, :n_dense] = scaled.T @ scaled
-        for start, stop in self.lags[:, :2]:
-            second[start:stop, start:stop] = bent[:, start:stop].T @ self.dense[:, start:stop]
+        if n_dense <= NARROW_COLUMNS:
+            kernels.add_gram(scaled, scaled, 0, n_dense, information)
+        else:
+            information[:n_dense, :n_dense] = scaled.T @ scaled
+        for start, stop in self.lags[:, :2].tolist():
+            kernels.add_gram(bent, self.dense, start, stop, second)
         return gradient, information, second
 
     def differentiate(
@@ -137,7 +155,7 @@ class Chunk:
 
         H is the negative Hessian of the likelihood if ``exact``, else J'WJ; V is held fixed.
         """
-        inverse = np.zeros(self.matrix_shape)
+        inverse = aligned_zeros(*self.matrix_shape)
         kernels.exchange(inverse, self.columns, whole_inverse, True)
         scaled, product = scratch[:, : self.dense.size].reshape(2, *self.dense.shape)
         rows = RowDerivatives(*state.derivatives)

@@ -20,9 +20,10 @@ import numpy as np
 from .._jit import kernel
 from .._splines.cubic import combine, cubic_basis
 from .._typing import Array
-from .simd import add_outer, add_to, blend_rows, fma, lanes, load, store, times, total
+from .simd import add_outer, add_to, blend_rows, fma, item, lanes, load, store, times, total
 
 _THIRD_DERIVATIVE = (-1.0, 3.0, -3.0, 1.0)
+_CACHED_ROWS = 64  # few enough to stay in the first-level cache
 
 
 @kernel
@@ -106,7 +107,7 @@ def accumulate(
 ) -> None:
     """Add up the gradient, and the lower triangles of J'WJ and of what the Hessian adds to it.
 
-    The dense-by-dense blocks are left to BLAS: they are ``scaled' scaled`` and ``bent' D``.
+    The dense-by-dense blocks are left to the caller: they are ``scaled' scaled`` and ``bent' D``.
     Rows of ``information`` past its square part keep their diagonal in the last column.
     """
     n_dense, n_lags, n_fixed = dense.shape[1], len(lags), quad_start.shape[1]
@@ -155,6 +156,28 @@ def accumulate(
             for i in range(k + 1):
                 column = single_index[t, i] if single_index[t, i] < stride else stride - 1
                 information[index, column] += v * root * single_value[t, i]
+
+
+@kernel
+def add_gram(left: Array, right: Array, start: int, stop: int, out: Array) -> None:
+    """Add the lower triangle of ``left' right``, in columns ``start`` to ``stop``, to ``out``.
+
+    On a few dozen columns this beats BLAS, which spends its time packing them.
+    """
+    n_rows, n_dense, stride = left.shape[0], left.shape[1], out.shape[1]
+    for first in range(0, n_rows, _CACHED_ROWS):
+        last = min(first + _CACHED_ROWS, n_rows)
+        for i in range(start, stop, 4):
+            for j in range(start, i + 1, 4):
+                a = b = c = d = times(0.0, 0.0)
+                for t in range(first, last):
+                    x, at = load(right, t * n_dense + j), t * n_dense + i
+                    a, b = fma(item(left, at), x, a), fma(item(left, at + 1), x, b)
+                    c, d = fma(item(left, at + 2), x, c), fma(item(left, at + 3), x, d)
+                add_to(out, i * stride + j, 1.0, a)
+                add_to(out, (i + 1) * stride + j, 1.0, b)
+                add_to(out, (i + 2) * stride + j, 1.0, c)
+                add_to(out, (i + 3) * stride + j, 1.0, d)
 
 
 @kernel

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._families import Family
+from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock, SplineBlock
 from .._typing import Array
 from . import kernels
-from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock, SplineBlock
-from .chunk import Chunk, Outcome, RowState
+from .chunk import Chunk, Outcome, RowState, aligned_zeros
 from .linalg import Arrow
 from .threads import available_threads
 
@@ -78,11 +78,15 @@ class Likelihood:
             basis = getattr(block, "basis", np.eye(block.size))
             self.to_raw[row : row + len(basis), column : column + block.size] = basis
 
-        self.chunks = [
-            Chunk(rows, active, raw_start, tail, outcome, family)
+        cuts = [
+            (rows, active)
             for active, members in self._strata(blocks, strata)
             for rows in np.array_split(members, -(-len(members) // CHUNK_ROWS))
         ]
+        self.n_chunks = len(cuts)
+        self.chunks = list(
+            self._each_chunk(lambda i: Chunk(*cuts[i], raw_start, tail, outcome, family))
+        )
         self._levels, inverse = np.unique(outcome.y, return_inverse=True)
         self._counts = np.bincount(inverse, outcome.weight)
         self._saturated = (np.nan, (0.0, 0.0, 0.0))
@@ -101,14 +105,14 @@ class Likelihood:
     def _each_chunk(self, work: Callable[[int], Any]) -> Iterator[Any]:
         n_threads = available_threads() if len(self.outcome.y) >= THREADED_ROWS else 1
         if n_threads == 1:
-            yield from map(work, range(len(self.chunks)))
+            yield from map(work, range(self.n_chunks))
             return
         with ThreadPoolExecutor(n_threads) as pool:
-            yield from pool.map(work, range(len(self.chunks)))
+            yield from pool.map(work, range(self.n_chunks))
 
     def _workspace(self) -> Array:
         if not hasattr(self._scratch, "array"):
-            self._scratch.array = np.empty((2, max(chunk.dense.size for chunk in self.chunks)))
+            self._scratch.array = aligned_zeros(2, max(chunk.dense.size for chunk in self.chunks))
         return self._scratch.array
 
     def _raise_rows(self, array: Array) -> Array:

@@ -41,6 +41,10 @@ class Ascent:
     steps, and left again if the data come to ask for that.
     """
 
+    step: Array
+    gain: float
+    length: float
+
     def __init__(
         self, criterion: Criterion, box: Box, start: Expansion, parameters: Array, tol: float
     ) -> None:
@@ -63,7 +67,9 @@ class Ascent:
             return False
         if self.radius < SMALLEST_RADIUS:
             return self.criterion.poles is None or self.gain < 1e-3 * self.radius
-        return self.gain < self.tol and (self.length < 0.99 * self.radius or self.radius == MAX_STEP)
+        return self.gain < self.tol and (
+            self.length < 0.99 * self.radius or self.radius == MAX_STEP
+        )
 
     @property
     def finished(self) -> bool:
@@ -125,17 +131,22 @@ class Ascent:
         low = np.maximum(self.box.lower - parameters, -down)
         enough = np.log(df / (0.05 * self.tol))  # any further, and nothing would change
         high[near_limit] = np.minimum(high, np.where(enough > 1, enough, 0.0))[near_limit]
-        high[near_limit], low[near_limit] = -np.expm1(-high[near_limit]), -np.expm1(-low[near_limit])
+        high[near_limit], low[near_limit] = (
+            -np.expm1(-high[near_limit]),
+            -np.expm1(-low[near_limit]),
+        )
 
         matrix, scale = self._model(near_limit, df)
         gradient = current.gradient / scale
         step = _bounded_newton(matrix, gradient, low * scale, high * scale)
-        self.gain = max(gradient @ step, 0.0)
+        self.gain = max(float(gradient @ step), 0.0)
         step /= scale
         step[near_limit] = -np.log1p(-step[near_limit])
         self.step = step
         reach = np.where(step > 0, up, down)
-        self.length = self.radius * np.abs(step / reach)[np.abs(current.gradient * step) > 1e-3 * self.gain].max(initial=0.0)
+        self.length = self.radius * np.abs(step / reach)[
+            np.abs(current.gradient * step) > 1e-3 * self.gain
+        ].max(initial=0.0)
 
     def _model(self, near_limit: Array, df: Array) -> tuple[Array, Array]:
         """Return a positive definite curvature, in units of ``scale``, and that scale."""

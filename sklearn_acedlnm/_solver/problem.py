@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._families import Family
-from .._typing import Array
 from .._terms.blocks import Block, CurveBlock, LagBlock
+from .._typing import Array
 from .chunk import Outcome
 from .inner import ModeFinder, Spheres
 from .laml import Criterion
@@ -70,11 +70,12 @@ class Problem:
             if isinstance(lag, LagBlock)
         ]
         self.curves = [index for term in self.lag_terms for index in term.curves]
-        self.lag_blocks_and_curves = [term.lag for term in self.lag_terms] + self.curves
         runs = [self.slices[term.lag] for term in self.lag_terms]
         self.finder = ModeFinder(likelihood, Spheres(runs, likelihood.n_core, likelihood.size))
 
         self.owners = np.array([i for i, b in enumerate(blocks) for _ in b.penalties], dtype=int)
+        own = [isinstance(blocks[owner], LagBlock | CurveBlock) for owner in self.owners]
+        self.lag_term_penalties = np.flatnonzero(own)
         penalties = np.zeros((len(self.owners), likelihood.size))
         for i, block in enumerate(blocks):
             penalties[self.owners == i, self.slices[i]] = block.penalties
@@ -117,7 +118,9 @@ class Problem:
             self.criterion.ridge[self.slices[0]] = 0.0
             self.criterion.ridge *= self.unpenalized
             parameters[-1] = psi
-            parameters = self.moderate_smoothing(expansion, parameters, range(len(self.blocks)), False)
+            parameters = self.moderate_smoothing(
+                expansion, parameters, range(len(self.blocks)), False
+            )
             if tolerance is not None:
                 precision = self.criterion.precision(parameters)
                 point = self.finder.solve(expansion, precision, tolerance, True).expansion.point

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import count, islice
 
 import numpy as np
@@ -16,9 +17,10 @@ from .starts import Probe, Starts, Weights
 N_DEFAULT_STARTS = 6
 N_STARTS_IF_CLEAR = 3  # enough if they agree on weights that the data pin down
 CLEAR_VARIANCE = 0.02  # the posterior variance of such weights, integrated over lags
-SAME_COSINE = 0.98
-SAME_PATH_COSINE, SAME_LOG_LAMBDA = 0.995, 0.7
-NEAR_GAIN = 3.0
+SAME_COSINE = 0.98  # weights as alike as this belong to one mode
+SAME_PATH_COSINE, SAME_LOG_LAMBDA = 0.995, 0.7  # how near two ascents must pass to be one
+NEAR_GAIN = 3.0  # beyond this, the promised gain says little about where an ascent ends
+GRAFT_MARGIN = 1.0  # a recombined start that promises this much less than the best is given up
 RIVAL_COSINE = 0.9  # weights less alike than this tell a different story
 SCREEN_GAIN = 0.1  # an ascent that promises less is near enough to its top to be ranked
 
@@ -59,23 +61,26 @@ class Search:
         self.n_tried = 0
 
     def run(self) -> None:
-        problem, n_starts = self.problem, self.options.n_starts
-        if not problem.lag_terms:
-            self._explore(lambda: problem.pilot)
+        if self.problem.lag_terms:
+            self._try_starts()
         else:
-            self.starts = Starts(problem, problem.pilot)
-            for weights in islice(self._candidates(), n_starts or N_DEFAULT_STARTS):
-                self._explore(lambda weights=weights: self.starts.at(weights))  # type: ignore[misc]
-                if self.n_tried == 1 and self.summits:  # later starts keep its covariates' fit
-                    first = self.best.current
-                    self.starts = Starts(problem, Start(first.mode.expansion, first.parameters))
-                if n_starts is None and self.n_tried == N_STARTS_IF_CLEAR and self._is_clear():
-                    break
-            if len(problem.lag_terms) > 1:
-                self._recombine()
+            self._explore(lambda: self.problem.pilot)
+        if len(self.problem.lag_terms) > 1:
+            self._recombine()
         if not self.summits:
             raise NumericalFailure
-        self._climb(self.best, lambda _: False)
+        self._climb(self.best, "best start", lambda _: False)
+
+    def _try_starts(self) -> None:
+        problem, n_starts = self.problem, self.options.n_starts
+        self.starts = Starts(problem, problem.pilot)
+        for weights in islice(self._candidates(), n_starts or N_DEFAULT_STARTS):
+            self._explore(partial(self.starts.at, weights))
+            if self.n_tried == 1 and self.summits:  # later starts keep its covariates' fit
+                first = self.best.current
+                self.starts = Starts(problem, Start(first.mode.expansion, first.parameters))
+            if n_starts is None and self.n_tried == N_STARTS_IF_CLEAR and self._is_clear():
+                break
 
     def _candidates(self) -> Iterator[Weights]:
         """Yield the deterministic starts, the most often useful first, and then random ones."""
@@ -101,11 +106,15 @@ class Search:
         path: list[Summit] = []
 
         def screened(ascent: Ascent) -> bool:
-            path.append(Summit.of(ascent.current))
-            hopeless = bool(self.summits) and path[-1].value + ascent.gain < self.best.current.value - margin
-            return ascent.gain < SCREEN_GAIN or hopeless or self._on_trodden(path[-1]) or self._nears_summit(path[-1], ascent.gain)
+            if options.n_starts is not None:
+                return False
+            place, gain = Summit.of(ascent.current), ascent.gain
+            path.append(place)
+            if self.summits and place.value + gain < self.best.current.value - margin:
+                return True
+            return gain < SCREEN_GAIN or self._on_trodden(place) or self._nears_summit(place, gain)
 
-        self._climb(ascent, screened if options.n_starts is None else lambda _: False)
+        self._climb(ascent, f"start {self.n_tried}", screened)
         if not self.summits or self._rank(ascent) > self._rank(self.best):
             self.best = ascent
         if not (path and self._on_trodden(path[-1])) or ascent is self.best:
@@ -114,9 +123,11 @@ class Search:
 
     def _on_trodden(self, place: Summit) -> bool:
         """Say whether an earlier ascent passed here, so that this one would end where it did."""
-        own = np.flatnonzero(np.isin(self.problem.owners, self.problem.lag_blocks_and_curves))
+        own = self.problem.lag_term_penalties
         for other in self.trodden:
-            near = np.abs(place.parameters - other.parameters)[own].max(initial=0.0) < SAME_LOG_LAMBDA
+            near = (
+                np.abs(place.parameters - other.parameters)[own].max(initial=0.0) < SAME_LOG_LAMBDA
+            )
             if near and self.cosines(place.coef, other.coef).min() > SAME_PATH_COSINE:
                 return True
         return False
@@ -132,13 +143,12 @@ class Search:
         """Prefer a sound ascent: the paper's criterion is unbounded where one breaks down."""
         return ascent.converged or not ascent.finished, ascent.current.value
 
-    def _climb(self, ascent: Ascent, enough: Callable[[Ascent], bool]) -> None:
+    def _climb(self, ascent: Ascent, label: str, enough: Callable[[Ascent], bool]) -> None:
         while not ascent.finished and ascent.n_iter < self.options.max_iter and not enough(ascent):
             ascent.advance()
             if self.options.report:
                 self.options.report(
-                    f"{'best start' if self.summits and ascent is self.best else f'start {self.n_tried}'}, "
-                    f"step {ascent.n_iter}: LAML {ascent.current.value:.4f}, "
+                    f"{label}, step {ascent.n_iter}: LAML {ascent.current.value:.4f}, "
                     f"expected gain {ascent.gain:.2g}"
                 )
 
@@ -170,7 +180,7 @@ class Search:
                 if differs[index] and new:
                     tried.append(donor)
                     if differs.sum() > 1:
-                        self._explore(lambda a=best, b=donor, i=index: self._graft(a, b, i), 1.0)  # type: ignore[misc]
+                        self._explore(partial(self._graft, best, donor, index), GRAFT_MARGIN)
 
     def _graft(self, host: Summit, donor: Summit, index: int) -> Start:
         problem, coef = self.problem, host.coef.copy()

@@ -10,7 +10,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+from .._jit import intrinsic
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 
@@ -58,6 +60,17 @@ def load(_: Any, array: Any, index: Any) -> Any:
         return builder.load(_address(context, builder, array, *args), align=8)
 
     return _QUAD(array, types.intp), generate
+
+
+@intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """Return ``array.flat[index]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return builder.load(builder.gep(data, [args[1]]))
+
+    return types.float64(array, types.intp), generate
 
 
 @intrinsic

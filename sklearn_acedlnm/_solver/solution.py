@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from .._families import Family
-from .._typing import Array
 from .._terms.blocks import Block
+from .._typing import Array
 from .chunk import Outcome
 from .inner import SPHERE_RIDGE
 from .laml import Evaluation
@@ -15,9 +14,6 @@ from .linalg import TangentSystem
 from .problem import Problem
 from .search import Options, Search
 from .threads import serial_blas
-
-# A weak prior on each log lambda, so that one at a flat limit has a finite variance.
-_LOG_LAMBDA_PRECISION = 0.1
 
 
 @dataclass
@@ -31,10 +27,9 @@ class Solution:
     coef: Array
     slices: list[slice]
     root: Array
-    corrected_root: Array  # with the uncertainty of lambda and psi
-    penalties: Array
-    estimated: Array
-    psi_shift: Array
+    penalties: Array  # the core's diagonal for each lambda, on the scale of the covariance
+    estimated: Array  # which lambdas were not fixed
+    psi_shift: Array  # the core moves by psi_shift @ root with one standard deviation of psi
     tail_regression: Array
     tail_deviation: Array
     smoothing: Array
@@ -90,17 +85,18 @@ def _summarize(search: Search) -> Solution:
         inflation = np.sqrt(scale / np.exp(point.psi))
 
     root, free = final.system.root(), problem.box.lower < problem.box.upper
+    smoothing, n_core = np.exp(final.parameters[:-1]), len(root)
+    psi_deviation = free[-1] / np.sqrt(abs(final.curvature[-1, -1]) + 1.0)
     return Solution(
         coef=spheres.move(point.coef, best.converged * final.mode.step),
         slices=problem.slices,
         root=inflation * root,
-        corrected_root=inflation * _corrected_root(problem, final, root),
-        penalties=np.exp(final.parameters[:-1, None]) * problem.criterion.penalties[:, : len(root)] / inflation**2,
+        penalties=smoothing[:, None] * problem.criterion.penalties[:, :n_core] / inflation**2,
         estimated=free[:-1],
-        psi_shift=free[-1] * final.system.factor.T @ final.coef_by_parameter[: len(root), -1] / np.sqrt(abs(final.curvature[-1, -1]) + 1.0),
+        psi_shift=psi_deviation * final.system.factor.T @ final.coef_by_parameter[:n_core, -1],
         tail_regression=final.system.regression,
         tail_deviation=inflation / np.sqrt(final.system.tail),
-        smoothing=np.exp(final.parameters[:-1]),
+        smoothing=smoothing,
         psi=point.psi,
         scale=scale,
         eta=eta,
@@ -123,26 +119,3 @@ def _aliased(problem: Problem, final: Evaluation) -> Array:
     precision = np.where(problem.unpenalized, ridge, held)
     system = TangentSystem(information.core, information, precision, final.system.normals[:, :0])
     return system.inverse().full_diagonal() * ridge > 1e-3
-
-
-def _corrected_root(problem: Problem, final: Evaluation, root: Array) -> Array:
-    """Return a root of the covariance of Wood, Pya and Säfken (2016), for the core.
-
-    It adds the variance of the mode, and of the covariance's root, over the uncertainty of the
-    parameters. With diagonal penalties the second part is V (V o P'UP) V / 4, for the
-    parameters' covariance U.
-    """
-    free = problem.box.lower < problem.box.upper
-    if not free.any():
-        return root
-    values, vectors = linalg.eigh(final.curvature[np.ix_(free, free)], check_finite=False)
-    spread = vectors / np.sqrt(np.maximum(values, 0.0) + _LOG_LAMBDA_PRECISION)
-    n_core, covariance = len(root), final.inverse.core
-    scaled = np.exp(final.parameters[:-1, None]) * problem.criterion.penalties[:, :n_core]
-    moves = spread.T @ np.vstack([scaled, np.zeros(n_core)])[free]
-    shift = final.coef_by_parameter[:n_core, free] @ spread
-    # In the coordinates that whiten V, the total is the identity plus a well-scaled term.
-    whitened = final.system.factor.T @ shift
-    total = np.eye(n_core) + whitened @ whitened.T
-    total += 0.25 * root @ (covariance * (moves.T @ moves)) @ root.T
-    return linalg.cholesky(total, check_finite=False) @ root

@@ -5,7 +5,7 @@ from scipy import linalg
 
 from .._terms.blocks import CurveBlock
 from .._typing import Array
-from .likelihood import Expansion, Point
+from .likelihood import Point
 from .problem import Problem, Start, log_lambda_for
 
 Weights = list[Array]  # one unit vector for each lag term
@@ -88,12 +88,13 @@ class Probe:
             with_level = np.column_stack([curve.basis, np.ones(len(x))])
             faint = np.linalg.solve(with_level, _FAINT_SLOPE * x + _FAINT_BEND * x**2)
             coef[problem.slices[index]] = faint[:-1]
-        self.expansion: Expansion = likelihood.expand(likelihood.evaluate(coef, null.point.psi))
-        information = self.expansion.information
+        expansion = likelihood.expand(likelihood.evaluate(coef, null.point.psi))
+        information = expansion.information
+        self.information, self.second = information.core, expansion.second
         cross = np.vstack([information.core[:, lags], information.cross[:, lags]])
-        adjusted = problem.finder.held_system(self.expansion, precision, held).solve(cross)
-        gradient = self.expansion.gradient - precision * coef
-        self.score = self.expansion.gradient[: len(lags)][lags] - adjusted.T @ gradient
+        adjusted = problem.finder.held_system(expansion, precision, held).solve(cross)
+        gradient = expansion.gradient - precision * coef
+        self.score = expansion.gradient[: len(lags)][lags] - adjusted.T @ gradient
         self.gram = cross[: len(lags)][lags] - cross.T @ adjusted
 
     def _smoothed(self, gram: Array) -> Array:
@@ -123,11 +124,11 @@ class Probe:
 
         They find a U-shaped f, which a linear model cannot see.
         """
-        gram = self.expansion.information.core[np.ix_(self.lags, self.lags)]
+        gram = self.information[np.ix_(self.lags, self.lags)]
         metric, weights = self._smoothed(gram), []
         for term, flat in zip(self.problem.lag_terms, self.flat, strict=True):
             run = self.problem.slices[term.lag]
-            bend = self.expansion.second[run, run]
+            bend = self.second[run, run]
             values, vectors = linalg.eigh(bend, metric[run, run], check_finite=False)
             weights.append(_unit(vectors[:, np.abs(values).argmax()], flat))
         return weights

@@ -10,7 +10,8 @@ import joblib
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_state: dict[str, Any] = {"users": 0, "limiter": None, "budget": 1}
+_users: list[int] = []  # the thread of each open `serial_blas`; nested ones repeat
+_state: dict[str, Any] = {"limiter": None, "budget": 1}
 
 
 @cache
@@ -31,20 +32,20 @@ def serial_blas() -> Iterator[None]:
     thread budget, so joblib's workers and ``OMP_NUM_THREADS`` are respected.
     """
     with _lock:
-        if _state["users"] == 0:
+        if not _users:
             limits = [library["num_threads"] for library in _blas().info()]
             _state["budget"] = min([_n_cores(), *limits])
             _state["limiter"] = _blas().limit(limits=1)
-        _state["users"] += 1
+        _users.append(threading.get_ident())
     try:
         yield
     finally:
         with _lock:
-            _state["users"] -= 1
-            if _state["users"] == 0:
+            _users.remove(threading.get_ident())
+            if not _users:
                 _state["limiter"].restore_original_limits()
 
 
 def available_threads() -> int:
     """Return this caller's share of the thread budget, inside `serial_blas`."""
-    return max(1, _state["budget"] // max(1, _state["users"]))
+    return max(1, _state["budget"] // max(1, len(set(_users))))

@@ -31,7 +31,9 @@ def _start_shapes(basis: Array) -> dict[str, Array]:
         "rebound": np.exp(-12 * u) - 0.9 / 12,  # an early effect that later lags nearly undo
     }
     coordinates = (np.array(list(shapes.values())) * weights) @ unit_splines(len(basis))(u) @ basis
-    return dict(zip(shapes, coordinates / np.linalg.norm(coordinates, axis=1)[:, None], strict=True))
+    return dict(
+        zip(shapes, coordinates / np.linalg.norm(coordinates, axis=1)[:, None], strict=True)
+    )
 
 
 @record("adaptive_term")
@@ -83,7 +85,9 @@ class AdaptiveTerm(CumulativeTerm):
             bounds = (-reach, reach)
         origin, spacing = even_knots(*bounds, n_basis - 3)
 
-        typical = (exposure.mean - centre) * constant @ lag_basis @ _start_shapes(unit_basis)["flat"]
+        typical = (
+            (exposure.mean - centre) * constant @ lag_basis @ _start_shapes(unit_basis)["flat"]
+        )
         anchor = cubic_matrix(np.array([(typical - origin) / spacing]), n_basis - 3)
         curve_basis, roughness = diagonalize(
             orthogonal_complement(anchor), roughness_matrix(n_basis), 1
@@ -99,8 +103,10 @@ class AdaptiveTerm(CumulativeTerm):
 
     def blocks(self, features: Array) -> dict[str, Block]:
         to_position = self.lag_basis / self.spacing
-        integrals = features @ to_position
-        integrals -= self.centre * self.exposure.constant_integrals() @ to_position
+        centre, origin = (
+            self.centre * self.exposure.constant_integrals(),
+            -self.origin / self.spacing,
+        )
         shapes = _start_shapes(self.lag_basis)
         several = len(self.levels) > 1
         lags, curves = {}, {}
@@ -108,7 +114,7 @@ class AdaptiveTerm(CumulativeTerm):
             label = f"({self.exposure.name})" + (f"[{level}]" if several else "")
             stratum = code if several else None
             if code < self.n_lag_blocks:
-                lag = LagBlock(self.lag_penalties, integrals, -self.origin / self.spacing, shapes)
+                lag = LagBlock(self.lag_penalties, features, centre, to_position, origin, shapes)
                 lag.stratum = None if self.shared else stratum
                 lags[f"w({self.exposure.name})" if self.shared else f"w{label}"] = lag
             curves[f"f{label}"] = CurveBlock(

@@ -70,14 +70,20 @@ class IndexBlock(Block):
 
 @dataclass(eq=False)
 class LagBlock(Block):
-    """A unit vector a, which gives E = ``integrals`` a + ``origin`` in knot intervals of f.
+    """A unit vector a, which gives E = `integrals` a + ``origin`` in knot intervals of f.
 
     The coordinates are orthonormal; ``shapes`` are the weights that the search starts from.
     """
 
-    integrals: Array
+    features: Array
+    centre: Array
+    to_position: Array
     origin: float
     shapes: dict[str, Array]
+
+    def integrals(self, rows: Array) -> Array:
+        """Return the lag integrals of these rows; all rows at once would double the memory."""
+        return (self.features[rows] - self.centre) @ self.to_position
 
 
 @dataclass(eq=False)

@@ -11,8 +11,8 @@ from typing import ClassVar
 import numpy as np
 
 from .._data.lag_columns import LagColumns
-from .._splines.window import history_integrals
 from .._splines.basis import unit_integrals
+from .._splines.window import history_integrals
 from .._state import record
 from .._typing import Array
 from .blocks import Block

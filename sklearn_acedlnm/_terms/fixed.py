@@ -123,12 +123,10 @@ class CrossBasisTerm(ExposureTerm):
         cls, exposure: Exposure, features: Array, weight: Array, n_basis: tuple[int, int]
     ) -> "CrossBasisTerm":
         n_lags = features.shape[1]
-        n_exposure, n_lag = n_basis[0] + EXTRA, min(n_basis[1], n_lags)
+        n_exposure, n_lag = n_basis[0], min(n_basis[1], n_lags)
         origin, spacing = even_knots(features.min(), features.max(), n_exposure - 3)
         # A function of lag alone is absorbed by the intercept, so the margin leaves out constants.
         centred = orthogonal_complement(np.ones(n_exposure))
-        if MODE == 1: centred = np.eye(n_exposure)[:, 1:]
-        if MODE == 2: centred = orthogonal_complement(cubic_matrix((features[:,0]-origin)/spacing, n_exposure-3).mean(0))
         exposure_basis, by_exposure = diagonalize(centred, difference_matrix(n_exposure), 1)
         rotation, by_lag = diagonalize(np.eye(n_lag), difference_matrix(n_lag), 2)
         lags = (np.linspace(0, 1, n_lags) + KNOT_MARGIN) / (1 + 2 * KNOT_MARGIN)
@@ -165,5 +163,3 @@ class CrossBasisTerm(ExposureTerm):
         margin = self._exposure_margin(self.exposure.quantiles[1:-1:4])
         surface = self.part(coefs, 0).reshape(len(coefs), margin.shape[1], -1) @ self.lag_basis.T
         return (margin @ surface).std(axis=1)
-MODE=0
-EXTRA=0

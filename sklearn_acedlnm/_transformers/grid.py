@@ -2,6 +2,7 @@
 
 import numbers
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,12 +94,12 @@ def _parse_step(step: Any, is_date: bool) -> tuple[bool, float]:
         months = word in _MONTHS
         size = count * {**_SECONDS, **_MONTHS}.get(word, np.nan)
     elif is_date:
-        try:
+        with suppress(TypeError, ValueError):
             size = pd.Timedelta(step).total_seconds()
-        except (TypeError, ValueError):
-            pass
     if not size > 0:
-        allowed = '"hour", "day", "week", "month", "3 days" or a Timedelta' if is_date else "a number"
+        allowed = (
+            '"hour", "day", "week", "month", "3 days" or a Timedelta' if is_date else "a number"
+        )
         raise ValueError(f"step must be positive, and for these times {allowed}; got {step!r}.")
     return months, size
 
@@ -133,7 +134,9 @@ def _number_step(differences: Array) -> float:
 
 def _date_step(times: Times, differences: Array) -> tuple[bool, float]:
     usual = _usual(differences)
-    if differences.min() >= 27.9 * DAY and not (len(differences) > 2 and _divides(7 * DAY, differences)):
+    if differences.min() >= 27.9 * DAY and not (
+        len(differences) > 2 and _divides(7 * DAY, differences)
+    ):
         dates = to_dates(np.unique(times.values))
         if np.ptp(dates.day) <= 3:
             months = np.rint(differences / (30.44 * DAY)).astype(np.int64)

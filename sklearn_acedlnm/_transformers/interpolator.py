@@ -142,7 +142,8 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         refuse_dates_as_integers(times, timeline.time)
         self._grid = infer_grid(times, groups, None if timeline.source == "order" else self.step)
         self.step_ = self._grid.describe()
-        self._sampling, per_step, self._zone = self._grid, 1, None
+        self._sampling, per_step = self._grid, 1
+        self._zone: str | None = None
         if self._separate:
             groups, times, per_step = self._read_series(source)
         self._columns = [

@@ -114,7 +114,9 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
             integrals = (operator.T @ window.T).T
             parts.append(pd.DataFrame(integrals, table.frame.index, columns.integrals, copy=False))
         seen = [name for name in fitted_names(self) if name in table.frame.columns]
-        return pd.concat([table.frame if seen == table.names else table.frame[seen], *parts], axis=1)
+        return pd.concat(
+            [table.frame if seen == table.names else table.frame[seen], *parts], axis=1
+        )
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the names of the output columns.

@@ -33,7 +33,7 @@ class Observations:
 
     def updated(self, new: "Observations") -> "Observations":
         """Return the union, in which the new values win."""
-        kept = ~np.isin(self.keys, new.keys)
+        kept = np.isnan(new.at(self.keys))
         return Observations.from_rows(
             np.concatenate([self.keys[kept], new.keys]),
             np.concatenate([self.values[kept], new.values]),

@@ -29,7 +29,9 @@ def _unpack(packed: dict[str, Any]) -> pd.Series:
     if "levels" in packed:
         values = np.array([*packed["levels"], None], dtype=object)[values]
     column = pd.Series(values)
-    return column.dt.tz_localize("UTC").dt.tz_convert(packed["zone"]) if "zone" in packed else column
+    return (
+        column.dt.tz_localize("UTC").dt.tz_convert(packed["zone"]) if "zone" in packed else column
+    )
 
 
 def pack_series(series: Any, needed: list[str]) -> dict[str, Any]:

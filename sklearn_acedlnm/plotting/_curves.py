@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -52,6 +53,8 @@ def _first(estimator: Any, exposure: Any) -> tuple[Any, str]:
 
 class _CurveDisplay:
     _points: ClassVar[bool] = False
+    lines_: list[Artist]
+    intervals_: list[Artist]
 
     def __init__(
         self, curves: Mapping[str, pd.DataFrame], *, xlabel: str, ylabel: str, rug: Any = None
@@ -116,7 +119,11 @@ class _CurveDisplay:
 
     def _draw_points(self, curve: pd.DataFrame, index: int, style: dict[str, Any]) -> None:
         x = np.arange(len(curve)) + 0.6 * (index - (len(self.curves) - 1) / 2) / len(self.curves)
-        marker = {"marker": "osD^v"[index % 5], "markersize": 4, "linestyle": "none"}
+        marker: dict[str, Any] = {
+            "marker": "osD^v"[index % 5],
+            "markersize": 4,
+            "linestyle": "none",
+        }
         (line,) = self.ax_.plot(x, curve["estimate"].to_numpy(), **(marker | style))
         bars = self.ax_.vlines(x, curve["lower"], curve["upper"], color=line.get_color(), lw=1.2)
         if self._points:
@@ -124,13 +131,19 @@ class _CurveDisplay:
         else:
             every = -(-len(curve) // 20)
             labels = [literal(level) for level in curve.iloc[::every, 0]]
-            slant = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 30 else {}
-            self.ax_.set_xticks(range(0, len(curve), every), labels, rotation_mode="anchor", **slant)
+            slant: dict[str, Any] = (
+                {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 30 else {}
+            )
+            self.ax_.set_xticks(
+                range(0, len(curve), every), labels, rotation_mode="anchor", **slant
+            )
         self.lines_.append(line)
         self.intervals_.append(bars)
 
     @classmethod
-    def _of(cls, curves: dict[str, pd.DataFrame], xlabel: str, ylabel: str = "", rug: Any = None) -> Self:
+    def _of(
+        cls, curves: dict[str, pd.DataFrame], xlabel: str, ylabel: str = "", rug: Any = None
+    ) -> Self:
         measure = sentence(next(iter(curves.values())).columns.name)
         return cls(curves, xlabel=xlabel, ylabel=ylabel or measure, rug=rug)
 
@@ -219,12 +232,15 @@ class ResponseCurveDisplay(_CurveDisplay):
         several = len(_regressors(estimator)) > 1
         options = dict(level=level, simultaneous=simultaneous, exposure=exposure, group=group)
         curves = _collect(
-            estimator, lambda model: model.response_curve(None, reference, ace_scale=several, **options)
+            estimator,
+            lambda model: model.response_curve(None, reference, ace_scale=several, **options),
         )
         first, name = _first(estimator, exposure)
         rug = None
         if len(curves) == 1:
-            rug = first.exposure_quantiles(_RUG_LEVELS, cumulative=True, exposure=exposure, group=group)
+            rug = first.exposure_quantiles(
+                _RUG_LEVELS, cumulative=True, exposure=exposure, group=group
+            )
         return cls._of(curves, f"Cumulative exposure to {name}", rug=rug).plot(ax, **line_kw)
 
 
@@ -370,6 +386,7 @@ class TermDisplay(_CurveDisplay):
             It holds the curves and the artists.
         """
         curves = _collect(
-            estimator, lambda model: model.term_effect(column, level=level, simultaneous=simultaneous)
+            estimator,
+            lambda model: model.term_effect(column, level=level, simultaneous=simultaneous),
         )
         return cls._of(curves, literal(getattr(column, "column", column))).plot(ax, **line_kw)

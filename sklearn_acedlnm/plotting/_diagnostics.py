@@ -59,7 +59,12 @@ class DiagnosticsDisplay:
         qq, course, correlogram = axes = panels(ax, 3)
         self.ax_, self.figure_ = np.array(axes), qq.figure
         n = len(self.residuals)
-        dots = {"marker": ".", "linestyle": "none", "color": COLORS[0], "rasterized": True}
+        dots: dict[str, Any] = {
+            "marker": ".",
+            "linestyle": "none",
+            "color": COLORS[0],
+            "rasterized": True,
+        }
 
         expected = special.ndtri((np.arange(n) + 0.5) / n)
         qq.axline((0, 0), slope=1, color=GREY, linewidth=0.7)

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._docstrings import shared_docs
 from .. import DRFDLNMRegressor
+from .._docstrings import shared_docs
 from .._pipelines import final_step
 from ._curves import (
     LagWeightsDisplay,
@@ -90,7 +90,9 @@ class OverviewDisplay:
         for name in names:
             model.exposure_quantiles(0.5, exposure=name)  # a wrong name fails before a figure opens
             if isinstance(model, DRFDLNMRegressor):
-                draw.append(partial(SurfaceDisplay.from_estimator, exposure=name, reference=reference))
+                draw.append(
+                    partial(SurfaceDisplay.from_estimator, exposure=name, reference=reference)
+                )
             else:
                 kinds = (LagWeightsDisplay, ResponseCurveDisplay)
                 draw += [partial(kind.from_estimator, exposure=name) for kind in kinds]
@@ -101,4 +103,6 @@ class OverviewDisplay:
         axes = panels(ax, len(draw), n_columns)
         for letter, each in zip(ascii_lowercase, axes, strict=False):
             each.set_title(letter, loc="left", fontweight="bold")
-        return cls([panel(model, level=level, ax=each) for panel, each in zip(draw, axes, strict=True)])
+        return cls(
+            [panel(model, level=level, ax=each) for panel, each in zip(draw, axes, strict=True)]
+        )

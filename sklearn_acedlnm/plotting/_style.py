@@ -1,4 +1,4 @@
-"""The look that all figures share. It is set on each axis, and matplotlib's settings are left alone."""
+"""The look that all figures share. It is set on each axis, not in matplotlib's settings."""
 
 from typing import Any
 

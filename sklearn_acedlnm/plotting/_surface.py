@@ -127,7 +127,9 @@ class SurfaceDisplay:
         options = dict(reference=reference, level=level, exposure=exposure, group=group)
         surface = model.exposure_lag_surface(**options)
         if surface.shape[1] > 5:
-            raise ValueError(f"Say which level with group=: {surface.iloc[:, 0].unique().tolist()}.")
+            raise ValueError(
+                f"Say which level with group=: {surface.iloc[:, 0].unique().tolist()}."
+            )
         name = str(model.exposures_[0] if exposure is None else exposure)
         if values is None:
             values = model.exposure_quantiles([0.05, 0.95], exposure=exposure)

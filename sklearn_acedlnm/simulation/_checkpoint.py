@@ -40,7 +40,9 @@ def _describe_function(function: Any, seen: tuple[Any, ...]) -> Any:
         if isinstance(value, int | float | str | tuple | np.ndarray | pd.Series | pd.DataFrame)
         or getattr(value, "__globals__", None) is function.__globals__
     }
-    return describe([name, code, function.__defaults__, function.__kwdefaults__, cells, settings], seen)
+    return describe(
+        [name, code, function.__defaults__, function.__kwdefaults__, cells, settings], seen
+    )
 
 
 def _names(code: types.CodeType) -> list[str]:
@@ -104,7 +106,9 @@ class Checkpoint:
         elif any(path != draft and path.name[0] != "." for path in self.folder.iterdir()):
             raise ValueError(f"{self.folder} holds files but no study. Use an empty folder.")
         else:
-            draft.write_text(json.dumps({"format_version": FORMAT_VERSION, "study": parts}, indent=1))
+            draft.write_text(
+                json.dumps({"format_version": FORMAT_VERSION, "study": parts}, indent=1)
+            )
             os.replace(draft, manifest)
 
     def _check(self, saved: dict[str, Any], parts: dict[str, str]) -> None:

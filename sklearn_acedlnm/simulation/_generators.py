@@ -76,7 +76,9 @@ class SimulatedData:
             n_basis = int(np.clip(self.y.count() // 100, 10, 100))
             regressor = AceDLNMRegressor(self.family, [Smooth("time", n_basis)])
         exposure = ExposureSplineInterpolator("exposure", "time", self.max_lag)
-        return Pipeline([("exposure", exposure), ("lags", LagIntegralTransformer()), ("model", regressor)])
+        return Pipeline(
+            [("exposure", exposure), ("lags", LagIntegralTransformer()), ("model", regressor)]
+        )
 
 
 def synthetic_pm25(n_days: int = 2014, random_state: Any = 0) -> Array:
@@ -102,7 +104,9 @@ def synthetic_pm25(n_days: int = 2014, random_state: Any = 0) -> Array:
     >>> bool(5 < synthetic_pm25().mean() < 10)
     True
     """
-    noise = np.random.default_rng(random_state).normal(size=check_integer(n_days, "n_days", 1))
+    # A stream of its own, so that outcomes drawn with the same seed are independent of it.
+    (rng,) = np.random.default_rng(random_state).spawn(1)
+    noise = rng.normal(size=check_integer(n_days, "n_days", 1))
     weather = signal.lfilter([np.sqrt(1 - 0.52**2)], [1, -0.52], noise)
     season = -0.25 * np.cos(2 * np.pi * (np.arange(n_days) - 15) / 365.25)
     return np.exp(1.8 + season + 0.72 * 3 * np.tanh(weather / 3))
@@ -130,7 +134,14 @@ def _lags(x: Array, max_lag: int) -> Array:
 
 
 def _outcomes(
-    x: Array, effect: Array, max_lag: int, trend: bool, family: str, theta: float, scale: float, seed: Any
+    x: Array,
+    effect: Array,
+    max_lag: int,
+    trend: bool,
+    family: str,
+    theta: float,
+    scale: float,
+    seed: Any,
 ) -> SimulatedData:
     if family not in FAMILIES:
         raise ValueError(f"family must be one of {list(FAMILIES)}; got {family!r}.")
@@ -156,7 +167,7 @@ def _outcomes(
 
 
 def cumulative_exposure(x: Array, w: Any, max_lag: int) -> tuple[Array, float, pd.DataFrame]:
-    """Return the integral of w X by quadrature, the integral of w, and w, with w² of integral one."""
+    """Scale w to unit norm; return the integrals of w X and of w by quadrature, and w itself."""
     shape = _truths.choose(w, _truths.WEIGHTS, "w")
     nodes, weights = gauss_legendre(np.arange(0, max_lag + 1.25, 0.5))
     values = shape(nodes)
@@ -262,7 +273,9 @@ def make_fixed_average(
     x, steps = read_series(exposure, n_samples, 2000, max_lag), np.arange(max_lag + 1.0)
     if w is None:
         first = check_integer(lags[0], "Each of lags", 0, max_lag)
-        weights = 1.0 * ((steps >= first) & (steps <= check_integer(lags[1], "Each of lags", first, max_lag)))
+        weights = 1.0 * (
+            (steps >= first) & (steps <= check_integer(lags[1], "Each of lags", first, max_lag))
+        )
     else:
         weights = _truths.choose(w, _truths.WEIGHTS, "w")(steps)
     average = (_lags(x, max_lag) * weights).sum(axis=1) / weights.sum()
@@ -316,7 +329,10 @@ def make_additive_lags(
     """
     if not roughness >= 0:
         raise ValueError(f"roughness must be zero or more; got {roughness!r}.")
-    x, shape = read_series(exposure, n_samples, 2000, max_lag), _truths.choose(w, _truths.WEIGHTS, "w")
+    x, shape = (
+        read_series(exposure, n_samples, 2000, max_lag),
+        _truths.choose(w, _truths.WEIGHTS, "w"),
+    )
     nodes, quadrature = gauss_legendre(np.arange(max_lag + 2.0))
     weights = shape(np.arange(max_lag + 1.0)) / np.sqrt(quadrature @ shape(nodes) ** 2)
     u = (x - np.nanmin(x)) / (np.nanmax(x) - np.nanmin(x))

@@ -92,7 +92,10 @@ def power(
     ...       progress=False)["power"].item()
     1.0
     """
-    ratios, x = np.atleast_1d(np.asarray(rate_ratio, float)), read_series(exposure, None, 1000, max_lag)
+    ratios, x = (
+        np.atleast_1d(np.asarray(rate_ratio, float)),
+        read_series(exposure, None, 1000, max_lag),
+    )
     rise = np.ptp(np.nanquantile(x, [0.25, 0.75])) if per is None else per
     if not ((ratios > 0).all() and mean_count > 0 and rise > 0 and 0 < alpha < 1):
         raise ValueError("rate_ratio, mean_count and per must be positive, and alpha below one.")

@@ -57,7 +57,11 @@ def score_fit(
         raise ValueError(f"targets must be among {TARGETS}; got {targets!r}.")
     regressor, scores = final_step(model)[0], {}
     rows = data.y.notna().to_numpy()
-    if data.weights is not None and data.response is not None and isinstance(regressor, AceDLNMRegressor):
+    if (
+        data.weights is not None
+        and data.response is not None
+        and isinstance(regressor, AceDLNMRegressor)
+    ):
         lags, weights = data.weights.to_numpy().T
         for target, method in (("w", "sampling"), ("w_delta", "delta")):
             if target in targets:

@@ -84,7 +84,9 @@ def fit_by_site(
     ]
     frames = dict(in_parallel(_fit_site, jobs, n_jobs, "sites", progress))
     codes = sorted(frames)
-    stacked = pd.concat([frames[code].dropna(axis=1, how="all") for code in codes], ignore_index=True)
+    stacked = pd.concat(
+        [frames[code].dropna(axis=1, how="all") for code in codes], ignore_index=True
+    )
     last = [*_FACTS, "failure"]
     stacked = stacked.reindex(columns=[column for column in stacked if column not in last] + last)
     sites = [labels.levels[code] for code in np.repeat(codes, [len(frames[c]) for c in codes])]
