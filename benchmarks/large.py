@@ -10,8 +10,8 @@ import time
 
 import numpy as np
 import pandas as pd
-from common import CHICAGO_TERMS, pipeline
 
+from common import CHICAGO_TERMS, pipeline
 from sklearn_acedlnm import AceDLNMRegressor, RandomEffect
 from sklearn_acedlnm.simulation import synthetic_pm25
 

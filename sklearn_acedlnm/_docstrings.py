@@ -22,9 +22,10 @@ smoothing : float, dict or sequence, default=None
     "control_parameters": """\
 n_draws : int, default=1000
     The number of posterior draws behind each interval. Takes effect without a new fit.
-smoothing_uncertainty : "weights" or bool, default="weights"
-    Which smoothing parameters add their uncertainty to the intervals: those of the lag weights,
-    all of them and theta (True), or none as in the paper (False). Takes effect without a new fit.
+smoothing_uncertainty : "auto" or bool, default="auto"
+    Whether intervals include the uncertainty of every smoothing parameter and of theta, or as
+    in the paper of none. "auto" includes that of the lag weights, and that of f where the
+    weights are poorly determined. Takes effect without a new fit.
 max_iter : int, default=200
     The most steps on the smoothing parameters, from each start.
 tol : float, default=1e-5

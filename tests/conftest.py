@@ -4,8 +4,9 @@ from pathlib import Path
 import matplotlib
 import pandas as pd
 import pytest
-from helpers import make_city, make_pipe
 from hypothesis import settings
+
+from helpers import make_city, make_pipe
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)

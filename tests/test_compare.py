@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from helpers import TERMS, make_pipe
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_score
 
+from helpers import TERMS, make_pipe
 from sklearn_acedlnm import GAMRegressor, compare_models, log_likelihood_scorer
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import FAMILIES, TERMS, make_city, make_pipe, outcome_for
 from numpy.testing import assert_allclose
 
+from helpers import FAMILIES, TERMS, make_city, make_pipe, outcome_for
 from sklearn_acedlnm import AceDLNMRegressor, DRFDLNMRegressor, Linear, RandomEffect
 from sklearn_acedlnm._data.table import as_table
 from sklearn_acedlnm._families import FAMILIES as BY_NAME

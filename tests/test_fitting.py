@@ -3,6 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from joblib import Parallel, delayed
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, stats
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import PoissonRegressor
+from sklearn.metrics import d2_tweedie_score
+from threadpoolctl import threadpool_info, threadpool_limits
+
 from helpers import (
     FAMILIES,
     REGRESSORS,
@@ -14,16 +24,6 @@ from helpers import (
     outcome_for,
     rms,
 )
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from joblib import Parallel, delayed
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, stats
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import PoissonRegressor
-from sklearn.metrics import d2_tweedie_score
-from threadpoolctl import threadpool_info, threadpool_limits
-
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     Cyclic,
@@ -65,17 +65,18 @@ def test_units_origin_and_row_order_change_nothing(city, regressor):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_recovers_the_truth_with_about_nominal_coverage(family):
     def generator(random_state):
-        slope, level = (0.15, -3.0) if family == "binomial" else (0.04, 1.5)
+        # A binary outcome says far less, so it needs more rows and a larger effect.
+        n, size, level = (4000, 2.5, 0.0) if family == "binomial" else (1500, 0.5, 2.5)
         scale = {"quasipoisson": 2.0, "gamma": 0.1, "gaussian": 0.2}.get(family, 1.0)
         return make_ace(
-            1500, "ii", lambda e: level + slope * e + 0.3 * np.sin(e / 8), family=family,
-            scale=scale, random_state=random_state,
+            n, "ii", lambda e: level + size * np.sin(e / 6), family=family, scale=scale,
+            random_state=random_state,
         )  # fmt: skip
 
     table = summarize(run_study(generator, n_replicates=20, progress=False)).loc["model"]
     assert table["n_unconverged"].sum() == table["n_failed"].sum() == 0
-    assert table.loc[["w", "f", "effect"], "coverage"].between(0.88, 0.995).all(), table
-    assert table.loc["w", "rmse"] < (0.07 if family == "binomial" else 0.04)
+    assert table.loc[["w", "f", "effect"], "coverage"].between(0.9, 0.995).all(), table
+    assert table.loc["w", "rmse"] < 0.03
 
 
 def test_ace_is_close_to_the_dlm_when_f_is_linear():

@@ -2,9 +2,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import REGRESSORS, TERMS, features, make_city, make_pipe
 from numpy.testing import assert_allclose, assert_array_equal
 
+from helpers import REGRESSORS, TERMS, features, make_city, make_pipe
 from sklearn_acedlnm import AceDLNMRegressor, GAMRegressor, plotting
 
 

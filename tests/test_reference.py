@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_pipe, means, rms
 from numpy.testing import assert_allclose
 
+from helpers import make_pipe, means, rms
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     Cyclic,

@@ -5,11 +5,11 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FAMILIES, REGRESSORS, TERMS, features, make_city, make_pipe, means, outcome_for
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 from sklearn.exceptions import NotFittedError
 
+from helpers import FAMILIES, REGRESSORS, TERMS, features, make_city, make_pipe, means, outcome_for
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     DLMRegressor,

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import REGRESSORS, TERMS, make_city, make_pipe, means
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from helpers import REGRESSORS, TERMS, make_city, make_pipe, means
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     BridgedGapWarning,

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import REGRESSORS, TERMS, features, make_city, make_pipe, means
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate
 
+from helpers import REGRESSORS, TERMS, features, make_city, make_pipe, means
 from sklearn_acedlnm import AceDLNMRegressor, Factor, GAMRegressor, Smooth
 from sklearn_acedlnm.simulation import make_ace, synthetic_pm25
 

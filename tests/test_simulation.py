@@ -8,9 +8,9 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import TERMS, make_city, make_pipe
 from numpy.testing import assert_allclose, assert_array_equal
 
+from helpers import TERMS, make_city, make_pipe
 from sklearn_acedlnm import AceDLNMRegressor, DLMRegressor, GAMRegressor
 from sklearn_acedlnm.simulation import (
     fit_by_site,

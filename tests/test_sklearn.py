@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
-from helpers import REGRESSORS, TERMS, features, make_city, make_pipe, means
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -21,6 +20,7 @@ from sklearn.model_selection import (
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks, estimator_html_repr
 
+from helpers import REGRESSORS, TERMS, features, make_city, make_pipe, means
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     Cyclic,

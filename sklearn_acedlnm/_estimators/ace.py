@@ -103,7 +103,7 @@ class AceDLNMRegressor(BaseRegressor):
         shared_weights: bool = True,
         fade: Any = False,
         n_draws: int = 1000,
-        smoothing_uncertainty: bool | str = "weights",
+        smoothing_uncertainty: bool | str = "auto",
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,

@@ -80,9 +80,9 @@ class CoreRegressor(VersionedState, RegressorMixin, BaseEstimator, ABC):
 
     def _draw_settings(self) -> tuple[int, bool | str]:
         choice = self.smoothing_uncertainty
-        if not isinstance(choice, bool | np.bool_ | str) or choice not in (True, False, "weights"):
+        if not isinstance(choice, bool | np.bool_ | str) or choice not in (True, False, "auto"):
             raise ValueError(
-                f'smoothing_uncertainty must be True, False or "weights"; got {choice!r}.'
+                f'smoothing_uncertainty must be True, False or "auto"; got {choice!r}.'
             )
         return check_integer(self.n_draws, "n_draws", 20, 1_000_000), choice
 

@@ -50,7 +50,7 @@ class DLMRegressor(BaseRegressor):
         theta: float | None = None,
         smoothing: Any = None,
         n_draws: int = 1000,
-        smoothing_uncertainty: bool | str = "weights",
+        smoothing_uncertainty: bool | str = "auto",
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,

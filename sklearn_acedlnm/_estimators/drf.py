@@ -63,7 +63,7 @@ class DRFDLNMRegressor(BaseRegressor):
         smoothing: Any = None,
         n_basis: Any = (10, 10),
         n_draws: int = 1000,
-        smoothing_uncertainty: bool | str = "weights",
+        smoothing_uncertainty: bool | str = "auto",
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,

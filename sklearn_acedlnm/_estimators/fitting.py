@@ -12,8 +12,9 @@ from .._data.table import listing
 from .._families import Family
 from .._inference.model import Model, Posterior
 from .._inference.report import BlockReport, Report
+from .._inference.smoothing import curve_share
 from .._solver import NumericalFailure, Options, Solution, solve
-from .._terms.blocks import Block, IndexBlock, LagBlock, intercept_block
+from .._terms.blocks import Block, CurveBlock, IndexBlock, LagBlock, intercept_block
 from .._terms.exposure import ExposureTerm
 from .._typing import Array
 from .training import Training
@@ -141,6 +142,15 @@ class Fitting:
                 f"The likelihood could not be evaluated at any start. {hint}"
             ) from None
 
+    def _auto_shares(self, solution: Solution) -> Array:
+        runs, shares = dict(zip(self.blocks.values(), solution.slices, strict=True)), []
+        for label, block in self.blocks.items():
+            share = float(label.startswith("w("))
+            if isinstance(block, CurveBlock):
+                share = curve_share(solution.root[:, runs[block.lag]])
+            shares += [share] * len(block.penalties)
+        return np.array(shares)
+
     def model(self, solution: Solution, seed: int) -> Model:
         training, outcome = self.training, self.training.outcome
         spans = {
@@ -157,7 +167,7 @@ class Fitting:
             root=solution.root,
             penalties=solution.penalties,
             estimated=solution.estimated,
-            of_weights=np.array([name.startswith("w(") for name in self.smoothing_names], bool),
+            auto_shares=self._auto_shares(solution),
             psi_shift=solution.psi_shift,
             tail_regression=solution.tail_regression,
             tail_deviation=solution.tail_deviation,

@@ -72,7 +72,7 @@ class GAMRegressor(BaseRegressor):
         weights: Any = None,
         n_basis: Any = 20,
         n_draws: int = 1000,
-        smoothing_uncertainty: bool | str = "weights",
+        smoothing_uncertainty: bool | str = "auto",
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,

@@ -72,14 +72,15 @@ class Posterior:
     """The normal approximation; the fields are those of the solver's `Solution`.
 
     ``spheres`` are the spans of lag weights, whose draws lie in the tangent space and are
-    brought back to unit length. ``of_weights`` says which penalties are on lag weights.
+    brought back to unit length. ``auto_shares`` is how much each lambda's uncertainty
+    counts by default.
     """
 
     coef: Array
     root: Array
     penalties: Array
     estimated: Array
-    of_weights: Array
+    auto_shares: Array
     psi_shift: Array
     tail_regression: Array
     tail_deviation: Array
@@ -95,11 +96,11 @@ class Posterior:
         if not uncertainty:
             return self.root
         if uncertainty not in self._cache:
-            chosen, shift = self.estimated, self.psi_shift
-            if uncertainty == "weights":
-                chosen, shift = chosen & self.of_weights, 0 * shift
+            counts, shift = self.estimated, self.psi_shift
+            if uncertainty == "auto":
+                counts, shift = counts * self.auto_shares, 0 * shift
             core = self.coef[: len(self.root)]
-            self._cache[uncertainty] = widened_root(self.root, core, self.penalties, chosen, shift)
+            self._cache[uncertainty] = widened_root(self.root, core, self.penalties, counts, shift)
         return self._cache[uncertainty]
 
     def draws(self, n_draws: int, uncertainty: bool | str) -> Array:

@@ -134,7 +134,6 @@ def _heavy_at_end(term: AdaptiveTerm | LinearLagTerm, group: int, draws: Array) 
     columns = term.exposure.columns
     if term.exposure.bare or columns.max_lag == 0:
         return False
-    lags = np.arange(columns.n_lags) + 0.5
-    _, lower, upper = limits(term.weights(lags[-1:], draws, group), 0.95)[:, 0]
-    estimate = np.abs(term.weights(lags, draws[:1], group)[0])
-    return lower * upper > 0 and estimate[-1] > 0.25 * estimate.max()
+    profile = term.lag_profile(draws, group)
+    _, lower, upper = limits(profile[:, -1:], 0.95)[:, 0]
+    return lower * upper > 0 and abs(profile[0, -1]) > 0.25 * np.abs(profile[0]).max()

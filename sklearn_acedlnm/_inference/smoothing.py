@@ -13,6 +13,7 @@ from scipy import linalg
 from .._typing import Array
 
 _OFFSETS = np.concatenate([np.arange(0, 4, 0.05), np.arange(4, 25, 0.25)])  # of log lambda
+_LOOSE_WEIGHTS = (0.02, 0.06)  # the posterior variance of w, integrated over lags
 
 
 def _added_covariance(root: Array, coef: Array, penalty: Array, share: Array) -> Array:
@@ -41,14 +42,25 @@ def _added_covariance(root: Array, coef: Array, penalty: Array, share: Array) ->
     return directions @ added @ directions.T
 
 
-def widened_root(root: Array, coef: Array, penalties: Array, chosen: Array, shift: Array) -> Array:
+def curve_share(weights_root: Array) -> float:
+    """Return how much of the uncertainty of f's lambda counts by default, given w's root.
+
+    Where the data leave w loose, f was fitted to the best of many cumulative exposures, and its
+    bends may be chance. Where they pin w down, f's intervals cover without being widened.
+    """
+    return float(np.interp((weights_root**2).sum(), _LOOSE_WEIGHTS, (0.0, 1.0)))
+
+
+def widened_root(root: Array, coef: Array, penalties: Array, counts: Array, shift: Array) -> Array:
     """Return the root of the widened covariance.
 
-    ``penalties`` has a row for each lambda, of which the ``chosen`` are uncertain. ``shift`` is
-    how the coefficients move with one standard deviation of psi, in the coordinates of ``root``.
+    ``penalties`` has a row for each lambda, and ``counts`` says how much of its uncertainty to
+    add. ``shift`` is how the coefficients move with one standard deviation of psi, in the
+    coordinates of ``root``.
     """
     total, whole = np.eye(len(root)) + np.outer(shift, shift), penalties.sum(axis=0)
-    for penalty in penalties[chosen & penalties.any(axis=1)]:
-        total += _added_covariance(root, coef, penalty, penalty / np.where(whole > 0, whole, 1))
-    # Each widened draw stays a fixed function of its plain one, so results remain repeatable.
+    for penalty, count in zip(penalties, counts, strict=True):
+        if count and penalty.any():
+            share = penalty / np.where(whole > 0, whole, 1)
+            total += count * _added_covariance(root, coef, penalty, share)
     return linalg.cholesky(total, check_finite=False) @ root
