@@ -14,7 +14,8 @@ from sklearn_acedlnm import simulation as sim
 
 N_BOOT = 19  # a bootstrap test's size does not depend on this; only its power does
 RESPONSES = {
-    "Curved, strong": lambda ace: 2.5 + 0.25 * np.sqrt(ace),
+    "S-shaped, strong": lambda ace: 3 + 0.6 * np.tanh((ace - 25) / 10),
+    "Slightly curved": lambda ace: 2.5 + 0.25 * np.sqrt(ace),
     "Linear, moderate": lambda ace: 3 + 0.012 * ace,
     "Linear, weak": lambda ace: 3 + 0.004 * ace,
 }

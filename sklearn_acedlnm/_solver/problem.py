@@ -61,7 +61,7 @@ class Problem:
         fixed: Array,
         paper: bool = False,
     ) -> None:
-        self.blocks, self.family = blocks, family
+        self.blocks, self.family, self.strata = blocks, family, strata
         self.likelihood = likelihood = Likelihood(blocks, outcome, family, strata)
         self.slices = likelihood.slices
         self.lag_terms = [

@@ -20,7 +20,6 @@ CLEAR_VARIANCE = 0.02  # the posterior variance of such weights, integrated over
 SAME_COSINE = 0.98  # weights as alike as this belong to one mode
 SAME_PATH_COSINE, SAME_LOG_LAMBDA = 0.995, 0.7  # how near two ascents must pass to be one
 NEAR_GAIN = 3.0  # beyond this, the promised gain says little about where an ascent ends
-GRAFT_MARGIN = 1.0  # a recombined start that promises this much less than the best is given up
 RIVAL_COSINE = 0.9  # weights less alike than this tell a different story
 SCREEN_GAIN = 0.1  # an ascent that promises less is near enough to its top to be ranked
 
@@ -62,27 +61,27 @@ class Search:
 
     def run(self) -> None:
         if self.problem.lag_terms:
-            self._try_starts()
+            self.try_starts(self.problem.pilot)
         else:
-            self._explore(lambda: self.problem.pilot)
-        if len(self.problem.lag_terms) > 1:
-            self._recombine()
+            self.explore(lambda: self.problem.pilot)
         if not self.summits:
             raise NumericalFailure
         self._climb(self.best, "best start", lambda _: False)
 
-    def _try_starts(self) -> None:
+    def try_starts(self, base: Start) -> None:
+        """Climb from each start for the lag weights; ``base`` gives the covariates' fit."""
         problem, n_starts = self.problem, self.options.n_starts
-        self.starts = Starts(problem, problem.pilot)
-        for weights in islice(self._candidates(), n_starts or N_DEFAULT_STARTS):
-            self._explore(partial(self.starts.at, weights))
+        self.starts = Starts(problem, base)
+        starts = islice(self.candidates(), n_starts or N_DEFAULT_STARTS)
+        for number, weights in enumerate(starts, start=1):
+            self.explore(partial(self.starts.at, weights))
             if self.n_tried == 1 and self.summits:  # later starts keep its covariates' fit
                 first = self.best.current
                 self.starts = Starts(problem, Start(first.mode.expansion, first.parameters))
-            if n_starts is None and self.n_tried == N_STARTS_IF_CLEAR and self._is_clear():
+            if n_starts is None and number == N_STARTS_IF_CLEAR and self._is_clear():
                 break
 
-    def _candidates(self) -> Iterator[Weights]:
+    def candidates(self) -> Iterator[Weights]:
         """Yield the deterministic starts, the most often useful first, and then random ones."""
         yield self.starts.shape("decay")
         yield self.starts.shape("flat")
@@ -94,7 +93,7 @@ class Search:
         rng = np.random.default_rng(self.options.seed)
         yield from (self.starts.random(rng) for _ in count())
 
-    def _explore(self, start: Callable[[], Start], margin: float = np.inf) -> None:
+    def explore(self, start: Callable[[], Start], margin: float = np.inf) -> None:
         """Climb from a start, unless it comes to promise ``margin`` less than the best."""
         problem, options = self.problem, self.options
         self.n_tried += 1
@@ -168,30 +167,6 @@ class Search:
         deviance = family.deviance(y, family.mean(likelihood.linear_predictor(point)), point.psi)
         scale = np.exp(point.psi) if family.extra == "scale" else 1.0
         return np.sqrt(deviance.max() / scale) > np.sqrt(2 * np.log(len(y))) + 1.5
-
-    def _recombine(self) -> None:
-        """Try each lag term's other modes beside the best of the rest, since starts move all."""
-        for index in range(len(self.problem.lag_terms)):
-            tried: list[Summit] = []
-            for donor in sorted(self.summits, key=lambda summit: -summit.value):
-                best = Summit.of(self.best.current)
-                differs = self.cosines(donor.coef, best.coef) < RIVAL_COSINE
-                new = all(self.cosines(donor.coef, t.coef)[index] < RIVAL_COSINE for t in tried)
-                if differs[index] and new:
-                    tried.append(donor)
-                    if differs.sum() > 1:
-                        self._explore(partial(self._graft, best, donor, index), GRAFT_MARGIN)
-
-    def _graft(self, host: Summit, donor: Summit, index: int) -> Start:
-        problem, coef = self.problem, host.coef.copy()
-        blocks = [problem.lag_terms[index].lag, *problem.lag_terms[index].curves]
-        for block in blocks:
-            coef[problem.slices[block]] = donor.coef[problem.slices[block]]
-        own = np.append(np.isin(problem.owners, blocks), False)
-        parameters = np.where(own, donor.parameters, host.parameters)
-        expansion = problem.likelihood.expand(problem.likelihood.evaluate(coef, parameters[-1]))
-        precision = problem.criterion.precision(parameters)
-        return Start(problem.finder.held_step(expansion, precision), parameters)
 
     def cosines(self, coef: Array, other: Array) -> Array:
         """Return how alike two sets of weights are, for each lag term."""

@@ -13,6 +13,7 @@ from .laml import Evaluation
 from .linalg import TangentSystem
 from .problem import Problem
 from .search import Options, Search
+from .several import TermByTermSearch
 from .threads import serial_blas
 
 
@@ -58,7 +59,8 @@ def solve(
 ) -> Solution:
     """Fit the blocks; see `Problem` for the arguments."""
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
-        search = Search(Problem(blocks, outcome, family, strata, fixed, paper), options)
+        problem = Problem(blocks, outcome, family, strata, fixed, paper)
+        search = (TermByTermSearch if len(problem.lag_terms) > 1 else Search)(problem, options)
         search.run()
         return _summarize(search)
 
