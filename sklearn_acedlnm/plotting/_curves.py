@@ -101,7 +101,14 @@ class _CurveDisplay:
             )
         self.ax_.set(xlabel=self.xlabel, ylabel=self.ylabel)
         if self.ax_.get_legend_handles_labels()[0]:
-            self.ax_.legend(frameon=False, fontsize="small")
+            # matplotlib's search for a free place does not see the bars around points.
+            above: dict[str, Any] = {
+                "loc": "lower right",
+                "bbox_to_anchor": (1, 1),
+                "ncols": 3,
+                "borderpad": 0,
+            }
+            self.ax_.legend(frameon=False, fontsize="small", **(above if self._points else {}))
         return self
 
     def _draw_line(self, curve: pd.DataFrame, style: dict[str, Any]) -> None:

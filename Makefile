@@ -1,0 +1,36 @@
+# Each target installs what it needs into .venv. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint docs bench sweep calibration several paper-tables
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+demo: .venv/data.installed
+	mkdir -p build
+	$(BIN)/python examples/plot_1_chicago_ozone.py build/overview.png
+
+test: .venv/test.installed
+	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+lint: .venv/lint.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: .venv/docs.installed
+	$(BIN)/sphinx-build --fail-on-warning --keep-going docs build/docs
+
+bench: .venv/data.installed
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+sweep calibration several: .venv/data.installed
+	$(BIN)/python benchmarks/$@.py $(ARGS)
+
+paper-tables: .venv/data.installed
+	$(BIN)/python benchmarks/paper_tables.py $(ARGS)

@@ -1,0 +1,45 @@
+"""
+Does the effect differ between age groups?
+==========================================
+
+A long table of simulated counts, with one series for each group and a population offset. The
+groups share their lag weights, and each has its own response curve.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from sklearn.pipeline import make_pipeline
+
+import sklearn_acedlnm as ace
+from sklearn_acedlnm import plotting
+from sklearn_acedlnm.simulation import make_ace
+
+
+def simulate(age, population, strength, seed):
+    def log_mean(cumulative):
+        return np.log(1e-4 * population) + strength * np.sqrt(cumulative)
+
+    data = make_ace(2000, f=log_mean, theta=50, random_state=seed)
+    return data.X.assign(age=age, log_population=np.log(population), cases=data.y)
+
+
+groups = [("0-14", 2e5, 0.0), ("15-64", 6e5, 0.05), ("65+", 1.5e5, 0.15)]
+table = pd.concat([simulate(*group, seed) for seed, group in enumerate(groups)])
+table = table.rename(columns={"exposure": "pm25"})
+
+pipe = make_pipeline(
+    ace.ExposureSplineInterpolator("pm25", "time", max_lag=14, group="age"),
+    ace.LagIntegralTransformer(),
+    ace.AceDLNMRegressor(terms=[ace.Smooth("time", 20)], offset="log_population", by="age"),
+).fit(table, table["cases"])
+
+# %%
+# Results come by level, and ``group_contrast`` compares two levels.
+
+print(pipe[-1].rate_ratio(12, reference=5))
+print(pipe[-1].group_contrast("65+", "15-64", 12, reference=5))
+
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+plotting.LagWeightsDisplay.from_estimator(pipe, group="65+", ax=left)
+_ = plotting.SustainedResponseDisplay.from_estimator(pipe, reference=5, ax=right)
