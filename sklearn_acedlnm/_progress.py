@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
 
+from ._threads import serial_blas
+
 T = TypeVar("T")
 _WIDTH = 30
 
@@ -38,5 +40,6 @@ def _results(
         parallel, size = Parallel(n_jobs, return_as="generator_unordered"), max(len(jobs), 1)
     except ValueError:  # a backend that cannot stream, such as "multiprocessing"
         parallel, size = Parallel(n_jobs), 64
-    for first in range(0, len(jobs), size):
-        yield from parallel(delayed(work)(*job) for job in jobs[first : first + size])
+    with serial_blas():  # held here for the whole run, so that threads do not pass it around
+        for first in range(0, len(jobs), size):
+            yield from parallel(delayed(work)(*job) for job in jobs[first : first + size])

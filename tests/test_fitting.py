@@ -1,5 +1,7 @@
 """What a fit must deliver, whatever the data, and what it refuses."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,7 +36,7 @@ from sklearn_acedlnm import (
     RandomEffect,
     Smooth,
 )
-from sklearn_acedlnm._solver.threads import available_threads, serial_blas
+from sklearn_acedlnm._threads import available_threads, serial_blas
 from sklearn_acedlnm.simulation import make_ace, make_fixed_average, run_study, summarize
 
 TIME = [Smooth("time")]
@@ -235,6 +237,23 @@ def test_threads_change_nothing_and_are_given_back():
     both = make_pipe().fit(X, y)[-1]
     with threadpool_limits(1):
         assert make_pipe().fit(X, y)[-1].laml_ == pytest.approx(both.laml_, abs=1e-7)
+
+
+def test_blas_is_given_back_when_the_first_user_leaves_first():
+    before, second = threadpool_info(), serial_blas()
+    with ThreadPoolExecutor(1) as pool:
+        with serial_blas():
+            pool.submit(second.__enter__).result()
+        pool.submit(second.__exit__, None, None, None).result()
+        assert threadpool_info() == before
+
+        def limits():
+            with serial_blas():
+                return {
+                    each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"
+                }
+
+        assert pool.submit(limits).result() == limits() == {1}
 
 
 def test_an_unconverged_fit_says_so(city, capsys):

@@ -17,9 +17,10 @@ from .._data.table import Table, listing
 from .._docstrings import shared_docs
 from .._families import FAMILIES
 from .._inference.model import Model
-from .._solver import Options, serial_blas
+from .._solver import Options
 from .._state import VersionedState
 from .._terms.exposure import Exposure, ExposureTerm
+from .._threads import serial_blas
 from .._typing import Array
 from .fitting import Fitting
 from .reading import Reading, read_outcome, read_rows, read_weight

@@ -4,6 +4,5 @@ from .chunk import Outcome
 from .inner import NumericalFailure
 from .search import Options
 from .solution import Solution, solve
-from .threads import serial_blas
 
-__all__ = ["NumericalFailure", "Options", "Outcome", "Solution", "serial_blas", "solve"]
+__all__ = ["NumericalFailure", "Options", "Outcome", "Solution", "solve"]

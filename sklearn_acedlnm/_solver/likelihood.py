@@ -10,11 +10,11 @@ import numpy as np
 
 from .._families import Family
 from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock, SplineBlock
+from .._threads import available_threads
 from .._typing import Array
 from . import kernels
 from .chunk import Chunk, Outcome, RowState, aligned_zeros
 from .linalg import Arrow
-from .threads import available_threads
 
 CHUNK_ROWS = 8192
 THREADED_ROWS = 30_000  # below this, handing chunks to threads costs more than it saves

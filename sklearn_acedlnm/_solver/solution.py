@@ -6,6 +6,7 @@ import numpy as np
 
 from .._families import Family
 from .._terms.blocks import Block
+from .._threads import serial_blas
 from .._typing import Array
 from .chunk import Outcome
 from .inner import SPHERE_RIDGE
@@ -14,7 +15,6 @@ from .linalg import TangentSystem
 from .problem import Problem
 from .search import Options, Search
 from .several import TermByTermSearch
-from .threads import serial_blas
 
 
 @dataclass

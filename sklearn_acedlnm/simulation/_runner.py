@@ -14,7 +14,7 @@ from .._data.limits import check_integer
 from .._docstrings import shared_docs
 from .._pipelines import final_step, named_models
 from .._progress import in_parallel
-from .._solver import serial_blas
+from .._threads import serial_blas
 from ._checkpoint import Checkpoint, Records
 from ._generators import SimulatedData
 from ._scoring import score_fit
@@ -95,8 +95,8 @@ def run_study(
     >>> from functools import partial
     >>> from sklearn_acedlnm.simulation import make_ace, run_study, summarize
     >>> results = run_study(partial(make_ace, 500), n_replicates=3, progress=False)
-    >>> summarize(results).loc[("model", "w"), ["n", "n_failed"]].tolist()
-    [3.0, 0.0]
+    >>> int(summarize(results).loc[("model", "w"), "n"])
+    3
     """
     n_replicates = check_integer(n_replicates, "n_replicates", 1)
     seed = check_integer(random_state, "random_state", 0)

@@ -12,7 +12,7 @@ from .._data.table import as_labels, as_table, as_vector
 from .._docstrings import shared_docs
 from .._pipelines import final_step
 from .._progress import in_parallel
-from .._solver import serial_blas
+from .._threads import serial_blas
 
 _FACTS = ("n_samples_fit", "converged", "theta", "edf", "aic")
 

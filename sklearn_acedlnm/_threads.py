@@ -1,0 +1,55 @@
+"""Who gets the cores: BLAS is held to one thread, and large fits share out their chunks."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_users: list[int] = []  # the thread of each open `serial_blas`; nested ones repeat
+_state: dict[str, Any] = {"held": False, "budget": 1}
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _n_cores() -> int:
+    return joblib.cpu_count()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, since the matrices are too small for more to pay.
+
+    The limit that was in force is the thread budget, so joblib's workers and
+    ``OMP_NUM_THREADS`` are respected. One user at a time holds the limit, and lifts it itself:
+    threadpoolctl ignores any other thread, and overlapping limits would restore each other's.
+    """
+    with ExitStack() as limit:
+        with _lock:
+            holds = not _state["held"]
+            if holds:
+                limits = [library["num_threads"] for library in _blas().info()]
+                limit.enter_context(_blas().limit(limits=1))
+                _state.update(held=True, budget=min([_n_cores(), *limits]))
+            _users.append(threading.get_ident())
+        try:
+            yield
+        finally:
+            with _lock:
+                _users.remove(threading.get_ident())
+                if holds:
+                    limit.close()
+                    _state["held"] = False
+
+
+def available_threads() -> int:
+    """Return this caller's share of the thread budget, inside `serial_blas`."""
+    return max(1, _state["budget"] // max(1, len(set(_users))))
