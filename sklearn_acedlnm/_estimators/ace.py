@@ -13,7 +13,7 @@ from .._terms.adaptive import AdaptiveTerm
 from .._terms.exposure import Exposure
 from .._typing import Array
 from .base import BaseRegressor
-from .curves import finite, number
+from .questions import finite, number
 from .settings import for_exposure
 from .training import Training
 

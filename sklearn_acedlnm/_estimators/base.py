@@ -15,11 +15,13 @@ from .._inference.intervals import limits
 from .._inference.summary import Summary
 from .._typing import Array
 from .association import AssociationTestResult, bootstrap_test
-from .curves import CurveResults, interval, number, result_frame
+from .curves import CurveResults
+from .effects import EffectResults
+from .questions import interval, number, result_frame
 from .reading import read_weight, term_columns
 
 
-class BaseRegressor(CurveResults):
+class BaseRegressor(CurveResults, EffectResults):
     """A regressor with all of its results."""
 
     @shared_docs

@@ -13,7 +13,7 @@ from .._terms.exposure import Exposure
 from .._terms.fixed import AverageTerm
 from .._typing import Array
 from .base import BaseRegressor
-from .curves import finite
+from .questions import finite
 from .settings import for_exposure
 from .training import Training
 
