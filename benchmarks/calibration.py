@@ -13,11 +13,13 @@ from sklearn_acedlnm import ExtrapolationWarning
 from sklearn_acedlnm import simulation as sim
 
 N_BOOT = 19  # a bootstrap test's size does not depend on this; only its power does
-RESPONSES = {
-    "S-shaped, strong": lambda ace: 3 + 0.6 * np.tanh((ace - 25) / 10),
-    "Slightly curved": lambda ace: 2.5 + 0.25 * np.sqrt(ace),
-    "Linear, moderate": lambda ace: 3 + 0.012 * ace,
-    "Linear, weak": lambda ace: 3 + 0.004 * ace,
+TRUTHS = {  # f and max_lag
+    "S-shaped": (lambda ace: 3 + 0.6 * np.tanh((ace - 25) / 10), 14),
+    "Slightly curved": (lambda ace: 2.5 + 0.25 * np.sqrt(ace), 14),
+    "Linear, strong": (lambda ace: 2 + 0.05 * ace, 14),
+    "Linear, moderate": (lambda ace: 3 + 0.012 * ace, 14),
+    "Linear, weak": (lambda ace: 3 + 0.004 * ace, 14),
+    "Linear, `max_lag=1`": (lambda ace: 3 + 0.012 * ace, 1),
 }
 CHOICES = (False, "auto", True)
 VALUE, REFERENCE = 11.0, 4.0  # about the quartiles of the synthetic series
@@ -65,8 +67,9 @@ def rejection(pipe: Any, data: sim.SimulatedData) -> dict[str, dict[str, float]]
 def main() -> None:
     options = study_parser(__doc__, 1000).parse_args()
     run, rows = partial(sim.run_study, n_replicates=options.replicates, n_jobs=options.jobs), []
-    for seed, (name, f) in enumerate(RESPONSES.items()):
-        results = run(partial(sim.make_ace, f=f), scorer=partial(score, f=f), random_state=seed)
+    for seed, (name, (f, max_lag)) in enumerate(TRUTHS.items()):
+        generator = partial(sim.make_ace, f=f, max_lag=max_lag)
+        results = run(generator, scorer=partial(score, f=f), random_state=seed)
         table = sim.summarize(results).loc["model"]
         for choice in CHOICES:
             part = table[table.index.str.startswith(f"{choice}:")]

@@ -24,8 +24,8 @@ n_draws : int, default=1000
     The number of posterior draws behind each interval. Takes effect without a new fit.
 smoothing_uncertainty : "auto" or bool, default="auto"
     Whether intervals include the uncertainty of every smoothing parameter and of theta, or as
-    in the paper of none. "auto" includes that of the lag weights, and that of f where the
-    weights are poorly determined. Takes effect without a new fit.
+    in the paper of none. "auto" includes that of w, that of f where w is poorly determined, and
+    most of that of f in rate ratios and other comparisons. Takes effect without a new fit.
 max_iter : int, default=200
     The most steps on the smoothing parameters, from each start.
 tol : float, default=1e-5

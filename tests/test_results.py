@@ -140,6 +140,30 @@ def test_intervals_are_repeatable_nested_and_agree_with_the_delta_method(fitted)
     assert_allclose(width(method="delta"), width(), 0.12)
 
 
+@pytest.mark.parametrize("max_lag", [0, 1, 3])
+def test_loose_weights_do_not_pull_a_ratio_towards_one(city, max_lag):
+    X = city[0]
+    y = np.random.default_rng(0).poisson(200 * np.exp(0.01 * X["pm"]))
+    ace, dlm = (
+        make_pipe(regressor(terms=[], smoothing_uncertainty=False), max_lag=max_lag).fit(X, y)[-1]
+        for regressor in (AceDLNMRegressor, DLMRegressor)
+    )
+    _, estimate, lower, upper = np.log(ace.rate_ratio(15, 5).iloc[0])
+    assert upper - estimate == pytest.approx(estimate - lower, rel=0.15)
+    assert upper - lower == pytest.approx(
+        np.ptp(np.log(dlm.rate_ratio(15, 5).iloc[0, 2:])), rel=0.3
+    )
+
+
+def test_intervals_do_not_depend_on_where_the_exposure_is_centred(city):
+    options = {"terms": TERMS, "smoothing": {"f(pm)": 1e12}, "n_draws": 20_000}
+    centred, raw = (
+        make_pipe(AceDLNMRegressor(ace_bounds=bounds, **options)).fit(*city)[-1].summary()
+        for bounds in (None, (0, 80))
+    )
+    assert_allclose(centred.coefficients, raw.coefficients, 0, 2e-3)
+
+
 def test_smoothing_uncertainty_widens_intervals(city):
     model = make_pipe(AceDLNMRegressor(terms=TERMS, n_draws=20_000)).fit(*city)[-1]
     widths = []

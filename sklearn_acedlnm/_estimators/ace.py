@@ -180,7 +180,9 @@ class AceDLNMRegressor(BaseRegressor):
         term = self._fitted().exposures[self._exposure_index(exposure)]
         values, baseline = np.atleast_1d(finite(value, "value")), number(reference, "reference")
         first, second = (
-            Effects(term, self._group_code(each), self._draws()).sustained(values, baseline)
+            Effects(term, self._group_code(each), self._draws(comparison=True)).sustained(
+                values, baseline
+            )
             for each in (group, other)
         )
         frame = self._ratios({"value": values}, first - second, level)

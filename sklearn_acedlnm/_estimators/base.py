@@ -113,7 +113,7 @@ class BaseRegressor(CurveResults, EffectResults):
         """
         index, baseline = self._exposure_index(exposure), np.array([number(reference, "reference")])
         reading, outcome, usable = self._read_with_outcome(X, y)
-        model, draws, groups = self._model, self._draws(), reading.rows.groups
+        model, draws, groups = self._model, self._draws(comparison=True), reading.rows.groups
         term, weight = model.exposures[index], read_weight(sample_weight, reading.table)
         if group is not None:
             usable &= groups == self._group_code(group)

@@ -172,8 +172,11 @@ class CoreRegressor(VersionedState, RegressorMixin, BaseEstimator, ABC):
         check_is_fitted(self)
         return self._model
 
-    def _draws(self) -> Array:
-        return self._fitted().posterior.draws(*self._draw_settings())
+    def _draws(self, comparison: bool = False) -> Array:
+        """Return the draws, for a curve or for a ``comparison`` of two exposures."""
+        posterior, (n_draws, uncertainty) = self._fitted().posterior, self._draw_settings()
+        widest = comparison and uncertainty == "auto"
+        return posterior.draws(n_draws, "comparison" if widest else uncertainty)
 
     def _read(self, X: Any) -> Reading:
         model = self._fitted()

@@ -74,7 +74,7 @@ class CurveResults(Questions):
                 bounds = normal_limits(estimate[0], error, level)
             return result_frame({"lag": grid}, bounds, "weight")
 
-        return self._ask(exposure, group, question)
+        return self._ask(exposure, group, question, comparison=False)
 
     @shared_docs
     def response_curve(
@@ -123,7 +123,7 @@ class CurveResults(Questions):
             bounds = limits(effects.response(grid, reference, scale), level, simultaneous)
             return result_frame({"ace": grid}, bounds, self._link_measure())
 
-        return self._ask(exposure, group, question)
+        return self._ask(exposure, group, question, comparison=False)
 
     @shared_docs
     def term_effect(

@@ -162,12 +162,15 @@ class Fitting:
             term.settle(features, outcome.weight, training.groups, solution.coef)
         for covariate, _ in self.covariates:
             covariate.span = spans.get(covariate.label, (0, 0))
+        own = {label for labels in self.exposure_labels for label in labels}
+        owners = [label for label, block in self.blocks.items() for _ in block.penalties]
         posterior = Posterior(
             coef=solution.coef,
             root=solution.root,
             penalties=solution.penalties,
             estimated=solution.estimated,
             auto_shares=self._auto_shares(solution),
+            of_exposures=np.array([label in own for label in owners], bool),
             psi_shift=solution.psi_shift,
             tail_regression=solution.tail_regression,
             tail_deviation=solution.tail_deviation,

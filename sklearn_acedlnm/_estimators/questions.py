@@ -85,10 +85,14 @@ class Questions(CoreRegressor):
         return levels.index(str(plain(group)))
 
     def _ask(
-        self, exposure: Any, group: Any, question: Callable[[Effects], pd.DataFrame]
+        self,
+        exposure: Any,
+        group: Any,
+        question: Callable[[Effects], pd.DataFrame],
+        comparison: bool = True,
     ) -> pd.DataFrame:
         """Put a question to one exposure, at one level of ``by`` or at each."""
-        index, model, draws = self._exposure_index(exposure), self._model, self._draws()
+        index, model, draws = self._exposure_index(exposure), self._model, self._draws(comparison)
         term = model.exposures[index]
         if group is not None or model.by is None:
             return question(Effects(term, 0 if group is None else self._group_code(group), draws))

@@ -11,7 +11,7 @@ from .._state import record
 from .._terms.bases import Basis, SplineBasis
 from .._terms.exposure import ExposureTerm
 from .._typing import Array
-from .smoothing import widened_root
+from .smoothing import COMPARISON_SHARE, widened_root
 
 
 @record("covariate")
@@ -73,7 +73,7 @@ class Posterior:
 
     ``spheres`` are the spans of lag weights, whose draws lie in the tangent space and are
     brought back to unit length. ``auto_shares`` is how much each lambda's uncertainty
-    counts by default.
+    counts by default; in comparisons of exposures, those ``of_exposures`` count for more.
     """
 
     coef: Array
@@ -81,6 +81,7 @@ class Posterior:
     penalties: Array
     estimated: Array
     auto_shares: Array
+    of_exposures: Array
     psi_shift: Array
     tail_regression: Array
     tail_deviation: Array
@@ -92,13 +93,14 @@ class Posterior:
         return {}
 
     def core_root(self, uncertainty: bool | str) -> Array:
-        """Return the root for a value of ``smoothing_uncertainty``."""
+        """Return the root for a value of ``smoothing_uncertainty``, or for "comparison"."""
         if not uncertainty:
             return self.root
         if uncertainty not in self._cache:
             counts, shift = self.estimated, self.psi_shift
-            if uncertainty == "auto":
-                counts, shift = counts * self.auto_shares, 0 * shift
+            if isinstance(uncertainty, str):
+                least = (uncertainty == "comparison") * COMPARISON_SHARE * self.of_exposures
+                counts, shift = counts * np.maximum(self.auto_shares, least), 0 * shift
             core = self.coef[: len(self.root)]
             self._cache[uncertainty] = widened_root(self.root, core, self.penalties, counts, shift)
         return self._cache[uncertainty]

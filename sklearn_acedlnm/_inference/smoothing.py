@@ -12,6 +12,9 @@ from scipy import linalg
 
 from .._typing import Array
 
+# One difference along f lacks the averaging over a curve that makes pointwise intervals cover.
+# With less than this, slightly curved truths are under-covered; with more, lines are over-covered.
+COMPARISON_SHARE = 0.75
 _OFFSETS = np.concatenate([np.arange(0, 4, 0.05), np.arange(4, 25, 0.25)])  # of log lambda
 _LOOSE_WEIGHTS = (0.02, 0.06)  # the posterior variance of w, integrated over lags
 

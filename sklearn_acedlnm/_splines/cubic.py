@@ -69,17 +69,17 @@ def cubic_matrix(positions: Array, n_intervals: int) -> Array:
 
 
 @kernel
-def _evaluate_in_place(positions: Array, coefs: Array) -> None:
+def _evaluate_in_place(positions: Array, coefs: Array, slopes: bool) -> None:
     n_intervals = coefs.shape[1] - 3
     for curve in range(positions.shape[0]):
         coef = coefs[curve]
         for point in range(positions.shape[1]):
-            first, value, _, _ = cubic_basis(positions[curve, point], n_intervals)
-            positions[curve, point] = combine(value, coef, first)
+            first, value, slope, _ = cubic_basis(positions[curve, point], n_intervals)
+            positions[curve, point] = combine(slope if slopes else value, coef, first)
 
 
-def evaluate_curves(positions: Array, coefs: Array) -> Array:
-    """Evaluate the curve in each row of ``coefs`` at that row of ``positions``."""
+def evaluate_curves(positions: Array, coefs: Array, slopes: bool = False) -> Array:
+    """Evaluate the curve in each row of ``coefs``, or its slope, at that row of ``positions``."""
     values = np.array(positions, dtype=float, order="C")
-    _evaluate_in_place(values, np.array(coefs, dtype=float, order="C"))
+    _evaluate_in_place(values, np.array(coefs, dtype=float, order="C"), slopes)
     return values

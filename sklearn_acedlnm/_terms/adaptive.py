@@ -131,11 +131,13 @@ class AdaptiveTerm(CumulativeTerm):
             rows, spline = groups == group, self._spline(coef, group)
             ace = (features @ spline)[rows]
             self.ace_quantiles.append(quantiles(self.signs[group] * ace))
-            n_raw = len(self.curve_basis)
-            design = cubic_rows(self._position(ace, spline), n_raw - 3)
-            share = weight[rows].sum() / weight.sum()
-            mean = mean_spline_row(*design, weight[rows], n_raw)
-            self.mean_rows.append(share * mean @ self.curve_basis)
+            position, n_raw = self._position(ace, spline), len(self.curve_basis)
+            shares = weight[rows] / weight.sum()
+            mean = shares.sum() * mean_spline_row(*cubic_rows(position, n_raw - 3), shares, n_raw)
+            pull = np.zeros(len(features))
+            pull[rows] = shares * self._slopes(position, coef, group)
+            by_lags = self._centred(pull @ features, pull.sum())
+            self.mean_rows.append(np.concatenate([by_lags, mean @ self.curve_basis]))
 
     def _spline(self, coefs: Array, group: int) -> Array:
         """Return the B-spline coefficients of w, with the solver's sign."""
@@ -145,20 +147,46 @@ class AdaptiveTerm(CumulativeTerm):
         shift = self.centre * splines @ self.exposure.constant_integrals()
         return (ace - (np.expand_dims(shift, -1) + self.origin)) / self.spacing
 
-    def _curve_at(self, ace: Array, coefs: Array, splines: Array, group: int) -> Array:
-        curves = self.part(coefs, self.n_lag_blocks + group) @ self.curve_basis.T
-        return evaluate_curves(self._position(ace, splines), curves)
+    def _curves(self, coefs: Array, group: int) -> Array:
+        """Return the B-spline coefficients of f."""
+        return self.part(coefs, self.n_lag_blocks + group) @ self.curve_basis.T
+
+    def _slopes(self, position: Array, coef: Array, group: int) -> Array:
+        return evaluate_curves(position[None], self._curves(coef[None], group), slopes=True)[0]
+
+    def _centred(self, features: Array, total: Array | float) -> Array:
+        """Return the position's derivative in the lag block, for sums of ``total`` rows."""
+        constant = self.centre * self.exposure.constant_integrals()
+        return (features - np.multiply.outer(total, constant)) @ self.lag_basis / self.spacing
+
+    def _deviations(self, coefs: Array, group: int) -> Array:
+        """Return each draw's step in w's tangent space, beside its coefficients of f."""
+        lags = self.part(coefs, 0 if self.shared else group)
+        steps = lags / (lags @ lags[0])[:, None] - lags[0]
+        return np.hstack([steps, self.part(coefs, self.n_lag_blocks + group)])
 
     def effect(self, features: Array, coefs: Array, group: int) -> Array:
-        splines = self._spline(coefs, group)
-        return self._curve_at(splines @ features.T, coefs, splines, group)
+        """Return the term, to first order in each draw's step from the estimate of w.
+
+        The data pin down this sum, not w and f apart. Where some of w is loose, a whole draw
+        at unit length would shrink the rest of w, and so pull every effect towards zero.
+        """
+        spline = self._spline(coefs[0], group)
+        position = self._position(features @ spline, spline)
+        if len(coefs) == 1:
+            return evaluate_curves(position[None], self._curves(coefs, group))
+        slopes = self._slopes(position, coefs[0], group)
+        by_curve = cubic_matrix(position, len(self.curve_basis) - 3) @ self.curve_basis
+        jacobian = np.hstack([self._centred(slopes[:, None] * features, slopes), by_curve])
+        return self._deviations(coefs, group) @ jacobian.T
 
     def mean_effect(self, coefs: Array) -> Array:
-        means = [self.part(coefs, self.n_lag_blocks + g) @ r for g, r in enumerate(self.mean_rows)]
+        means = [self._deviations(coefs, g) @ row for g, row in enumerate(self.mean_rows)]
         return np.sum(means, axis=0)
 
     def curve(self, ace: Array, coefs: Array, estimate: Array, group: int) -> Array:
-        return self._curve_at(self.signs[group] * ace, coefs, self._spline(coefs, group), group)
+        position = self._position(self.signs[group] * ace, self._spline(coefs, group))
+        return evaluate_curves(position, self._curves(coefs, group))
 
     def ace(self, features: Array, coef: Array, group: int) -> Array:
         return features @ (self.signs[group] * self._spline(coef, group))

@@ -1,7 +1,7 @@
 """What the four kinds of exposure term have in common.
 
-Methods take ``coefs`` with one row for each posterior draw of all the model's coefficients,
-and return one row for each draw. ``group`` is the code of a level of ``by``, else zero.
+Methods take ``coefs``, whose rows are the estimate of all the model's coefficients and then any
+posterior draws, and return one row for each. ``group`` is the code of a level of ``by``, else zero.
 """
 
 from abc import ABC, abstractmethod
