@@ -41,5 +41,5 @@ print(pipe[-1].rate_ratio(12, reference=5))
 print(pipe[-1].group_contrast("65+", "15-64", 12, reference=5))
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-plotting.LagWeightsDisplay.from_estimator(pipe, group="65+", ax=left)
+plotting.LagWeightsDisplay.from_estimator(pipe, ax=left)
 _ = plotting.SustainedResponseDisplay.from_estimator(pipe, reference=5, ax=right)

@@ -27,8 +27,8 @@ def load_chicago(*, return_X_y: bool = False) -> Any:
     DataFrame, or (DataFrame, Series)
         5,114 days. The columns are ``date``, ``time`` (day number), ``year``, ``month``, ``doy``,
         ``dow``; the counts of ``death`` (non-accidental), ``cvd`` (cardiovascular) and ``resp``
-        (respiratory); ``temp`` (°C), ``dptp`` (dew point), ``rhum`` (relative humidity),
-        ``pm10`` and ``o3``.
+        (respiratory); ``temp`` (°C), ``dptp`` (dew point, °F), ``rhum`` (relative
+        humidity), ``pm10`` and ``o3``.
 
     Examples
     --------

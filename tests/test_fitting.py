@@ -285,6 +285,10 @@ def test_an_unconverged_fit_says_so(city, capsys):
         (AceDLNMRegressor(), lambda X, y: (X, -y), "negative values"),
         (AceDLNMRegressor("binomial"), None, "needs 0 or 1"),
         (AceDLNMRegressor(), lambda X, y: (X, 0 * y), "y is 0 in every"),
+        (AceDLNMRegressor(), lambda X, y: (X, "deaths"), "values, not a name"),
+        (AceDLNMRegressor(), lambda X, y: (X["pm"], y), "to_frame"),
+        (AceDLNMRegressor(), lambda X, y: (X.assign(pm="1,5"), y), "decimal commas"),
+        (None, lambda X, y: (X.assign(temp=np.nan), y), "missing temp. Fill in"),
         (AceDLNMRegressor(), lambda X, y: (X, y[1:]), "700 rows and y has 699"),
         (AceDLNMRegressor(), lambda X, y: (X.assign(pm=3.3), y), "'pm' is constant"),
         (
@@ -313,6 +317,30 @@ def test_missing_steps_and_unseen_levels_are_named(city, fitted):
         GAMRegressor(lags=(0, 7)).fit(X, y)
     with pytest.raises(ValueError, match="'dow' has levels that fit never saw: 'Funday'"):
         fitted.predict(X.assign(dow="Funday"))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda X, y: (X[::-1], y), "same index in different orders"),
+        (lambda X, y: (X.assign(pm=X["pm"].mask(X.index % 99 == 9, -999)), y), "'pm' holds -999"),
+    ],
+)
+def test_likely_slips_get_a_warning(city, change, message):
+    with pytest.warns(UserWarning, match=message):
+        make_pipe().fit(*change(*city))
+
+
+def test_slips_around_the_pipeline_are_named(city, fitted):
+    X, y = city
+    with pytest.raises(ValueError, match=r"pass pipeline\[:-1\].transform"):
+        fitted[-1].attributable(X, y, 5)
+    with pytest.raises(ValueError, match="lag columns have been changed"):
+        AceDLNMRegressor().fit(features(fitted, X).select_dtypes("number") / 2, y)
+    with pytest.raises(ValueError, match="log of a population"):
+        make_pipe(AceDLNMRegressor(offset="pop")).fit(X.assign(pop=1e5 + 10 * X.index), y)
+    narrow = make_pipe(AceDLNMRegressor(terms=TERMS, ace_bounds=(0, 10))).fit(X, y)
+    assert any("outside ace_bounds" in note for note in narrow[-1].summary().warnings)
 
 
 def test_rates_passed_as_counts_get_a_warning(city):

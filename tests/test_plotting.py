@@ -61,6 +61,7 @@ def test_groups_and_exposures(city):
     X = X.assign(half=X.index % 2, o3=make_city(seed=1)[0]["pm"])
     pipe = make_pipe(AceDLNMRegressor(terms=[], by="half"), ["pm", "o3"]).fit(X, y)
     assert len(plotting.SustainedResponseDisplay.from_estimator(pipe, exposure="pm").lines_) == 2
+    assert len(plotting.LagWeightsDisplay.from_estimator(pipe, exposure="pm").lines_) == 1
     assert len(plotting.OverviewDisplay.from_estimator(pipe).ax_) == 9
     for display in (plotting.LagWeightsDisplay, plotting.RateRatioDisplay, plotting.SurfaceDisplay):
         with pytest.raises(ValueError, match="'o3', 'pm'"):

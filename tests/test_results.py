@@ -128,6 +128,12 @@ def test_minimum_risk_finds_the_bottom_of_a_u():
     assert 8 < best["lower"] < 9 < best["upper"] < 10
 
 
+def test_a_minimum_at_the_edge_gets_a_warning(fitted):
+    with pytest.warns(UserWarning, match="an end of the range"):
+        least = fitted[-1].minimum_risk(within=(4, 12))["estimate"]
+    assert fitted[-1].rate_ratio(9, least).equals(fitted[-1].rate_ratio(9, 4))
+
+
 def test_intervals_are_repeatable_nested_and_agree_with_the_delta_method(fitted):
     model = fitted[-1]
 
@@ -244,6 +250,7 @@ def test_a_sustained_extreme_is_outside_the_cumulative_range(city, fitted):
         (lambda m: m.lag_weights(level=95), "level must lie"),
         (lambda m: m.lag_weights([9]), "from 0 to 8"),
         (lambda m: m.lag_weights(method="boot"), "method must be"),
+        (lambda m: m.rate_ratio(9, 5, 0.9), "by_lag must be"),
         (lambda m: m.rate_ratio(np.nan, 5), "value must be"),
         (lambda m: m.rate_ratio(9, 5, exposure="o3"), "one of 'pm'"),
         (lambda m: m.rate_ratio(9, 5, group="old"), "no groups"),

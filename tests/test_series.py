@@ -150,6 +150,16 @@ def test_hourly_series_in_a_zone_ends_each_day_at_local_midnight():
         assert_array_equal(lagged["pm__sample0of48"], days["date"].dt.day_of_year * 100 + 23)
 
 
+def test_weeks_dated_at_a_weekend_get_a_warning_and_periods_settle_it(city):
+    daily = city[0]
+    weekly = daily.resample("W", on="date")["pm"].mean().reset_index()  # dated by their last day
+    interpolator = ExposureSplineInterpolator("pm", "date", 0, series=daily)
+    with pytest.warns(UserWarning, match="Sundays.*wrong week"):
+        interpolator.fit(weekly)
+    lagged = interpolator.fit_transform(weekly.assign(date=weekly["date"].dt.to_period("W-SUN")))
+    assert_allclose(lagged["pm__lag0of0"], weekly["pm"])
+
+
 def test_missing_outcomes_and_covariates_are_left_out_and_counted(city):
     X, y = city
     X.loc[30:34, "temp"], X.loc[40, "dow"], y[50:52] = np.nan, None, np.nan

@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -108,6 +109,9 @@ def as_table(X: Any, owner: str) -> Table:
     """Read a pandas or polars frame, or a two-dimensional array."""
     if _is_polars(X) and hasattr(X, "get_columns"):
         X = pd.DataFrame({series.name: _from_polars(series) for series in X.get_columns()})
+    if isinstance(X, pd.Series) or _is_polars(X):
+        remedy = ".collect()" if hasattr(X, "collect") else ".to_frame()"
+        raise ValueError(f"{owner} needs a table, not a {type(X).__name__}. Call {remedy} on it.")
     if not isinstance(X, pd.DataFrame):
         array = check_array(X, dtype=None, ensure_all_finite=False, estimator=owner)
         X = pd.DataFrame(array, copy=False)
@@ -155,8 +159,9 @@ def _parse_numbers(series: pd.Series, name: str) -> pd.Series:
         except (TypeError, ValueError):
             raise ValueError(
                 f"{name!r} must hold numbers, but has {value!r} at position "
-                f"{np.argmax(codes == i)}. Correct it or set it to NaN; for categories, use "
-                f"Factor({name!r})."
+                f"{np.argmax(codes == i)}. Correct it or set it to NaN."
+                + " For decimal commas, read the file with decimal=','."
+                * ("," in str(value))
             ) from None
     return pd.Series(parsed[codes])
 
@@ -204,11 +209,28 @@ def as_labels(series: pd.Series, name: str) -> Labels:
     return Labels(found.recode(levels), levels)
 
 
+def _warn_if_reordered(rows: pd.Index, labels: pd.Index, name: str) -> None:
+    if len(rows) != len(labels) or rows.equals(labels) or rows.is_monotonic_increasing:
+        return
+    if rows.is_unique and labels.is_unique and rows.isin(labels).all():
+        warnings.warn(
+            f"X and {name} have the same index in different orders, and they are matched by "
+            "position. If X was sorted or shuffled alone, pass the values as .loc[X.index]; "
+            "otherwise reset both indexes.",
+            UserWarning,
+            stacklevel=2,
+        )
+
+
 def as_vector(values: Any, name: str, table: Table) -> Array:
     """Return one float for each row of ``table``, by position."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
-    if not isinstance(values, pd.Series):
+    if isinstance(values, str):
+        raise ValueError(f"{name} must be the values, not a name. Pass data[{values!r}].")
+    if isinstance(values, pd.Series):
+        _warn_if_reordered(table.frame.index, values.index, name)
+    else:
         array = np.asarray(values)
         if array.ndim == 2 and array.shape[1] == 1:
             array = column_or_1d(array, warn=True)

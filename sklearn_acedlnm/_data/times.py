@@ -31,6 +31,7 @@ class Times:
     instants: Array | None = None
     zone: Any = None
     day_first: bool | None = None
+    is_period: bool = False
 
     def show(self, value: float) -> str:
         return str(to_dates(np.array([value]))[0]) if self.is_date else f"{value:g}"
@@ -69,11 +70,11 @@ def as_times(series: pd.Series, name: str, day_first: bool | None = None) -> Tim
             return Times(as_numbers(series, name), is_date=False)
         except ValueError as error:
             raise ValueError(
-                f"{error} For dates, use ISO text (2001-03-04) or convert the column with "
-                "pandas.to_datetime."
+                f"{error} If the column holds dates, convert it with pandas.to_datetime; if it "
+                f"holds categories, its term is Factor({name!r})."
             ) from None
     if isinstance(series.dtype, pd.PeriodDtype):
-        series = series.dt.start_time
+        return Times(to_seconds(pd.DatetimeIndex(series.dt.start_time)), True, is_period=True)
     if series.dtype.kind == "M":
         dates = pd.DatetimeIndex(series)
         if dates.tz is None:

@@ -221,7 +221,10 @@ class BaseRegressor(CurveResults, EffectResults):
         facts = {"Family": f"{family.name} ({family.link_name} link)"}
         for term in model.exposures:
             window = "" if term.exposure.bare else f"lags 0 to {term.exposure.columns.max_lag}"
-            facts[f"Exposure {term.exposure.name}"] = window or "a bare array"
+            low, high = term.exposure.quantiles[[0, -1]]
+            facts[f"Exposure {term.exposure.name}"] = (
+                f"{window}, values from {low:.4g} to {high:.4g}" if window else "a bare array"
+            )
         facts["Rows used"] = f"{self.n_samples_fit_:,}"
         causes = [f"{count:,} for {cause}" for cause, count in fit.left_out.items()]
         facts["Rows left out"] = ", ".join(causes) or "none"

@@ -1,5 +1,6 @@
 """Result methods in the exposure's own units, which mean the same on every regressor."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -89,7 +90,8 @@ class EffectResults(Questions):
             The exposure to compare with.
         by_lag : bool, default=False
             If False, the whole history moves from ``reference`` to ``value``. If True, one
-            step at a time does, in a series that otherwise stays at ``reference``.
+            step at a time does, in a series that otherwise stays at ``reference``. Where f is
+            curved, the ratios by lag do not multiply to the overall one.
         {level}
         {exposure}
         {group}
@@ -100,6 +102,8 @@ class EffectResults(Questions):
             Columns ``value``, ``estimate``, ``lower`` and ``upper``. By lag, the grid column
             is ``lag``, beside ``value`` if there are several.
         """
+        if by_lag not in (True, False):
+            raise ValueError(f"by_lag must be True or False; got {by_lag!r}. Pass level by name.")
         values, baseline = np.atleast_1d(finite(value, "value")), number(reference, "reference")
 
         def question(effects: Effects) -> pd.DataFrame:
@@ -219,7 +223,7 @@ class EffectResults(Questions):
         {level}
         within : (float, float), default=None
             The exposures to search; None takes what the data cover. An estimate at an end of
-            the range means that risk has no minimum inside it.
+            the range gets a warning: risk has no minimum inside it.
         {exposure}
         {group}
 
@@ -233,7 +237,15 @@ class EffectResults(Questions):
             covered = effects.sustained_range()
             asked = covered if within is None else interval(within)
             low, high = np.where(np.isfinite(asked), asked, covered)
-            return result_frame({}, limits(effects.minimum(low, high), level), "exposure")
+            least = effects.minimum(low, high)
+            if least[0, 0] in (low, high):
+                warnings.warn(
+                    f"Risk is least at {least[0, 0]:.4g}, an end of the range that was searched, "
+                    "so this is no turning point and its interval may say little.",
+                    UserWarning,
+                    stacklevel=4,
+                )
+            return result_frame({}, limits(least, level), "exposure")
 
         return self._ask(exposure, group, question)
 

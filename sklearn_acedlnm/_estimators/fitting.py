@@ -137,7 +137,9 @@ class Fitting:
                 outcome=self.training.outcome, **self.solver_arguments(fixed, options, paper)
             )
         except NumericalFailure:
-            hint = 'Use laml="stable".' if paper else "Check y and the offset for extreme values."
+            hint = 'Use laml="stable".' if paper else "Check y for extreme values."
+            if self.training.offset is not None:
+                hint += " The offset must be on the link scale: the log of a population."
             raise ValueError(
                 f"The likelihood could not be evaluated at any start. {hint}"
             ) from None

@@ -38,7 +38,9 @@ def finite(values: Any, name: str, most_dimensions: int = 1) -> Array:
 
 
 def number(value: Any, name: str) -> float:
-    return float(finite(value, name, 0))
+    """Return one number, which may come as a column of a one-row result."""
+    single = isinstance(value, pd.Series) and len(value) == 1
+    return float(finite(value.iloc[0] if single else value, name, 0))
 
 
 def interval(within: Any) -> tuple[float, float]:

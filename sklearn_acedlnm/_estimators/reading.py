@@ -59,7 +59,15 @@ def feature_names(columns: LagColumns, integrals: bool, bare_names: list[str] | 
 
 def has_history(table: Table, columns: LagColumns, features: Array, bare: bool) -> Array:
     known = ~np.isnan(features.sum(axis=1))
-    return known if bare else known & (table.matrix([columns.complete])[:, 0] == 1)
+    if bare:
+        return known
+    flags = table.matrix([columns.complete])[:, 0]
+    if ((flags != 0) & (flags != 1) & ~np.isnan(flags)).any():
+        raise ValueError(
+            f"{columns.complete!r} must be 0 or 1, so the lag columns have been changed. Put any "
+            "scaling before ExposureSplineInterpolator; the model itself needs none."
+        )
+    return known & (flags == 1)
 
 
 def covariate_values(column: pd.Series, covariate: Covariate) -> Array:
@@ -146,6 +154,12 @@ def read_rows(table: Table, model: Model) -> Reading:
     complete, filled_history = np.ones(len(table), bool), np.zeros(len(table), bool)
     all_features, filled_columns = [], {}
     for term in model.exposures:
+        name = term.exposure.name
+        if not term.exposure.bare and term.exposure.columns.complete not in table.names:
+            raise ValueError(
+                f"X lacks the lag columns of {name!r} that the model was fitted with. A regressor "
+                "takes the output of the steps before it: pass pipeline[:-1].transform(X)."
+            )
         features = term_columns(table, model, term, term.uses_integrals)
         complete &= has_history(table, term.exposure.columns, features, term.exposure.bare)
         unknown = np.isnan(features.sum(axis=1))

@@ -21,6 +21,7 @@ from .choosing import automatic_terms, listed_terms
 from .reading import feature_names, has_history
 
 _TIME_NAMES = ("time", "date", "year")
+_MISSING_CODES = (99, 999, 999.9, 9999, 99999)
 
 
 @dataclass(frozen=True)
@@ -136,14 +137,17 @@ class Training:
                 "weight is the number of rows that a row stands for; scale them to a mean of 1."
             )
         causes = ", ".join(f"{count} for {cause}" for cause, count in self.left_out.items())
-        hint = "Use more rows or fewer terms."
-        if any(cause.startswith("incomplete") for cause in self.left_out):
-            hint = (
-                "Use more rows or a smaller max_lag, and check the interpolator's step and max_gap."
-            )
+        hint = "Use more rows or fewer terms, and no Factor of a column with many values."
+        cause = max(self.left_out, key=self.left_out.__getitem__, default="")
+        if self.left_out.get(cause, 0) > n_rows / 4:
+            hint = "Fill in what is missing, or do without that column."
+            if cause.startswith("incomplete"):
+                hint = "Use more rows or a smaller max_lag, and check step and max_gap."
         raise ValueError(
             f"Too few rows: {n_rows} sample{'s' * (n_rows != 1)} can be used, and this model needs "
-            f"at least {needed}." + (f" Left out: {causes}. " if causes else " ") + hint
+            + ("more." if n_rows < 2 else f"at least {needed}.")
+            + (f" Left out: {causes}. " if causes else " ")
+            + hint
         )
 
     def exposure(self, columns: LagColumns) -> tuple[Exposure, Array]:
@@ -161,8 +165,24 @@ class Training:
                 f"The exposure {columns.exposure!r} is constant over the usable rows, so its "
                 "effect cannot be estimated. Check the column, or choose another exposure."
             )
-        mean = float(np.average(values, weights=weight))
-        return Exposure(columns, bare, mean, quantiles(values)), features
+        exposure = Exposure(
+            columns, bare, float(np.average(values, weights=weight)), quantiles(values)
+        )
+        self._warn_of_codes(exposure)
+        return exposure, features
+
+    def _warn_of_codes(self, exposure: Exposure) -> None:
+        extremes = exposure.quantiles[[0, -1]]
+        others = exposure.quantiles[~np.isin(np.abs(exposure.quantiles), _MISSING_CODES)]
+        if len(others) < 20:
+            return
+        low, high = np.quantile(others, [0.05, 0.95])
+        for value in extremes[np.isin(np.abs(extremes), _MISSING_CODES)]:
+            if max(low - value, value - high) > 2 * (high - low) > 0:
+                self.warn(
+                    f"The exposure {exposure.name!r} holds {value:g}, far from its other values. "
+                    "If that is a code for a missing value, set it to NaN."
+                )
 
     @cached_property
     def following(self) -> Array:

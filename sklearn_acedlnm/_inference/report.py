@@ -93,6 +93,12 @@ def cautions(model: Model, report: Report, draws: Array) -> Iterator[str]:
                     )
         if isinstance(term, AdaptiveTerm):
             bulk = max(each[-2] - each[1] for each in term.ace_quantiles) / term.spacing
+            outside = term.share_outside_knots()
+            if outside > 0.05:
+                yield (
+                    f"{outside:.0%} of the cumulative exposure to {term.exposure.name} lies "
+                    "outside ace_bounds, where f is a straight line. Widen or remove them."
+                )
             if bulk < 1.5:
                 yield (
                     f"The basis of f({term.exposure.name}) may be too small: 99% of the data lie "

@@ -139,6 +139,14 @@ class AdaptiveTerm(CumulativeTerm):
             by_lags = self._centred(pull @ features, pull.sum())
             self.mean_rows.append(np.concatenate([by_lags, mean @ self.curve_basis]))
 
+    def share_outside_knots(self) -> float:
+        """Return the share of training rows beyond knots that were fixed on the raw scale."""
+        if self.centre:
+            return 0.0
+        signed = np.array(self.signs)[:, None] * self.ace_quantiles
+        position = (signed - self.origin) / self.spacing
+        return float(np.mean((position < 0) | (position > len(self.curve_basis) - 3)))
+
     def _spline(self, coefs: Array, group: int) -> Array:
         """Return the B-spline coefficients of w, with the solver's sign."""
         return self.part(coefs, 0 if self.shared else group) @ self.lag_basis.T

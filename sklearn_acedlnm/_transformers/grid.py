@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -182,6 +183,20 @@ def sampling_grid(rows: Grid, own: Grid, name: str) -> tuple[Grid, int]:
         f"The rows have steps of {rows.describe()} and series of {own.describe()}, and neither "
         "is a whole multiple of the other. Resample series to the rows' step."
     )
+
+
+def warn_if_weeks_may_end(times: Times, rows: Grid, name: str) -> None:
+    """Warn of weeks dated at a weekend, as pandas and many registries date a week's last day."""
+    if rows.clock == "wall" and rows.step == 7 * DAY and not times.is_period:
+        day = to_dates(times.values[:1]).day_name()[0]
+        if day in ("Saturday", "Sunday"):
+            warnings.warn(
+                f"{name!r} holds {day}s, and each is taken as the first day of its week. If they "
+                "are the last, the exposure comes from the wrong week. Say which with periods: "
+                '.dt.to_period("W-SUN") for weeks that end on Sunday, "W-SAT" on Saturday.',
+                UserWarning,
+                stacklevel=3,
+            )
 
 
 def last_samples(

@@ -20,7 +20,7 @@ from .._splines.window import sample_windows
 from .._state import VersionedState, public
 from .._typing import Array
 from ..exceptions import BridgedGapWarning
-from .grid import infer_grid, last_samples, sampling_grid
+from .grid import infer_grid, last_samples, sampling_grid, warn_if_weeks_may_end
 from .record import Observations, axis_keys
 from .saved_series import pack_series, unpack_series
 from .timeline import Timeline, refuse_dates_as_integers
@@ -54,7 +54,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     series : DataFrame, default=None
         The whole exposure record, with the same time, group and exposure columns, at the rows'
         step or a finer one. It is then the only source of exposure, so a row's features do not
-        depend on how the rows are split.
+        depend on how the rows are split. A row's time is the start of its step.
     causal : bool, default=False
         Use no exposure from after a row's own step, as a forecast must.
     min_history : int, default=None
@@ -145,7 +145,10 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         self._sampling, per_step = self._grid, 1
         self._zone: str | None = None
         if self._separate:
+            rows = times
             groups, times, per_step = self._read_series(source)
+            if per_step > 1:
+                warn_if_weeks_may_end(rows, self._grid, timeline.time)
         self._columns = [
             LagColumns(name, max_lag, per_step, bool(self.causal))
             for name, max_lag in max_lags.items()

@@ -40,8 +40,14 @@ def _collect(estimator: Any, result: Callable[[Any], pd.DataFrame]) -> dict[str,
         if frame.shape[1] == 4:
             curves[name] = frame
             continue
-        for level, part in frame.groupby(frame.iloc[:, 0].to_numpy(), sort=False):
-            curves[f"{name}, {level}" if name else str(level)] = part.iloc[:, 1:]
+        levels = frame.groupby(frame.iloc[:, 0].to_numpy(), sort=False)
+        parts = {level: part.iloc[:, 1:] for level, part in levels}
+        first, *others = parts.values()
+        if all(np.array_equal(first, other) for other in others):  # shared lag weights
+            curves[name] = first
+            continue
+        for level, part in parts.items():
+            curves[f"{name}, {level}" if name else str(level)] = part
     return curves
 
 
