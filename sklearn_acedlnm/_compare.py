@@ -13,6 +13,7 @@ from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
+from ._data.table import as_numbers
 from ._pipelines import final_step, named_models, take_rows
 from ._transformers.interpolator import ExposureSplineInterpolator
 
@@ -163,10 +164,10 @@ def compare_models(
     'ACE'
     """
     named: Mapping[str, Any] = named_models(models)
-    y = np.asarray(pd.Series(np.ravel(y)).to_numpy(na_value=np.nan))
+    y = as_numbers(pd.Series(np.ravel(y)), "y")
     parallel = Parallel(n_jobs)
     entries = parallel(delayed(_Entry)(model, X, y) for model in named.values())
-    common = np.all([~pd.isna(y), *(entry.usable for entry in entries)], axis=0)
+    common = np.all([~np.isnan(y), *(entry.usable for entry in entries)], axis=0)
     splits = [] if cv is None else check_cv(cv).split(X, y, groups)
     folds = [[np.arange(len(y))[part][common[part]] for part in split] for split in splits]
     rows = np.flatnonzero(common)

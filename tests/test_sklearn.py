@@ -101,6 +101,8 @@ def test_sample_weight_is_routed(city):
     with sklearn.config_context(enable_metadata_routing=True):
         model = AceDLNMRegressor(terms=TERMS).set_fit_request(sample_weight=True)
         pipe = make_pipe(model.set_score_request(sample_weight=True))
+        if sklearn.__version__.startswith("1.6"):  # its Pipeline needs a request of its own
+            pipe.set_score_request(sample_weight=True)
         result = cross_validate(pipe, X, y, cv=TimeSeriesSplit(3), params={"sample_weight": weight})
     assert result["test_score"][-1] == pytest.approx(direct.score(X[525:], y[525:], weight[525:]))
 

@@ -34,6 +34,8 @@ def unit_breaks(n_basis: int) -> Array:
 @lru_cache(maxsize=64)
 def gram_matrix(n_basis: int, derivative: int) -> Array:
     """Return the integrals over [0, 1] of products of a derivative of `unit_splines`."""
+    if derivative >= n_basis:  # older scipy writes out of bounds for these
+        return np.zeros((n_basis, n_basis))
     nodes, weights = gauss_legendre(unit_breaks(n_basis))
     values = unit_splines(n_basis)(nodes, nu=derivative)
     return (values.T * weights) @ values
