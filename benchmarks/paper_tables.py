@@ -3,6 +3,7 @@
 The run resumes from its checkpoints; delete the output folder after a change to the library.
 """
 
+import re
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import published
-from common import DATA, ROOT, show, study_parser
+from common import DATA, ROOT, pipeline, show, study_parser
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     DLMRegressor,
@@ -59,7 +60,7 @@ class Tables:
         self.misses: list[str] = []
 
     def run(self, name: str, generator: Callable, models: Any, n: int, scorer: Any) -> Any:
-        seed = zlib.crc32(name.removesuffix("-dlm").encode())  # independent errors in each cell
+        seed = zlib.crc32(re.sub(r"-dlm$|\+fine$", "", name).encode())  # one for each cell
         options = {"checkpoint": self.folder / name, "n_jobs": self.n_jobs, "random_state": seed}
         results = sim.run_study(generator, models, n, scorer=scorer, **options)
         self.fits.append(results.drop_duplicates(["replicate", "model"]))
@@ -142,7 +143,16 @@ class Tables:
             same = np.array_equal(np.argsort(ours["rmse"]), np.argsort(paper[0]))
             self.require(same, f"{name}: ranking")
             ace = table.loc["ACE", "coverage"].rename({"effect": '"auto"'}).map("{:.3f}".format)
-            choices.append({"Truth": name, "Paper": f"{paper[1][0]:.3f}", **ace})
+            finer = pipeline(models["ACE"], "exposure", "time")
+            finer.set_params(lagintegraltransformer__n_basis=40)
+            fine = self.run(f"b-{name}+fine", generator, finer, n_replicates, effect_only).iloc[0]
+            choices.append(
+                {"Truth": name, "Paper": f"{paper[1][0]:.3f}", **ace}
+                | {
+                    "40 lag functions": f"{fine['coverage']:.3f}",
+                    "Their RMSE": f"{fine['rmse']:.3f}",
+                }
+            )
         show("Table 2", rows)
         show("Coverage of the ACE-DLNM by smoothing_uncertainty", choices)
 
