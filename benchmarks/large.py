@@ -7,6 +7,7 @@ import json
 import resource
 import sys
 import time
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,7 @@ def main(n_sites: int, n_days: int, max_lag: int, repeats: int) -> None:
     pipe = pipeline(model, "x", max_lag=max_lag, group="site")
     small = many_sites(2, 400, max_lag)
     pipe.fit(small, small["y"])
-    before, data, walls = peak_megabytes(), many_sites(n_sites, n_days, max_lag), []
+    data, walls = many_sites(n_sites, n_days, max_lag), []
     cpu = time.process_time()
     for _ in range(repeats):
         start = time.perf_counter()
@@ -63,10 +64,12 @@ def main(n_sites: int, n_days: int, max_lag: int, repeats: int) -> None:
         "seconds": float(np.median(walls)),
         "cores": (time.process_time() - cpu) / sum(walls),
         "peak": peak_megabytes(),
-        "added": peak_megabytes() - before,
         "hessians": model._report.n_hessians,
     }
-    print(json.dumps(result))
+    # The process's peak includes the imports, which would hide how a fit's own memory grows.
+    tracemalloc.start()
+    pipe.fit(data, data["y"])
+    print(json.dumps(result | {"allocated": tracemalloc.get_traced_memory()[1]}))
 
 
 if __name__ == "__main__":

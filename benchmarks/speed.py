@@ -196,7 +196,7 @@ def scale() -> None:
             "Times base": run["seconds"] / runs["Base"]["seconds"],
             "Cores busy": run["cores"],
             "Peak MB": run["peak"],
-            "Added memory, times base": run["added"] / runs["Base"]["added"],
+            "Allocations, times base": run["allocated"] / runs["Base"]["allocated"],
         }
         for name, run in runs.items()
     ]
