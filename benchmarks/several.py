@@ -11,6 +11,7 @@ import pandas as pd
 from common import DATA, pipeline, show, study_parser
 from sklearn_acedlnm import AceDLNMRegressor, ExtrapolationWarning, Smooth
 from sklearn_acedlnm import simulation as sim
+from sklearn_acedlnm.simulation._scoring import against
 
 N_DAYS, THETA = 2000, 8.0
 TREND = [Smooth("time", 20)]
@@ -43,13 +44,6 @@ def groups(air: pd.DataFrame, shared: bool, random_state: int) -> SimpleNamespac
     X = pd.concat(frames, ignore_index=True)
     y = counts(X.pop("eta") + X["log_pop"], random_state)
     return SimpleNamespace(X=X, y=y, truths=truths, key="group")
-
-
-def against(result: pd.DataFrame, truth: pd.Series) -> dict[str, float]:
-    return {
-        "rmse": np.sqrt(np.mean((result["estimate"] - truth) ** 2)),
-        "coverage": truth.between(result["lower"], result["upper"]).mean(),
-    }
 
 
 def score(pipe: Any, data: SimpleNamespace) -> dict[str, dict[str, float]]:
@@ -89,7 +83,10 @@ def main() -> None:
         )
         tables[name] = sim.summarize(results).loc["model"]
     table = pd.concat(tables, names=["study"]).reset_index()
-    show("Several exposures and groups", table.drop(columns=["rmse_mcse", "n"]))
+    show(
+        "Several exposures and groups",
+        table.drop(columns=["rmse_mcse", "width", "width_mcse", "n"]),
+    )
     if table["coverage"].min() < 0.92 or table["n_failed"].any():
         raise SystemExit("Missed: a coverage below 0.92, or a fit that raised.")
 

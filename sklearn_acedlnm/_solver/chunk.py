@@ -79,6 +79,10 @@ class Chunk:
             columns.extend([-1] * (width - size))
             return len(columns) - width
 
+        def align() -> None:
+            """Pad the matrices' rows, with their one extra column, to a multiple of four."""
+            columns.extend([-1] * (-(len(columns) + 1) % 4))
+
         matrices: list[tuple[Block, Array]] = [(block, block.matrix[rows]) for block in linear]
         matrices += [(curve.lag, curve.lag.integrals(rows)) for curve in curves]
         self.dense = aligned_zeros(len(rows), sum(_padded(block.size) for block, _ in matrices))
@@ -108,12 +112,12 @@ class Chunk:
         for k, single in enumerate(singles):
             present, index = np.unique(single.index[rows], return_inverse=True)
             if single is tail:
-                columns.extend([-1] * (-(len(columns) + 1) % 4))
+                align()
             single_index[:, k], single_value[:, k] = len(columns) + index, single.values[rows]
             columns.extend(raw_start[single] + present)
             n_tail = len(present) if single is tail else 0
-        if not n_tail:  # as before a tail: pad the matrices' rows to a multiple of four
-            columns.extend([-1] * (-(len(columns) + 1) % 4))
+        if not n_tail:
+            align()
         self.sparse = (quad_start, quad_value, single_index, single_value)
         self.columns = np.array(columns, np.int64)
         self.matrix_shape = (len(columns), len(columns) - n_tail + 1)

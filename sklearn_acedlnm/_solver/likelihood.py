@@ -159,6 +159,9 @@ class Likelihood:
         arrow = Arrow(lowered[: self.n_core], lowered[self.n_core :], information[n_core:, -1])
         return Expansion(point, self._lower_rows(gradient[:-1]), arrow, self._lower_matrix(second))
 
+    def expand_at(self, coef: Array, psi: float) -> Expansion:
+        return self.expand(self.evaluate(coef, psi))
+
     def differentiate(
         self, point: Point, inverse: Arrow, exact: bool
     ) -> tuple[Array, Array, float]:

@@ -17,7 +17,7 @@ from .outer import Box
 
 RELATIVE_RIDGE = 1e-9
 LOG_LAMBDA_RANGE = 25.0
-START_DF = {CurveBlock: 2.0, LagBlock: 2.0}
+START_DF = 2.0  # for w and f
 _LOG_LAMBDA_GRID = np.linspace(-36.0, 4.0, 41)
 
 
@@ -111,7 +111,7 @@ class Problem:
         for tolerance in (10.0, None):
             psi = self.family.initial_psi(outcome.y, self.family.mean(eta), outcome.weight)
             psi = np.clip(psi, *psi_bounds) if np.isnan(self.fixed[-1]) else self.fixed[-1]
-            expansion = likelihood.expand(likelihood.evaluate(coef, psi))
+            expansion = likelihood.expand_at(coef, psi)
             information = expansion.information.full_diagonal()
             typical = information[self.slices[0]]
             self.criterion.ridge = RELATIVE_RIDGE * np.maximum(information, 1e-3 * typical)
@@ -137,7 +137,7 @@ class Problem:
         """Return ``parameters`` with each lambda of ``blocks`` set to leave a few df."""
         parameters, penalties = parameters.copy(), self.criterion.penalties
         chosen = [k for k, owner in enumerate(self.owners) if owner in blocks]
-        targets = [START_DF.get(type(self.blocks[self.owners[k]]), np.inf) for k in chosen]
+        targets = [START_DF if k in self.lag_term_penalties else np.inf for k in chosen]
         information = expansion.information.full_diagonal() + self.finder.spheres.mask
         for k, df in zip(chosen, targets, strict=True):
             active = penalties[k] > 0

@@ -18,6 +18,7 @@ N_DEFAULT_STARTS = 6
 N_STARTS_IF_CLEAR = 3  # enough if they agree on weights that the data pin down
 CLEAR_VARIANCE = 0.02  # the posterior variance of such weights, integrated over lags
 SAME_COSINE = 0.98  # weights as alike as this belong to one mode
+SAME_LAML = 0.3  # unless one is higher by more than this
 SAME_PATH_COSINE, SAME_LOG_LAMBDA = 0.995, 0.7  # how near two ascents must pass to be one
 NEAR_GAIN = 3.0  # beyond this, the promised gain says little about where an ascent ends
 RIVAL_COSINE = 0.9  # weights less alike than this tell a different story
@@ -133,7 +134,7 @@ class Search:
 
     def _nears_summit(self, place: Summit, gain: float) -> bool:
         return gain < NEAR_GAIN and any(
-            place.value + gain < summit.value + 0.3
+            place.value + gain < summit.value + SAME_LAML
             and self.cosines(place.coef, summit.coef).min() > SAME_COSINE
             for summit in self.summits
         )

@@ -13,7 +13,7 @@ import numpy as np
 from .._typing import Array
 from .inner import NumericalFailure
 from .problem import LagTerm, Problem, Start
-from .search import N_DEFAULT_STARTS, SAME_COSINE, Search, Summit
+from .search import N_DEFAULT_STARTS, SAME_COSINE, SAME_LAML, Search, Summit
 from .starts import Starts
 
 # Held terms favour the mode that they were fitted with, so a rival may trail it and still win.
@@ -28,7 +28,7 @@ def _positions(problem: Problem, blocks: list[int]) -> Array:
 
 def _start(problem: Problem, coef: Array, parameters: Array) -> Start:
     parameters = np.clip(parameters, problem.box.lower, problem.box.upper)
-    expansion = problem.likelihood.expand(problem.likelihood.evaluate(coef, parameters[-1]))
+    expansion = problem.likelihood.expand_at(coef, parameters[-1])
     return Start(expansion, parameters)
 
 
@@ -70,7 +70,7 @@ class TermByTermSearch(Search):
         rivals, seen = [], [incumbent]
         for summit in sorted(search.summits, key=lambda summit: -summit.value):
             alike = [s for s in seen if search.cosines(summit.coef, s.coef).min() > SAME_COSINE]
-            new = all(summit.value > other.value + 0.3 for other in alike)
+            new = all(summit.value > other.value + SAME_LAML for other in alike)
             if new and summit.value > search.best.current.value - PROMISING_GAP:
                 seen.append(summit)
                 coef, parameters = host.coef.copy(), host.parameters.copy()

@@ -54,7 +54,7 @@ class Starts:
         coef = self.coef.copy()
         for term, vector in zip(problem.lag_terms, weights, strict=True):
             coef[problem.slices[term.lag]] = vector
-        expansion = likelihood.expand(likelihood.evaluate(coef, self.parameters[-1]))
+        expansion = likelihood.expand_at(coef, self.parameters[-1])
         parameters = problem.moderate_smoothing(expansion, self.parameters, problem.curves)
         precision = problem.criterion.precision(parameters)
         expansion = problem.finder.held_step(expansion, precision)
@@ -78,7 +78,7 @@ class Probe:
         precision = problem.criterion.precision(starts.parameters)
         for index in problem.curves:
             held[problem.slices[index]] = True
-        null = likelihood.expand(likelihood.evaluate(coef, starts.parameters[-1]))
+        null = likelihood.expand_at(coef, starts.parameters[-1])
         system = problem.finder.held_system(null, precision, held)
         coef += system.solve(null.gradient - precision * coef)
         for index in problem.curves:
@@ -88,7 +88,7 @@ class Probe:
             with_level = np.column_stack([curve.basis, np.ones(len(x))])
             faint = np.linalg.solve(with_level, _FAINT_SLOPE * x + _FAINT_BEND * x**2)
             coef[problem.slices[index]] = faint[:-1]
-        expansion = likelihood.expand(likelihood.evaluate(coef, null.point.psi))
+        expansion = likelihood.expand_at(coef, null.point.psi)
         information = expansion.information
         self.information, self.second = information.core, expansion.second
         cross = np.vstack([information.core[:, lags], information.cross[:, lags]])

@@ -14,7 +14,7 @@ from ._generators import SimulatedData
 TARGETS = ("w", "w_delta", "f", "effect", "trend", "theta")
 
 
-def _against(result: pd.DataFrame, truth: Array) -> dict[str, float]:
+def against(result: pd.DataFrame, truth: Array) -> dict[str, float]:
     estimate, lower, upper = (result[name].to_numpy() for name in ("estimate", "lower", "upper"))
     return {
         "rmse": float(np.sqrt(np.mean((estimate - truth) ** 2))),
@@ -65,20 +65,20 @@ def score_fit(
         lags, weights = data.weights.to_numpy().T
         for target, method in (("w", "sampling"), ("w_delta", "delta")):
             if target in targets:
-                scores[target] = _against(regressor.lag_weights(lags, method, level), weights)
+                scores[target] = against(regressor.lag_weights(lags, method, level), weights)
         if "f" in targets:
             ace, response = data.response.to_numpy().T
             with warnings.catch_warnings():  # the true range need not lie inside the fitted one
                 warnings.simplefilter("ignore", ExtrapolationWarning)
                 curve = regressor.response_curve(ace, level=level)
-            scores["f"] = _against(curve, response - response.mean())
+            scores["f"] = against(curve, response - response.mean())
     if "effect" in targets and regressor.exposures_:
         effect = regressor.exposure_effect(final_step(model, data.X)[1][rows], level)
-        scores["effect"] = _against(effect, data.truth["effect"].to_numpy()[rows])
+        scores["effect"] = against(effect, data.truth["effect"].to_numpy()[rows])
     if "trend" in targets and any(term.column == "time" for term in regressor.terms_):
         thinned = np.flatnonzero(rows)[:: max(rows.sum() // 200, 1)]
         trend = regressor.term_effect("time", data.X["time"].to_numpy()[thinned], level)
-        scores["trend"] = _against(trend, data.truth["trend"].to_numpy()[thinned])
+        scores["trend"] = against(trend, data.truth["trend"].to_numpy()[thinned])
     if "theta" in targets and data.theta is not None and regressor.theta_ is not None:
         scores["theta"] = {"error": regressor.theta_ - data.theta}
     return scores
