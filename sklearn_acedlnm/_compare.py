@@ -13,7 +13,7 @@ from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
-from ._data.table import as_numbers
+from ._frame.table import as_numbers
 from ._pipelines import final_step, named_models, take_rows
 from ._transformers.interpolator import ExposureSplineInterpolator
 

@@ -15,7 +15,7 @@ PACKAGE = Path(sklearn_acedlnm.__file__).parent
 LAYERS = [
     {"_docstrings", "_jit", "_progress", "_state", "_threads", "_typing", "exceptions"},
     {"_splines"},
-    {"_data"},
+    {"_frame"},
     {"_terms", "_families"},
     {"_solver"},
     {"_inference"},

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.limits import MAX_LAG_BASIS, check_integer
 from .._docstrings import shared_docs
+from .._frame.limits import MAX_LAG_BASIS, check_integer
 from .._inference.effects import Effects
 from .._state import public
 from .._terms.adaptive import AdaptiveTerm

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.features import read_after_fit
-from .._data.limits import check_integer
 from .._docstrings import shared_docs
+from .._frame.features import read_after_fit
+from .._frame.limits import check_integer
 from .._inference import outcomes, report
 from .._inference.effects import Effects
 from .._inference.intervals import limits

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.lag_columns import LagColumns
-from .._data.table import Table, as_labels, as_numbers
-from .._data.times import holds_dates
+from .._frame.lag_columns import LagColumns
+from .._frame.table import Table, as_labels, numbers_unless_labels
+from .._frame.times import holds_dates
 from .._terms.covariates import Factor, Linear, RandomEffect, Smooth, Term
 from .._typing import Array
 
@@ -53,7 +53,11 @@ def automatic_terms(table: Table, names: list[str], y: Array) -> tuple[list[Term
 def _term_for(column: pd.Series, name: str, y: Array) -> Term | None:
     if holds_dates(column) or column.dtype.kind == "m":
         return Smooth(name) if column.nunique() > 1 else None
-    values = None if isinstance(column.dtype, pd.CategoricalDtype) else _numbers(column, name)
+    values = (
+        None
+        if isinstance(column.dtype, pd.CategoricalDtype)
+        else numbers_unless_labels(column, name)
+    )
     if values is None:
         n_levels = len(as_labels(column, name).present())
         if n_levels > max(MOST_FACTOR_LEVELS, len(column) / 2):
@@ -74,16 +78,3 @@ def _term_for(column: pd.Series, name: str, y: Array) -> Term | None:
     if n_values < 2:
         return None
     return Smooth(name) if n_values >= FEWEST_SMOOTH_VALUES else Linear(name)
-
-
-def _numbers(column: pd.Series, name: str) -> Array | None:
-    """Return the column as numbers, or None if it is labels."""
-    if pd.api.types.is_numeric_dtype(column.dtype):
-        return as_numbers(column, name)
-    try:
-        return as_numbers(column, name)
-    except ValueError:
-        present = column.dropna().astype(object)
-        if pd.to_numeric(present, errors="coerce").notna().mean() > 0.9:
-            raise  # numbers with a few stray cells, not labels
-        return None

@@ -11,11 +11,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.features import read_after_fit, read_for_fit
-from .._data.limits import check_integer
-from .._data.table import Table, listing
 from .._docstrings import shared_docs
 from .._families import FAMILIES
+from .._frame.features import read_after_fit, read_for_fit
+from .._frame.limits import check_integer
+from .._frame.table import Table, listing
 from .._inference.model import Model
 from .._solver import Options
 from .._state import VersionedState

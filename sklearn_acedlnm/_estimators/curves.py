@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.table import listing
-from .._data.times import to_dates
 from .._docstrings import shared_docs
+from .._frame.table import listing
+from .._frame.times import to_dates
 from .._inference.effects import GRID_POINTS, Effects
 from .._inference.intervals import limits, normal_limits
 from .._terms.covariates import Term

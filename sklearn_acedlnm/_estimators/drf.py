@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
-from .._data import limits
 from .._docstrings import shared_docs
+from .._frame import limits
 from .._state import public
 from .._terms.exposure import Exposure
 from .._terms.fixed import CrossBasisTerm

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.limits import MAX_COEFFICIENTS
-from .._data.table import listing
 from .._families import Family
+from .._frame.limits import MAX_COEFFICIENTS
+from .._frame.table import listing
 from .._inference.model import Model, Posterior
 from .._inference.report import BlockReport, Report
 from .._inference.smoothing import curve_share

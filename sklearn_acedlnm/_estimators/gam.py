@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
-from .._data.limits import MAX_BASIS, check_integer
 from .._docstrings import shared_docs
+from .._frame.limits import MAX_BASIS, check_integer
 from .._state import public
 from .._terms.bases import SplineBasis
 from .._terms.exposure import Exposure

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.table import listing, plain
+from .._frame.table import listing, plain
 from .._inference.effects import Effects
 from .._inference.intervals import limits
 from .._typing import Array

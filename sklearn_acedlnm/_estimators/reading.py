@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.lag_columns import LagColumns
-from .._data.table import Table, as_labels, as_numbers, as_vector, listing
-from .._data.times import as_times
 from .._families import Family
+from .._frame.lag_columns import LagColumns
+from .._frame.table import Table, as_labels, as_numbers, as_vector, listing
+from .._frame.times import as_times
 from .._inference.model import Covariate, Model, Rows
 from .._splines.window import natural_operator
 from .._terms.bases import LevelBasis

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._data.table import listing
+from .._frame.table import listing
 from .training import Training
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._data.lag_columns import LagColumns, find_lag_columns, next_rows, refuse_unnamed_window
-from .._data.table import Labels, Table, as_labels, as_numbers
-from .._data.times import Times, as_times
+from .._frame.lag_columns import LagColumns, find_lag_columns, next_rows, refuse_unnamed_window
+from .._frame.table import Labels, Table, as_labels, as_numbers
+from .._frame.times import Times, as_times
 from .._inference.model import Covariate
 from .._solver import Outcome
 from .._terms.blocks import Block

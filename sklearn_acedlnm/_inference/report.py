@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._data.times import DAY
+from .._frame.times import DAY
 from .._state import record
 from .._terms.adaptive import AdaptiveTerm
 from .._terms.bases import LevelBasis, LinearBasis

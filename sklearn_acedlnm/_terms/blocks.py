@@ -1,22 +1,35 @@
 """What the solver is given: blocks of coefficients, as plain arrays."""
 
 from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._typing import Array
 
+Role = Literal["intercept", "lag weights", "exposure", "covariate", "random effect", "nuisance"]
+
+
+class Level(NamedTuple):
+    """The rows whose entry in ``codes`` is ``code``. The levels of a column share ``codes``."""
+
+    codes: Array
+    code: int
+
 
 @dataclass(eq=False)
 class Block:
     """Coefficients with their diagonal penalties, one row for each smoothing parameter.
 
-    A block with a ``stratum`` acts only on the rows of that stratum.
+    A block with a ``level`` acts only on those rows. Its arrays still span all rows, so that
+    the levels of a term can share them.
     """
 
     penalties: Array
     stratum: int | None = field(default=None, kw_only=True)
+    level: Level | None = field(default=None, kw_only=True)
+    role: Role = field(default="covariate", kw_only=True)
 
     @property
     def size(self) -> int:
@@ -92,6 +105,21 @@ class CurveBlock(Block):
 
     lag: LagBlock
     basis: Array
+    multiplier: Array | None = None  # by row: the block adds multiplier times f
+
+
+@dataclass(eq=False)
+class StrataBlock(Block):
+    """An intercept for each code in ``index``, conditioned out. It has no coefficients."""
+
+    index: Array
+
+
+@dataclass(eq=False)
+class ProcessBlock(Block):
+    """A latent AR(1) process at the rows' `axis_keys`. It has no coefficients."""
+
+    keys: Array
 
 
 def mean_spline_row(first: Array, values: Array, weight: Array, n_raw: int) -> Array:

@@ -11,8 +11,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from .._data.limits import MAX_BASIS, check_integer
-from .._data.times import DAY
+from .._frame.limits import MAX_BASIS, check_integer
+from .._frame.times import DAY
 from .._state import public
 from .._typing import Array
 from .bases import Basis, LevelBasis, LinearBasis, SplineBasis

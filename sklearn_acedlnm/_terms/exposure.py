@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._data.lag_columns import LagColumns
+from .._frame.lag_columns import LagColumns
 from .._splines.basis import unit_integrals
 from .._splines.window import history_integrals
 from .._state import record

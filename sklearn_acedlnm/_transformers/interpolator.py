@@ -10,20 +10,21 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._data import limits
-from .._data.features import fitted_names, read_after_fit, read_for_fit
-from .._data.lag_columns import LagColumns
-from .._data.table import Table, as_list, as_numbers, as_table, listing
-from .._data.times import Times, as_times
+from .._frame import limits
+from .._frame.axis import AXIS_ATTRIBUTE
+from .._frame.features import fitted_names, read_after_fit, read_for_fit
+from .._frame.grid import infer_grid, last_samples, sampling_grid, warn_if_weeks_may_end
+from .._frame.lag_columns import LagColumns
+from .._frame.observations import Observations, axis_keys
+from .._frame.table import Table, as_list, as_numbers, as_table, listing
+from .._frame.timeline import Timeline, refuse_dates_as_integers
+from .._frame.times import Times, as_times
 from .._splines.interpolation import sample_spline
 from .._splines.window import sample_windows
 from .._state import VersionedState, public
 from .._typing import Array
 from ..exceptions import BridgedGapWarning
-from .grid import infer_grid, last_samples, sampling_grid, warn_if_weeks_may_end
-from .record import Observations, axis_keys
 from .saved_series import pack_series, unpack_series
-from .timeline import Timeline, refuse_dates_as_integers
 
 
 @public
@@ -255,7 +256,12 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
             warnings.warn(message, BridgedGapWarning, stacklevel=2)
         seen = [name for name in fitted_names(self) if name not in self.exposures_]
         kept = table.frame[[name for name in seen if name in table.frame.columns]]
-        return pd.concat([*parts, kept], axis=1)
+        lagged, timeline = pd.concat([*parts, kept], axis=1), self._timeline
+        if timeline.source != "order":
+            time = timeline.time if timeline.source == "column" else None
+            step = self._grid.step if self._grid.clock == "number" else self.step_
+            lagged.attrs[AXIS_ATTRIBUTE] = {"time": time, "group": timeline.group, "step": step}
+        return lagged
 
     def _anchors(self, table: Table) -> Array:
         """Return the key of the latest sample in each row's window."""

@@ -9,9 +9,9 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._data import limits
-from .._data.features import fitted_names, read_after_fit, read_for_fit
-from .._data.lag_columns import LagColumns, find_lag_columns, refuse_unnamed_window
+from .._frame import limits
+from .._frame.features import fitted_names, read_after_fit, read_for_fit
+from .._frame.lag_columns import LagColumns, find_lag_columns, refuse_unnamed_window
 from .._splines.window import N_EDGES, integral_operator, natural_operator
 from .._state import VersionedState, public
 from .._typing import Array
@@ -114,9 +114,10 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
             integrals = (operator.T @ window.T).T
             parts.append(pd.DataFrame(integrals, table.frame.index, columns.integrals, copy=False))
         seen = [name for name in fitted_names(self) if name in table.frame.columns]
-        return pd.concat(
-            [table.frame if seen == table.names else table.frame[seen], *parts], axis=1
-        )
+        kept = table.frame if seen == table.names else table.frame[seen]
+        result = pd.concat([kept, *parts], axis=1)
+        result.attrs = table.frame.attrs
+        return result
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the names of the output columns.

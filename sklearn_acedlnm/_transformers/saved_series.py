@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.table import as_labels, as_table
-from .._data.times import holds_dates
+from .._frame.table import as_labels, as_table
+from .._frame.times import holds_dates
 
 
 def _pack(column: pd.Series) -> dict[str, Any]:

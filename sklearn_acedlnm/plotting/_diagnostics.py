@@ -7,8 +7,8 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from .._docstrings import shared_docs
+from .._frame.autocorrelation import autocorrelation
 from .._pipelines import final_step, interpolator_of
-from .._transformers.autocorrelation import autocorrelation
 from ._style import COLORS, GREY, baseline, format_dates, panels
 
 _MAX_LAG = 30

@@ -10,10 +10,10 @@ from scipy import signal
 from sklearn.pipeline import Pipeline
 
 from .. import AceDLNMRegressor, ExposureSplineInterpolator, LagIntegralTransformer, Smooth
-from .._data.limits import MAX_LAG, check_integer
-from .._data.table import as_numbers
 from .._docstrings import shared_docs
 from .._families import FAMILIES
+from .._frame.limits import MAX_LAG, check_integer
+from .._frame.table import as_numbers
 from .._splines.basis import gauss_legendre
 from .._splines.interpolation import sample_spline
 from .._typing import Array

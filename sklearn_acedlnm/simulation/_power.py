@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import special
 
 from .. import GAMRegressor
-from .._data.limits import check_integer
 from .._docstrings import shared_docs
+from .._frame.limits import check_integer
 from .._pipelines import final_step
 from ._generators import SimulatedData, cumulative_exposure, make_ace, read_series
 from ._runner import run_study

@@ -10,8 +10,8 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from .._data.limits import check_integer
 from .._docstrings import shared_docs
+from .._frame.limits import check_integer
 from .._pipelines import final_step, named_models
 from .._progress import in_parallel
 from .._threads import serial_blas

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._data.table import as_labels, as_table, as_vector
 from .._docstrings import shared_docs
+from .._frame.table import as_labels, as_table, as_vector
 from .._pipelines import final_step
 from .._progress import in_parallel
 from .._threads import serial_blas

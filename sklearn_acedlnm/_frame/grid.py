@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.limits import MAX_GAP_YEARS, MAX_GRID_STEPS
-from .._data.times import DAY, Times, to_dates, to_seconds
 from .._state import record
 from .._typing import Array
+from .limits import MAX_GAP_YEARS, MAX_GRID_STEPS
+from .times import DAY, Times, to_dates, to_seconds
 
 _OFF_GRID = 0.02  # share of a step by which a time may miss the grid, for rounded decimal years
 _SECONDS = {"minute": 60.0, "hour": 3600.0, "day": DAY, "week": 7 * DAY}

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from .._typing import Array
-from .table import as_numbers
+from .table import Table, as_numbers
 
 DAY = 86_400.0  # dates are seconds since 1970
 _ISO = re.compile(r"\d{4}[-/]\d{1,2}([-/]\d{1,2}([T ].*)?)?$")
@@ -32,6 +32,11 @@ class Times:
     zone: Any = None
     day_first: bool | None = None
     is_period: bool = False
+
+    @property
+    def layout(self) -> Any:
+        """Return what a later table needs to be read the same way, as built-in types."""
+        return self.day_first
 
     def show(self, value: float) -> str:
         return str(to_dates(np.array([value]))[0]) if self.is_date else f"{value:g}"
@@ -59,6 +64,15 @@ def holds_dates(values: pd.Series | pd.Index) -> bool:
     if isinstance(first, str):
         return bool(_ISO.match(first.strip()) or _DAY_AND_MONTH.match(first.strip()))
     return isinstance(first, dt.date | np.datetime64 | pd.Period)
+
+
+def read_times(table: Table, column: Any, layout: Any = None, is_date: bool | None = None) -> Times:
+    """Read the time or the numbers that a term or ``time=`` names.
+
+    After a fit, ``layout`` and ``is_date`` are what the `Times` of that fit held.
+    """
+    name = table.resolve(column, "A term")
+    return as_times(table.column(name), name, layout)
 
 
 def as_times(series: pd.Series, name: str, day_first: bool | None = None) -> Times:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.table import as_table
-from .._data.times import to_dates
 from .._typing import Array
 from .grid import infer_grid
-from .record import Observations
+from .observations import Observations
+from .table import as_table
 from .timeline import Timeline
+from .times import to_dates
 
 
 def autocorrelation(

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.table import Table, as_labels, as_list
-from .._data.times import Times, as_times, holds_dates
 from .._state import record
 from .._typing import Array
-from .record import axis_keys
+from .observations import axis_keys
+from .table import Table, as_labels, as_list
+from .times import Times, as_times, holds_dates
 
 
 @record("timeline")

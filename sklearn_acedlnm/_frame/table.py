@@ -243,3 +243,16 @@ def as_vector(values: Any, name: str, table: Table) -> Array:
             f"{len(values)}. Pass one value for each row."
         )
     return as_numbers(values, name)
+
+
+def numbers_unless_labels(column: pd.Series, name: str) -> Array | None:
+    """Return the column as numbers, or None if it is labels."""
+    if types.is_numeric_dtype(column.dtype):
+        return as_numbers(column, name)
+    try:
+        return as_numbers(column, name)
+    except ValueError:
+        present = column.dropna().astype(object)
+        if pd.to_numeric(present, errors="coerce").notna().mean() > 0.9:
+            raise  # numbers with a few stray cells, not labels
+        return None

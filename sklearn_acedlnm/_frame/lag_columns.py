@@ -9,6 +9,7 @@ import numpy as np
 from .._splines.window import N_EDGES
 from .._state import record
 from .._typing import Array
+from .table import Table
 
 _LAG_ZERO = re.compile(r"(.*)__lag0of(\d{1,5})$", re.DOTALL)
 _COUNTED = re.compile(r"(.*)__(sample|integral)0of(\d{1,5})$", re.DOTALL)
@@ -87,6 +88,16 @@ def find_lag_columns(names: Sequence[str]) -> list[LagColumns]:
                 "ExposureSplineInterpolator adds."
             )
     return sorted(found, key=lambda columns: columns.exposure)
+
+
+def verify_lag_columns(table: Table, columns: LagColumns) -> None:
+    """Refuse lag columns that a later step has changed."""
+    flags = table.matrix([columns.complete])[:, 0]
+    if ((flags != 0) & (flags != 1) & ~np.isnan(flags)).any():
+        raise ValueError(
+            f"{columns.complete!r} must be 0 or 1, so the lag columns have been changed. Put any "
+            "scaling before ExposureSplineInterpolator; the model itself needs none."
+        )
 
 
 def next_rows(lags: Array) -> Array:

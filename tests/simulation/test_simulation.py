@@ -134,7 +134,7 @@ def test_a_folder_of_another_study_is_refused(tmp_path):
 
 
 def test_a_checkpoint_of_format_1_resumes(tmp_path):
-    saved = Path(__file__).parent / "saved" / "checkpoint_format1"
+    saved = Path(__file__).parents[1] / "saved" / "checkpoint_format1"
     for path in saved.iterdir():
         (tmp_path / path.name).write_bytes(path.read_bytes())
     results = study({"dlm": DLMRegressor(n_draws=200)}, 3, checkpoint=tmp_path)

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 from helpers import FAMILIES, TERMS, make_city, make_pipe, outcome_for
 from sklearn_acedlnm import AceDLNMRegressor, DRFDLNMRegressor, Linear, RandomEffect
-from sklearn_acedlnm._data.table import as_table
 from sklearn_acedlnm._families import FAMILIES as BY_NAME
+from sklearn_acedlnm._frame.table import as_table
 from sklearn_acedlnm._solver.linalg import Arrow, TangentSystem
 from sklearn_acedlnm._solver.problem import Problem
 from sklearn_acedlnm._solver.starts import Starts
