@@ -8,13 +8,13 @@ from .._families import Family
 from .._terms.blocks import Block
 from .._threads import serial_blas
 from .._typing import Array
+from .backfitting import BackfittingSearch
 from .chunk import Outcome
 from .inner import SPHERE_RIDGE
 from .laml import Evaluation
 from .linalg import TangentSystem
 from .problem import Problem
 from .search import Options, Search
-from .several import TermByTermSearch
 
 
 @dataclass
@@ -60,7 +60,7 @@ def solve(
     """Fit the blocks; see `Problem` for the arguments."""
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
         problem = Problem(blocks, outcome, family, strata, fixed, paper)
-        search = (TermByTermSearch if len(problem.lag_terms) > 1 else Search)(problem, options)
+        search = (BackfittingSearch if len(problem.lag_terms) > 1 else Search)(problem, options)
         search.run()
         return _summarize(search)
 

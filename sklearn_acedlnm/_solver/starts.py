@@ -9,8 +9,8 @@ from .likelihood import Point
 from .problem import Problem, Start, log_lambda_for
 
 Weights = list[Array]  # one unit vector for each lag term
-_FAINT_SLOPE, _FAINT_BEND = 1e-6, 1e-12
-_PROBE_DF = 2.0
+_SMALL_SLOPE, _SMALL_CURVATURE = 1e-6, 1e-12
+_DIRECTION_DF = 2.0
 
 
 def _unit(vector: Array, flat: Array) -> Array:
@@ -63,8 +63,8 @@ class Starts:
         return Start(expansion, np.clip(parameters, problem.box.lower, problem.box.upper))
 
 
-class Probe:
-    """Weights that the data suggest, all from one pass in which every f is a faint parabola.
+class ScoreDirections:
+    """Weights that the data suggest, all from one pass in which every f is a nearly flat parabola.
 
     The Gauss-Newton system is then that of the linear distributed lag model, and the
     second-order part holds the residuals' covariance with each pair of lag integrals.
@@ -86,8 +86,8 @@ class Probe:
             assert isinstance(curve, CurveBlock)
             x = np.arange(len(curve.basis)) - 1.0 - curve.lag.origin
             with_level = np.column_stack([curve.basis, np.ones(len(x))])
-            faint = np.linalg.solve(with_level, _FAINT_SLOPE * x + _FAINT_BEND * x**2)
-            coef[problem.slices[index]] = faint[:-1]
+            parabola = np.linalg.solve(with_level, _SMALL_SLOPE * x + _SMALL_CURVATURE * x**2)
+            coef[problem.slices[index]] = parabola[:-1]
         expansion = likelihood.expand_at(coef, null.point.psi)
         information = expansion.information
         self.information, self.second = information.core, expansion.second
@@ -106,7 +106,7 @@ class Probe:
             precision[run] = 1e-6 * diagonal[run].max()
             for penalty in self.problem.lag_block(term).penalties:
                 ratios = diagonal[run][penalty > 0] / penalty[penalty > 0]
-                precision[run] += np.exp(log_lambda_for(ratios, _PROBE_DF)) * penalty
+                precision[run] += np.exp(log_lambda_for(ratios, _DIRECTION_DF)) * penalty
         whole = np.diag(precision)
         whole[np.ix_(self.lags, self.lags)] += gram
         return whole
@@ -122,7 +122,7 @@ class Probe:
     def quadratic(self) -> Weights:
         """Return the weights along which the outcome bends most: principal Hessian directions.
 
-        They find a U-shaped f, which a linear model cannot see.
+        They find a U-shaped f, which a linear model cannot see (Li, 1992, JASA 87, 1025-1039).
         """
         gram = self.information[np.ix_(self.lags, self.lags)]
         metric, weights = self._smoothed(gram), []
