@@ -17,7 +17,7 @@ LAYERS = [
     {"_splines"},
     {"_frame"},
     {"_terms", "_families"},
-    {"_solver"},
+    {"_solver", "bases"},
     {"_inference"},
     {"_estimators", "_transformers"},
     {"__init__", "_compare", "_pipelines", "datasets", "plotting", "simulation"},

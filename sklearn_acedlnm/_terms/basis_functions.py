@@ -1,0 +1,106 @@
+"""Unpenalized bases with their knots and bounds fixed. Each turns values into columns."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
+
+from .._state import record
+from .._typing import Array
+
+
+class FittedBasis(ABC):
+    """Basis functions of one variable."""
+
+    def matrix(self, values: ArrayLike) -> Array:
+        """Return the functions along a new last axis. A missing value gives missing columns."""
+        x = np.asarray(values, float)
+        flat = x.ravel()
+        columns = self._columns(flat)
+        columns[np.isnan(flat)] = np.nan
+        return columns.reshape(*x.shape, columns.shape[1])
+
+    @property
+    def n_columns(self) -> int:
+        return self._columns(np.zeros(1)).shape[1]
+
+    @abstractmethod
+    def _columns(self, x: Array) -> Array: ...
+
+
+@record("spline_functions")
+@dataclass
+class SplineFunctions(FittedBasis):
+    """B-splines on ``knots``, of which the first and the last are the bounds.
+
+    A natural spline has no curvature at the bounds and is linear beyond them. Any other
+    continues its outer polynomials. Without the intercept, all are zero at the lower bound.
+    """
+
+    knots: Array
+    degree: int
+    natural: bool
+    intercept: bool
+
+    def _columns(self, x: Array) -> Array:
+        padded = np.pad(self.knots, self.degree, mode="edge")
+        weights = np.eye(len(padded) - self.degree - 1)[:, 0 if self.intercept else 1 :]
+        spline = BSpline(padded, weights, self.degree)
+        if not self.natural:
+            return spline(x)
+        bounds = self.knots[[0, -1]]
+        free = np.linalg.qr(spline(bounds, nu=2).T, mode="complete")[0][:, 2:]
+        spline = BSpline(padded, weights @ free, self.degree)
+        inside = np.clip(x, *bounds)
+        columns, beyond = spline(inside), np.flatnonzero(x != inside)
+        columns[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], nu=1)
+        return columns
+
+
+@record("polynomial_functions")
+@dataclass
+class PolynomialFunctions(FittedBasis):
+    """Legendre polynomials on [low, high]."""
+
+    low: float
+    high: float
+    degree: int
+    intercept: bool
+
+    def _columns(self, x: Array) -> Array:
+        scaled = (2 * x - self.low - self.high) / ((self.high - self.low) or 1.0)
+        return legvander(scaled, self.degree)[:, 0 if self.intercept else 1 :]
+
+
+@record("threshold_functions")
+@dataclass
+class ThresholdFunctions(FittedBasis):
+    """The shortfall under ``below`` and the excess over ``above``, in the variable's units."""
+
+    below: float | None
+    above: float | None
+    intercept: bool
+
+    def _columns(self, x: Array) -> Array:
+        columns = [np.ones(len(x))] if self.intercept else []
+        if self.below is not None:
+            columns.append(np.maximum(self.below - x, 0.0))
+        if self.above is not None:
+            columns.append(np.maximum(x - self.above, 0.0))
+        return np.column_stack(columns)
+
+
+@record("step_functions")
+@dataclass
+class StepFunctions(FittedBasis):
+    """Indicators of intervals closed on the left. Without the intercept, the first is left out."""
+
+    breaks: Array
+    intercept: bool
+
+    def _columns(self, x: Array) -> Array:
+        indicators = np.eye(len(self.breaks) + 1)[:, 0 if self.intercept else 1 :]
+        return indicators[np.searchsorted(self.breaks, x, side="right")]

@@ -1,0 +1,405 @@
+"""The unpenalized bases that users choose, with ``basis=`` and ``lag_basis=``."""
+
+import dataclasses
+import math
+import numbers
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._frame.limits import check_integer
+from .._typing import Array
+from .basis_functions import (
+    FittedBasis,
+    PolynomialFunctions,
+    SplineFunctions,
+    StepFunctions,
+    ThresholdFunctions,
+)
+
+_MAX_DEGREE = 20
+_MAX_DF = 5000
+_RANK_SAMPLE = 2000  # values that are tried first, to spare a long series the full check
+_RANK_TOLERANCE = 1e-9
+
+T = TypeVar("T", bound=type)
+
+
+def _public(cls: T) -> T:
+    cls.__module__ = "sklearn_acedlnm.bases"
+    return cls
+
+
+@dataclass(frozen=True, repr=False)
+class ChosenBasis(ABC):
+    """The settings of an unpenalized basis. They are checked when a model is fitted."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, _plain(getattr(self, field.name)))
+
+    def __repr__(self) -> str:
+        settings = [
+            f"{field.name}={_short(getattr(self, field.name))}"
+            for field in dataclasses.fields(self)
+            if getattr(self, field.name) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+    def __sklearn_clone__(self) -> Self:
+        return dataclasses.replace(self)
+
+    def _learn(self, values: ArrayLike, intercept: bool, subject: str) -> FittedBasis:
+        """Return the basis for these training values, which are lags if ``intercept``."""
+        x = np.asarray(values, float).ravel()
+        x, name = x[np.isfinite(x)], f"{self!r} for {subject}"
+        if not len(x):
+            raise ValueError(f"{name} has no values to be fitted to.")
+        basis = self._functions(x, intercept, name)
+        _check_rank(basis, np.unique(x), intercept, name)
+        return basis
+
+    @abstractmethod
+    def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
+        """Check the settings, and place the basis on finite values."""
+
+
+class _Spline(ChosenBasis):
+    """What the two splines share: the placing of knots."""
+
+    df: int | None
+    knots: Any
+    percentiles: Any
+    bounds: Any
+    _natural: ClassVar[bool]
+
+    def _spline(self, x: Array, degree: int, intercept: bool, name: str) -> FittedBasis:
+        given = [key for key in ("df", "knots", "percentiles") if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f"{name} has {' and '.join(given)}, which each place knots. Give one.")
+        without_knots = (1 if self._natural else degree) + intercept
+        low, high = _bounds(self.bounds, x, name)
+        if self.df is not None:
+            n_knots = check_integer(self.df, f"df of {name}", without_knots, _MAX_DF)
+            n_knots -= without_knots
+            inside = x[(x >= low) & (x <= high)]
+            knots = np.quantile(inside, np.linspace(0, 1, n_knots + 2)[1:-1])
+        elif self.percentiles is not None:
+            percentiles = _numbers(self.percentiles, f"percentiles of {name}")
+            if np.any((percentiles <= 0) | (percentiles >= 100)):
+                raise ValueError(f"The percentiles of {name} must lie between 0 and 100.")
+            if len(percentiles) and percentiles[-1] < 1:
+                raise ValueError(
+                    f"The percentiles of {name} are all below 1. They run from 0 to 100: write "
+                    "90, not 0.9."
+                )
+            knots = np.percentile(x, percentiles)
+        else:
+            knots = _numbers(() if self.knots is None else self.knots, f"knots of {name}")
+            _check_inside(knots, low, high, name, self.bounds is not None)
+        _check_size(len(knots) + without_knots, len(np.unique(x)), intercept, name)
+        edges = np.r_[low, knots, high]
+        if np.any(np.diff(edges) <= 0):
+            raise ValueError(
+                f"{name} puts knots at {_short(tuple(knots.tolist()))}, which must differ and lie "
+                f"between {low:g} and {high:g}. Where many values are tied, give knots= instead."
+            )
+        return SplineFunctions(edges, degree, self._natural, intercept)
+
+
+@_public
+@dataclass(frozen=True, repr=False)
+class NaturalSpline(_Spline):
+    """A cubic spline that is linear beyond its bounds, as R's ``ns``.
+
+    Give one of ``df``, ``knots`` and ``percentiles``. With none, it is a straight line.
+
+    Parameters
+    ----------
+    df : int, optional
+        The number of columns, with knots at even quantiles. As in R, the intercept is among
+        them in a lag basis, and in no other.
+    knots : list of float, optional
+        The inner knots.
+    percentiles : list of float, optional
+        The inner knots, as percentiles of the data from 0 to 100.
+    bounds : (float, float), optional
+        The boundary knots. By default, the range of the data or of the lags.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm.bases import NaturalSpline
+    >>> NaturalSpline(percentiles=[10, 75, 90])
+    NaturalSpline(percentiles=(10, 75, 90))
+    """
+
+    df: int | None = None
+    knots: Any = None
+    percentiles: Any = None
+    bounds: Any = None
+    _natural = True
+
+    def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
+        return self._spline(x, 3, intercept, name)
+
+
+@_public
+@dataclass(frozen=True, repr=False)
+class BSpline(_Spline):
+    """A spline of any degree, as R's ``bs``. Beyond its bounds, its outer pieces go on.
+
+    Give one of ``df``, ``knots`` and ``percentiles``. With none, it is a polynomial.
+
+    Parameters
+    ----------
+    degree : int, default=3
+        The degree of the pieces.
+    df : int, optional
+        The number of columns, with knots at even quantiles. As in R, the intercept is among
+        them in a lag basis, and in no other.
+    knots : list of float, optional
+        The inner knots.
+    percentiles : list of float, optional
+        The inner knots, as percentiles of the data from 0 to 100.
+    bounds : (float, float), optional
+        The boundary knots. By default, the range of the data or of the lags.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm.bases import BSpline
+    >>> BSpline(degree=2, knots=[0, 20])
+    BSpline(degree=2, knots=(0, 20))
+    """
+
+    degree: int = 3
+    df: int | None = None
+    knots: Any = None
+    percentiles: Any = None
+    bounds: Any = None
+    _natural = False
+
+    def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
+        degree = check_integer(self.degree, f"degree of {name}", 1, _MAX_DEGREE)
+        return self._spline(x, degree, intercept, name)
+
+
+@_public
+@dataclass(frozen=True, repr=False)
+class Polynomial(ChosenBasis):
+    """A polynomial, as dlnm's ``poly``.
+
+    Parameters
+    ----------
+    degree : int
+        1 is a straight line. In a lag basis, 0 gives every lag the same weight.
+    bounds : (float, float), optional
+        The range on which the columns are orthogonal; by default, that of the data. It changes
+        the coefficients but not the curve. Give it to pool coefficients across data sets.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm.bases import Polynomial
+    >>> Polynomial(2)
+    Polynomial(degree=2)
+    """
+
+    degree: int
+    bounds: Any = None
+
+    def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
+        degree = check_integer(self.degree, f"degree of {name}", int(not intercept), _MAX_DEGREE)
+        return PolynomialFunctions(*_bounds(self.bounds, x, name), degree, intercept)
+
+
+@_public
+@dataclass(frozen=True, repr=False)
+class Threshold(ChosenBasis):
+    """No effect up to a threshold and a straight line beyond it, as dlnm's ``thr``.
+
+    Parameters
+    ----------
+    below : float, optional
+        The effect grows as the value falls under this.
+    above : float, optional
+        The effect grows as the value rises over this.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm.bases import Threshold
+    >>> Threshold(below=10, above=25)
+    Threshold(below=10, above=25)
+    """
+
+    below: float | None = None
+    above: float | None = None
+
+    def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
+        below, above = self.below, self.above
+        given = [value for value in (below, above) if value is not None]
+        if not given or not all(isinstance(v, numbers.Real) and math.isfinite(v) for v in given):
+            raise ValueError(f"{name} needs a number for below, for above, or for each.")
+        if given[0] > given[-1]:
+            raise ValueError(f"In {name}, below must not exceed above. Swap them.")
+        if (below is not None and below <= x.min()) or (above is not None and above >= x.max()):
+            raise ValueError(
+                f"No value passes the threshold of {name}: the data run from {x.min():g} to "
+                f"{x.max():g}. Move the threshold inside that range."
+            )
+        return ThresholdFunctions(below, above, intercept)
+
+
+@_public
+@dataclass(frozen=True, repr=False)
+class Steps(ChosenBasis):
+    """One level for each interval, as dlnm's ``strata``.
+
+    Parameters
+    ----------
+    breaks : list of float
+        The value at which each new interval starts. For lags, ``[1, 4]`` gives lag 0, lags 1
+        to 3, and lags from 4 on.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm.bases import Steps
+    >>> Steps([1, 4])
+    Steps(breaks=(1, 4))
+    """
+
+    breaks: Any
+
+    def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
+        breaks = _numbers(self.breaks, f"breaks of {name}")
+        if not len(breaks) and not intercept:
+            raise ValueError(f"{name} needs at least one break.")
+        counts = np.bincount(np.searchsorted(breaks, x, side="right"), minlength=len(breaks) + 1)
+        if not counts.all():
+            start, end = np.r_[-np.inf, breaks, np.inf][counts.argmin() :][:2]
+            raise ValueError(
+                f"{name} has no value from {start:g} up to {end:g}: the data run from "
+                f"{x.min():g} to {x.max():g}. Move or remove a break."
+            )
+        return StepFunctions(breaks, intercept)
+
+
+@_public
+@dataclass(frozen=True, repr=False)
+class Unconstrained(ChosenBasis):
+    """One free coefficient for each lag, as dlnm's ``integer``. For ``lag_basis`` only.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm.bases import Unconstrained
+    >>> Unconstrained()
+    Unconstrained()
+    """
+
+    def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
+        if not intercept:
+            raise ValueError(
+                f"{name}: this basis is for lags only. For one effect per level, use Steps."
+            )
+        return StepFunctions(np.unique(x)[1:], intercept)
+
+
+def log_knots(max_lag: int, n: int) -> Array:
+    """Place lag knots evenly on the log scale, as dlnm's ``logknots``.
+
+    Parameters
+    ----------
+    max_lag : int
+        The last lag.
+    n : int
+        The number of knots.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+        exp(k (1 + log max_lag) / (n + 1) - 1), for k from 1 to n.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm.bases import log_knots
+    >>> log_knots(21, 3).round(2).tolist()
+    [1.01, 2.78, 7.64]
+    """
+    max_lag = check_integer(max_lag, "max_lag of log_knots", 1, np.iinfo(np.int32).max)
+    n = check_integer(n, "n of log_knots", 1, _MAX_DF)
+    return np.exp(np.arange(1, n + 1) * (1 + np.log(max_lag)) / (n + 1) - 1)
+
+
+def _plain(value: Any) -> Any:
+    """Return lists and arrays as tuples, and NumPy's numbers as Python's."""
+    value = np.asarray(value, dtype=object).tolist()
+    if isinstance(value, list):
+        return tuple(map(_plain, value))
+    return value.item() if isinstance(value, np.number) else value
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_short, value))}{',' * (len(value) == 1)})"
+    return f"{value:g}" if isinstance(value, float) else repr(value)
+
+
+def _numbers(values: Any, what: str) -> Array:
+    """Return one number or several, sorted."""
+    items = values if isinstance(values, tuple) else (values,)
+    if not all(isinstance(item, numbers.Real) and math.isfinite(item) for item in items):
+        raise ValueError(f"The {what} must be finite numbers.")
+    if len(set(items)) < len(items):
+        raise ValueError(f"The {what} must differ from each other.")
+    return np.sort(np.array(items, float))
+
+
+def _bounds(bounds: Any, x: Array, name: str) -> tuple[float, float]:
+    if bounds is None:
+        return float(x.min()), float(x.max())
+    if len(_numbers(bounds, f"bounds of {name}")) != 2 or bounds[0] > bounds[1]:
+        raise ValueError(f"The bounds of {name} must be a pair (low, high).")
+    if not np.any((x >= bounds[0]) & (x <= bounds[1])):
+        raise ValueError(
+            f"No value lies within the bounds of {name}: the data run from {x.min():g} to "
+            f"{x.max():g}. Give the bounds in the data's units."
+        )
+    return float(bounds[0]), float(bounds[1])
+
+
+def _check_inside(knots: Array, low: float, high: float, name: str, bounded: bool) -> None:
+    outside = knots[(knots <= low) | (knots >= high)]
+    if len(outside):
+        raise ValueError(
+            f"The knot {outside[0]:g} of {name} is outside the {'bounds' if bounded else 'data'}: "
+            f"knots must lie strictly between {low:g} and {high:g}. Move or remove it."
+        )
+
+
+def _check_size(n_columns: int, n_distinct: int, intercept: bool, name: str) -> None:
+    if intercept and n_columns > n_distinct:
+        raise ValueError(
+            f"{name} has {n_columns} columns for only {n_distinct} lags. Choose a smaller basis, "
+            "or Unconstrained()."
+        )
+    if not intercept and n_columns >= n_distinct:
+        raise ValueError(
+            f"{name} has {n_columns} columns beside the intercept, for only {n_distinct} distinct "
+            "values. Choose a smaller basis."
+        )
+
+
+def _check_rank(basis: FittedBasis, distinct: Array, intercept: bool, name: str) -> None:
+    _check_size(basis.n_columns, len(distinct), intercept, name)
+    for x in (distinct[:: 1 + len(distinct) // _RANK_SAMPLE], distinct):
+        columns = basis.matrix(x)
+        if not intercept:
+            columns = np.column_stack([np.ones(len(x)), columns])
+        singular = np.linalg.svd(columns / np.abs(columns).max(0).clip(1e-300), compute_uv=False)
+        if np.sum(singular > _RANK_TOLERANCE * singular[0]) == columns.shape[1]:
+            return
+    raise ValueError(
+        f"The data cannot tell the columns of {name} apart: they run from {distinct[0]:g} to "
+        f"{distinct[-1]:g}, and too few values lie between some knots. Move or remove knots."
+    )
