@@ -1,27 +1,97 @@
-"""The one way in which this package compiles a function."""
+"""The one way in which this package compiles a function.
 
+A kernel may read constants only from files that mention numba or this module, since those are
+the files on which the cache is keyed.
+"""
+
+import functools
+import hashlib
+import os
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
 import numba.extending
+import numpy as np
 
-# NaN and infinity keep their meaning: the line search relies on them.
-_FAST_MATH = {"contract", "reassoc", "arcp"}
+_INTERPRETED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
+# Whether the kernels do without LLVM's vector instructions.
+PORTABLE = _INTERPRETED or os.environ.get("SKLEARN_ACEDLNM_PORTABLE", "0") not in ("", "0")
+
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    # NaN and infinity keep their meaning: the line search relies on them.
+    "fastmath": {"contract", "reassoc", "arcp"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+def source_key(package: Path) -> str | None:
+    """Return a digest of every file that holds compiled code, or None if there is no source."""
+    sources = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
+    compiled = [text for text in sources if b"_jit import" in text or b"from numba" in text]
+    return hashlib.sha256(b"\0".join(compiled)).hexdigest()[:12] if compiled else None
+
+
+_KEY = source_key(Path(__file__).parent)
+
+
+class _OptionalCache:
+    """numba's cache of one kernel, where a full disk or a damaged file costs only time."""
+
+    def __init__(self, cache: Any, stem: str) -> None:
+        self._cache, self._stem = cache, stem
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return self._cache.load_overload(*arguments)
+        except Exception:
+            with suppress(OSError):
+                self._cache.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            self._cache.save_overload(*arguments)
+            for path in Path(self._cache.cache_path).glob(f"{self._stem}.*.nb[ic]"):
+                if str(_KEY) not in path.name:  # left by other sources
+                    path.unlink()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call, release the GIL, and cache on disk where that is possible."""
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": _FAST_MATH,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
+    if _INTERPRETED:
+        return _without_float_warnings(function)
+    # numba checks only a kernel's own file, though its callees are compiled into it. It names
+    # cache files after the function, so with the key in that name stale code is never opened.
+    name = function.__qualname__
+    function.__qualname__ = f"{name}.{_KEY}{'_portable' * PORTABLE}"
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable cache folder: compile in each process instead
-        return numba.njit(**options)(function)
+        compiled: Any = numba.njit(cache=_KEY is not None, **_OPTIONS)(function)
+    except (RuntimeError, OSError):  # no writable cache folder: compile in each process instead
+        return numba.njit(**_OPTIONS)(function)
+    finally:
+        function.__qualname__ = name
+    compiled.__qualname__ = name
+    if hasattr(compiled, "_cache"):
+        module = Path(function.__code__.co_filename).stem
+        compiled._cache = _OptionalCache(compiled._cache, f"{module}.{name}")
+    return compiled
+
+
+def _without_float_warnings(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def quiet(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    return quiet
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:

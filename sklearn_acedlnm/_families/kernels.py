@@ -4,7 +4,7 @@ The mean is never clipped: an overflow gives a log-likelihood that is not finite
 search steps back.
 """
 
-import math
+import numpy as np
 
 from .._jit import kernel
 from .._typing import Array
@@ -16,15 +16,15 @@ Sums = tuple[float, float, float]
 def negative_binomial_rows(
     y: Array, log_y: Array, weight: Array, eta: Array, psi: float, out: Array
 ) -> Sums:
-    theta = math.exp(psi)
+    theta = np.exp(psi)
     total = first = second = 0.0
     for t in range(len(y)):
-        mu = math.exp(eta[t])
+        mu = np.exp(eta[t])
         inverse = 1.0 / (mu + theta)
         share, rest = mu * inverse, theta * inverse
         size = y[t] + theta
         gap = (y[t] - mu) * inverse
-        log_ratio = math.log1p(gap) if gap > -0.5 else math.log(size * inverse)
+        log_ratio = np.log1p(gap) if gap > -0.5 else np.log(size * inverse)
         w = weight[t]
         by_psi = theta * (log_ratio - gap)
         total += w * (y[t] * (eta[t] - log_y[t]) + size * log_ratio)
@@ -49,9 +49,9 @@ def _scaled(out: Array, t: int, score: float, weight: float, log_weight_by_eta: 
 
 @kernel
 def poisson_rows(y: Array, log_y: Array, weight: Array, eta: Array, psi: float, out: Array) -> Sums:
-    precision, total = math.exp(-psi), 0.0
+    precision, total = np.exp(-psi), 0.0
     for t in range(len(y)):
-        w, mu = precision * weight[t], math.exp(eta[t])
+        w, mu = precision * weight[t], np.exp(eta[t])
         total += w * (y[t] * (eta[t] - log_y[t]) + (y[t] - mu))
         _scaled(out, t, w * (y[t] - mu), w * mu, 1.0)
     return total, -total, total
@@ -59,10 +59,10 @@ def poisson_rows(y: Array, log_y: Array, weight: Array, eta: Array, psi: float, 
 
 @kernel
 def gamma_rows(y: Array, log_y: Array, weight: Array, eta: Array, psi: float, out: Array) -> Sums:
-    precision, total = math.exp(-psi), 0.0
+    precision, total = np.exp(-psi), 0.0
     for t in range(len(y)):
         w, log_ratio = precision * weight[t], log_y[t] - eta[t]
-        excess = math.expm1(log_ratio)
+        excess = np.expm1(log_ratio)
         total += w * (log_ratio - excess)
         _scaled(out, t, w * excess, w * (excess + 1.0), -1.0)
     return total, -total, total
@@ -70,7 +70,7 @@ def gamma_rows(y: Array, log_y: Array, weight: Array, eta: Array, psi: float, ou
 
 @kernel
 def gaussian_rows(y: Array, _: Array, weight: Array, eta: Array, psi: float, out: Array) -> Sums:
-    precision, total = math.exp(-psi), 0.0
+    precision, total = np.exp(-psi), 0.0
     for t in range(len(y)):
         w, residual = precision * weight[t], y[t] - eta[t]
         total -= 0.5 * w * residual * residual
@@ -82,9 +82,9 @@ def gaussian_rows(y: Array, _: Array, weight: Array, eta: Array, psi: float, out
 def binomial_rows(y: Array, _: Array, weight: Array, eta: Array, psi: float, out: Array) -> Sums:
     total = 0.0
     for t in range(len(y)):
-        w, small = weight[t], math.exp(-abs(eta[t]))
+        w, small = weight[t], np.exp(-abs(eta[t]))
         larger = 1.0 / (1.0 + small)
         mu = larger if eta[t] > 0.0 else small * larger
-        total += w * (y[t] * eta[t] - max(eta[t], 0.0) - math.log1p(small))
+        total += w * (y[t] * eta[t] - max(eta[t], 0.0) - np.log1p(small))
         _scaled(out, t, w * (y[t] - mu), w * small * larger * larger, 1.0 - 2.0 * mu)
     return total, 0.0, 0.0

@@ -1,0 +1,81 @@
+"""The operations of `simd` on plain tuples, which run with or without the compiler.
+
+`simd_llvm` says what each one does.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.extending import overload, register_jitable
+
+from .._typing import Array
+
+Four = tuple[float, float, float, float]
+
+
+def lanes(value: Any) -> Four:
+    return value if isinstance(value, tuple) else (value, value, value, value)
+
+
+@overload(lanes)
+def _compiled_lanes(value: Any) -> Any:
+    def same(value: Any) -> Any:
+        return value
+
+    def repeated(value: Any) -> Any:
+        return value, value, value, value
+
+    return same if isinstance(value, types.BaseTuple) else repeated
+
+
+@register_jitable
+def load(array: Array, index: int) -> Four:
+    flat = array.flat
+    return flat[index], flat[index + 1], flat[index + 2], flat[index + 3]
+
+
+@register_jitable
+def item(array: Array, index: int) -> float:
+    return array.flat[index]
+
+
+@register_jitable
+def store(array: Array, index: int, value: Any) -> None:
+    flat = array.flat
+    flat[index], flat[index + 1], flat[index + 2], flat[index + 3] = lanes(value)
+
+
+@register_jitable
+def times(left: Any, right: Any) -> Four:
+    a, b = lanes(left), lanes(right)
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
+
+
+@register_jitable
+def fma(left: Any, right: Any, addend: Any) -> Four:
+    a, b = times(left, right), lanes(addend)
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]
+
+
+@register_jitable
+def add_to(array: Array, index: int, left: Any, right: Any) -> None:
+    store(array, index, fma(left, right, load(array, index)))
+
+
+@register_jitable
+def total(value: Four) -> float:
+    return (value[0] + value[2]) + (value[1] + value[3])
+
+
+@register_jitable
+def blend_rows(weights: Four, array: Array, index: int, stride: int, addend: Any) -> Four:
+    result = lanes(addend)
+    for row in range(4):
+        result = fma(weights[row], load(array, index + row * stride), result)
+    return result
+
+
+@register_jitable
+def add_outer(array: Array, index: int, stride: int, weights: Four, value: Any) -> None:
+    for row in range(4):
+        add_to(array, index + row * stride, weights[row], value)

@@ -1,0 +1,132 @@
+"""Kernels: their cache across upgrades and failures, and their portable form."""
+
+import ast
+import importlib
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sklearn_acedlnm
+from sklearn_acedlnm._solver import simd_llvm, simd_portable
+
+PACKAGE = Path(sklearn_acedlnm.__file__).parent
+CALLEE = "from ._jit import kernel\n@kernel\ndef inner(x):\n    return {} * x\n"
+CALLER = """from ._jit import kernel
+from .callee import inner
+@kernel
+def outer(x):
+    return inner(x) + 1
+"""
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Import afresh a package of two kernels, with this package's way of compiling."""
+    folder = tmp_path / "two_kernels"
+    folder.mkdir()
+    shutil.copy(PACKAGE / "_jit.py", folder)
+    (folder / "caller.py").write_text(CALLER)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def fresh(factor):
+        (folder / "callee.py").write_text(CALLEE.format(factor))
+        for name in [name for name in sys.modules if name.startswith(folder.name)]:
+            del sys.modules[name]
+        importlib.invalidate_caches()
+        return importlib.import_module("two_kernels.caller").outer
+
+    return fresh
+
+
+def test_a_changed_callee_in_another_file_is_recompiled(install):
+    assert install(2)(1.0) == 3
+    again = install(2)
+    assert again(1.0) == 3 and again.stats.cache_hits
+    upgraded = install(5)
+    assert upgraded(1.0) == 6
+    assert len(list(Path(upgraded.stats.cache_path).glob("caller.*.nbc"))) == 1
+
+
+def test_a_damaged_or_unwritable_cache_costs_only_time(install, monkeypatch):
+    first = install(2)
+    first(1.0)
+    for path in Path(first.stats.cache_path).glob("*.nb?"):
+        path.write_bytes(path.read_bytes()[:30])
+    assert install(2)(1.0) == 3
+
+    def full_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    outer = install(3)
+    monkeypatch.setattr(os, "replace", full_disk)
+    assert outer(1.0) == 4
+
+
+def test_kernels_read_constants_only_from_files_that_key_the_cache():
+    for path in PACKAGE.rglob("*.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        used = {
+            name.id
+            for node in tree.body
+            if "kernel" in map(ast.unparse, getattr(node, "decorator_list", []))
+            for line in node.body
+            for name in ast.walk(line)
+            if isinstance(name, ast.Name)
+        }
+        for node in tree.body:
+            imported = {a.name for a in node.names} if isinstance(node, ast.ImportFrom) else set()
+            if imported & used and node.level:
+                source = path.parents[node.level - 1].joinpath(*node.module.split("."))
+                assert "_jit import" in source.with_suffix(".py").read_text(encoding="utf-8"), path
+
+
+def every_operation(simd):
+    def run(a, out):
+        weights = simd.lanes(simd.load(a, 1))
+        x = simd.fma(2.0, simd.load(a, 6), simd.times(simd.item(a, 7), weights))
+        simd.store(out, 0, x)
+        simd.add_to(out, 1, 3.0, simd.blend_rows(weights, a, 1, 5, 0.5))
+        simd.add_outer(out, 5, 5, weights, x)
+        return simd.total(x)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("simd", "compile"),
+    [(simd_llvm, numba.njit), (simd_portable, numba.njit), (simd_portable, lambda f: f)],
+)
+def test_vector_operations_agree_with_numpy(simd, compile):
+    a, out, expected = np.random.default_rng(0).normal(size=(5, 5)), *np.zeros((2, 5, 5))
+    x = 2 * a[1, 1:] + a[1, 2] * a[0, 1:]
+    expected[0, :4] = x
+    expected[0, 1:] += 3 * (a[0, 1:] @ a[:4, 1:] + 0.5)
+    expected[1:, :4] = np.outer(a[0, 1:], x)
+    assert compile(every_operation(simd))(a, out) == pytest.approx(x.sum())
+    assert_allclose(out, expected)
+
+
+SMALL_FIT = """
+import numpy as np
+from sklearn_acedlnm import AceDLNMRegressor
+from sklearn_acedlnm.simulation import make_ace
+data = make_ace(40, f=lambda e: 2 + 0.1 * e, max_lag=3, random_state=0)
+model = data.pipeline(AceDLNMRegressor("poisson", [], n_basis=4)).set_params(lags__n_basis=4)
+loglik = model.fit(data.X, data.y)[-1].loglik_
+"""
+
+
+def test_a_fit_without_the_compiler_gives_the_same_numbers():
+    command, scope = [sys.executable, "-W", "error", "-c", SMALL_FIT + "print(loglik)"], {}
+    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
+    printed = subprocess.run(command, env=environment, capture_output=True, check=True).stdout
+    exec(SMALL_FIT, scope)
+    assert float(printed) == pytest.approx(scope["loglik"], abs=1e-4)
