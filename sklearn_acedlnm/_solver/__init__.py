@@ -1,8 +1,22 @@
 """The one solver: Newton steps inside, LAML outside. It knows arrays and families only."""
 
 from .chunk import Outcome
+from .covariance import Covariance
 from .inner import NumericalFailure
+from .process import Process
 from .search import Options
-from .solution import Solution, solve
+from .solution import Rival, Solution, fit_blocks, solve
+from .working import WorkingModel
 
-__all__ = ["NumericalFailure", "Options", "Outcome", "Solution", "solve"]
+__all__ = [
+    "Covariance",
+    "NumericalFailure",
+    "Options",
+    "Outcome",
+    "Process",
+    "Rival",
+    "Solution",
+    "WorkingModel",
+    "fit_blocks",
+    "solve",
+]

@@ -5,7 +5,6 @@ alone, with the others as an offset, as in backfitting (Hastie and Tibshirani, 1
 Additive Models, section 4.4). Its best other modes are warm starts for the whole model.
 """
 
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 
@@ -29,7 +28,7 @@ def _positions(problem: Problem, blocks: list[int]) -> Array:
 
 def _start(problem: Problem, coef: Array, parameters: Array) -> Start:
     parameters = np.clip(parameters, problem.box.lower, problem.box.upper)
-    expansion = problem.likelihood.expand_at(coef, parameters[-1])
+    expansion = problem.expand_at(coef, parameters)
     return Start(expansion, parameters)
 
 
@@ -58,7 +57,7 @@ class BackfittingSearch(Search):
             kept, [curve for other in others for curve in other.curves]
         )
         outer, inner = _positions(whole, kept), _positions(conditional, list(range(len(kept))))
-        own = np.append(np.isin(whole.owners, kept), True)
+        own = whole.parameters_of(kept)
         coef = np.empty(len(inner))
         coef[inner] = joint.coef[outer]
 
@@ -87,12 +86,4 @@ class BackfittingSearch(Search):
         likelihood, coef = whole.likelihood, np.zeros(len(point.coef))
         for block in [*curves, *(term.lag for term in whole.lag_terms)]:
             coef[whole.slices[block]] = point.coef[whole.slices[block]]
-        offset = likelihood.linear_predictor(likelihood.evaluate(coef, point.psi))
-        return Problem(
-            [whole.blocks[block] for block in kept],
-            replace(likelihood.outcome, offset=offset),
-            whole.family,
-            whole.strata,
-            whole.fixed[np.append(np.isin(whole.owners, kept), True)],
-            paper=whole.criterion.poles is not None,
-        )
+        return whole.subproblem(kept, likelihood.fixed_predictor(coef))

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._families import Family, RowDerivatives
+from .._splines.cubic import cubic_rows
 from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, SplineBlock
 from .._typing import Array
 from . import kernels
@@ -151,6 +153,26 @@ class Chunk:
         for start, stop in self.lags[:, :2].tolist():
             kernels.add_gram(bent, self.dense, start, stop, second)
         return gradient, information, second
+
+    def jacobian(self, state: RowState) -> sparse.csr_array:
+        """Return J in the chunk's columns."""
+        n_rows, n_dense = self.dense.shape
+        scaled, ones = np.empty_like(self.dense), np.ones(n_rows)
+        kernels.scale_dense(
+            self.dense, self.n_linear, self.lags, state.position, state.coef, ones, scaled
+        )
+        quad_start, quad_value, single_index, single_value = self.sparse
+        index: list[Array] = [np.broadcast_to(np.arange(n_dense), scaled.shape), single_index]
+        index.append((quad_start[:, :, None] + np.arange(4)).reshape(n_rows, -1))
+        values = [scaled, single_value, quad_value.reshape(n_rows, -1)]
+        for lag, position in zip(self.lags, state.position.T, strict=True):
+            first, value = cubic_rows(position, lag[3])
+            index.append(lag[2] + first[:, None] + np.arange(4))
+            values.append(value)
+        data = np.hstack(values)
+        starts = np.arange(n_rows + 1) * data.shape[1]
+        shape = (n_rows, len(self.columns))
+        return sparse.csr_array((data.ravel(), np.hstack(index).ravel(), starts), shape=shape)
 
     def differentiate(
         self, state: RowState, whole_inverse: Array, exact: bool, scratch: Array

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._families import Family
+from .._families import Family, RowDerivatives
 from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock, SplineBlock
 from .._threads import available_threads
 from .._typing import Array
@@ -45,6 +45,16 @@ def _n_raw(block: Block) -> int:
     return len(block.basis) if isinstance(block, SplineBlock | CurveBlock) else block.size
 
 
+def _combinations(blocks: list[Block], n_rows: int) -> Iterator[tuple[list[Block], Array]]:
+    """Yield the active blocks and the rows of each combination of levels."""
+    cell = np.zeros(n_rows, np.int64)
+    for codes in {id(b.level.codes): b.level.codes for b in blocks if b.level}.values():
+        cell = np.unique(cell * (np.ptp(codes) + 1) + codes - codes.min(), return_inverse=True)[1]
+    order = np.argsort(cell, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
+        yield [b for b in blocks if not b.level or b.level.codes[rows[0]] == b.level.code], rows
+
+
 class Likelihood:
     """Lays out the blocks' coefficients in one vector and makes the passes over the rows.
 
@@ -52,9 +62,7 @@ class Likelihood:
     are added in a fixed order, so the number of threads changes nothing.
     """
 
-    def __init__(
-        self, blocks: list[Block], outcome: Outcome, family: Family, strata: Array | None = None
-    ) -> None:
+    def __init__(self, blocks: list[Block], outcome: Outcome, family: Family) -> None:
         self.outcome, self.family = outcome, family
         self.n_hessians = 0
         largest = max((b for b in blocks if isinstance(b, IndexBlock)), key=lambda b: b.size)
@@ -80,7 +88,7 @@ class Likelihood:
 
         cuts = [
             (rows, active)
-            for active, members in self._strata(blocks, strata)
+            for active, members in _combinations(blocks, len(outcome.y))
             for rows in np.array_split(members, -(-len(members) // CHUNK_ROWS))
         ]
         self.n_chunks = len(cuts)
@@ -91,16 +99,6 @@ class Likelihood:
         self._counts = np.bincount(inverse, outcome.weight)
         self._saturated = (np.nan, (0.0, 0.0, 0.0))
         self._scratch = threading.local()
-
-    def _strata(
-        self, blocks: list[Block], strata: Array | None
-    ) -> Iterator[tuple[list[Block], Array]]:
-        if strata is None:
-            yield blocks, np.arange(len(self.outcome.y))
-            return
-        for stratum in np.unique(strata):
-            active = [block for block in blocks if block.stratum in (None, stratum)]
-            yield active, np.flatnonzero(strata == stratum)
 
     def _each_chunk(self, work: Callable[[int], Any]) -> Iterator[Any]:
         n_threads = available_threads() if len(self.outcome.y) >= THREADED_ROWS else 1
@@ -188,6 +186,32 @@ class Likelihood:
         for chunk, state in zip(self.chunks, point.states, strict=True):
             eta[chunk.rows] = state.eta
         return eta
+
+    def fixed_predictor(self, coef: Array) -> Array:
+        """Return eta with the offset, and without the process or the strata."""
+        return self.linear_predictor(self.evaluate(coef, 0.0))
+
+    def by_row(self, point: Point, name: str) -> Array:
+        """Return one of the `RowDerivatives` in the order of the rows."""
+        values = np.empty(len(self.outcome.y))
+        for chunk, state in zip(self.chunks, point.states, strict=True):
+            values[chunk.rows] = state.derivatives[RowDerivatives._fields.index(name)]
+        return values
+
+    def jacobian_times(self, point: Point, matrix: Array) -> Array:
+        """Return J ``matrix``."""
+        raw = np.vstack([self._raise_rows(matrix), np.zeros(matrix.shape[1])])
+        product = np.empty((len(self.outcome.y), matrix.shape[1]))
+        for chunk, state in zip(self.chunks, point.states, strict=True):
+            product[chunk.rows] = chunk.jacobian(state) @ raw[chunk.columns]
+        return product
+
+    def transpose_times(self, point: Point, matrix: Array) -> Array:
+        """Return J' ``matrix``."""
+        raw = np.zeros((self.n_raw + 1, matrix.shape[1]))
+        for chunk, state in zip(self.chunks, point.states, strict=True):
+            raw[chunk.columns] += chunk.jacobian(state).T @ matrix[chunk.rows]
+        return self._lower_rows(raw[:-1])
 
     def weight_elasticity(self, point: Point) -> float:
         """Return d log(sum of W) / d psi: how the information scales with psi."""

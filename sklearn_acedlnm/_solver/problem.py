@@ -1,6 +1,7 @@
 """A model assembled for fitting, with its first guess and the limits of its parameters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._typing import Array
 from .chunk import Outcome
 from .inner import ModeFinder, Spheres
 from .laml import Criterion
-from .likelihood import Expansion, Likelihood
+from .likelihood import Expansion, Likelihood, Point
 from .outer import Box
 
 RELATIVE_RIDGE = 1e-9
@@ -57,12 +58,11 @@ class Problem:
         blocks: list[Block],
         outcome: Outcome,
         family: Family,
-        strata: Array | None,
         fixed: Array,
         paper: bool = False,
     ) -> None:
-        self.blocks, self.family, self.strata = blocks, family, strata
-        self.likelihood = likelihood = Likelihood(blocks, outcome, family, strata)
+        self.blocks, self.family = blocks, family
+        self.likelihood = likelihood = Likelihood(blocks, outcome, family)
         self.slices = likelihood.slices
         self.lag_terms = [
             LagTerm(i, [j for j, curve in enumerate(blocks) if getattr(curve, "lag", None) is lag])
@@ -95,6 +95,20 @@ class Problem:
         block = self.blocks[term.lag]
         assert isinstance(block, LagBlock)
         return block
+
+    def expand_at(self, coef: Array, parameters: Array, near: Point | None = None) -> Expansion:
+        """Expand the likelihood; a point ``near`` these coefficients saves work on a process."""
+        return self.likelihood.expand_at(coef, parameters[-1])
+
+    def parameters_of(self, blocks: Sequence[int]) -> Array:
+        """Return which parameters belong to these blocks; psi is always among them."""
+        return np.append(np.isin(self.owners, blocks), True)
+
+    def subproblem(self, blocks: Sequence[int], offset: Array) -> "Problem":
+        """Return the problem of some of the blocks, the intercept first, with another offset."""
+        outcome = replace(self.likelihood.outcome, offset=offset)
+        fixed, paper = self.fixed[self.parameters_of(blocks)], self.criterion.poles is not None
+        return Problem([self.blocks[i] for i in blocks], outcome, self.family, fixed, paper)
 
     def _pilot(self) -> tuple[Start, Box]:
         """Fit with flat lag weights and moderate smoothing, and estimate psi by moments."""

@@ -5,16 +5,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._families import Family
-from .._terms.blocks import Block
+from .._state import record
+from .._terms.blocks import Block, Level
 from .._threads import serial_blas
 from .._typing import Array
 from .backfitting import BackfittingSearch
 from .chunk import Outcome
-from .inner import SPHERE_RIDGE
+from .covariance import Covariance
+from .inner import SPHERE_RIDGE, NumericalFailure
 from .laml import Evaluation
 from .linalg import TangentSystem
 from .problem import Problem
+from .process import Process
+from .sandwich import sandwich_covariance
 from .search import Options, Search
+from .working import WorkingModel
+
+MAX_RIVALS = 3
+RIVAL_TOLERANCE = 0.01  # of the Newton decrement
+
+
+@record("rival")
+@dataclass
+class Rival:
+    """Another mode of the posterior, with the fields of `Solution`."""
+
+    coef: Array
+    covariance: Covariance
+    precisions: list[tuple[Array, Array]]
+    laml: float
 
 
 @dataclass
@@ -46,6 +65,14 @@ class Solution:
     converged: bool
     n_iter: int
     n_hessians: int
+    covariance: Covariance
+    precisions: list[tuple[Array, Array]]  # for each lambda: positions, and lambda S there
+    coef_by_psi: Array  # how the coefficients move with one posterior SD of psi
+    rivals: list[Rival]
+    working: WorkingModel
+    sandwich: Covariance | None = None
+    process: Process | None = None
+    strata: Array | None = None
 
 
 def solve(
@@ -57,12 +84,39 @@ def solve(
     options: Options,
     paper: bool = False,
 ) -> Solution:
-    """Fit the blocks; see `Problem` for the arguments."""
+    """Call `fit_blocks` on blocks that name their stratum."""
+    for block in blocks:
+        if strata is not None and block.stratum is not None:
+            block.level = Level(strata, block.stratum)
+    return fit_blocks(blocks, outcome, family, fixed, options, paper=paper)
+
+
+def fit_blocks(
+    blocks: list[Block],
+    outcome: Outcome,
+    family: Family,
+    fixed: Array,
+    options: Options,
+    *,
+    paper: bool = False,
+    sandwich_keys: Array | None = None,
+) -> Solution:
+    """Fit the blocks; see `Problem` for the arguments.
+
+    With ``sandwich_keys``, the rows' places in series and time, the sandwich is computed too.
+    """
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
-        problem = Problem(blocks, outcome, family, strata, fixed, paper)
+        problem = Problem(blocks, outcome, family, fixed, paper)
         search = (BackfittingSearch if len(problem.lag_terms) > 1 else Search)(problem, options)
         search.run()
-        return _summarize(search)
+        solution = _summarize(search)
+        if sandwich_keys is not None:
+            working = solution.working
+            precision = search.best.current.mode.precision / working.inflation
+            solution.sandwich = sandwich_covariance(
+                working, solution.covariance, precision, sandwich_keys
+            )
+        return solution
 
 
 def _summarize(search: Search) -> Solution:
@@ -111,7 +165,43 @@ def _summarize(search: Search) -> Solution:
         converged=best.converged,
         n_iter=max(best.n_iter, 1),
         n_hessians=problem.likelihood.n_hessians,
+        covariance=_covariance(final, inflation**2),
+        precisions=_precisions(problem, final, inflation**2),
+        coef_by_psi=psi_deviation * final.coef_by_parameter[:, -1],
+        rivals=_rivals(search, inflation**2),
+        working=WorkingModel(problem.likelihood, point, final.system, inflation**2),
     )
+
+
+def _covariance(final: Evaluation, inflation: float) -> Covariance:
+    system = final.system
+    within = inflation / system.tail[:, None, None]
+    places = np.arange(len(within))
+    return Covariance(inflation * final.inverse.core, system.regression[:, None], within, places)
+
+
+def _precisions(problem: Problem, final: Evaluation, inflation: float) -> list[tuple[Array, Array]]:
+    precisions = []
+    for k, owner in enumerate(problem.owners):
+        run, factor = problem.slices[owner], np.exp(final.parameters[k]) / inflation
+        precisions.append((np.r_[run], factor * problem.criterion.penalties[k, run]))
+    return precisions
+
+
+def _rivals(search: Search, inflation: float) -> list[Rival]:
+    problem, rivals = search.problem, []
+    for rival in search.rivals()[:MAX_RIVALS]:
+        precision = problem.criterion.precision(rival.parameters)
+        try:
+            start = problem.expand_at(rival.coef, rival.parameters)
+            mode = problem.finder.solve(start, precision, RIVAL_TOLERANCE)
+            final = problem.criterion.evaluate(rival.parameters, mode)
+        except NumericalFailure:
+            continue
+        coef = problem.finder.spheres.move(mode.expansion.point.coef, mode.converged * mode.step)
+        precisions = _precisions(problem, final, inflation)
+        rivals.append(Rival(coef, _covariance(final, inflation), precisions, final.value))
+    return rivals
 
 
 def _aliased(problem: Problem, final: Evaluation) -> Array:

@@ -11,6 +11,7 @@ from sklearn_acedlnm._frame.table import as_table
 from sklearn_acedlnm._solver.linalg import Arrow, TangentSystem
 from sklearn_acedlnm._solver.problem import Problem
 from sklearn_acedlnm._solver.starts import Starts
+from sklearn_acedlnm._terms.blocks import Level
 
 WIDE = [*TERMS, Linear("wind"), RandomEffect("block")]  # 40 blocks, so there is a diagonal tail
 CASES = {
@@ -34,6 +35,10 @@ def build(case):
     fitting = model._prepare(table, y, rng.uniform(0.5, 2, 700), model.terms)
     arguments = fitting.solver_arguments(*model._solver_settings(fitting, 0, False))
     del arguments["options"]
+    strata = arguments.pop("strata")
+    for block in arguments["blocks"]:
+        if block.stratum is not None:
+            block.level = Level(strata, block.stratum)
     problem = Problem(outcome=fitting.training.outcome, **arguments)
     start = problem.pilot
     if problem.lag_terms:

@@ -1,0 +1,55 @@
+"""The working linear model at the mode, for score tests and influence measures."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._threads import serial_blas
+from .._typing import Array
+from .likelihood import Likelihood, Point
+from .linalg import TangentSystem
+
+
+@dataclass
+class WorkingModel:
+    """The weighted least squares problem of the last step of P-IRLS (Wood 2017, section 6.1).
+
+    A is the Jacobian of the linear predictor, with the process and the strata, and H is A'WA
+    plus the penalties. ``inflation`` is the estimated scale over the one in the likelihood.
+    """
+
+    likelihood: Likelihood
+    point: Point
+    system: TangentSystem
+    inflation: float
+
+    @cached_property
+    def score(self) -> Array:
+        """The derivative of the log-likelihood in each row's linear predictor."""
+        return self.likelihood.by_row(self.point, "score") / self.inflation
+
+    @cached_property
+    def weight(self) -> Array:
+        """W: minus the second derivative."""
+        return self.likelihood.by_row(self.point, "weight") / self.inflation
+
+    def residualize(self, columns: Array) -> Array:
+        """Return (W - W A H^-1 A'W) ``columns``."""
+        matrix = np.asarray(columns, dtype=float).reshape(len(columns), -1)
+        weight, likelihood = self.weight[:, None], self.likelihood
+        with serial_blas():
+            right = likelihood.transpose_times(self.point, self.inflation * weight * matrix)
+            fitted = likelihood.jacobian_times(self.point, self.system.solve(right))
+        return (weight * (matrix - fitted)).reshape(np.shape(columns))
+
+    def sensitivity(self, index: Array, gradient: Array) -> Array:
+        """Return A H^-1 g: the derivative of a contrast in each row's score.
+
+        ``gradient`` has a row for each coefficient in ``index``, and may have several columns.
+        """
+        right = np.zeros((self.likelihood.size, *np.shape(gradient)[1:]))
+        np.add.at(right, index, gradient)
+        with serial_blas():
+            step = self.inflation * self.system.solve(right.reshape(len(right), -1))
+            return self.likelihood.jacobian_times(self.point, step).reshape(-1, *right.shape[1:])
