@@ -14,6 +14,7 @@ from sklearn_acedlnm._jit import kernel
 PACKAGE = Path(sklearn_acedlnm.__file__).parent
 LAYERS = [
     {"_docstrings", "_jit", "_progress", "_state", "_threads", "_typing", "exceptions"},
+    {"_checkpoint", "_fingerprint"},
     {"_splines"},
     {"_frame"},
     {"_terms", "_families"},

@@ -2,53 +2,19 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 
 from .._docstrings import shared_docs
 from .._frame.limits import check_integer
-from .._pipelines import final_step, named_models
+from .._pipelines import named_models
 from .._progress import in_parallel
-from .._threads import serial_blas
-from ._checkpoint import Checkpoint, Records
-from ._generators import SimulatedData
+from ._replicates import KEYS, ORIGIN, Study
 from ._scoring import score_fit
-
-_KEYS = ["replicate", "model", "target", "converged", "failure"]
-
-
-def _fit_and_score(model: Any, data: Any, scorer: Callable[..., Any]) -> Iterator[dict[str, Any]]:
-    if isinstance(data, SimulatedData) and not isinstance(model, Pipeline):
-        model = data.pipeline(model)
-    fitted = clone(model).fit(data.X, data.y)
-    converged = bool(getattr(final_step(fitted)[0], "converged_", True))
-    for target, measures in (scorer(fitted, data) or {"none": {}}).items():
-        if set(measures) & set(_KEYS):
-            raise ValueError(f"The scorer's measures may not be named any of {_KEYS}.")
-        numbers = {name: float(value) for name, value in measures.items()}
-        yield {"target": str(target), "converged": converged, **numbers}
-
-
-def _replicate(
-    number: int, seed: int, generator: Callable[..., Any], models: dict[str, Any], scorer: Any
-) -> tuple[int, Records]:
-    records: Records = []
-    # One BLAS thread everywhere makes the results the same to the last bit on any backend.
-    with serial_blas():
-        state = np.random.SeedSequence(seed, spawn_key=(number,)).generate_state(1)[0]
-        data = generator(random_state=int(state))
-        for name, model in models.items():
-            try:
-                rows = list(_fit_and_score(model, data, scorer))
-            except Exception as error:
-                rows = [{"converged": False, "failure": f"{type(error).__name__}: {error}"}]
-            records += [{"replicate": number, "model": name, **row} for row in rows]
-    return number, records
 
 
 @shared_docs
@@ -81,7 +47,8 @@ def run_study(
         The seed from which the replicates' seeds are spawned.
     checkpoint : path, default=None
         A folder in which each replicate is saved as it ends. The same call resumes from it;
-        one with another generator, model, scorer or seed is refused.
+        one with other data, models, scorer or seed is refused. A replicate that ran out of
+        memory is run again.
     {study_parameters}
 
     Returns
@@ -105,19 +72,20 @@ def run_study(
     several = isinstance(estimators, Mapping | list | tuple)
     named = named_models(estimators) if several else {"model": estimators}
     models = {str(name): None if model is None else clone(model) for name, model in named.items()}
+    study = Study(generator, models, scorer, seed)
     store, finished = None, {}
     if checkpoint is not None:
-        identity = {"generator": generator, "estimators": list(models.items()), "scorer": scorer}
-        store = Checkpoint(checkpoint, {**identity, "random_state": seed})
-        finished = store.load()
-    jobs = [(i, seed, generator, models, scorer) for i in range(n_replicates) if i not in finished]
-    for number, records in in_parallel(_replicate, jobs, n_jobs, "replicates", progress):
+        store = study.open(checkpoint)
+        finished = study.resume(store, n_replicates)
+    jobs = [(i,) for i in range(n_replicates) if i not in finished]
+    for number, records in in_parallel(study.replicate, jobs, n_jobs, "replicates", progress):
         finished[number] = records
         if store is not None:
             store.save(number, records)
 
     results = pd.DataFrame([record for i in range(n_replicates) for record in finished[i]])
-    results = results.reindex(columns=_KEYS + [name for name in results if name not in _KEYS])
+    results = results.drop(columns=ORIGIN, errors="ignore")
+    results = results.reindex(columns=KEYS + [name for name in results if name not in KEYS])
     failures = results["failure"].dropna()
     if len(failures):
         message = f"{len(failures)} of {n_replicates * len(models)} fits failed. {failures.iloc[0]}"
@@ -149,7 +117,7 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     >>> summarize(results)[["rmse", "rmse_mcse"]].round(3).to_numpy().tolist()
     [[0.2, 0.1]]
     """
-    measures, rows = [name for name in results if name not in _KEYS], {}
+    measures, rows = [name for name in results if name not in KEYS], {}
     for model, fits in results.groupby("model", sort=False):
         scored = fits[fits["failure"].isna()]
         targets = list(scored.groupby("target", sort=False)) or [("none", scored)]

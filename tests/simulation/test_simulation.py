@@ -104,7 +104,7 @@ def test_a_killed_study_resumes_with_nothing_lost_or_repeated(tmp_path):
     with (tmp_path / "study" / "replicates.jsonl").open("a") as log:
         log.write('[3, [{"replicate": 3, "mod')
     subprocess.run(command, check=True, capture_output=True)
-    assert len((tmp_path / "study.calls").read_text()) == 6 + 1
+    assert len((tmp_path / "study.calls").read_text()) == 6 + 1 + 1  # one killed, one compared
     resumed = pd.read_pickle(tmp_path / "study.pkl")
     pd.testing.assert_frame_equal(resumed, study(n_replicates=6), check_exact=True)
 

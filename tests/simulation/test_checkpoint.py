@@ -1,0 +1,121 @@
+"""A checkpoint gives back its own study's results, and never another's."""
+
+import json
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.dummy import DummyRegressor
+from sklearn.model_selection import RandomizedSearchCV
+from sklearn.pipeline import make_pipeline
+
+from sklearn_acedlnm import Cyclic, GAMRegressor, Smooth
+from sklearn_acedlnm._fingerprint import Format1, fingerprint
+from sklearn_acedlnm.simulation import make_ace, run_study
+
+SETTINGS = {}
+MODEL = make_pipeline(DummyRegressor())
+
+
+def generator(random_state):
+    y = np.random.default_rng(random_state).normal(SETTINGS["mean"], size=20)
+    return SimpleNamespace(X=np.ones((20, 1)), y=y)
+
+
+def scorer(model, data):
+    if SETTINGS["full"]:
+        raise MemoryError
+    return {"mean": {"error": SETTINGS["scale"] * model.predict(data.X)[0]}}
+
+
+@pytest.fixture
+def run(tmp_path):
+    SETTINGS.update(mean=1, scale=1, full=False)
+    options = {"scorer": scorer, "checkpoint": tmp_path, "progress": False}
+    return partial(run_study, generator=generator, estimators=MODEL, n_replicates=3, **options)
+
+
+@pytest.mark.parametrize(("setting", "cause"), [("mean", "generator"), ("scale", "scorer")])
+def test_a_changed_global_variable_is_noticed(run, setting, cause):
+    first = run()
+    SETTINGS[setting] = 2
+    with pytest.raises(ValueError, match=f"another study.*{cause}"):
+        run()
+    SETTINGS[setting] = 1
+    pd.testing.assert_frame_equal(run(), first)
+
+
+def test_a_changed_file_is_noticed(run, tmp_path_factory):
+    path = tmp_path_factory.mktemp("input") / "shift"
+    from_file = partial(run, generator=lambda random_state: generator(int(path.read_text())))
+    path.write_text("1")
+    from_file()
+    path.write_text("2")
+    with pytest.raises(ValueError, match="different generator"):
+        from_file()
+
+
+def test_other_code_that_gives_the_same_data_resumes(run, tmp_path):
+    run()
+    run(generator=lambda random_state: generator(random_state), n_replicates=4)
+    assert len((tmp_path / "replicates.jsonl").read_text().splitlines()) == 4
+
+
+def test_a_replicate_that_ran_out_of_memory_is_run_again(run):
+    SETTINGS["full"] = True
+    with pytest.warns(UserWarning, match="3 of 3 fits failed. MemoryError"):
+        run()
+    SETTINGS["full"] = False
+    pd.testing.assert_frame_equal(run(), run(checkpoint=None))
+
+
+def test_a_folder_of_format_1_is_checked_by_its_results(run, tmp_path):
+    first = run(checkpoint=None)
+    parts = {"generator": generator, "estimators": [("model", MODEL)], "scorer": scorer}
+    digests = {k: Format1().digest(v) for k, v in {**parts, "random_state": 0}.items()}
+    (tmp_path / "study.json").write_text(json.dumps({"format_version": 1, "study": digests}))
+    records = first[:1].drop(columns="failure").to_dict("records")
+    (tmp_path / "replicates.jsonl").write_text(json.dumps([0, records]) + "\n")
+    SETTINGS["mean"] = 2
+    with pytest.raises(ValueError, match="another study"):
+        run()
+    SETTINGS["mean"] = 1
+    pd.testing.assert_frame_equal(run(), first)
+
+
+def test_a_scipy_distribution_can_be_checkpointed(run):
+    def with_shape(shape):
+        return run(generator=partial(make_ace, 60, w=stats.gamma(shape).pdf), estimators=dummy)
+
+    dummy = make_pipeline(GAMRegressor(terms=[]))
+    SETTINGS["scale"] = 0
+    assert with_shape(2).equals(with_shape(2))
+    with pytest.raises(ValueError, match="different generator"):
+        with_shape(3)
+
+
+def test_models_that_differ_anywhere_have_different_digests():
+    def variants():
+        long = np.arange(2000.0)
+        return [
+            GAMRegressor(terms=[Smooth("x")]),
+            GAMRegressor(terms=[Smooth("x", 11)]),
+            GAMRegressor(terms=[Cyclic("x", pd.Timedelta("1D"))]),
+            GAMRegressor(terms=[Cyclic("x", pd.Timedelta("2D"))]),
+            GAMRegressor(terms=[Smooth("x", long)]),
+            GAMRegressor(terms=[Smooth("x", np.where(long == 900, 0, long))]),
+            GAMRegressor(random_state=np.random.RandomState(0)),
+            GAMRegressor(random_state=np.random.RandomState(1)),
+            RandomizedSearchCV(GAMRegressor(), {"tol": stats.uniform(0, 1)}),
+            RandomizedSearchCV(GAMRegressor(), {"tol": stats.uniform(0, 2)}),
+            pd.DataFrame({"x": [1, 2]}),
+            pd.DataFrame({"x": [1, 2]}, index=[1, 0]),
+        ]
+
+    digests = [fingerprint(variant) for variant in variants()]
+    assert len(set(digests)) == len(digests)
+    stats.norm.rvs()  # moves NumPy's global generator, which SciPy's distributions hold
+    assert [fingerprint(variant) for variant in variants()] == digests
