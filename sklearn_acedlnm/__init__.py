@@ -11,6 +11,8 @@ from ._estimators.dlm import DLMRegressor
 from ._estimators.drf import DRFDLNMRegressor
 from ._estimators.gam import GAMRegressor
 from ._inference.summary import Summary
+from ._pooling.likelihood import Heterogeneity
+from ._pooling.meta_regression import MetaRegressionResult, meta_regression
 from ._terms.covariates import Cyclic, Factor, Linear, RandomEffect, Smooth
 from ._transformers.interpolator import ExposureSplineInterpolator
 from ._transformers.lag_integral import LagIntegralTransformer
@@ -29,14 +31,17 @@ __all__ = [
     "ExtrapolationWarning",
     "Factor",
     "GAMRegressor",
+    "Heterogeneity",
     "IncompleteHistoryWarning",
     "LagIntegralTransformer",
     "Linear",
+    "MetaRegressionResult",
     "RandomEffect",
     "Smooth",
     "Summary",
     "compare_models",
     "log_likelihood_scorer",
+    "meta_regression",
 ]
 
 

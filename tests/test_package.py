@@ -20,6 +20,7 @@ LAYERS = [
     {"_terms", "_families"},
     {"_solver", "bases"},
     {"_inference"},
+    {"_pooling"},
     {"_estimators", "_transformers"},
     {"__init__", "_compare", "_pipelines", "datasets", "plotting", "simulation"},
 ]
