@@ -11,6 +11,7 @@ from sklearn.base import clone
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.parallel import Parallel, delayed
 
 from ._frame.table import as_numbers
@@ -36,7 +37,7 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     y : array-like of shape (n_samples,)
         The outcome.
     sample_weight : array-like of shape (n_samples,), default=None
-        How many rows each row stands for.
+        How many rows each row stands for. Under metadata routing it is always requested.
 
     Returns
     -------
@@ -55,6 +56,16 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     """
     regressor, features = final_step(estimator, X)
     return regressor.log_likelihood(features, y, sample_weight)
+
+
+def _scorer_routing() -> MetadataRequest:
+    request = MetadataRequest(owner="log_likelihood_scorer")
+    request.score.add_request(param="sample_weight", alias=True)
+    return request
+
+
+# Under metadata routing, scikit-learn gives a plain function no weights unless it asks.
+log_likelihood_scorer.get_metadata_routing = _scorer_routing  # type: ignore[attr-defined]
 
 
 class _Entry:
@@ -81,7 +92,7 @@ class _Entry:
             i + 1 for i, (_, s) in enumerate(steps) if isinstance(s, ExposureSplineInterpolator)
         ]
         self.X, self.rest = (
-            (model[: cuts[-1]].fit_transform(X), model[cuts[-1] :]) if cuts else (X, model)
+            (model[: cuts[-1]].fit_transform(X, y), model[cuts[-1] :]) if cuts else (X, model)
         )
         self.seconds = time.perf_counter() - start
         regressor, features = final_step(self._fit(self.X, y), self.X)

@@ -10,12 +10,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 FORMAT_VERSION = 1
 _VERSION_KEY, _TAG_KEY = "_format_version", "__record__"
 # Entry n turns a state of version n into one of version n + 1.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
-_CLASSES: dict[str, type] = {}
+_CLASSES: dict[str, Callable[..., Any]] = {}
 _TAGS: dict[type, str] = {}
 
 T = TypeVar("T", bound=type)
@@ -37,6 +38,45 @@ def record(tag: str) -> Callable[[T], T]:
     return register
 
 
+def _random_state(state: dict[str, Any]) -> np.random.RandomState:
+    generator = np.random.RandomState(getattr(np.random, state["bit_generator"])())
+    generator.set_state(state)
+    return generator
+
+
+def _cells(values: pd.Index | pd.Series) -> Any:
+    """Return cells as an array or as built-in types, or None if they are of another kind."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+        return values.to_numpy()
+    cells = values.tolist()
+    return cells if all(type(cell) in (str, int, float, tuple) for cell in cells) else None
+
+
+def _foreign(value: Any) -> dict[str, Any] | None:
+    """Return a parameter of pandas' or NumPy's as a record, since their pickles change."""
+    if type(value) is np.random.RandomState:
+        return {_TAG_KEY: "random_state", "state": value.get_state(legacy=False)}
+    if type(value) is pd.Timedelta:
+        return {_TAG_KEY: "timedelta", "value": value.to_timedelta64()}
+    if type(value) is pd.Timestamp and value.tz is None:
+        return {_TAG_KEY: "timestamp", "ts_input": value.to_datetime64()}
+    if type(value) is pd.Index and (cells := _cells(value)) is not None:
+        return {_TAG_KEY: "index", "data": cells, "name": value.name, "tupleize_cols": False}
+    if type(value) is pd.Series and (cells := _cells(value)) is not None:
+        index = None if value.index.equals(pd.RangeIndex(len(value))) else encode(value.index)
+        return {_TAG_KEY: "series", "data": cells, "index": index, "name": value.name}
+    return None
+
+
+_CLASSES.update(
+    random_state=_random_state,
+    timedelta=pd.Timedelta,
+    timestamp=pd.Timestamp,
+    index=pd.Index,
+    series=pd.Series,
+)
+
+
 def encode(value: Any) -> Any:
     """Return ``value`` with every record as a dictionary."""
     if type(value) in _TAGS:
@@ -46,7 +86,9 @@ def encode(value: Any) -> Any:
         return {key: encode(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(encode(item) for item in value)
-    return value.item() if isinstance(value, np.number | np.bool_) else value
+    if isinstance(value, np.number | np.bool_) and not isinstance(value, np.timedelta64):
+        return value.item()
+    return _foreign(value) or value
 
 
 def decode(value: Any) -> Any:

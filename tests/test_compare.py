@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_score
+from sklearn import config_context
+from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_score, cross_validate
 
 from helpers import TERMS, make_pipe
-from sklearn_acedlnm import GAMRegressor, compare_models, log_likelihood_scorer
+from sklearn_acedlnm import GAMRegressor, Smooth, compare_models, log_likelihood_scorer
 
 
 def test_table_equals_separate_fits_and_cross_validation(city, fitted):
@@ -44,3 +45,22 @@ def test_a_failing_model_keeps_its_row(city):
     assert "'no2'" in table.loc["bad", "error"]
     assert table["aic"].isna().all()
     assert table["cv_score"].notna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize("several", [False, True])
+def test_routed_weights_reach_the_scorer(city, several):
+    (X, y), weight = city, np.tile([1.0, 9.0], 350)
+    train, test = np.arange(500), np.arange(500, 700)
+    with config_context(enable_metadata_routing=True):
+        model = GAMRegressor(terms=[Smooth("temp")]).set_fit_request(sample_weight=True)
+        result = cross_validate(
+            model,
+            X,
+            y,
+            cv=[(train, test)],
+            params={"sample_weight": weight},
+            return_estimator=True,
+            scoring={"score": log_likelihood_scorer} if several else log_likelihood_scorer,
+        )
+    expected = result["estimator"][0].log_likelihood(X.iloc[test], y[test], weight[test])
+    assert result["test_score"][0] == pytest.approx(expected)

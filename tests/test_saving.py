@@ -1,5 +1,6 @@
 """Saved models: exact, plain, free of outcomes, and readable by every later release."""
 
+import datetime as dt
 import io
 import json
 import pickle
@@ -11,6 +12,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
@@ -83,3 +85,49 @@ def test_models_saved_in_format_1_open(name):
     assert_allclose(answers(steps, pd.DataFrame(expected["X"])), expected[name], 1e-7)
     assert "Rows used" in str(steps[-1].summary())
     assert all(clone(step).get_params().keys() == step.get_params().keys() for step in steps)
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        tz.tzoffset(None, 3600),
+        tz.tzoffset("NST", -12600),
+        tz.tzutc(),
+        tz.tzlocal(),
+        tz.gettz("America/Chicago"),
+        dt.timezone(dt.timedelta(hours=1), "CET"),
+        "Australia/Lord_Howe",
+    ],
+    ids=str,
+)
+def test_a_series_in_any_zone_opens(zone):
+    hours = pd.date_range("2001-03-20", "2001-04-06", freq="h", tz=zone)
+    series = pd.DataFrame({"date": hours, "pm": np.arange(len(hours)) % 17.0})
+    days = pd.DataFrame({"date": pd.date_range("2001-03-22", "2001-04-04")})
+    step = ace.ExposureSplineInterpolator("pm", "date", 1, series=series).fit(days)
+    loaded = pickle.loads(pickle.dumps(step))
+    assert loaded.transform(days).equals(step.transform(days))
+    assert clone(loaded).fit_transform(days).equals(step.transform(days))
+
+
+@pytest.mark.parametrize("step", [pd.Timedelta("1D"), np.timedelta64(86400 * 10**9, "ns")])
+def test_parameters_from_pandas_and_numpy_are_saved_plainly(city, step):
+    model = ace.DLMRegressor(terms=[], random_state=np.random.RandomState(0))
+    pipe = make_pipe(model, pd.Index(["pm"]), max_lag=pd.Series({"pm": 3}), step=step).fit(*city)
+    saved = pickle.dumps([step for _, step in pipe.steps])
+    assert b"pandas" not in saved and b"numpy.random" not in saved
+    loaded = make_pipeline(*pickle.loads(saved))
+    assert loaded[-1].rate_ratio(9, 5).equals(pipe[-1].rate_ratio(9, 5))
+    assert loaded[-1].random_state.rand() == pipe[-1].random_state.rand()
+    assert_array_equal(means(clone(loaded).fit(*city), city[0]), means(pipe, city[0]))
+
+
+def test_week_codes_that_the_first_release_took_for_numbers_stay_so():
+    X = pd.DataFrame({"week": np.r_[0:52, 100:152], "pm": np.arange(104.0) % 7})
+    step = ace.ExposureSplineInterpolator("pm", "week", 2).fit(X)
+    state, old = step.__getstate__(), ace.ExposureSplineInterpolator()
+    del state["_timeline"]["layout"], state["_timeline"]["parts"]
+    state["_grid"]["origin"] = state["_sampling"]["origin"] = 200101.0
+    old.__setstate__(state | {"_format_version": 1})
+    found = old.transform(X.assign(week=X["week"] + 200101))
+    assert found.iloc[:, :8].equals(step.transform(X).iloc[:, :8])

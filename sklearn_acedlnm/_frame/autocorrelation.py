@@ -19,8 +19,7 @@ def autocorrelation(
     """Return each row's time, and the autocorrelation of ``values`` at lags 1, 2, ..."""
     table = as_table(X, "The autocorrelation")
     timeline = Timeline.of(table, time, group)
-    groups, _ = timeline.groups(table)
-    times = timeline.times(table, groups)
+    groups, times = timeline.learn(table)
     positions = infer_grid(times, groups, step).positions(times, timeline.time)
     keys = timeline.keys(times, groups, positions, "X")
     series = Observations.from_rows(keys, values - np.nanmean(values))

@@ -1,10 +1,47 @@
 """scikit-learn's record of the input columns."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .table import Table, as_table, listing
+
+T = TypeVar("T", bound=type)
+
+
+def unfitted_on_failure(fit: Callable[..., Any]) -> Any:
+    """Make a refused or interrupted fit forget the last one too.
+
+    The steps before it in a pipeline are already new, so the old step must not answer with them.
+    """
+
+    @functools.wraps(fit)
+    def guarded(self: Any, *arguments: Any, **options: Any) -> Any:
+        try:
+            return fit(self, *arguments, **options)
+        except BaseException:
+            for name in [n for n in vars(self) if n.endswith("_") or n in self._learned]:
+                delattr(self, name)
+            raise
+
+    return guarded
+
+
+def allows_absent_columns(cls: T) -> T:
+    """Let ``transform`` do without unused columns, on which ``set_output`` would insist."""
+    with_container = vars(cls)["transform"]
+
+    @functools.wraps(with_container)
+    def transform(self: Any, X: Any) -> Any:
+        labels = getattr(X, "column_names", getattr(X, "columns", None))
+        if labels is None or set(getattr(self, "feature_names_in_", ())) <= set(map(str, labels)):
+            return with_container(self, X)
+        return with_container.__wrapped__(self, X)
+
+    cls.transform = transform  # type: ignore[attr-defined]
+    return cls
 
 
 def read_for_fit(estimator: Any, X: Any) -> Table:

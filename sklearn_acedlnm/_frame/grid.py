@@ -12,10 +12,12 @@ import pandas as pd
 
 from .._state import record
 from .._typing import Array
+from .calendars import WEEKS_FROM_JANUARY
 from .limits import MAX_GAP_YEARS, MAX_GRID_STEPS
 from .times import DAY, Times, to_dates, to_seconds
 
 _OFF_GRID = 0.02  # share of a step by which a time may miss the grid, for rounded decimal years
+_LEAP_SHIFT = 2.01 / 7  # the 52nd week may end two days late
 _SECONDS = {"minute": 60.0, "hour": 3600.0, "day": DAY, "week": 7 * DAY}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _ALIASES = {"daily": "day", "h": "hour", "d": "day", "w": "week", "min": "minute", "y": "year"}
@@ -24,7 +26,11 @@ _ALIASES = {"daily": "day", "h": "hour", "d": "day", "w": "week", "min": "minute
 @record("grid")
 @dataclass
 class Grid:
-    """Even steps on one clock: "number", "wall" time, "instant" (UTC) or calendar "month"."""
+    """Even steps on one clock: "number", "wall" time, "instant" (UTC) or calendar "month".
+
+    The clock "52 weeks" is wall time without the last day or two of each year, for weeks that
+    restart each January.
+    """
 
     clock: str
     origin: float
@@ -43,13 +49,18 @@ class Grid:
         """Return each time's whole number of steps from the origin."""
         coordinates = self.coordinates(times, name)
         rounded = np.rint(coordinates)
-        off = np.abs(coordinates - rounded) > _OFF_GRID
+        misses = np.abs(coordinates - rounded)
+        off = misses > (_LEAP_SHIFT if self.clock == "52 weeks" else _OFF_GRID)
         if off.any():
+            if times.is_date and self.step >= DAY:
+                _refuse_daylight_saving(times, name)
             raise ValueError(
                 f"{name!r} is not on a regular grid: {times.show(times.values[off.argmax()])} and "
                 f"{off.sum() - 1} more times lie between steps of {self.describe()}. Round the "
                 "times (for dates, .dt.normalize()), or set step."
             )
+        if self.clock == "52 weeks":
+            _refuse_short_weeks(times, rounded, name)
         _check_extent(times, rounded, name)
         return rounded.astype(np.int64)
 
@@ -65,7 +76,47 @@ class Grid:
 def _read(times: Times, clock: str) -> Array:
     if clock == "month":
         return to_dates(times.values).to_numpy().astype("datetime64[M]").astype(float)
+    if clock == "52 weeks":
+        years = to_dates(times.values).to_numpy().astype("datetime64[Y]")
+        new_year = years.astype("datetime64[s]").astype(float)
+        return years.astype(float) * 364 * DAY + times.values - new_year
     return times.instants if clock == "instant" and times.instants is not None else times.values
+
+
+def _refuse_daylight_saving(times: Times, name: str) -> None:
+    """Refuse days stamped at two times an hour apart, since their local dates are unknown."""
+    hours, counts = np.unique(times.values % DAY / 3600, return_counts=True)
+    if len(hours) == 2 and hours[1] - hours[0] in (0.5, 1, 23, 23.5) and counts.min() > 1:
+        localize = '.dt.tz_localize("UTC")' * (times.instants is None)
+        raise ValueError(
+            f"The time of day in {name!r} moves with daylight saving, as local midnights do when "
+            "stored in UTC, so some may fall on the day before. Convert the column to its local "
+            f'zone, as in {localize}.dt.tz_convert("Europe/London").'
+        )
+
+
+def _refuse_short_weeks(times: Times, positions: Array, name: str) -> None:
+    distinct, first = np.unique(times.values, return_index=True)
+    shared = np.flatnonzero(np.diff(positions[first]) == 0)
+    if len(shared):
+        raise ValueError(
+            f"The weeks of {name!r} restart each January, and {times.show(distinct[shared[0]])} "
+            "is a 53rd of only a day or two. Merge each such row into the week before, or drop it."
+        )
+
+
+def _restarts_each_january(times: Times, differences: Array) -> bool:
+    """Say whether weekly dates keep their day of the year, and so change their weekday."""
+    if _divides(7 * DAY, differences) or not (abs(differences / DAY - 7) < 0.1).mean() > 0.5:
+        return False
+    distinct = np.unique(times.values)
+    weeks = _read(Times(distinct, True), "52 weeks") / (7 * DAY)
+    misses = abs((weeks - weeks[0] + 0.5) % 1 - 0.5)
+    breaks = to_dates(distinct[1:][abs((np.diff(distinct) / DAY + 3.5) % 7 - 3.5) > 0.1])
+    at_year_end_or_leap_day = np.isin(breaks.month, (12, 1, 2, 3)).all()
+    new_years = np.diff(to_dates(distinct).year) > 0
+    on_year_only = len(breaks) <= new_years.sum()
+    return bool((misses <= _LEAP_SHIFT).all() and (at_year_end_or_leap_day or on_year_only))
 
 
 def _check_extent(times: Times, positions: Array, name: str) -> None:
@@ -114,9 +165,11 @@ def _usual(differences: Array) -> float:
 
 def _differences(values: Array, groups: Array) -> Array:
     """Return the spacings within groups, or between them where no group has two times."""
-    order = np.lexsort((values, groups))
-    differences = np.diff(values[order])
-    differences = differences[(differences > 0) & (np.diff(groups[order]) == 0)]
+    differences, changes = np.diff(values), np.diff(groups)
+    if (changes < 0).any() or (differences[changes == 0] < 0).any():
+        order = np.lexsort((values, groups))
+        differences, changes = np.diff(values[order]), np.diff(groups[order])
+    differences = differences[(differences > 0) & (changes == 0)]
     return differences if len(differences) else np.diff(np.unique(values))
 
 
@@ -151,13 +204,20 @@ def _date_step(times: Times, differences: Array) -> tuple[bool, float]:
 def infer_grid(times: Times, groups: Array, step: Any = None) -> Grid:
     """Return the grid of ``times``, with the given step or the one that they show."""
     months, size = False, DAY if times.is_date else 1.0
+    differences = _differences(times.values, groups)
+    if isinstance(step, int | float) and times.layout.get("unit") in ("week", "month", "quarter"):
+        step = f"{step:g} {times.layout['unit']}"  # a number counts what the codes count
     if step is not None:
         months, size = _parse_step(step, times.is_date)
-    elif len(differences := _differences(times.values, groups)):
+    elif len(differences):
         months, size = (
             _date_step(times, differences) if times.is_date else (False, _number_step(differences))
         )
     clock = "month" if months else "wall" if times.is_date else "number"
+    if clock == "wall" and (step is None or size == 7 * DAY):
+        from_january = times.layout.get("weeks") == [WEEKS_FROM_JANUARY]
+        if from_january or (len(differences) and _restarts_each_january(times, differences)):
+            clock, size = "52 weeks", 7 * DAY
     if clock == "wall" and times.instants is not None:
         # Days follow the wall clock across daylight saving; hours, and days stamped in UTC, do not.
         on_wall = size >= DAY and _divides(size, times.values - times.values[0])
@@ -167,6 +227,23 @@ def infer_grid(times: Times, groups: Array, step: Any = None) -> Grid:
     phases = np.rint((sample - sample[0]) / size % 1 / _OFF_GRID) % round(1 / _OFF_GRID)
     # Anchored on a time of the commonest phase, so that a stray time is the one reported.
     return Grid(clock, float(sample[phases == np.bincount(phases.astype(int)).argmax()][0]), size)
+
+
+def refuse_sparse_rows(times: Times, groups: Array, grid: Grid, max_gap: int, name: str) -> None:
+    """Refuse dates that were taken for days only because no longer step fits them all."""
+    if grid.clock != "wall" or grid.step != DAY:
+        return
+    differences = _differences(times.values, groups) / DAY
+    if len(differences) > 10 and np.quantile(differences, 0.1) > max(max_gap + 1, 6):
+        usual = np.rint(_usual(differences))
+        distinct = np.unique(times.values)
+        odd = distinct[1:][abs(np.diff(distinct) / DAY - usual) > 0.1 * usual * (usual > 27) + 0.1]
+        remedy = (
+            f"{times.show(odd[0])} is out of step. Correct it, or number the steps 1, 2, 3, ..."
+            if len(odd)
+            else f"that is no week or month. Set step='{usual:.0f} days', or number the steps."
+        )
+        raise ValueError(f"The rows of {name!r} are mostly {usual:.0f} days apart, but {remedy}")
 
 
 def sampling_grid(rows: Grid, own: Grid, name: str) -> tuple[Grid, int]:
@@ -187,6 +264,15 @@ def sampling_grid(rows: Grid, own: Grid, name: str) -> tuple[Grid, int]:
 
 def warn_if_weeks_may_end(times: Times, rows: Grid, name: str) -> None:
     """Warn of weeks dated at a weekend, as pandas and many registries date a week's last day."""
+    if times.layout.get("unit") == "week" and len(times.layout["weeks"]) > 1:
+        warnings.warn(
+            f"The weeks of {name!r} fit several numberings, and are taken to start on "
+            f"{to_dates(times.values[:1]).day_name()[0]}s, the first on "
+            f"{times.show(times.values.min())[:10]}. If they do not, the exposure comes from the "
+            "wrong days: give the date on which each week starts.",
+            UserWarning,
+            stacklevel=3,
+        )
     if rows.clock == "wall" and rows.step == 7 * DAY and not times.is_period:
         day = to_dates(times.values[:1]).day_name()[0]
         if day in ("Saturday", "Sunday"):
@@ -199,11 +285,26 @@ def warn_if_weeks_may_end(times: Times, rows: Grid, name: str) -> None:
             )
 
 
+def warn_if_dates_may_differ(rows: Times, series: Times, samples: Grid, name: str) -> None:
+    """Warn of days that are matched by date, where one side looks like midnights in UTC."""
+    hours = [times.values[0] % DAY / 3600 for times in (rows, series)]
+    if samples.step == DAY and samples.clock == "wall" and min(hours) == 0 and max(hours) > 12:
+        late = series if hours[1] > 0 else rows
+        if late.instants is not None and np.array_equal(late.instants, late.values):
+            warnings.warn(
+                f"X and series are matched by the date of {name!r}, which one of them stamps at "
+                f"{max(hours):g} h UTC. If that is the next local midnight, the lags are a day "
+                "off: convert it to its zone with .dt.tz_convert.",
+                UserWarning,
+                stacklevel=3,
+            )
+
+
 def last_samples(
     times: Times, rows: Grid, samples: Grid, per_step: int, zone: Any, name: str
 ) -> Array:
     """Return the position of the last sample in each row's step, which begins at its time."""
-    if samples.clock == "instant" and (times.instants is None or rows.clock == "wall"):
+    if samples.clock == "instant" and (times.instants is None or rows.clock != "instant"):
         zone = times.zone or zone
         if zone is not None:  # a day may have 23 or 25 hours, so find its end on the wall clock
             ends = to_dates(times.values + rows.step).tz_localize(

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._splines.window import N_EDGES
+from .._splines.window import N_EDGES, integral_operator
 from .._state import record
 from .._typing import Array
 from .table import Table
 
 _LAG_ZERO = re.compile(r"(.*)__lag0of(\d{1,5})$", re.DOTALL)
 _COUNTED = re.compile(r"(.*)__(sample|integral)0of(\d{1,5})$", re.DOTALL)
+_GENERATED = re.compile(r"_(lag|edge|sample)\d+of\d", re.IGNORECASE)
+_ROWS_VERIFIED, _FEWEST_PAIRS = 400, 30
 
 
 @record("lag_columns")
@@ -87,15 +89,98 @@ def find_lag_columns(names: Sequence[str]) -> list[LagColumns]:
                 f"The lag columns of {exposure!r} lack {absent[0]!r}. Keep every column that "
                 "ExposureSplineInterpolator adds."
             )
+    _refuse_renamed(names, found)
     return sorted(found, key=lambda columns: columns.exposure)
 
 
-def verify_lag_columns(table: Table, columns: LagColumns) -> None:
-    """Refuse lag columns that a later step has changed."""
-    flags = table.matrix([columns.complete])[:, 0]
-    if ((flags != 0) & (flags != 1) & ~np.isnan(flags)).any():
+def _refuse_renamed(names: Sequence[str], found: list[LagColumns]) -> None:
+    """Refuse leftovers of a window whose names were changed, which would pass as covariates."""
+    claimed = {name for columns in found for name in columns.window + columns.integrals}
+    stray = [m for name in names if name not in claimed and (m := _GENERATED.search(name))]
+    if any(m[1].lower() == "edge" for m in stray) and len(stray) > N_EDGES:
         raise ValueError(
-            f"{columns.complete!r} must be 0 or 1, so the lag columns have been changed. Put any "
+            f"{stray[0].string!r} and {len(stray) - 1} more look like lag columns that were "
+            "renamed or dropped in part. Keep every column that ExposureSplineInterpolator adds, "
+            "with its name unchanged."
+        )
+
+
+def _differ(found: Array, expected: Array, size: Array) -> Array:
+    """Say where two arrays differ by more than single precision or a text file would explain."""
+    return np.abs(found - expected) > 1e-3 * size.std() + 1e-5 * np.abs(size).max()
+
+
+def _concordance(x: Array, y: Array) -> float:
+    """Return the share of neighbouring values of x for which y rises too."""
+    order = np.argsort(x, kind="stable")
+    rises = np.diff(y[order])[np.diff(x[order]) > 0] > 0
+    return float(rises.mean()) if len(rises) >= _FEWEST_PAIRS else 0.0
+
+
+def _overlap_is_broken(earlier: Array, later: Array, n_lags: int) -> bool:
+    """Compare windows with those of the next rows, if the two turn out to overlap."""
+    moves = (earlier[:, 0] != later[:, 0]) & (later[:, 1] != later[:, 2])
+    earlier, later = earlier[moves], later[moves]
+    if len(earlier) < _FEWEST_PAIRS:
+        return False
+    now = earlier[:, 0]
+    repeats = (later[:, :n_lags] == now[:, None]).mean(axis=0)
+    if repeats.max() < 0.9:
+        # Lag 1 that rises with the last row's lag 0, yet differs from it, was scaled on its own.
+        rescaled = repeats[1] < 0.5 and _concordance(now, later[:, 1]) > 0.95
+        return rescaled and _concordance(now, later[:, 0]) < 0.8
+    # Midway between two knots, a cubic spline is their mean less an eighth of its curvature.
+    far_edge = later[:, n_lags + 1] + later[:, n_lags + 3] / 8
+    longer = np.column_stack([later[:, :n_lags], 2 * far_edge - later[:, n_lags - 1]])
+    return all(
+        (_differ(longer[:, k:], earlier[:, : n_lags + 1 - k], now).mean(axis=0) > 0.8).any()
+        for k in np.flatnonzero(repeats >= 0.9)
+    )
+
+
+def _were_changed(table: Table, columns: LagColumns, rows: Array) -> bool:
+    sample = Table(table.frame.iloc[rows], table.bare)
+    values = sample.matrix(columns.lags + columns.spline + columns.integrals)
+    known = ~np.isnan(values).any(axis=1)
+    values, n_lags = values[known], columns.n_lags
+    if not len(values):
+        return False
+    n_samples = n_lags * columns.per_step
+    end = values.shape[1] - columns.n_integrals
+    lags, window = values[:, :n_lags], values[:, end - n_samples - N_EDGES : end]
+    if columns.n_integrals:
+        expected = n_lags * window @ integral_operator(n_samples, columns.n_integrals)
+        if _differ(values[:, end:], expected, expected).any():
+            return True
+    if columns.per_step > 1:
+        means = window[:, :n_samples].reshape(len(window), n_lags, -1).mean(axis=2)
+        return bool(_differ(lags, means, means).any())
+    return n_lags > 1 and (
+        _overlap_is_broken(window[:-1], window[1:], n_lags)
+        or _overlap_is_broken(window[1:], window[:-1], n_lags)
+    )
+
+
+def verify_lag_columns(table: Table, columns: LagColumns) -> None:
+    """Refuse lag columns that a later step has changed.
+
+    On a few hundred rows, the integrals must follow from the window, and the windows of
+    consecutive rows must lie on one spline.
+    """
+    if table.bare:
+        return
+    flags = table.matrix([columns.complete])[:, 0]
+    changed = ((flags != 0) & (flags != 1) & ~np.isnan(flags)).any()
+    if not changed:
+        rows = np.flatnonzero(flags == 1) if (flags == 1).any() else np.arange(len(flags))
+        index = table.frame.index
+        if index.dtype.kind in "iuM" and not index.is_monotonic_increasing and index.is_unique:
+            rows = rows[index[rows].argsort()]  # undoes a shuffle
+        changed = _were_changed(table, columns, rows[:_ROWS_VERIFIED])
+    if changed:
+        raise ValueError(
+            f"The lag columns of {columns.exposure!r} have been changed, as by a scaler: they no "
+            f"longer agree with each other, or {columns.complete!r} is not 0 or 1. Put any "
             "scaling before ExposureSplineInterpolator; the model itself needs none."
         )
 

@@ -1,22 +1,54 @@
-"""Numbers that are probably codes for a missing value."""
+"""Numbers that are probably codes for a missing value.
+
+A value is named only if it is a customary code and also out of place, so a true extreme is not.
+"""
 
 import numpy as np
+import pandas as pd
 
 from .._typing import Array
 
-_CODES = (99, 999, 999.9, 9999, 99999)
+_NINES = [10.0**digits - 1 for digits in range(2, 10)]
+_EITHER_SIGN = [
+    *_NINES,
+    *(nines + decimals for nines in _NINES[:4] for decimals in (0.9, 0.99, 0.999)),
+    *(nines - less for nines in _NINES[1:4] for less in (1, 2)),  # 998: unknown, 997: refused
+    *(nines / 9 * digit for nines in _NINES[1:5] for digit in (6, 7, 8)),
+    *(32767, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.4028235e38),  # fill values of gridded files
+]
+_NEGATIVE = [1, 9, 9.9, 9.99, 77, 88, 98, 200, 1000, 32768, 2**31]
+_CODES = np.array([*_EITHER_SIGN, 65535, *np.negative(_EITHER_SIGN + _NEGATIVE)], np.float32)
+
+
+def _out_of_place(code: float, count: int, others: Array, distinct: Array, counts: Array) -> bool:
+    gap = max(distinct[0] - code, code - distinct[-1])
+    if gap <= 0:  # among the other values, a code shows as a spike
+        near = np.searchsorted(distinct, code)
+        return abs(code) > 900 and count >= 5 * counts[max(near - 10, 0) : near + 10].max()
+    if code < 0 <= distinct[0] and len(distinct) >= 10 and gap > 3 * np.ptp(distinct[:10]):
+        return True
+    central = np.ptp(np.quantile(others, [0.05, 0.95]))
+    return abs(code) > 1 and gap > max(central, np.ptp(distinct) / 2)
 
 
 def missing_code_notes(values: Array, subject: str) -> list[str]:
     """Return a message for each likely code in a whole column, which ``subject`` names."""
-    known = values[~np.isnan(values)]
-    others = known[~np.isin(np.abs(known), _CODES)]
-    if len(others) < 20:
+    with np.errstate(over="ignore"):
+        rounded = values.astype(np.float32)  # 999.9 may have passed through single precision
+    suspect = pd.Series(rounded).isin(_CODES).to_numpy()
+    others = values[~suspect & ~np.isnan(values)]
+    if not suspect.any() or len(others) < 20:
         return []
-    low, high = np.quantile(others, [0.05, 0.95])
-    return [
-        f"{subject} holds {value:g}, far from its other values. If that is a code for a missing "
-        "value, set it to NaN."
-        for value in (known.min(), known.max())
-        if abs(value) in _CODES and max(low - value, value - high) > 2 * (high - low) > 0
-    ]
+    distinct, counts = np.unique(others, return_counts=True)
+    notes = []
+    for code in np.unique(rounded[suspect]):
+        rows = np.flatnonzero(rounded == code)
+        if _out_of_place(float(code), len(rows), others, distinct, counts):
+            places = ", ".join(map(str, rows[:8])) + ", ..." * (len(rows) > 8)
+            plural = "s" * (len(rows) > 1)
+            notes.append(
+                f"{subject} holds {values[rows[0]]:.7g} in {len(rows)} row{plural} (position"
+                f"{plural} {places}), unlike its other values. If that is a code for a missing "
+                "value, set it to NaN."
+            )
+    return notes

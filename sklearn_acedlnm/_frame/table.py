@@ -13,6 +13,7 @@ from pandas.api import types
 from sklearn.utils import check_array, column_or_1d
 
 from .._typing import Array
+from .number_text import are_meant_as_numbers, remedy_for
 
 
 @dataclass
@@ -78,7 +79,11 @@ def as_list(columns: Any) -> list[Any]:
     """Return None, one label or several as a list."""
     if columns is None:
         return []
-    return list(columns) if isinstance(columns, list | tuple | np.ndarray | pd.Index) else [columns]
+    return (
+        list(columns)
+        if isinstance(columns, list | tuple | np.ndarray | pd.Index | pd.Series)
+        else [columns]
+    )
 
 
 def plain(value: Any) -> Any:
@@ -105,8 +110,20 @@ def _is_polars(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] == "polars"
 
 
+def _unmasked(values: Any) -> Any:
+    """Return a masked array with NaN for what is masked, since NumPy would drop the mask."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
+
+
 def as_table(X: Any, owner: str) -> Table:
-    """Read a pandas or polars frame, or a two-dimensional array."""
+    """Read a pandas, polars or Arrow table, or a two-dimensional array."""
+    if type(X).__module__.partition(".")[0] == "pyarrow" and hasattr(X, "column_names"):
+        X = X.to_pandas(date_as_object=False)
+    if isinstance(X, np.ndarray) and X.dtype.names:
+        X = pd.DataFrame(X)
+    X = _unmasked(X)
     if _is_polars(X) and hasattr(X, "get_columns"):
         X = pd.DataFrame({series.name: _from_polars(series) for series in X.get_columns()})
     if isinstance(X, pd.Series) or _is_polars(X):
@@ -149,19 +166,22 @@ def as_numbers(series: pd.Series, name: str) -> Array:
     return values
 
 
+def is_blank(cell: Any) -> bool:
+    """Say whether a cell of text stands for a missing value."""
+    return isinstance(cell, str) and cell.strip() in ("", "NA", "NaT")
+
+
 def _parse_numbers(series: pd.Series, name: str) -> pd.Series:
     codes, distinct = _factorize(series, name)
     parsed = np.full(len(distinct) + 1, np.nan)
     for i, value in enumerate(distinct):
         try:
-            if not (isinstance(value, str) and value.strip() in ("", "NA")):
-                parsed[i] = float(value)
+            if not is_blank(value):
+                parsed[i] = float(value.replace("−", "-") if isinstance(value, str) else value)
         except (TypeError, ValueError):
             raise ValueError(
                 f"{name!r} must hold numbers, but has {value!r} at position "
-                f"{np.argmax(codes == i)}. Correct it or set it to NaN."
-                + " For decimal commas, read the file with decimal=','."
-                * ("," in str(value))
+                f"{np.argmax(codes == i)}. {remedy_for(value)}"
             ) from None
     return pd.Series(parsed[codes])
 
@@ -231,7 +251,7 @@ def as_vector(values: Any, name: str, table: Table) -> Array:
     if isinstance(values, pd.Series):
         _warn_if_reordered(table.frame.index, values.index, name)
     else:
-        array = np.asarray(values)
+        array = np.asarray(_unmasked(values))
         if array.ndim == 2 and array.shape[1] == 1:
             array = column_or_1d(array, warn=True)
         if array.ndim != 1:
@@ -251,8 +271,9 @@ def numbers_unless_labels(column: pd.Series, name: str) -> Array | None:
         return as_numbers(column, name)
     try:
         return as_numbers(column, name)
-    except ValueError:
+    except ValueError as error:
         present = column.dropna().astype(object)
-        if pd.to_numeric(present, errors="coerce").notna().mean() > 0.9:
-            raise  # numbers with a few stray cells, not labels
+        mostly = pd.to_numeric(present, errors="coerce").notna().mean() > 0.9
+        if mostly or are_meant_as_numbers(present.unique()[:2000]):
+            raise ValueError(f"{error} If these are labels, list Factor({name!r}).") from None
         return None

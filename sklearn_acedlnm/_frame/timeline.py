@@ -1,7 +1,8 @@
 """Where each row of a table lies: in which series, and at which step."""
 
 import warnings
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,21 @@ import pandas as pd
 
 from .._state import record
 from .._typing import Array
+from .date_codes import find_code, refuse_other_codes
+from .date_words import unit_in_name
 from .observations import axis_keys
-from .table import Table, as_labels, as_list
-from .times import Times, as_times, holds_dates
+from .table import Table, as_labels, as_list, as_numbers
+from .times import DAY, Times, as_times, holds_dates, read_times, time_columns
+
+_HOUR_REPEATS = (
+    " If the clocks went back for daylight saving, give the zone with "
+    '.dt.tz_localize(zone, ambiguous="infer").'
+)
+
+
+def _repeats_an_hour(times: Times, repeated: Array) -> bool:
+    hours = times.values[repeated] % DAY / 3600
+    return bool(times.is_date and repeated.mean() < 0.05 and ((hours >= 1) & (hours < 4)).all())
 
 
 @record("timeline")
@@ -20,7 +33,8 @@ class Timeline:
     """How to read time and series from a table.
 
     ``source`` is "column" (called ``time``), "index" or "order". ``levels`` lists the series
-    seen so far, each as the text of its ``group`` values.
+    seen so far, each as the text of its ``group`` values. A time in several columns has them
+    in ``parts``. ``layout`` is that of `Times`; format 1 had ``day_first`` in its place.
     """
 
     source: str
@@ -28,12 +42,20 @@ class Timeline:
     group: list[str]
     levels: list[list[str]]
     day_first: bool | None = None
+    layout: dict[str, Any] | None = None
+    parts: list[str] = field(default_factory=list)
+
+    @property
+    def columns(self) -> list[str]:
+        """Return the names under which the time and the series are looked up."""
+        return [*(self.parts or [self.time]), *self.group]
 
     @classmethod
     def of(cls, table: Table, time: Any, group: Any) -> "Timeline":
         names = [table.resolve(column, "group") for column in as_list(group)]
         if time is not None:
-            return cls("column", table.resolve(time, "time"), names, [])
+            parts = time_columns(table, time, "time")
+            return cls("column", ", ".join(parts), names, [], parts=parts * (len(parts) > 1))
         index = table.frame.index
         for level in index.names if isinstance(index, pd.MultiIndex) else ():
             if isinstance(level, str) and holds_dates(index.get_level_values(level)):
@@ -56,13 +78,26 @@ class Timeline:
                 )
             combined = combined * len(labels.levels) + labels.codes
             parts.append(labels)
-        _, examples, codes = np.unique(combined, return_index=True, return_inverse=True)
+        codes, distinct = pd.factorize(combined, sort=True)
+        examples = np.empty(len(distinct), np.int64)
+        examples[codes] = np.arange(len(codes))
         numbers = {tuple(level): number for number, level in enumerate(self.levels)}
         own = [
             numbers.setdefault(tuple(str(p.levels[p.codes[row]]) for p in parts), len(numbers))
             for row in examples
         ]
         return np.array(own)[codes], [list(level) for level in numbers]
+
+    def learn(self, table: Table) -> tuple[Array, Times]:
+        """Return each row's series and time, and remember the series and the layout."""
+        groups, self.levels = self.groups(table)
+        times = self.times(table, groups)
+        self.layout = times.layout
+        if self.source == "order":
+            _check_row_order(table, groups)
+        elif not times.is_date:
+            refuse_other_codes(times.values, self.time)
+        return groups, times
 
     def times(self, table: Table, groups: Array) -> Times:
         if self.source == "order":
@@ -73,10 +108,10 @@ class Timeline:
                     "The time was read from the index, but this table's index holds no dates. "
                     "Give it a DatetimeIndex, or name a column with time=."
                 )
-            column = table.frame.index.to_series()
+            times = as_times(table.frame.index.to_series(), self.time, self.layout)
         else:
-            column = table.column(table.resolve(self.time, "time"))
-        times = as_times(column, self.time, self.day_first)
+            names = time_columns(table, self.parts or self.time, "time")
+            times = read_times(table, names, self.layout)
         missing = np.isnan(times.values)
         if missing.any():
             raise ValueError(
@@ -96,22 +131,48 @@ class Timeline:
                     f"{self.time!r} has {repeated.sum()} duplicate times in {where}{within}, such "
                     f"as {times.show(times.values[repeated.argmax()])}. If the table holds several "
                     "sites or age groups, name their columns with group=; otherwise keep one row "
-                    "for each time."
+                    "for each time." + _HOUR_REPEATS * _repeats_an_hour(times, repeated)
                 )
         return keys
 
 
-def refuse_dates_as_integers(times: Times, name: str) -> None:
-    """Refuse 20010304 for a date: as a number it would jump at the end of each month."""
-    values = times.values
-    if times.is_date or values.min() < 1800_01_01 or values.max() > 2300_12_31:
-        return
-    month, day = values // 100 % 100, values % 100
-    if ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31) & (day % 1 == 0)).all():
-        raise ValueError(
-            f"{name!r} looks like dates written as numbers ({values[0]:.0f}). Convert it with "
-            'pandas.to_datetime(..., format="%Y%m%d").'
+def _order_shown_by(column: pd.Series, name: str) -> Times | None:
+    """Return a column's values if it is evidently a time: dates, codes, or named so."""
+    with suppress(ValueError, TypeError):
+        numeric = column.dtype.kind in "iuf"
+        named = unit_in_name(name) == "year" or name.lower() in ("t", "time", "date")
+        if holds_dates(column) or (numeric and (named or find_code(as_numbers(column, name)))):
+            return as_times(column, name)
+    return None
+
+
+def _check_row_order(table: Table, groups: Array) -> None:
+    """Object to the row order as the time, if a column of times runs otherwise."""
+    order = np.argsort(groups, kind="stable")
+    same_series, objections = np.diff(groups[order]) == 0, []
+    for name in table.names:
+        times = _order_shown_by(table.column(name), name)
+        if times is None:
+            continue
+        steps = np.diff(times.values[order])[same_series]
+        forward, backward = steps[steps > 0], steps[steps < 0]
+        if len(backward):
+            how = "runs out of order" if len(forward) else "runs backwards, newest first"
+            objections.append((times.is_date and not len(forward), name, how))
+        elif len(forward) == len(steps) > 0:
+            if forward.max() < 1.5 * np.median(forward):
+                return  # this column bears the row order out
+            objections.append((False, name, "skips some steps"))
+    if objections:
+        certain, name, how = max(objections)
+        message = (
+            f"No time was given, so each row is taken as the step after the one before it, but "
+            f"{name!r} {how}, and the lags would be wrong. Name the time with time=, such as "
+            f"time={name!r}, and any separate series with group=."
         )
+        if certain:
+            raise ValueError(message)
+        warnings.warn(message, UserWarning, stacklevel=2)
 
 
 def _row_numbers(table: Table, groups: Array) -> Array:

@@ -1,8 +1,7 @@
-"""Times in whatever form they come, as plain numbers."""
+"""Times in whatever form they come, as plain numbers: the one reader for ``time=`` and terms."""
 
 import datetime as dt
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,11 @@ import pandas as pd
 from pandas.api import types
 
 from .._typing import Array
-from .table import Table, as_numbers
-
-DAY = 86_400.0  # dates are seconds since 1970
-_ISO = re.compile(r"\d{4}[-/]\d{1,2}([-/]\d{1,2}([T ].*)?)?$")
-_OFFSET = r"(?<=\d\d:\d\d)([:.\d]*)\s?(?:Z|[+-]\d\d(?::?\d\d)?)$"
-_DAY_AND_MONTH = re.compile(r"\d{1,2}([-/.])\d{1,2}\1\d{4}( \d{1,2}:\d\d(:\d\d)?)?$")
+from .calendars import DAY as DAY  # dates are seconds since 1970
+from .date_codes import find_code, read_codes
+from .date_parts import part_as_numbers, read_parts
+from .date_text import common_layout, read_text, refuse_month_with_two_digits
+from .table import Table, as_numbers, is_blank
 
 
 @dataclass
@@ -23,23 +21,24 @@ class Times:
     """A time column as floats, with NaN for what is missing.
 
     For dates, ``values`` is the wall clock; ``instants`` is UTC where a zone or offset is known.
-    ``day_first`` records how text such as 25/04/2001 was read.
+    ``layout`` holds, as built-in types, what a later table needs to be read the same way: that
+    these are plain ``numbers``, or the kind of ``code``, the ``unit`` that it counts, whether the
+    day comes first, how ``weeks`` are numbered, and what the ``parts`` in several columns are.
     """
 
     values: Array
     is_date: bool
     instants: Array | None = None
     zone: Any = None
-    day_first: bool | None = None
+    layout: dict[str, Any] = field(default_factory=dict)
     is_period: bool = False
 
     @property
-    def layout(self) -> Any:
-        """Return what a later table needs to be read the same way, as built-in types."""
-        return self.day_first
+    def day_first(self) -> bool | None:
+        return self.layout.get("day_first")
 
     def show(self, value: float) -> str:
-        return str(to_dates(np.array([value]))[0]) if self.is_date else f"{value:g}"
+        return str(to_dates(np.array([value]))[0]) if self.is_date else f"{value:.12g}"
 
 
 def to_dates(seconds: Array) -> pd.DatetimeIndex:
@@ -53,40 +52,89 @@ def to_seconds(dates: pd.DatetimeIndex) -> Array:
     return np.where(dates.isna(), np.nan, microseconds / 1e6)
 
 
+def _first_cells(values: pd.Series | pd.Index) -> list[Any]:
+    """Return the first few distinct cells that are not blank."""
+    for head in (values.array[:50], values.array):
+        cells = [cell for cell in pd.unique(head[~pd.isna(head)])[:20] if not is_blank(cell)]
+        if cells:
+            break
+    return cells
+
+
 def holds_dates(values: pd.Series | pd.Index) -> bool:
     """Say whether a column is dates, periods or text that looks like dates."""
     if values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype):
         return True
     if types.is_numeric_dtype(values.dtype) or isinstance(values, pd.MultiIndex):
         return False
-    present = np.flatnonzero(~np.asarray(pd.isna(values)))
-    first = values.array[present[0]] if len(present) else None
-    if isinstance(first, str):
-        return bool(_ISO.match(first.strip()) or _DAY_AND_MONTH.match(first.strip()))
-    return isinstance(first, dt.date | np.datetime64 | pd.Period)
+    try:
+        cells = _first_cells(values)
+    except TypeError:  # cells such as lists, which the reader of numbers reports
+        return False
+    if cells and isinstance(cells[0], dt.date | np.datetime64 | pd.Period):
+        return True
+    return common_layout([str(cell) for cell in cells]) is not None
+
+
+def time_columns(table: Table, column: Any, role: str) -> list[str]:
+    """Return the names of the one or several columns that hold a time."""
+    several = isinstance(column, list | np.ndarray | pd.Index) or (
+        isinstance(column, tuple) and str(column) not in table.names
+    )
+    names = [table.resolve(part, role) for part in (column if several else [column])]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"{role} must name one or more different columns; got {column!r}.")
+    return names
 
 
 def read_times(table: Table, column: Any, layout: Any = None, is_date: bool | None = None) -> Times:
-    """Read the time or the numbers that a term or ``time=`` names.
+    """Read the time or the numbers that a term or ``time=`` names, in one column or several.
 
     After a fit, ``layout`` and ``is_date`` are what the `Times` of that fit held.
     """
-    name = table.resolve(column, "A term")
-    return as_times(table.column(name), name, layout)
+    names = time_columns(table, column, "A term")
+    if len(names) == 1:
+        return as_times(table.column(names[0]), names[0], layout, is_date)
+    layout = dict(layout) if isinstance(layout, dict) else {}
+    parts, shown, date = {}, [], None
+    for name in names:
+        cells = table.column(name)
+        if date is None and (holds_dates(cells) or _holds_day_codes(cells, name, layout)):
+            date = as_times(cells, name, layout.get("date"))
+            parts[name], unit, layout["date"] = date.values, "date", date.layout
+            layout["date column"] = name
+        else:
+            parts[name], unit = part_as_numbers(cells, name)  # type: ignore[assignment]
+        shown.append(unit)
+    seconds = read_parts(parts, list(shown), layout)
+    return Times(seconds, True, layout=layout, is_period="unit" in layout)
 
 
-def as_times(series: pd.Series, name: str, day_first: bool | None = None) -> Times:
-    """Read numbers, dates, periods or text. ``day_first`` settles text that reads both ways."""
+def _holds_day_codes(cells: pd.Series, name: str, layout: dict[str, Any]) -> bool:
+    if "parts" in layout:
+        return layout.get("date column") == name
+    return types.is_numeric_dtype(cells.dtype) and find_code(as_numbers(cells, name)) == "day"
+
+
+def as_times(
+    series: pd.Series, name: str, layout: Any = None, is_date: bool | None = None
+) -> Times:
+    """Read one column of numbers, codes, dates, periods or text."""
+    if not isinstance(layout, dict):  # models of format 1 kept only whether the day came first
+        layout = {} if layout is None else {"day_first": layout}
+    numbers = layout.get("numbers") or is_date is False
+    layout = {key: value for key, value in layout.items() if key != "numbers"}
     if series.dtype.kind == "m":
-        return Times((series / pd.Timedelta(days=1)).to_numpy(dtype=float), is_date=False)
+        days = (series / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
+        return Times(days, False, layout={"numbers": True})
     if not holds_dates(series):
-        try:
-            return Times(as_numbers(series, name), is_date=False)
-        except ValueError as error:
-            raise ValueError(
-                f"{error} If the column holds dates, convert it with pandas.to_datetime; if it "
-                f"holds categories, its term is Factor({name!r})."
-            ) from None
+        values = _numbers(series, name)
+        code = None if numbers else layout.get("code") or find_code(values)
+        if code is None:
+            return Times(values, False, layout={"numbers": True})
+        layout["code"] = code
+        seconds = read_codes(values, name, layout)
+        return Times(seconds, True, layout=layout, is_period="unit" in layout)
     if isinstance(series.dtype, pd.PeriodDtype):
         return Times(to_seconds(pd.DatetimeIndex(series.dt.start_time)), True, is_period=True)
     if series.dtype.kind == "M":
@@ -95,52 +143,34 @@ def as_times(series: pd.Series, name: str, day_first: bool | None = None) -> Tim
             return Times(to_seconds(dates), is_date=True)
         wall, utc = dates.tz_localize(None), dates.tz_convert(None)
         return Times(to_seconds(wall), True, to_seconds(utc), dates.tz)
-
-    codes, distinct = pd.factorize(series.astype(object))
-    text = pd.Index(
-        [str(v.start_time if isinstance(v, pd.Period) else v).strip() for v in distinct],
-        dtype=object,
-    )
-    times = _parse_text(text, name, day_first)
-    times.values = np.append(times.values, np.nan)[codes]
-    if times.instants is not None:
-        times.instants = np.append(times.instants, np.nan)[codes]
-    return times
+    return _text_as_times(series, name, layout)
 
 
-def _parse_text(text: pd.Index, name: str, day_first: bool | None) -> Times:
-    def read(strings: pd.Index, layout: str, utc: bool = False) -> pd.DatetimeIndex:
-        return pd.to_datetime(strings, format=layout, errors="coerce", utc=utc).tz_localize(None)
-
-    def check(dates: pd.DatetimeIndex) -> Array:
-        unread = dates.isna() & (text != "")
-        if unread.any():
-            raise ValueError(
-                f"{name!r} holds dates as text, but {text[unread][0]!r} is not one in the same "
-                "layout. Correct it, or convert the column with pandas.to_datetime."
-            )
-        return to_seconds(dates)
-
-    match = _DAY_AND_MONTH.match(text[0])
-    if match is None:
-        wall = text.str.replace(_OFFSET, r"\1", regex=True)
-        times = Times(check(read(wall, "ISO8601")), is_date=True)
-        if (wall != text).any():
-            times.instants = check(read(text, "ISO8601", utc=True))
-        return times
-
-    clock = " %H:%M:%S" if match[3] else " %H:%M" if match[2] else ""
-    readings = {
-        True: read(text, match[1].join(["%d", "%m", "%Y"]) + clock),
-        False: read(text, match[1].join(["%m", "%d", "%Y"]) + clock),
-    }
-    failures = {order: dates.isna().sum() for order, dates in readings.items()}
-    if failures[True] != failures[False]:
-        day_first = bool(failures[True] < failures[False])
-    elif day_first is None and not readings[True].equals(readings[False]):
+def _numbers(series: pd.Series, name: str) -> Array:
+    try:
+        return as_numbers(series, name)
+    except ValueError as error:
+        if types.is_numeric_dtype(series.dtype):
+            raise
+        first = str(_first_cells(series)[0])
+        if any(map(str.isdigit, first)):
+            refuse_month_with_two_digits(first, name)
         raise ValueError(
-            f"The dates in {name!r}, such as {text[readings[True] != readings[False]][0]!r}, are "
-            "ambiguous: they fit both day/month and month/day. Convert the column with "
-            "pandas.to_datetime(..., format=...), or write ISO dates (2001-03-04)."
-        )
-    return Times(check(readings[bool(day_first)]), is_date=True, day_first=day_first)
+            f"{error} If the column holds dates, convert it with pandas.to_datetime; if it "
+            f"holds categories, its term is Factor({name!r})."
+        ) from None
+
+
+def _text_as_times(series: pd.Series, name: str, layout: dict[str, Any]) -> Times:
+    codes, distinct = pd.factorize(series)
+    cells = list(distinct)
+    filled = [i for i, cell in enumerate(cells) if not is_blank(cell)]
+    periods = isinstance(cells[filled[0]], pd.Period)
+    texts = [
+        str(cells[i].start_time if isinstance(cells[i], pd.Period) else cells[i]).strip()
+        for i in filled
+    ]
+    wall, offsets = np.full((2, len(cells) + 1), np.nan)
+    wall[filled], offsets[filled] = read_text(texts, name, layout)
+    instants = None if np.isnan(offsets).all() else (wall - np.nan_to_num(offsets))[codes]
+    return Times(wall[codes], True, instants, None, layout, periods or "unit" in layout)

@@ -1,7 +1,7 @@
 """The step that knows about time."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -11,23 +11,38 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._frame import limits
-from .._frame.axis import AXIS_ATTRIBUTE
-from .._frame.features import fitted_names, read_after_fit, read_for_fit
-from .._frame.grid import infer_grid, last_samples, sampling_grid, warn_if_weeks_may_end
+from .._frame.axis import AXIS_ATTRIBUTE, Axis
+from .._frame.features import (
+    allows_absent_columns,
+    fitted_names,
+    read_after_fit,
+    read_for_fit,
+    unfitted_on_failure,
+)
+from .._frame.grid import (
+    infer_grid,
+    last_samples,
+    refuse_sparse_rows,
+    sampling_grid,
+    warn_if_dates_may_differ,
+    warn_if_weeks_may_end,
+)
 from .._frame.lag_columns import LagColumns
 from .._frame.observations import Observations, axis_keys
 from .._frame.table import Table, as_list, as_numbers, as_table, listing
-from .._frame.timeline import Timeline, refuse_dates_as_integers
+from .._frame.timeline import Timeline
 from .._frame.times import Times, as_times
 from .._splines.interpolation import sample_spline
 from .._splines.window import sample_windows
 from .._state import VersionedState, public
 from .._typing import Array
 from ..exceptions import BridgedGapWarning
-from .saved_series import pack_series, unpack_series
+from .leakage import warn_if_outcome_leaks
+from .saved_series import is_packed, pack_series, portable_zone, unpack_series
 
 
 @public
+@allows_absent_columns
 class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator):
     """Give each row its own exposure history, from a natural cubic spline through the series.
 
@@ -40,9 +55,10 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     ----------
     exposure : column or list of columns, default=None
         None takes the first column that is not the time or a group.
-    time : column, default=None
-        Numbers, dates, ISO text or periods. None takes the index if it holds dates, else the
-        row order; with row order, each call is a series of its own.
+    time : column or list of columns, default=None
+        Numbers, dates, periods, dates as text, codes such as 20010304 or 200152, or columns such
+        as ``["year", "week"]``. None takes the index if it holds dates, else the row order; with
+        row order, each call is a series of its own.
     max_lag : int or dict, default=14
         The longest lag, in steps of the rows' time. A dict gives one for each exposure.
     group : column or list of columns, default=None
@@ -87,10 +103,15 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     3         25.0         20.0           1.0
     """
 
+    _learned = (
+        "_max_gap", "_min_history", "_timeline", "_separate", "_grid", "_sampling", "_zone",
+        "_columns", "_observed",
+    )  # fmt: skip
+
     def __init__(
         self,
         exposure: Any = None,
-        time: Hashable | None = None,
+        time: Any = None,
         max_lag: int | Mapping[Any, int] = 14,
         *,
         group: Any = None,
@@ -110,6 +131,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         self.causal = causal
         self.min_history = min_history
 
+    @unfitted_on_failure
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the time grid, and remember the exposure as history for later rows.
 
@@ -117,8 +139,8 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         ----------
         X : DataFrame or array of shape (n_samples, n_features)
             The rows, in any order.
-        y : None
-            Ignored.
+        y : array-like of shape (n_samples,), default=None
+            The outcome. It serves only to warn of an exposure that is made from it.
 
         Returns
         -------
@@ -137,19 +159,19 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         max_lags = self._max_lags(source)
         self.exposures_ = list(max_lags)
 
-        groups, timeline.levels = timeline.groups(table)
-        times = timeline.times(table, groups)
-        timeline.day_first = times.day_first
-        refuse_dates_as_integers(times, timeline.time)
+        groups, times = timeline.learn(table)
         self._grid = infer_grid(times, groups, None if timeline.source == "order" else self.step)
         self.step_ = self._grid.describe()
         self._sampling, per_step = self._grid, 1
-        self._zone: str | None = None
+        self._zone: Any = None
         if self._separate:
             rows = times
             groups, times, per_step = self._read_series(source)
             if per_step > 1:
                 warn_if_weeks_may_end(rows, self._grid, timeline.time)
+            warn_if_dates_may_differ(rows, times, self._sampling, timeline.time)
+        elif self.step is None and max(max_lags.values()) > 0:
+            refuse_sparse_rows(times, groups, self._grid, self._max_gap, timeline.time)
         self._columns = [
             LagColumns(name, max_lag, per_step, bool(self.causal))
             for name, max_lag in max_lags.items()
@@ -162,10 +184,32 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         for name, observed in zip(self.exposures_, self._observed, strict=True):
             if not len(observed.keys):
                 raise ValueError(f"The exposure {name!r} is missing in every row. Use another.")
+        if y is not None and per_step == 1:
+            anchors = self._anchors(table) if self._separate else keys
+            for columns, observed in zip(self._columns, self._observed, strict=True):
+                warn_if_outcome_leaks(columns, observed, anchors, y)
         return self
 
+    @unfitted_on_failure
+    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """Call `fit` and then `transform`, and stay unfitted if either fails.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_samples, n_features)
+            The rows, in any order.
+        y : array-like of shape (n_samples,), default=None
+            As in `fit`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `get_feature_names_out`.
+        """
+        return self.fit(X, y).transform(X)
+
     def _max_lags(self, source: Table) -> dict[str, int]:
-        reserved = [self._timeline.time, *self._timeline.group]
+        reserved = self._timeline.columns
         default = [name for name in source.names if name not in reserved][:1]
         wanted = default if self.exposure is None else as_list(self.exposure)
         names = [source.resolve(column, "exposure") for column in wanted]
@@ -175,7 +219,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                 f"groups; got {self.exposure!r}."
             )
         given: dict[str, Any] = dict.fromkeys(names, self.max_lag)
-        if isinstance(self.max_lag, Mapping):
+        if isinstance(self.max_lag, Mapping | pd.Series):
             given = {source.resolve(key, "max_lag"): lag for key, lag in self.max_lag.items()}
             if set(given) != set(names):
                 raise ValueError(
@@ -190,7 +234,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
             raise ValueError("series needs times to be matched to the rows. Name them with time=.")
         groups, timeline.levels = timeline.groups(series)
         times = timeline.times(series, groups)
-        self._zone = None if times.zone is None else str(times.zone)
+        self._zone = portable_zone(times.zone)
         own = infer_grid(times, groups)
         self._sampling, per_step = sampling_grid(self._grid, own, timeline.time)
         return groups, times, per_step
@@ -256,11 +300,8 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
             warnings.warn(message, BridgedGapWarning, stacklevel=2)
         seen = [name for name in fitted_names(self) if name not in self.exposures_]
         kept = table.frame[[name for name in seen if name in table.frame.columns]]
-        lagged, timeline = pd.concat([*parts, kept], axis=1), self._timeline
-        if timeline.source != "order":
-            time = timeline.time if timeline.source == "column" else None
-            step = self._grid.step if self._grid.clock == "number" else self.step_
-            lagged.attrs[AXIS_ATTRIBUTE] = {"time": time, "group": timeline.group, "step": step}
+        lagged = pd.concat([*parts, kept], axis=1)
+        lagged.attrs[AXIS_ATTRIBUTE] = Axis(self._timeline, self._grid).note()
         return lagged
 
     def _anchors(self, table: Table) -> Array:
@@ -336,7 +377,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
             known = listing([", ".join(labels) for labels in timeline.levels])
             raise ValueError(f"group must be one of the series in fit ({known}); got {group!r}.")
         column = pd.Series(times if np.ndim(times) else [times])
-        steps = self._sampling.coordinates(as_times(column, "times", timeline.day_first), "times")
+        steps = self._sampling.coordinates(as_times(column, "times", timeline.layout), "times")
         observed = self._observed[self.exposures_.index(str(name))]
         knots = observed.keys - axis_keys(np.array(timeline.levels.index(level)), np.array(0))
         return sample_spline(knots, observed.values, steps, np.zeros(1), self._max_gap)[0]
@@ -367,14 +408,18 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         if self.series is not None and hasattr(self, "_observed"):
-            needed = [self._timeline.time, *self._timeline.group, *self.exposures_]
+            needed = [*self._timeline.columns, *self.exposures_]
             state["series"] = pack_series(self.series, needed)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if isinstance(self.series, dict):
+        if is_packed(self.series):
             self.series = unpack_series(self.series)
+        if hasattr(self, "_observed") and self._timeline.layout is None:  # the first release's
+            numbers = self._grid.clock == "number"
+            self._timeline.layout = {"numbers": numbers, "day_first": self._timeline.day_first}
+            self._zone = portable_zone(self._zone)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_observed")

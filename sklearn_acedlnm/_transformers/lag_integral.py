@@ -10,14 +10,26 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._frame import limits
-from .._frame.features import fitted_names, read_after_fit, read_for_fit
-from .._frame.lag_columns import LagColumns, find_lag_columns, refuse_unnamed_window
+from .._frame.features import (
+    allows_absent_columns,
+    fitted_names,
+    read_after_fit,
+    read_for_fit,
+    unfitted_on_failure,
+)
+from .._frame.lag_columns import (
+    LagColumns,
+    find_lag_columns,
+    refuse_unnamed_window,
+    verify_lag_columns,
+)
 from .._splines.window import N_EDGES, integral_operator, natural_operator
 from .._state import VersionedState, public
 from .._typing import Array
 
 
 @public
+@allows_absent_columns
 class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
     """Add D(t): the exact integrals of each row's exposure spline against the lag basis.
 
@@ -48,9 +60,12 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
     30.0
     """
 
+    _learned = ("_bare", "_columns")
+
     def __init__(self, n_basis: int = 20) -> None:
         self.n_basis = n_basis
 
+    @unfitted_on_failure
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the lag columns of each exposure.
 
@@ -78,6 +93,8 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
             raise ValueError(
                 "X has no lag columns. Put ExposureSplineInterpolator before this step."
             )
+        for columns in found:
+            verify_lag_columns(table, columns)
         self._columns = [replace(columns, n_integrals=n_basis) for columns in found]
         for columns in self._columns:
             taken = sorted(set(columns.integrals) & set(table.names))

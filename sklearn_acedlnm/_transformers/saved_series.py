@@ -4,6 +4,8 @@ Only the time, group and exposure columns are saved, because users often pass th
 table, outcomes and all. A pickled frame would also tie the file to one version of pandas.
 """
 
+import datetime as dt
+import re
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,33 @@ from .._frame.table import as_labels, as_table
 from .._frame.times import holds_dates
 
 
+def portable_zone(zone: Any) -> Any:
+    """Return a name under which pandas finds a time zone again, or else the zone itself.
+
+    The first release saved ``str(zone)``, which for some zones is no name; that is mended too.
+    """
+    if zone is None:
+        return None
+    offset, text = None if isinstance(zone, str) else zone.utcoffset(None), str(zone)
+    if match := re.fullmatch(
+        r"tzoffset\(.*, (-?\d+)\)|pytz.FixedOffset\((-?\d+)\)|tzutc\(\)", text
+    ):
+        offset = dt.timedelta(seconds=int(match[1] or 0), minutes=int(match[2] or 0))
+    if offset is not None:
+        return zone if offset.seconds % 60 else str(dt.timezone(offset))
+    if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([^/].*)'\)", text):
+        return f"dateutil/{match[1]}"
+    return getattr(zone, "key", None) or getattr(zone, "zone", None) or zone
+
+
 def _pack(column: pd.Series) -> dict[str, Any]:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        return {"values": column.dt.tz_convert(None).to_numpy(), "zone": str(column.dt.tz)}
+    if column.dtype.kind == "M":
+        dates = pd.DatetimeIndex(column)
+        if dates.tz is None:
+            return {"values": dates.to_numpy()}
+        return {"values": dates.tz_convert(None).to_numpy(), "zone": portable_zone(dates.tz)}
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
         return {"values": column.to_numpy()}
     labels = as_labels(column, str(column.name))
@@ -29,9 +53,13 @@ def _unpack(packed: dict[str, Any]) -> pd.Series:
     if "levels" in packed:
         values = np.array([*packed["levels"], None], dtype=object)[values]
     column = pd.Series(values)
-    return (
-        column.dt.tz_localize("UTC").dt.tz_convert(packed["zone"]) if "zone" in packed else column
-    )
+    if "zone" not in packed:
+        return column
+    return column.dt.tz_localize("UTC").dt.tz_convert(portable_zone(packed["zone"]))
+
+
+def is_packed(series: Any) -> bool:
+    return isinstance(series, dict) and set(series) == {"columns", "index"}
 
 
 def pack_series(series: Any, needed: list[str]) -> dict[str, Any]:

@@ -32,6 +32,7 @@ FORMS = {
     "iso": lambda X: X.assign(date=X["date"].dt.strftime("%Y-%m-%d")),
     "day first": lambda X: X.assign(date=X["date"].dt.strftime("%d/%m/%Y")),
     "month first": lambda X: X.assign(date=X["date"].dt.strftime("%m/%d/%Y")),
+    "integers": lambda X: X.assign(date=X["date"].dt.strftime("%Y%m%d").astype(int)),
     "date objects": lambda X: X.assign(date=X["date"].dt.date),
     "periods": lambda X: X.assign(date=X["date"].dt.to_period("D")),
     "noon": lambda X: X.assign(date=X["date"] + pd.Timedelta(hours=12)),
@@ -209,11 +210,6 @@ def with_date(X, row, value):
         ),
         (lambda X: with_date(X, 9, pd.NaT), {}, "'date' is missing in 1 rows"),
         (lambda X: with_date(FORMS["iso"](X), 9, "soon"), {}, "'soon'"),
-        (
-            lambda X: X.assign(date=X["date"].dt.strftime("%Y%m%d").astype(int)),
-            {},
-            "written as numbers",
-        ),
         (lambda X: X.assign(date=np.r_[0:699, 1e12]), {}, "limit of 100,000,000"),
         (
             lambda X: X.assign(pm=X["pm"].astype(object).mask(X.index == 3, "<LOD")),
