@@ -1,13 +1,15 @@
 """Multistart maximization of LAML, whose lag weights often have several modes.
 
-A local ascent is stopped once it enters the basin of an earlier one, as in the clustering
-methods of Rinnooy Kan and Timmer (1987), Mathematical Programming 39, 27-56.
+Starts are screened on a working model of one lag term at a time, as in backfitting (Hastie and
+Tibshirani, 1990, Generalized Additive Models, section 4.4). Only the promising modes are followed
+in the whole model, which alone decides between them. An ascent stops once it enters the basin of
+an earlier one (Rinnooy Kan and Timmer, 1987, Mathematical Programming 39, 27-56).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import count, islice
+from itertools import islice
 
 import numpy as np
 
@@ -15,19 +17,34 @@ from .._typing import Array
 from .inner import NumericalFailure
 from .laml import Evaluation
 from .outer import Ascent
-from .problem import Problem, Start
-from .starts import ScoreDirections, Starts, Weights
+from .problem import LagTerm, Problem, Start
+from .screening import (
+    SAME_COSINE,
+    SAME_LAML,
+    SAME_LOG_LAMBDA,
+    SAME_PATH_COSINE,
+    TermScreen,
+    outlier_limit,
+    scaled_deviance,
+    screens_at,
+    start_at,
+)
+from .single_index import Estimate
+from .starts import Starts
 
-N_DEFAULT_STARTS = 6
-N_STARTS_IF_UNIMODAL = 3  # enough if they agree on weights that the data pin down
-IDENTIFIED_VARIANCE = 0.02  # the posterior variance of such weights, integrated over lags
-SAME_COSINE = 0.98  # weights as alike as this belong to one mode
-SAME_LAML = 0.3  # unless one is higher by more than this
-SAME_PATH_COSINE, SAME_LOG_LAMBDA = 0.995, 0.7  # how near two ascents must pass to be one
+N_FIRST_STARTS = 4  # enough if they agree on weights that the data pin down
+N_SCREENED_STARTS = 14
+N_UNSCREENED_STARTS = 6
+MAX_SCREENED_ROWS = 300_000  # beyond this, the working models would set the peak memory
+MAX_ROUNDS = 4
+MAX_WARM_STARTS = 3  # in one round, for one lag term or one set of levels
+WARM_START_MARGIN = 2.0  # drop a warm start whose LAML is this far below the best
+IDENTIFIED_VARIANCE = 0.02  # the posterior variance of pinned weights, integrated over lags
 NEAR_GAIN = 3.0  # beyond this, the predicted gain says little about where an ascent ends
-RIVAL_LAML = 6.0  # a mode further below the best has no posterior weight to speak of
-RIVAL_COSINE = 0.9  # weights less alike than this are a rival mode
 SCREEN_GAIN = 0.1  # an ascent with a smaller predicted gain is near enough to rank
+RIVAL_LAML = 6.0  # a mode further below the best has no posterior weight to speak of
+OUTLIER_LAML = 1.0  # report a mode at an outlier if it is higher than the best by this
+RIVAL_COSINE = 0.9  # weights less alike than this are a rival mode
 
 
 @dataclass(frozen=True)
@@ -54,6 +71,23 @@ class Iterate:
         return cls(evaluation.value, evaluation.mode.expansion.point.coef, evaluation.parameters)
 
 
+def _by_exposure(problem: Problem) -> list[list[LagTerm]]:
+    """Group the lag terms that are levels of one term. They share no rows, so they move at once."""
+    groups: list[list[LagTerm]] = []
+    seen: set[int] = set()
+    codes = None
+    for term in problem.lag_terms:
+        lag = problem.lag_block(term)
+        level, alike = lag.level, groups and problem.lag_block(groups[-1][0]).size == lag.size
+        if not (level and alike and level.codes is codes and level.code not in seen):
+            groups.append([])
+            seen.clear()
+        groups[-1].append(term)
+        codes = level.codes if level else None
+        seen.add(level.code if level else 0)
+    return groups
+
+
 class Search:
     """Screens the starts, and takes the best of them to convergence."""
 
@@ -64,54 +98,146 @@ class Search:
         self.maxima: list[Iterate] = []
         self.visited: list[Iterate] = []
         self.n_tried = 0
+        self.modes: dict[int, list[Estimate]] = {}  # of each lag block's last working model
+        self.untried: dict[int, list[tuple[Array, float]]] = {}  # their weights and predicted LAML
+        self.outlier_modes: dict[int, float] = {}  # by lag block, the predicted LAML
+        self.runs = {term.lag: problem.slices[term.lag] for term in problem.lag_terms}
 
     def run(self) -> None:
-        if self.problem.lag_terms:
-            self.try_starts(self.problem.pilot)
-        else:
-            self.ascend_from(lambda: self.problem.pilot)
+        problem, n_starts = self.problem, self.options.n_starts
+        groups = _by_exposure(problem)
+        screened = [terms for terms in groups if n_starts != 1 and self._can_screen(terms)]
+        if screened or not groups:
+            self.ascend_from(partial(self._first_start, screened))
+        unscreened = [terms for terms in groups if n_starts or terms not in screened]
+        for terms in unscreened if self.maxima else [problem.lag_terms]:
+            self._try_starts(terms)
         if not self.maxima:
             raise NumericalFailure
+        if screened and not (self._modes_agree() and self._is_identified()):
+            self._backfit(screened)
         self._ascend(self.best, "best start", lambda _: False)
 
-    def try_starts(self, base: Start) -> None:
-        """Ascend from each start for the lag weights; ``base`` gives the covariates' fit."""
-        problem, n_starts = self.problem, self.options.n_starts
-        self.starts = Starts(problem, base)
-        starts = islice(self.candidates(), n_starts or N_DEFAULT_STARTS)
-        for number, weights in enumerate(starts, start=1):
-            self.ascend_from(partial(self.starts.at, weights))
-            if self.n_tried == 1 and self.maxima:  # later starts keep its covariates' fit
-                first = self.best.current
-                self.starts = Starts(problem, Start(first.mode.expansion, first.parameters))
-            if n_starts is None and number == N_STARTS_IF_UNIMODAL and self._is_unimodal():
+    def _can_screen(self, terms: list[LagTerm]) -> bool:
+        """Say whether each term is one curve of one index, under the criterion of the screen."""
+        problem = self.problem
+        small = len(problem.likelihood.outcome.y) <= MAX_SCREENED_ROWS
+        single = all(len(term.curves) == 1 for term in terms)
+        return small and single and problem.criterion.poles is None
+
+    def _first_start(self, groups: list[list[LagTerm]]) -> Start:
+        """Give each term the best mode of a few starts, the term that gains most first.
+
+        Correlated exposures compete for one signal, and the first to take it keeps it.
+        """
+        problem, start = self.problem, self.problem.pilot
+        found = []
+        for terms in groups:
+            screens, gain = screens_at(problem, terms, start), 0.0
+            for screen in screens:
+                path = screen.follow(*screen.current)
+                screen.follow_starts(0, N_FIRST_STARTS)
+                self.modes[screen.term.lag] = modes = screen.modes()
+                gain += modes[0].value - path[0].value if path else 0.0
+            found.append((gain, terms, screens))
+        for number, (_, terms, screens) in enumerate(sorted(found, key=lambda each: -each[0])):
+            if number:
+                screens = screens_at(problem, terms, start)
+                for screen in screens:
+                    self._refresh(screen)
+            choices = [(screen, screen.best_start()) for screen in screens if screen.maxima]
+            start = start_at(problem, start, choices)
+        return start
+
+    def _refresh(self, screen: TermScreen) -> float:
+        """Follow the current fit and the known modes on a new model; return the former's LAML."""
+        path = screen.follow(*screen.current)
+        for mode in self.modes.get(screen.term.lag, [])[:6]:
+            screen.follow(mode.weights, mode.log_lambda)
+        return path[0].value if path else np.inf
+
+    def _backfit(self, groups: list[list[LagTerm]]) -> None:
+        """Screen each term around the best fit, until no term finds a much better one."""
+        unchanged = 0
+        for turn in range(MAX_ROUNDS * len(groups)):
+            before = self.best.current.value
+            self._improve(groups[turn % len(groups)], more_starts=turn < len(groups))
+            unchanged = 0 if self.best.current.value > before + WARM_START_MARGIN else unchanged + 1
+            if unchanged == len(groups):
+                return
+
+    def _improve(self, terms: list[LagTerm], more_starts: bool) -> None:
+        """Screen these terms, and follow their promising modes in the whole model."""
+        problem, base, value = self.problem, self._best_start(), self.best.current.value
+        candidates, improving = [], []
+        for screen in screens_at(problem, terms, base):
+            lag, current = screen.term.lag, self._refresh(screen)
+            if more_starts:
+                screen.follow_starts(N_FIRST_STARTS, N_SCREENED_STARTS)
+            self.outlier_modes[lag] = value + screen.outlier_mode() - current
+            self.modes[lag], self.untried[lag] = screen.modes(), []
+            for rank, mode in enumerate(self.modes[lag]):
+                gain, cosine = mode.value - current, abs(mode.weights @ screen.current[0])
+                margin = RIVAL_LAML if cosine < RIVAL_COSINE else WARM_START_MARGIN
+                if gain > (SAME_LAML if cosine > SAME_COSINE else -margin):
+                    candidates.append((gain, screen, mode))
+                    if rank == 0 and gain > SAME_LAML:
+                        improving.append((screen, mode))
+        if len(improving) > 1:
+            self.ascend_from(partial(start_at, problem, base, improving), WARM_START_MARGIN)
+        n_left = MAX_WARM_STARTS
+        for gain, screen, mode in sorted(candidates, key=lambda each: -each[0]):
+            lag = screen.term.lag
+            if self._is_known(lag, mode.weights, value + gain):
+                continue
+            if n_left and value + gain > self.best.current.value - RIVAL_LAML:
+                n_left -= 1
+                start = partial(start_at, problem, base, [(screen, mode)])
+                self.ascend_from(start, WARM_START_MARGIN)
+            else:
+                self.untried[lag].append((mode.weights, value + gain))
+
+    def _is_known(self, lag: int, weights: Array, value: float) -> bool:
+        """Say whether an ascent has ended at these weights, with about this LAML or more."""
+        return any(
+            abs(maximum.coef[self.runs[lag]] @ weights) > SAME_COSINE
+            and maximum.value > value - SAME_LAML
+            for maximum in self.maxima
+        )
+
+    def _best_start(self) -> Start:
+        if not self.maxima:
+            return self.problem.pilot
+        return Start(self.best.current.mode.expansion, self.best.current.parameters)
+
+    def _try_starts(self, terms: list[LagTerm]) -> None:
+        """Follow each start for these terms in the whole model."""
+        n_starts = self.options.n_starts
+        starts = Starts(self.problem, self._best_start(), terms)
+        sequence = islice(starts.sequence(self.options.seed), n_starts or N_UNSCREENED_STARTS)
+        for number, weights in enumerate(sequence, start=1):
+            best = self.best if self.maxima else None
+            self.ascend_from(partial(starts.at, weights), converge=n_starts is not None)
+            if self.maxima and self.best is not best:  # later starts keep its other terms
+                starts = Starts(self.problem, self._best_start(), terms)
+            if n_starts is None and number == 3 and self._maxima_agree() and self._is_identified():
                 break
 
-    def candidates(self) -> Iterator[Weights]:
-        """Yield the deterministic starts, the most often useful first, and then random ones."""
-        yield self.starts.shape("decay")
-        yield self.starts.shape("flat")
-        directions = ScoreDirections(self.starts)
-        yield directions.linear()
-        yield self.starts.shape("rebound")
-        yield self.starts.shape("immediate")
-        yield directions.quadratic()
-        rng = np.random.default_rng(self.options.seed)
-        yield from (self.starts.random(rng) for _ in count())
-
-    def ascend_from(self, start: Callable[[], Start], margin: float = np.inf) -> None:
+    def ascend_from(
+        self, start: Callable[[], Start], margin: float = np.inf, converge: bool = False
+    ) -> None:
         """Ascend from a start, until its predicted LAML is ``margin`` below the best."""
-        problem, options = self.problem, self.options
+        problem = self.problem
         self.n_tried += 1
         try:
-            ascent = Ascent(problem.criterion, problem.box, *start(), options.tol)
+            ascent = Ascent(problem.criterion, problem.box, *start(), self.options.tol)
         except NumericalFailure:
             return
 
         path: list[Iterate] = []
 
-        def screened(ascent: Ascent) -> bool:
-            if options.n_starts is not None:
+        def ranked(ascent: Ascent) -> bool:
+            if converge:
                 return False
             iterate, gain = Iterate.of(ascent.current), ascent.gain
             path.append(iterate)
@@ -123,7 +249,7 @@ class Search:
                 or self._nears_known_maximum(iterate, gain)
             )
 
-        self._ascend(ascent, f"start {self.n_tried}", screened)
+        self._ascend(ascent, f"start {self.n_tried}", ranked)
         if not self.maxima or self._rank(ascent) > self._rank(self.best):
             self.best = ascent
         if not (path and self._joins_earlier_path(path[-1])) or ascent is self.best:
@@ -133,14 +259,11 @@ class Search:
     def _joins_earlier_path(self, iterate: Iterate) -> bool:
         """Say whether an earlier ascent passed here, so that this one would end where it did."""
         own = self.problem.lag_term_penalties
-        for other in self.visited:
-            near = (
-                np.abs(iterate.parameters - other.parameters)[own].max(initial=0.0)
-                < SAME_LOG_LAMBDA
-            )
-            if near and self.cosines(iterate.coef, other.coef).min() > SAME_PATH_COSINE:
-                return True
-        return False
+        return any(
+            np.abs(iterate.parameters - other.parameters)[own].max(initial=0.0) < SAME_LOG_LAMBDA
+            and self.cosines(iterate.coef, other.coef).min() > SAME_PATH_COSINE
+            for other in self.visited
+        )
 
     def _nears_known_maximum(self, iterate: Iterate, gain: float) -> bool:
         return gain < NEAR_GAIN and any(
@@ -162,26 +285,24 @@ class Search:
                     f"expected gain {ascent.gain:.2g}"
                 )
 
-    def _is_unimodal(self) -> bool:
-        if not self.maxima:
-            return False
-        best = self.best.current
-        variances = best.inverse.full_diagonal() @ self.problem.finder.spheres.membership
-        coef = Iterate.of(best).coef
-        agree = all(self.cosines(coef, maximum.coef).min() > SAME_COSINE for maximum in self.maxima)
-        return agree and variances.max() < IDENTIFIED_VARIANCE and not self._has_outliers()
+    def _modes_agree(self) -> bool:
+        return all(len(modes) == 1 for modes in self.modes.values())
 
-    def _has_outliers(self) -> bool:
-        """Say whether some rows fit so badly that other weights might explain them."""
-        likelihood, point = self.problem.likelihood, self.best.current.mode.expansion.point
-        family, y = likelihood.family, likelihood.outcome.y
-        deviance = family.deviance(y, family.mean(likelihood.linear_predictor(point)), point.psi)
-        scale = np.exp(point.psi) if family.extra == "scale" else 1.0
-        return np.sqrt(deviance.max() / scale) > np.sqrt(2 * np.log(len(y))) + 1.5
+    def _maxima_agree(self) -> bool:
+        coefs = [maximum.coef for maximum in self.maxima]
+        return bool(coefs) and all(self.cosines(coefs[0], c).min() > SAME_COSINE for c in coefs)
+
+    def _is_identified(self) -> bool:
+        """Say whether the data pin down every w, with no outlier that other weights might fit."""
+        variances = self.best.current.inverse.full_diagonal()
+        if max(variances[run].sum() for run in self.runs.values()) > IDENTIFIED_VARIANCE:
+            return False
+        deviance = scaled_deviance(self.problem, self.best.current.mode.expansion.point)
+        return deviance.max() < outlier_limit(len(deviance))
 
     def cosines(self, coef: Array, other: Array) -> Array:
         """Return how alike two sets of weights are, for each lag term."""
-        return np.abs((coef * other) @ self.problem.finder.spheres.membership)
+        return np.abs([coef[run] @ other[run] for run in self.runs.values()])
 
     def rivals(self) -> list[Iterate]:
         """Return the other modes within `RIVAL_LAML` of the best, the highest first."""
@@ -193,10 +314,17 @@ class Search:
         return modes[1:]
 
     def rival_gaps(self) -> Array:
-        """Return, for each lag term, how far in LAML the best different weights fall short."""
-        best = Iterate.of(self.best.current)
-        gaps = np.full(len(self.problem.lag_terms), np.inf)
-        for maximum in self.maxima:
-            different = self.cosines(best.coef, maximum.coef) < RIVAL_COSINE
-            gaps[different] = np.minimum(gaps[different], max(best.value - maximum.value, 0.0))
-        return gaps
+        """Return, for each lag term, how far in LAML the best different weights fall short.
+
+        A negative gap is that of rough weights which fit an outlier. They are reported and not
+        adopted: on Chicago they make ozone explain the heat wave of 1995.
+        """
+        best, gaps = Iterate.of(self.best.current), []
+        for lag, run in self.runs.items():
+            others = [(each.coef[run], each.value) for each in self.maxima]
+            others += self.untried.get(lag, [])
+            values = [v for weights, v in others if abs(weights @ best.coef[run]) < RIVAL_COSINE]
+            gap = max(best.value - max(values, default=-np.inf), 0.0)
+            excess = self.outlier_modes.get(lag, -np.inf) - best.value
+            gaps.append(-excess if excess > OUTLIER_LAML else gap)
+        return np.array(gaps)

@@ -9,7 +9,6 @@ from .._state import record
 from .._terms.blocks import Block, Level
 from .._threads import serial_blas
 from .._typing import Array
-from .backfitting import BackfittingSearch
 from .chunk import Outcome
 from .covariance import Covariance
 from .inner import SPHERE_RIDGE, NumericalFailure
@@ -107,7 +106,7 @@ def fit_blocks(
     """
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
         problem = Problem(blocks, outcome, family, fixed, paper)
-        search = (BackfittingSearch if len(problem.lag_terms) > 1 else Search)(problem, options)
+        search = Search(problem, options)
         search.run()
         solution = _summarize(search)
         if sandwich_keys is not None:

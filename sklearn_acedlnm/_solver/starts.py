@@ -1,134 +1,130 @@
-"""Starting points for the lag weights, whose likelihood often has several modes."""
+"""Starting values for the lag weights, whose likelihood often has several modes.
+
+Every start is smooth. Rough weights that single out a few extreme days can have a higher LAML,
+but they describe those days and not the exposure, so no start is aimed at them.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import linalg
 
-from .._terms.blocks import CurveBlock
+from .._terms.blocks import LagBlock
 from .._typing import Array
-from .likelihood import Point
-from .problem import Problem, Start, log_lambda_for
+from .problem import START_DF, LagTerm, Problem, Start, log_lambda_for
 
 Weights = list[Array]  # one unit vector for each lag term
-_SMALL_SLOPE, _SMALL_CURVATURE = 1e-6, 1e-12
-_DIRECTION_DF = 2.0
+MAX_DIRECTION_ROWS = 50_000
+FILTER_DF = 6.0
 
 
-def _unit(vector: Array, flat: Array) -> Array:
+def _unit(vector: Array, lag: LagBlock) -> Array:
     """Return ``vector`` at unit length, on the side of the flat weights."""
-    length = np.linalg.norm(vector)
+    length, flat = np.linalg.norm(vector), lag.shapes["flat"]
     return vector / np.copysign(length, vector @ flat) if length > 0 else flat
 
 
-def _without_curves(problem: Problem, point: Point) -> Array:
-    """Return the coefficients with every f flat, at the level that it had on average."""
-    coef, likelihood = point.coef.copy(), problem.likelihood
-    for curve in problem.curves:
-        coef[problem.slices[curve]] = 0.0
-    flat = likelihood.linear_predictor(likelihood.evaluate(coef, point.psi))
-    shift = likelihood.linear_predictor(point) - flat
-    coef[problem.slices[0]] += np.average(shift, weights=likelihood.outcome.weight)
-    return coef
+def _covariance_root(
+    lag: LagBlock, integrals: Array, weight: Array, nuisance: Array, df: float
+) -> Array:
+    """Return R, where RR' is the covariance of a distributed lag model smoothed to ``df``."""
+    gram = integrals.T @ (weight[:, None] * integrals) - nuisance.T @ nuisance
+    diagonal = np.maximum(gram.diagonal(), 1e-12 * np.abs(gram).max() + 1e-200)
+    precision = np.full(lag.size, 1e-6 * diagonal.max())
+    for penalty in lag.penalties:
+        ratios = diagonal[penalty > 0] / penalty[penalty > 0]
+        precision += np.exp(log_lambda_for(ratios, df)) * penalty
+    values, vectors = linalg.eigh(gram + np.diag(precision), check_finite=False)
+    return vectors / np.sqrt(np.maximum(values, precision.min()))
+
+
+def matched_filter(lag: LagBlock, integrals: Array, weight: Array, row: int) -> Array:
+    """Return the weights under which one row stands out most from the others."""
+    total = weight @ integrals
+    root = _covariance_root(lag, integrals, weight, total[None] / np.sqrt(weight.sum()), FILTER_DF)
+    return _unit(root @ ((integrals[row] - total / weight.sum()) @ root), lag)
+
+
+def starting_weights(
+    lag: LagBlock, integrals: Array, weight: Array, columns: Array, seed: int | list[int]
+) -> Iterator[Array]:
+    """Yield six deterministic starts, the most often useful first, and then random ones.
+
+    ``weight`` and ``columns`` are those of a `SingleIndexModel`.
+    """
+    yield lag.shapes["decay"]
+    yield lag.shapes["flat"]
+
+    score, nuisance = columns[:, 0], columns[:, 1:].T @ integrals
+    root = _covariance_root(lag, integrals, weight, nuisance, START_DF)
+    linear = root @ (score @ integrals @ root)
+    yield _unit(linear, lag)  # the weights of a linear distributed lag model
+
+    # The principal Hessian direction finds a U-shaped f (Li, 1992, JASA 87, 1025-1039).
+    residual = score - weight * (integrals @ linear) + columns[:, 1:] @ (nuisance @ linear)
+    curvature = root.T @ (integrals.T @ (residual[:, None] * integrals)) @ root
+    values, vectors = linalg.eigh(curvature, check_finite=False)
+    yield _unit(root @ vectors[:, np.abs(values).argmax()], lag)
+
+    yield lag.shapes["rebound"]
+    yield lag.shapes["immediate"]
+    rng = np.random.default_rng(seed)
+    while True:  # normal coordinates that shrink with their roughness
+        decay = (1.0 + np.arange(lag.size)) ** -rng.uniform(0.5, 2.0)
+        yield _unit(rng.normal(size=lag.size) * decay, lag)
 
 
 class Starts:
-    """Makes starts that keep the covariates' fit from ``base`` and change the lag weights."""
+    """Starts for the whole model, which change the weights of ``terms`` and keep the rest."""
 
-    def __init__(self, problem: Problem, base: Start) -> None:
-        self.problem, self.parameters = problem, base.parameters
-        self.coef = _without_curves(problem, base.expansion.point)
+    def __init__(self, problem: Problem, base: Start, terms: list[LagTerm] | None = None) -> None:
+        self.problem, self.base, self.terms = problem, base, terms or problem.lag_terms
+        self.curves = [curve for term in self.terms for curve in term.curves]
+        # Every f starts flat, at the level that it had on average.
+        likelihood, before = problem.likelihood, base.expansion.point.coef
+        self.coef = before.copy()
+        for curve in self.curves:
+            self.coef[problem.slices[curve]] = 0.0
+        self.effect = likelihood.fixed_predictor(before) - likelihood.fixed_predictor(self.coef)
+        self.level = np.average(self.effect, weights=likelihood.outcome.weight)
+        self.coef[problem.slices[0]] += self.level
 
     def shape(self, name: str) -> Weights:
-        return [self.problem.lag_block(term).shapes[name] for term in self.problem.lag_terms]
+        return [self.problem.lag_block(term).shapes[name] for term in self.terms]
 
-    def random(self, rng: np.random.Generator) -> Weights:
-        """Return smooth random weights: normal coordinates that shrink with their roughness."""
-        weights = []
-        for flat in self.shape("flat"):
-            decay = (1.0 + np.arange(len(flat))) ** -rng.uniform(0.5, 2.0)
-            weights.append(_unit(rng.normal(size=len(flat)) * decay, flat))
-        return weights
+    def sequence(self, seed: int) -> Iterator[Weights]:
+        """Yield the `starting_weights` of each term, with the other terms as an offset."""
+        likelihood, point = self.problem.likelihood, self.base.expansion.point
+        weight = likelihood.by_row(point, "weight")
+        score = likelihood.by_row(point, "score") + weight * (self.effect - self.level)
+        sequences = []
+        for term in self.terms:
+            lag = self.problem.lag_block(term)
+            rows = rows_of(lag, len(weight))
+            rows = rows[:: len(rows) // MAX_DIRECTION_ROWS + 1]
+            intercept = weight[rows] / np.sqrt(weight[rows].sum())
+            centred = score[rows] - weight[rows] * score[rows].sum() / weight[rows].sum()
+            columns = np.column_stack([centred, intercept])
+            sequences.append(
+                starting_weights(lag, lag.integrals(rows), weight[rows], columns, seed)
+            )
+        return map(list, zip(*sequences, strict=True))
 
     def at(self, weights: Weights) -> Start:
         """Fit the linear coefficients at these weights, with moderate smoothing of w and f."""
-        problem, likelihood = self.problem, self.problem.likelihood
-        coef = self.coef.copy()
-        for term, vector in zip(problem.lag_terms, weights, strict=True):
+        problem, coef, parameters = self.problem, self.coef.copy(), self.base.parameters
+        for term, vector in zip(self.terms, weights, strict=True):
             coef[problem.slices[term.lag]] = vector
-        expansion = likelihood.expand_at(coef, self.parameters[-1])
-        parameters = problem.moderate_smoothing(expansion, self.parameters, problem.curves)
-        precision = problem.criterion.precision(parameters)
-        expansion = problem.finder.held_step(expansion, precision)
-        lags = [term.lag for term in problem.lag_terms]
+        expansion = problem.expand_at(coef, parameters, self.base.expansion.point)
+        parameters = problem.moderate_smoothing(expansion, parameters, self.curves)
+        expansion = problem.finder.held_step(expansion, problem.criterion.precision(parameters))
+        lags = [term.lag for term in self.terms]
         parameters = problem.moderate_smoothing(expansion, parameters, lags)
         return Start(expansion, np.clip(parameters, problem.box.lower, problem.box.upper))
 
 
-class ScoreDirections:
-    """Weights that the data suggest, all from one pass in which every f is a nearly flat parabola.
-
-    The Gauss-Newton system is then that of the linear distributed lag model, and the
-    second-order part holds the residuals' covariance with each pair of lag integrals.
-    """
-
-    def __init__(self, starts: Starts) -> None:
-        self.problem = problem = starts.problem
-        self.flat, likelihood = starts.shape("flat"), problem.likelihood
-        self.lags = lags = problem.finder.spheres.mask[: likelihood.n_core] > 0
-        coef, held = starts.coef.copy(), lags.copy()
-        precision = problem.criterion.precision(starts.parameters)
-        for index in problem.curves:
-            held[problem.slices[index]] = True
-        null = likelihood.expand_at(coef, starts.parameters[-1])
-        system = problem.finder.held_system(null, precision, held)
-        coef += system.solve(null.gradient - precision * coef)
-        for index in problem.curves:
-            curve = problem.blocks[index]
-            assert isinstance(curve, CurveBlock)
-            x = np.arange(len(curve.basis)) - 1.0 - curve.lag.origin
-            with_level = np.column_stack([curve.basis, np.ones(len(x))])
-            parabola = np.linalg.solve(with_level, _SMALL_SLOPE * x + _SMALL_CURVATURE * x**2)
-            coef[problem.slices[index]] = parabola[:-1]
-        expansion = likelihood.expand_at(coef, null.point.psi)
-        information = expansion.information
-        self.information, self.second = information.core, expansion.second
-        cross = np.vstack([information.core[:, lags], information.cross[:, lags]])
-        adjusted = problem.finder.held_system(expansion, precision, held).solve(cross)
-        gradient = expansion.gradient - precision * coef
-        self.score = expansion.gradient[: len(lags)][lags] - adjusted.T @ gradient
-        self.gram = cross[: len(lags)][lags] - cross.T @ adjusted
-
-    def _smoothed(self, gram: Array) -> Array:
-        """Return ``gram`` of all lag coefficients, with penalties that smooth each term."""
-        diagonal, precision = np.zeros((2, len(self.lags)))
-        diagonal[self.lags] = np.maximum(gram.diagonal(), 1e-12 * np.abs(gram).max() + 1e-200)
-        for term in self.problem.lag_terms:
-            run = self.problem.slices[term.lag]
-            precision[run] = 1e-6 * diagonal[run].max()
-            for penalty in self.problem.lag_block(term).penalties:
-                ratios = diagonal[run][penalty > 0] / penalty[penalty > 0]
-                precision[run] += np.exp(log_lambda_for(ratios, _DIRECTION_DF)) * penalty
-        whole = np.diag(precision)
-        whole[np.ix_(self.lags, self.lags)] += gram
-        return whole
-
-    def linear(self) -> Weights:
-        """Return the weights of a linear distributed lag model."""
-        matrix = self._smoothed(self.gram)[np.ix_(self.lags, self.lags)]
-        solution = np.zeros(len(self.lags))
-        solution[self.lags] = linalg.lstsq(matrix, self.score, check_finite=False)[0]
-        terms = zip(self.problem.lag_terms, self.flat, strict=True)
-        return [_unit(solution[self.problem.slices[term.lag]], flat) for term, flat in terms]
-
-    def quadratic(self) -> Weights:
-        """Return the weights along which the outcome bends most: principal Hessian directions.
-
-        They find a U-shaped f, which a linear model cannot see (Li, 1992, JASA 87, 1025-1039).
-        """
-        gram = self.information[np.ix_(self.lags, self.lags)]
-        metric, weights = self._smoothed(gram), []
-        for term, flat in zip(self.problem.lag_terms, self.flat, strict=True):
-            run = self.problem.slices[term.lag]
-            bend = self.second[run, run]
-            values, vectors = linalg.eigh(bend, metric[run, run], check_finite=False)
-            weights.append(_unit(vectors[:, np.abs(values).argmax()], flat))
-        return weights
+def rows_of(lag: LagBlock, n_rows: int) -> Array:
+    """Return the rows on which a lag block acts."""
+    if lag.level is None:
+        return np.arange(n_rows)
+    return np.flatnonzero(lag.level.codes == lag.level.code)
