@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._frame.lag_columns import LagColumns
 from .._frame.observations import Observations
 from .._typing import Array
 
-_MOST_ROWS = 600
+_MOST_ROWS = 300
 _LONGEST_LAG = 31  # covers a moving average of a month
 _OWN_LAGS = 3
 _REACH = 7  # the pull of an exposure further ahead is below 1e-4
@@ -41,9 +40,20 @@ def _first_explaining_lag(x: Array, y: Array) -> int | None:
     return None
 
 
+def _ranks(values: Array) -> Array:
+    return np.unique(values, return_inverse=True)[1].reshape(values.shape).astype(float)
+
+
 def _is_monotone_function(x: Array, y: Array) -> bool:
-    ranks = stats.rankdata([x, y], axis=1)
-    return bool(np.ptp(ranks, axis=1).min() > 0 and abs(np.corrcoef(ranks)[0, 1]) > 1 - 1e-9)
+    x, y = _ranks(x), _ranks(y)
+    return bool(x.max() > 0 and (np.array_equal(x, y) or np.array_equal(x, y.max() - y)))
+
+
+def _is_all_but_determined(y: Array, history: Array) -> bool:
+    """Say whether y has next to no noise, so that it would reveal any exposure that drives it."""
+    design = np.column_stack([np.ones(len(y)), np.nan_to_num(history)])
+    residuals = y - design @ np.linalg.lstsq(design, y, rcond=None)[0]
+    return bool(residuals.var() < 0.002 * y.var())
 
 
 def warn_if_outcome_leaks(
@@ -55,10 +65,13 @@ def warn_if_outcome_leaks(
         return  # the regressor says what is wrong with it
     values = pd.to_numeric(pd.Series(outcome.ravel()), errors="coerce").to_numpy(float)
     known = Observations.from_rows(keys, np.where(np.isfinite(values), values, np.nan))
+    if not len(known.keys):
+        return
     at = known.keys[:: len(known.keys) // _MOST_ROWS + 1]
     for longest in (_LONGEST_LAG, _REACH, 2):  # short or gapped series allow fewer lags
-        x = np.column_stack([exposure.at(at - lag) for lag in range(_OWN_LAGS + 1)])
-        y = np.column_stack([known.at(at - lag) for lag in range(longest + 1)])
+        back = (at - np.arange(longest + 1)[:, None]).ravel()
+        x = exposure.at((at - np.arange(_OWN_LAGS + 1)[:, None]).ravel()).reshape(-1, len(at)).T
+        y = known.at(back).reshape(-1, len(at)).T
         whole = ~np.isnan(x.sum(axis=1) + y.sum(axis=1))
         if whole.sum() >= 3 * (longest + _OWN_LAGS) + 10:
             break
@@ -71,10 +84,11 @@ def warn_if_outcome_leaks(
             "To use past outcomes, shift them by a step and set causal=True."
         )
     elif not columns.causal:
-        lag = _first_explaining_lag(x, y) or _first_explaining_lag(
-            *(np.searchsorted(np.sort(v, axis=None), v).astype(float) for v in (x, y))
-        )
-        if lag:
+        lag = _first_explaining_lag(x, y) or _first_explaining_lag(_ranks(x), _ranks(y))
+        if lag and (
+            _is_monotone_function(x[:, 0], y[:, lag])
+            or not _is_all_but_determined(y[:, 0], exposure.at(back).reshape(-1, len(at)).T[whole])
+        ):
             message = (
                 f"The exposure {name!r} is made from the outcome {lag} step{'s' * (lag > 1)} "
                 "earlier. The spline passes through the next rows, so each row reads its own "
