@@ -75,7 +75,24 @@ def _learn_numberings(year: Array, week: Array, name: str, iso: bool) -> list[li
             )
         return [WEEKS_FROM_JANUARY]
     rare = [numbering for numbering in _RARE_WEEKS if allows(numbering) and not n_missed(numbering)]
-    return sorted(usual, key=n_missed)[:1] or rare
+    return sorted(usual, key=n_missed)[:1] or rare * (len(long_years) > 1)
+
+
+def _refuse_calendar_years(year: Array, week: Array, name: str) -> None:
+    """Refuse weeks that carry the year of one of their days, so that New Year's is misplaced."""
+    keep = np.append(True, np.diff(100 * year + week) != 0)
+    year, week = year[keep], week[keep]
+    for y, w in ((year, week), (year[::-1], week[::-1])):
+        wraps = (np.diff(y) == 0) & (w[:-1] >= 52) & (w[1:] == 1)
+        late = wraps[:-1] & (y[2:] == y[:-2] + 1) & (w[2:] == 2)
+        early = wraps[1:] & (y[:-2] == y[2:] - 1) & (w[:-2] == w[1:-1] - 1)
+        if (late | early).any() and np.mean(np.diff(w) == 1) > 0.5:
+            row = (late | early).argmax() + 1
+            raise ValueError(
+                f"In {name!r}, week {w[row]:.0f} of {y[row]:.0f} lies among the weeks of another "
+                "year, so the year is the calendar's and not the week's. Take both from "
+                ".dt.isocalendar(), or give the dates."
+            )
 
 
 def from_weeks(
@@ -90,6 +107,7 @@ def from_weeks(
     valid = within(week, 1, 53) & within(year, 1, 9999)
     if not valid.any():
         return np.full(len(week), np.nan)
+    _refuse_calendar_years(year[valid], week[valid], name)
     if "weeks" not in layout:
         layout["weeks"] = _learn_numberings(year[valid], week[valid], name, iso)
         layout["year"] = int(year[valid].min())
@@ -133,12 +151,17 @@ def choose_day_order(
 ) -> Array:
     """Return the reading that fits, of day first (True) and month first, and note it."""
     failures = {order: np.isnan(seconds).sum() for order, seconds in readings.items()}
+    differ = abs(readings[True] - readings[False]) > 0
     if failures[True] != failures[False]:
         layout["day_first"] = bool(failures[True] < failures[False])
-    elif (
-        layout.get("day_first") is None
-        and (differ := abs(readings[True] - readings[False]) > 0).any()
-    ):
+    elif layout.get("day_first") is None and differ.any():
+        # The same day of each month, year after year, is no run of twelve days in one month.
+        for order, seconds in readings.items():
+            days = seconds[~np.isnan(seconds)].astype("datetime64[s]").astype("datetime64[D]")
+            months = days.astype("datetime64[M]")
+            if len(np.unique(days - months)) == 1 and np.ptp(months).astype(int) >= 12:
+                layout["day_first"] = order
+                return seconds
         raise ValueError(
             f"The dates in {name!r}, such as '{written[differ.argmax()]}', are ambiguous: they fit "
             "both day/month and month/day. Convert the column with "

@@ -7,6 +7,7 @@ where numbers of another kind would hardly look so by chance.
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._typing import Array
 from . import calendars
@@ -18,6 +19,7 @@ _CODES = {
     "year.number": (0, 0.53),
     "quarter": (1, 0.4),
     "number": (2, 0.53),
+    "number, year": (2, 0.05),
     "day of year": (3, 0.37),
     "day": (4, 0.04),
     "hour": (6, 0.01),
@@ -44,6 +46,8 @@ def _split(values: Array, code: str) -> tuple[Array, Array]:
         hundredths = np.rint(values * 100)
         exact = abs(values * 100 - hundredths) < 0.02  # room for single precision
         return np.divmod(np.where(exact, hundredths, np.nan), 100)
+    if code == "number, year":
+        return np.divmod(values, 10_000)[::-1]
     return np.divmod(values, 10.0 ** _CODES[code][0])
 
 
@@ -84,13 +88,16 @@ def find_code(values: Array) -> str | None:
     if np.isnan(sample).all() or not FIRST_YEAR <= (middle := np.nanmedian(sample)) < 1e14:
         return None
     codes = [c for c, (power, _) in _CODES.items() if FIRST_YEAR <= middle / 10**power <= LAST_YEAR]
-    for code in [*codes, _YEAR_LAST]:
+    for code in dict.fromkeys([*codes, "number, year", _YEAR_LAST]):
         if _valid(sample[~np.isnan(sample)], code).mean() < 0.7:
             continue
         distinct = np.unique(values[~np.isnan(values)])
         valid = _valid(distinct, code)
         if code == _YEAR_LAST:
             likely = valid.sum() >= 4
+        elif code == "number, year":  # 32001; a count of days would take 10,000 to move the number
+            year, rest = _split(distinct[valid], code)
+            likely = len(np.unique(rest)) >= 6 and np.ptp(year) < len(year) and (year % 10).any()
         else:
             year, rest = _split(distinct[valid], code)
             steps = np.diff(rest)
@@ -110,7 +117,7 @@ def find_code(values: Array) -> str | None:
 def read_codes(values: Array, name: str, layout: dict[str, Any]) -> Array:
     """Return codes of the kind ``layout["code"]`` as seconds, and fill in ``layout``."""
     code = layout["code"]
-    distinct, rows = np.unique(values, return_inverse=True)
+    rows, distinct = pd.factorize(values, use_na_sentinel=False)
     if code == _YEAR_LAST:
         written = [f"{value:08.0f}" for value in distinct]
         seconds = calendars.choose_day_order(_year_last(distinct), written, name, layout)
@@ -138,11 +145,22 @@ def refuse_other_codes(values: Array, name: str) -> None:
     if values.max() < 100 or values.max() > 1e8 or (values != np.floor(values)).any():
         return
     distinct = np.unique(values)
+    short = distinct < 100_000
+    years = np.where(short, distinct // 10, distinct // 100)
+    if short.any() and not short.all() and within(years, FIRST_YEAR, LAST_YEAR).all():
+        raise ValueError(
+            f"{name!r} holds codes for weeks or months without their leading zero, such as "
+            f"{distinct[0]:.0f}. Write them as 100 * year + number, or give the two columns."
+        )
+    written = distinct
+    if np.ptp(distinct % 100) == 0:  # one year, written last
+        distinct = distinct // 100
     jumps = np.flatnonzero(np.diff(distinct) > 1)
-    ends, starts = distinct[jumps] % 100, distinct[jumps + 1] % 100
-    restarts = np.isin(ends, (12, 28, 29, 30, 31, 52, 53)) & (starts == 1)
-    if restarts.any() and within(distinct % 100, 1, 53).all() and len(jumps) < len(distinct) / 4:
-        before, after = distinct[jumps[restarts][0] :][:2]
+    size = 100 if within(distinct % 100, 1, 53).all() else 1000
+    lasts = [12, 28, 29, 30, 31, 52, 53] if size == 100 else [365, 366]
+    restarts = np.isin(distinct[jumps] % size, lasts) & (distinct[jumps + 1] % size == 1)
+    if restarts.any() and within(distinct % size, 1, 366).all() and len(jumps) < len(distinct) / 4:
+        before, after = written[jumps[restarts][0] :][:2]
         raise ValueError(
             f"{name!r} jumps from {before:.0f} to {after:.0f}, like a code for days, weeks or "
             "months with a two-digit year, whose century is unknown. Write the year in full, as "

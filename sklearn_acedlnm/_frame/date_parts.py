@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._typing import Array
 from . import calendars
-from .calendars import DAY, within
+from .calendars import DAY, FIRST_YEAR, LAST_YEAR, within
 from .date_text import split_clock
 from .date_words import month_number, unit_in_name
 from .table import as_numbers, listing
@@ -17,8 +17,10 @@ _DAYS = [
     ["date"],
     ["year", "month", "day"],
     ["year", "day of year"],
+    ["year", "week", "weekday"],
 ]
 _LONGER = [["year", "month"], ["year", "week"], ["year", "quarter"]]
+_NEVER_GUESSED = {"date", "quarter", "weekday"}
 _FORMS = _LONGER + [day + clock for day in _DAYS for clock in ([], ["hour"], ["hour", "minute"])]
 
 
@@ -46,39 +48,31 @@ def part_as_numbers(column: pd.Series, name: str) -> tuple[Array, str | None]:
 def _learn_units(parts: dict[str, Array], shown: list[str | None]) -> list[str]:
     """Return what each column counts: from its cells, else its name, else its place and range."""
     known = [unit or unit_in_name(name) for name, unit in zip(parts, shown, strict=True)]
+    if "year" not in known:  # as in week_year, or under any name at all
+        for i, values in enumerate(parts.values()):
+            if known[i] != "date" and within(values, FIRST_YEAR, LAST_YEAR).mean() > 0.5:
+                known[i] = "year"
+                break
     if "day" in known and "month" not in known and None not in known:
-        known[known.index("day")] = "day of year"
+        known[known.index("day")] = "weekday" if "week" in known else "day of year"
+    if known[-1] == "year" and known[:-1] == [None, None]:
+        known[0] = "unclear"  # day and month, or month and day
     most = {"month": 12, "day": 31, "week": 53, "day of year": 366, "hour": 2400, "minute": 59}
     for form in _FORMS:
+        if "day of year" in form and "hour" in form and "day of year" not in known:
+            continue  # year, day and month would pass for this
         free = [unit for unit in form if unit not in known]
-        if len(form) != len(known) or len(free) != known.count(None) or "date" in free:
+        if len(form) != len(known) or len(free) != known.count(None) or _NEVER_GUESSED & {*free}:
             continue
         units = [unit or free.pop(0) for unit in known]
         guessed = [(u, v) for u, v, k in zip(units, parts.values(), known, strict=True) if not k]
-        if all(u != "quarter" and not (v > most.get(u, 9999)).any() for u, v in guessed):
+        if all(not (v > most.get(u, 9999)).any() for u, v in guessed):
             return units
     raise ValueError(
         f"The columns {listing(list(parts))} do not make up a time. Give the year with the month "
         "and day, the day of the year, the week, the month or the quarter, or else a date; an "
         "hour and a minute may follow a day. Name the columns so, or list them in that order."
     )
-
-
-def _refuse_calendar_years(year: Array, week: Array, name: str) -> None:
-    """Refuse weeks that carry the year of one of their days, so that New Year's is misplaced."""
-    keep = np.append(True, np.diff(100 * year + week) != 0)
-    year, week = year[keep], week[keep]
-    for y, w in ((year, week), (year[::-1], week[::-1])):
-        wraps = (np.diff(y) == 0) & (w[:-1] >= 52) & (w[1:] == 1)
-        late = wraps[:-1] & (y[2:] == y[:-2] + 1) & (w[2:] == 2)
-        early = wraps[1:] & (y[:-2] == y[2:] - 1) & (w[:-2] == w[1:-1] - 1)
-        if (late | early).any() and np.mean(np.diff(w) == 1) > 0.5:
-            row = (late | early).argmax() + 1
-            raise ValueError(
-                f"In {name!r}, week {w[row]:.0f} of {y[row]:.0f} lies among the weeks of another "
-                "year, so the year is the calendar's and not the week's. Take both from "
-                ".dt.isocalendar(), or give the dates."
-            )
 
 
 def read_parts(parts: dict[str, Array], shown: list[str | None], layout: dict[str, Any]) -> Array:
@@ -93,12 +87,14 @@ def read_parts(parts: dict[str, Array], shown: list[str | None], layout: dict[st
         raise calendars.two_digit_year_error(name, int(np.nanmin(part["year"])))
     elif "day" in part:
         seconds = calendars.from_month_and_day(part["year"], part["month"], part["day"])
+    elif "weekday" in part:
+        layout.update(weeks=[calendars.ISO_WEEKS], year=1970)
+        days = np.where(within(part["weekday"], 1, 7), part["weekday"] - 1, np.nan)
+        seconds = calendars.from_weeks(part["year"], part["week"], name, layout) + days * DAY
     else:
         (unit,) = set(part) - {"year", "hour", "minute"}
         if "hour" not in part:
             layout["unit"] = unit
-        if unit == "week":
-            _refuse_calendar_years(part["year"], part["week"], name)
         seconds = calendars.from_year_and_number(part["year"], part[unit], unit, name, layout)
     if "hour" in part:
         hour, minute = part["hour"], part.get("minute", np.zeros(1))

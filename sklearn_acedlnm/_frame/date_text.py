@@ -20,6 +20,8 @@ _CLOCK = re.compile(
     r" ?([ap])?\.?(?:m\.?)? ?(z|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?|utc|gmt)?$"
 )
 _COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)(?:[t _](\d\d):?(\d\d):?(\d\d)?(?=$|[z+-])|(?=[t _]))")
+_YEAR_AFTER_CLOCK = re.compile(r"( \d\d:\d\d:\d\d(?: utc| gmt)?) (\d{4})$")
+_PERIOD = re.compile(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$")  # how pandas writes a week
 _FILLERS = re.compile(
     r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +|(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de) "
 )
@@ -51,6 +53,7 @@ _MONTH_AND_TWO_DIGITS = re.compile(r"\d*[-/ ]?([^\W\d_]{3,})[-/. ]*\d*")
 def split_clock(text: str) -> tuple[str, float, float]:
     """Return the date, the seconds since midnight and the offset from UTC (NaN if none)."""
     text = " ".join(text.lower().split())
+    text = _PERIOD.sub(r"\1", _YEAR_AFTER_CLOCK.sub(r" \2\1", text))
     text = _COMPACT.sub(
         lambda m: f"{m[1]}-{m[2]}-{m[3]}" + (f" {m[4]}:{m[5]}:{m[6] or '00'}" if m[4] else ""), text
     )

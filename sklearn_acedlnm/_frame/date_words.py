@@ -27,7 +27,7 @@ _UNITS = {
     "day of year": r"day_?of_?(the_)?year|\b(doy|yday|jday|julian)\b",
     "day": r"day_?of_?(the_)?month|\b(day|dd|d|dom|mday|dia|jour|tag|giorno|dag)\b",
     "week": r"week|wk\b|semana|semaine|woche|settimana|\b(w|ww|ew|kw|yyyyww)\b",
-    "month": r"month|\b(mon|mo|mm|mes|mois|monat|mese|maand)\b",
+    "month": r"month|\b(m|mon|mo|mm|mes|mois|monat|mese|maand)\b",
     "quarter": r"quarter|qtr|quartal|trimestre|\b(q|yq)\b",
     "hour": r"hour|\b(hr|hh|h|hora|heure|stunde|uur)\b",
     "minute": r"minute|\b(min|mi)\b",

@@ -230,11 +230,17 @@ def infer_grid(times: Times, groups: Array, step: Any = None) -> Grid:
 
 
 def refuse_sparse_rows(times: Times, groups: Array, grid: Grid, max_gap: int, name: str) -> None:
-    """Refuse dates that were taken for days only because no longer step fits them all."""
-    if grid.clock != "wall" or grid.step != DAY:
+    """Refuse times that were given a short step only because no longer one fits them all."""
+    if grid.clock != "number" and (grid.clock != "wall" or grid.step != DAY):
         return
-    differences = _differences(times.values, groups) / DAY
+    differences = _differences(times.values, groups) / grid.step
     if len(differences) > 10 and np.quantile(differences, 0.1) > max(max_gap + 1, 6):
+        if not times.is_date:
+            raise ValueError(
+                f"The numbers in {name!r} are unevenly spaced, so no row follows another. If they "
+                "stand for dates, convert them with pandas.to_datetime, using format= for codes "
+                "with two-digit years, or unit= and then the local zone for seconds since 1970."
+            )
         usual = np.rint(_usual(differences))
         distinct = np.unique(times.values)
         odd = distinct[1:][abs(np.diff(distinct) / DAY - usual) > 0.1 * usual * (usual > 27) + 0.1]

@@ -15,6 +15,8 @@ from sklearn.utils import check_array, column_or_1d
 from .._typing import Array
 from .number_text import are_meant_as_numbers, remedy_for
 
+_SIGNS = str.maketrans("−－．", "--.")
+
 
 @dataclass
 class Table:
@@ -177,7 +179,7 @@ def _parse_numbers(series: pd.Series, name: str) -> pd.Series:
     for i, value in enumerate(distinct):
         try:
             if not is_blank(value):
-                parsed[i] = float(value.replace("−", "-") if isinstance(value, str) else value)
+                parsed[i] = float(value.translate(_SIGNS) if isinstance(value, str) else value)
         except (TypeError, ValueError):
             raise ValueError(
                 f"{name!r} must hold numbers, but has {value!r} at position "

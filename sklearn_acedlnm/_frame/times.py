@@ -52,6 +52,12 @@ def to_seconds(dates: pd.DatetimeIndex) -> Array:
     return np.where(dates.isna(), np.nan, microseconds / 1e6)
 
 
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, bytes):  # as SAS files give text
+        cell = cell.decode(errors="replace")
+    return str(cell.start_time if isinstance(cell, pd.Period) else cell).strip()
+
+
 def _first_cells(values: pd.Series | pd.Index) -> list[Any]:
     """Return the first few distinct cells that are not blank."""
     for head in (values.array[:50], values.array):
@@ -73,7 +79,7 @@ def holds_dates(values: pd.Series | pd.Index) -> bool:
         return False
     if cells and isinstance(cells[0], dt.date | np.datetime64 | pd.Period):
         return True
-    return common_layout([str(cell) for cell in cells]) is not None
+    return common_layout([_as_text(cell) for cell in cells]) is not None
 
 
 def time_columns(table: Table, column: Any, role: str) -> list[str]:
@@ -166,10 +172,7 @@ def _text_as_times(series: pd.Series, name: str, layout: dict[str, Any]) -> Time
     cells = list(distinct)
     filled = [i for i, cell in enumerate(cells) if not is_blank(cell)]
     periods = isinstance(cells[filled[0]], pd.Period)
-    texts = [
-        str(cells[i].start_time if isinstance(cells[i], pd.Period) else cells[i]).strip()
-        for i in filled
-    ]
+    texts = [_as_text(cells[i]) for i in filled]
     wall, offsets = np.full((2, len(cells) + 1), np.nan)
     wall[filled], offsets[filled] = read_text(texts, name, layout)
     instants = None if np.isnan(offsets).all() else (wall - np.nan_to_num(offsets))[codes]

@@ -40,6 +40,8 @@ DAYS = [
     *(text(form, int) for form in ["%Y%m%d", "%Y%j", "%d%m%Y", "%m%d%Y"]),
     text("%Y%m%d", float),
     french,
+    *(text("%a %b %d %H:%M:%S %Y"), text("%d%b%Y", str.encode)),
+    parts(year="%G", week="%V", day="%u"),
     parts(year="%Y", month="%m", day="%d"),
     parts(Day="%d", Month="%b", Year="%Y"),
     parts(a="%Y", b="%m", c="%d"),
@@ -48,11 +50,13 @@ DAYS = [
 ]
 WEEKS = [
     *map(text, ["%G-W%V", "%GW%V", "%Gw%V", "%G-%V", "week %V, %G"]),
+    *(text("%V%G", int), parts(week_year="%G", week="%V")),
     *(text("%G%V", int), text("%G.%V", float)),
     *(parts(year="%G", epiweek="%V"), parts(a="%G", b="%V"), parts(week="W%V", year="%G")),
 ]
 MONTHS = [
-    *map(text, ["%Y-%m", "%b %Y", "%B-%Y", "%Ym%m", "%m/%Y", "%Y %b"]),
+    *map(text, ["%Y-%m", "%b %Y", "%B-%Y", "%Ym%m", "%m/%Y", "%Y %b", "%d/%m/%Y", "%m/%d/%Y"]),
+    text("%m%Y", int),
     *(text("%Y%m", int), text("%Y.%m", float), parts(year="%Y", month="%B"), parts(a="%Y", b="%m")),
 ]
 HOURS = [
@@ -150,6 +154,8 @@ def test_the_dengue_dates_and_week_numbers_agree(shared):
         np.arange(200001, 200700),
         np.arange(1990, 2020),
         np.arange(19000, 21000),
+        np.arange(11900, 12200),
+        np.arange(1, 9) * 10_000 + 2000,
         2001 + np.arange(99) / 12,
         np.round(2001 + np.arange(99) / 52, 2),
         np.repeat([201234, 203410, 205122], 30),
@@ -190,6 +196,12 @@ def in_utc(dates, zone):
         ({"when": [200100 + k for k in range(53)] + week_codes((), [2002])}, "week 0"),
         ({"when": week_codes(range(2000, 2016))}, "merge it into week 52"),
         (parts(year="%Y", week="%V")(MONDAYS), "isocalendar"),
+        (text("%Y%V", int)(MONDAYS + pd.Timedelta(weeks=104)), "isocalendar"),
+        *((text(f, int)(TWO_YEARS), "two-digit") for f in ["%y%j", "%y%m%d"]),
+        (text("%m%d%y", int)(TWO_YEARS[:300]), "two-digit"),
+        ({"when": [int(f"{y}{m}") for y in (2001, 2002) for m in range(1, 13)]}, "leading zero"),
+        (parts(a="%Y", b="%d", c="%m")(TWO_YEARS), "do not make up a time"),
+        (parts(a="%d", b="%m", c="%Y")(TWO_YEARS), "do not make up a time"),
         ({"year": [2001, 2001], "month": [2, 2], "day": [28, 29]}, "position 1.*day 29"),
         (parts(month="%m", day="%d")(TWO_YEARS), "do not make up a time"),
         (in_utc(TWO_YEARS, "Europe/London"), "daylight.*tz_convert"),
