@@ -1,13 +1,19 @@
 """Who gets the cores: BLAS is held to one thread, and large fits share out their chunks."""
 
 import threading
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _lock = threading.Lock()
 _users: list[int] = []  # the thread of each open `serial_blas`; nested ones repeat
@@ -53,3 +59,24 @@ def serial_blas() -> Iterator[None]:
 def available_threads() -> int:
     """Return this caller's share of the thread budget, inside `serial_blas`."""
     return max(1, _state["budget"] // max(1, len(set(_users))))
+
+
+def map_in_order(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Do ``map`` on the available threads, with only a few results waiting at any time."""
+    n_threads = available_threads()
+    if n_threads == 1:
+        yield from map(work, items)
+        return
+    errors, waiting = np.geterr(), deque[Future[R]]()
+
+    def quietly(item: T) -> R:
+        with np.errstate(**errors):  # a new thread begins with numpy's defaults
+            return work(item)
+
+    with ThreadPoolExecutor(n_threads) as pool:
+        for item in items:
+            waiting.append(pool.submit(quietly, item))
+            if len(waiting) > 4 * n_threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()

@@ -1,6 +1,7 @@
 """A run of rows in the layout that the kernels read, and the three passes over it."""
 
 import math
+import threading
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from .._splines.cubic import cubic_rows
 from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, SplineBlock
 from .._typing import Array
 from . import kernels
+from .layout import Layout
 
 NARROW_COLUMNS = 72  # BLAS multiplies more dense columns than this faster than our kernel
 
@@ -39,6 +41,15 @@ def _padded(size: int) -> int:
     return -(-size // 4) * 4
 
 
+def distinct(codes: Array) -> tuple[Array, Array]:
+    """Return ``np.unique(codes, return_inverse=True)``, without sorting where that is quicker."""
+    low = codes.min()
+    if codes.max() - low > 8 * len(codes):
+        return np.unique(codes, return_inverse=True)
+    present = np.bincount(codes - low) > 0
+    return low + np.flatnonzero(present), (np.cumsum(present) - 1)[codes - low]
+
+
 def aligned_zeros(*shape: int) -> Array:
     """Return zeros that begin a cache line, so that no run of four straddles two."""
     size = math.prod(shape)
@@ -47,103 +58,136 @@ def aligned_zeros(*shape: int) -> Array:
     return memory[first : first + size].reshape(shape)
 
 
-class Chunk:
-    """Rows of one stratum, with only the columns that they touch.
+class Workspace(threading.local):
+    """Scratch arrays of one thread, which spare the page faults of fresh memory."""
 
-    ``columns`` maps the chunk's columns to the model's raw ones, in which every spline has
-    its plain B-spline basis; ``raw_start`` says where each block begins there.
+    def __init__(self) -> None:
+        self._arrays: dict[str, Array] = {}
+
+    def empty(self, name: str, *shape: int) -> Array:
+        size = math.prod(shape)
+        if len(self._arrays.get(name, ())) <= size:
+            self._arrays[name] = aligned_zeros(size + size // 8 + 1)
+        return self._arrays[name][:size].reshape(shape)
+
+    def zeros(self, name: str, *shape: int) -> Array:
+        array = self.empty(name, *shape)
+        array.fill(0.0)
+        return array
+
+
+class StateTerms(NamedTuple):
+    """What latent states add to `kernels.log_determinant_gradient`."""
+
+    states: Array
+    spread: Array
+    variance: Array
+    by_state: Array
+
+
+NO_STATES = StateTerms(np.zeros(0, np.uint32), np.zeros((0, 0)), np.zeros(0), np.zeros((0, 3)))
+
+
+class Chunk:
+    """Rows on which the same blocks are active, with only the columns that they touch.
+
+    ``columns`` maps the chunk's columns to the raw ones of ``layout``, with -1 for padding.
     """
 
     def __init__(
-        self,
-        rows: Array,
-        blocks: list[Block],
-        raw_start: dict[Block, int],
-        tail: Block | None,
-        outcome: Outcome,
-        family: Family,
+        self, rows: Array, blocks: list[Block], layout: Layout, outcome: Outcome, family: Family
     ) -> None:
-        self.rows, self.family = rows, family
+        self.rows, self.family, self.n_raw_core = rows, family, layout.n_raw_core
         self.y, self.weight, self.offset = (
             np.asarray(part[rows], dtype=float)
             for part in (outcome.y, outcome.weight, outcome.offset)
         )
         self.prepared = family.prepare(self.y)
+        diagonal = layout.partition.diagonal
         linear = [block for block in blocks if isinstance(block, DenseBlock)]
         curves = [block for block in blocks if isinstance(block, CurveBlock)]
         splines = [block for block in blocks if isinstance(block, SplineBlock)]
         singles = [block for block in blocks if isinstance(block, IndexBlock)]
-        singles.sort(key=lambda block: block is tail)
+        singles.sort(key=lambda block: block is diagonal)
         columns: list[int] = []
 
-        def claim(block: Block, size: int, width: int) -> int:
-            columns.extend([*range(raw_start[block], raw_start[block] + size)])
-            columns.extend([-1] * (width - size))
-            return len(columns) - width
+        def claim(raw: Array, padding: int = 0) -> int:
+            columns.extend([*raw.tolist(), *[-1] * padding])
+            return len(columns) - len(raw) - padding
 
-        def align() -> None:
+        def align() -> int:
             """Pad the matrices' rows, with their one extra column, to a multiple of four."""
             columns.extend([-1] * (-(len(columns) + 1) % 4))
+            return len(columns)
 
         matrices: list[tuple[Block, Array]] = [(block, block.matrix[rows]) for block in linear]
         matrices += [(curve.lag, curve.lag.integrals(rows)) for curve in curves]
         self.dense = aligned_zeros(len(rows), sum(_padded(block.size) for block, _ in matrices))
         spans = []
         for block, matrix in matrices:
-            start = claim(block, block.size, _padded(block.size))
+            start = claim(layout.raw[block], -block.size % 4)
             self.dense[:, start : start + block.size] = matrix
             spans.append((start, len(columns)))
-        self.n_linear = sum(_padded(block.size) for block in linear)
+        n_linear = sum(_padded(block.size) for block in linear)
 
         self.lags = np.zeros((len(curves), 4), np.int64)
-        for lag, span, curve in zip(self.lags, spans[len(linear) :], curves, strict=True):
-            n_raw = len(curve.basis)
-            lag[:] = *span, claim(curve, n_raw, n_raw), n_raw - 3
+        modified = any(curve.multiplier is not None for curve in curves)
+        self.multiplier = np.ones((len(rows) * modified, len(curves)))
+        for m, curve in enumerate(curves):
+            self.lags[m] = *spans[len(linear) + m], claim(layout.raw[curve]), len(curve.basis) - 3
+            if curve.multiplier is not None:
+                self.multiplier[:, m] = curve.multiplier[rows]
         self.lag_origin = np.array([curve.lag.origin for curve in curves], dtype=float)
 
         quad_start = np.empty((len(rows), len(splines)), np.uint32)
         quad_value = np.empty((len(rows), len(splines), 4))
         for k, spline in enumerate(splines):
-            n_raw = len(spline.basis)
-            quad_start[:, k] = claim(spline, n_raw, n_raw) + spline.first[rows]
+            first = spline.first[rows]
+            low = first.min()
+            quad_start[:, k] = claim(layout.raw[spline][low : first.max() + 4]) + first - low
             quad_value[:, k] = spline.values[rows]
 
         single_index = np.empty((len(rows), len(singles)), np.uint32)
         single_value = np.empty((len(rows), len(singles)))
-        n_tail = 0
         for k, single in enumerate(singles):
-            present, index = np.unique(single.index[rows], return_inverse=True)
-            if single is tail:
-                align()
-            single_index[:, k], single_value[:, k] = len(columns) + index, single.values[rows]
-            columns.extend(raw_start[single] + present)
-            n_tail = len(present) if single is tail else 0
-        if not n_tail:
-            align()
-        self.sparse = (quad_start, quad_value, single_index, single_value)
+            present, index = distinct(single.index[rows])
+            if single is diagonal:
+                self.n_square = align()
+            single_index[:, k] = claim(layout.raw[single][present]) + index
+            single_value[:, k] = single.values[rows]
+        if diagonal not in singles:
+            self.n_square = align()
         self.columns = np.array(columns, np.int64)
-        self.matrix_shape = (len(columns), len(columns) - n_tail + 1)
+        self.matrix_shape = (len(columns), self.n_square + 1)
+        self.design = (self.dense, n_linear, self.lags, self.multiplier)
+        self.sparse = (quad_start, quad_value, single_index, single_value)
 
-    def evaluate(self, raw_coef: Array, psi: float) -> RowState:
-        """Evaluate the likelihood; ``raw_coef`` ends with a zero for the padding."""
+    def predict(self, raw_coef: Array) -> tuple[Array, Array, Array]:
+        """Return the chunk's coefficients, eta without latent states, and the curves' positions."""
         coef, n_rows = raw_coef[self.columns], len(self.y)
         eta, position = np.empty(n_rows), np.empty((n_rows, len(self.lags)))
         kernels.linear_predictor(
-            self.dense, self.n_linear, self.lags, self.lag_origin, *self.sparse,
-            self.offset, coef, eta, position,
-        )  # fmt: skip
-        derivatives = np.empty((len(RowDerivatives._fields), n_rows))
+            *self.design, *self.sparse, self.lag_origin, self.offset, coef, eta, position
+        )
+        return coef, eta, position
+
+    def evaluate(self, coef: Array, eta: Array, position: Array, psi: float) -> RowState:
+        derivatives = np.empty((len(RowDerivatives._fields), len(eta)))
         sums = self.family.fill_rows(self.y, self.prepared, self.weight, eta, psi, derivatives)
         return RowState(coef, eta, position, derivatives, sums)
 
-    def expand(self, state: RowState, score: Array, scratch: Array) -> tuple[Array, Array, Array]:
+    def add_to(self, raw_matrix: Array, local: Array) -> None:
+        """Add one of the chunk's matrices to the model's."""
+        kernels.exchange(local, self.n_square, self.columns, raw_matrix, self.n_raw_core, 1.0)
+
+    def expand(self, state: RowState, score: Array, space: Workspace) -> tuple[Array, Array, Array]:
         """Return J' ``score``, J'WJ and the rest of the negative Hessian."""
-        scaled, bent = scratch[:, : self.dense.size].reshape(2, *self.dense.shape)
+        scaled, bent = (space.empty(name, *self.dense.shape) for name in ("scaled", "other"))
         gradient = np.zeros(len(self.columns))
         information, second = aligned_zeros(2, *self.matrix_shape)
         kernels.accumulate(
-            self.dense, self.n_linear, self.lags, *self.sparse, state.position, state.coef,
-            score, state.derivatives[1], scaled, bent, gradient, information, second,
+            *self.design, *self.sparse, state.position, state.coef, score, state.derivatives[1],
+            scaled, bent, gradient, information, second,
         )  # fmt: skip
         n_dense = self.dense.shape[1]
         if n_dense <= NARROW_COLUMNS:
@@ -154,53 +198,78 @@ class Chunk:
             kernels.add_gram(bent, self.dense, start, stop, second)
         return gradient, information, second
 
-    def jacobian(self, state: RowState) -> sparse.csr_array:
-        """Return J in the chunk's columns."""
-        n_rows, n_dense = self.dense.shape
-        scaled, ones = np.empty_like(self.dense), np.ones(n_rows)
-        kernels.scale_dense(
-            self.dense, self.n_linear, self.lags, state.position, state.coef, ones, scaled
+    def add_rows_by_state(self, state: RowState, states: Array, out: Array) -> None:
+        """Add Z'WJ to ``out``, where Z picks each row's entry of ``states``."""
+        kernels.add_rows_by_state(
+            *self.design,
+            *self.sparse,
+            state.position,
+            state.coef,
+            state.derivatives[1],
+            states,
+            out,
         )
+
+    def jacobian(self, state: RowState) -> tuple[Array, sparse.csr_array]:
+        """Return the dense columns of J, and J without them."""
+        n_rows, dense = len(self.y), np.empty_like(self.dense)
+        kernels.scale_dense(*self.design, state.position, state.coef, np.ones(n_rows), dense)
         quad_start, quad_value, single_index, single_value = self.sparse
-        index: list[Array] = [np.broadcast_to(np.arange(n_dense), scaled.shape), single_index]
-        index.append((quad_start[:, :, None] + np.arange(4)).reshape(n_rows, -1))
-        values = [scaled, single_value, quad_value.reshape(n_rows, -1)]
-        for lag, position in zip(self.lags, state.position.T, strict=True):
-            first, value = cubic_rows(position, lag[3])
+        index = [single_index, (quad_start[:, :, None] + np.arange(4)).reshape(n_rows, -1)]
+        values = [single_value, quad_value.reshape(n_rows, -1)]
+        for m, lag in enumerate(self.lags):
+            first, value = cubic_rows(state.position[:, m], lag[3])
             index.append(lag[2] + first[:, None] + np.arange(4))
-            values.append(value)
+            values.append(value * self.multiplier[:, [m]] if len(self.multiplier) else value)
         data = np.hstack(values)
-        starts = np.arange(n_rows + 1) * data.shape[1]
-        shape = (n_rows, len(self.columns))
-        return sparse.csr_array((data.ravel(), np.hstack(index).ravel(), starts), shape=shape)
+        parts = data.ravel(), np.hstack(index).ravel(), np.arange(n_rows + 1) * data.shape[1]
+        return dense, sparse.csr_array(parts, shape=(n_rows, len(self.columns)))
+
+    def times(self, state: RowState, raw: Array) -> Array:
+        """Return J times a matrix with a row for each raw column."""
+        (dense, rest), local = self.jacobian(state), raw[self.columns]
+        product = rest @ local
+        product += dense @ local[: dense.shape[1]]
+        return product
+
+    def transpose_times(self, state: RowState, matrix: Array) -> Array:
+        dense, rest = self.jacobian(state)
+        product = rest.T @ matrix
+        product[: dense.shape[1]] += dense.T @ matrix
+        return product
 
     def differentiate(
-        self, state: RowState, whole_inverse: Array, exact: bool, scratch: Array
-    ) -> tuple[Array, Array, float]:
-        """Return d tr(V H) by coefficient, the gradient's derivative in psi, and d tr(V H)/d psi.
+        self,
+        state: RowState,
+        raw_inverse: Array,
+        exact: bool,
+        space: Workspace,
+        latent: StateTerms = NO_STATES,
+    ) -> tuple[Array, float]:
+        """Return d tr(V H) by coefficient over the gradient's derivative in psi; d tr(V H)/d psi.
 
         H is the negative Hessian of the likelihood if ``exact``, else J'WJ; V is held fixed.
         """
-        inverse = aligned_zeros(*self.matrix_shape)
-        kernels.exchange(inverse, self.columns, whole_inverse, True)
-        scaled, product = scratch[:, : self.dense.size].reshape(2, *self.dense.shape)
+        inverse = space.zeros("inverse", *self.matrix_shape)
+        kernels.exchange(inverse, self.n_square, self.columns, raw_inverse, self.n_raw_core, 0.0)
+        scaled, product = (space.empty(name, *self.dense.shape) for name in ("scaled", "other"))
         rows = RowDerivatives(*state.derivatives)
-        kernels.scale_dense(
-            self.dense, self.n_linear, self.lags, state.position, state.coef, rows.weight, scaled
-        )
+        kernels.scale_dense(*self.design, state.position, state.coef, rows.weight, scaled)
         n_dense = self.dense.shape[1]
         np.matmul(scaled, inverse[:n_dense, :n_dense], out=product)
-        by_coef, gradient_by_psi = np.zeros((2, len(self.columns)))
+        vectors = np.zeros((2, len(self.columns)))
         by_psi = kernels.log_determinant_gradient(
-            self.dense, self.n_linear, self.lags, *self.sparse, state.position, state.coef,
-            state.derivatives, scaled, product, inverse, by_coef, gradient_by_psi,
+            *self.design, *self.sparse, state.position, state.coef, state.derivatives, scaled,
+            product, inverse, *vectors, *latent,
         )  # fmt: skip
         if exact:
             trace = np.empty(len(self.y))
             kernels.second_order_gradient(
-                self.dense, self.lags, state.position, state.coef, rows.score, inverse,
-                trace, by_coef,
+                self.dense, self.lags, self.multiplier, state.position, state.coef, rows.score,
+                inverse, trace, vectors[0],
             )  # fmt: skip
-            by_coef += self.expand(state, rows.weight * trace, scratch)[0]
+            vectors[0] += self.expand(state, rows.weight * trace, space)[0]
             by_psi -= rows.score_by_psi @ trace
-        return by_coef, gradient_by_psi, by_psi
+            if len(latent.states):
+                np.add.at(latent.by_state[:, 0], latent.states, rows.weight * trace)
+        return vectors, by_psi

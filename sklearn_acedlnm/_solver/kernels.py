@@ -18,7 +18,7 @@ import math
 import numpy as np
 
 from .._jit import kernel
-from .._splines.cubic import combine, cubic_basis
+from .._splines.cubic import Four, combine, cubic_basis
 from .._typing import Array
 from .simd import add_outer, add_to, blend_rows, fma, item, lanes, load, store, times, total
 
@@ -27,15 +27,28 @@ _CACHED_ROWS = 64  # few enough to stay in the first-level cache
 
 
 @kernel
+def _curve_basis(
+    position: float, lags: Array, multiplier: Array, t: int, m: int
+) -> tuple[int, Four, Four, Four]:
+    """Return `cubic_basis` for curve m in row t, times the row's multiplier if there is one."""
+    first, value, slope, curvature = cubic_basis(position, lags[m, 3])
+    if not len(multiplier):
+        return first, value, slope, curvature
+    by = multiplier[t, m]
+    return first, lanes(times(by, value)), lanes(times(by, slope)), lanes(times(by, curvature))
+
+
+@kernel
 def linear_predictor(
     dense: Array,
     n_linear: int,
     lags: Array,
-    lag_origin: Array,
+    multiplier: Array,
     quad_start: Array,
     quad_value: Array,
     single_index: Array,
     single_value: Array,
+    lag_origin: Array,
     offset: Array,
     coef: Array,
     eta: Array,
@@ -53,7 +66,7 @@ def linear_predictor(
             for j in range(lags[m, 0], lags[m, 1], 4):
                 ace = fma(load(dense, row + j), load(coef, j), ace)
             position[t, m] = at = total(ace) + lag_origin[m]
-            first, value, _, _ = cubic_basis(at, lags[m, 3])
+            first, value, _, _ = _curve_basis(at, lags, multiplier, t, m)
             sums = fma(value, load(coef, lags[m, 2] + first), sums)
         for k in range(n_quads):
             sums = fma(load(quad_value, 4 * (t * n_quads + k)), load(coef, quad_start[t, k]), sums)
@@ -68,6 +81,7 @@ def scale_dense(
     dense: Array,
     n_linear: int,
     lags: Array,
+    multiplier: Array,
     position: Array,
     coef: Array,
     weight: Array,
@@ -80,7 +94,7 @@ def scale_dense(
         for j in range(row, row + n_linear, 4):
             store(scaled, j, times(root, load(dense, j)))
         for m in range(len(lags)):
-            first, _, slope, _ = cubic_basis(position[t, m], lags[m, 3])
+            first, _, slope, _ = _curve_basis(position[t, m], lags, multiplier, t, m)
             factor = root * combine(slope, coef, lags[m, 2] + first)
             for j in range(row + lags[m, 0], row + lags[m, 1], 4):
                 store(scaled, j, times(factor, load(dense, j)))
@@ -91,6 +105,7 @@ def accumulate(
     dense: Array,
     n_linear: int,
     lags: Array,
+    multiplier: Array,
     quad_start: Array,
     quad_value: Array,
     single_index: Array,
@@ -121,7 +136,7 @@ def accumulate(
             add_to(gradient, j, s, x)
             store(scaled, row + j, times(root, x))
         for m in range(n_lags):
-            first, value, slope, curvature = cubic_basis(position[t, m], lags[m, 3])
+            first, value, slope, curvature = _curve_basis(position[t, m], lags, multiplier, t, m)
             starts[m] = first = first + lags[m, 2]
             store(values, 4 * m, times(root, value))
             add_to(gradient, first, s, value)
@@ -159,6 +174,40 @@ def accumulate(
 
 
 @kernel
+def add_rows_by_state(
+    dense: Array,
+    n_linear: int,
+    lags: Array,
+    multiplier: Array,
+    quad_start: Array,
+    quad_value: Array,
+    single_index: Array,
+    single_value: Array,
+    position: Array,
+    coef: Array,
+    weight: Array,
+    states: Array,
+    out: Array,
+) -> None:
+    """Add each row of W J to the row of its state: Z'WJ."""
+    n_dense, n_fixed = dense.shape[1], quad_start.shape[1]
+    for t in range(len(weight)):
+        row, base, w = t * n_dense, states[t] * out.shape[1], weight[t]
+        for j in range(0, n_linear, 4):
+            add_to(out, base + j, w, load(dense, row + j))
+        for m in range(len(lags)):
+            first, value, slope, _ = _curve_basis(position[t, m], lags, multiplier, t, m)
+            add_to(out, base + lags[m, 2] + first, w, value)
+            factor = w * combine(slope, coef, lags[m, 2] + first)
+            for j in range(lags[m, 0], lags[m, 1], 4):
+                add_to(out, base + j, factor, load(dense, row + j))
+        for k in range(n_fixed):
+            add_to(out, base + quad_start[t, k], w, load(quad_value, 4 * (t * n_fixed + k)))
+        for k in range(single_index.shape[1]):
+            out[states[t], single_index[t, k]] += w * single_value[t, k]
+
+
+@kernel
 def add_gram(left: Array, right: Array, start: int, stop: int, out: Array) -> None:
     """Add the lower triangle of ``left' right``, in columns ``start`` to ``stop``, to ``out``.
 
@@ -185,6 +234,7 @@ def log_determinant_gradient(
     dense: Array,
     n_linear: int,
     lags: Array,
+    multiplier: Array,
     quad_start: Array,
     quad_value: Array,
     single_index: Array,
@@ -197,11 +247,19 @@ def log_determinant_gradient(
     inverse: Array,
     by_coef: Array,
     gradient_by_psi: Array,
+    states: Array,
+    spread: Array,
+    variance: Array,
+    by_state: Array,
 ) -> float:
     """Add up the derivative of tr(V J'WJ) in the coefficients, V held fixed.
 
     Also add up the derivative of the likelihood's gradient in psi, and return that of
     tr(V J'WJ). On entry ``product`` is ``scaled`` times V's dense block.
+
+    With ``states``, each row also has a latent state of posterior ``variance``, whose covariance
+    with the coefficients is ``-spread``. ``by_state`` then adds up the same two derivatives in
+    the states, and their covariance with the rest of eta.
     """
     n_dense, n_lags, n_fixed = dense.shape[1], len(lags), quad_start.shape[1]
     n_singles, stride = single_index.shape[1], inverse.shape[1]
@@ -212,7 +270,7 @@ def log_determinant_gradient(
     for t in range(rows.shape[1]):
         row, root = t * n_dense, math.sqrt(rows[1, t])
         for m in range(n_lags):
-            first, value, _, _ = cubic_basis(position[t, m], lags[m, 3])
+            first, value, _, _ = _curve_basis(position[t, m], lags, multiplier, t, m)
             starts[m] = first + lags[m, 2]
             store(values, 4 * m, times(root, value))
         for k in range(n_fixed):
@@ -250,13 +308,31 @@ def log_determinant_gradient(
                 pair = rows[1, t] * single_value[t, k] * single_value[t, i]
                 leverage += (1.0 if i == k else 2.0) * pair * inverse[single_index[t, k], column]
 
+        state = states[t] if len(states) else np.uint32(0)
+        own = state * spread.shape[1]
+        if len(states):
+            sums = times(0.0, 0.0)
+            for j in range(0, n_dense, 4):
+                x = load(spread, own + j)
+                sums = fma(x, load(scaled, row + j), sums)
+                add_to(product, row + j, -root, x)
+            for k in range(n_quads):
+                sums = fma(load(spread, own + starts[k]), load(values, 4 * k), sums)
+            with_fixed = -total(sums) / root if root > 0.0 else 0.0
+            for k in range(n_singles):
+                with_fixed -= single_value[t, k] * spread[state, single_index[t, k]]
+            leverage += rows[1, t] * (2.0 * with_fixed + variance[state])
+            by_state[state, 0] += leverage * rows[2, t]
+            by_state[state, 1] += rows[3, t]
+            by_state[state, 2] += with_fixed
+
         by_eta, score_by_psi = leverage * rows[2, t], rows[3, t]
         by_psi += leverage * rows[4, t]
         for j in range(0, n_linear, 4):
             add_to(by_coef, j, by_eta, load(dense, row + j))
             add_to(gradient_by_psi, j, score_by_psi, load(dense, row + j))
         for m in range(n_lags):
-            _, value, slope, curvature = cubic_basis(position[t, m], lags[m, 3])
+            _, value, slope, curvature = _curve_basis(position[t, m], lags, multiplier, t, m)
             first = starts[m]
             f1, f2 = combine(slope, coef, first), combine(curvature, coef, first)
             sums = times(0.0, 0.0)
@@ -273,6 +349,8 @@ def log_determinant_gradient(
             for k in range(n_singles):
                 at = single_index[t, k] * stride + first
                 sums = fma(times(root * single_value[t, k], slope), load(inverse, at), sums)
+            if len(states):
+                sums = fma(times(-root, slope), load(spread, own + first), sums)
             by_ace = by_eta * f1 + along_lags * f2 + 2.0 * root * total(sums)
             for j in range(lags[m, 0], lags[m, 1], 4):
                 add_to(by_coef, j, by_ace, load(dense, row + j))
@@ -293,6 +371,7 @@ def log_determinant_gradient(
 def second_order_gradient(
     dense: Array,
     lags: Array,
+    multiplier: Array,
     position: Array,
     coef: Array,
     score: Array,
@@ -310,9 +389,10 @@ def second_order_gradient(
         trace[t] = 0.0
         for m in range(len(lags)):
             at = position[t, m]
-            first, _, slope, curvature = cubic_basis(at, lags[m, 3])
+            first, _, slope, curvature = _curve_basis(at, lags, multiplier, t, m)
             first += lags[m, 2]
             f3 = combine(_THIRD_DERIVATIVE, coef, first) if 0.0 <= at <= lags[m, 3] else 0.0
+            f3 *= multiplier[t, m] if len(multiplier) else 1.0
             own, with_slope, with_curvature = 0.0, 0.0, 0.0
             for j in range(lags[m, 0], lags[m, 1], 4):
                 x, tile = load(dense, row + j), first * stride + j
@@ -331,26 +411,39 @@ def second_order_gradient(
 
 
 @kernel
-def exchange(local: Array, columns: Array, whole: Array, gather: bool) -> None:
-    """Fill a chunk's matrix from the model's, or add its lower triangle to the model's.
+def exchange(
+    local: Array, n_square: int, columns: Array, whole: Array, n_core: int, sign: float
+) -> None:
+    """Add ``sign`` times a lower triangle to a raw matrix (see `Layout`), or at zero fill it.
 
-    ``columns`` maps the chunk's columns to the model's, with -1 for padding. In both matrices,
-    rows past the square part keep their diagonal in the last column.
+    ``columns`` maps the columns of ``local`` to raw ones, with -1 for padding. Its rows past
+    ``n_square`` keep their diagonal in that column. Pairs from different groups are skipped.
     """
-    n_local, n_whole = local.shape[1] - 1, whole.shape[1] - 1
-    for i in range(local.shape[0]):
-        a = columns[i]
-        if a < 0:
-            continue
-        for j in range(i + 1 if i < n_local else n_local + 1):
-            b = n_whole if j == n_local else columns[j]
-            if b < 0:
+    n_slots = whole.shape[1] - n_core
+    group, slot = np.empty(len(columns), np.int64), np.empty(len(columns), np.int64)
+    for i in range(len(columns)):
+        beyond = columns[i] - n_core
+        group[i] = beyond // n_slots if beyond >= 0 else -1
+        slot[i] = n_core + beyond % n_slots if beyond >= 0 else columns[i]
+    for i in range(len(columns)):
+        for j in range(min(i, n_square) + 1 if columns[i] >= 0 else 0):
+            k = i if j == n_square else j
+            if columns[k] < 0 or (group[k] != group[i] and min(group[k], group[i]) >= 0):
                 continue
-            if gather:
-                local[i, j] = whole[a, b]
-                if i < n_local:
-                    local[j, i] = whole[a, b]
+            a, b = (i, k) if group[i] >= group[k] else (k, i)
+            if sign == 0.0:
+                local[i, j] = whole[columns[a], slot[b]]
+                if i < n_square:
+                    local[j, i] = local[i, j]
             else:
-                whole[a, b] += local[i, j]
-                if j < i < n_local:
-                    whole[b, a] += local[i, j]
+                whole[columns[a], slot[b]] += sign * local[i, j]
+                if k != i and group[i] == group[k]:
+                    whole[columns[b], slot[a]] += sign * local[i, j]
+
+
+@kernel
+def add_at(local: Array, rows: Array, columns: Array, whole: Array) -> None:
+    """Add ``local`` to these rows and columns of ``whole``; columns may repeat."""
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            whole[rows[i], columns[j]] += local[i, j]

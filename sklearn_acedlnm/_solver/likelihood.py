@@ -1,24 +1,25 @@
 """The log-likelihood of a set of blocks, with its derivatives in their coefficients."""
 
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .._families import Family, RowDerivatives
-from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock, SplineBlock
-from .._threads import available_threads
+from .._terms.blocks import Block, CurveBlock
+from .._threads import R, T, map_in_order
 from .._typing import Array
-from . import kernels
-from .chunk import Chunk, Outcome, RowState, aligned_zeros
+from .chunk import Chunk, Outcome, RowState, Workspace, distinct
+from .latent import Moments
+from .layout import Layout
 from .linalg import Arrow
+
+if TYPE_CHECKING:
+    from .profile import LatentMode
 
 CHUNK_ROWS = 8192
 THREADED_ROWS = 30_000  # below this, handing chunks to threads costs more than it saves
-TAIL_SIZE = 32  # the largest index block, if larger than this, is eliminated as a diagonal
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Point:
     states: list[RowState]
     loglik: float
     loglik_by_psi: tuple[float, float]
+    latent: "LatentMode | None" = None
 
 
 class Expansion(NamedTuple):
@@ -38,182 +40,199 @@ class Expansion(NamedTuple):
     point: Point
     gradient: Array
     information: Arrow
-    second: Array
+    second: Arrow | None  # None without curves of lag weights
 
 
-def _n_raw(block: Block) -> int:
-    return len(block.basis) if isinstance(block, SplineBlock | CurveBlock) else block.size
+class Sensitivities(NamedTuple):
+    """What LAML needs from the rows. The extra parameters are the process's, then psi.
+
+    The log determinant is that of the whole information, less that of the states' prior.
+    """
+
+    by_coef: Array  # the derivative of the log determinant
+    gradient: Array  # of loglik less half the log determinant, in the extra parameters
+    forces: Array  # the derivative of the coefficients' gradient, a column for each of those
+    log_determinant: float = 0.0  # the states' part
+    average_information: Array | None = None  # of the extra parameters, coefficients held
+    moments: Moments | None = None
 
 
-def _combinations(blocks: list[Block], n_rows: int) -> Iterator[tuple[list[Block], Array]]:
-    """Yield the active blocks and the rows of each combination of levels."""
-    cell = np.zeros(n_rows, np.int64)
-    for codes in {id(b.level.codes): b.level.codes for b in blocks if b.level}.values():
-        cell = np.unique(cell * (np.ptp(codes) + 1) + codes - codes.min(), return_inverse=True)[1]
-    order = np.argsort(cell, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
-        yield [b for b in blocks if not b.level or b.level.codes[rows[0]] == b.level.code], rows
+class Cells:
+    """The combinations of levels, within each of which the same blocks are active."""
+
+    def __init__(self, blocks: list[Block], n_rows: int, first: Array | None) -> None:
+        """Number the cells, in the order of the codes ``first`` if there are any."""
+        self.columns = {id(b.level.codes): b.level.codes for b in blocks if b.level}
+        self.of_rows = np.zeros(n_rows, np.intp)
+        for codes in [*([] if first is None else [first]), *self.columns.values()]:
+            present, inverse = distinct(codes.astype(np.intp))
+            self.of_rows = distinct(self.of_rows * len(present) + inverse)[1]
+        self._members: dict[tuple[int, int] | None, list[tuple[int, Block]]] = {None: []}
+        for number, block in enumerate(blocks):
+            key = (id(block.level.codes), int(block.level.code)) if block.level else None
+            self._members.setdefault(key, []).append((number, block))
+
+    def split(self, rows: Array) -> Iterator[tuple[Array, list[Block]]]:
+        """Cut ``rows`` into chunks, and yield each with its active blocks."""
+        rows = rows[np.argsort(self.of_rows[rows], kind="stable")]
+        for cell in np.split(rows, np.flatnonzero(np.diff(self.of_rows[rows])) + 1):
+            keys = [None, *((name, int(codes[cell[0]])) for name, codes in self.columns.items())]
+            active = sorted(member for key in keys for member in self._members.get(key, []))
+            for part in np.array_split(cell, -(-len(cell) // CHUNK_ROWS)):
+                yield part, [block for _, block in active]
 
 
 class Likelihood:
-    """Lays out the blocks' coefficients in one vector and makes the passes over the rows.
+    """Makes the passes over the rows.
 
-    The order is dense blocks, sparse blocks, tail. The rows are cut into chunks whose results
-    are added in a fixed order, so the number of threads changes nothing.
+    The rows are cut into chunks whose results are added in a fixed order, so the number of
+    threads changes nothing. Passes may run in several threads at once.
     """
 
+    n_process_parameters = 0
+
     def __init__(self, blocks: list[Block], outcome: Outcome, family: Family) -> None:
-        self.outcome, self.family = outcome, family
-        self.n_hessians = 0
-        largest = max((b for b in blocks if isinstance(b, IndexBlock)), key=lambda b: b.size)
-        tail = largest if largest.size > TAIL_SIZE else None
-        dense = [block for block in blocks if isinstance(block, DenseBlock | LagBlock)]
-        sparse = [block for block in blocks if block not in dense and block is not tail]
-        raw_start, slices = {}, {}
-        self.n_raw = self.size = 0
-        for block in dense + sparse + ([tail] if tail else []):
-            raw_start[block], slices[block] = self.n_raw, slice(self.size, self.size + block.size)
-            self.n_raw += _n_raw(block)
-            self.size += block.size
-        self.slices = [slices[block] for block in blocks]
-        self.n_tail = tail.size if tail else 0
-        self.n_core, self.n_raw_core = self.size - self.n_tail, self.n_raw - self.n_tail
-        self.n_dense = n_dense = sum(block.size for block in dense)
-
-        self.to_raw = np.zeros((self.n_raw_core - n_dense, self.n_core - n_dense))
-        for block in sparse:
-            row, column = raw_start[block] - n_dense, slices[block].start - n_dense
-            basis = getattr(block, "basis", np.eye(block.size))
-            self.to_raw[row : row + len(basis), column : column + block.size] = basis
-
-        cuts = [
-            (rows, active)
-            for active, members in _combinations(blocks, len(outcome.y))
-            for rows in np.array_split(members, -(-len(members) // CHUNK_ROWS))
-        ]
-        self.n_chunks = len(cuts)
-        self.chunks = list(
-            self._each_chunk(lambda i: Chunk(*cuts[i], raw_start, tail, outcome, family))
-        )
-        self._levels, inverse = np.unique(outcome.y, return_inverse=True)
-        self._counts = np.bincount(inverse, outcome.weight)
+        self.outcome, self.family, self.n_hessians = outcome, family, 0
+        self.layout = layout = Layout(blocks)
+        self.slices, self.size, self.n_core = layout.slices, layout.size, layout.n_core
+        self.has_curves = any(isinstance(block, CurveBlock) for block in blocks)
+        self.workspace = Workspace()
+        self.chunks = list(self._map(self._chunk, self._cuts(blocks)))
+        self._outcomes, self._counts = _distinct_outcomes(outcome)
         self._saturated = (np.nan, (0.0, 0.0, 0.0))
-        self._scratch = threading.local()
 
-    def _each_chunk(self, work: Callable[[int], Any]) -> Iterator[Any]:
-        n_threads = available_threads() if len(self.outcome.y) >= THREADED_ROWS else 1
-        if n_threads == 1:
-            yield from map(work, range(self.n_chunks))
-            return
-        with ThreadPoolExecutor(n_threads) as pool:
-            yield from pool.map(work, range(self.n_chunks))
+    def _cells(self, blocks: list[Block]) -> Cells:
+        partition = self.layout.partition
+        return Cells(blocks, len(self.outcome.y), None if partition.diagonal else partition.of_rows)
 
-    def _workspace(self) -> Array:
-        if not hasattr(self._scratch, "array"):
-            self._scratch.array = aligned_zeros(2, max(chunk.dense.size for chunk in self.chunks))
-        return self._scratch.array
+    def _cuts(self, blocks: list[Block]) -> list[tuple[Array, list[Block]]]:
+        return list(self._cells(blocks).split(np.arange(len(self.outcome.y))))
 
-    def _raise_rows(self, array: Array) -> Array:
-        """Map the first axis from coefficients to raw columns."""
-        low, high = self.n_dense, self.n_core
-        return np.concatenate([array[:low], self.to_raw @ array[low:high], array[high:]])
+    def _chunk(self, cut: tuple[Array, list[Block]]) -> Chunk:
+        return Chunk(*cut, self.layout, self.outcome, self.family)
 
-    def _lower_rows(self, array: Array) -> Array:
-        """Apply the transpose of `_raise_rows`."""
-        low, high = self.n_dense, self.n_raw_core
-        return np.concatenate([array[:low], self.to_raw.T @ array[low:high], array[high:]])
+    def _map(self, work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        return map_in_order(work, items) if self._threaded else map(work, items)
 
-    def _lower_matrix(self, raw: Array) -> Array:
-        return self._lower_rows(self._lower_rows(raw[:, :-1].T).T)
+    @property
+    def _threaded(self) -> bool:
+        return len(self.outcome.y) >= THREADED_ROWS
 
-    def evaluate(self, coef: Array, psi: float) -> Point:
-        """Return the log-likelihood, which is not finite after an overflow."""
-        psi = float(psi)
-        raw = np.append(self._raise_rows(coef), 0.0)
-        states = list(self._each_chunk(lambda i: self.chunks[i].evaluate(raw, psi)))
-        if self._saturated[0] != psi:
-            self._saturated = psi, self.family.saturated(self._levels, self._counts, psi)
-        parts = zip(self._saturated[1], *(state.sums for state in states), strict=True)
-        value, first, second = map(sum, parts)
+    def _total(self, states: list[RowState], psi: float) -> tuple[float, float, float]:
+        """Return the log-likelihood, and its two derivatives in psi."""
+        saturated = self._saturated
+        if saturated[0] != psi:
+            saturated = psi, self.family.saturated(self._outcomes, self._counts, psi)
+            self._saturated = saturated
+        value, first, second = map(sum, zip(saturated[1], *(s.sums for s in states), strict=True))
+        return value, first, second
+
+    def evaluate(
+        self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None
+    ) -> Point:
+        """Return the log-likelihood, which is not finite after an overflow.
+
+        ``near`` and ``process`` are for `ProfileLikelihood`.
+        """
+        psi, raw = float(psi), self.layout.to_raw(coef)
+        states = list(self._map(lambda c: c.evaluate(*c.predict(raw), psi), self.chunks))
+        value, first, second = self._total(states, psi)
         return Point(coef, psi, states, value, (first, second))
 
-    def expand(self, point: Point) -> Expansion:
-        """Return the gradient and the Hessian at ``point``."""
+    def _accumulate(self, point: Point) -> tuple[Array, Array, Array | None]:
+        """Return the gradient, J'WJ and the rest of the negative Hessian, in the raw columns."""
         self.n_hessians += 1
-        n_core = self.n_raw_core
-        gradient = np.zeros(self.n_raw + 1)
-        information = np.zeros((self.n_raw, n_core + 1))
-        second = np.zeros((n_core, n_core + 1))
+        gradient, information = np.zeros(self.layout.n_raw + 1), self.layout.raw_matrix()
+        second = self.layout.raw_matrix() if self.has_curves else None
 
         def work(i: int) -> tuple[Array, Array, Array]:
             state = point.states[i]
-            return self.chunks[i].expand(state, state.derivatives[0], self._workspace())
+            return self.chunks[i].expand(state, state.derivatives[0], self.workspace)
 
-        for chunk, parts in zip(self.chunks, self._each_chunk(work), strict=True):
-            gradient[chunk.columns] += parts[0]
-            kernels.exchange(parts[1], chunk.columns, information, False)
-            kernels.exchange(parts[2][: parts[2].shape[1] - 1], chunk.columns, second, False)
-        lowered = self._lower_matrix(information)
-        arrow = Arrow(lowered[: self.n_core], lowered[self.n_core :], information[n_core:, -1])
-        return Expansion(point, self._lower_rows(gradient[:-1]), arrow, self._lower_matrix(second))
+        for chunk, parts in zip(self.chunks, self._map(work, range(len(self.chunks))), strict=True):
+            np.add.at(gradient, chunk.columns, parts[0])
+            chunk.add_to(information, parts[1])
+            if second is not None:
+                chunk.add_to(second, parts[2])
+        return gradient, information, second
 
-    def expand_at(self, coef: Array, psi: float) -> Expansion:
-        return self.expand(self.evaluate(coef, psi))
+    def expand(self, point: Point) -> Expansion:
+        """Return the gradient and the Hessian at ``point``."""
+        gradient, information, second = self._accumulate(point)
+        lower = self.layout.matrix_from_raw
+        rest = None if second is None else lower(second)
+        return Expansion(point, self.layout.from_raw(gradient), lower(information), rest)
 
-    def differentiate(
-        self, point: Point, inverse: Arrow, exact: bool
-    ) -> tuple[Array, Array, float]:
-        """Add up `Chunk.differentiate` for the inverse V."""
-        raw = np.zeros((self.n_raw, self.n_raw_core + 1))
-        stacked = np.concatenate([inverse.core, inverse.cross])
-        raw[:, :-1] = self._raise_rows(self._raise_rows(stacked).T).T
-        raw[self.n_raw_core :, -1] = inverse.diagonal
-        vectors, by_psi = np.zeros((self.n_raw + 1, 2)), 0.0
+    def gross_information(self, expansion: Expansion) -> Array:
+        """Return the diagonal of J'WJ, with nothing profiled out."""
+        return expansion.information.full_diagonal()
 
-        def work(i: int) -> tuple[Array, Array, float]:
-            return self.chunks[i].differentiate(point.states[i], raw, exact, self._workspace())
+    def differentiate(self, point: Point, inverse: Arrow, exact: bool) -> Sensitivities:
+        """Add up `Chunk.differentiate` for the inverse V, at a point that has been expanded."""
+        raw = self.layout.matrix_to_raw(inverse)
+        vectors, by_psi = np.zeros((self.layout.n_raw + 1, 2)), 0.0
 
-        for chunk, parts in zip(self.chunks, self._each_chunk(work), strict=True):
-            vectors[chunk.columns, 0] += parts[0]
-            vectors[chunk.columns, 1] += parts[1]
-            by_psi += parts[2]
-        by_coef, gradient_by_psi = self._lower_rows(vectors[:-1]).T
-        return by_coef, gradient_by_psi, by_psi
+        def work(i: int) -> tuple[Array, float]:
+            return self.chunks[i].differentiate(point.states[i], raw, exact, self.workspace)
+
+        for chunk, parts in zip(self.chunks, self._map(work, range(len(self.chunks))), strict=True):
+            np.add.at(vectors, chunk.columns, parts[0].T)
+            by_psi += parts[1]
+        vectors = self.layout.from_raw(vectors)
+        gradient = np.array([point.loglik_by_psi[0] - 0.5 * by_psi])
+        return Sensitivities(vectors[:, 0], gradient, vectors[:, 1:])
+
+    def _in_row_order(self, parts: Iterable[Array]) -> Array:
+        values = np.empty(len(self.outcome.y))
+        for chunk, part in zip(self.chunks, parts, strict=True):
+            values[chunk.rows] = part
+        return values
 
     def linear_predictor(self, point: Point) -> Array:
         """Return eta in the order of the rows."""
-        eta = np.empty(len(self.outcome.y))
-        for chunk, state in zip(self.chunks, point.states, strict=True):
-            eta[chunk.rows] = state.eta
-        return eta
+        return self._in_row_order(state.eta for state in point.states)
 
     def fixed_predictor(self, coef: Array) -> Array:
         """Return eta with the offset, and without the process or the strata."""
-        return self.linear_predictor(self.evaluate(coef, 0.0))
+        raw = self.layout.to_raw(coef)
+        return self._in_row_order(chunk.predict(raw)[1] for chunk in self.chunks)
 
     def by_row(self, point: Point, name: str) -> Array:
         """Return one of the `RowDerivatives` in the order of the rows."""
-        values = np.empty(len(self.outcome.y))
+        number = RowDerivatives._fields.index(name)
+        return self._in_row_order(state.derivatives[number] for state in point.states)
+
+    def jacobian_parts(self, point: Point, matrix: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield runs of rows, group after group of levels, each with its rows of J ``matrix``."""
+        raw = self.layout.to_raw(matrix)
         for chunk, state in zip(self.chunks, point.states, strict=True):
-            values[chunk.rows] = state.derivatives[RowDerivatives._fields.index(name)]
-        return values
+            yield chunk.rows, chunk.times(state, raw)
 
     def jacobian_times(self, point: Point, matrix: Array) -> Array:
-        """Return J ``matrix``."""
-        raw = np.vstack([self._raise_rows(matrix), np.zeros(matrix.shape[1])])
+        """Return J ``matrix``, where J is the derivative of eta in the coefficients."""
         product = np.empty((len(self.outcome.y), matrix.shape[1]))
-        for chunk, state in zip(self.chunks, point.states, strict=True):
-            product[chunk.rows] = chunk.jacobian(state) @ raw[chunk.columns]
+        for rows, part in self.jacobian_parts(point, matrix):
+            product[rows] = part
         return product
 
     def transpose_times(self, point: Point, matrix: Array) -> Array:
         """Return J' ``matrix``."""
-        raw = np.zeros((self.n_raw + 1, matrix.shape[1]))
+        raw = np.zeros((self.layout.n_raw + 1, matrix.shape[1]))
         for chunk, state in zip(self.chunks, point.states, strict=True):
-            raw[chunk.columns] += chunk.jacobian(state).T @ matrix[chunk.rows]
-        return self._lower_rows(raw[:-1])
+            np.add.at(raw, chunk.columns, chunk.transpose_times(state, matrix[chunk.rows]))
+        return self.layout.from_raw(raw)
+
+    def latent_fit(self, point: Point, scores: Array) -> Array | float:
+        """Return, by row, how the latent states answer to each column of ``scores``."""
+        return 0.0
 
     def weight_elasticity(self, point: Point) -> float:
         """Return d log(sum of W) / d psi: how the information scales with psi."""
         rows = [state.derivatives for state in point.states]
         return sum(part[1] @ part[4] for part in rows) / sum(part[1].sum() for part in rows)
+
+
+def _distinct_outcomes(outcome: Outcome) -> tuple[Array, Array]:
+    """Return the distinct outcomes, and the total weight of each."""
+    values = np.unique(outcome.y)
+    return values, np.bincount(np.searchsorted(values, outcome.y), outcome.weight)

@@ -1,93 +1,238 @@
-"""Symmetric systems on the tangent space of the unit spheres, with a diagonal tail."""
+"""Symmetric block-arrow systems, on the tangent space of the unit spheres.
+
+The groups are eliminated first, and the core is solved through its Schur complement (Boyd and
+Vandenberghe 2004, appendix C.4). The cost is then linear in the number of groups.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from .._jit import kernel
 from .._typing import Array
 
 
-class Arrow(NamedTuple):
-    """The symmetric matrix [[core, cross'], [cross, diag(diagonal)]].
+class Pattern(NamedTuple):
+    """A dense core of coefficients, then groups that meet only the core and themselves.
 
-    The tail holds a large factor or random effect. Eliminating it keeps the cost linear in
-    the number of its levels.
+    A group is one level of a large factor, or all the coefficients of one level of ``by``.
+    ``places`` is the group times ``n_slots`` plus the slot, for each coefficient after the core.
     """
 
+    n_core: int
+    n_groups: int
+    n_slots: int
+    places: Array
+
+    def grouped(self, values: Array, padding: float = 0.0) -> Array:
+        """Return the rows of ``values`` after the core, by group and slot."""
+        slots = np.full((self.n_groups * self.n_slots, *values.shape[1:]), padding)
+        slots[self.places] = values[self.n_core :]
+        return slots.reshape(self.n_groups, self.n_slots, *values.shape[1:])
+
+    def join(self, core: Array, grouped: Array) -> Array:
+        """Undo `grouped`."""
+        return np.concatenate([core, flat(grouped)[self.places]])
+
+
+def flat(grouped: Array) -> Array:
+    """Merge the axes of groups and slots."""
+    return grouped.reshape(grouped.shape[0] * grouped.shape[1], *grouped.shape[2:])
+
+
+def transposed(stack: Array) -> Array:
+    return stack.swapaxes(-1, -2)
+
+
+def diagonals(stack: Array) -> Array:
+    """Return a writable view of the diagonal of each matrix."""
+    return np.einsum("...ii->...i", stack)
+
+
+class Arrow(NamedTuple):
+    """The symmetric matrix [[core, cross'], [cross, block diagonal ``within``]]."""
+
     core: Array
-    cross: Array
-    diagonal: Array
+    cross: Array  # groups x slots x core
+    within: Array  # groups x slots x slots
+    pattern: Pattern
 
     def full_diagonal(self) -> Array:
-        return np.concatenate([self.core.diagonal(), self.diagonal])
+        return self.pattern.join(self.core.diagonal(), diagonals(self.within))
+
+    def times(self, right: Array) -> Array:
+        """Return the product with a vector or a matrix."""
+        pattern, columns = self.pattern, right.reshape(len(right), -1)
+        core, grouped = columns[: pattern.n_core], pattern.grouped(columns)
+        top = self.core @ core + flat(self.cross).T @ flat(grouped)
+        return pattern.join(top, self.cross @ core + self.within @ grouped).reshape(right.shape)
+
+    def submatrix(self, index: Array) -> Array:
+        """Return the rows and columns at ``index``, with zeros between different groups."""
+        pattern = self.pattern
+        inner = index < pattern.n_core
+        if inner.all():
+            return self.core[index][:, index]
+        group, slot = np.divmod(pattern.places[index[~inner] - pattern.n_core], pattern.n_slots)
+        within = self.within[group[:, None], slot[:, None], slot] * (group[:, None] == group)
+        if not inner.any():
+            return within
+        cross = self.cross[group, slot][:, index[inner]]
+        matrix = np.block([[self.submatrix(index[inner]), cross.T], [cross, within]])
+        back = np.argsort(np.argsort(~inner, kind="stable"))
+        return matrix[back][:, back]
+
+
+class Normals(NamedTuple):
+    """Orthonormal columns in the core and in each group; a group's may be zero."""
+
+    core: Array
+    grouped: Array
+
+
+@kernel
+def _inverse_roots(stack: Array, log_determinants: Array) -> None:
+    """Replace each matrix by the inverse of its Cholesky factor; NaN marks an indefinite one."""
+    size = stack.shape[1]
+    row = np.empty(size)
+    for g in range(len(stack)):
+        matrix, total = stack[g], 0.0
+        for i in range(size):  # the bordering form (Golub and Van Loan 2013, section 4.2)
+            pivot = matrix[i, i]
+            for j in range(i):
+                entry = 0.0
+                for k in range(j + 1):
+                    entry += matrix[j, k] * matrix[i, k]
+                row[j] = entry
+                pivot -= entry * entry
+            if not pivot > 0.0:
+                total = np.nan
+                break
+            total += np.log(pivot)
+            scale = 1.0 / np.sqrt(pivot)
+            for k in range(size):
+                matrix[i, k] = 0.0
+            for j in range(i):
+                factor = scale * row[j]
+                for k in range(j + 1):
+                    matrix[i, k] -= factor * matrix[j, k]
+            matrix[i, i] = scale
+        log_determinants[g] = total
+
+
+def _deflate(matrix: Array, normals: Array) -> tuple[Array, float]:
+    """Make each normal an eigenvector; return the matrix and the log of their eigenvalues."""
+    image = matrix @ normals
+    inner = transposed(normals) @ image
+    eigenvalues = np.abs(diagonals(inner)) + 1.0
+    diagonals(inner)[...] += eigenvalues
+    update = (image - 0.5 * normals @ inner) @ transposed(normals)
+    return matrix - update - transposed(update), np.log(eigenvalues).sum()
+
+
+def _hold(matrix: Array, free: Array) -> Array:
+    """Return the matrix with the identity in the rows and columns that are not ``free``."""
+    matrix = matrix * (free[..., None] * free[..., None, :])
+    diagonals(matrix)[...] += 1.0 - free
+    return matrix
 
 
 class TangentSystem:
-    """The Cholesky factor of an arrow matrix, restricted to directions orthogonal to ``normals``.
+    """The Cholesky factor of an arrow matrix with ``added`` on its diagonal.
 
-    The normals are orthonormal columns in the core. Each is made an eigenvector, with a
-    harmless eigenvalue, so no basis of the tangent space is needed.
+    It is restricted to directions that are orthogonal to ``normals`` and leave the ``held``
+    coefficients alone. No basis of that space is needed.
     """
 
-    def __init__(self, core: Array, matrix: Arrow, added: Array, normals: Array) -> None:
-        """Factor ``matrix`` with ``core`` as its core and ``added`` on its diagonal."""
-        self.n_core = n_core = len(core)
-        self.normals = normals
-        self.tail = matrix.diagonal + added[n_core:]
-        self.regression = matrix.cross
-        self.schur = schur = core.copy()
+    def __init__(
+        self,
+        matrix: Arrow,
+        added: Array,
+        normals: Normals | None = None,
+        held: Array | None = None,
+    ) -> None:
+        self.matrix, self.added, self.pattern = matrix, added, matrix.pattern
+        n_core = self.pattern.n_core
+        self.normals = normals.core if normals else np.zeros((n_core, 0))
+        self.free = None if held is None else 1.0 - held
+        self.regression, self.noise = matrix.cross, matrix.within
+        self.indefinite = np.zeros(self.pattern.n_groups, bool)
+        self._log_determinant, self.positive = 0.0, False
+        schur = matrix.core.copy()
         schur.reshape(-1)[:: n_core + 1] += added[:n_core]
-        if len(self.tail):
-            self.regression = matrix.cross / self.tail[:, None]
-            schur -= self.regression.T @ matrix.cross
-        self.filler = np.ones(0)
-        if normals.shape[1]:
-            image = schur @ normals
-            inner = normals.T @ image
-            self.filler = np.abs(inner.diagonal()) + 1.0
-            update = (image - normals @ (0.5 * (inner + np.diag(self.filler)))) @ normals.T
-            schur = schur - update - update.T
-        self.factor, failed = lapack.dpotrf(schur.T, lower=1)
+        if self.pattern.n_groups:
+            self._eliminate_groups(schur, normals)
+            if self.indefinite.any():
+                return
+        self.normal_image = schur @ self.normals
+        if self.normals.shape[1]:
+            schur, filled = _deflate(schur, self.normals)
+            self._log_determinant -= filled
+        if self.free is not None:
+            schur = _hold(schur, self.free[:n_core])
+        self.factor, failed = lapack.dpotrf(schur.T, lower=1, overwrite_a=1)
         self.positive = not failed and bool(np.isfinite(self.factor[-1, -1]))
+
+    def _eliminate_groups(self, schur: Array, normals: Normals | None) -> None:
+        pattern, roots = self.pattern, self.matrix.within.copy()
+        diagonals(roots)[...] += pattern.grouped(self.added, 1.0)
+        tangent = normals.grouped if normals and normals.grouped.size else None
+        if tangent is not None:
+            roots, filled = _deflate(roots, tangent)
+            self._log_determinant -= filled
+        if self.free is not None:
+            roots = _hold(roots, pattern.grouped(self.free))
+        log_determinants = np.empty(len(roots))
+        _inverse_roots(roots, log_determinants)
+        self.indefinite = np.isnan(log_determinants)
+        if self.indefinite.any():
+            return
+        self._log_determinant += log_determinants.sum()
+        if tangent is not None:
+            roots -= roots @ tangent @ transposed(tangent)
+        if self.free is not None:
+            roots *= pattern.grouped(self.free)[:, None]
+        product = np.multiply if pattern.n_slots == 1 else np.matmul
+        whitened = product(roots, self.matrix.cross)
+        schur -= flat(whitened).T @ flat(whitened)
+        self.regression = product(transposed(roots), whitened)
+        self.noise = product(transposed(roots), roots)
+
+    def solve_core(self, right: Array) -> Array:
+        """Return the solution of the Schur complement's system."""
+        if self.normals.shape[1]:
+            right = right - self.normals @ (self.normals.T @ right)
+        if self.free is not None:
+            right = (right.T * self.free[: len(right)]).T
+        return lapack.dpotrs(self.factor, right, lower=1)[0]
 
     def solve(self, right: Array) -> Array:
         """Return the tangent solution, for a vector or for each column of a matrix."""
-        core, tail = right[: self.n_core], right[self.n_core :]
-        if len(tail):
-            core = core - self.regression.T @ tail
-        core = lapack.dpotrs(self.factor, core - self.normals @ (self.normals.T @ core), lower=1)[0]
-        if not len(tail):
-            return core
-        return np.concatenate([core, (tail.T / self.tail).T - self.regression @ core])
+        pattern = self.pattern
+        if not pattern.n_groups:
+            return self.solve_core(right)
+        columns, regression = right.reshape(len(right), -1), flat(self.regression)
+        grouped = pattern.grouped(columns)
+        core = self.solve_core(columns[: pattern.n_core] - regression.T @ flat(grouped))
+        grouped = self.noise @ grouped - (regression @ core).reshape(grouped.shape)
+        return pattern.join(core, grouped).reshape(right.shape)
 
     def log_determinant(self) -> float:
-        core = 2 * np.log(self.factor.diagonal()).sum() - np.log(self.filler).sum()
-        return core + np.log(self.tail).sum()
+        return 2 * np.log(self.factor.diagonal()).sum() + self._log_determinant
 
     def root(self) -> Array:
         """Return R such that R'R is the core of the inverse."""
         root = lapack.dtrtri(self.factor, lower=1)[0]
-        return root - (root @ self.normals) @ self.normals.T
+        if self.normals.shape[1]:
+            root -= (root @ self.normals) @ self.normals.T
+        return root if self.free is None else root * self.free[: len(root)]
 
     def inverse(self) -> Arrow:
         """Return the entries of the inverse that lie in the arrow's pattern."""
-        root = self.root()
+        root, regression = self.root(), self.regression
         core = root.T @ root
-        cross = -self.regression @ core
-        return Arrow(core, cross, 1 / self.tail - np.einsum("ij,ij->i", cross, self.regression))
-
-    def trace_products(self, inverse: Arrow, diagonals: Array) -> Array:
-        """Return tr(V A V B) for each pair A, B of diagonal matrices, given as rows."""
-        core, tail = diagonals[:, : self.n_core], diagonals[:, self.n_core :]
-        traces = core @ inverse.core**2 @ core.T
-        if len(self.tail):
-            mixed = tail @ inverse.cross**2 @ core.T
-            traces += mixed + mixed.T
-            traces += (tail * ((2 * inverse.diagonal - 1 / self.tail) / self.tail)) @ tail.T
-            active = np.flatnonzero(tail.any(axis=1))
-            low_rank = {k: (self.regression.T * tail[k]) @ inverse.cross for k in active}
-            for i in active:
-                for j in active:
-                    traces[i, j] += np.sum(low_rank[i] * low_rank[j].T)
-        return traces
+        if not self.pattern.n_groups:
+            return Arrow(core, regression, self.noise, self.pattern)
+        cross = (flat(regression) @ -core).reshape(regression.shape)
+        return Arrow(core, cross, self.noise - cross @ transposed(regression), self.pattern)

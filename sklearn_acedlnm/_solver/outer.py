@@ -15,6 +15,7 @@ MAX_STEP = 3.0
 MAX_STEP_TO_LIMIT = 8.0
 NEAR_LIMIT_DF = 0.3  # a penalty with fewer degrees of freedom left is near lambda = infinity
 NEAR_LIMIT_SHARE = 0.1  # theta is near infinity when mu / (mu + theta) is less than this
+ROUNDING_DF = 1e-10  # with no more than this, the data say nothing of a penalty
 SECANT_REACH = 1.0  # gradients from further away say little about the curvature here
 SMALLEST_RADIUS = 1e-4
 
@@ -86,7 +87,7 @@ class Ascent:
         parameters = current.parameters + self.step
         precision = self.criterion.precision(parameters)
         try:
-            start = finder.predict(current.mode, precision, parameters[-1], current.elasticity)
+            start = self.criterion.warm_start(current, parameters)
             trial = self.criterion.evaluate(parameters, finder.solve(start, precision, tolerance))
         except NumericalFailure:
             trial = None
@@ -119,7 +120,12 @@ class Ascent:
         """Set the next step, its length, and the gain in LAML that it promises."""
         current, parameters = self.current, self.current.parameters
         is_theta = self.criterion.finder.likelihood.family.extra == "theta"
-        df = np.maximum(np.append(current.penalized_df, current.elasticity), 1e-12)
+        df = np.append(current.penalized_df, current.elasticity)
+        if current.moments is not None:
+            # The like figure for the process is its variance over the standard error of that.
+            ratio = np.sqrt(2 * abs(current.curvature[-3, -3]))
+            df = np.insert(df, -1, [ratio, np.inf])
+        df = np.maximum(df, 1e-12)
         near_limit = df < NEAR_LIMIT_DF
         near_limit[-1] = is_theta and df[-1] < NEAR_LIMIT_SHARE
 
@@ -135,6 +141,8 @@ class Ascent:
             -np.expm1(-high[near_limit]),
             -np.expm1(-low[near_limit]),
         )
+
+        high[:-1], low[:-1] = (side[:-1] * (df[:-1] > ROUNDING_DF) for side in (high, low))
 
         matrix, scale = self._model(near_limit, df)
         gradient = current.gradient / scale

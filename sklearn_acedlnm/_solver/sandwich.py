@@ -1,25 +1,114 @@
-"""The sandwich covariance, robust to serial correlation (Newey and West 1987)."""
+"""The sandwich covariance, which allows for serial correlation (Newey and West 1987)."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from .._frame.observations import SERIES_SPACING
 from .._typing import Array
 from .covariance import Covariance
+from .linalg import diagonals, flat, transposed
+from .profile import ProfileLikelihood
 from .working import WorkingModel
 
 BANDWIDTH = 30  # steps
+LEAST_WINDOWS = 10  # with fewer times than this many bandwidths, the bandwidth shrinks
+_SLAB = 8192
+
+
+def bartlett_gram(keys: Array, scores: Array, bandwidth: int) -> Array:
+    """Return the sum over pairs of rows of their product, weighted by 1 - distance / bandwidth.
+
+    That is the Gram matrix of the sums in a moving window, which change only where a row enters
+    or leaves it.
+    """
+    order = np.argsort(keys, kind="stable")
+    keys, totals = keys[order], np.zeros((len(keys) + 1, scores.shape[1]))
+    np.cumsum(scores.take(order, axis=0, out=totals[1:], mode="clip"), axis=0, out=totals[1:])
+    edges = np.union1d(keys, keys + bandwidth)
+    roots = np.sqrt(np.diff(edges) / bandwidth)
+    entered, left = (np.searchsorted(keys, edges[:-1] - lag, "right") for lag in (0, bandwidth))
+    gram = np.zeros((scores.shape[1],) * 2)
+    for first in range(0, len(roots), _SLAB):
+        run = slice(first, first + _SLAB)
+        windows = (totals[entered[run]] - totals[left[run]]) * roots[run, None]
+        gram += windows.T @ windows
+    return gram
+
+
+class _Meat:
+    """Adds up `bartlett_gram` by ``owners``, holding rows only until their cluster is whole."""
+
+    def __init__(self, keys: Array, clusters: Array, bandwidth: int) -> None:
+        self.keys, self.clusters, self.bandwidth = keys, clusters, bandwidth
+        self.missing = np.bincount(clusters)
+        self.waiting: list[tuple[Array, Array]] = []
+
+    def add(self, rows: Array, scores: Array) -> Array | float:
+        """Take more rows, and return the part of the meat that they complete."""
+        self.waiting.append((rows, scores))
+        np.subtract.at(self.missing, self.clusters[rows], 1)
+        if self.missing[self.clusters[rows]].all():
+            return 0.0
+        whole = [self.missing[self.clusters[rows]] == 0 for rows, _ in self.waiting]
+        pairs = list(zip(self.waiting, whole, strict=True))
+        self.waiting = [(rows[~w], scores[~w]) for (rows, scores), w in pairs if not w.all()]
+        keys = np.concatenate([self.keys[rows[w]] for (rows, _), w in pairs])
+        scores = np.concatenate([scores[w] for (_, scores), w in pairs])
+        return bartlett_gram(keys, scores, self.bandwidth)
+
+
+def _residual_scores(working: WorkingModel) -> Array:
+    """Return W times the working residual from the fixed part, which leaves the process in."""
+    likelihood, mode = working.likelihood, working.point.latent
+    if isinstance(likelihood, ProfileLikelihood) and likelihood.n_process_parameters and mode:
+        return working.score + working.weight * mode.values[likelihood.of_rows]
+    return working.score
 
 
 def sandwich_covariance(
-    working: WorkingModel, model: Covariance, precision: Array, keys: Array
+    working: WorkingModel, model: Covariance, keys: Array, edf: float
 ) -> Covariance:
-    """Return V (meat + penalties) V, for the posterior covariance V in ``model``."""
-    n_core = len(model.core)
-    influence = working.sensitivity(np.arange(n_core), np.eye(n_core)) * working.score[:, None]
-    order = np.argsort(keys)
-    keys, sums = keys[order], np.cumsum(np.vstack([np.zeros(n_core), influence[order]]), axis=0)
-    ends = np.unique(np.unique(keys)[:, None] + np.arange(BANDWIDTH))
-    boxes = sums[np.searchsorted(keys, ends, "right")]
-    boxes -= sums[np.searchsorted(keys, ends - BANDWIDTH, "right")]
-    spread = working.inflation * working.system.solve(np.eye(len(precision), n_core))
-    core = boxes.T @ boxes / BANDWIDTH + (spread.T * precision) @ spread
-    return Covariance(core, model.regression, model.within, model.places)
+    """Return V (meat + penalties) V, for the posterior covariance V in ``model``.
+
+    The penalties' part makes it agree with V when the model holds. Apart from what they owe to
+    the core, levels of ``by`` count as independent, and a large factor keeps the model's noise.
+    """
+    layout, keys = working.likelihood.layout, np.asarray(keys, dtype=np.int64)
+    pattern, regression, n_core = layout.pattern, model.regression, layout.n_core
+    bandwidth = int(np.clip(len(np.unique(keys)) // LEAST_WINDOWS, 1, BANDWIDTH))
+    series = np.unique((keys + SERIES_SPACING // 2) // SERIES_SPACING, return_inverse=True)[1]
+    groups = None if layout.partition.diagonal else layout.partition.of_rows
+
+    # The columns are the core's scores with the groups eliminated, then those of a row's group.
+    n_own = 0 if groups is None else pattern.n_slots
+    own = np.broadcast_to(np.eye(pattern.n_slots, n_own), (*regression.shape[:2], n_own))
+    columns = pattern.join(np.eye(n_core, n_core + n_own), np.concatenate([-regression, own], 2))
+    whole, meat = _Meat(keys, series, bandwidth), np.zeros((n_core, n_core))
+    if groups is not None:
+        apart = _Meat(keys, groups - groups.min(), bandwidth)
+        group_meats = np.zeros((pattern.n_groups, n_core + n_own, n_core + n_own))
+    residuals = _residual_scores(working)
+    for rows, scores in working.likelihood.jacobian_parts(working.point, columns):
+        scores *= residuals[rows, None]
+        meat += whole.add(rows, scores[:, :n_core])
+        if groups is not None:
+            part, group = apart.add(rows, scores), groups[rows[0]]
+            if 0 <= group < pattern.n_groups:
+                group_meats[group] += part
+
+    # Residuals are too small by the degrees of freedom, and add up to zero over all windows.
+    n_rows = len(keys)
+    share = bartlett_gram(keys, np.ones((n_rows, 1)), bandwidth)[0, 0] / n_rows**2
+    correction = n_rows / max(n_rows - edf, 1.0) / (1 - min(share, 0.5))
+
+    penalty = working.system.added / working.inflation
+    shrunk = pattern.grouped(penalty)[..., None] * regression
+    meat = correction * meat + np.diag(penalty[:n_core]) + flat(regression).T @ flat(shrunk)
+    sandwich = replace(model, core=model.core @ meat @ model.core)
+    if groups is not None:
+        group_meats = correction * group_meats[:, n_core:]
+        diagonals(group_meats[..., n_core:])[...] += pattern.grouped(penalty)
+        sandwich.within = model.within @ group_meats[..., n_core:] @ transposed(model.within)
+        sandwich.with_core = model.within @ (group_meats[..., :n_core] - shrunk) @ model.core
+    return sandwich

@@ -16,8 +16,9 @@ from scipy.linalg import lapack
 from .._splines.cubic import evaluate_curves
 from .._typing import Array
 from . import single_index_kernels as kernels
-from .inner import MAX_TURN, SPHERE_RIDGE, NumericalFailure
+from .inner import NumericalFailure
 from .problem import START_DF, log_lambda_for
+from .spheres import MAX_TURN, SPHERE_RIDGE
 
 MAX_STEPS = 40
 WARM_DECREMENT = 1.0  # until the Newton decrement is below this, no lambda of a new start may rise

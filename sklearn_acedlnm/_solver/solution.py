@@ -1,6 +1,7 @@
 """What a fit leaves behind: coefficients, their posterior, and degrees of freedom."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +12,20 @@ from .._threads import serial_blas
 from .._typing import Array
 from .chunk import Outcome
 from .covariance import Covariance
-from .inner import SPHERE_RIDGE, NumericalFailure
+from .degrees_of_freedom import aliased, degrees_of_freedom
+from .inner import NumericalFailure
 from .laml import Evaluation
-from .linalg import TangentSystem
+from .latent import Autoregression
 from .problem import Problem
 from .process import Process
+from .profile import ProfileLikelihood
 from .sandwich import sandwich_covariance
 from .search import Options, Search
 from .working import WorkingModel
 
 MAX_RIVALS = 3
 RIVAL_TOLERANCE = 0.01  # of the Newton decrement
+FADED_EDF = 1e-3  # a process with fewer degrees of freedom is reported as absent
 
 
 @record("rival")
@@ -39,20 +43,17 @@ class Rival:
 class Solution:
     """A fitted model, as arrays. ``slices`` says where each block's coefficients are.
 
-    The core coefficients have covariance R'R for a root R. Given them, the tail's deviate by
-    ``-tail_regression @ core deviation`` plus independent noise.
+    ``loglik`` is given the process, and conditional on the totals of the strata.
     """
 
     coef: Array
     slices: list[slice]
-    root: Array
-    penalties: Array  # the core's diagonal for each lambda, on the scale of the covariance
+    covariance: Covariance
+    precisions: list[tuple[Array, Array]]  # for each lambda: positions, and lambda S there
     estimated: Array  # which lambdas were not fixed
-    psi_shift: Array  # the core moves by psi_shift @ root with one standard deviation of psi
-    tail_regression: Array
-    tail_deviation: Array
     smoothing: Array
     psi: float
+    coef_by_psi: Array  # how the coefficients move with one posterior SD of psi
     scale: float
     eta: Array
     loglik: float
@@ -60,18 +61,20 @@ class Solution:
     edf: Array
     aic_df: float
     aliased: Array  # by coefficient: only the negligible ridge holds it
+    rivals: list[Rival]
     rival_gaps: Array  # by lag block: how far behind in LAML the best different w is
     converged: bool
     n_iter: int
     n_hessians: int
-    covariance: Covariance
-    precisions: list[tuple[Array, Array]]  # for each lambda: positions, and lambda S there
-    coef_by_psi: Array  # how the coefficients move with one posterior SD of psi
-    rivals: list[Rival]
     working: WorkingModel
     sandwich: Covariance | None = None
     process: Process | None = None
-    strata: Array | None = None
+    strata: Array | None = None  # by code, beside the intercept, which holds their mean
+    root: Any = None
+    penalties: Any = None
+    psi_shift: Any = None
+    tail_regression: Any = None
+    tail_deviation: Any = None
 
 
 def solve(
@@ -82,12 +85,27 @@ def solve(
     fixed: Array,
     options: Options,
     paper: bool = False,
-) -> Solution:
-    """Call `fit_blocks` on blocks that name their stratum."""
+) -> Any:
+    """Call `fit_blocks` on blocks that name their stratum, and add the root of the covariance."""
     for block in blocks:
         if strata is not None and block.stratum is not None:
             block.level = Level(strata, block.stratum)
-    return fit_blocks(blocks, outcome, family, fixed, options, paper=paper)
+    solution: Any = fit_blocks(blocks, outcome, family, fixed, options, paper=paper)
+    system, covariance = solution.working.system, solution.covariance
+    solution.root = np.sqrt(solution.working.inflation) * system.root()
+    solution.psi_shift = system.factor.T @ solution.coef_by_psi[: len(solution.root)]
+    solution.tail_regression = covariance.regression[:, 0]
+    solution.tail_deviation = np.sqrt(covariance.within[:, 0, 0])
+    if covariance.within.shape[1] > 1:
+        values, vectors = np.linalg.eigh(covariance.of(np.arange(len(solution.coef))))
+        solution.root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+        solution.psi_shift = np.linalg.lstsq(solution.root.T, solution.coef_by_psi, 1e-7)[0]
+        solution.tail_regression, solution.tail_deviation = solution.root[:0], values[:0]
+    solution.penalties = np.zeros((len(solution.precisions), len(solution.coef)))
+    for row, (positions, values) in zip(solution.penalties, solution.precisions, strict=True):
+        row[positions] = values
+    solution.penalties = solution.penalties[:, : len(solution.root)]
+    return solution
 
 
 def fit_blocks(
@@ -104,109 +122,126 @@ def fit_blocks(
 
     With ``sandwich_keys``, the rows' places in series and time, the sandwich is computed too.
     """
-    with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
+    with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         problem = Problem(blocks, outcome, family, fixed, paper)
         search = Search(problem, options)
         search.run()
         solution = _summarize(search)
         if sandwich_keys is not None:
-            working = solution.working
-            precision = search.best.current.mode.precision / working.inflation
+            edf = solution.edf.sum()
             solution.sandwich = sandwich_covariance(
-                working, solution.covariance, precision, sandwich_keys
+                solution.working, solution.covariance, sandwich_keys, edf
             )
         return solution
 
 
 def _summarize(search: Search) -> Solution:
     problem, best = search.problem, search.best
-    final, family, spheres = best.current, problem.family, problem.finder.spheres
-    point, outcome = final.mode.expansion.point, problem.likelihood.outcome
-    eta = problem.likelihood.linear_predictor(point)
-
-    # With S all that was added to the information, M = (projection on the tangent) - V S.
-    added = final.mode.precision + SPHERE_RIDGE * spheres.mask * (problem.criterion.poles is None)
-    variances = final.inverse.full_diagonal()
-    edf = 1 - spheres.mask * point.coef**2 - variances * added
-    n_free = len(edf) - len(spheres.slices)
-    aic_df = n_free - final.system.trace_products(final.inverse, added[None])[0, 0]
-
+    final, likelihood, n = best.current, problem.likelihood, len(problem.owners)
+    point = final.mode.expansion.point
+    eta, df = likelihood.linear_predictor(point), degrees_of_freedom(problem, final)
     scale, inflation = 1.0, 1.0
-    if family.extra == "scale":
-        # Pearson's estimate, unlike the deviance's, is consistent under the variance law alone.
-        mu = family.mean(eta)
-        pearson = outcome.weight @ ((outcome.y - mu) ** 2 / family.variance(mu, 0.0))
-        scale = pearson / max(outcome.weight.sum() - edf.sum(), 1.0)
-        inflation = np.sqrt(scale / np.exp(point.psi))
+    if problem.family.extra == "scale":
+        scale = _pearson_scale(problem, eta, point.psi, df.by_coefficient.sum() + df.latent)
+        inflation = scale / np.exp(point.psi)
 
-    root, free = final.system.root(), problem.box.lower < problem.box.upper
-    smoothing, n_core = np.exp(final.parameters[:-1]), len(root)
+    free = problem.box.lower < problem.box.upper
     psi_deviation = free[-1] / np.sqrt(abs(final.curvature[-1, -1]) + 1.0)
-    return Solution(
-        coef=spheres.move(point.coef, best.converged * final.mode.step),
+    solution = Solution(
+        coef=problem.finder.spheres.move(point.coef, best.converged * final.mode.step),
         slices=problem.slices,
-        root=inflation * root,
-        penalties=smoothing[:, None] * problem.criterion.penalties[:, :n_core] / inflation**2,
-        estimated=free[:-1],
-        psi_shift=psi_deviation * final.system.factor.T @ final.coef_by_parameter[:n_core, -1],
-        tail_regression=final.system.regression,
-        tail_deviation=inflation / np.sqrt(final.system.tail),
-        smoothing=smoothing,
+        covariance=_covariance(problem, final, inflation),
+        precisions=_precisions(problem, final, inflation),
+        estimated=free[:n],
+        smoothing=np.exp(final.parameters[:n]),
         psi=point.psi,
+        coef_by_psi=psi_deviation * final.mode.system.solve(final.forces[:, -1]),
         scale=scale,
         eta=eta,
         loglik=point.loglik,
         laml=final.value,
-        edf=edf,
-        aic_df=aic_df,
-        aliased=_aliased(problem, final),
+        edf=df.by_coefficient,
+        aic_df=df.for_aic,
+        aliased=aliased(problem, final),
+        rivals=_rivals(search, inflation),
         rival_gaps=search.rival_gaps(),
         converged=best.converged,
         n_iter=max(best.n_iter, 1),
-        n_hessians=problem.likelihood.n_hessians,
-        covariance=_covariance(final, inflation**2),
-        precisions=_precisions(problem, final, inflation**2),
-        coef_by_psi=psi_deviation * final.coef_by_parameter[:, -1],
-        rivals=_rivals(search, inflation**2),
-        working=WorkingModel(problem.likelihood, point, final.system, inflation**2),
+        n_hessians=likelihood.n_hessians,
+        working=WorkingModel(likelihood, point, final.system, inflation),
+    )
+    if isinstance(likelihood, ProfileLikelihood) and point.latent:
+        states, intercept = point.latent.values, problem.slices[0]
+        solution.loglik += 0.5 * float(states @ point.latent.prior.times(states))
+        if problem.has_strata:
+            solution.coef[intercept] = np.average(states, weights=point.latent.weight)
+            solution.strata = np.full(likelihood.labels.max() + 1, np.nan)
+            solution.strata[likelihood.labels] = states - solution.coef[intercept]
+            for rival in solution.rivals:
+                rival.coef[intercept] = solution.coef[intercept]
+        else:
+            solution.process = _process(likelihood, final, df.latent, inflation)
+    return solution
+
+
+def _pearson_scale(problem: Problem, eta: Array, psi: float, edf: float) -> float:
+    """Return Pearson's estimate, which unlike the deviance's needs only the variance law."""
+    family, outcome = problem.family, problem.likelihood.outcome
+    mu = family.mean(eta)
+    pearson = outcome.weight @ ((outcome.y - mu) ** 2 / family.variance(mu, 0.0))
+    if problem.likelihood.n_process_parameters:
+        # A process may leave next to no degrees of freedom. LAML's scale is the deviance over them.
+        deviance = outcome.weight @ family.deviance(outcome.y, mu, 0.0)
+        return np.exp(psi) * (pearson / deviance if deviance > 0 else 1.0)
+    return pearson / max(outcome.weight.sum() - edf, 1.0)
+
+
+def _process(
+    likelihood: ProfileLikelihood, final: Evaluation, edf: float, inflation: float
+) -> Process:
+    mode, moments = final.mode.expansion.point.latent, final.moments
+    assert mode and moments and isinstance(mode.prior, Autoregression)
+    order, present = np.argsort(likelihood.labels), float(edf >= FADED_EDF)
+    with_fixed = moments.with_fixed / np.bincount(likelihood.of_rows)
+    return Process(
+        present * float(mode.prior.rho),
+        present * float(np.sqrt(mode.prior.variance)),
+        present * edf,
+        likelihood.labels[order],
+        present * moments.mean[order],
+        *(
+            present * inflation * v[order]
+            for v in (moments.variance, moments.next_covariance, with_fixed)
+        ),
     )
 
 
-def _covariance(final: Evaluation, inflation: float) -> Covariance:
-    system = final.system
-    within = inflation / system.tail[:, None, None]
-    places = np.arange(len(within))
-    return Covariance(inflation * final.inverse.core, system.regression[:, None], within, places)
+def _covariance(problem: Problem, final: Evaluation, inflation: float) -> Covariance:
+    system, core = final.system, inflation * final.inverse.core
+    if problem.has_strata:
+        core[problem.slices[0]] = 0.0
+    return Covariance(core, system.regression, inflation * system.noise, system.pattern.places)
 
 
 def _precisions(problem: Problem, final: Evaluation, inflation: float) -> list[tuple[Array, Array]]:
-    precisions = []
-    for k, owner in enumerate(problem.owners):
-        run, factor = problem.slices[owner], np.exp(final.parameters[k]) / inflation
-        precisions.append((np.r_[run], factor * problem.criterion.penalties[k, run]))
-    return precisions
+    pairs = zip(problem.slices, problem.blocks, strict=True)
+    penalties = [(np.r_[run], row) for run, block in pairs for row in block.penalties]
+    factors = np.exp(final.parameters[: len(penalties)]) / inflation
+    return [(at, factor * row) for (at, row), factor in zip(penalties, factors, strict=True)]
 
 
 def _rivals(search: Search, inflation: float) -> list[Rival]:
     problem, rivals = search.problem, []
+    near = search.best.current.mode.expansion.point
     for rival in search.rivals()[:MAX_RIVALS]:
         precision = problem.criterion.precision(rival.parameters)
         try:
-            start = problem.expand_at(rival.coef, rival.parameters)
+            start = problem.expand_at(rival.coef, rival.parameters, near)
             mode = problem.finder.solve(start, precision, RIVAL_TOLERANCE)
             final = problem.criterion.evaluate(rival.parameters, mode)
         except NumericalFailure:
             continue
         coef = problem.finder.spheres.move(mode.expansion.point.coef, mode.converged * mode.step)
-        precisions = _precisions(problem, final, inflation)
-        rivals.append(Rival(coef, _covariance(final, inflation), precisions, final.value))
+        covariance = _covariance(problem, final, inflation)
+        rivals.append(Rival(coef, covariance, _precisions(problem, final, inflation), final.value))
     return rivals
-
-
-def _aliased(problem: Problem, final: Evaluation) -> Array:
-    """Find the unpenalized coefficients that the data leave free, with all others held."""
-    information, ridge = final.mode.expansion.information, problem.criterion.ridge
-    held = 1e6 * (information.full_diagonal() + 1.0)
-    precision = np.where(problem.unpenalized, ridge, held)
-    system = TangentSystem(information.core, information, precision, final.system.normals[:, :0])
-    return system.inverse().full_diagonal() * ridge > 1e-3

@@ -39,8 +39,10 @@ class WorkingModel:
         matrix = np.asarray(columns, dtype=float).reshape(len(columns), -1)
         weight, likelihood = self.weight[:, None], self.likelihood
         with serial_blas():
-            right = likelihood.transpose_times(self.point, self.inflation * weight * matrix)
-            fitted = likelihood.jacobian_times(self.point, self.system.solve(right))
+            scores = self.inflation * weight * matrix
+            step = self.system.solve(likelihood.transpose_times(self.point, scores))
+            fitted = likelihood.jacobian_times(self.point, step)
+            fitted += likelihood.latent_fit(self.point, scores)
         return (weight * (matrix - fitted)).reshape(np.shape(columns))
 
     def sensitivity(self, index: Array, gradient: Array) -> Array:

@@ -8,7 +8,8 @@ from helpers import FAMILIES, TERMS, make_city, make_pipe, outcome_for
 from sklearn_acedlnm import AceDLNMRegressor, DRFDLNMRegressor, Linear, RandomEffect
 from sklearn_acedlnm._families import FAMILIES as BY_NAME
 from sklearn_acedlnm._frame.table import as_table
-from sklearn_acedlnm._solver.linalg import Arrow, TangentSystem
+from sklearn_acedlnm._solver.linalg import Arrow, Normals, Pattern, TangentSystem
+from sklearn_acedlnm._solver.penalties import Penalties
 from sklearn_acedlnm._solver.problem import Problem
 from sklearn_acedlnm._solver.starts import Starts
 from sklearn_acedlnm._terms.blocks import Level
@@ -59,8 +60,8 @@ def test_likelihood_gradient_and_hessian(case):
     slopes = central(lambda c: likelihood.evaluate(c, psi).loglik, coef, directions, 1e-6)
     assert_allclose(directions @ expansion.gradient, slopes, 1e-5)
 
-    core, cross, diagonal = expansion.information
-    hessian = np.block([[core + expansion.second, cross.T], [cross, np.diag(diagonal)]])
+    parts = [expansion.information, *filter(None, [expansion.second])]
+    hessian = sum(part.submatrix(np.arange(len(coef))) for part in parts)
     bends = central(
         lambda c: likelihood.expand(likelihood.evaluate(c, psi)).gradient, coef, directions, 1e-7
     )
@@ -138,8 +139,9 @@ def test_tangent_system_equals_dense_algebra():
     design = np.hstack([rng.normal(size=(60, 7)), np.eye(5)[np.arange(60) % 5]])
     dense, added = design.T @ design, rng.uniform(0, 2, 12)
     normal = np.r_[np.array([1.0, 2.0, 2.0]) / 3, np.zeros(9)]
-    arrow = Arrow(dense[:7, :7], dense[7:, :7], dense.diagonal()[7:])
-    system = TangentSystem(arrow.core, arrow, added, normal[:7, None])
+    pattern = Pattern(7, 5, 1, np.arange(5))
+    arrow = Arrow(dense[:7, :7], dense[7:, None, :7], dense.diagonal()[7:, None, None], pattern)
+    system = TangentSystem(arrow, added, Normals(normal[:7, None], np.zeros((5, 1, 0))))
     tangent = np.linalg.svd(normal[None])[2][1:].T
     reduced = tangent.T @ (dense + np.diag(added)) @ tangent
     inverse = tangent @ np.linalg.inv(reduced) @ tangent.T
@@ -147,6 +149,6 @@ def test_tangent_system_equals_dense_algebra():
     assert_allclose(system.solve(np.eye(12)), inverse, 0, 1e-12)
     assert_allclose(system.inverse().full_diagonal(), inverse.diagonal())
     diagonals = rng.uniform(size=(3, 12))
-    assert_allclose(
-        system.trace_products(system.inverse(), diagonals), diagonals @ inverse**2 @ diagonals.T
-    )
+    penalties = Penalties.of([(slice(0, 12), row) for row in diagonals], pattern)
+    traces = penalties.trace_products(penalties.values, system, system.inverse())
+    assert_allclose(traces, diagonals @ inverse**2 @ diagonals.T)
