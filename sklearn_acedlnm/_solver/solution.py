@@ -190,9 +190,10 @@ def _pearson_scale(problem: Problem, eta: Array, psi: float, edf: float) -> floa
     mu = family.mean(eta)
     pearson = outcome.weight @ ((outcome.y - mu) ** 2 / family.variance(mu, 0.0))
     if problem.likelihood.n_process_parameters:
-        # A process may leave next to no degrees of freedom. LAML's scale is the deviance over them.
+        # A process may leave next to no degrees of freedom. LAML's scale is the deviance over
+        # them, and a smaller one would narrow the process's part of the variance too.
         deviance = outcome.weight @ family.deviance(outcome.y, mu, 0.0)
-        return np.exp(psi) * (pearson / deviance if deviance > 0 else 1.0)
+        return np.exp(psi) * (pearson / deviance if 0 < deviance < pearson else 1.0)
     return pearson / max(outcome.weight.sum() - edf, 1.0)
 
 
