@@ -6,27 +6,49 @@ from types import ModuleType as _ModuleType
 from . import bases as bases
 from ._compare import compare_models, log_likelihood_scorer
 from ._estimators.ace import AceDLNMRegressor
-from ._estimators.association import AssociationTestResult
 from ._estimators.dlm import DLMRegressor
 from ._estimators.drf import DRFDLNMRegressor
 from ._estimators.gam import GAMRegressor
-from ._inference.summary import Summary
+from ._estimators.lag_model import LagModel
 from ._pooling.likelihood import Heterogeneity
 from ._pooling.meta_regression import MetaRegressionResult, meta_regression
-from ._terms.covariates import Cyclic, Factor, Linear, RandomEffect, Smooth
+from ._results.association import AssociationTestResult
+from ._results.coefficients import WaldTestResult
+from ._results.summary import Summary
+from ._terms.ace import Ace
+from ._terms.autoregressive import Autoregression, Autoregressive
+from ._terms.cross_basis import CrossBasis
+from ._terms.cyclic import Cyclic
+from ._terms.distributed_lag import DistributedLag
+from ._terms.factor import Factor, RandomEffect
+from ._terms.linear import Linear
+from ._terms.moving_average import MovingAverage
+from ._terms.smooth import Smooth
+from ._terms.strata import Strata
+from ._terms.tensor import Tensor
 from ._transformers.interpolator import ExposureSplineInterpolator
 from ._transformers.lag_integral import LagIntegralTransformer
-from .exceptions import BridgedGapWarning, ExtrapolationWarning, IncompleteHistoryWarning
+from .exceptions import (
+    BridgedGapWarning,
+    ExtrapolationWarning,
+    IncompleteHistoryWarning,
+    ModelCheckWarning,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Ace",
     "AceDLNMRegressor",
     "AssociationTestResult",
+    "Autoregression",
+    "Autoregressive",
     "BridgedGapWarning",
+    "CrossBasis",
     "Cyclic",
     "DLMRegressor",
     "DRFDLNMRegressor",
+    "DistributedLag",
     "ExposureSplineInterpolator",
     "ExtrapolationWarning",
     "Factor",
@@ -34,11 +56,17 @@ __all__ = [
     "Heterogeneity",
     "IncompleteHistoryWarning",
     "LagIntegralTransformer",
+    "LagModel",
     "Linear",
     "MetaRegressionResult",
+    "ModelCheckWarning",
+    "MovingAverage",
     "RandomEffect",
     "Smooth",
+    "Strata",
     "Summary",
+    "Tensor",
+    "WaldTestResult",
     "compare_models",
     "log_likelihood_scorer",
     "meta_regression",

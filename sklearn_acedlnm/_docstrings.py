@@ -11,21 +11,42 @@ family : {"negbin", "poisson", "quasipoisson", "gamma", "gaussian", "binomial"},
     The outcome's distribution. The link is the log, but the identity for "gaussian" and the
     logit for "binomial".
 terms : "auto" or list of terms, default="auto"
-    The covariates: `Smooth`, `Cyclic`, `Linear`, `Factor` and `RandomEffect`. A list uses only
-    the columns that it names. "auto" gives every remaining column a term; see ``terms_``.
+    Covariates such as `Smooth` and `Factor`, `Autoregressive`, `Strata`, and lag terms such as
+    `Ace` and `CrossBasis`. An exposure that no term names gets this regressor's own form. A list
+    uses only the columns that it names. "auto" gives every remaining column a term; see
+    ``terms_``. A term's settings are parameters too, such as ``terms__0__n_basis``.
 offset : column name, default=None
     A column that is added on the link scale, such as log population.
 theta : float, default=None
     Fixes the negative binomial dispersion, with variance mu + mu² / theta.
 smoothing : float, dict or sequence, default=None
     Fixes all smoothing parameters, or those named as in ``smoothing_``.""",
+    "covariance": """\
+covariance : {"model", "robust"}, default="model"
+    "robust" widens each interval to that of a sandwich estimate, which allows for correlation
+    over 30 steps of a series, wherever that is the wider.""",
+    "lag_column": """\
+column : column name or list of them
+    An exposure of `ExposureSplineInterpolator`. Or the columns of a wide table that hold its
+    history, the most recent first; these need no interpolator.""",
+    "max_lag": """\
+max_lag : int, default=None
+    The longest lag. None takes the model's, or all the columns of a wide table.""",
+    "by_and_modifier": """\
+by : column name, default=None
+    A column of labels, for one effect per level. Results then take ``group=``.
+modifier : column name, default=None
+    A numeric column, along which the effect changes linearly. Results then take ``modifier=``.""",
+    "modifier": """\
+modifier : float, default=None
+    For a term with ``modifier``, the value of that column; None takes its training mean.""",
     "control_parameters": """\
 n_draws : int, default=1000
-    The number of posterior draws behind each interval. Takes effect without a new fit.
+    The number of posterior draws behind simultaneous bands and the minimum's interval. Takes
+    effect without a new fit.
 smoothing_uncertainty : "auto" or bool, default="auto"
     Whether intervals include the uncertainty of every smoothing parameter and of theta, or as
-    in the paper of none. "auto" includes that of w, that of f where w is poorly determined, and
-    most of that of f in rate ratios and other comparisons. Takes effect without a new fit.
+    in the paper of none. "auto" includes that of the lag terms. Takes effect without a new fit.
 max_iter : int, default=200
     The most steps on the smoothing parameters, from each start.
 tol : float, default=1e-5
@@ -56,7 +77,15 @@ n_iter_ : int
 n_samples_fit_ : int
     The number of rows that were used.
 terms_ : list
-    The covariate terms.
+    The terms that were listed or chosen.
+lag_terms_ : list
+    The lag term of each exposure, whether listed or not.
+autoregression_ : Autoregression or None
+    ``rho`` and ``sd`` of an `Autoregressive` term.
+coef_ : Series
+    The coefficients, by term. Those of slopes and factors are in the data's own units.
+covariance_ : DataFrame
+    Their covariance. A robust one is nowhere below the model's.
 exposures_ : list of str
     The names of the exposures.
 n_features_in_ : int
@@ -65,10 +94,12 @@ feature_names_in_ : ndarray of str
     Their names, if they had any.""",
     "X": """\
 X : DataFrame or array of shape (n_samples, n_features)
-    The output of the transformers: ``pipeline[:-1].transform(X)``.""",
+    For `LagModel`, the raw frame. For a regressor, the output of the transformers:
+    ``pipeline[:-1].transform(X)``.""",
     "y": """\
 y : array-like of shape (n_samples,)
-    The outcome, matched to the rows by position; NaN where it is missing.""",
+    The outcome, matched to the rows by position; NaN where it is missing. `LagModel` also
+    takes the name of a column of X.""",
     "sample_weight": """\
 sample_weight : array-like of shape (n_samples,), default=None
     How many rows each row stands for.""",
@@ -79,8 +110,8 @@ level : float, default=0.95
 simultaneous : bool, default=False
     Give a band that covers the whole curve at once, not point by point.""",
     "exposure": """\
-exposure : str, default=None
-    Which exposure; needed where there are several.""",
+exposure : str or lag term, default=None
+    Which exposure; a regressor with several needs it. A term picks that one of the column's.""",
     "group": """\
 group : label, default=None
     In a model with ``by``, which level. None gives them all, told apart by a first column.""",

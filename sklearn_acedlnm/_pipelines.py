@@ -21,7 +21,8 @@ def final_step(model: Any, X: Any = None) -> tuple[Any, Any]:
 
 def interpolator_of(model: Any) -> ExposureSplineInterpolator | None:
     """Return a pipeline's last interpolator, if it has one."""
-    steps = [step for _, step in getattr(getattr(model, "best_estimator_", model), "steps", [])]
+    model = getattr(model, "best_estimator_", model)
+    steps = [step for _, step in getattr(getattr(model, "pipeline_", model), "steps", [])]
     return next((s for s in steps[::-1] if isinstance(s, ExposureSplineInterpolator)), None)
 
 

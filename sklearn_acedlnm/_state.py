@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY, _TAG_KEY = "_format_version", "__record__"
 # Entry n turns a state of version n into one of version n + 1.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
@@ -75,6 +75,11 @@ _CLASSES.update(
     index=pd.Index,
     series=pd.Series,
 )
+
+
+def migration(version: int) -> Callable[[Callable[[dict[str, Any]], dict[str, Any]]], Any]:
+    """Register the function that turns a state of this version into one of the next."""
+    return lambda function: _MIGRATIONS.setdefault(version, function)
 
 
 def encode(value: Any) -> Any:

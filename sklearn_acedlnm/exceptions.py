@@ -1,6 +1,11 @@
 """Warnings of this package, so that each kind can be filtered on its own."""
 
-__all__ = ["BridgedGapWarning", "ExtrapolationWarning", "IncompleteHistoryWarning"]
+__all__ = [
+    "BridgedGapWarning",
+    "ExtrapolationWarning",
+    "IncompleteHistoryWarning",
+    "ModelCheckWarning",
+]
 
 
 class IncompleteHistoryWarning(UserWarning):
@@ -13,3 +18,7 @@ class BridgedGapWarning(UserWarning):
 
 class ExtrapolationWarning(UserWarning):
     """A result was asked for outside the exposure range that the data cover."""
+
+
+class ModelCheckWarning(UserWarning):
+    """A check of the fitted model failed, so its results may mislead. ``check()`` lists all."""

@@ -13,13 +13,14 @@ from sklearn_acedlnm._jit import kernel
 
 PACKAGE = Path(sklearn_acedlnm.__file__).parent
 LAYERS = [
-    {"_docstrings", "_jit", "_progress", "_state", "_threads", "_typing", "exceptions"},
+    {"_docstrings", "_jit", "_progress", "_state", "_threads", "_typing", "_warn", "exceptions"},
     {"_checkpoint", "_fingerprint"},
     {"_splines"},
     {"_frame"},
     {"_terms", "_families"},
     {"_solver", "bases"},
-    {"_inference"},
+    {"_design"},
+    {"_results"},
     {"_pooling"},
     {"_estimators", "_transformers"},
     {"__init__", "_compare", "_pipelines", "datasets", "plotting", "simulation"},

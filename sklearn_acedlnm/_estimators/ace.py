@@ -2,30 +2,24 @@
 
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from .._docstrings import shared_docs
-from .._frame.limits import MAX_LAG_BASIS, check_integer
-from .._inference.effects import Effects
+from .._frame.limits import check_integer
+from .._frame.window import Exposure
 from .._state import public
-from .._terms.adaptive import AdaptiveTerm
-from .._terms.exposure import Exposure
-from .._typing import Array
-from .base import BaseRegressor
-from .questions import finite, number
-from .settings import for_exposure
-from .training import Training
+from .._terms.ace import Ace
+from .._terms.lag import LagTerm
+from .regressor import Regressor, for_exposure
 
 
 @public
 @shared_docs
-class AceDLNMRegressor(BaseRegressor):
+class AceDLNMRegressor(Regressor):
     """Adaptive cumulative exposure distributed lag non-linear model (ACE-DLNM).
 
     The link of the mean is f(∫ w(l) X(t - l) dl) for each exposure, plus the covariate terms.
     The lag weights w and the response curve f are both penalized splines, with ∫w² = 1 and
-    ∫w > 0. Put it behind `ExposureSplineInterpolator` and `LagIntegralTransformer`.
+    ∫w > 0. Put it behind `ExposureSplineInterpolator` and `LagIntegralTransformer`. Each
+    exposure that no term names gets an `Ace`.
 
     Parameters
     ----------
@@ -39,8 +33,9 @@ class AceDLNMRegressor(BaseRegressor):
         The criterion for smoothness. "paper" is the published one to the letter, for comparison
         with the R package; it often fails on real data.
     n_starts : "auto" or int, default="auto"
-        "auto" screens a few deterministic starts for w. A number takes that many starts to
-        convergence: the deterministic ones first, then random ones. The best LAML wins.
+        "auto" screens several starts for each w on a working model, and follows the promising
+        ones. A number also takes that many to convergence in the whole model, the deterministic
+        ones first; 1 skips the screening. The best LAML wins.
     by : column name, default=None
         Fit one response curve for each level of this column. A `Factor` of it is added unless
         ``terms`` has a factor or random effect of it.
@@ -48,6 +43,7 @@ class AceDLNMRegressor(BaseRegressor):
         With ``by``, whether the levels share their lag weights.
     fade : bool or dict by exposure, default=False
         Hold w and its slope to zero at the end of the window.
+    {covariance}
     {control_parameters}
 
     Attributes
@@ -77,13 +73,13 @@ class AceDLNMRegressor(BaseRegressor):
     ['lag', 'estimate', 'lower', 'upper']
     """
 
-    _title = "ACE-DLNM"
-    _uses_integrals = True
+    _reads = "integrals"
 
     n_basis: Any
     ace_bounds: Any
     laml: str
     n_starts: int | str
+    by: Any
     shared_weights: bool
     fade: Any
 
@@ -102,6 +98,7 @@ class AceDLNMRegressor(BaseRegressor):
         by: Any = None,
         shared_weights: bool = True,
         fade: Any = False,
+        covariance: str = "model",
         n_draws: int = 1000,
         smoothing_uncertainty: bool | str = "auto",
         max_iter: int = 200,
@@ -120,70 +117,13 @@ class AceDLNMRegressor(BaseRegressor):
             self.n_starts, 'n_starts, unless "auto",', 1, 1000
         ), self.laml == "paper"
 
-    def _exposure_term(
-        self, exposure: Exposure, features: Array, training: Training
-    ) -> AdaptiveTerm:
-        n_basis = for_exposure(self.n_basis, "n_basis", exposure.name, training, 20)
-        bounds = for_exposure(self.ace_bounds, "ace_bounds", exposure.name, training, None)
-        fade = for_exposure(self.fade, "fade", exposure.name, training, False)
-        if bounds is not None:
-            bounds = finite(bounds, "ace_bounds")
-            if bounds.shape != (2,) or bounds[0] >= bounds[1]:
-                raise ValueError(f"ace_bounds must be (low, high); got {self.ace_bounds!r}.")
-        for name, flag in (("fade", fade), ("shared_weights", self.shared_weights)):
-            if not isinstance(flag, bool | np.bool_):
-                raise ValueError(f"{name} must be True or False; got {flag!r}.")
-        if fade and (features.shape[1] < 4 or self.laml == "paper"):
-            raise ValueError('fade needs laml="stable" and at least four lag basis functions.')
-        return AdaptiveTerm.learn(
-            exposure,
-            features,
-            check_integer(n_basis, "n_basis", 4, MAX_LAG_BASIS),
-            bounds=bounds,
-            centred=self.laml == "stable",
-            fade=bool(fade),
-            levels=[str(level) for level in training.levels] or [""],
-            shared=bool(self.shared_weights),
+    def _preset(self, exposure: Exposure, known: list[str]) -> LagTerm:
+        return Ace(
+            exposure.name,
+            exposure.columns.max_lag,
+            for_exposure(self.n_basis, "n_basis", exposure, known, 20),
+            by=self.by,
+            shared_weights=self.shared_weights,
+            fade=for_exposure(self.fade, "fade", exposure, known, False),
+            bounds=for_exposure(self.ace_bounds, "ace_bounds", exposure, known, None),
         )
-
-    @shared_docs
-    def group_contrast(
-        self,
-        group: Any,
-        other: Any,
-        value: Any,
-        reference: float,
-        level: float = 0.95,
-        *,
-        exposure: Any = None,
-    ) -> pd.DataFrame:
-        """Return the overall rate ratio in one level of ``by``, over that in another.
-
-        For "gaussian" it is a difference of differences.
-
-        Parameters
-        ----------
-        group, other : label
-            The two levels.
-        value : float or array-like
-            The sustained exposure of interest.
-        reference : float
-            The sustained exposure to compare with.
-        {level}
-        {exposure}
-
-        Returns
-        -------
-        DataFrame
-            Columns ``value``, ``estimate``, ``lower`` and ``upper``.
-        """
-        term = self._fitted().exposures[self._exposure_index(exposure)]
-        values, baseline = np.atleast_1d(finite(value, "value")), number(reference, "reference")
-        first, second = (
-            Effects(term, self._group_code(each), self._draws(comparison=True)).sustained(
-                values, baseline
-            )
-            for each in (group, other)
-        )
-        frame = self._ratios({"value": values}, first - second, level)
-        return frame.rename_axis(columns=f"{frame.columns.name}, {group} against {other}")

@@ -3,25 +3,26 @@
 from typing import Any
 
 from .._docstrings import shared_docs
+from .._frame.window import Exposure
 from .._state import public
-from .._terms.exposure import Exposure
-from .._terms.fixed import LinearLagTerm
-from .._typing import Array
-from .base import BaseRegressor
-from .training import Training
+from .._terms.distributed_lag import DistributedLag
+from .._terms.lag import LagTerm
+from .regressor import Regressor
 
 
 @public
 @shared_docs
-class DLMRegressor(BaseRegressor):
+class DLMRegressor(Regressor):
     """Distributed lag model: linear in each exposure, with a penalized lag curve.
 
     The exposure term is ∫ w(l) X(t - l) dl. Put it behind `ExposureSplineInterpolator` and
-    `LagIntegralTransformer`, which sets the size of w's basis.
+    `LagIntegralTransformer`, which sets the size of w's basis. Each exposure that no term names
+    gets a `DistributedLag`.
 
     Parameters
     ----------
     {model_parameters}
+    {covariance}
     {control_parameters}
 
     Attributes
@@ -38,8 +39,7 @@ class DLMRegressor(BaseRegressor):
     True
     """
 
-    _title = "Distributed lag model"
-    _uses_integrals = True
+    _reads = "integrals"
 
     def __init__(
         self,
@@ -49,6 +49,7 @@ class DLMRegressor(BaseRegressor):
         offset: Any = None,
         theta: float | None = None,
         smoothing: Any = None,
+        covariance: str = "model",
         n_draws: int = 1000,
         smoothing_uncertainty: bool | str = "auto",
         max_iter: int = 200,
@@ -58,7 +59,5 @@ class DLMRegressor(BaseRegressor):
     ) -> None:
         self._store(locals())
 
-    def _exposure_term(
-        self, exposure: Exposure, features: Array, training: Training
-    ) -> LinearLagTerm:
-        return LinearLagTerm.learn(exposure, features, training.outcome.weight)
+    def _preset(self, exposure: Exposure, known: list[str]) -> LagTerm:
+        return DistributedLag(exposure.name, exposure.columns.max_lag)

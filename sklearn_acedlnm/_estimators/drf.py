@@ -2,30 +2,25 @@
 
 from typing import Any
 
-import numpy as np
 from sklearn.utils import Tags
 
 from .._docstrings import shared_docs
-from .._frame import limits
+from .._frame.window import Exposure
 from .._state import public
-from .._terms.exposure import Exposure
-from .._terms.fixed import CrossBasisTerm
-from .._typing import Array
-from .base import BaseRegressor
-from .settings import for_exposure
-from .training import Training
-
-_MAX_MARGIN = 60
+from .._terms.cross_basis import CrossBasis
+from .._terms.lag import LagTerm
+from .regressor import Regressor, for_exposure
 
 
 @public
 @shared_docs
-class DRFDLNMRegressor(BaseRegressor):
+class DRFDLNMRegressor(Regressor):
     """Distributed response function DLNM: a surface in exposure and lag, summed over lags.
 
     The surface is a P-spline cross-basis with one penalty along exposure and one along lag
     (Gasparrini, Scheipl, Armstrong and Kenward, 2017). See it, or slices of it, with
-    `exposure_lag_surface`. It has no `lag_weights` or `response_curve`.
+    `exposure_lag_surface`. It has no `lag_weights` or `response_curve`. Each exposure that no
+    term names gets a `CrossBasis`.
 
     Parameters
     ----------
@@ -33,6 +28,7 @@ class DRFDLNMRegressor(BaseRegressor):
     n_basis : (int, int) or dict by exposure, default=(10, 10)
         The number of basis functions along exposure and along lag. Along lag, no more are used
         than there are lags.
+    {covariance}
     {control_parameters}
 
     Attributes
@@ -49,8 +45,6 @@ class DRFDLNMRegressor(BaseRegressor):
     (30, 5)
     """
 
-    _title = "DRF-DLNM"
-
     n_basis: Any
 
     def __init__(
@@ -62,6 +56,7 @@ class DRFDLNMRegressor(BaseRegressor):
         theta: float | None = None,
         smoothing: Any = None,
         n_basis: Any = (10, 10),
+        covariance: str = "model",
         n_draws: int = 1000,
         smoothing_uncertainty: bool | str = "auto",
         max_iter: int = 200,
@@ -71,17 +66,9 @@ class DRFDLNMRegressor(BaseRegressor):
     ) -> None:
         self._store(locals())
 
-    def _exposure_term(
-        self, exposure: Exposure, features: Array, training: Training
-    ) -> CrossBasisTerm:
-        n_basis = for_exposure(self.n_basis, "n_basis", exposure.name, training, (10, 10))
-        if np.shape(n_basis) != (2,):
-            raise ValueError(f"n_basis must be (along exposure, along lag); got {n_basis!r}.")
-        along_exposure = limits.check_integer(n_basis[0], "n_basis along exposure", 4, _MAX_MARGIN)
-        along_lag = limits.check_integer(n_basis[1], "n_basis along lag", 1, _MAX_MARGIN)
-        limits.check_cells(len(features), along_exposure * along_lag, "Lower n_basis.")
-        weight = training.outcome.weight
-        return CrossBasisTerm.learn(exposure, features, weight, (along_exposure, along_lag))
+    def _preset(self, exposure: Exposure, known: list[str]) -> LagTerm:
+        n_basis = for_exposure(self.n_basis, "n_basis", exposure, known, (10, 10))
+        return CrossBasis(exposure.name, exposure.columns.max_lag, n_basis=n_basis)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -58,6 +58,20 @@ class QuasiPoisson(Poisson):
         return stats.binom(trials.astype(np.int64), mu / trials)
 
 
+class ConditionalLogistic(Poisson):
+    """One case in each stratum, whose conditional likelihood is that of Poisson counts."""
+
+    name = "binomial"
+    effect_name = "odds ratio"
+    support = "0 or 1, with one case in each stratum"
+
+    def supports(self, y: Array) -> Array:
+        return (y == 0) | (y == 1)
+
+    def distribution(self, mu: Array, psi: float) -> Any:
+        return stats.bernoulli(np.minimum(mu, 1.0))
+
+
 class NegativeBinomial(Poisson):
     name = "negbin"
     extra = "theta"

@@ -53,6 +53,14 @@ class Axis:
         }
 
 
+def noted_axis(table: Table) -> Axis | None:
+    """Return the axis of times that the interpolator left with its output, if it is still there."""
+    noted = table.frame.attrs.get(AXIS_ATTRIBUTE)
+    if noted is None or noted["timeline"]["source"] == "order":
+        return None
+    return Axis(Timeline(**noted["timeline"]), Grid(**noted["grid"]))
+
+
 def row_keys(table: Table, lagged: list[LagColumns]) -> Array:
     """Return the keys of a regressor's rows, on the axis that the interpolator used.
 

@@ -179,33 +179,10 @@ def verify_lag_columns(table: Table, columns: LagColumns) -> None:
         changed = _were_changed(table, columns, rows[:_ROWS_VERIFIED])
     if changed:
         raise ValueError(
-            f"The lag columns of {columns.exposure!r} have been changed, as by a scaler: they no "
+            f"For {columns.exposure!r}, the lag columns have been changed, as by a scaler: they no "
             f"longer agree with each other, or {columns.complete!r} is not 0 or 1. Put any "
             "scaling before ExposureSplineInterpolator; the model itself needs none."
         )
-
-
-def next_rows(lags: Array) -> Array:
-    """Return, for each row, the row one step later in its series, or -1.
-
-    That is the row whose window is this one's, shifted by one. Rows with equal windows (age
-    groups in one city) are paired in the order in which they come.
-    """
-    n_rows = len(lags)
-    following = np.append(np.arange(1, n_rows), -1)
-    older, newer = np.zeros((2, n_rows))
-    for j in range(min(lags.shape[1] - 1, 8)):
-        older += np.sqrt(j + np.pi) * lags[:, j + 1]
-        newer += np.sqrt(j + np.pi) * lags[:, j]
-    in_order = np.append(newer[:-1] == older[1:], False)
-    if in_order.mean() > 0.8:
-        return np.where(in_order, following, -1)
-    by_older, by_newer = np.argsort(older, kind="stable"), np.argsort(newer, kind="stable")
-    keys = newer[by_newer]
-    repeat = np.arange(n_rows) - np.searchsorted(keys, keys)
-    partner = by_older[np.minimum(np.searchsorted(older[by_older], keys) + repeat, n_rows - 1)]
-    following[by_newer] = np.where(older[partner] == keys, partner, -1)
-    return following
 
 
 def refuse_unnamed_window(values: Array, owner: str) -> None:

@@ -32,15 +32,17 @@ def sample_windows(
 
 
 @lru_cache(maxsize=32)
-def integral_operator(n_samples: int, n_basis: int) -> Array:
+def integral_operator(n_samples: int, n_basis: int, start: int = 0, stop: int = 0) -> Array:
     """Return the matrix from a window's samples and edges to its integrals against the basis.
 
-    The integrals take the window as the unit of length.
+    The basis runs from ``start`` to ``stop``, by default the window's end. That stretch is the
+    unit of length.
     """
-    nodes = window_nodes(n_samples)
+    nodes, length = window_nodes(n_samples), (stop or n_samples) - start
     widths = np.diff(nodes)
-    points, weights = gauss_legendre(np.union1d(nodes, n_samples * unit_breaks(n_basis)))
-    weighted = unit_splines(n_basis)(points / n_samples) * (weights / n_samples)[:, None]
+    breaks = np.union1d(nodes.clip(start, start + length), start + length * unit_breaks(n_basis))
+    points, weights = gauss_legendre(breaks)
+    weighted = unit_splines(n_basis)((points - start) / length) * (weights / length)[:, None]
 
     piece = np.clip(np.searchsorted(nodes, points) - 1, 0, n_samples)
     u = (points - nodes[piece]) / widths[piece]
@@ -48,7 +50,7 @@ def integral_operator(n_samples: int, n_basis: int) -> Array:
 
     def gather(left: Array, right: Array) -> Array:
         index = (np.r_[piece, piece + 1], np.tile(np.arange(len(points)), 2))
-        return sparse.csr_array((np.r_[left, right], index)) @ weighted
+        return sparse.csr_array((np.r_[left, right], index), (len(nodes), len(points))) @ weighted
 
     on_values, on_curvatures = gather(1 - u, u), gather(sag * (2 - u), sag * (1 + u))
 
@@ -61,10 +63,8 @@ def integral_operator(n_samples: int, n_basis: int) -> Array:
     return np.vstack([on_values[1:-1], on_values[[0, -1]], on_ends])
 
 
-def history_integrals(
-    excess: Array, n_lags: int, per_step: int, n_basis: int, causal: bool
-) -> Array:
-    """Return D for each row of ``excess``: a history, lag 0 first, in a series that is else zero.
+def history_windows(excess: Array, n_lags: int, per_step: int, causal: bool) -> Array:
+    """Return the samples and edges of each history, lag 0 first, in a series that is else zero.
 
     Every one of the ``per_step`` samples within a step takes that step's value.
     """
@@ -72,10 +72,10 @@ def history_integrals(
     samples = np.repeat(excess, per_step, axis=1)
     before = _INFLUENCE + max(n_samples - samples.shape[1], 0)
     series = np.pad(samples[:, ::-1], ((0, 0), (before, _INFLUENCE)))
-    knots = np.arange(series.shape[1])
-    anchor = knots[[-_INFLUENCE - 1]]
-    windows = [np.vstack(sample_windows(knots, x, anchor, n_samples, 0, causal)) for x in series]
-    return n_lags * np.hstack(windows).T @ integral_operator(n_samples, n_basis)
+    # The series lie end to end, with a gap that keeps their splines apart.
+    knots = np.arange(series.shape[1]) + (series.shape[1] + 2) * np.arange(len(series))[:, None]
+    anchors = knots[:, -_INFLUENCE - 1]
+    return np.vstack(sample_windows(knots.ravel(), series.ravel(), anchors, n_samples, 0, causal)).T
 
 
 @lru_cache(maxsize=32)

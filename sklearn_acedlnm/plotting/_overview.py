@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .. import DRFDLNMRegressor
+from .. import CrossBasis
 from .._docstrings import shared_docs
 from .._pipelines import final_step
+from .._terms.covariate import Covariate
 from ._curves import (
     LagWeightsDisplay,
     RateRatioDisplay,
@@ -89,7 +90,7 @@ class OverviewDisplay:
         draw: list[Callable[..., Any]] = []
         for name in names:
             model.exposure_quantiles(0.5, exposure=name)  # a wrong name fails before a figure opens
-            if isinstance(model, DRFDLNMRegressor):
+            if any(isinstance(t, CrossBasis) and t.column == name for t in model.lag_terms_):
                 draw.append(
                     partial(SurfaceDisplay.from_estimator, exposure=name, reference=reference)
                 )
@@ -99,7 +100,11 @@ class OverviewDisplay:
             ratios = (SustainedResponseDisplay, RateRatioDisplay)
             draw += [partial(r.from_estimator, exposure=name, reference=reference) for r in ratios]
         if covariates:
-            draw += [partial(TermDisplay.from_estimator, column=term) for term in model.terms_]
+            draw += [
+                partial(TermDisplay.from_estimator, column=term)
+                for term in model.terms_
+                if isinstance(term, Covariate)
+            ]
         axes = panels(ax, len(draw), n_columns)
         for letter, each in zip(ascii_lowercase, axes, strict=False):
             each.set_title(letter, loc="left", fontweight="bold")

@@ -86,12 +86,11 @@ def test_attributable_equals_its_definition(city, regressor, family):
     assert_allclose(whole["estimate"], np.nansum(parts) / np.array([1, y[7:].sum()]))
     assert (whole["lower"] < whole["estimate"]).all() and (whole["estimate"] < whole["upper"]).all()
     low, high = (pipe[-1].attributable(lagged, y, 6, part) for part in [(None, 6), (6, np.inf)])
-    assert_allclose(low["estimate"] + high["estimate"], whole["estimate"])
     assert low.loc["number", "estimate"] < 0 < high.loc["number", "estimate"]
-    if regressor is GAMRegressor:
-        assert high.loc["number", "estimate"] == pytest.approx(
-            np.nansum(parts[X["pm"].rolling(4).mean() >= 6])
-        )
+    for part, days in ((low, X["pm"] < 6), (high, X["pm"] >= 6)):
+        replaced = means(pipe, X.assign(pm=X["pm"].mask(days, 6.0)))
+        parts = observed - replaced if family == "gaussian" else y * (1 - replaced / observed)
+        assert part.loc["number", "estimate"] == pytest.approx(np.nansum(parts))
 
 
 @each_regressor

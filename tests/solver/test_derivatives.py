@@ -12,7 +12,6 @@ from sklearn_acedlnm._solver.linalg import Arrow, Normals, Pattern, TangentSyste
 from sklearn_acedlnm._solver.penalties import Penalties
 from sklearn_acedlnm._solver.problem import Problem
 from sklearn_acedlnm._solver.starts import Starts
-from sklearn_acedlnm._terms.blocks import Level
 
 WIDE = [*TERMS, Linear("wind"), RandomEffect("block")]  # 40 blocks, so there is a diagonal tail
 CASES = {
@@ -33,14 +32,10 @@ def build(case):
     X = X.assign(o3=other["pm"], wind=rng.uniform(size=700), block=X.index % 40, half=X.index % 2)
     y = outcome_for(model.family, y + more * (exposure != "pm"))
     table = as_table(make_pipe(model, exposure)[:-1].fit_transform(X), "test")
-    fitting = model._prepare(table, y, rng.uniform(0.5, 2, 700), model.terms)
+    fitting = model._design(table, y, rng.uniform(0.5, 2, 700), model.terms, quiet=False)
     arguments = fitting.solver_arguments(*model._solver_settings(fitting, 0, False))
     del arguments["options"]
-    strata = arguments.pop("strata")
-    for block in arguments["blocks"]:
-        if block.stratum is not None:
-            block.level = Level(strata, block.stratum)
-    problem = Problem(outcome=fitting.training.outcome, **arguments)
+    problem = Problem(outcome=fitting.outcome, **arguments)
     start = problem.pilot
     if problem.lag_terms:
         starts = Starts(problem, start)

@@ -1,0 +1,57 @@
+"""The terms that ``terms="auto"`` gives to a table's columns."""
+
+import numpy as np
+import pandas as pd
+
+from .._frame.table import Table, as_labels, numbers_unless_labels
+from .._frame.times import holds_dates
+from .._terms.base import Term
+from .._terms.factor import Factor, RandomEffect
+from .._terms.linear import Linear
+from .._terms.smooth import Smooth
+from .._typing import Array
+
+MOST_FACTOR_LEVELS = 20
+FEWEST_SMOOTH_VALUES = 4
+
+
+def automatic_terms(table: Table, names: list[str], y: Array) -> tuple[list[Term], list[str]]:
+    """Return a term for each of ``names``, and notes on those that get none."""
+    terms, notes = [], []
+    for name in names:
+        term = _term_for(table.column(name), name, y)
+        if term is None:
+            notes.append(f"{name!r} is constant, so it has no term.")
+        else:
+            terms.append(term)
+    return terms, notes
+
+
+def _term_for(column: pd.Series, name: str, y: Array) -> Term | None:
+    if holds_dates(column) or column.dtype.kind == "m":
+        return Smooth(name) if column.nunique() > 1 else None
+    values = (
+        None
+        if isinstance(column.dtype, pd.CategoricalDtype)
+        else numbers_unless_labels(column, name)
+    )
+    if values is None:
+        n_levels = len(as_labels(column, name).present())
+        if n_levels > max(MOST_FACTOR_LEVELS, len(column) / 2):
+            raise ValueError(
+                f'terms="auto" cannot use {name!r}: it is text with {n_levels} different values in '
+                f"{len(column)} rows. If it should be numbers, correct the cells that are not; "
+                "otherwise drop it, or list the terms."
+            )
+        kind = Factor if n_levels <= MOST_FACTOR_LEVELS else RandomEffect
+        return kind(name) if n_levels > 1 else None
+    both = ~np.isnan(values + y)
+    if both.sum() > 2 and np.ptp(y[both]) > 0 and np.array_equal(values[both], y[both]):
+        raise ValueError(
+            f'The column {name!r} is a copy of y, and terms="auto" would explain y with itself. '
+            "Drop it from X, or list the terms."
+        )
+    n_values = len(pd.unique(values[~np.isnan(values)]))
+    if n_values < 2:
+        return None
+    return Smooth(name) if n_values >= FEWEST_SMOOTH_VALUES else Linear(name)

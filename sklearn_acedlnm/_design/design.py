@@ -1,0 +1,198 @@
+"""One model on one table: the rows that it can use, its fitted bases, and their blocks."""
+
+import numbers
+from collections import Counter
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._frame.rows import Rows
+from .._frame.table import Table, listing
+from .._solver import NumericalFailure, Options, Outcome, Solution, fit_blocks
+from .._terms.autoregressive import ProcessTerm
+from .._terms.base import Estimates, FittedTerm, Sample
+from .._terms.blocks import Block, intercept_block
+from .._terms.lag import LagTerm
+from .._typing import Array
+from .._warn import warn
+from . import validation
+from .outcome import read_outcome, read_weight
+from .specification import Specification, choose_terms, column_name
+
+
+class Design:
+    """``terms`` are those listed; ``requests`` are all, lag terms first, as in ``fitted``."""
+
+    def __init__(
+        self, table: Table, y: Any, sample_weight: Any, wanted: Specification, quiet: bool = False
+    ) -> None:
+        everything, self.quiet = Rows(table), quiet
+        outcome, weight = read_outcome(y, table, wanted.family), read_weight(sample_weight, table)
+        self.terms, presets, self.notes = choose_terms(everything, outcome, wanted)
+        self.lag_terms = [*presets, *(term for term in self.terms if isinstance(term, LagTerm))]
+        self.lag_terms.sort(key=lambda term: term._name(everything))
+        self.requests = [*self.lag_terms, *(t for t in self.terms if not isinstance(t, LagTerm))]
+        self.family, self.paper = wanted.family, wanted.raw_scale
+        for term in self.terms:
+            self.family = term._family(self.family)
+        if self.family is not wanted.family:
+            outcome = read_outcome(y, table, self.family)
+
+        self.offset = column_name(everything, wanted.offset, "offset")
+        offset = np.zeros(len(table)) if self.offset is None else everything.numbers(self.offset)
+        self.left_out: dict[str, int] = {}
+        self.rows = rows = self._usable(everything, Outcome(outcome, weight, offset))
+        self.outcome = Outcome(rows.take(outcome), rows.take(weight), rows.take(offset))
+        validation.require_rows(self, 2)
+        for column, exposure in rows.exposures.items():
+            rows.exposures[column] = exposure.summarized(rows, self.outcome.weight)
+            validation.check_exposure(rows.exposures[column], rows)
+
+        self.samples = [
+            Sample(rows, self.outcome.weight, name, self.paper) for name in self._names()
+        ]
+        self.fitted = [t._learn(s) for t, s in zip(self.requests, self.samples, strict=True)]
+        validation.check_exposure_terms(self.fitted)
+        self.blocks: dict[str, Block] = {"intercept": intercept_block(len(rows))}
+        self.blocks["intercept"].role = "intercept"
+        for fitted in self.fitted:
+            blocks = fitted.blocks(rows).items()  # a factor with a single level has no coefficient
+            self.blocks.update((k, b) for k, b in blocks if b.size or b.role == "nuisance")
+        self.smoothing_names = [
+            label + suffix
+            for label, block in self.blocks.items()
+            for suffix in _penalty_suffixes(block)
+        ]
+        validation.check_size(self)
+        validation.check_outcome(self)
+        for note in validation.suspicions(self, Outcome(outcome, weight, offset)):
+            self.warn(note)
+
+    def _usable(self, rows: Rows, outcome: Outcome) -> Rows:
+        """Return the usable rows, and count the others under the first cause that applies."""
+        exposures = {term._name(rows): rows.exposures[term.column] for term in self.lag_terms}
+        causes = {f"incomplete history of {k}": e.incomplete(rows) for k, e in exposures.items()}
+        causes["missing outcome"] = np.isnan(outcome.y)
+        for term in self.requests:
+            causes.update((f"missing {v.name}", v.missing(rows)) for v in term._variables(rows))
+        causes["missing offset"] = np.isnan(outcome.offset)
+        causes["zero weight"] = outcome.weight == 0
+        rows = rows[self._leave_out(causes, len(rows))]
+        events = rows.take(outcome.y * outcome.weight)
+        causes = {}
+        for term in self.terms:
+            causes.update(term._uninformative(rows, events, self.family))
+        return rows[self._leave_out(causes, len(rows))]
+
+    def _leave_out(self, causes: dict[str, Array], n_rows: int) -> Array:
+        usable = np.ones(n_rows, bool)
+        for cause, lacking in causes.items():
+            if count := int((lacking & usable).sum()):
+                self.left_out[cause] = count
+            usable &= ~lacking
+        return usable
+
+    def _names(self) -> list[str]:
+        """Return a name for each term, as short as tells it from the others."""
+        rows = self.rows
+        names = [term._name(rows) for term in self.requests]
+        for k, term in enumerate(self.lag_terms):
+            if sum(other._name(rows) == term._name(rows) for other in self.lag_terms) > 1:
+                names[k] += ", lags {} to {}".format(*term._window(rows.exposures[term.column]))
+        seen: Counter[str] = Counter()
+        for k, request in enumerate(self.requests):
+            seen[names[k]] += 1
+            if seen[names[k]] > 1:
+                names[k] = repr(request)
+        return names
+
+    @property
+    def keys(self) -> Array:
+        """Return each usable row's series and step: those of the process, if there is one."""
+        process = next((term for term in self.fitted if isinstance(term, ProcessTerm)), None)
+        return self.rows.keys if process is None else process.keys(self.rows)
+
+    def warn(self, message: str) -> None:
+        """Warn now unless ``quiet``, and again in the summary."""
+        self.notes.append(message)
+        if not self.quiet:
+            warn(message)
+
+    def fixed_parameters(self, smoothing: Any, theta: float | None) -> Array:
+        """Return the logs of the parameters that are fixed, and NaN for the others."""
+        names = self.smoothing_names
+        if smoothing is None:
+            smoothing = {}
+        elif isinstance(smoothing, numbers.Real):
+            smoothing = dict.fromkeys(names, smoothing)
+        elif not isinstance(smoothing, Mapping | pd.Series):
+            if np.shape(smoothing) != (len(names),):
+                raise ValueError(
+                    "smoothing must be a number, a dict, or one number for each of "
+                    f"{listing(names, 30)}; got {smoothing!r}."
+                )
+            smoothing = dict(zip(names, smoothing, strict=True))
+        for name, value in smoothing.items():
+            if name not in names:
+                raise ValueError(
+                    f"smoothing names {name!r}; the penalties are {listing(names, 30)}."
+                )
+            if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
+                raise ValueError(
+                    f"smoothing for {name!r} must be positive and finite; got {value!r}."
+                )
+        return np.log([*(smoothing.get(name, np.nan) for name in names), theta or np.nan])
+
+    def solver_arguments(
+        self, fixed: Array, options: Options, without: Collection[str] = ()
+    ) -> dict[str, Any]:
+        """Return all that the solver takes but the outcome, leaving out the blocks ``without``."""
+        kept = [label not in without for label, b in self.blocks.items() for _ in b.penalties]
+        return {
+            "blocks": [block for label, block in self.blocks.items() if label not in without],
+            "family": self.family,
+            "fixed": fixed[[*kept, True]],
+            "options": options,
+            "paper": self.paper,
+        }
+
+    def solve(self, fixed: Array, options: Options, robust: bool) -> Solution:
+        keys, arguments = self.keys if robust else None, self.solver_arguments(fixed, options)
+        try:
+            solution = fit_blocks(outcome=self.outcome, sandwich_keys=keys, **arguments)
+        except NumericalFailure:
+            hint = 'Use laml="stable".' if self.paper else "Check y for extreme values."
+            if self.offset is not None:
+                hint += " The offset must be on the link scale: the log of a population."
+            raise ValueError(
+                f"The likelihood could not be evaluated at any start. {hint}"
+            ) from None
+        runs = zip(self.blocks, solution.slices, strict=True)
+        if aliased := [label for label, run in runs if solution.aliased[run].any()]:
+            self.warn(
+                f"The data do not determine {listing(aliased)}: the terms are collinear, or a "
+                "level has no events. Fitted means are sound, but not these terms' own effects. "
+                "Remove a term or merge levels."
+            )
+        return solution
+
+    def solved_terms(self, solution: Solution) -> list[FittedTerm]:
+        """Return the fitted terms as they are at this solution."""
+        runs = zip(self.blocks, solution.slices, strict=True)
+        owners = [label for label, block in self.blocks.items() for _ in block.penalties]
+        estimates = Estimates(
+            solution.coef,
+            {label: (int(run.start), int(run.stop)) for label, run in runs},
+            {label: own for label, (_, own) in zip(owners, solution.precisions, strict=True)},
+            solution.process,
+            solution.strata,
+        )
+        return [t.solved(estimates, s) for t, s in zip(self.fitted, self.samples, strict=True)]
+
+
+def _penalty_suffixes(block: Block) -> list[str]:
+    if len(block.penalties) < 2:
+        return [""] * len(block.penalties)
+    return [":exposure", ":lag"] if block.role == "exposure" else [":first", ":second"]

@@ -1,0 +1,40 @@
+"""The outcome and the weights of the rows."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .._families import Family
+from .._frame.table import Table, as_vector
+from .._typing import Array
+
+
+def read_outcome(y: Any, table: Table, family: Family) -> Array:
+    """Return y as floats, with NaN where it is missing."""
+    if y is None:
+        raise ValueError("This model requires y to be passed, but the target y is None.")
+    name = "y" if getattr(y, "name", None) in (None, "", "y") else f"y ({y.name})"
+    values = as_vector(y, name, table)
+    impossible = ~family.supports(values) & ~np.isnan(values)
+    if impossible.any():
+        kind = "negative" if (values[impossible] < 0).all() else "impossible"
+        raise ValueError(
+            f"{name} has {impossible.sum()} {kind} values, such as {values[impossible][0]:g} at "
+            f"position {impossible.argmax()}, but family={family.name!r} needs {family.support}. "
+            "Correct them, set them to NaN, or choose another family."
+        )
+    return values
+
+
+def read_weight(sample_weight: Any, table: Table) -> Array:
+    if sample_weight is None:
+        return np.ones(len(table))
+    if isinstance(sample_weight, numbers.Real):
+        sample_weight = np.full(len(table), sample_weight)
+    weight = as_vector(sample_weight, "sample_weight", table)
+    if not (weight >= 0).all():
+        raise ValueError("sample_weight has negative or missing values. Use 0 to leave a row out.")
+    if not weight.any():
+        raise ValueError("sample_weight is zero in every row. Give some rows a positive weight.")
+    return weight

@@ -1,0 +1,205 @@
+"""From a regressor's settings to the full list of terms, and the exposure of each lag term."""
+
+import os
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from .._families import Family
+from .._frame.lag_columns import LagColumns, refuse_unnamed_window
+from .._frame.rows import Categories, Rows, categories_of
+from .._frame.table import listing
+from .._frame.window import Exposure
+from .._terms.base import Term
+from .._terms.factor import Factor, RandomEffect
+from .._terms.lag import LagTerm
+from .._terms.linear import Linear
+from .._typing import Array
+from .automatic import automatic_terms
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What the regressor ``owner`` asks for.
+
+    ``preset`` gives the lag term of an exposure that no term names, from that exposure and the
+    names of all. ``reads`` is what that term reads.
+    """
+
+    owner: str
+    family: Family
+    terms: Any
+    offset: Any
+    by: Any
+    preset: Callable[[Exposure, list[str]], LagTerm]
+    reads: Literal["lags", "integrals"]
+    needs_exposure: bool
+    raw_scale: bool
+
+
+def column_name(rows: Rows, column: Any, role: str) -> str | None:
+    """Return the name of the one column that a setting names, if it names any."""
+    if not isinstance(column, Hashable):
+        raise ValueError(f"{role} must be the name of one column of X, not its values.")
+    return None if column is None else rows.table.resolve(column, role)
+
+
+def listed_terms(terms: Any) -> list[Term]:
+    """Return None, one term or a list of them as a list."""
+    terms = [] if terms is None else [terms] if isinstance(terms, Term) else terms
+    if not isinstance(terms, list | tuple) or not all(isinstance(term, Term) for term in terms):
+        raise ValueError(
+            'terms must be "auto" or a list of terms, such as '
+            f"[Smooth('date'), Factor('dow'), CrossBasis('temp')]; got {terms!r}."
+        )
+    return list(terms)
+
+
+def choose_terms(
+    rows: Rows, y: Array, wanted: Specification
+) -> tuple[list[Term], list[LagTerm], list[str]]:
+    """Return the listed terms with those they imply, the presets, and notes on the choice.
+
+    ``rows.exposures`` gets the exposure of each lag term.
+    """
+    table, notes = rows.table, list[str]()
+    taken = {column_name(rows, wanted.offset, "offset"), column_name(rows, wanted.by, "by")}
+    if isinstance(wanted.terms, str) and wanted.terms == "auto":
+        taken.update(name for each in rows.lagged for name in each.window + each.integrals)
+        names = [] if table.bare else [name for name in table.names if name not in taken]
+        terms, notes = automatic_terms(table, names, y)
+    else:
+        terms = listed_terms(wanted.terms)
+    for term in terms:
+        if isinstance(term, LagTerm):
+            rows.exposures[term.column] = _named_exposure(rows, term)
+        else:
+            _refuse_exposure_as_covariate(rows, term)
+    taken.update(name for term in terms for each in term._variables(rows) for name in each.columns)
+    presets = _presets(rows, wanted, taken)
+    _refuse_repeats(rows, terms)
+    return terms + _main_effects(rows, [*presets, *terms]), presets, notes
+
+
+def _named_exposure(rows: Rows, term: LagTerm) -> Exposure:
+    table, column = rows.table, term.column
+    for columns in rows.lagged:
+        if columns.exposure in (str(column), f"x{column}"):
+            return Exposure(columns)
+    if isinstance(column, tuple) and str(column) not in table.names:
+        return rows.exposures.get(column) or _wide_exposure(rows, term)
+    if str(column) in table.names or (table.bare and f"x{column}" in table.names):
+        raise ValueError(
+            f"{term!r} needs the history of {column!r}, and X has no lag columns of it. Put "
+            f"ExposureSplineInterpolator with {column!r} among its exposures before this step, or "
+            "use LagModel."
+        )
+    known = [columns.exposure for columns in rows.lagged]
+    raise ValueError(
+        f"{term!r} names the column {column!r}, which is not in the data. "
+        + (f"The exposures are {listing(known)}. " if known else "")
+        + "Correct the name, and list it among the exposures of ExposureSplineInterpolator."
+    )
+
+
+def _wide_exposure(rows: Rows, term: LagTerm) -> Exposure:
+    names = rows.names(term.column, type(term).__name__)
+    if len(set(names)) < len(names):
+        raise ValueError(f"{term!r} lists a column twice. List each lag once, most recent first.")
+    name = os.path.commonprefix(names).rstrip("0123456789_-. ")
+    others = [each.name for each in rows.exposures.values()] + [c.exposure for c in rows.lagged]
+    if not name or name in others:
+        name = f"{names[0]} to {names[-1]}"
+    return Exposure(LagColumns(name, len(names) - 1), names)
+
+
+def _refuse_exposure_as_covariate(rows: Rows, term: Term) -> None:
+    for columns in rows.lagged:
+        named = str(getattr(term, "column", None)) == columns.exposure
+        if named and columns.exposure not in rows.table.names:
+            raise ValueError(
+                f"{term!r} names the exposure, which the lag term already models. Remove the "
+                f"term, or name its same-step value, {columns.lags[0]!r}."
+            )
+
+
+def _presets(rows: Rows, wanted: Specification, taken: set[str | None]) -> list[LagTerm]:
+    table, integrals = rows.table, wanted.reads == "integrals"
+    named = [exposure.name for exposure in rows.exposures.values()]
+    others = [Exposure(columns) for columns in rows.lagged if columns.exposure not in named]
+    spare = [name for name in table.names if name not in taken] if table.bare else []
+    if spare and not named:
+        refuse_unnamed_window(table.matrix(spare), wanted.owner)
+        # Integrals do not tell the window's length, so it becomes the unit of lag.
+        max_lag, n_integrals = (0, len(spare)) if integrals else (len(spare) - 1, 0)
+        others = [Exposure(LagColumns("x", max_lag, n_integrals=n_integrals), spare, integrals)]
+    if wanted.needs_exposure and not (named or others):
+        steps = "ExposureSplineInterpolator" + " and LagIntegralTransformer" * integrals
+        raise ValueError(f"X has no lag columns. Put {steps} before {wanted.owner}.")
+    if wanted.by is not None and not others:
+        raise ValueError(
+            f"by= of {wanted.owner} is for exposures that no term names, and there are none. Put "
+            "by= on the lag term instead."
+        )
+    for exposure in others:
+        if integrals and not exposure.columns.n_integrals:
+            raise ValueError(
+                f"X has the lags of {exposure.name!r} but not their integrals. Put "
+                f"LagIntegralTransformer before {wanted.owner}."
+            )
+        rows.exposures[exposure.name] = exposure
+    return [wanted.preset(exposure, [each.name for each in others]) for exposure in others]
+
+
+def _refuse_repeats(rows: Rows, terms: list[Term]) -> None:
+    seen: dict[Hashable, Term] = {}
+    for term in terms:
+        identity = term._identity(rows)
+        if identity in seen:
+            other = "" if seen[identity] == term else f", counting {seen[identity]!r}"
+            raise ValueError(
+                f"terms has {term!r} twice{other}, and the data cannot tell two identical terms "
+                "apart. Remove one"
+                + ", or give them different lags" * isinstance(term, LagTerm)
+                + "."
+            )
+        seen[identity] = term
+
+
+def is_nested(values: Array, levels: Categories, rows: Rows) -> bool:
+    """Say whether ``values`` are constant within each of ``levels``, where both are known."""
+    codes = levels.read(rows)
+    known = (codes >= 0) & ~np.isnan(values)
+    example = np.zeros(len(levels))
+    example[codes[known]] = values[known]
+    return bool((example[codes[known]] == values[known]).all())
+
+
+def _main_effects(rows: Rows, terms: list[Term]) -> list[Term]:
+    """Return intercepts for each ``by`` and a slope for each ``modifier``, where none is listed."""
+    added: list[Term] = []
+
+    def absorbed(values: Array, columns: list[str]) -> bool:
+        varies = np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf)
+        return any(
+            (levels.columns == columns and getattr(term, "calendar", None) is None)
+            or (varies and not isinstance(term, RandomEffect) and is_nested(values, levels, rows))
+            for term in terms + added
+            if (levels := term._intercepts(rows)) is not None
+        )
+
+    columns = dict.fromkeys(by for term in terms if (by := getattr(term, "by", None)) is not None)
+    splits = {column: categories_of(rows, column, "by") for column in columns}
+    for column, levels in sorted(splits.items(), key=lambda item: -len(item[1])):
+        codes = levels.read(rows)
+        if not absorbed(np.where(codes < 0, np.nan, codes), levels.columns):
+            added.append(Factor(column))
+    for term in terms:
+        if isinstance(term, LagTerm) and (modifier := term._modifier(rows)) is not None:
+            others = [each for each in terms + added if not isinstance(each, LagTerm)]
+            listed = any(each._variables(rows)[0].columns == modifier.columns for each in others)
+            if not listed and not absorbed(modifier.read(rows), modifier.columns):
+                added.append(Linear(term.modifier))  # type: ignore[attr-defined]
+    return added

@@ -1,0 +1,104 @@
+"""The other models that a sensitivity analysis tries."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._frame.limits import MAX_BASIS
+from .._frame.times import DAY
+from .._frame.window import Exposure
+from .._results.fit import Fit
+from .._terms.ace import Ace
+from .._terms.base import Term
+from .._terms.cross_basis import CrossBasis
+from .._terms.distributed_lag import DistributedLag
+from .._terms.lag import ExposureTerm
+from .._terms.moving_average import MovingAverage
+from .._terms.smooth import Smooth
+
+USUAL_PER_YEAR = 7
+FAST_LAG = 3
+
+
+def alternatives(
+    fit: Fit, exposure: Exposure, can_lengthen: bool
+) -> Iterator[tuple[str, tuple[list[Any], list[Term]]]]:
+    """Yield each model's name, the exposure's terms and the other terms; the fit's own first."""
+    own, others, trends = [], list[Term](), {}
+    for request, term in zip(fit.requests, fit.terms, strict=True):
+        if isinstance(term, ExposureTerm) and term.exposure.name == exposure.name:
+            own.append((request._lags(term.form.last)[1], request))  # type: ignore[attr-defined]
+            continue
+        if isinstance(request, Smooth) and _levels_off(term):
+            trends[len(others)] = term
+        others.append(request)
+    terms, (last, longest) = [request for _, request in own], max(own, key=lambda pair: pair[0])
+    yield "as fitted", (terms, others)
+    for position, trend in list(trends.items())[:1]:
+        for name, changed in _trends(others[position], trend):
+            yield name, (terms, [*others[:position], changed, *others[position + 1 :]])
+
+    lengths = [last // 2, last + max(last // 2, 2)][: 1 + (can_lengthen and not exposure.names)]
+    for length in lengths:
+        if length != last and all(length > lag for lag, each in own if each is not longest):
+            changed = _with_last_lag(longest, length)
+            if changed is not None:
+                yield f"lags to {length}", ([changed if t is longest else t for t in terms], others)
+    for name, form in _forms(longest, last).items():
+        if list(map(type, form)) != list(map(type, terms)):
+            yield name, (form, others)
+
+
+def _levels_off(term: Any) -> bool:
+    """Say whether a smooth is one of time, which stays level outside its range."""
+    basis = term.bases[0]
+    return getattr(basis, "outside", "level" if np.isfinite(basis.low) else "") == "level"
+
+
+def _trends(request: Any, term: Any) -> Iterator[tuple[str, Smooth]]:
+    size = term.bases[0].penalties.shape[1] + 1
+    sizes = {max(size // 2, 4), min(2 * size, MAX_BASIS)}
+    if term.inputs[0].is_date:
+        years = np.median([np.ptp(each) for each in term.ranges]) / (365.25 * DAY)
+        sizes.add(int(np.clip(round(USUAL_PER_YEAR * years), 4, MAX_BASIS)))
+    for other in sorted(sizes - {size}):
+        changed = replace(
+            request,
+            n_basis=other,
+            basis=None,
+            penalized=request.penalized and request.basis is None,
+        )
+        if getattr(request.basis, "df", None):
+            changed = replace(request, basis=replace(request.basis, df=other - 1))
+        yield f"trend of {other} functions", changed
+
+
+def _with_last_lag(term: Any, last: int) -> Any:
+    """Return the term over another window, with any lag knots stretched to it; or None."""
+    first = getattr(term, "min_lag", 0)
+    if isinstance(term, MovingAverage):
+        fixed = term.weights is not None or term.lags[0] > last
+        return None if fixed else replace(term, lags=(term.lags[0], last))
+    if first > last:
+        return None
+    basis: Any = getattr(term, "lag_basis", None)
+    old = term.max_lag
+    if getattr(basis, "knots", None) is not None and old:
+        knots = first + (np.array(basis.knots, float) - first) * (last - first) / (old - first)
+        term = replace(term, lag_basis=replace(basis, knots=knots, bounds=None))
+    return replace(term, max_lag=last)
+
+
+def _forms(term: Any, last: int) -> dict[str, list[Any]]:
+    column, split = term.column, {"by": term.by, "modifier": term.modifier}
+    forms: dict[str, list[Any]] = {
+        "Ace": [Ace(column, last, **split)],
+        "CrossBasis": [CrossBasis(column, last, **split)],
+        "DistributedLag": [DistributedLag(column, last, **split)],
+        "MovingAverage": [MovingAverage(column, (0, last), **split)],
+    }
+    if last > 2 * FAST_LAG:
+        forms["a fast and a slow Ace"] = [Ace(column, FAST_LAG, **split), *forms["Ace"]]
+    return forms

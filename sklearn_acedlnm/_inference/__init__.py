@@ -1,1 +1,0 @@
-"""What follows from a fitted model's coefficients and their covariance."""

@@ -1,0 +1,1 @@
+"""Every question that a fit can answer: `Results`, and one module for each kind of question."""

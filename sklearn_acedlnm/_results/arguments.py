@@ -1,0 +1,60 @@
+"""Reading the arguments of result methods, and framing their answers."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+
+LIMIT_COLUMNS = ["estimate", "lower", "upper"]
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(level)
+
+
+def result_frame(
+    grid: dict[str, Any], bounds: Array, measure: str, index: Any = None
+) -> pd.DataFrame:
+    """Return a result; the name of its columns' axis says what the numbers are."""
+    frame = pd.DataFrame(bounds.T, index, pd.Index(LIMIT_COLUMNS, name=measure))
+    for position, (name, values) in enumerate(grid.items()):
+        frame.insert(position, name, values, allow_duplicates=True)
+    return frame
+
+
+def finite(values: Any, name: str, most_dimensions: int = 1) -> Array:
+    """Return one or more finite numbers as an array of the same shape."""
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if array.ndim > most_dimensions or array.size == 0 or not np.isfinite(array).all():
+        kind = "a finite number" + " or a list of them" * most_dimensions
+        raise ValueError(f"{name} must be {kind}; got {values!r}.")
+    return array
+
+
+def number(value: Any, name: str) -> float:
+    """Return one number, which may come as a column of a one-row result."""
+    single = isinstance(value, pd.Series) and len(value) == 1
+    return float(finite(value.iloc[0] if single else value, name, 0))
+
+
+def interval(within: Any) -> tuple[float, float]:
+    """Read (low, high), where None is no limit."""
+    try:
+        low, high = within
+        low, high = (
+            (-np.inf if low is None else float(low)),
+            (np.inf if high is None else float(high)),
+        )
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise ValueError(f"within must be (low, high), with low less than high; got {within!r}.")
+    return low, high

@@ -1,0 +1,156 @@
+"""`CrossBasis`: a surface in exposure and lag, summed over lags."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._docstrings import shared_docs
+from .._frame.limits import check_cells, check_integer
+from .._frame.window import Exposure
+from .._splines.basis import diagonalize, difference_matrix, orthogonal_complement, unit_splines
+from .._state import public, record
+from .._typing import Array
+from .base import Sample
+from .basis import Basis
+from .blocks import Block, DenseBlock
+from .distributed_lag import lag_matrix
+from .lag import Form, LagTerm, offered_values
+from .spline import KNOT_MARGIN, SplineBasis, UnpenalizedBasis, even_knots, learn_chosen
+
+MAX_MARGIN = 60
+_BATCH_CELLS = 20_000  # exposures at a time, so that their margin stays in the processor's cache
+
+
+@public
+@shared_docs
+@dataclass(frozen=True, repr=False)
+class CrossBasis(LagTerm):
+    """A distributed lag non-linear model: each lag has its own curve, and the curves add up.
+
+    Heat may so act within days and cold over weeks. With both bases chosen this is the classical
+    cross-basis; a margin left at None is a P-spline with a penalty of its own.
+
+    Parameters
+    ----------
+    {lag_column}
+    {max_lag}
+    min_lag : int, default=0
+        The shortest lag.
+    basis, lag_basis : one of `bases`, default=None
+        Unpenalized bases along exposure and along lag.
+    n_basis : (int, int), default=(10, 10)
+        The sizes of penalized margins, along exposure and along lag. Along lag, no more functions
+        are used than there are lags.
+    {by_and_modifier}
+
+    References
+    ----------
+    Gasparrini, Armstrong and Kenward (2010). Distributed lag non-linear models. Statistics in
+    Medicine. Gasparrini, Scheipl, Armstrong and Kenward (2017). A penalized framework for
+    distributed lag non-linear models. Biometrics.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm import CrossBasis
+    >>> CrossBasis("temp", max_lag=21)
+    CrossBasis('temp', max_lag=21)
+    """
+
+    max_lag: int | None = None
+    min_lag: int = 0
+    basis: Any = None
+    lag_basis: Any = None
+    n_basis: Any = (10, 10)
+    _: KW_ONLY
+    by: Any = None
+    modifier: Any = None
+
+    def _form(self, exposure: Exposure, sample: Sample) -> Form:
+        if np.shape(self.n_basis) != (2,):
+            raise ValueError(f"n_basis must be (along exposure, along lag); got {self.n_basis!r}.")
+        first, last = self._window(exposure)
+        lags = exposure.window(sample.rows).lags(first, last)
+        margin, by_exposure = self._exposure_margin(exposure, sample, lags)
+        lag_basis, by_lag = self._lag_margin(first, last)
+        check_cells(len(lags), len(by_exposure) * len(by_lag), "Lower n_basis.")
+        both = np.array([np.repeat(by_exposure, len(by_lag)), np.tile(by_lag, len(by_exposure))])
+        form = CrossBasisForm(first, last, margin, lag_basis, both[both.any(axis=1)], np.zeros(1))
+        return replace(form, centre=form.mean_design(lags, sample.weight))
+
+    def _exposure_margin(
+        self, exposure: Exposure, sample: Sample, lags: Array
+    ) -> tuple[Any, Array]:
+        """Return the margin and its diagonal penalty. The intercept absorbs its constant."""
+        low, high = float(lags.min()), float(lags.max())
+        if self.basis is not None:
+            values = offered_values(exposure, sample, lags)
+            fitted = learn_chosen(self.basis, values, f"basis of {self!r}")
+            no_penalty = np.zeros(fitted.matrix(values[:1]).shape[1])
+            return UnpenalizedBasis(fitted, no_penalty), no_penalty
+        size = check_integer(self.n_basis[0], "n_basis along exposure", 4, MAX_MARGIN)
+        centred = orthogonal_complement(np.ones(size))
+        rotation, penalty = diagonalize(centred, difference_matrix(size), 1)
+        knots = even_knots(low, high, size - 3)
+        return SplineBasis(*knots, low, high, "linear", rotation, penalty[None]), penalty
+
+    def _lag_margin(self, first: int, last: int) -> tuple[Array, Array]:
+        """Return the margin's values at the whole lags, and its diagonal penalty."""
+        if self.lag_basis is not None:
+            matrix = lag_matrix(self, first, last)
+            return matrix, np.zeros(matrix.shape[1])
+        n_lags = last + 1 - first
+        size = min(check_integer(self.n_basis[1], "n_basis along lag", 1, MAX_MARGIN), n_lags)
+        rotation, penalty = diagonalize(np.eye(size), difference_matrix(size), 2)
+        lags = (np.linspace(0, 1, n_lags) + KNOT_MARGIN) / (1 + 2 * KNOT_MARGIN)
+        return unit_splines(size)(lags) @ rotation, penalty
+
+
+@record("cross_basis_form")
+@dataclass
+class CrossBasisForm(Form):
+    """The sum over lags of a surface psi(exposure, lag), less the design's mean ``centre``.
+
+    Each margin is rotated so that its penalty is diagonal, which makes both penalties of the
+    product diagonal. ``lag_basis`` holds the lag margin's values at the whole lags.
+    """
+
+    margin: Basis
+    lag_basis: Array
+    penalties: Array
+    centre: Array
+
+    symbols: ClassVar[tuple[str, ...]] = ("psi",)
+    title: ClassVar[str] = "DRF-DLNM"
+
+    def curve_matrix(self, values: Array) -> Array:
+        return self.margin.design(values)
+
+    def _margins(self, features: Array) -> Any:
+        """Yield runs of rows, with the exposure margin at each of their lags."""
+        batch = max(_BATCH_CELLS // features.shape[1], 1)
+        for start in range(0, len(features), batch):
+            part = features[start : start + batch]
+            yield (
+                slice(start, start + batch),
+                self.curve_matrix(part.ravel()).reshape(*part.shape, -1),
+            )
+
+    def design(self, features: Array) -> Array:
+        design = np.empty((len(features), self.penalties.shape[1]))
+        for rows, margin in self._margins(features):
+            product = margin.transpose(0, 2, 1) @ self.lag_basis
+            design[rows] = product.reshape(len(margin), -1) - self.centre
+        return design
+
+    def mean_design(self, features: Array, weight: Array) -> Array:
+        sums = sum(np.tensordot(weight[rows], m, 1) for rows, m in self._margins(features))
+        return (np.transpose(sums) @ self.lag_basis).ravel() / weight.sum() - self.centre
+
+    def effect(self, features: Array, coef: Array) -> Array:
+        by_lag = self.lag_basis @ coef.reshape(-1, self.lag_basis.shape[1]).T
+        parts = [self.margin.effect(x, own) for x, own in zip(features.T, by_lag, strict=True)]
+        return np.sum(parts, axis=0) - self.centre @ coef
+
+    def blocks(self, features: Array) -> list[Block]:
+        return [DenseBlock(self.penalties, self.design(features), role="exposure")]

@@ -1,0 +1,76 @@
+"""`Cyclic`: a curve that repeats."""
+
+import datetime as dt
+import numbers
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._frame.limits import MAX_BASIS, check_integer
+from .._frame.rows import Rows
+from .._frame.times import DAY
+from .._state import public
+from .base import Sample
+from .basis import Basis
+from .covariate import Covariate
+from .spline import SplineBasis
+
+PERIOD_DAYS = {"year": 365.2425, "week": 7.0, "day": 1.0}
+
+
+@public
+@dataclass(frozen=True, repr=False)
+class Cyclic(Covariate):
+    """A smooth curve that repeats: a periodic cubic spline. On dates, a season.
+
+    Parameters
+    ----------
+    column : column name
+        Numbers or dates.
+    period : float, {"year", "week", "day"} or Timedelta
+        The length of one cycle: 12 for months 1 to 12. On dates, a number counts days.
+    n_basis : int, default=10
+        The number of even knots over one period, both ends included.
+    by : column name, default=None
+        Fit one curve for each level of this column, such as each site. The levels get a
+        `Factor` too, unless a term gives them intercepts already.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm import Cyclic
+    >>> Cyclic("date", "year")
+    Cyclic('date', period='year')
+    """
+
+    column: Hashable
+    period: Any
+    n_basis: int = 10
+    _: KW_ONLY
+    by: Any = None
+
+    def _identity(self, rows: Rows) -> Hashable:
+        return super()._identity(rows), self.period
+
+    def _length(self, is_date: bool) -> float:
+        """Return the period in the column's own numbers, which for dates are seconds."""
+        period = np.nan
+        if isinstance(self.period, dt.timedelta | np.timedelta64):
+            period = pd.Timedelta(self.period).total_seconds() if is_date else np.nan
+        elif isinstance(self.period, numbers.Real):
+            period = float(self.period) * (DAY if is_date else 1.0)
+        elif is_date and isinstance(self.period, str):
+            period = PERIOD_DAYS.get(self.period, np.nan) * DAY
+        if not 0 < period < np.inf:
+            raise ValueError(
+                f"The period of {self!r} must be a positive number, or on a column of dates "
+                '"year", "week", "day" or a Timedelta.'
+            )
+        return period
+
+    def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
+        n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", 4, MAX_BASIS)
+        values, period = inputs[0].read(sample.rows), self._length(inputs[0].is_date)
+        return SplineBasis.learn(values, sample.weight, n_basis, "periodic", period)

@@ -1,0 +1,129 @@
+"""`DistributedLag`: linear in the exposure, with a curve along lag."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._docstrings import shared_docs
+from .._frame.window import Exposure, Window
+from .._splines.basis import gram_matrix, unit_integrals, unit_splines, weight_basis
+from .._state import public, record
+from .._typing import Array
+from .base import Sample
+from .blocks import Block, DenseBlock
+from .lag import DEFAULT_LAG_BASIS, Form, LagTerm, SingleIndexForm
+from .linearization import Linearization
+from .spline import learn_chosen
+
+
+@public
+@shared_docs
+@dataclass(frozen=True, repr=False)
+class DistributedLag(LagTerm):
+    """A distributed lag model: each lag has its own slope, w(l), and the slopes add up.
+
+    Parameters
+    ----------
+    {lag_column}
+    {max_lag}
+    min_lag : int, default=0
+        The shortest lag.
+    lag_basis : one of `bases`, default=None
+        An unpenalized basis over the whole lags, such as ``Unconstrained()``. None takes a
+        penalized spline in continuous lag, whose size `LagIntegralTransformer` sets.
+    {by_and_modifier}
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm import DistributedLag
+    >>> DistributedLag("o3", max_lag=7)
+    DistributedLag('o3', max_lag=7)
+    """
+
+    max_lag: int | None = None
+    min_lag: int = 0
+    lag_basis: Any = None
+    _: KW_ONLY
+    by: Any = None
+    modifier: Any = None
+
+    def _form(self, exposure: Exposure, sample: Sample) -> Form:
+        first, last = self._window(exposure)
+        if self.lag_basis is None:
+            basis, penalty = weight_basis(exposure.columns.n_integrals or DEFAULT_LAG_BASIS)
+        else:
+            basis = lag_matrix(self, first, last)
+            penalty = np.zeros(basis.shape[1])
+        penalties = penalty[None][: int(penalty.any())]
+        form = LinearLagForm(first, last, np.zeros(1), basis, penalties, self.lag_basis is None)
+        features, weight = form.features(exposure.window(sample.rows)), sample.weight
+        mean = weight @ features / weight.sum()
+        spread = np.sqrt(weight @ ((features - mean) ** 2).sum(axis=1) / weight.sum())
+        return replace(form, mean_features=mean, lag_basis=basis / spread, spread=float(spread))
+
+
+def lag_matrix(term: Any, first: int, last: int) -> Array:
+    """Return a term's chosen lag basis, one row for each lag."""
+    lags = np.arange(first, last + 1.0)
+    return learn_chosen(term.lag_basis, lags, f"lag_basis of {term!r}", True).matrix(lags)
+
+
+@record("linear_lag_form")
+@dataclass
+class LinearLagForm(SingleIndexForm):
+    """w is the effect of one unit of exposure: a spline if ``continuous``, else a value a lag.
+
+    The cumulative exposure uses w scaled as in the ACE model, so that f is a straight line.
+    ``lag_basis`` has been divided by ``spread``, to keep the coefficients near one.
+    """
+
+    mean_features: Array
+    lag_basis: Array
+    penalties: Array
+    continuous: bool = True
+    spread: float = 1.0
+
+    symbols: ClassVar[tuple[str, ...]] = ("w",)
+    title: ClassVar[str] = "Distributed lag model"
+
+    def features(self, window: Window) -> Array:
+        if self.continuous:
+            return window.integrals(self.first, self.last, len(self.lag_basis))
+        return window.lags(self.first, self.last)
+
+    def design(self, features: Array) -> Array:
+        return (features - self.mean_features) @ self.lag_basis
+
+    def blocks(self, features: Array) -> list[Block]:
+        return [DenseBlock(self.penalties, self.design(features), role="lag weights")]
+
+    def unit(self) -> float:
+        return 1 / self.spread
+
+    def curve_matrix(self, values: Array) -> Array:
+        return values[:, None]
+
+    def weights(self, lags: Array, coef: Array, anchor: Array) -> Linearization:
+        n_lags, since = self.last + 1 - self.first, lags - self.first
+        if self.continuous:
+            basis = unit_splines(len(self.lag_basis))(since / n_lags) @ self.lag_basis
+        else:
+            basis = self.lag_basis[np.clip(since.astype(int), 0, n_lags - 1)]
+        return Linearization.linear(basis * (since >= 0)[:, None], coef)
+
+    def _unit_weights(self, coef: Array) -> tuple[Array, Array]:
+        """Return coefficients for w with unit norm and a positive integral, and their dual."""
+        size, n_lags = len(self.lag_basis), self.last + 1 - self.first
+        metric, integrals = np.eye(size), np.ones(size)
+        if self.continuous:
+            metric, integrals = n_lags * gram_matrix(size, 0), unit_integrals(size)
+        weights = self.lag_basis @ coef
+        norm = np.copysign(np.sqrt(weights @ metric @ weights), integrals @ weights)
+        return coef / norm, weights @ metric @ self.lag_basis / norm
+
+    def cumulative(self, features: Array, coef: Array) -> Array:
+        return features @ (self.lag_basis @ self._unit_weights(coef)[0])
+
+    def curve(self, cumulative: Array, coef: Array, anchor: Array) -> Linearization:
+        return Linearization.linear(np.outer(cumulative, self._unit_weights(anchor)[1]), coef)

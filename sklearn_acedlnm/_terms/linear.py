@@ -1,0 +1,65 @@
+"""`Linear`: a slope."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._frame.rows import Rows
+from .._frame.times import DAY
+from .._state import public, record
+from .._typing import Array
+from .base import Sample
+from .basis import Basis
+from .blocks import Block, IndexBlock
+from .covariate import Covariate
+
+
+@public
+@dataclass(frozen=True, repr=False)
+class Linear(Covariate):
+    """A straight line, with no penalty.
+
+    Parameters
+    ----------
+    column : column name
+        Numbers, booleans or dates. On dates, the slope is per day.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm import Linear
+    >>> Linear("holiday") == Linear("holiday")
+    True
+    """
+
+    column: Hashable
+
+    def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
+        return LinearBasis.learn(inputs[0].read(sample.rows), sample.weight, inputs[0].is_date)
+
+
+@record("linear_basis")
+@dataclass
+class LinearBasis(Basis):
+    """A straight line through the mean. The coefficient is per ``scale``, and shown ``per``."""
+
+    mean: float
+    scale: float
+    per: float = 1.0
+
+    @classmethod
+    def learn(cls, values: Array, weight: Array, is_date: bool = False) -> "LinearBasis":
+        mean = np.average(values, weights=weight)
+        variance = np.average((values - mean) ** 2, weights=weight)
+        return cls(float(mean), float(np.sqrt(variance)), DAY if is_date else 1.0)
+
+    def design(self, features: Array) -> Array:
+        return (features[:, None] - self.mean) / self.scale
+
+    def blocks(self, features: Array) -> list[Block]:
+        index = np.zeros(len(features), np.int32)
+        return [IndexBlock(np.zeros((0, 1)), index, self.design(features)[:, 0])]
+
+    def unit(self) -> float:
+        return self.per / self.scale

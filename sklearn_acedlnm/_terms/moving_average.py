@@ -1,0 +1,147 @@
+"""`MovingAverage`: a curve of a fixed average of the lags."""
+
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._docstrings import shared_docs
+from .._frame.limits import MAX_BASIS, MAX_LAG, check_integer
+from .._frame.rows import Rows
+from .._frame.window import Exposure, Window
+from .._state import public, record
+from .._typing import Array
+from .base import Sample
+from .basis import Basis
+from .blocks import Block
+from .lag import Form, LagTerm, SingleIndexForm
+from .linearization import Linearization
+from .spline import SplineBasis, UnpenalizedBasis, learn_chosen
+
+
+@public
+@shared_docs
+@dataclass(frozen=True, repr=False)
+class MovingAverage(LagTerm):
+    """A curve of the exposure's mean over a window that you fix.
+
+    Parameters
+    ----------
+    {lag_column}
+    lags : (int, int), default=(0, 0)
+        The first and the last lag of the average, both included.
+    basis : one of `bases`, default=None
+        An unpenalized basis, such as ``Polynomial(1)`` for a slope. None is a penalized spline.
+    n_basis : int, default=20
+        The number of basis functions of the penalized spline.
+    weights : array-like, default=None
+        Fixed weights for lags 0, 1, 2, ..., instead of ``lags``. They are scaled to sum to one,
+        unless they sum to zero.
+    {by_and_modifier}
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm import MovingAverage
+    >>> MovingAverage("pm10", lags=(0, 1))
+    MovingAverage('pm10', lags=(0, 1))
+    """
+
+    lags: Any = (0, 0)
+    basis: Any = None
+    _: KW_ONLY
+    n_basis: int = 20
+    weights: Any = None
+    by: Any = None
+    modifier: Any = None
+
+    def _lag_weights(self) -> Array:
+        """Return the weights from lag 0 to the last that is listed."""
+        if np.shape(self.lags) != (2,):
+            raise ValueError(f"lags must be (first, last), such as (0, 7); got {self.lags!r}.")
+        if self.weights is None:
+            first = check_integer(self.lags[0], f"The first lag of {self!r}", 0, MAX_LAG)
+            last = check_integer(self.lags[1], f"The last lag of {self!r}", first, MAX_LAG)
+            weights = 1.0 * (np.arange(last + 1) >= first)
+        elif tuple(self.lags) != (0, 0):
+            raise ValueError("Give either lags or weights, not both.")
+        else:
+            weights = np.array(self.weights, dtype=float, ndmin=1)
+            if weights.ndim > 1 or not (np.isfinite(weights).all() and weights.any()):
+                raise ValueError(f"weights must be finite, and not all zero; got {self.weights!r}.")
+        total = weights.sum()
+        return weights / total if abs(total) > 1e-9 * np.abs(weights).sum() else weights
+
+    def _lags(self, longest: int) -> tuple[int, int]:
+        weights = self._lag_weights()
+        return int(np.flatnonzero(weights)[0]), len(weights) - 1
+
+    def _window(self, exposure: Exposure) -> tuple[int, int]:
+        n_lags = exposure.columns.n_lags
+        if self.weights is not None and len(self._lag_weights()) > n_lags:
+            raise ValueError(
+                f"weights must be at most {n_lags} numbers, one for each lag of {exposure.name!r} "
+                f"up to max_lag; got {len(self._lag_weights())}."
+            )
+        return super()._window(exposure)
+
+    def _identity(self, rows: Rows) -> Hashable:
+        return super()._identity(rows), self.weights
+
+    def _form(self, exposure: Exposure, sample: Sample) -> Form:
+        last = exposure.columns.max_lag
+        weights = np.pad(self._lag_weights(), (0, last - self._window(exposure)[1]))
+        everywhere = exposure.window(sample.rows.everything).lags(0, last) @ weights
+        average = sample.rows.take(everywhere)
+        if np.ptp(average) <= 1e-12 * np.abs(exposure.quantiles).max():
+            raise ValueError(f"The average of {exposure.name!r} is constant. Choose other lags.")
+        if self.basis is None:
+            n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", 4, MAX_BASIS)
+            curve: Basis = SplineBasis.learn(average, sample.weight, n_basis, "linear")
+        else:
+            fitted = learn_chosen(self.basis, everywhere, f"basis of {self!r}")
+            curve = UnpenalizedBasis.learn(fitted, average, sample.weight)
+        return AverageForm(0, last, weights, curve)
+
+
+@record("average_form")
+@dataclass
+class AverageForm(SingleIndexForm):
+    """``lag_weights`` span the exposure's whole window."""
+
+    lag_weights: Array
+    spline: Any
+
+    symbols: ClassVar[tuple[str, ...]] = ("f",)
+    title: ClassVar[str] = "GAM of a fixed average"
+
+    def features(self, window: Window) -> Array:
+        return window.lags(self.first, self.last) @ self.lag_weights
+
+    def window_means(self, window: Window) -> Array:
+        return np.array([-np.inf, np.inf])  # the range of the average itself says more
+
+    def design(self, features: Array) -> Array:
+        return self.spline.design(features)
+
+    def blocks(self, features: Array) -> list[Block]:
+        return [replace(self.spline.blocks(features)[0], role="exposure")]
+
+    def effect(self, features: Array, coef: Array) -> Array:
+        return self.spline.effect(features, coef)
+
+    def curve_matrix(self, values: Array) -> Array:
+        return self.design(values * self.lag_weights.sum())
+
+    def ace_scale(self) -> float:
+        return 1 / float(np.linalg.norm(self.lag_weights))
+
+    def weights(self, lags: Array, coef: Array, anchor: Array) -> Linearization:
+        steps = np.minimum(lags.astype(int), self.last)
+        return Linearization.of(self.ace_scale() * self.lag_weights[steps])
+
+    def cumulative(self, features: Array, coef: Array) -> Array:
+        return features
+
+    def curve(self, cumulative: Array, coef: Array, anchor: Array) -> Linearization:
+        return self.linearize(cumulative, coef)

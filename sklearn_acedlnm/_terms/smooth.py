@@ -1,0 +1,101 @@
+"""`Smooth`: a curve of one covariate."""
+
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._frame.limits import MAX_BASIS, check_integer
+from .._frame.rows import Numbers, Rows, following
+from .._state import public
+from .base import Sample
+from .basis import Basis
+from .covariate import Covariate
+from .spline import SplineBasis, UnpenalizedBasis, learn_chosen
+
+_TIME_NAMES = ("time", "date", "year")
+
+
+@public
+@dataclass(frozen=True, repr=False)
+class Smooth(Covariate):
+    """A smooth curve: a cubic B-spline on even knots. On dates, a trend.
+
+    Parameters
+    ----------
+    column : column name
+        Numbers or dates.
+    n_basis : int, default=10
+        The number of basis functions, which limits how wiggly the curve can be.
+    penalized : bool, default=True
+        Whether to choose the smoothness from the data. If False, all ``n_basis - 1`` degrees
+        of freedom are used.
+    extrapolate : {"auto", "level", "linear"}, default="auto"
+        What the curve does outside its training range. "auto" keeps a smooth of time level and
+        lets any other go on linearly. Time is a column of dates, a column named time, date or
+        year, or numbers that advance evenly along the exposure series.
+    by : column name, default=None
+        Fit one curve for each level of this column, such as each site. The levels get a
+        `Factor` too, unless a term gives them intercepts already.
+    basis : one of `bases`, default=None
+        An unpenalized basis, such as ``NaturalSpline(df=98)``, in place of ``n_basis``. Its
+        default knots and bounds come from all rows of X, as in R.
+
+    Examples
+    --------
+    >>> from sklearn_acedlnm import Smooth
+    >>> Smooth("date", n_basis=100)
+    Smooth('date', n_basis=100)
+    """
+
+    column: Hashable
+    n_basis: int = 10
+    penalized: bool = True
+    extrapolate: str = "auto"
+    _: KW_ONLY
+    by: Any = None
+    basis: Any = None
+
+    def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
+        (variable,) = inputs
+        values, outside = variable.read(sample.rows), self.extrapolate
+        if outside not in ("auto", "level", "linear"):
+            raise ValueError(f'extrapolate of {self!r} must be "auto", "level" or "linear".')
+        if outside == "auto":
+            outside = "level" if _is_time(variable, sample.rows) else "linear"
+        if self.basis is not None:
+            return self._chosen(variable, sample, offered, outside)
+        n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", 4, MAX_BASIS)
+        spline = SplineBasis.learn(values, sample.weight, n_basis, outside)
+        return spline if self.penalized else replace(spline, penalties=spline.penalties[:0])
+
+    def _chosen(self, variable: Numbers, sample: Sample, offered: Rows, outside: str) -> Basis:
+        placed = [getattr(self.basis, name, None) for name in ("knots", "bounds", "breaks")]
+        if variable.is_date and any(each is not None for each in placed):
+            raise ValueError(
+                f"{self!r} places knots by number on a column of dates. Use df= or percentiles=, "
+                "or a column of day numbers."
+            )
+        fitted = learn_chosen(self.basis, variable.read(offered), f"The basis of {self!r}")
+        values = variable.read(sample.rows)
+        basis = UnpenalizedBasis.learn(fitted, values, sample.weight)
+        if outside == "level":
+            return replace(basis, low=float(values.min()), high=float(values.max()))
+        return basis
+
+
+def _is_time(variable: Numbers, rows: Rows) -> bool:
+    """Say whether a column is dates, is named as a time, or advances evenly along the series."""
+    if variable.is_date or variable.name.lower() in _TIME_NAMES:
+        return True
+    if not rows.lagged:
+        return False
+    values, later = variable.read(rows), following(rows.keys)
+    earlier = np.flatnonzero(later >= 0)[:2000]
+    advance = values[later[earlier]] - values[earlier]
+    if len(advance) < 5:
+        return False
+    usual = np.median(advance)
+    steady = np.mean(np.abs(advance - usual) <= 0.01 * usual) > 0.5
+    return bool(usual > 0 and steady and np.mean(advance < 0) < 0.5 and np.ptp(values) > 12 * usual)
