@@ -31,7 +31,9 @@ def automatic_terms(
     """Return a slow trend, the cycles and a latent process, but for those that are ``listed``.
 
     The trend is kept slow, because the process takes what is faster: beside a flexible trend the
-    two compete, and rho can run to one. With `Strata`, the groups share the other terms.
+    two compete, and rho can run to one. Whatever follows the seasons has no penalty on its slowest
+    waves, since what a penalty takes from the season goes to a seasonal exposure. With `Strata`,
+    the groups share the other terms.
     """
     variable, stratified = (
         Numbers.of(rows, time, "time"),
@@ -59,22 +61,30 @@ def automatic_terms(
         years = float((series.max() - series.min()).median()) / DAY / YEAR
         repeats, covered = _repeats(days / YEAR, codes, min(24, round(YEAR / step)))
         seasonal = repeats >= REPEATS and step < YEAR / 3
-        # With no season beside it, the trend must follow the seasons itself.
-        size = 3 + years / 2 if seasonal or step >= YEAR / 3 else 4 + 6 * years
-        trend = Smooth(time, int(np.clip(round(size), 4, max(n_steps // 5, 4))), by=by)
+        slow = seasonal or step >= YEAR / 3  # or else the trend must follow the seasons itself
+        size = np.clip(round(3 + years / 2 if slow else 3 + 5 * years), 4, max(n_steps // 5, 4))
+        trend = Smooth(time, int(size), penalized=bool(slow), by=by)
         if seasonal and not _has_cycle(others, rows, days / YEAR):
             # Months differ in length, which takes a knot for each. A part of the year gets as
             # many knots as a whole one.
             knots = round(12 / grid.step) + 1 if grid.clock == "month" else SEASON_KNOTS / covered
-            terms.append(Cyclic(time, "year", int(np.clip(round(knots), 4, 30)), by=by))
+            n_basis, harmonics = int(np.clip(round(knots), 4, 30)), _harmonics(covered)
+            terms.append(Cyclic(time, "year", n_basis, harmonics=harmonics, by=by))
         if step <= 0.25 and years * YEAR >= 2 and not _has_cycle(others, rows, days):
-            terms.append(Cyclic(time, "day", min(SEASON_KNOTS, round(1 / step) + 1), by=by))
+            n_basis = min(SEASON_KNOTS, round(1 / step) + 1)
+            harmonics = _harmonics(_repeats(days, codes, min(24, round(1 / step)))[1])
+            terms.append(Cyclic(time, "day", n_basis, harmonics=harmonics, by=by))
         weekly = step < 7 and years * YEAR >= 21 and len(np.unique(days // 1 % 7)) > 1
         if weekly and not _has_cycle(others, rows, days // 1 / 7):
             terms.append(Factor(time, calendar="weekday", by=by))
     if not (stratified or any(isinstance(term, Autoregressive) for term in listed)):
         terms.append(Autoregressive(time, group))
     return [trend] * (not trends) + terms
+
+
+def _harmonics(covered: float) -> int:
+    """Return how many waves go unpenalized: as many as the covered part of a cycle can tell."""
+    return 2 if covered >= 0.5 else 1 if covered >= 0.15 else 0
 
 
 def _repeats(cycles: Array, codes: Array, n_parts: int) -> tuple[float, float]:

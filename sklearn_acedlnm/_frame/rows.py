@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .._state import record
 from .._typing import Array
@@ -170,8 +171,10 @@ class Levels:
                 column = rows.table.column(rows.table.resolve(self.name, "The fitted model"))
                 return as_labels(column, self.name)
             seconds = self.dates.read(rows.everything)
-            values = np.asarray(getattr(to_dates(np.nan_to_num(seconds)), str(self.unit)))
-            present, codes = np.unique(values, return_inverse=True)
+            times, instants = pd.factorize(np.nan_to_num(seconds))
+            part = "day_of_week" if self.unit == "weekday" else str(self.unit)
+            present, codes = np.unique(getattr(to_dates(instants), part), return_inverse=True)
+            codes = codes[times]
             names = [_WEEKDAYS[day] for day in present] if self.unit == "weekday" else None
             return Labels(np.where(np.isnan(seconds), MISSING, codes), names or present.tolist())
 

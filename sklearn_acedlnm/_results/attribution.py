@@ -50,8 +50,8 @@ def attributable(
         The counterfactual exposure. With "minimum", or the output of `minimum_risk`, the interval
         includes the uncertainty of that minimum.
     within : (float, float), default=None
-        Set only the days whose exposure is at least the first and below the second to the
-        reference; None is no limit, and "minimum" the reference. Backward, cold and heat add up
+        Set only the days whose exposure lies in this range, both ends included, to the
+        reference. None is no limit, and "minimum" the reference. Backward, cold and heat add up
         to nearly the whole, not exactly.
     {level}
     direction : {"backward", "forward"}, default="backward"
@@ -180,7 +180,7 @@ def _histories(
 
     def forward(part: Rows, reference: float) -> tuple[Window, Window]:
         values = exposure.observed(part)[:, 0]
-        replaced = np.where((values >= low) & (values < high), reference, values)
+        replaced = np.where((values >= low) & (values <= high), reference, values)
         return exposure.histories(values), exposure.histories(replaced)
 
     def backward(part: Rows, reference: float) -> tuple[Window, Window]:

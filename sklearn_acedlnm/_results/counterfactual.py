@@ -10,7 +10,7 @@ from .._typing import Array
 
 
 class Replacement:
-    """Sets the steps whose exposure is at least ``low`` and below ``high`` to a reference.
+    """Sets the steps whose exposure lies from ``low`` to ``high`` to a reference.
 
     The spline is linear in the series, so each window changes by ``reference`` times the window
     of the replaced steps' indicator, less that of their values.
@@ -18,7 +18,7 @@ class Replacement:
 
     def __init__(self, exposure: Exposure, rows: Rows, low: float, high: float) -> None:
         self.observed = whole = exposure.window(rows.everything)
-        replaced = (whole.values >= low) & (whole.values < high)
+        replaced = (whole.values >= low) & (whole.values <= high)
         self.indicator = Window(exposure.columns, replaced.astype(float))
         self.removed = Window(exposure.columns, np.where(replaced, whole.values, 0.0))
         if whole.spline is not None:

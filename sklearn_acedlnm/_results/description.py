@@ -136,6 +136,7 @@ def _covariate(request: Any, term: Any) -> str:
             else f"{request.period}{unit}"
         )
         kind = f"a penalized cyclic spline with a period of {period} and {request.n_basis} knots"
+        kind += f", its first {request.harmonics} harmonics unpenalized" * bool(request.harmonics)
     elif isinstance(request, Linear | Factor | RandomEffect):
         kinds = {Linear: "a linear term", Factor: "a factor", RandomEffect: "a random intercept"}
         kind = kinds[type(request)]

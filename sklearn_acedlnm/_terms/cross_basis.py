@@ -121,7 +121,10 @@ class CrossBasisForm(Form):
     centre: Array
 
     symbols: ClassVar[tuple[str, ...]] = ("psi",)
-    title: ClassVar[str] = "DRF-DLNM"
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return "DRF-DLNM" if len(self.penalties) else "Distributed lag non-linear model"
 
     def curve_matrix(self, values: Array) -> Array:
         return self.margin.design(values)

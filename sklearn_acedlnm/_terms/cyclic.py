@@ -3,7 +3,7 @@
 import datetime as dt
 import numbers
 from collections.abc import Hashable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from .._frame.limits import MAX_BASIS, check_integer
 from .._frame.rows import Rows
 from .._frame.times import DAY
+from .._splines.basis import diagonalize, orthogonal_complement, roughness_matrix
 from .._state import public
 from .base import Sample
 from .basis import Basis
@@ -34,6 +35,9 @@ class Cyclic(Covariate):
         The length of one cycle: 12 for months 1 to 12. On dates, a number counts days.
     n_basis : int, default=10
         The number of even knots over one period, both ends included.
+    harmonics : int, default=0
+        How many of the slowest waves go unpenalized. A penalty shrinks a season, and an exposure
+        that follows the season is then credited with the rest; one or two prevent that.
     by : column name, default=None
         Fit one curve for each level of this column, such as each site. The levels get a
         `Factor` too, unless a term gives them intercepts already.
@@ -49,6 +53,7 @@ class Cyclic(Covariate):
     period: Any
     n_basis: int = 10
     _: KW_ONLY
+    harmonics: int = 0
     by: Any = None
 
     def _identity(self, rows: Rows) -> Hashable:
@@ -73,4 +78,13 @@ class Cyclic(Covariate):
     def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
         n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", 4, MAX_BASIS)
         values, period = inputs[0].read(sample.rows), self._length(inputs[0].is_date)
-        return SplineBasis.learn(values, sample.weight, n_basis, "periodic", period)
+        harmonics = check_integer(self.harmonics, f"harmonics of {self!r}", 0)
+        spline = SplineBasis.learn(values, sample.weight, n_basis, "periodic", period)
+        if not harmonics:
+            return spline
+        # Apart from the constant, the penalty's eigenvectors are waves, the slowest first.
+        waves = np.eye(n_basis - 1)[np.arange(n_basis + 2) % (n_basis - 1)]
+        waves = waves @ orthogonal_complement(np.ones(n_basis - 1))
+        basis, penalty = diagonalize(waves, roughness_matrix(n_basis + 2), 2 * harmonics)
+        mean = np.average(replace(spline, basis=basis).design(values), 0, sample.weight)
+        return replace(spline, basis=basis - mean, penalties=penalty[None][: int(penalty.any())])
