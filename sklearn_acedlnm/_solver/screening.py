@@ -18,17 +18,21 @@ from .._terms.blocks import CurveBlock
 from .._typing import Array
 from .inner import NumericalFailure
 from .likelihood import Point
+from .outer import Box
 from .problem import LagTerm, Problem, Start
 from .single_index import Estimate, SingleIndexModel, padded
-from .starts import matched_filter, rows_of, starting_weights
+from .starts import matched_filter, rows_by_term, starting_weights
 from .working import WorkingModel
 
 N_SMOOTH_INTEGRALS = 8
 SMALLEST_SHARE = 0.02  # of a direction's information; less is not worth a column of G
+COMPETING_LAML = 20.0  # a mode further below the best does not call for more starts
+HOP_LENGTH = 0.6
 SEED = [0, 1]  # fixed, so that a default fit does not depend on random_state
 OUTLIER_ROUGHNESS = 3.0  # how far below moderate log lambdas a start at an outlier begins
 SAME_COSINE = 0.98  # weights as alike as this belong to one mode
 SAME_LAML = 0.3  # unless one is higher by more than this
+NEAR_GAIN = 3.0  # beyond this, the predicted gain says little about where an ascent ends
 SAME_PATH_COSINE, SAME_LOG_LAMBDA = 0.995, 0.7  # how near two ascents must pass to be one
 
 
@@ -75,14 +79,14 @@ class TermScreen:
 
     model: SingleIndexModel
 
-    def __init__(self, problem: Problem, term: LagTerm, base: Start) -> None:
+    def __init__(self, problem: Problem, term: LagTerm, rows: Array, base: Start) -> None:
         self.problem, self.term, self.lag = problem, term, problem.lag_block(term)
         (number,) = term.curves
         curve, coef = problem.blocks[number], base.expansion.point.coef
         assert isinstance(curve, CurveBlock)
         self.curve, self.runs = curve, (problem.slices[term.lag], problem.slices[number])
         self.own = np.searchsorted(problem.owners, [term.lag] * len(self.lag.penalties) + [number])
-        self.rows = rows_of(self.lag, len(problem.likelihood.outcome.y))
+        self.rows = rows
         self.counts = problem.likelihood.outcome.weight[self.rows]
         self.integrals = padded(self.lag.integrals(self.rows))
         self.current = coef[self.runs[0]], base.parameters[self.own]
@@ -90,7 +94,7 @@ class TermScreen:
         self.effect = evaluate_curves(position[None], (curve.basis @ coef[self.runs[1]])[None])[0]
         self.maxima: list[Estimate] = []
         self.iterates: list[Estimate] = []
-        self.visited = np.zeros((0, self.lag.size + len(self.own)))
+        self.visited = np.zeros((0, self.lag.size))  # the weights of those iterates
 
     def landmarks(self) -> Array:
         """Return the columns on which the Nystrom approximation is exact."""
@@ -110,37 +114,40 @@ class TermScreen:
 
     def set_likelihood(self, score: Array, weight: Array, factor: Array) -> None:
         """Make the model from the score at the current fit, W and G."""
-        lag, curve, box = self.lag, self.curve, self.problem.box
         linear = score + weight * self.effect - factor @ (self.effect @ factor)
-        penalties = np.zeros((len(self.own), lag.size + curve.size))
-        penalties[:-1, : lag.size], penalties[-1:, lag.size :] = lag.penalties, curve.penalties
+        columns = padded(np.column_stack([linear, factor]))
         ridge = np.concatenate([self.problem.criterion.ridge[run] for run in self.runs])
+        box = Box(self.problem.box.lower[self.own], self.problem.box.upper[self.own])
+        self.model = SingleIndexModel(self.curve, self.integrals, weight, columns, ridge, box)
         self.squared_residuals = score**2 / np.maximum(weight * self.counts, 1e-300)
-        self.model = SingleIndexModel(
-            self.integrals, lag.origin, curve.basis, weight,
-            padded(np.column_stack([linear, factor])), penalties, ridge,
-            (box.lower[self.own], box.upper[self.own]),
-        )  # fmt: skip
 
     def follow(self, weights: Array, log_lambda: Array | None = None) -> list[Estimate]:
-        """Ascend to a maximum, or until an earlier ascent's path is joined; return the path."""
-        path, k, joined = [], len(weights), False
+        """Ascend to a maximum, unless it is bound for a known one; return the path."""
+        path, known = [], False
         with suppress(NumericalFailure):
             for estimate in self.model.ascend(weights, log_lambda):
                 path.append(estimate)
-                alike = self.visited[
-                    np.abs(self.visited[:, :k] @ estimate.weights) > SAME_PATH_COSINE
-                ]
-                distances = np.abs(alike[:, k:] - estimate.log_lambda).max(axis=1)
-                joined = bool((distances < SAME_LOG_LAMBDA).any())
-                if joined:
+                if known := self._is_bound_for_known_maximum(estimate):
                     break
-        points = [np.concatenate([each.weights, each.log_lambda]) for each in path]
         self.iterates += path
-        self.visited = np.vstack([self.visited, *points])
-        if path and not joined:
+        self.visited = np.vstack([self.visited, *(each.weights for each in path)])
+        if path and not known:
             self.maxima.append(max(path, key=lambda estimate: estimate.value))
         return path
+
+    def _is_bound_for_known_maximum(self, estimate: Estimate) -> bool:
+        """Say whether an earlier ascent passed here, or ended nearby and no lower."""
+        for number in np.flatnonzero(np.abs(self.visited @ estimate.weights) > SAME_PATH_COSINE):
+            if (
+                np.abs(self.iterates[number].log_lambda - estimate.log_lambda).max()
+                < SAME_LOG_LAMBDA
+            ):
+                return True
+        return estimate.gain < NEAR_GAIN and any(
+            estimate.value + estimate.gain < maximum.value + SAME_LAML
+            and abs(estimate.weights @ maximum.weights) > SAME_COSINE
+            for maximum in self.maxima
+        )
 
     def follow_starts(self, first: int, stop: int) -> None:
         """Follow these of the `starting_weights`."""
@@ -149,7 +156,22 @@ class TermScreen:
         for weights in islice(starts, first, stop):
             self.follow(weights)
 
-    def outlier_mode(self) -> float:
+    def has_many_modes(self) -> bool:
+        """Say whether modes compete, or the best rests on a few extreme rows, as near ones will."""
+        modes = self.modes()
+        if len(modes) > 1 and modes[1].value > modes[0].value - COMPETING_LAML:
+            return True
+        return bool(modes) and self.model.share_of_extremes(modes[0]) > 0.5
+
+    def hop(self, n_hops: int) -> None:
+        """Follow perturbations of the best mode: basin hopping (Wales and Doye, 1997)."""
+        rng, size = np.random.default_rng(SEED), self.lag.size
+        for _ in range(n_hops):
+            best, turn = self.modes()[0], rng.normal(size=size) / np.sqrt(1.0 + np.arange(size))
+            weights = best.weights + HOP_LENGTH * turn / np.linalg.norm(turn)
+            self.follow(weights / np.linalg.norm(weights), best.log_lambda)
+
+    def outlier_mode(self, enough: float) -> float:
         """Return the LAML that rough weights reach by singling out the worst outlier, if any."""
         row, value = int(self.squared_residuals.argmax()), -np.inf
         if self.squared_residuals[row] > outlier_limit(len(self.rows)):
@@ -158,6 +180,8 @@ class TermScreen:
             with suppress(NumericalFailure):
                 for estimate in self.model.ascend(weights, roughness=OUTLIER_ROUGHNESS):
                     value = max(value, estimate.value)
+                    if value > enough:
+                        break
         return value
 
     def best_start(self) -> Estimate:
@@ -186,17 +210,16 @@ class TermScreen:
 def screens_at(problem: Problem, terms: list[LagTerm], base: Start) -> list[TermScreen]:
     """Return the working models of ``terms``, which share no rows, around the fit ``base``."""
     likelihood, expansion, point = problem.likelihood, base.expansion, base.expansion.point
-    screens = [TermScreen(problem, term, base) for term in terms]
-    precision, free = problem.criterion.precision(base.parameters), np.ones(likelihood.size)
+    screens = [TermScreen(problem, term, rows, base) for term, rows in rows_by_term(problem, terms)]
+    precision, held = problem.criterion.precision(base.parameters), np.zeros(likelihood.size, bool)
     for screen in screens:
-        free[screen.runs[0]] = free[screen.runs[1]] = 0.0
-    holding = 1e7 * (1 - free) * (expansion.information.full_diagonal() + 1.0)
-    system = problem.finder.gauss_newton_system(expansion, precision + holding)
+        held[screen.runs[0]] = held[screen.runs[1]] = True
+    system = problem.finder.held_system(expansion, precision, held)
     others = WorkingModel(likelihood, point, system, 1.0)
 
     # The score as it would be with the other terms at their optimum.
-    weight, gradient = others.weight, free * (expansion.gradient - precision * point.coef)
-    score = others.score - weight * others.sensitivity(np.arange(len(free)), gradient)
+    weight, gradient = others.weight, ~held * (expansion.gradient - precision * point.coef)
+    score = others.score - weight * others.sensitivity(np.arange(len(held)), gradient)
     # A quadratic promises too much for an outlier: allow it little more than its deviance.
     allowed = likelihood.outcome.weight * (scaled_deviance(problem, point) + 2.0)
     capped = np.maximum(weight, others.score**2 / np.maximum(allowed, 1e-300))
@@ -223,7 +246,8 @@ def start_at(
         coef[screen.runs[0]], coef[screen.runs[1]] = estimate.weights, estimate.curve
         parameters[screen.own] = estimate.log_lambda
         change[screen.rows] = screen.model.values(estimate) - screen.effect
-    coef[problem.slices[0]] -= np.average(change, weights=problem.likelihood.outcome.weight)
+    if not problem.has_strata:
+        coef[problem.slices[0]] -= np.average(change, weights=problem.likelihood.outcome.weight)
     expansion = problem.expand_at(coef, parameters, point)
     precision = problem.criterion.precision(parameters)
     return Start(problem.finder.held_step(expansion, precision), parameters)

@@ -19,6 +19,7 @@ from .laml import Evaluation
 from .outer import Ascent
 from .problem import LagTerm, Problem, Start
 from .screening import (
+    NEAR_GAIN,
     SAME_COSINE,
     SAME_LAML,
     SAME_LOG_LAMBDA,
@@ -33,14 +34,14 @@ from .single_index import Estimate
 from .starts import Starts
 
 N_FIRST_STARTS = 4  # enough if they agree on weights that the data pin down
-N_SCREENED_STARTS = 14
+N_SCREENED_STARTS = 10
+N_MORE_STARTS, N_HOPS = 2, 6  # where there are many modes
 N_UNSCREENED_STARTS = 6
 MAX_SCREENED_ROWS = 300_000  # beyond this, the working models would set the peak memory
 MAX_ROUNDS = 4
 MAX_WARM_STARTS = 3  # in one round, for one lag term or one set of levels
 WARM_START_MARGIN = 2.0  # drop a warm start whose LAML is this far below the best
 IDENTIFIED_VARIANCE = 0.02  # the posterior variance of pinned weights, integrated over lags
-NEAR_GAIN = 3.0  # beyond this, the predicted gain says little about where an ascent ends
 SCREEN_GAIN = 0.1  # an ascent with a smaller predicted gain is near enough to rank
 RIVAL_LAML = 6.0  # a mode further below the best has no posterior weight to speak of
 OUTLIER_LAML = 1.0  # report a mode at an outlier if it is higher than the best by this
@@ -122,7 +123,9 @@ class Search:
         """Say whether each term is one curve of one index, under the criterion of the screen."""
         problem = self.problem
         small = len(problem.likelihood.outcome.y) <= MAX_SCREENED_ROWS
-        single = all(len(term.curves) == 1 for term in terms)
+        curves = [problem.blocks[curve] for term in terms for curve in term.curves]
+        plain = all(getattr(curve, "multiplier", None) is None for curve in curves)
+        single = plain and len(curves) == len(terms)
         return small and single and problem.criterion.poles is None
 
     def _first_start(self, groups: list[list[LagTerm]]) -> Start:
@@ -135,10 +138,10 @@ class Search:
         for terms in groups:
             screens, gain = screens_at(problem, terms, start), 0.0
             for screen in screens:
-                path = screen.follow(*screen.current)
                 screen.follow_starts(0, N_FIRST_STARTS)
                 self.modes[screen.term.lag] = modes = screen.modes()
-                gain += modes[0].value - path[0].value if path else 0.0
+                if modes and len(groups) > 1:
+                    gain += modes[0].value - next(screen.model.ascend(*screen.current)).value
             found.append((gain, terms, screens))
         for number, (_, terms, screens) in enumerate(sorted(found, key=lambda each: -each[0])):
             if number:
@@ -174,7 +177,10 @@ class Search:
             lag, current = screen.term.lag, self._refresh(screen)
             if more_starts:
                 screen.follow_starts(N_FIRST_STARTS, N_SCREENED_STARTS)
-            self.outlier_modes[lag] = value + screen.outlier_mode() - current
+                if screen.has_many_modes():
+                    screen.follow_starts(N_SCREENED_STARTS, N_SCREENED_STARTS + N_MORE_STARTS)
+                    screen.hop(N_HOPS)
+            self.outlier_modes[lag] = value + screen.outlier_mode(current + RIVAL_LAML) - current
             self.modes[lag], self.untried[lag] = screen.modes(), []
             for rank, mode in enumerate(self.modes[lag]):
                 gain, cosine = mode.value - current, abs(mode.weights @ screen.current[0])

@@ -5,27 +5,33 @@ out at each step (Golub and Pereyra, 1973, SIAM J. Numer. Anal. 10, 413-432), an
 one Fellner-Schall update (Wood and Fasiolo, 2017, Biometrics 73, 1071-1081).
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from numpy.polynomial.polynomial import polyval
+from scipy.linalg import blas, lapack
 
-from .._splines.cubic import evaluate_curves
+from .._splines.cubic import cubic_matrix
+from .._terms.blocks import CurveBlock
 from .._typing import Array
 from . import single_index_kernels as kernels
 from .inner import NumericalFailure
+from .outer import Box
 from .problem import START_DF, log_lambda_for
 from .spheres import MAX_TURN, SPHERE_RIDGE
 
 MAX_STEPS = 40
+SMALL_GAIN = 0.05
 WARM_DECREMENT = 1.0  # until the Newton decrement is below this, no lambda of a new start may rise
 MAX_LOG_LAMBDA_STEP = 2.5
-SMALL_GAIN = 0.03
-NEGLIGIBLE_INFORMATION = 0.01  # beside the penalty, in one coordinate of w
+MAX_STRETCH = 8.0  # of updates that keep their direction
+NEGLIGIBLE_DF = 0.02
+NEGLIGIBLE_INFORMATION = 0.05  # beside the penalty, in one coordinate of w
 _EXACTNESS = (1.0, 0.7, 0.0)  # shares of the second-order part, as in `ModeFinder`
+_HANKEL = np.add.outer(np.arange(4), np.arange(4))
 
 
 class Estimate(NamedTuple):
@@ -35,17 +41,19 @@ class Estimate(NamedTuple):
     curve: Array
     log_lambda: Array
     value: float
-    variance: float  # of w, integrated over lags
+    gain: float  # what the next step promises
 
 
 class _Profile(NamedTuple):
     """The least squares problem of f, at given weights."""
 
     weights: Array
-    position: Array
+    piece: Array
+    distance: Array
+    moments: Array
     information: Array
     score: Array
-    nuisance: Array  # G'B
+    nuisance: Array  # G' times the design of f
 
 
 def padded(matrix: Array) -> Array:
@@ -55,191 +63,221 @@ def padded(matrix: Array) -> Array:
     return wide
 
 
-def _cholesky(matrix: Array) -> Array | None:
-    factor, failed = lapack.dpotrf(matrix, lower=1)
-    return None if failed or not np.isfinite(factor[-1, -1]) else factor
+@cache
+def _to_powers(n_splines: int) -> Array:
+    """Return the map from B-spline coefficients to those of the powers in each piece."""
+    inside = np.linspace(0.0, 1.0, 4)
+    pieces = [(0, -inside)] + [(knot, inside) for knot in range(n_splines - 2)]
+    return np.vstack(
+        [
+            np.linalg.solve(np.vander(u, increasing=True), cubic_matrix(knot + u, n_splines - 3))
+            for knot, u in pieces
+        ]
+    )
 
 
-@dataclass
+def _tangent_factor(lower: Array, diagonal: Array, normal: Array) -> Array | None:
+    """Factor a matrix on the tangent space, with an eigenvalue of one along ``normal``."""
+    matrix = np.array(lower, order="F")
+    matrix.T.reshape(-1)[:: len(matrix) + 1] += diagonal
+    image = blas.dsymv(1.0, matrix, normal, lower=1)
+    image -= 0.5 * (normal @ image + 1.0) * normal
+    matrix = blas.dsyr2(-1.0, image, normal, lower=1, a=matrix, overwrite_a=1)
+    factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
+    return None if failed or not math.isfinite(factor[-1, -1]) else factor
+
+
 class SingleIndexModel:
     """The log-likelihood b'F - F'(W - GG')F / 2 of the term's values F = f(D a).
 
-    ``columns`` holds b and then G. ``penalties`` has a row for each lambda, that of f last, over
-    the coefficients of w and then f. ``bounds`` are the limits of each log lambda.
+    ``integrals`` is D and ``columns`` holds b and then G, both `padded`. The coefficients are
+    those of w and then of f, and so are the log lambdas, whose limits are in ``box``.
     """
 
-    integrals: Array
-    origin: float
-    basis: Array
-    weight: Array
-    columns: Array
-    penalties: Array
-    ridge: Array
-    bounds: tuple[Array, Array]
-    n_passes: int = 0
+    def __init__(
+        self,
+        curve: CurveBlock,
+        integrals: Array,
+        weight: Array,
+        columns: Array,
+        ridge: Array,
+        box: Box,
+    ) -> None:
+        lag, k = curve.lag, curve.lag.size
+        self.integrals, self.weight, self.columns = integrals, weight, columns
+        self.n_lag, self.origin, self.ridge, self.box = k, lag.origin, ridge, box
+        self.basis = _to_powers(len(curve.basis)) @ curve.basis
+        self.penalties = np.zeros((len(lag.penalties) + 1, len(ridge)))
+        self.penalties[:-1, :k], self.penalties[-1:, k:] = lag.penalties, curve.penalties
+        self.ranks = (self.penalties > 0).sum(axis=1)
+        self.sphere = 1.0 * (np.arange(len(ridge)) < k)
+        self.mean_squares = np.einsum("t,tj,tj->j", weight, integrals, integrals)[:k] / weight.sum()
 
-    @cached_property
-    def n_lag(self) -> int:
-        return len(self.ridge) - self.basis.shape[1]
-
-    @cached_property
-    def mean_squares(self) -> Array:
-        return (self.weight @ self.integrals**2)[: self.n_lag] / self.weight.sum()
+    def _precision(self, log_lambda: Array) -> Array:
+        return np.exp(log_lambda) @ self.penalties + self.ridge
 
     def _profile(self, weights: Array) -> _Profile:
-        n_raw, position = len(self.basis), np.empty(len(self.weight))
-        gram, cross = np.zeros((n_raw, n_raw)), np.zeros((n_raw, self.columns.shape[1]))
+        n_rows, n_powers = len(self.weight), len(self.basis)
+        piece, distance = np.empty(n_rows, np.int32), np.empty(n_rows)
+        moments, cross = np.zeros((n_powers // 4, 8)), np.zeros((n_powers, self.columns.shape[1]))
         kernels.curve_sums(
             self.integrals, padded(weights), self.origin, self.weight, self.columns,
-            position, gram, cross,
+            piece, distance, moments, cross,
         )  # fmt: skip
-        cross = cross.T @ self.basis
-        information = self.basis.T @ gram @ self.basis - cross[1:].T @ cross[1:]
-        return _Profile(weights, position, information, cross[0], cross[1:])
+        moments, cross = moments.take(_HANKEL, axis=1), cross.T @ self.basis
+        weighted = (moments @ self.basis.reshape(len(moments), 4, -1)).reshape(n_powers, -1)
+        information = self.basis.T @ weighted - cross[1:].T @ cross[1:]
+        return _Profile(weights, piece, distance, moments, information, cross[0], cross[1:])
 
     def _fit_curve(self, profile: _Profile, precision: Array) -> tuple[Array, float]:
         """Return the coefficients of f, and the penalized log-likelihood."""
-        k = self.n_lag
-        _, curve, failed = lapack.dposv(profile.information + np.diag(precision[k:]), profile.score)
+        k, matrix = self.n_lag, profile.information.copy()
+        matrix.reshape(-1)[:: len(matrix) + 1] += precision[k:]
+        _, curve, failed = lapack.dposv(matrix.T, profile.score, overwrite_a=1)
         objective = 0.5 * (curve @ profile.score - precision[:k] @ profile.weights**2)
-        if failed or not np.isfinite(objective):
+        if failed or not math.isfinite(objective):
             raise NumericalFailure
         return curve, objective
 
+    def _lag_information(self, profile: _Profile, curve: Array) -> Array:
+        """Return roughly the diagonal of J'WJ in w."""
+        slope = (self.basis @ curve).reshape(-1, 4)[:, 1:] * (1.0, 2.0, 3.0)
+        total = np.einsum("pi,pij,pj->", slope, profile.moments[:, :3, :3], slope)
+        return total * self.mean_squares
+
     def _expand(self, profile: _Profile, curve: Array, precision: Array) -> tuple[Array, ...]:
-        """Return the gradient, J'PJ and the rest of the negative Hessian, in w and f."""
-        self.n_passes += 1
-        k, size, raw = self.n_lag, len(precision), self.basis @ curve
+        """Return the gradient, and the lower triangles of J'PJ and of the Hessian's other part."""
+        k, size = self.n_lag, len(precision)
         # Rough coordinates of w, in which the penalty swamps the data, get only a diagonal.
-        typical = self._lag_information(profile.position, raw)
-        m = min(-(-int((typical >= NEGLIGIBLE_INFORMATION * precision[:k]).sum()) // 4) * 4, k)
-        m = max(m, min(k, 4))
-        width = -(-m // 4) * 4
-        combination = np.concatenate([[1.0], profile.nuisance @ curve])
+        diagonal = self._lag_information(profile, curve)
+        n_informed = int(np.count_nonzero(diagonal >= NEGLIGIBLE_INFORMATION * precision[:k]))
+        width = 4 * max(-(-n_informed // 4), 1)
+        m, fitted = min(width, k), self.columns @ np.concatenate([[1.0], profile.nuisance @ curve])
         by_lag = np.zeros(self.integrals.shape[1])
-        dense = np.zeros((2 * width + len(combination), width))
-        cross = np.zeros((len(raw), 2 * width))
+        dense = np.zeros((2 * width + self.columns.shape[1], width))
+        cross = np.zeros((len(self.basis), 2 * width))
         kernels.lag_sums(
-            self.integrals, profile.position, raw, self.weight, self.columns, combination,
-            by_lag, dense, cross,
+            self.integrals, profile.piece, profile.distance, self.basis @ curve, self.weight,
+            self.columns, fitted, by_lag, dense, cross,
         )  # fmt: skip
         cross, nuisance = self.basis.T @ cross, dense[2 * width + 1 :, :m]
-        information, second = both = np.zeros((2, size, size))
-        information[:k, :k] = np.diag(typical)
+        information, second = np.zeros((size, size)), np.zeros((size, size))
+        information.reshape(-1)[: k * size : size + 1] = diagonal
         information[:m, :m] = dense[:m, :m] - nuisance.T @ nuisance
         information[k:, :m] = cross[:, :m] - profile.nuisance.T @ nuisance
         information[k:, k:] = profile.information
         second[:m, :m], second[k:, :m] = -dense[width : width + m, :m], -cross[:, width : width + m]
-        both = np.where(self._lower, both, both.transpose(0, 2, 1))
-        return np.concatenate([by_lag[:k], profile.score - profile.information @ curve]), *both
+        gradient = np.concatenate([by_lag[:k], profile.score - profile.information @ curve])
+        return gradient, information, second
 
-    @cached_property
-    def _lower(self) -> Array:
-        return np.tri(len(self.ridge), dtype=bool)
-
-    def _tangent_factor(self, matrix: Array, diagonal: Array, normal: Array) -> Array | None:
-        """Factor on the tangent space, with an eigenvalue of one along ``normal``."""
-        matrix = matrix + np.diag(diagonal)
-        image = matrix @ normal
-        update = np.outer(image - 0.5 * (normal @ image + 1.0) * normal, normal)
-        return _cholesky(matrix - update - update.T)
-
-    def _lag_information(self, position: Array, raw_curve: Array) -> Array:
-        """Return roughly the diagonal of J'WJ in w."""
-        slopes = np.diff(raw_curve).take(position.astype(int) + 1, mode="clip")
-        return self.mean_squares * (self.weight @ slopes**2)
-
-    def _moderate_smoothing(self, profile: _Profile) -> Array:
+    def _moderate_smoothing(self, profile: _Profile, roughness: float) -> Array:
         """Return log lambdas that leave a few degrees of freedom to f, and then to w."""
-        k, penalty = self.n_lag, self.penalties[-1, self.n_lag :]
+        k, penalty, box = self.n_lag, self.penalties[-1, self.n_lag :], self.box
         rough = penalty > 0
         line = profile.information[~rough]
         regression = line[:, rough] / (line[:, ~rough].diagonal() + self.ridge[k:][~rough])[:, None]
         information = profile.information[rough][:, rough] - line[:, rough].T @ regression
         scale = penalty[rough] ** -0.5
         ratios = lapack.dsyevd(information * np.outer(scale, scale), compute_v=0)[0]
-        log_lambda = np.clip(log_lambda_for(ratios, START_DF), *self.bounds)
+        log_lambda = np.clip(log_lambda_for(ratios, START_DF), box.lower, box.upper)
         if len(log_lambda) > 1:
-            curve = self._fit_curve(profile, np.exp(log_lambda) @ self.penalties + self.ridge)[0]
-            lags, penalty = (
-                self._lag_information(profile.position, self.basis @ curve),
-                self.penalties[0, :k],
-            )
-            log_lambda[0] = log_lambda_for(lags[penalty > 0] / penalty[penalty > 0], START_DF)
-        return np.clip(log_lambda, *self.bounds)
+            curve = self._fit_curve(profile, self._precision(log_lambda))[0]
+            diagonal, penalty = self._lag_information(profile, curve), self.penalties[0, :k]
+            log_lambda[0] = log_lambda_for(diagonal[penalty > 0] / penalty[penalty > 0], START_DF)
+        return np.clip(log_lambda - roughness, box.lower, box.upper)
+
+    def _update_smoothing(
+        self, log_lambda: Array, coef: Array, variances: Array, stretch: list[float], may_rise: bool
+    ) -> tuple[Array, float]:
+        """Return the next log lambdas, and the gain in LAML that they promise.
+
+        The updates crawl where LAML is flat, so a run in one direction takes ever longer steps.
+        ``stretch`` keeps that factor for each lambda, with the sign of its last update.
+        """
+        smoothing, updated, gain = np.exp(log_lambda), log_lambda.copy(), 0.0
+        df = np.maximum(self.ranks - smoothing * (self.penalties @ variances), 1e-8).tolist()
+        penalty = np.maximum(smoothing * (self.penalties @ coef**2), 1e-12).tolist()
+        for j, now in enumerate(log_lambda.tolist()):
+            step = math.log(df[j] / penalty[j])
+            if step > 0 and (df[j] < NEGLIGIBLE_DF or not may_rise):
+                stretch[j] = 0.0
+                continue
+            factor = min(2 * abs(stretch[j]), MAX_STRETCH) if step * stretch[j] > 0 else 1.0
+            stretch[j] = math.copysign(factor, step) * may_rise
+            step = math.copysign(min(factor * abs(step), MAX_LOG_LAMBDA_STEP), step)
+            updated[j] = min(max(now + step, self.box.lower[j]), self.box.upper[j])
+            gain += 0.5 * abs((df[j] - penalty[j]) * (updated[j] - now))
+        return updated, gain
+
+    def _newton_step(
+        self, gradient: Array, information: Array, second: Array, precision: Array, normal: Array
+    ) -> tuple[Array, float]:
+        """Return the step on the tangent space, and its decrement."""
+        multiplier = normal @ gradient
+        gradient = gradient - multiplier * normal
+        for share in _EXACTNESS:
+            added = precision + (share * multiplier + (1 - share) * SPHERE_RIDGE) * self.sphere
+            factor = _tangent_factor(information + share * second, added, normal)
+            if factor is not None:
+                step = lapack.dpotrs(factor, gradient, lower=1)[0]
+                return step, gradient @ step
+        raise NumericalFailure
 
     def values(self, estimate: Estimate) -> Array:
         """Return F."""
-        position = self.integrals @ padded(estimate.weights) + self.origin
-        return evaluate_curves(position[None], (self.basis @ estimate.curve)[None])[0]
+        profile, coef = self._profile(estimate.weights), self.basis @ estimate.curve
+        by_row = coef.reshape(-1, 4)[profile.piece].T
+        return polyval(profile.distance, by_row, tensor=False)
+
+    def share_of_extremes(self, estimate: Estimate) -> float:
+        """Return the share of the information on w that lies in the top 1% of the rows."""
+        profile = self._profile(estimate.weights)
+        slope = (self.basis @ estimate.curve).reshape(-1, 4)[:, 1:] * (1.0, 2.0, 3.0)
+        squares = polyval(profile.distance, slope[profile.piece].T, tensor=False) ** 2
+        extreme = squares > np.quantile(squares, 0.99)
+        return self.weight[extreme] @ squares[extreme] / (self.weight @ squares + 1e-300)
 
     def ascend(
         self, weights: Array, log_lambda: Array | None = None, roughness: float = 0.0
     ) -> Iterator[Estimate]:
-        """Yield each iterate, from these weights to a local maximum."""
-        k, profile = self.n_lag, self._profile(weights)
-        cold = log_lambda is None
+        """Yield each iterate, from these weights to a local maximum.
+
+        Without ``log_lambda``, the smoothing starts ``roughness`` below a moderate one.
+        """
+        k, profile, warm = self.n_lag, self._profile(weights), log_lambda is not None
         if log_lambda is None:
-            log_lambda = self._moderate_smoothing(profile) - roughness
-        sphere = np.arange(len(self.ridge)) < k
-        ranks = (self.penalties > 0).sum(axis=1)
-        precision = np.exp(log_lambda) @ self.penalties + self.ridge
+            log_lambda = self._moderate_smoothing(profile, roughness)
+        precision, stretch = self._precision(log_lambda), [0.0] * len(log_lambda)
         curve, objective = self._fit_curve(profile, precision)
-        last_change, boost = np.zeros(len(ranks)), np.ones(len(ranks))
         for _ in range(MAX_STEPS):
             gradient, information, second = self._expand(profile, curve, precision)
             coef = np.concatenate([profile.weights, curve])
-            normal = coef * sphere
-            factor = self._tangent_factor(information, precision + SPHERE_RIDGE * sphere, normal)
+            normal = coef * self.sphere
+            factor = _tangent_factor(information, precision + SPHERE_RIDGE * self.sphere, normal)
             if factor is None:
                 raise NumericalFailure
-            root = lapack.dtrtri(factor, lower=1)[0]
-            variances = np.einsum("ij,ij->j", root, root) - normal**2
-            value = objective + 0.5 * ranks @ log_lambda - np.log(factor.diagonal()).sum()
-            yield Estimate(profile.weights, curve, log_lambda, value, variances[:k].sum())
+            value = objective + 0.5 * self.ranks @ log_lambda - np.log(factor.diagonal()).sum()
 
-            # The update looks at the coefficients after the Gauss-Newton step.
-            slope = gradient - precision * coef
-            slope -= normal * (normal @ slope)
-            ahead = coef + root.T @ (root @ slope)
-            decrement = slope @ (ahead - coef)
-            ahead[:k] /= np.sqrt(ahead[:k] @ ahead[:k])
-            smoothing = np.exp(log_lambda)
-            left = np.maximum(ranks - smoothing * (self.penalties @ variances), 1e-8)
-            penalty = np.maximum(smoothing * (self.penalties @ ahead**2), 1e-12)
-            change = np.log(left / penalty)
-            boost = np.where(change * last_change > 0, np.minimum(2 * boost, 8.0), 1.0)
-            last_change = change
-            change = np.clip(boost * change, -MAX_LOG_LAMBDA_STEP, MAX_LOG_LAMBDA_STEP)
-            cold = cold and decrement > WARM_DECREMENT
-            if cold:
-                change = np.minimum(change, 0.0)
-                boost[:], last_change = 1.0, 0 * change
-            change[(left < 0.02) & (change > 0)] = 0.0
-            change = np.clip(log_lambda + change, *self.bounds) - log_lambda
-            log_lambda = log_lambda + change
-            previous, precision = precision, np.exp(log_lambda) @ self.penalties + self.ridge
-            objective -= 0.5 * (precision - previous) @ coef**2
-            gain = 0.5 * np.abs(left - penalty) @ np.abs(change)
-
-            slope = gradient - precision * coef
-            multiplier = normal @ slope
-            slope -= normal * multiplier
-            for share in _EXACTNESS:
-                added = precision + (share * multiplier + (1 - share) * SPHERE_RIDGE) * sphere
-                factor = self._tangent_factor(information + share * second, added, normal)
-                if factor is not None:
-                    break
-            else:
-                raise NumericalFailure
-            step = lapack.dpotrs(factor, slope, lower=1)[0]
-            if gain + slope @ step < SMALL_GAIN:
+            # The lambdas are updated for the coefficients after a Gauss-Newton step.
+            root, slope = lapack.dtrtri(factor, lower=1)[0], gradient - precision * coef
+            whitened = root @ (slope - normal * (normal @ slope))
+            ahead, variances = coef + whitened @ root, (root * root).sum(axis=0) - normal**2
+            ahead[:k] /= math.sqrt(ahead[:k] @ ahead[:k])
+            warm = warm or whitened @ whitened < WARM_DECREMENT
+            updated, gain = self._update_smoothing(log_lambda, ahead, variances, stretch, warm)
+            previous, precision = precision, self._precision(updated)
+            step, decrement = self._newton_step(
+                gradient - precision * coef, information, second, precision, normal
+            )
+            yield Estimate(profile.weights, curve, log_lambda, value, gain + decrement)
+            if gain + decrement < SMALL_GAIN:
                 return
-            turn = step[:k] * min(1.0, MAX_TURN / np.sqrt(step[:k] @ step[:k] + 1e-300))
+
+            log_lambda, floor = updated, objective - 0.5 * (precision - previous) @ coef**2
+            turn = step[:k] * min(1.0, MAX_TURN / math.sqrt(step[:k] @ step[:k] + 1e-300))
             for fraction in (1.0, 0.4, 0.15, 0.05, 0.0):
                 weights = coef[:k] + fraction * turn
-                profile = self._profile(weights / np.sqrt(weights @ weights))
-                curve, reached = self._fit_curve(profile, precision)
-                if reached > objective:
+                profile = self._profile(weights / math.sqrt(weights @ weights))
+                curve, objective = self._fit_curve(profile, precision)
+                if objective > floor:
                     break
-            objective = reached

@@ -1,17 +1,17 @@
 """The two passes over the rows of a `SingleIndexModel`.
 
-D holds the lag integrals, B the B-splines of f at E = D a, and C the model's ``columns``.
-Every width is a multiple of four.
+f is a cubic in each knot interval and a line beyond either end. A row of U holds the powers
+0 to 3 of its distance from a knot, in the four columns of its piece. D holds the lag integrals,
+and C the model's ``columns``. Every width is a multiple of four.
 """
 
 import numpy as np
 
 from .._jit import kernel
-from .._splines.cubic import combine, cubic_basis
 from .._typing import Array
-from .simd import add_outer, add_to, fma, item, lanes, load, store, times, total
+from .simd import add_outer, add_to, fma, item, load, store, times, total
 
-_CACHED_ROWS = 32
+_CACHED_ROWS = 128
 
 
 @kernel
@@ -21,74 +21,77 @@ def curve_sums(
     origin: float,
     weight: Array,
     columns: Array,
-    position: Array,
-    gram: Array,
+    piece: Array,
+    distance: Array,
+    moments: Array,
     cross: Array,
 ) -> None:
-    """Write E as a position on the knots of f, and add up B'WB and B'C."""
-    n_lag, n_columns, n_raw = integrals.shape[1], columns.shape[1], len(gram)
+    """Locate E = D a, add up W times the powers 0 to 7 in each piece, and add up U'C."""
+    n_lag, n_columns, last = integrals.shape[1], columns.shape[1], len(moments) - 1.0
     for t in range(len(weight)):
         ace = times(0.0, 0.0)
         for j in range(0, n_lag, 4):
             ace = fma(load(integrals, t * n_lag + j), load(lag_coef, j), ace)
-        position[t] = total(ace) + origin
+        distance[t] = total(ace) + origin + 1.0
     for t in range(len(weight)):
-        first, value, _, _ = cubic_basis(position[t], n_raw - 3)
-        add_outer(gram, first * (n_raw + 1), n_raw, value, times(weight[t], value))
+        position = distance[t]
+        inside = position if position > 0.0 else 0.0  # also sends NaN to a valid piece
+        piece[t] = number = np.int32(inside if inside < last else last)
+        distance[t] = position - max(number, 1)
+    for t in range(len(weight)):
+        u, first = distance[t], 4 * piece[t]
+        powers = (1.0, u, u * u, u * u * u)
+        add_to(moments, 2 * first, weight[t], powers)
+        add_to(moments, 2 * first + 4, weight[t] * powers[2] * powers[2], powers)
         for j in range(0, n_columns, 4):
             x = load(columns, t * n_columns + j)
-            add_outer(cross, first * n_columns + j, n_columns, value, x)
+            add_outer(cross, first * n_columns + j, n_columns, powers, x)
 
 
 @kernel
 def lag_sums(
     integrals: Array,
-    position: Array,
+    piece: Array,
+    distance: Array,
     curve: Array,
     weight: Array,
     columns: Array,
-    combination: Array,
+    fitted: Array,
     gradient: Array,
     dense: Array,
     cross: Array,
 ) -> None:
-    """Add up the derivatives in a, for the residual r = C ``combination`` - W f.
+    """Add up the derivatives in a, for f = U ``curve`` and the residual r = ``fitted`` - W f.
 
     With J = f' D, ``gradient`` gets J'r. For the leading columns of D, ``dense`` gets J'WJ,
-    D' r f'' D (lower triangles) and C'J, one above the other, and ``cross`` gets B'WJ beside
-    (dB/dE)' r D.
+    D' r f'' D and C'J, one above the other, and ``cross`` gets U'WJ beside
+    (dU/dE)' r D.
     """
     n_lag, n_columns, (height, width) = integrals.shape[1], columns.shape[1], dense.shape
-    left = np.empty((_CACHED_ROWS, height))
+    left, right = np.empty((_CACHED_ROWS, height)), np.empty((_CACHED_ROWS, width))
     for start in range(0, len(weight), _CACHED_ROWS):
         n_rows = min(_CACHED_ROWS, len(weight) - start)
         for row in range(n_rows):
             t, at = start + row, row * height
-            first, value, slope, curvature = cubic_basis(position[t], len(curve) - 3)
-            f1, f2 = combine(slope, curve, first), combine(curvature, curve, first)
-            sums = times(0.0, 0.0)
+            u, first = item(distance, t), 4 * piece[t]
+            c1, c2, c3 = item(curve, first + 1), item(curve, first + 2), item(curve, first + 3)
+            value = item(curve, first) + u * (c1 + u * (c2 + u * c3))
+            slope, curvature = c1 + u * (2.0 * c2 + 3.0 * u * c3), 2.0 * c2 + 6.0 * u * c3
+            r, s = item(fitted, t) - item(weight, t) * value, item(weight, t) * slope
             for j in range(0, n_columns, 4):
-                x = load(columns, t * n_columns + j)
-                sums = fma(x, load(combination, j), sums)
-                store(left, at + 2 * width + j, times(f1, x))
-            residual = total(sums) - weight[t] * combine(value, curve, first)
+                store(left, at + 2 * width + j, times(slope, load(columns, t * n_columns + j)))
             for j in range(0, n_lag, 4):
-                add_to(gradient, j, residual * f1, load(integrals, t * n_lag + j))
-            by_value, by_slope = lanes(times(weight[t] * f1, value)), lanes(times(residual, slope))
+                add_to(gradient, j, r * slope, load(integrals, t * n_lag + j))
+            by_value = (s, s * u, s * u * u, s * u * u * u)
             for j in range(0, width, 4):
-                x = load(integrals, t * n_lag + j)
-                store(left, at + j, times(weight[t] * f1 * f1, x))
-                store(left, at + width + j, times(residual * f2, x))
-                add_outer(cross, 2 * first * width + j, 2 * width, by_value, x)
-                add_outer(cross, (2 * first + 1) * width + j, 2 * width, by_slope, x)
-        for i in range(0, height, 4):
-            for j in range(0, i % width + 1 if i < 2 * width else width, 4):
-                a = b = c = d = times(0.0, 0.0)
-                for row in range(n_rows):
-                    x, at = load(integrals, (start + row) * n_lag + j), row * height + i
-                    a, b = fma(item(left, at), x, a), fma(item(left, at + 1), x, b)
-                    c, d = fma(item(left, at + 2), x, c), fma(item(left, at + 3), x, d)
-                add_to(dense, i * width + j, 1.0, a)
-                add_to(dense, (i + 1) * width + j, 1.0, b)
-                add_to(dense, (i + 2) * width + j, 1.0, c)
-                add_to(dense, (i + 3) * width + j, 1.0, d)
+                x, to = load(integrals, t * n_lag + j), 2 * first * width + j
+                store(right, row * width + j, x)
+                store(left, at + j, times(s * slope, x))
+                store(left, at + width + j, times(r * curvature, x))
+                add_outer(cross, to, 2 * width, by_value, x)
+                add_to(cross, to + 3 * width, r, x)
+                add_to(cross, to + 5 * width, 2.0 * r * u, x)
+                add_to(cross, to + 7 * width, 3.0 * r * u * u, x)
+        product = np.dot(left[:n_rows].T, right[:n_rows])
+        for j in range(0, height * width, 4):
+            add_to(dense, j, 1.0, load(product, j))

@@ -87,7 +87,7 @@ class Starts:
             self.coef[problem.slices[curve]] = 0.0
         self.effect = likelihood.fixed_predictor(before) - likelihood.fixed_predictor(self.coef)
         self.level = np.average(self.effect, weights=likelihood.outcome.weight)
-        self.coef[problem.slices[0]] += self.level
+        self.coef[problem.slices[0]] += 0.0 if problem.has_strata else self.level
 
     def shape(self, name: str) -> Weights:
         return [self.problem.lag_block(term).shapes[name] for term in self.terms]
@@ -98,10 +98,8 @@ class Starts:
         weight = likelihood.by_row(point, "weight")
         score = likelihood.by_row(point, "score") + weight * (self.effect - self.level)
         sequences = []
-        for term in self.terms:
-            lag = self.problem.lag_block(term)
-            rows = rows_of(lag, len(weight))
-            rows = rows[:: len(rows) // MAX_DIRECTION_ROWS + 1]
+        for term, every in rows_by_term(self.problem, self.terms):
+            lag, rows = self.problem.lag_block(term), every[:: len(every) // MAX_DIRECTION_ROWS + 1]
             intercept = weight[rows] / np.sqrt(weight[rows].sum())
             centred = score[rows] - weight[rows] * score[rows].sum() / weight[rows].sum()
             columns = np.column_stack([centred, intercept])
@@ -123,8 +121,15 @@ class Starts:
         return Start(expansion, np.clip(parameters, problem.box.lower, problem.box.upper))
 
 
-def rows_of(lag: LagBlock, n_rows: int) -> Array:
-    """Return the rows on which a lag block acts."""
-    if lag.level is None:
-        return np.arange(n_rows)
-    return np.flatnonzero(lag.level.codes == lag.level.code)
+def rows_by_term(problem: Problem, terms: list[LagTerm]) -> Iterator[tuple[LagTerm, Array]]:
+    """Yield each term with the rows on which it acts. The levels of a column are sorted once."""
+    codes = None
+    for term in terms:
+        level = problem.lag_block(term).level
+        if level is None:
+            yield term, np.arange(len(problem.likelihood.outcome.y))
+            continue
+        if level.codes is not codes:
+            codes, order = level.codes, np.argsort(level.codes, kind="stable")
+            ordered = codes[order]
+        yield term, order[slice(*np.searchsorted(ordered, [level.code, level.code + 1]))]
