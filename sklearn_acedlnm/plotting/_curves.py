@@ -16,12 +16,12 @@ from ._style import (
     DASHES,
     GREY,
     baseline,
-    format_dates,
     literal,
     null_value,
     panels,
     sentence,
 )
+from ._ticks import format_dates
 
 _RUG_LEVELS = np.linspace(0, 1, 201)
 

@@ -9,7 +9,8 @@ from scipy import special
 from .._docstrings import shared_docs
 from .._frame.autocorrelation import autocorrelation
 from .._pipelines import final_step, interpolator_of
-from ._style import COLORS, GREY, baseline, format_dates, panels
+from ._style import COLORS, GREY, baseline, panels
+from ._ticks import format_dates
 
 _MAX_LAG = 30
 

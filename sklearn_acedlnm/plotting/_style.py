@@ -1,27 +1,42 @@
 """The look that all figures share. It is set on each axis, not in matplotlib's settings."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
-import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
+from matplotlib.transforms import ScaledTranslation
+
+from .._results.arguments import LIMIT_COLUMNS
+from ._ticks import RatioFormatter, RatioLocator
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
-PANEL_INCHES = (4.2, 3.2)
+MARKERS = "osD^v"
+PANEL_INCHES = (3.4, 2.8)  # one column of a journal
 GREY = "0.45"
+RUG_LEVELS = np.linspace(0, 1, 201)
+LABEL_LETTERS, CAPTION_LETTERS = 28, 40  # what fits on a line in such a panel
+_AXES_POINTS = (180.0, 150.0)  # and the size of its axes
 
 
-def panels(ax: Any, n_panels: int, n_columns: int | None = None) -> list[Axes]:
-    """Return the caller's axes, or those of a new figure."""
+def panels(ax: Any, n_panels: int, n_columns: int | None = None, height: float = 0) -> list[Axes]:
+    """Return the caller's axes, or those of a new figure with panels at least this high."""
     if ax is None:
         n_columns = min(n_columns or n_panels, n_panels)
         n_rows = -(-n_panels // n_columns)
-        size = (PANEL_INCHES[0] * n_columns, PANEL_INCHES[1] * n_rows)
+        size = (PANEL_INCHES[0] * n_columns, max(PANEL_INCHES[1], height) * n_rows)
         figure = plt.figure(figsize=size, layout="constrained")
-        ax = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n_panels)]
+        figure.get_layout_engine().set(w_pad=0.08, h_pad=0.06)  # type: ignore[call-arg, union-attr]
+        grid = figure.add_gridspec(n_rows, n_columns)
+        ax = [figure.add_subplot(grid[i]) for i in range(n_panels)]
     axes = list(np.ravel(ax))
     if len(axes) != n_panels:
         raise ValueError(f"This figure needs {n_panels} axes in ax; got {len(axes)}.")
@@ -34,15 +49,132 @@ def baseline(ax: Axes, value: float) -> None:
     ax.axhline(value, color=GREY, linewidth=0.7, zorder=1)
 
 
-def format_dates(ax: Axes) -> None:
-    locator = mdates.AutoDateLocator(minticks=3, maxticks=8)
-    ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, show_offset=False))
+def effect_axis(ax: Axes, measure: Any, which: str = "y") -> None:
+    """Put ratios on a log axis and leave differences on a linear one, with a line at no effect."""
+    null = null_value(measure)
+    if null == 1:
+        ax.set(**{f"{which}scale": "log"})
+        ratio_ticks(ax.yaxis if which == "y" else ax.xaxis)
+    (ax.axhline if which == "y" else ax.axvline)(null, color=GREY, linewidth=0.7, zorder=1)
+
+
+def ratio_ticks(axis: Any) -> None:
+    axis.set_major_locator(RatioLocator())
+    axis.set_major_formatter(RatioFormatter())
+    axis.set_minor_locator(NullLocator())
+
+
+def mark_reference(ax: Axes, value: float, name: str = "") -> Line2D:
+    """Draw and name the reference exposure. Call it after the curves, which set the x range."""
+    line = ax.axvline(value, color="0.25", linewidth=0.9, linestyle=":", zorder=1, gid="reference")
+    low, high = ax.get_xlim()
+    # It is centred on the line, unless that would take it beyond the axes.
+    text = f"Reference {number(value)}" + f" ({name})" * bool(name)
+    half = min(0.5 * len(text) / CAPTION_LETTERS + 0.02, 0.5)
+    caption(ax, text, float(np.clip((value - low) / (high - low), half, 1 - half)))
+    return line
+
+
+def draw_rug(ax: Axes, values: Any) -> LineCollection:
+    ticks = [[(value, 0), (value, 0.03)] for value in np.ravel(values)]
+    rug = LineCollection(ticks, colors="0.3", linewidths=0.4, transform=ax.get_xaxis_transform())
+    ax.add_collection(rug, autolim=False)
+    return rug
+
+
+def caption(ax: Axes, text: str, centre: float | None = None) -> None:
+    """Write at the top of a panel. `make_room` keeps it clear of the curves."""
+    text = wrap(text, CAPTION_LETTERS)
+    if any(each.get_text() == text for each in ax.texts):
+        return
+    ax.annotate(
+        text,
+        (0.02 if centre is None else centre, 1),
+        (0, 0),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        ha="left" if centre is None else "center",
+        va="top",
+        fontsize="small",
+        color="0.25",
+        bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
+        gid="caption",
+        in_layout=False,
+    )
+
+
+def legend(ax: Axes, artists: Sequence[Any] = ()) -> None:
+    """Name the axes' labelled artists, and these even if matplotlib would hide their label."""
+    handles = dict.fromkeys([*artists, *ax.get_legend_handles_labels()[0]])
+    if not handles:
+        return
+    labels = [str(handle.get_label()) for handle in handles]
+    n_columns = max((CAPTION_LETTERS + 2) // (max(map(len, labels)) + 6), 1)
+    box = ax.legend(
+        list(handles),
+        [""] * len(labels),
+        loc="upper left",
+        ncols=min(n_columns, len(labels)),
+        fontsize="small",
+        borderpad=0.1,
+        borderaxespad=0.3,
+        labelspacing=0.25,
+        handlelength=1.7,
+        handletextpad=0.5,
+        columnspacing=1.0,
+        edgecolor="none",
+        framealpha=1,
+    )
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set_text(wrap(label, CAPTION_LETTERS - 5))  # afterwards, so that "_under65" is kept
+    box.set_in_layout(False)
+
+
+def make_room(ax: Axes, values: Any = None) -> None:
+    """Stack the captions and the legend at the top, and extend the y axis to clear ``values``."""
+    points, used = 72 / ax.figure.dpi, 0.0
+    for text in ax.texts:
+        if text.get_gid() == "caption":
+            text.set_y(-used)
+            used += text.get_window_extent().height * points + 3
+    if (box := ax.get_legend()) is not None:
+        below = ScaledTranslation(0, -used / 72, ax.figure.dpi_scale_trans)
+        box.set_bbox_to_anchor((0, 1), ax.transAxes + below)
+        used += box.get_window_extent().height * points + 3
+    if values is None or not used:
+        return
+    scale = ax.yaxis.get_transform()
+    with np.errstate(all="ignore"):
+        scaled = scale.transform(np.asarray(values, float))
+    low, high = np.sort(scaled[np.isfinite(scaled)])[[0, -1]]
+    share = min(used / min(ax.bbox.height * points, _AXES_POINTS[1]), 0.6)
+    top = scale.inverted().transform(np.array([low + (high - low) / (1 - share)]))[0]
+    ax.update_datalim([(0, top)], updatex=False)  # not set_ylim, so that later curves still fit
+    ax.autoscale_view()
+
+
+def as_ratios(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a result on the log scale as ratios, and any other as it is."""
+    measure = str(frame.columns.name)
+    if not measure.startswith("log "):
+        return frame
+    ratios = {name: np.exp(frame[name].clip(-200, 200)) for name in LIMIT_COLUMNS}
+    return frame.assign(**ratios).rename_axis(columns=measure.removeprefix("log "))
+
+
+def number(value: float) -> str:
+    """Return three digits of a number, without an exponent where that is short enough."""
+    text = f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+    return text.replace("-", "\N{MINUS SIGN}")
 
 
 def literal(name: Any) -> str:
     """Keep a column's name from being read as mathematics."""
     return str(name).replace("$", r"\$")
+
+
+def wrap(text: str, letters: int = LABEL_LETTERS) -> str:
+    return "\n".join(textwrap.fill(line, letters) for line in text.splitlines())
 
 
 def sentence(text: Any) -> str:
