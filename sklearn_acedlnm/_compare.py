@@ -14,12 +14,20 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.parallel import Parallel, delayed
 
-from ._frame.table import as_numbers
+from ._estimators.lag_model import LagModel
+from ._frame.table import as_table, as_vector
 from ._pipelines import final_step, named_models, take_rows
 from ._transformers.interpolator import ExposureSplineInterpolator
 
 _COLUMNS = ["loglik", "edf", "aic", "delta_aic", "fit_time"]
 _TRAILING = ["n_samples", "converged", "error"]
+
+
+def _outcome(X: Any, y: Any) -> Any:
+    if not isinstance(y, str):
+        return y
+    table = as_table(X, "Scoring")
+    return table.column(table.resolve(y, "y"))
 
 
 def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -30,11 +38,11 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
 
     Parameters
     ----------
-    estimator : regressor, Pipeline or fitted search
+    estimator : LagModel, regressor, Pipeline or fitted search
         A fitted model that ends in one of this package's regressors.
     X : DataFrame or array of shape (n_samples, n_features)
         What ``estimator`` takes.
-    y : array-like of shape (n_samples,)
+    y : column name or array-like of shape (n_samples,)
         The outcome.
     sample_weight : array-like of shape (n_samples,), default=None
         How many rows each row stands for. Under metadata routing it is always requested.
@@ -55,7 +63,7 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     (2,)
     """
     regressor, features = final_step(estimator, X)
-    return regressor.log_likelihood(features, y, sample_weight)
+    return regressor.log_likelihood(features, _outcome(X, y), sample_weight)
 
 
 def _scorer_routing() -> MetadataRequest:
@@ -69,7 +77,10 @@ log_likelihood_scorer.get_metadata_routing = _scorer_routing  # type: ignore[att
 
 
 class _Entry:
-    """One model, cut after its interpolator so that every fold sees the same histories."""
+    """One model, cut after its interpolator so that every fold sees the same histories.
+
+    A `LagModel` cannot be cut, so it gets every row, with the outcomes of the others hidden.
+    """
 
     def __init__(self, model: Any, X: Any, y: Any) -> None:
         self.row: dict[str, Any] = {"converged": False, "error": None}
@@ -112,14 +123,23 @@ class _Entry:
         )
         return fitted
 
+    def _part(self, y: Any, rows: Any, whole: bool) -> tuple[Any, Any]:
+        if not whole:
+            return take_rows(self.X, rows), y[rows]
+        return self.X, np.where(np.isin(np.arange(len(y)), rows), y, np.nan)
+
     def finish(self, y: Any, rows: Any, folds: list[Any], scoring: Any) -> None:
+        whole = isinstance(final_step(self.rest)[0], LagModel)
         if len(rows) != self.row["n_samples"]:
-            self._fit(take_rows(self.X, rows), y[rows])
+            self._fit(*self._part(y, rows, whole))
         scores = []
         for train, test in folds:
-            fitted = clone(self.rest).fit(take_rows(self.X, train), y[train])
-            self.row["converged"] &= final_step(fitted)[0].converged_
-            scores.append(check_scoring(fitted, scoring)(fitted, take_rows(self.X, test), y[test]))
+            fitted = clone(self.rest).fit(*self._part(y, train, whole))
+            last = final_step(fitted)[0]
+            self.row["converged"] &= last.converged_
+            # With a time, the test rows find their history in the fit; by row order they do not.
+            held_out = self._part(y, test, whole and last.time_ is None)
+            scores.append(check_scoring(fitted, scoring)(fitted, *held_out))
         if scores:
             error = np.std(scores, ddof=1) / np.sqrt(len(scores)) if len(scores) > 1 else np.nan
             self.row.update(cv_score=np.mean(scores), cv_se=error)
@@ -143,10 +163,10 @@ def compare_models(
     Parameters
     ----------
     models : dict, or list of models or of (name, model)
-        Regressors of this package, or pipelines that end in one. They are cloned.
+        `LagModel`, regressors of this package, or pipelines that end in one. They are cloned.
     X : DataFrame or array of shape (n_samples, n_features)
         What each model takes.
-    y : array-like of shape (n_samples,)
+    y : column name or array-like of shape (n_samples,)
         The outcome.
     cv : int, splitter or iterable of (train, test), default=None
         The folds; a number gives that many unshuffled blocks. None skips cross-validation.
@@ -175,7 +195,7 @@ def compare_models(
     'ACE'
     """
     named: Mapping[str, Any] = named_models(models)
-    y = as_numbers(pd.Series(np.ravel(y)), "y")
+    y = as_vector(_outcome(X, y), "y", as_table(X, "compare_models"))
     parallel = Parallel(n_jobs)
     entries = parallel(delayed(_Entry)(model, X, y) for model in named.values())
     common = np.all([~np.isnan(y), *(entry.usable for entry in entries)], axis=0)

@@ -33,10 +33,6 @@ class Times:
     layout: dict[str, Any] = field(default_factory=dict)
     is_period: bool = False
 
-    @property
-    def day_first(self) -> bool | None:
-        return self.layout.get("day_first")
-
     def show(self, value: float) -> str:
         return str(to_dates(np.array([value]))[0]) if self.is_date else f"{value:.12g}"
 

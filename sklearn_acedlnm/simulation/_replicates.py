@@ -1,7 +1,9 @@
 """One replicate of a study, and the proof that saved replicates belong to it."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +13,11 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from .._checkpoint import Checkpoint
+from .._estimators.lag_model import LagModel
 from .._fingerprint import fingerprint, fingerprint_with_surroundings
 from .._pipelines import final_step
 from .._threads import serial_blas
+from ..exceptions import ModelCheckWarning
 from ._generators import SimulatedData
 
 Records = list[dict[str, Any]]
@@ -22,10 +26,13 @@ ORIGIN = "_origin"  # in a saved replicate's first record: digests of what produ
 _MOST_REFITS = 10
 
 
+def without_check_warnings() -> AbstractContextManager[Any]:
+    """Silence failed model checks, which some replicates meet by chance."""
+    return warnings.catch_warnings(action="ignore", category=ModelCheckWarning)
+
+
 def _fit_and_score(model: Any, data: Any, scorer: Callable[..., Any]) -> Iterator[dict[str, Any]]:
-    # A model that names its exposure takes the raw frame.
-    takes_frame = isinstance(model, Pipeline) or hasattr(model, "exposure")
-    if isinstance(data, SimulatedData) and not takes_frame:
+    if isinstance(data, SimulatedData) and not isinstance(model, Pipeline | LagModel):
         model = data.pipeline(model)
     fitted = clone(model).fit(data.X, data.y)
     converged = bool(getattr(final_step(fitted)[0], "converged_", True))
@@ -70,7 +77,7 @@ class Study:
     def replicate(self, number: int) -> tuple[int, Records]:
         records: Records = []
         # One BLAS thread everywhere makes the results the same to the last bit on any backend.
-        with serial_blas():
+        with serial_blas(), without_check_warnings():
             data = self.generate(number)
             origin = self.digests and {**self.digests, "data": fingerprint(data)}
             for name, model in self.models.items():

@@ -13,7 +13,7 @@ from .._docstrings import shared_docs
 from .._frame.limits import check_integer
 from .._pipelines import named_models
 from .._progress import in_parallel
-from ._replicates import KEYS, ORIGIN, Study
+from ._replicates import KEYS, ORIGIN, Study, without_check_warnings
 from ._scoring import score_fit
 
 
@@ -37,7 +37,7 @@ def run_study(
         Takes ``random_state`` and returns `SimulatedData`, such as ``partial(make_ace, w="ii")``.
         With your own ``scorer`` and pipelines, anything with ``X`` and ``y`` will do.
     estimators : dict, list or one model, default=None
-        Pipelines, or regressors to put behind ``data.pipeline``. None takes its default.
+        Pipelines, `LagModel`, or regressors to put behind ``data.pipeline``. None takes its default.
     n_replicates : int, default=100
         The number of data sets. Each has a seed of its own, so a longer study begins with the
         shorter one.
@@ -78,10 +78,11 @@ def run_study(
         store = study.open(checkpoint)
         finished = study.resume(store, n_replicates)
     jobs = [(i,) for i in range(n_replicates) if i not in finished]
-    for number, records in in_parallel(study.replicate, jobs, n_jobs, "replicates", progress):
-        finished[number] = records
-        if store is not None:
-            store.save(number, records)
+    with without_check_warnings():  # held here too, since threads share the warning filters
+        for number, records in in_parallel(study.replicate, jobs, n_jobs, "replicates", progress):
+            finished[number] = records
+            if store is not None:
+                store.save(number, records)
 
     results = pd.DataFrame([record for i in range(n_replicates) for record in finished[i]])
     results = results.drop(columns=ORIGIN, errors="ignore")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import AceDLNMRegressor, ExtrapolationWarning
+from .. import Ace, AceDLNMRegressor, ExtrapolationWarning
 from .._pipelines import final_step
 from .._typing import Array
 from ._generators import SimulatedData
@@ -30,7 +30,7 @@ def score_fit(
 
     Parameters
     ----------
-    model : Pipeline
+    model : Pipeline or LagModel
         A model fitted to ``data``.
     data : SimulatedData
         The data with their truth.
@@ -60,7 +60,7 @@ def score_fit(
     if (
         data.weights is not None
         and data.response is not None
-        and isinstance(regressor, AceDLNMRegressor)
+        and (isinstance(regressor, AceDLNMRegressor) or isinstance(getattr(regressor, "form_", None), Ace))
     ):
         lags, weights = data.weights.to_numpy().T
         for target, method in (("w", "sampling"), ("w_delta", "delta")):
