@@ -43,4 +43,6 @@ def take_rows(data: Any, rows: Any) -> Any:
     """Return rows of a frame, a series or an array, by position."""
     if hasattr(data, "iloc"):
         return data.iloc[rows]
+    if hasattr(data, "column_names"):  # an Arrow table
+        return data.take(np.arange(len(data))[rows])
     return (data if hasattr(data, "shape") else np.asarray(data))[rows]

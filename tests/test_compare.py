@@ -3,8 +3,16 @@ import pytest
 from sklearn import config_context
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_score, cross_validate
 
-from helpers import TERMS, make_pipe
-from sklearn_acedlnm import GAMRegressor, Smooth, compare_models, log_likelihood_scorer
+from helpers import TERMS, make_city, make_pipe
+from sklearn_acedlnm import (
+    AceDLNMRegressor,
+    DistributedLag,
+    GAMRegressor,
+    LagModel,
+    Smooth,
+    compare_models,
+    log_likelihood_scorer,
+)
 
 
 def test_table_equals_separate_fits_and_cross_validation(city, fitted):
@@ -64,3 +72,20 @@ def test_routed_weights_reach_the_scorer(city, several):
         )
     expected = result["estimator"][0].log_likelihood(X.iloc[test], y[test], weight[test])
     assert result["test_score"][0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("time", ["date", None])
+def test_a_lag_model_compares_as_its_pipeline_does(time):
+    X, y = make_city(200)
+    data, term = X.assign(y=y).drop(columns=[] if time else "date"), DistributedLag("pm")
+    models = {
+        "whole": LagModel(term, time, max_lag=3, adjust=None),
+        "steps": make_pipe(AceDLNMRegressor(terms=[term]), time=time, max_lag=3),
+        "longer": LagModel(term, time, max_lag=9, adjust=None),
+    }
+    table = compare_models(models, data, "y", cv=KFold(2, shuffle=True, random_state=0))
+    assert (table["n_samples"] == 191).all()
+    whole, steps, _ = table[["loglik", "aic", "cv_score"]].to_numpy()
+    assert whole == pytest.approx(steps)
+    fitted = models["whole"].fit(data, "y")
+    assert log_likelihood_scorer(fitted, data, "y") == pytest.approx(fitted.loglik_ / 197)

@@ -34,7 +34,11 @@ def read_weight(sample_weight: Any, table: Table) -> Array:
         sample_weight = np.full(len(table), sample_weight)
     weight = as_vector(sample_weight, "sample_weight", table)
     if not (weight >= 0).all():
-        raise ValueError("sample_weight has negative or missing values. Use 0 to leave a row out.")
+        first = (weight >= 0).argmin()
+        raise ValueError(
+            f"sample_weight has negative or missing values, such as {weight[first]:g} at position "
+            f"{first}. Use 0 to leave a row out."
+        )
     if not weight.any():
         raise ValueError("sample_weight is zero in every row. Give some rows a positive weight.")
     return weight

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
@@ -234,7 +235,7 @@ class LagModel(LagEstimator):
         if _is_wide(rows, term):
             return replace(term, max_lag=len(term.column) - 1)
         max_lag = self.max_lag
-        if isinstance(max_lag, Mapping):
+        if isinstance(max_lag, Mapping | pd.Series):
             max_lag = max_lag.get(term.column)
         return replace(
             term, max_lag=check_integer(max_lag, f"max_lag of {term.column!r}", 0, MAX_LAG)
@@ -242,7 +243,7 @@ class LagModel(LagEstimator):
 
     def _time(self, table: Table) -> Any:
         if self.time is not None:
-            return tuple(self.time) if isinstance(self.time, list) else self.time
+            return tuple(self.time) if isinstance(self.time, list | pd.Index) else self.time
         index = table.frame.index
         levels = [
             name for name in index.names if name and holds_dates(index.get_level_values(name))
@@ -273,7 +274,7 @@ class LagModel(LagEstimator):
             return []
         grid = Axis.learn(rows.table, self._named_time(time), self.group, self.step).grid
         known = np.ones(len(rows), bool) if y is None else ~np.isnan(as_vector(y, "y", rows.table))
-        group = tuple(self.group) if isinstance(self.group, list) else self.group
+        group = tuple(self.group) if isinstance(self.group, list | pd.Index) else self.group
         return automatic_terms(rows[known] if known.any() else rows, time, group, grid, listed)
 
     @property

@@ -1,11 +1,11 @@
 """Years, months, weeks and days as seconds since 1970. What is no date becomes NaN."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from .._typing import Array
+from .._warn import warn
 
 DAY = 86_400.0
 FIRST_YEAR, LAST_YEAR = 1800, 2300  # outside these, a number is not taken for a year
@@ -67,11 +67,9 @@ def _learn_numberings(year: Array, week: Array, name: str, iso: bool) -> list[li
         return exact or [ISO_WEEKS]
     if not len(long_years):
         if min(map(n_missed, usual)) == 1:
-            warnings.warn(
+            warn(
                 f"{name!r} has no week 53, so every year is taken to have 52 weeks. If a week 53 "
-                "is missing instead, add its row with missing values.",
-                UserWarning,
-                stacklevel=2,
+                "is missing instead, add its row with missing values."
             )
         return [WEEKS_FROM_JANUARY]
     rare = [numbering for numbering in _RARE_WEEKS if allows(numbering) and not n_missed(numbering)]

@@ -2,7 +2,6 @@
 
 import numbers
 import re
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 
 from .._state import record
 from .._typing import Array
+from .._warn import warn
 from .calendars import WEEKS_FROM_JANUARY
 from .limits import MAX_GAP_YEARS, MAX_GRID_STEPS
 from .times import DAY, Times, to_dates, to_seconds
@@ -271,23 +271,19 @@ def sampling_grid(rows: Grid, own: Grid, name: str) -> tuple[Grid, int]:
 def warn_if_weeks_may_end(times: Times, rows: Grid, name: str) -> None:
     """Warn of weeks dated at a weekend, as pandas and many registries date a week's last day."""
     if times.layout.get("unit") == "week" and len(times.layout["weeks"]) > 1:
-        warnings.warn(
+        warn(
             f"The weeks of {name!r} fit several numberings, and are taken to start on "
             f"{to_dates(times.values[:1]).day_name()[0]}s, the first on "
             f"{times.show(times.values.min())[:10]}. If they do not, the exposure comes from the "
-            "wrong days: give the date on which each week starts.",
-            UserWarning,
-            stacklevel=3,
+            "wrong days: give the date on which each week starts."
         )
     if rows.clock == "wall" and rows.step == 7 * DAY and not times.is_period:
         day = to_dates(times.values[:1]).day_name()[0]
         if day in ("Saturday", "Sunday"):
-            warnings.warn(
+            warn(
                 f"{name!r} holds {day}s, and each is taken as the first day of its week. If they "
                 "are the last, the exposure comes from the wrong week. Say which with periods: "
-                '.dt.to_period("W-SUN") for weeks that end on Sunday, "W-SAT" on Saturday.',
-                UserWarning,
-                stacklevel=3,
+                '.dt.to_period("W-SUN") for weeks that end on Sunday, "W-SAT" on Saturday.'
             )
 
 
@@ -297,12 +293,10 @@ def warn_if_dates_may_differ(rows: Times, series: Times, samples: Grid, name: st
     if samples.step == DAY and samples.clock == "wall" and min(hours) == 0 and max(hours) > 12:
         late = series if hours[1] > 0 else rows
         if late.instants is not None and np.array_equal(late.instants, late.values):
-            warnings.warn(
+            warn(
                 f"X and series are matched by the date of {name!r}, which one of them stamps at "
                 f"{max(hours):g} h UTC. If that is the next local midnight, the lags are a day "
-                "off: convert it to its zone with .dt.tz_convert.",
-                UserWarning,
-                stacklevel=3,
+                "off: convert it to its zone with .dt.tz_convert."
             )
 
 

@@ -49,6 +49,6 @@ def missing_code_notes(values: Array, subject: str) -> list[str]:
             notes.append(
                 f"{subject} holds {values[rows[0]]:.7g} in {len(rows)} row{plural} (position"
                 f"{plural} {places}), unlike its other values. If that is a code for a missing "
-                "value, set it to NaN."
+                f"value, set it to {0 if subject == 'sample_weight' else 'NaN'}."
             )
     return notes

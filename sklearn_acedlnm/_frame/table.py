@@ -2,7 +2,6 @@
 
 import difflib
 import numbers
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ from pandas.api import types
 from sklearn.utils import check_array, column_or_1d
 
 from .._typing import Array
+from .._warn import warn
 from .number_text import are_meant_as_numbers, remedy_for
 
 _SIGNS = str.maketrans("−－．", "--.")
@@ -235,12 +235,10 @@ def _warn_if_reordered(rows: pd.Index, labels: pd.Index, name: str) -> None:
     if len(rows) != len(labels) or rows.equals(labels) or rows.is_monotonic_increasing:
         return
     if rows.is_unique and labels.is_unique and rows.isin(labels).all():
-        warnings.warn(
+        warn(
             f"X and {name} have the same index in different orders, and they are matched by "
             "position. If X was sorted or shuffled alone, pass the values as .loc[X.index]; "
-            "otherwise reset both indexes.",
-            UserWarning,
-            stacklevel=2,
+            "otherwise reset both indexes."
         )
 
 

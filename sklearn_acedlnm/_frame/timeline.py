@@ -1,6 +1,5 @@
 """Where each row of a table lies: in which series, and at which step."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +9,8 @@ import pandas as pd
 
 from .._state import record
 from .._typing import Array
+from .._warn import warn
+from .calendars import FIRST_YEAR, LAST_YEAR, within
 from .date_codes import find_code, refuse_other_codes
 from .date_words import unit_in_name
 from .observations import axis_keys
@@ -136,13 +137,23 @@ class Timeline:
         return keys
 
 
+def _is_counter(values: Array) -> bool:
+    """Say whether whole numbers occur equally often, as steps do and temperatures do not."""
+    counts = np.unique(values, return_counts=True)[1]
+    return bool(np.ptp(counts) == 0 and within(values, -np.inf, np.inf).all())
+
+
 def _order_shown_by(column: pd.Series, name: str) -> Times | None:
     """Return a column's values if it is evidently a time: dates, codes, or named so."""
     with suppress(ValueError, TypeError):
-        numeric = column.dtype.kind in "iuf"
-        named = unit_in_name(name) == "year" or name.lower() in ("t", "time", "date")
-        if holds_dates(column) or (numeric and (named or find_code(as_numbers(column, name)))):
+        if holds_dates(column):
             return as_times(column, name)
+        if column.dtype.kind in "iuf":
+            values = as_numbers(column, name)
+            years = unit_in_name(name) == "year" and within(values, FIRST_YEAR, LAST_YEAR).all()
+            counter = name.lower() in ("t", "time", "date") and _is_counter(values)
+            if years or counter or find_code(values):
+                return as_times(column, name)
     return None
 
 
@@ -172,7 +183,7 @@ def _check_row_order(table: Table, groups: Array) -> None:
         )
         if certain:
             raise ValueError(message)
-        warnings.warn(message, UserWarning, stacklevel=2)
+        warn(message)
 
 
 def _row_numbers(table: Table, groups: Array) -> Array:
@@ -185,11 +196,9 @@ def _row_numbers(table: Table, groups: Array) -> Array:
         labels = index.to_numpy()
         by_series = np.diff(labels[order])[numbers[order][1:] > 0]
         if (np.diff(labels) != 1).any() and (by_series != 1).any():
-            warnings.warn(
+            warn(
                 "No time was given, so each row is taken as the step after the one before it, "
                 "but the index skips or runs out of order: if rows were dropped or shuffled, the "
-                "lags are wrong. Name the time column with time=, or reset the index.",
-                UserWarning,
-                stacklevel=2,
+                "lags are wrong. Name the time column with time=, or reset the index."
             )
     return numbers

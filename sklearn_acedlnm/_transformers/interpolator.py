@@ -1,6 +1,5 @@
 """The step that knows about time."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -28,6 +27,7 @@ from .._frame.grid import (
     warn_if_weeks_may_end,
 )
 from .._frame.lag_columns import LagColumns
+from .._frame.missing_codes import missing_code_notes
 from .._frame.observations import Observations, axis_keys
 from .._frame.table import Table, as_list, as_numbers, as_table, listing
 from .._frame.timeline import Timeline
@@ -36,6 +36,7 @@ from .._splines.interpolation import sample_spline
 from .._splines.window import sample_windows
 from .._state import VersionedState, public
 from .._typing import Array
+from .._warn import warn
 from ..exceptions import BridgedGapWarning
 from .leakage import warn_if_outcome_leaks
 from .saved_series import is_packed, pack_series, portable_zone, unpack_series
@@ -184,6 +185,10 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         for name, observed in zip(self.exposures_, self._observed, strict=True):
             if not len(observed.keys):
                 raise ValueError(f"The exposure {name!r} is missing in every row. Use another.")
+            if self._separate:  # the regressor sees only the rows' own steps, or their means
+                values = as_numbers(source.column(name), name)
+                for note in missing_code_notes(values, f"In series, {name!r}"):
+                    warn(note)
         if y is not None and per_step == 1:
             anchors = self._anchors(table) if self._separate else keys
             for columns, observed in zip(self._columns, self._observed, strict=True):
@@ -297,7 +302,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                 "leave those rows out instead, set max_gap=0."
             )
             message = f"The spline bridged {' and '.join(bridged)}. {remedy}"
-            warnings.warn(message, BridgedGapWarning, stacklevel=2)
+            warn(message, BridgedGapWarning)
         seen = [name for name in fitted_names(self) if name not in self.exposures_]
         kept = table.frame[[name for name in seen if name in table.frame.columns]]
         lagged = pd.concat([*parts, kept], axis=1)
@@ -341,11 +346,9 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         own = as_numbers(table.column(name), name)
         differs = ~np.isnan(own) & ~np.isclose(own, observed.at(anchors), rtol=1e-6)
         if differs.any():
-            warnings.warn(
+            warn(
                 f"In {differs.sum()} rows, {name!r} in X is not what series holds, and series is "
-                "what is used. To use those values, put them in series.",
-                UserWarning,
-                stacklevel=2,
+                "what is used. To use those values, put them in series."
             )
 
     def evaluate(self, times: Any, exposure: Any = None, group: Any = None) -> Array:

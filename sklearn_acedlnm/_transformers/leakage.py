@@ -4,7 +4,6 @@ The spline at a row passes through the next rows' exposure. If that is a lagged 
 outcome, or a moving average or other function of its past, the row reads its own outcome.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import pandas as pd
 from .._frame.lag_columns import LagColumns
 from .._frame.observations import Observations
 from .._typing import Array
+from .._warn import warn
 
 _MOST_ROWS = 300
 _LONGEST_LAG = 31  # covers a moving average of a month
@@ -95,4 +95,4 @@ def warn_if_outcome_leaks(
                 "outcome, and the fit looks better than it is. Set causal=True."
             )
     if message:
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warn(message)

@@ -37,7 +37,8 @@ def run_study(
         Takes ``random_state`` and returns `SimulatedData`, such as ``partial(make_ace, w="ii")``.
         With your own ``scorer`` and pipelines, anything with ``X`` and ``y`` will do.
     estimators : dict, list or one model, default=None
-        Pipelines, `LagModel`, or regressors to put behind ``data.pipeline``. None takes its default.
+        Pipelines, `LagModel`, or regressors to put behind ``data.pipeline``. None takes its
+        default.
     n_replicates : int, default=100
         The number of data sets. Each has a seed of its own, so a longer study begins with the
         shorter one.

@@ -60,7 +60,10 @@ def score_fit(
     if (
         data.weights is not None
         and data.response is not None
-        and (isinstance(regressor, AceDLNMRegressor) or isinstance(getattr(regressor, "form_", None), Ace))
+        and (
+            isinstance(regressor, AceDLNMRegressor)
+            or isinstance(getattr(regressor, "form_", None), Ace)
+        )
     ):
         lags, weights = data.weights.to_numpy().T
         for target, method in (("w", "sampling"), ("w_delta", "delta")):

@@ -235,6 +235,11 @@ def test_row_order_is_checked_against_a_column_of_times(spell):
             interpolator.fit(wrong.reset_index(drop=True))
 
 
+def test_other_columns_do_not_speak_against_the_row_order(city):
+    X, y = city
+    ExposureSplineInterpolator("pm").fit(X[["pm"]].assign(y=y, T=X["temp"].round()))
+
+
 def test_midnights_in_utc_beside_local_dates_get_a_warning():
     X = pd.DataFrame({"when": TWO_YEARS, "x": 1.0})
     series = X.assign(**in_utc(TWO_YEARS, "Asia/Tokyo"))

@@ -12,7 +12,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.model_selection import RandomizedSearchCV
 from sklearn.pipeline import make_pipeline
 
-from sklearn_acedlnm import Cyclic, GAMRegressor, Smooth
+from sklearn_acedlnm import Ace, Cyclic, GAMRegressor, LagModel, Smooth, bases
 from sklearn_acedlnm._fingerprint import Format1, fingerprint
 from sklearn_acedlnm.simulation import make_ace, run_study
 
@@ -119,3 +119,16 @@ def test_models_that_differ_anywhere_have_different_digests():
     assert len(set(digests)) == len(digests)
     stats.norm.rvs()  # moves NumPy's global generator, which SciPy's distributions hold
     assert [fingerprint(variant) for variant in variants()] == digests
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_study_of_a_lag_model_notices_a_changed_term(tmp_path):
+    def run(basis):
+        model = LagModel(Ace("exposure"), "time", terms=[Smooth("time", basis=basis)], adjust=None)
+        return run_study(partial(make_ace, 200), model, 1, checkpoint=tmp_path, progress=False)
+
+    first = run(bases.NaturalSpline(knots=[100]))
+    assert {"w", "effect"} <= set(first["target"]) and first["failure"].isna().all()
+    assert run(bases.NaturalSpline(knots=[100])).equals(first)
+    with pytest.raises(ValueError, match="different estimators"):
+        run(bases.NaturalSpline(knots=[101]))
