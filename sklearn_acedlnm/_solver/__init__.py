@@ -2,10 +2,10 @@
 
 from .chunk import Outcome
 from .covariance import Covariance
-from .inner import NumericalFailure
+from .likelihood import NumericalFailure
 from .process import Process
 from .search import Options
-from .solution import Rival, Solution, fit_blocks, solve
+from .solution import Rival, Solution, fit_blocks
 from .working import WorkingModel
 
 __all__ = [
@@ -18,5 +18,4 @@ __all__ = [
     "Solution",
     "WorkingModel",
     "fit_blocks",
-    "solve",
 ]

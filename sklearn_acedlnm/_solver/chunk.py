@@ -6,10 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._families import Family, RowDerivatives
-from .._splines.cubic import cubic_rows
 from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, SplineBlock
 from .._typing import Array
 from . import kernels
@@ -39,6 +37,15 @@ class Outcome:
 
 def _padded(size: int) -> int:
     return -(-size // 4) * 4
+
+
+def _widened(matrix: Array) -> Array:
+    """Return ``matrix`` in C order, with columns of zeros up to a multiple of four."""
+    if matrix.shape[1] % 4 == 0:
+        return np.ascontiguousarray(matrix, dtype=float)
+    wide = np.zeros((len(matrix), _padded(matrix.shape[1])))
+    wide[:, : matrix.shape[1]] = matrix
+    return wide
 
 
 def distinct(codes: Array) -> tuple[Array, Array]:
@@ -210,33 +217,31 @@ class Chunk:
             out,
         )
 
-    def jacobian(self, state: RowState) -> tuple[Array, sparse.csr_array]:
-        """Return the dense columns of J, and J without them."""
-        n_rows, dense = len(self.y), np.empty_like(self.dense)
-        kernels.scale_dense(*self.design, state.position, state.coef, np.ones(n_rows), dense)
-        quad_start, quad_value, single_index, single_value = self.sparse
-        index = [single_index, (quad_start[:, :, None] + np.arange(4)).reshape(n_rows, -1)]
-        values = [single_value, quad_value.reshape(n_rows, -1)]
-        for m, lag in enumerate(self.lags):
-            first, value = cubic_rows(state.position[:, m], lag[3])
-            index.append(lag[2] + first[:, None] + np.arange(4))
-            values.append(value * self.multiplier[:, [m]] if len(self.multiplier) else value)
-        data = np.hstack(values)
-        parts = data.ravel(), np.hstack(index).ravel(), np.arange(n_rows + 1) * data.shape[1]
-        return dense, sparse.csr_array(parts, shape=(n_rows, len(self.columns)))
+    def _dense_jacobian(self, state: RowState, space: Workspace) -> Array:
+        if not len(self.lags):
+            return self.dense
+        dense = space.empty("scaled", *self.dense.shape)
+        kernels.scale_dense(*self.design, state.position, state.coef, np.ones(len(dense)), dense)
+        return dense
 
-    def times(self, state: RowState, raw: Array) -> Array:
+    def times(self, state: RowState, raw: Array, space: Workspace) -> Array:
         """Return J times a matrix with a row for each raw column."""
-        (dense, rest), local = self.jacobian(state), raw[self.columns]
-        product = rest @ local
-        product += dense @ local[: dense.shape[1]]
-        return product
+        dense, local = self._dense_jacobian(state, space), _widened(raw[self.columns])
+        product = dense @ local[: dense.shape[1]]
+        kernels.add_sparse_product(
+            self.lags, self.multiplier, *self.sparse, state.position, local, product, False
+        )
+        return np.ascontiguousarray(product[:, : raw.shape[1]])
 
-    def transpose_times(self, state: RowState, matrix: Array) -> Array:
-        dense, rest = self.jacobian(state)
-        product = rest.T @ matrix
-        product[: dense.shape[1]] += dense.T @ matrix
-        return product
+    def transpose_times(self, state: RowState, matrix: Array, space: Workspace) -> Array:
+        """Return J' ``matrix`` in the chunk's columns."""
+        dense, wide = self._dense_jacobian(state, space), _widened(matrix)
+        product = np.zeros((len(self.columns), wide.shape[1]))
+        product[: dense.shape[1]] = dense.T @ wide
+        kernels.add_sparse_product(
+            self.lags, self.multiplier, *self.sparse, state.position, product, wide, True
+        )
+        return product[:, : matrix.shape[1]]
 
     def differentiate(
         self,

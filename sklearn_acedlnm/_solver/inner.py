@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .likelihood import Expansion, Likelihood, Point
+from .likelihood import Expansion, Likelihood, NumericalFailure, Point
 from .linalg import Arrow, TangentSystem
 from .spheres import SPHERE_RIDGE, Spheres
 
@@ -26,10 +26,6 @@ class Mode(NamedTuple):
     step: Array
     decrement: float
     converged: bool
-
-
-class NumericalFailure(ArithmeticError):
-    """The likelihood or its Hessian cannot be evaluated at a trial point."""
 
 
 def _definite(system: TangentSystem) -> TangentSystem:
@@ -144,10 +140,7 @@ class ModeFinder:
     def expand_at(self, coef: Array, parameters: Array, near: Point | None = None) -> Expansion:
         """Expand the likelihood; ``parameters`` end with those of the process, and psi."""
         process = parameters[-1 - self.likelihood.n_process_parameters : -1]
-        point = self.likelihood.evaluate(coef, parameters[-1], near, process)
-        if not np.isfinite(point.loglik):
-            raise NumericalFailure
-        return self.likelihood.expand(point)
+        return self.likelihood.expand_at(coef, parameters[-1], near, process)
 
     def predict(self, mode: Mode, precision: Array, force: Array | float) -> Array:
         """Return the mode of the old quadratic model, under a new penalty and a new ``force``.

@@ -208,6 +208,48 @@ def add_rows_by_state(
 
 
 @kernel
+def add_sparse_product(
+    lags: Array,
+    multiplier: Array,
+    quad_start: Array,
+    quad_value: Array,
+    single_index: Array,
+    single_value: Array,
+    position: Array,
+    by_column: Array,
+    by_row: Array,
+    transpose: bool,
+) -> None:
+    """Add J ``by_column`` to ``by_row``, or J' ``by_row`` to ``by_column``, without dense columns.
+
+    Both are as wide as a multiple of four.
+    """
+    width, n_lags, n_fixed = by_row.shape[1], len(lags), quad_start.shape[1]
+    for t in range(len(by_row)):
+        row = t * width
+        for k in range(n_lags + n_fixed):
+            if k < n_lags:
+                first, values, _, _ = _curve_basis(position[t, k], lags, multiplier, t, k)
+                base = (lags[k, 2] + first) * width
+            else:
+                values = lanes(load(quad_value, 4 * (t * n_fixed + k - n_lags)))
+                base = quad_start[t, k - n_lags] * width
+            for j in range(0, width, 4):
+                x = load(by_row, row + j)
+                if transpose:
+                    add_outer(by_column, base + j, width, values, x)
+                else:
+                    store(by_row, row + j, blend_rows(values, by_column, base + j, width, x))
+        for k in range(single_index.shape[1]):
+            base, value = single_index[t, k] * width, single_value[t, k]
+            for j in range(0, width, 4):
+                if transpose:
+                    add_to(by_column, base + j, value, load(by_row, row + j))
+                else:
+                    add_to(by_row, row + j, value, load(by_column, base + j))
+
+
+@kernel
 def add_gram(left: Array, right: Array, start: int, stop: int, out: Array) -> None:
     """Add the lower triangle of ``left' right``, in columns ``start`` to ``stop``, to ``out``.
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .inner import Mode, ModeFinder, NumericalFailure
+from .inner import Mode, ModeFinder
 from .latent import Moments
-from .likelihood import Expansion, Sensitivities
+from .likelihood import Expansion, NumericalFailure, Sensitivities
 from .linalg import Arrow, TangentSystem
 from .penalties import Penalties
 

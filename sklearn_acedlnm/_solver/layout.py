@@ -52,6 +52,8 @@ class Layout:
         self.raw = {b: np.arange(end - _n_raw(b), end) for b, end in zip(core, ends, strict=True)}
         self.n_raw_core = self.n_raw = ends[-1]
         self._tiles = self._core_tiles(core)
+        curved = [runs[b].stop for b in core if isinstance(b, LagBlock | CurveBlock)]
+        self._n_curve_tiles = sum(run.start < max(curved, default=1) for _, run, _ in self._tiles)
         self.pattern, self._n_raw_slots = Pattern(n_core, 0, 1, np.zeros(0, int)), 1
         self._group_bases: Array | None = None
         if grouped:
@@ -104,15 +106,18 @@ class Layout:
 
     def _raise_core(self, array: Array) -> Array:
         """Map the first axis from the core's coefficients to its raw columns."""
-        parts = [array[run] if tile is None else tile @ array[run] for _, run, tile in self._tiles]
-        return np.concatenate(parts)
+        out = np.empty((self.n_raw_core, *array.shape[1:]))
+        for raw, run, tile in self._tiles:
+            out[raw] = array[run] if tile is None else tile @ array[run]
+        return out
 
-    def _lower_core(self, array: Array) -> Array:
-        """Apply the transpose of `_raise_core`."""
-        parts = [
-            array[raw] if tile is None else tile.T @ array[raw] for raw, _, tile in self._tiles
-        ]
-        return np.concatenate(parts)
+    def _lower_core(self, array: Array, n_tiles: int | None = None) -> Array:
+        """Apply the transpose of `_raise_core`, or of its first tiles."""
+        tiles = self._tiles[:n_tiles]
+        out = np.empty((tiles[-1][1].stop, *array.shape[1:]))
+        for raw, run, tile in tiles:
+            out[run] = array[raw] if tile is None else tile.T @ array[raw]
+        return out
 
     def _raise_groups(self, stack: Array) -> Array:
         return stack if self._group_bases is None else self._group_bases @ stack
@@ -147,10 +152,15 @@ class Layout:
             raw[n:, n:] = flat(self._raise_groups(transposed(self._raise_groups(matrix.within))))
         return raw
 
-    def matrix_from_raw(self, raw: Array) -> Arrow:
-        """Return T' H T, where T is `to_raw`."""
+    def matrix_from_raw(self, raw: Array, curves_only: bool = False) -> Arrow:
+        """Return T' H T, where T is `to_raw`; H may be zero but for lag blocks and curves."""
         pattern, n = self.pattern, self.n_raw_core
-        core = self._lower_core(self._lower_core(raw[:n, :n]).T)
+        n_tiles = self._n_curve_tiles if curves_only else len(self._tiles)
+        stop = self._tiles[n_tiles - 1][0].stop
+        core = leading = self._lower_core(self._lower_core(raw[:stop, :stop], n_tiles).T, n_tiles)
+        if len(leading) < self.n_core:
+            core = np.zeros((self.n_core, self.n_core))
+            core[: len(leading), : len(leading)] = leading
         shape = pattern.n_groups, self._n_raw_slots
         if not pattern.n_groups:
             return Arrow(core, np.zeros((*shape, self.n_core)), np.zeros((*shape, 1)), pattern)

@@ -22,6 +22,10 @@ CHUNK_ROWS = 8192
 THREADED_ROWS = 30_000  # below this, handing chunks to threads costs more than it saves
 
 
+class NumericalFailure(ArithmeticError):
+    """The likelihood or its Hessian cannot be evaluated at a trial point."""
+
+
 @dataclass
 class Point:
     """The likelihood at one value of the coefficients and of psi."""
@@ -160,8 +164,16 @@ class Likelihood:
         """Return the gradient and the Hessian at ``point``."""
         gradient, information, second = self._accumulate(point)
         lower = self.layout.matrix_from_raw
-        rest = None if second is None else lower(second)
+        rest = None if second is None else lower(second, curves_only=True)
         return Expansion(point, self.layout.from_raw(gradient), lower(information), rest)
+
+    def expand_at(
+        self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None
+    ) -> Expansion:
+        point = self.evaluate(coef, psi, near, process)
+        if not np.isfinite(point.loglik):
+            raise NumericalFailure
+        return self.expand(point)
 
     def gross_information(self, expansion: Expansion) -> Array:
         """Return the diagonal of J'WJ, with nothing profiled out."""
@@ -206,7 +218,7 @@ class Likelihood:
         """Yield runs of rows, group after group of levels, each with its rows of J ``matrix``."""
         raw = self.layout.to_raw(matrix)
         for chunk, state in zip(self.chunks, point.states, strict=True):
-            yield chunk.rows, chunk.times(state, raw)
+            yield chunk.rows, chunk.times(state, raw, self.workspace)
 
     def jacobian_times(self, point: Point, matrix: Array) -> Array:
         """Return J ``matrix``, where J is the derivative of eta in the coefficients."""
@@ -219,7 +231,8 @@ class Likelihood:
         """Return J' ``matrix``."""
         raw = np.zeros((self.layout.n_raw + 1, matrix.shape[1]))
         for chunk, state in zip(self.chunks, point.states, strict=True):
-            np.add.at(raw, chunk.columns, chunk.transpose_times(state, matrix[chunk.rows]))
+            part = chunk.transpose_times(state, matrix.take(chunk.rows, axis=0), self.workspace)
+            np.add.at(raw, chunk.columns, part)
         return self.layout.from_raw(raw)
 
     def latent_fit(self, point: Point, scores: Array) -> Array | float:

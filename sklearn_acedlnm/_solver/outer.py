@@ -7,9 +7,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._typing import Array
-from .inner import NumericalFailure
 from .laml import Criterion, Evaluation
-from .likelihood import Expansion
+from .likelihood import Expansion, NumericalFailure
 
 MAX_STEP = 3.0
 MAX_STEP_TO_LIMIT = 8.0

@@ -1,6 +1,5 @@
 """Choose which coefficients are eliminated in groups, and which form the dense core."""
 
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from .._terms.blocks import Block, IndexBlock, ProcessBlock, StrataBlock
 from .._typing import Array
 
 LARGE_FACTOR = 32  # levels; fewer are quicker in the core
-LARGE_BY = 100  # coefficients in all levels of one column, likewise
+LARGE_BY = 100  # coefficients in all levels of ``by``, likewise
 
 
 class Partition(NamedTuple):
@@ -60,20 +59,18 @@ def enclosing(fine: Array, coarse: Array, size: int) -> Array | None:
     return owner if (owner[fine] == coarse).all() else None
 
 
-def _by_levels(blocks: list[Block], factors: list[IndexBlock]) -> Partition | None:
-    sizes: Counter[int] = Counter()
-    for block in blocks:
-        if block.level:
-            sizes[id(block.level.codes)] += block.size
-    if not sizes or max(sizes.values()) < LARGE_BY:
-        return None
-    chosen = sizes.most_common(1)[0][0]
-    own = {
-        block: block.level for block in blocks if block.level and id(block.level.codes) == chosen
-    }
-    codes, of_rows = np.unique(next(iter(own.values())).codes, return_inverse=True)
-    number = {code: group for group, code in enumerate(codes.tolist())}
-    groups = {block: np.full(block.size, number.get(level.code, 0)) for block, level in own.items()}
+def _by_levels(codes: Array, blocks: list[Block], factors: list[IndexBlock]) -> Partition:
+    """Give each of the ``codes`` a group, with all levels and factors that are nested in them."""
+    groups, of_rows = {}, np.unique(codes, return_inverse=True)[1]
+    owners: dict[int, dict[int, int]] = {}
+    for block, level in ((block, block.level) for block in blocks if block.level):
+        if id(level.codes) not in owners:
+            present, fine = np.unique(level.codes, return_inverse=True)
+            owner = enclosing(fine, of_rows, len(present))
+            pairs = () if owner is None else zip(present.tolist(), owner.tolist(), strict=True)
+            owners[id(level.codes)] = dict(pairs)
+        if level.code in owners[id(level.codes)]:
+            groups[block] = np.full(block.size, owners[id(level.codes)][level.code])
     for factor in factors:
         owner = enclosing(factor.index, np.where(factor.values != 0, of_rows, -1), factor.size)
         if factor not in groups and owner is not None:
@@ -90,8 +87,9 @@ def partition(blocks: list[Block]) -> Partition:
         )
         for block in factors
     ]
-    if by_levels := _by_levels(blocks, factors):
-        candidates.append(by_levels)
+    if sum(block.size for block in blocks if block.level) >= LARGE_BY:
+        columns = {id(b.level.codes): b.level.codes for b in blocks if b.level}
+        candidates += [_by_levels(codes, blocks, factors) for codes in columns.values()]
     latent = latent_block(blocks)
     for candidate in sorted(candidates, key=lambda each: each.cost(blocks)):
         if latent is None:

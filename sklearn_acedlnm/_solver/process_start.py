@@ -15,8 +15,9 @@ LEAST_CORRELATION, LEAST_IDENTIFIED_CORRELATION = 0.25, 1e-3
 LARGEST_SD = 10.0  # on a log or logit scale
 LOG_VARIANCE_RANGE = 20.0
 LEAST_NOISE = 1e-6  # of the scale without the process, which can take over all of it
-ABSENT = np.array([200.0, 1.0])  # parameters with which the process does nothing
-_CORRELATION_TIMES = 2.0 ** np.arange(1, 7)  # in typical gaps
+LARGEST_SHARE = 0.9  # of the dispersion, that the process takes at the start
+MAX_STATES = 50_000  # enough for a starting value
+_CORRELATION_TIMES = 2.0 ** np.arange(1, 9)  # in typical gaps
 
 
 class ProcessStart(NamedTuple):
@@ -35,23 +36,33 @@ def _memory(correlation: float, gap: float) -> float:
 def _fit_autocovariances(
     likelihood: ProfileLikelihood, score: Array, weight: Array, gap: float
 ) -> tuple[float, float]:
-    """Return the variance and the memory that best fit the products of pairs of scores.
+    """Return the variance and the memory of the best of a few processes.
 
-    The ratio of the variance to its standard error is the score test of no process.
+    For each memory, the variance is fitted to the products of pairs of scores. The choice among
+    them is by the marginal likelihood of the working response, with the coefficients held.
     """
 
-    def pairs(values: Array, correlation: float) -> float:
-        parameters = np.array([0.0, _memory(correlation, gap)])
-        prior = Autoregression(parameters, likelihood.gaps, likelihood.kinds)
-        return values @ (prior.covariance_times(values) - values)
+    def prior(variance: float, correlation: float) -> Autoregression:
+        parameters = np.array([-np.log(variance), _memory(correlation, gap)])
+        return Autoregression(parameters, likelihood.gaps, np.append(likelihood.kinds[:n], -1))
 
-    fits = []
+    def pairs(values: Array, correlation: float) -> float:
+        return values @ (prior(1.0, correlation).covariance_times(values) - values)
+
+    n = min(len(score), MAX_STATES)
+    rows_in_state = len(likelihood.outcome.y) / len(score)
+    score, weight, fits = score[:n], weight[:n], []
+    squares = score @ (score / (weight + 1e-300))
     for correlation in np.exp(-1 / _CORRELATION_TIMES):
         information = max(pairs(weight, correlation**2), 1e-3 * float(weight @ weight))
-        error = np.sqrt(2 / information)
-        fits.append((pairs(score, correlation) / information / error, error, correlation))
-    z, error, correlation = max(fits)
-    return max(z, 1.0) * error, _memory(correlation, gap)
+        variance = max(pairs(score, correlation) / information, np.sqrt(2 / information))
+        share = min(variance * weight.mean() / rows_in_state, LARGEST_SHARE)
+        gain = 1 / (1 - share) if likelihood.family.extra else 1.0  # of W, as dispersion falls
+        factor = prior(variance, correlation).factor(gain * weight)
+        deviance = factor.log_determinant() + gain * squares - n * np.log(gain)
+        fits.append((deviance - gain**2 * score @ factor.solve(score), variance, correlation))
+    _, variance, correlation = min(fits)
+    return variance, _memory(correlation, gap)
 
 
 def process_start(
@@ -68,9 +79,9 @@ def process_start(
     # What the process takes, the family's own dispersion gives up.
     lowest, start = psi_bounds[0], psi
     if family.extra == "theta":
-        start -= np.log(max(1 - variance * np.exp(psi), 0.1))
+        start -= np.log(1 - min(variance * np.exp(psi), LARGEST_SHARE))
     elif family.extra == "scale":
-        start += np.log(max(1 - variance * weight.sum() / len(outcome.y), 0.1))
+        start += np.log(1 - min(variance * weight.sum() / len(outcome.y), LARGEST_SHARE))
         # The extended quasi-likelihood of zero counts has no bound as the scale falls.
         lowest = min(psi, 0.0) if family.discrete else max(lowest, psi + np.log(LEAST_NOISE))
 

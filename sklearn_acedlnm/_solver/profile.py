@@ -144,7 +144,10 @@ class ProfileLikelihood(Likelihood):
         """Find the states by Newton's method, from a guess that ``near`` gives.
 
         ``process`` holds the parameters of `Autoregression`; by default, those of ``near``.
+        With neither, the process is left out.
         """
+        if process is None and not (self.flat_prior or (near and near.latent)):
+            return super().evaluate(coef, psi)
         psi, raw, prior = float(psi), self.layout.to_raw(coef), self._prior(near, process)
         fixed = list(self._map(lambda chunk: chunk.predict(raw), self.chunks))
         values = self._first_guess(fixed, prior, near)
@@ -285,7 +288,7 @@ class ProfileLikelihood(Likelihood):
                 for number, local in zip(segment.numbers, segment.of_rows, strict=True):
                     chunk, rows = self.chunks[number], point.states[number]
                     states = local.astype(np.intp) + (segment.states.start - first)
-                    parts.append((chunk.rows, chunk.times(rows, raw), states))
+                    parts.append((chunk.rows, chunk.times(rows, raw, self.workspace), states))
                     kalman.add_weighted(states, rows.derivatives[1], parts[-1][1], sums)
             point.latent.factor.solve_columns(sums, first)
             for numbers, product, states in parts:

@@ -16,8 +16,7 @@ from scipy.linalg import lapack
 from .._splines.cubic import evaluate_curves
 from .._terms.blocks import CurveBlock
 from .._typing import Array
-from .inner import NumericalFailure
-from .likelihood import Point
+from .likelihood import NumericalFailure, Point
 from .outer import Box
 from .problem import LagTerm, Problem, Start
 from .single_index import Estimate, SingleIndexModel, padded

@@ -14,8 +14,8 @@ from itertools import islice
 import numpy as np
 
 from .._typing import Array
-from .inner import NumericalFailure
 from .laml import Evaluation
+from .likelihood import NumericalFailure
 from .outer import Ascent
 from .problem import LagTerm, Problem, Start
 from .screening import (

@@ -18,9 +18,9 @@ from .._splines.cubic import cubic_matrix
 from .._terms.blocks import CurveBlock
 from .._typing import Array
 from . import single_index_kernels as kernels
-from .inner import NumericalFailure
+from .likelihood import NumericalFailure
 from .outer import Box
-from .problem import START_DF, log_lambda_for
+from .pilot import START_DF, log_lambda_for
 from .spheres import MAX_TURN, SPHERE_RIDGE
 
 MAX_STEPS = 40

@@ -1,21 +1,20 @@
 """What a fit leaves behind: coefficients, their posterior, and degrees of freedom."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._families import Family
 from .._state import record
-from .._terms.blocks import Block, Level
+from .._terms.blocks import Block
 from .._threads import serial_blas
 from .._typing import Array
 from .chunk import Outcome
 from .covariance import Covariance
 from .degrees_of_freedom import aliased, degrees_of_freedom
-from .inner import NumericalFailure
 from .laml import Evaluation
 from .latent import Autoregression
+from .likelihood import NumericalFailure
 from .problem import Problem
 from .process import Process
 from .profile import ProfileLikelihood
@@ -70,42 +69,6 @@ class Solution:
     sandwich: Covariance | None = None
     process: Process | None = None
     strata: Array | None = None  # by code, beside the intercept, which holds their mean
-    root: Any = None
-    penalties: Any = None
-    psi_shift: Any = None
-    tail_regression: Any = None
-    tail_deviation: Any = None
-
-
-def solve(
-    blocks: list[Block],
-    outcome: Outcome,
-    family: Family,
-    strata: Array | None,
-    fixed: Array,
-    options: Options,
-    paper: bool = False,
-) -> Any:
-    """Call `fit_blocks` on blocks that name their stratum, and add the root of the covariance."""
-    for block in blocks:
-        if strata is not None and block.stratum is not None:
-            block.level = Level(strata, block.stratum)
-    solution: Any = fit_blocks(blocks, outcome, family, fixed, options, paper=paper)
-    system, covariance = solution.working.system, solution.covariance
-    solution.root = np.sqrt(solution.working.inflation) * system.root()
-    solution.psi_shift = system.factor.T @ solution.coef_by_psi[: len(solution.root)]
-    solution.tail_regression = covariance.regression[:, 0]
-    solution.tail_deviation = np.sqrt(covariance.within[:, 0, 0])
-    if covariance.within.shape[1] > 1:
-        values, vectors = np.linalg.eigh(covariance.of(np.arange(len(solution.coef))))
-        solution.root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
-        solution.psi_shift = np.linalg.lstsq(solution.root.T, solution.coef_by_psi, 1e-7)[0]
-        solution.tail_regression, solution.tail_deviation = solution.root[:0], values[:0]
-    solution.penalties = np.zeros((len(solution.precisions), len(solution.coef)))
-    for row, (positions, values) in zip(solution.penalties, solution.precisions, strict=True):
-        row[positions] = values
-    solution.penalties = solution.penalties[:, : len(solution.root)]
-    return solution
 
 
 def fit_blocks(

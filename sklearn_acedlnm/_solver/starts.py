@@ -11,7 +11,8 @@ from scipy import linalg
 
 from .._terms.blocks import LagBlock
 from .._typing import Array
-from .problem import START_DF, LagTerm, Problem, Start, log_lambda_for
+from .pilot import START_DF, log_lambda_for
+from .problem import LagTerm, Problem, Start
 
 Weights = list[Array]  # one unit vector for each lag term
 MAX_DIRECTION_ROWS = 50_000

@@ -27,7 +27,6 @@ class Block:
     """
 
     penalties: Array
-    stratum: int | None = field(default=None, kw_only=True)
     level: Level | None = field(default=None, kw_only=True)
     role: Role = field(default="covariate", kw_only=True)
 
