@@ -160,11 +160,13 @@ class Ascent:
         current, free = self.current, self.box.lower < self.box.upper
         curvature = current.curvature - np.diag(near_limit * current.working_gradient)
         floor = np.minimum(df, 0.5) ** 2 / 4
+        # Where LAML levels off, its curvature is about its slope, and a floor would slow the way.
+        floor = np.clip(np.abs(current.gradient), 0.02 * floor, floor)
         scale = np.sqrt(np.maximum(np.abs(curvature.diagonal()), floor))
         curvature *= np.outer(free / scale, free / scale)
         np.fill_diagonal(curvature, 1.0)
         values, vectors, _ = lapack.dsyevd(curvature)
-        matrix = (vectors * np.maximum(np.abs(values), 0.05)) @ vectors.T
+        matrix = (vectors * np.maximum(np.abs(values), 0.02)) @ vectors.T
 
         for visit in self.visits:
             offset = visit.parameters - current.parameters
