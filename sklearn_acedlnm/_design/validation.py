@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._frame.limits import MAX_COEFFICIENTS
 from .._frame.missing_codes import missing_code_notes
 from .._frame.rows import Numbers, Rows
 from .._frame.table import listing
 from .._frame.window import Exposure
-from .._solver import Outcome
+from .._solver import Outcome, check_limits
 from .._terms.base import FittedTerm
-from .._terms.blocks import IndexBlock, LagBlock
+from .._terms.blocks import LagBlock
 from .._terms.lag import ExposureTerm
 
 if TYPE_CHECKING:
@@ -71,14 +70,8 @@ def check_exposure_terms(terms: list[FittedTerm]) -> None:
 
 
 def check_size(design: "Design") -> None:
-    blocks = design.blocks.values()
-    largest = max(block.size for block in blocks if isinstance(block, IndexBlock))
-    size = sum(block.size for block in blocks) - largest
-    if size > MAX_COEFFICIENTS:
-        raise ValueError(
-            f"The model has {size:,} coefficients besides its largest factor, past the limit "
-            f"of {MAX_COEFFICIENTS:,}. Use fewer basis functions or levels."
-        )
+    blocks = list(design.blocks.values())
+    check_limits(blocks, len(design.rows))
     free = sum(int((~b.penalties.any(axis=0)).sum()) - isinstance(b, LagBlock) for b in blocks)
     # scikit-learn's checks fit unnamed columns of ten rows; real tables must do better.
     unnamed = design.rows.table.bare or any(c.exposure == "x0" for c in design.rows.lagged)

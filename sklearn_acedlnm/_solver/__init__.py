@@ -3,6 +3,7 @@
 from .chunk import Outcome
 from .covariance import Covariance
 from .likelihood import NumericalFailure
+from .limits import check_limits
 from .process import Process
 from .search import Options
 from .solution import Rival, Solution, fit_blocks
@@ -17,5 +18,6 @@ __all__ = [
     "Rival",
     "Solution",
     "WorkingModel",
+    "check_limits",
     "fit_blocks",
 ]

@@ -139,10 +139,11 @@ def test_solution_equals_dense_algebra(case):
     index = np.r_[size - 1 : -1 : -1, 3, size - 1]
     close(solution.covariance.of(index), inverse[np.ix_(index, index)])
     close(solution.covariance.variances(), inverse.diagonal()[:size])
-    hat, n_strata = inverse @ information, (len(inverse) - size) * (process is None)
+    hat = inverse @ information
     by_block = [(solution.edf[run].sum(), hat.diagonal()[run].sum()) for run in solution.slices]
     close(*np.transpose(by_block))
-    close(solution.aic_df + n_strata, np.trace(2 * hat - hat @ hat))
+    own = hat[:size, :size]
+    close(solution.aic_df - (process.edf if process else 0), np.trace(2 * own - own @ own))
     extra = np.random.default_rng(0).normal(size=(N, 2))
     projected = weighted @ inverse @ weighted.T @ extra
     close(working.residualize(extra), working.weight[:, None] * extra - projected)
