@@ -36,8 +36,9 @@ def require_rows(design: "Design", needed: int) -> None:
         hint = "Fill in what is missing, or do without that column."
         if cause.startswith("incomplete"):
             hint = "Use more rows or a smaller max_lag, and check step and max_gap."
+    of = f" of n_samples={len(design.rows.table)}" * bool(left_out)
     raise ValueError(
-        f"Too few rows: {n_rows} sample{'s' * (n_rows != 1)} can be used, and this model needs "
+        f"Too few rows: {n_rows} sample{'s' * (n_rows != 1)}{of} can be used, and this model needs "
         + ("more." if n_rows < 2 else f"at least {needed}.")
         + (f" Left out: {causes}. " if causes else " ")
         + hint

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._families import Family
+from .._families import CONDITIONAL, Family
 from .._terms.blocks import Block, ProcessBlock, StrataBlock
 from .._typing import Array
 from . import kalman
@@ -62,7 +62,7 @@ class ProfileLikelihood(Likelihood):
             self.gaps, self.kinds = np.unique(self._gaps(), return_inverse=True)
         else:
             self.flat_prior = FlatPrior(self.by_state(outcome.weight * outcome.y))
-            if family.name not in ("poisson", "quasipoisson") or self.flat_prior.totals.min() <= 0:
+            if family not in CONDITIONAL.values() or self.flat_prior.totals.min() <= 0:
                 raise ValueError("Strata need a Poisson family, and an event in every stratum.")
         self._constant = self.flat_prior.constant() if self.flat_prior else 0.0
 

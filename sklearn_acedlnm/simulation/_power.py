@@ -1,5 +1,6 @@
 """The chance that a planned study detects an effect."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .. import GAMRegressor
+from .. import AceDLNMRegressor, Autoregression, Autoregressive, GAMRegressor, Smooth
 from .._docstrings import shared_docs
+from .._families import FAMILIES
 from .._frame.limits import check_integer
 from .._pipelines import final_step
+from .._terms.autoregressive import autoregressive_path
 from ._generators import SimulatedData, cumulative_exposure, make_ace, read_series
 from ._runner import run_study
 
@@ -22,9 +25,36 @@ def _line(ace: Any, intercept: float, slope: float) -> Any:
 def _statistic(model: Any, data: SimulatedData) -> dict[str, dict[str, float]]:
     """Return the statistic of ``association_test``."""
     regressor, features = final_step(model, data.X)
-    null = GAMRegressor(regressor.family, regressor.terms_, theta=regressor.theta)
+    covariates = [term for term in regressor.terms_ if term not in regressor.lag_terms_]
+    null = GAMRegressor(regressor.family, covariates, theta=regressor.theta)
     null.fit(data.X, data.y.where(regressor.complete_rows(features)))
     return {"test": {"statistic": regressor.laml_ - null.laml_}}
+
+
+def _with_process(generator: Any, rho: float, sd: float, random_state: int) -> SimulatedData:
+    """Return the generator's counts, drawn again around a latent AR(1) process."""
+    data, rng = generator(random_state=random_state), np.random.default_rng([random_state, 1])
+    known = data.y.notna().to_numpy()
+    process = autoregressive_path(np.flatnonzero(known), rho, sd, rng)
+    mu, y = np.exp(data.truth["eta"].to_numpy()[known] + process - sd**2 / 2), data.y.copy()
+    y[known] = FAMILIES[data.family].simulate(mu, np.log(data.theta or 1.0), np.ones(len(mu)), rng)
+    return replace(data, y=y)
+
+
+def _process(autoregression: Any, estimator: Any) -> tuple[float, float]:
+    """Return rho and the standard deviation to simulate."""
+    if autoregression is None:
+        autoregression = getattr(final_step(estimator)[0], "autoregression_", None) or (0.0, 0.0)
+    if isinstance(autoregression, Autoregression):
+        autoregression = (autoregression.rho, autoregression.sd)
+    if np.shape(autoregression) != (2,) or not (
+        0 <= autoregression[0] < 1 and autoregression[1] >= 0
+    ):
+        raise ValueError(
+            "autoregression must be (rho, sd), with rho from 0 to below 1 and sd of 0 or more; "
+            f"got {autoregression!r}."
+        )
+    return float(autoregression[0]), float(autoregression[1])
 
 
 @shared_docs
@@ -37,6 +67,7 @@ def power(
     w: Any = "i",
     max_lag: int = 14,
     theta: float | None = None,
+    autoregression: Any = None,
     estimator: Any = None,
     alpha: float = 0.05,
     n_replicates: int = 200,
@@ -66,9 +97,13 @@ def power(
         The longest lag.
     theta : float, default=None
         The assumed negative binomial dispersion; None simulates Poisson counts.
-    estimator : regressor, default=None
-        The model to test with; the time column is ``time``. None takes an ACE-DLNM with a
-        smooth of time. Other covariates are not simulated, and would lower the power.
+    autoregression : (rho, sd), or a fit's ``autoregression_``, default=None
+        The assumed latent AR(1) process; Chicago's daily deaths have about (0.97, 0.04). None
+        takes that of a fitted ``estimator``, or else simulates independent counts.
+    estimator : regressor or LagModel, default=None
+        The model to test with; the columns are ``time`` and ``exposure``. None takes an ACE-DLNM
+        with a smooth of time, and with `Autoregressive` if a process is assumed. Other
+        covariates are not simulated, and would lower the power.
     alpha : float, default=0.05
         The level of the test.
     n_replicates : int, default=200
@@ -103,6 +138,10 @@ def power(
     ace, total_weight, _ = cumulative_exposure(x, w, max_lag)
     if abs(total_weight) < 1e-6:
         raise ValueError("w integrates to zero, so it has no overall rate ratio. Use another w.")
+    rho, sd = _process(autoregression, estimator)
+    family = "poisson" if theta is None else "negbin"
+    if sd and estimator is None:
+        estimator = AceDLNMRegressor(family, [Smooth("time"), Autoregressive("time")])
 
     def statistics(ratio: float, count: int, seed: int) -> Any:
         slope = np.log(ratio) / (rise * total_weight)
@@ -110,9 +149,9 @@ def power(
         intercept = np.log(mean_count) - special.logsumexp(known, b=1 / len(known))
         generator = partial(
             make_ace, None, w, partial(_line, intercept=intercept, slope=slope), exposure=x,
-            max_lag=max_lag, family="poisson" if theta is None else "negbin", theta=theta or 1.0,
-            trend=False,
+            max_lag=max_lag, family=family, theta=theta or 1.0, trend=False,
         )  # fmt: skip
+        generator = partial(_with_process, generator, rho, sd) if sd else generator
         results = run_study(
             generator, estimator, count, scorer=_statistic, random_state=seed, n_jobs=n_jobs,
             progress=progress,

@@ -1,0 +1,101 @@
+"""Placebos, sensitivity analyses and the bootstrap equal the fits that a user would make."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+from helpers import features, make_city, make_pipe
+from sklearn_acedlnm import (
+    Autoregressive,
+    DistributedLag,
+    DLMRegressor,
+    LagModel,
+    MovingAverage,
+    Smooth,
+    Strata,
+)
+from sklearn_acedlnm._terms.autoregressive import autoregressive_path
+from sklearn_acedlnm.bases import Polynomial
+from sklearn_acedlnm.simulation import power, synthetic_pm25
+
+LIMITS = ["estimate", "lower", "upper"]
+SLOPE = MovingAverage("pm", basis=Polynomial(1))
+
+
+@cache
+def three_years():
+    X, y = make_city(1095)
+    X = X.assign(y=y)
+    return X, LagModel(DistributedLag("pm", 4), "date", terms=[Smooth("date")], adjust=None).fit(
+        X, "y"
+    )
+
+
+def test_a_placebo_is_a_fit_with_the_exposure_of_other_years(capsys):
+    X, model = three_years()
+    table = model.placebo_test(X.sample(frac=1, random_state=0), "y", 9, 5)
+    assert table["shift"].tolist() == [1, 2] and "2/2" in capsys.readouterr().err
+    moved = clone(model).fit(X.assign(pm=np.roll(X["pm"], -365)), "y").rate_ratio(9, 5)
+    assert_allclose(table.loc[[0], LIMITS].astype(float), moved[LIMITS], 1e-6)
+    assert table["false_finding"].tolist() == ((table["lower"] > 1) | (table["upper"] < 1)).tolist()
+    assert table["upper"].max() < table.attrs["observed"]["lower"][0]
+
+    pipe = make_pipe(DLMRegressor(terms=[Smooth("date")]), max_lag=4).fit(X, X["y"])
+    lagged = pipe[-1].placebo_test(features(pipe, X), X["y"], 9, 5, progress=False)
+    assert_allclose(lagged["estimate"], table["estimate"], 0.01)
+    with pytest.raises(ValueError, match="more than one year"):
+        model.placebo_test(X[:300], "y", 9, 5)
+
+
+def test_sensitivity_refits_each_alternative_and_finds_the_influential_days():
+    X, model = three_years()
+    X = X.assign(y=X["y"].mask(X.index == X["pm"].rolling(5).mean().idxmax(), 900))
+    model = clone(model).fit(X, "y")
+    table = model.sensitivity(X, "y", 9, 5, progress=False).set_index("analysis")
+    assert table.index[0] == "as fitted" and table["error"].isna().all()
+    assert {"trend of 20 functions", "lags to 2", "lags to 6", "Ace", "CrossBasis"} < set(
+        table.index
+    )
+    longer = clone(model).set_params(exposure__max_lag=6).fit(X, "y").rate_ratio(9, 5)
+    assert_allclose(table.loc[["lags to 6"], LIMITS].astype(float), longer[LIMITS], 1e-6)
+    assert X["y"].idxmax() in table.attrs["influential"]
+    fewer = clone(model).fit(X, X["y"].mask(X.index.isin(table.attrs["influential"])))
+    assert table["estimate"].iloc[-1] == pytest.approx(fewer.rate_ratio(9, 5)["estimate"].item())
+
+
+def test_the_bootstrap_draws_the_process_anew():
+    rng, days = np.random.default_rng(2), np.arange(300)
+    slow, process = (autoregressive_path(days, 0.9, sd, rng) for sd in (1.0, 0.3))
+    X = pd.DataFrame({"t": days, "pm": slow, "y": rng.poisson(50 * np.exp(process))})
+    naive = LagModel(SLOPE, "t", adjust=None, family="poisson")
+    aware = clone(naive).set_params(terms=[Autoregressive("t")])
+    tests = [m.fit(X, "y").association_test(X, "y", 19, progress=False) for m in (naive, aware)]
+    assert tests[0].pvalue == 0.05 < tests[1].pvalue
+    assert tests[1].null_distribution.std() < 2  # twice the gain is about chi-squared on one df
+
+
+def test_the_bootstrap_keeps_one_case_in_each_stratum():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"pm": rng.normal(size=400), "set": np.arange(400) // 4, "t": np.arange(400)})
+    y = np.eye(4)[
+        (X["pm"].to_numpy().reshape(100, 4) + rng.gumbel(size=(100, 4))).argmax(1)
+    ].ravel()
+    model = LagModel(SLOPE, "t", terms=[Strata("set")], adjust=None, family="binomial").fit(X, y)
+    test = model.association_test(X, y, 19, progress=False)
+    assert (test.pvalue, test.n_failed) == (0.05, 0)
+    assert test.null_distribution.std() < 2
+
+
+def test_a_process_lowers_the_power():
+    model = LagModel(MovingAverage("exposure", (0, 6), Polynomial(1)), "time", family="poisson")
+    options = {"mean_count": 50, "n_replicates": 20, "n_null": 19, "progress": False}
+    independent, correlated = (
+        power(synthetic_pm25(200), 1.12, estimator=model, autoregression=each, **options)
+        for each in (None, (0.8, 0.3))
+    )
+    assert independent["power"].item() > correlated["power"].item() + 0.3
+    assert independent["n_failed"].item() == correlated["n_failed"].item() == 0
