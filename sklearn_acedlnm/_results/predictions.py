@@ -11,7 +11,7 @@ from .._docstrings import shared_docs
 from .._frame.rows import Rows, categories_of
 from .._terms.linearization import Linearization, total
 from .._typing import Array
-from . import predictive
+from . import forecast, predictive
 from .arguments import check_level, result_frame
 from .fit import Fit
 from .format1 import Format1Posterior
@@ -168,6 +168,8 @@ def predict_interval(
     """Return each row's mean, with an interval for that mean or for a new outcome.
 
     It includes the uncertainty of an `Autoregressive` process, and of a `RandomEffect`'s new level.
+    With ``covariance="robust"``, a forecast is at least as uncertain as the process's own forecasts
+    of that length were in training.
 
     Parameters
     ----------
@@ -189,6 +191,9 @@ def predict_interval(
     for part in fit.batches(rows):
         linear: Linearization = fit.predictor(rows[part], fit.coef)
         bounds[:, part] = fit.posterior.row_limits(linear, added[part], results.sampling, level)
+    if results.sampling.robust and fit.process is not None:
+        factor = forecast.inflation(fit.process.process, fit.process.keys(rows), level)
+        bounds[1:] = bounds[0] + (bounds[1:] - bounds[0]) * np.sqrt(factor)
     if kind == "mean":
         limits = fit.family.mean(bounds[1:])
     elif isinstance(fit.posterior, Format1Posterior):

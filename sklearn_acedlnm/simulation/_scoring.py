@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import Ace, AceDLNMRegressor, ExtrapolationWarning
+from .. import Ace, AceDLNMRegressor, Autoregressive, ExtrapolationWarning
 from .._pipelines import final_step
 from .._typing import Array
 from ._generators import SimulatedData
@@ -78,7 +78,8 @@ def score_fit(
     if "effect" in targets and regressor.exposures_:
         effect = regressor.exposure_effect(final_step(model, data.X)[1][rows], level)
         scores["effect"] = against(effect, data.truth["effect"].to_numpy()[rows])
-    if "trend" in targets and any(term.column == "time" for term in regressor.terms_):
+    curves = [term for term in regressor.terms_ if not isinstance(term, Autoregressive)]
+    if "trend" in targets and any(term.column == "time" for term in curves):
         thinned = np.flatnonzero(rows)[:: max(rows.sum() // 200, 1)]
         trend = regressor.term_effect("time", data.X["time"].to_numpy()[thinned], level)
         scores["trend"] = against(trend, data.truth["trend"].to_numpy()[thinned])

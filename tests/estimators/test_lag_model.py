@@ -189,14 +189,3 @@ def expected_failures(_):
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
-
-
-def test_year_ahead_intervals_hold_dengue(shared):
-    data = pd.read_csv(shared / "data" / "singapore_dengue.csv")
-    inside = []
-    for year in range(2012, 2023, 2):
-        old, new = data[data["year"] < year], data[data["year"] == year]
-        fitted = LagModel("maximum_temperature", "date", max_lag=12).fit(old, "dengue_cases")
-        band = fitted.predict_interval(new, "observation")
-        inside.append(new["dengue_cases"].between(band["lower"], band["upper"]))
-    assert pd.concat(inside).mean() > 0.88

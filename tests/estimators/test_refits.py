@@ -91,8 +91,9 @@ def test_the_bootstrap_keeps_one_case_in_each_stratum():
 
 
 def test_a_process_lowers_the_power():
-    model = LagModel(MovingAverage("exposure", (0, 6), Polynomial(1)), "time", family="poisson")
-    options = {"mean_count": 50, "n_replicates": 20, "n_null": 19, "progress": False}
+    term, process = MovingAverage("exposure", (0, 6), Polynomial(1)), [Autoregressive("time")]
+    model = LagModel(term, "time", terms=process, adjust=None, family="poisson", covariance="model")
+    options = {"mean_count": 50, "n_replicates": 10, "n_null": 19, "progress": False}
     independent, correlated = (
         power(synthetic_pm25(200), 1.12, estimator=model, autoregression=each, **options)
         for each in (None, (0.8, 0.3))

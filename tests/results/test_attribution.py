@@ -55,7 +55,9 @@ def test_within_on_a_finer_record_replaces_whole_days():
     (model, record), X = adaptive(True), data()
     replaced = record.assign(temp=record["temp"].mask(record["temp"] >= 20, 12.0))
     steps = clone(model.pipeline_[:-1]).set_params(exposure__series=replaced)
-    ratios = model.pipeline_[-1].predict(steps.fit_transform(X[["date"]])[3:]) / model.predict(X[3:])
+    ratios = model.pipeline_[-1].predict(steps.fit_transform(X[["date"]])[3:]) / model.predict(
+        X[3:]
+    )
     found = model.attributable(X, "y", 12, (20, None)).iloc[0, 0]
     assert found == pytest.approx(X["y"][3:] @ (1 - ratios))
     everything = model.attributable(X, "y", 12, (None, None))
