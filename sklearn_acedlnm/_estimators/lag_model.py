@@ -21,7 +21,7 @@ from .._frame.rows import Rows
 from .._frame.table import Table, as_table, as_vector
 from .._frame.times import holds_dates
 from .._frame.window import Exposure
-from .._results.checks import LAG_FORM, all_checks
+from .._results.checks import LAG_FORM, lag_form
 from .._results.results import Results
 from .._state import public
 from .._terms.ace import Ace
@@ -93,6 +93,8 @@ class LagModel(LagEstimator):
         The exposure's term.
     form_reason_ : str
         Why it has that form.
+    form_pvalue_ : float
+        The p-value of the test of one set of lag weights; NaN if the form was given.
     time_ : column name or None
         The time that was used.
     pipeline_ : Pipeline
@@ -121,6 +123,7 @@ class LagModel(LagEstimator):
     n_lag_basis: int
     form_: Any
     form_reason_: str
+    form_pvalue_: float
     time_: Any
     _steps: list[Any]
 
@@ -196,9 +199,9 @@ class LagModel(LagEstimator):
         settings = {name: getattr(self, name) for name in _REGRESSOR}
         regressor = AceDLNMRegressor(terms=own + others, **settings)
         regressor._fit_quietly(features, y, sample_weight, repeat=False)
-        reason = "as asked"
+        reason, pvalue = "as asked", np.nan
         if not isinstance(self.exposure, LagTerm | list):
-            reason, regressor = _choose_form(regressor, features, y, sample_weight)
+            reason, pvalue, regressor = _choose_form(regressor, features, y, sample_weight)
         regressor._warn_if_unconverged()
 
         form = regressor.terms[: len(own)]
@@ -206,6 +209,7 @@ class LagModel(LagEstimator):
         fitted.__dict__.update(
             form_=form if len(form) > 1 else form[0],
             form_reason_=reason,
+            form_pvalue_=pvalue,
             time_=time,
             terms_=regressor.terms_[len(own) :],
             _steps=[*steps, regressor],
@@ -373,12 +377,21 @@ def _outcome(X: Any, y: Any) -> Any:
 
 def _choose_form(
     regressor: AceDLNMRegressor, features: Any, y: Any, sample_weight: Any
-) -> tuple[str, AceDLNMRegressor]:
-    """Return the reason for the form of the regressor's first term, and a fit in that form."""
+) -> tuple[str, float, AceDLNMRegressor]:
+    """Return the reason for the first term's form, its p-value, and a fit in that form."""
     fit, (ace, *others) = regressor._results().fit, regressor.terms
     name = fit.terms[fit.requests.index(ace)].exposure.name  # type: ignore[attr-defined]
-    if all(c.passed for c in all_checks(fit.report) if (c.name, c.exposure) == (LAG_FORM, name)):
-        return "Ace, since the data do not reject one set of lag weights", regressor
+    check = next((c for c in fit.report.checks if (c.name, c.exposure) == (LAG_FORM, name)), None)
+    if check is None or np.isnan(check.pvalue):
+        return "Ace, since the data cannot tell it from a cross-basis", np.nan, regressor
+    evidence = lag_form.finding(check)
+    if check.passed:
+        reason = f"Ace, since the data do not clearly reject one set of lag weights ({evidence})"
+        return reason, check.pvalue, regressor
     other = clone(regressor).set_params(terms=[CrossBasis(ace.column, ace.max_lag), *others])
+    if isinstance(other.smoothing, Mapping):  # the penalties of the Ace are gone
+        gone = (f"w({name})", f"f({name})")
+        other.smoothing = {key: v for key, v in other.smoothing.items() if key not in gone}
     other._fit_quietly(features, y, sample_weight, repeat=True)
-    return "CrossBasis, since the data reject one set of lag weights for all exposures", other
+    reason = f"CrossBasis, since the data reject one set of lag weights ({evidence})"
+    return reason, check.pvalue, other

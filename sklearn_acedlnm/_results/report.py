@@ -1,5 +1,6 @@
 """What a fit records about itself. No outcome can be recovered from it."""
 
+import math
 from dataclasses import dataclass, field
 
 from .._state import record
@@ -22,13 +23,18 @@ class BlockReport:
 class Check:
     """One model check. If it failed, ``advice`` says what was found and what to write instead.
 
-    ``exposure`` names the exposure that it concerns, if it concerns only one.
+    ``exposure`` names the exposure that it concerns, if it concerns only one. A fit saves no
+    advice, whose length would depend on the data. `all_checks` writes it from ``statistics``,
+    which have the same keys whatever was found, and from the model's own ``words``.
     """
 
     name: str
     passed: bool
     advice: str = ""
     exposure: str | None = None
+    pvalue: float = math.nan
+    statistics: dict[str, float] = field(default_factory=dict)
+    words: dict[str, str] = field(default_factory=dict)
 
 
 @record("fit_report")

@@ -1,26 +1,31 @@
 """Model checks, made at the end of each fit while its rows are still at hand."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from .._design import Design
-from .._frame.rows import following
-from .._solver import Solution
-from .._warn import warn
-from ..exceptions import ModelCheckWarning
-from .fit import Fit
-from .report import Check, Report
-from .results import Results
+from ..._design import Design
+from ..._frame.rows import following
+from ..._solver import Solution
+from ..._warn import warn
+from ...exceptions import ModelCheckWarning
+from ..fit import Fit
+from ..report import Check, Report
+from ..results import Results
+from . import lag_form
+from .evidence import Evidence
 
 FULL_BASIS = 0.85  # the share of a basis's degrees of freedom at which it begins to bind
 AUTOCORRELATION = 0.1
-LAG_FORM = "lag form"  # the check by which `LagModel` chooses its form
+LAG_FORM = lag_form.NAME  # the check by which `LagModel` chooses its form
 
 
 def run_checks(design: Design, solution: Solution, results: Results) -> list[Check]:
-    return [_autocorrelation(design, solution, results.fit)]
+    with np.errstate(all="ignore"):
+        forms = list(lag_form.run(Evidence(design, solution, results), 0.01))
+    return [_autocorrelation(design, solution, results.fit), *forms]
 
 
 def all_checks(report: Report) -> Iterator[Check]:
@@ -34,7 +39,8 @@ def all_checks(report: Report) -> Iterator[Check]:
         if block.can_grow and block.edf > FULL_BASIS * block.max_df
     ]
     yield Check("basis size", not full, " ".join(full))
-    yield from report.checks
+    for each in report.checks:
+        yield each if each.passed or each.advice else replace(each, advice=lag_form.advice(each))
 
 
 def autocorrelation_check(correlation: float, n_pairs: int) -> Check:

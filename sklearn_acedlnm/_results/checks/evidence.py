@@ -1,0 +1,171 @@
+"""What the checks share: score tests and one-step estimates from the working model of a fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..._design import Design
+from ..._solver import Solution
+from ..._solver.sandwich import BANDWIDTH, LEAST_WINDOWS, bartlett_gram
+from ..._terms.linearization import Linearization, total
+from ..._typing import Array
+from ..effect import Effect
+from ..results import Results
+
+# A misfit is trivial, however significant, if it moves no result by this share of the largest:
+# the change-in-estimate criterion (Maldonado and Greenland 1993).
+CHANGE = 0.1
+SAMPLED_LEVELS = 6
+PERCENTILES = np.array([1, 10, 90, 99])
+_ABSORBED = 1e-6  # a direction with this share of its information left is already in the model
+_CELLS = 2_000_000  # of a matrix with a row for each row, at a time
+
+
+class Contrasts(NamedTuple):
+    """One exposure's effect at ``values`` against ``reference``, averaged over levels of by."""
+
+    exposure: str
+    values: Array
+    reference: float
+    effect: Linearization
+
+
+@dataclass
+class Extension:
+    """Columns that the model lacks, tested and estimated from the fit without them.
+
+    The columns are combined by ``rotation`` so that their information, net of the model, is the
+    identity. Then ``score`` is also the one-step estimate of their coefficients (Rao 1948).
+    """
+
+    columns: Array
+    residualized: Array
+    rotation: Array
+    score: Array
+
+    @property
+    def coef(self) -> Array:
+        """The one-step coefficients of ``columns``."""
+        return self.rotation @ self.score
+
+
+def inverse_root(matrix: Array, gross: Array, floor: float = _ABSORBED) -> Array:
+    """Return R with R' ``matrix`` R = I, without the directions that are tiny beside ``gross``."""
+    scale = np.where(gross > 0, gross, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    kept = values > floor
+    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+
+
+def chi_square_pvalue(statistic: float, df: float) -> float:
+    return float(special.chdtrc(df, max(statistic, 0.0))) if df > 0 else np.nan
+
+
+class Evidence:
+    """A fit with its rows. Each part is worked out when a check first asks for it."""
+
+    def __init__(self, design: Design, solution: Solution, results: Results) -> None:
+        self.design, self.solution, self.results = design, solution, results
+        self.fit, self.rows, self.working = results.fit, design.rows, solution.working
+        self.score, self.weight = self.working.score, self.working.weight
+        self._contrasts: dict[tuple[str, bool], Contrasts] = {}
+
+    @cached_property
+    def keys(self) -> Array:
+        return np.asarray(self.design.keys, dtype=np.int64)
+
+    def parts(self, n_columns: int) -> list[slice]:
+        """Cut columns into runs whose temporary arrays stay small."""
+        width = max(_CELLS // len(self.rows), 1)
+        return [slice(first, first + width) for first in range(0, n_columns, width)]
+
+    def residualize(self, columns: Array) -> Array:
+        result = np.empty_like(columns)
+        for part in self.parts(columns.shape[1]):
+            result[:, part] = self.working.residualize(columns[:, part])
+        return result
+
+    def extend(self, columns: Array) -> Extension:
+        """Return the model's extension by ``columns``, which are centred in place."""
+        columns -= self.weight @ columns / self.weight.sum()
+        residualized = self.residualize(columns)
+        gross = np.einsum("i,ij,ij->j", self.weight, columns, columns)
+        rotation = inverse_root(columns.T @ residualized, gross)
+        return Extension(columns, residualized, rotation, self.score @ columns @ rotation)
+
+    @cached_property
+    def _fixed_residuals(self) -> Array:
+        """Return the working residuals from the fixed part, which leave the process in."""
+        residuals, process = self.score / np.maximum(self.weight, 1e-300), self.fit.process
+        if process is None:
+            return residuals
+        return (
+            residuals
+            + self.solution.eta
+            - self.working.likelihood.fixed_predictor(self.working.point.coef)
+        )
+
+    def sandwich(self, residualized: Array) -> Array:
+        """Return the covariance of these columns' scores, allowing for serial correlation."""
+        bandwidth = int(np.clip(len(self.rows) // LEAST_WINDOWS, 1, BANDWIDTH))
+        return bartlett_gram(self.keys, residualized * self._fixed_residuals[:, None], bandwidth)
+
+    def pvalue(self, extension: Extension) -> float:
+        """Return the score test's p-value.
+
+        In each direction the variance is the model's or the sandwich's, whichever is the larger,
+        so that neither serial correlation nor a few wild days pass for evidence.
+        """
+        rotation = extension.rotation
+        meat = rotation.T @ self.sandwich(extension.residualized) @ rotation
+        variances, directions = np.linalg.eigh(meat)
+        statistic = ((extension.score @ directions) ** 2 / np.maximum(variances, 1.0)).sum()
+        return chi_square_pvalue(statistic, len(variances))
+
+    def contrasts(self, exposure: str, anywhere: bool = False) -> Contrasts:
+        """Return low and high exposures against the median.
+
+        Unless ``anywhere``, they are kept to what can be sustained without an extrapolation.
+        """
+        if (exposure, anywhere) not in self._contrasts:
+            terms, coef = self.results.terms_of(exposure), self.fit.coef
+            n_levels, seen = max(term.n_levels for term in terms), terms[0].exposure.quantiles
+            levels = np.unique(np.linspace(0, n_levels - 1, SAMPLED_LEVELS).astype(int))
+            effects = [Effect(terms, level, None, coef) for level in levels.tolist()]
+            values, reference = seen[2 * PERCENTILES], float(seen[len(seen) // 2])
+            if np.ptp(values) == 0:  # as for a rare event
+                values = seen[[0, -1]]
+            if not anywhere:
+                values = np.clip(values, *effects[0].sustained_range())
+            values = np.unique(values[values != reference])
+            parts = [each.sustained(values, reference, check=False)(coef) for each in effects]
+            effect = (total(parts) * (1 / len(parts))).merged()
+            self._contrasts[exposure, anywhere] = Contrasts(exposure, values, reference, effect)
+        return self._contrasts[exposure, anywhere]
+
+    def errors(self, effect: Linearization) -> Array:
+        """Return the model's standard errors."""
+        covariance = self.solution.covariance.of(effect.index)
+        return np.sqrt(np.maximum(((effect.jacobian @ covariance) * effect.jacobian).sum(1), 0.0))
+
+    def response(self, columns: Array, index: Array) -> Array:
+        """Return how far the coefficients at ``index`` give way to each column: H^-1 A'W Z."""
+        working, parts = self.working, []
+        for part in self.parts(columns.shape[1]):
+            scores = (working.inflation * self.weight)[:, None] * columns[:, part]
+            right = working.likelihood.transpose_times(working.point, scores)
+            parts.append(working.system.solve(right)[index])
+        return np.hstack(parts)
+
+    def shift(self, effect: Linearization, addition: Array) -> Array:
+        """Return how an effect would move if ``addition`` joined the linear predictor."""
+        return -effect.jacobian @ self.response(addition[:, None], effect.index)[:, 0]
+
+
+def relative_change(effect: Array, shift: Array) -> float:
+    """Return the largest shift, as a share of the largest effect before or after it."""
+    size = np.abs(np.r_[effect, effect + shift]).max(initial=0.0)
+    return float(np.abs(shift).max() / size) if size > 0 else 0.0

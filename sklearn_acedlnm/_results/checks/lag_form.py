@@ -1,0 +1,176 @@
+"""Whether one set of lag weights fits an exposure, judged against a small cross-basis.
+
+An `Ace` fails in two ways. The cross-basis may explain what it leaves, as when heat acts within
+days and cold over weeks: a score test finds that. Or its w may take both signs and, with a steep
+f, single out a few episodes. That fits well, so no test of fit objects, but a sustained exposure
+then cancels in w or lies far along f, and its effect can vanish or change sign. So the effect is
+also compared with that of the cross-basis in the Ace's place.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from ..._terms.ace import AceForm
+from ..._terms.lag import ExposureTerm
+from ..._typing import Array
+from ..report import Check
+from .evidence import CHANGE, Contrasts, Evidence, Extension, inverse_root, relative_change
+from .wording import p_equals
+
+NAME = "lag form"
+KNOT_PERCENTILES = np.array([25, 85])  # risk tends to be least in the upper part of the range
+CANCELLING = 0.5  # w cancels if its sum is below this share of the sum of its sizes
+LOST = 0.25  # an effect is lost if the Ace has less than this share of it
+FAST_LAGS = 3
+_BATCH_ROWS = 8192
+
+
+class CrossBasis:
+    """Linear splines in the exposure, and in the lag with knots even on a log scale."""
+
+    def __init__(self, term: ExposureTerm) -> None:
+        seen, self.last = term.exposure.quantiles, term.form.last
+        knots = np.unique(np.append(seen[0], seen[2 * KNOT_PERCENTILES]))
+        self.knots = knots[knots < seen[-1]]
+        n_nodes = min(self.last + 1, 4 if self.last <= 30 else 5)
+        nodes = np.expm1(np.linspace(0, np.log1p(self.last), n_nodes))
+        nodes = np.maximum(nodes, np.arange(n_nodes))
+        lags = np.arange(self.last + 1)
+        self.by_lag = np.column_stack([np.interp(lags, nodes, row) for row in np.eye(n_nodes)])
+
+    def design(self, lags: Array) -> Array:
+        hinges = [np.maximum(lags, knot) - knot for knot in self.knots[1:]]
+        return np.hstack([each @ self.by_lag for each in [lags - self.knots[0], *hinges]])
+
+    def contrasts(self, contrasts: Contrasts) -> Array:
+        points = np.append(contrasts.values, contrasts.reference)
+        rows = self.design(np.outer(points, np.ones(self.last + 1)))
+        return rows[:-1] - rows[-1]
+
+
+def run(evidence: Evidence, level: float) -> Iterator[Check]:
+    """Yield a check for each exposure whose only term is an `Ace` with more than one lag."""
+    own = [evidence.results.terms_of(name) for name in evidence.fit.exposures]
+    terms = [
+        term
+        for term, *others in own
+        if isinstance(term.form, AceForm) and term.form.last and not others
+        if not term.exposure.integrated
+    ]
+    for term in terms:
+        yield _check(evidence, term, level / len(terms))
+
+
+def _check(evidence: Evidence, term: ExposureTerm, level: float) -> Check:
+    basis, rows, name = CrossBasis(term), evidence.rows, term.exposure.name
+    columns = np.empty((len(rows), len(basis.knots) * basis.by_lag.shape[1]))
+    for first in range(0, len(rows), _BATCH_ROWS):
+        run = np.arange(first, min(first + _BATCH_ROWS, len(rows)))
+        columns[run] = basis.design(term.exposure.window(rows[run]).lags(0, basis.last))
+    extension = evidence.extend(columns)
+    found = dict.fromkeys(("change", "value", "reference", "ace", "cross_basis"), np.nan)
+    found |= {"misfit": evidence.pvalue(extension), "disagreement": np.nan}
+    if _can_mislead(evidence, term):
+        found |= _disagreement(evidence, term, basis, extension)
+    # Bonferroni, with a third of the level for the comparison where that is made.
+    pvalue = found["misfit"]
+    if not np.isnan(found["disagreement"]):
+        pvalue = float(np.fmin(1.5 * pvalue, min(3 * found["disagreement"], 1.0)))
+    if found["misfit"] < level:
+        contrasts = evidence.contrasts(name)
+        shift = evidence.shift(contrasts.effect, extension.columns @ extension.coef)
+        shift += basis.contrasts(contrasts) @ extension.coef
+        found["change"] = relative_change(contrasts.effect.value, shift)
+    failed = pvalue < level and (found["change"] > CHANGE or 3 * found["disagreement"] < level)
+    words = {
+        "column": repr(term.exposure.names or name),
+        "max_lag": str(basis.last),
+        "measure": evidence.fit.family.effect_name,
+        "by": "" if term.by is None else f", by={_columns(term.by.columns)}",
+    }
+    return Check(NAME, not failed, "", name, pvalue, found, words)
+
+
+def _columns(names: list[str]) -> str:
+    return repr(names if len(names) > 1 else names[0])
+
+
+def _can_mislead(evidence: Evidence, term: ExposureTerm) -> bool:
+    """Say whether the exposure is yes or no, or its w cancels.
+
+    Elsewhere a curved f differs from any cross-basis for good reason.
+    """
+    if term.n_levels > 1 or term.modifier is not None:
+        return False
+    own = term.own(evidence.fit.coef, 0)
+    weights = term.form.splines(own)[0]
+    yes_or_no = np.isin(term.exposure.quantiles, term.exposure.quantiles[[0, -1]]).mean() > 0.99
+    return bool(yes_or_no or abs(weights.sum()) < CANCELLING * np.abs(weights).sum())
+
+
+def _disagreement(
+    evidence: Evidence, term: ExposureTerm, basis: CrossBasis, extension: Extension
+) -> dict[str, float]:
+    """Test the effects that the Ace loses or reverses, against the cross-basis in its place.
+
+    That model is the extended one, given that f is zero and w is where it was.
+    """
+    index, contrasts = term.index(term.main_labels(0)), evidence.contrasts(term.exposure.name, True)
+    covariance, removed = evidence.solution.covariance.of(index), evidence.fit.coef[index]
+    removed[: term.form.lag_basis.shape[1]] = 0.0
+    root = inverse_root(covariance, covariance.diagonal(), 1e-10)
+    columns, residualized = extension.columns, extension.residualized
+    response = root.T @ evidence.response(columns, index)
+    information = columns.T @ residualized + response.T @ response
+    rotation = inverse_root(information, information.diagonal(), 1e-10)
+    by_score = rotation @ rotation.T @ basis.contrasts(contrasts).T
+    estimates = (evidence.score @ columns + removed @ root @ response) @ by_score
+
+    given_back = evidence.working.sensitivity(index, root @ response @ by_score)
+    influence = residualized @ by_score + evidence.weight[:, None] * given_back
+    variances = [
+        (by_score * (information @ by_score)).sum(axis=0),
+        evidence.sandwich(influence).diagonal(),
+        evidence.errors(contrasts.effect) ** 2,
+    ]
+    ace = contrasts.effect.value
+    z = np.abs(estimates - ace) / np.sqrt(np.max(variances, axis=0))
+    z = np.where(ace * estimates < LOST * estimates**2, z, 0.0)
+    worst, effect = int(z.argmax()), evidence.fit.family.effect
+    return {
+        "disagreement": float(min(2 * len(z) * special.ndtr(-z[worst]), 1.0)),
+        "value": float(contrasts.values[worst]),
+        "reference": contrasts.reference,
+        "ace": float(effect(ace[worst])),
+        "cross_basis": float(effect(estimates[worst])),
+    }
+
+
+def finding(check: Check) -> str:
+    """Return the evidence, as a clause."""
+    found = check.statistics
+    if 2 * found["disagreement"] < found["misfit"] or (
+        not check.passed and not found["change"] > CHANGE
+    ):
+        return (
+            f"at {found['value']:.4g} against {found['reference']:.4g}, Ace gives a "
+            f"{check.words['measure']} of {found['ace']:.3g} and a cross-basis about "
+            f"{found['cross_basis']:.3g}, {p_equals(check.pvalue)}"
+        )
+    clause = f"score test against a cross-basis, {p_equals(check.pvalue)}"
+    if np.isnan(found["change"]):
+        return clause
+    return f"{clause}, which would move the effect by {found['change']:.0%}"
+
+
+def advice(check: Check) -> str:
+    column, last, by = (check.words[key] for key in ("column", "max_lag", "by"))
+    fast = min(FAST_LAGS, int(last) // 2)
+    return (
+        f"One set of lag weights does not fit {check.exposure!r} ({finding(check)}), so its "
+        f"effects may be wrong even in sign. Use CrossBasis({column}, max_lag={last}{by}), or a "
+        f"fast plus a slow Ace: [Ace({column}, max_lag={fast}{by}), "
+        f"Ace({column}, max_lag={last}{by})]. Give it in terms=, or as the exposure of LagModel."
+    )
