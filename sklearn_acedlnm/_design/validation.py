@@ -104,6 +104,8 @@ def suspicions(design: "Design", whole: Outcome) -> Iterator[str]:
     for variable in (each for term in design.fitted for each in term.variables):
         if isinstance(variable, Numbers) and not variable.is_date:
             columns[f"The covariate {variable.name!r}"] = variable.read(rows)
+            if len(y) > 20 and np.array_equal(variable.read(design.rows), y):
+                yield f"{variable.name!r} is a copy of y, which it would explain with itself."
     for subject, values in columns.items():
         yield from missing_code_notes(values, subject)
     if len(exposures) > 1:

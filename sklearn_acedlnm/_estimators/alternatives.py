@@ -18,7 +18,7 @@ from .._terms.lag import ExposureTerm
 from .._terms.moving_average import MovingAverage
 from .._terms.smooth import Smooth
 
-USUAL_PER_YEAR = 7
+USUAL_PER_YEAR, SEASONAL_PER_YEAR = 7, 4
 FAST_LAG = 3
 
 
@@ -37,8 +37,10 @@ def alternatives(
     terms, (last, longest) = [request for _, request in own], max(own, key=lambda pair: pair[0])
     yield "as fitted", (terms, others)
     for position, trend in list(trends.items())[:1]:
-        for name, changed in _trends(others[position], trend):
-            yield name, (terms, [*others[:position], changed, *others[position + 1 :]])
+        for size, changed, seasonal in _trends(others[position], trend):
+            kept = [changed if k == position else term for k, term in enumerate(others)]
+            kept = [t for t in kept if not (seasonal and getattr(t, "period", None) == "year")]
+            yield f"unpenalized trend of {size} df", (terms, kept)
 
     lengths = [last // 2, last + max(last // 2, 2)][: 1 + (can_lengthen and not exposure.names)]
     for length in lengths:
@@ -57,22 +59,21 @@ def _levels_off(term: Any) -> bool:
     return getattr(basis, "outside", "level" if np.isfinite(basis.low) else "") == "level"
 
 
-def _trends(request: Any, term: Any) -> Iterator[tuple[str, Smooth]]:
-    size = term.bases[0].penalties.shape[1] + 1
-    sizes = {max(size // 2, 4), min(2 * size, MAX_BASIS)}
+def _trends(request: Any, term: Any) -> Iterator[tuple[int, Smooth, bool]]:
+    """Yield each trend's df, its term, and whether it is fine enough to stand for the season.
+
+    They are unpenalized, or the fit would choose much the same curve in each.
+    """
+    df, years = term.bases[0].penalties.shape[1], np.inf
+    sizes = {max(df // 2, 3), min(2 * df, MAX_BASIS - 1)}
     if term.inputs[0].is_date:
         years = np.median([np.ptp(each) for each in term.ranges]) / (365.25 * DAY)
-        sizes.add(int(np.clip(round(USUAL_PER_YEAR * years), 4, MAX_BASIS)))
-    for other in sorted(sizes - {size}):
-        changed = replace(
-            request,
-            n_basis=other,
-            basis=None,
-            penalized=request.penalized and request.basis is None,
-        )
+        sizes.add(int(np.clip(round(USUAL_PER_YEAR * years), 3, MAX_BASIS - 1)))
+    for size in sorted(sizes - {df}):
+        changed = replace(request, n_basis=size + 1, penalized=False, basis=None)
         if getattr(request.basis, "df", None):
-            changed = replace(request, basis=replace(request.basis, df=other - 1))
-        yield f"trend of {other} functions", changed
+            changed = replace(request, basis=replace(request.basis, df=size))
+        yield size, changed, size >= SEASONAL_PER_YEAR * years
 
 
 def _with_last_lag(term: Any, last: int) -> Any:

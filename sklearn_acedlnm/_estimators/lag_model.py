@@ -220,6 +220,8 @@ class LagModel(LagEstimator):
 
     def _requests(self) -> tuple[list[Any], list[Term]]:
         """Return the exposure's terms, and the others."""
+        if isinstance(self.terms, str):
+            raise ValueError(f"terms of LagModel must be a list of terms; got {self.terms!r}.")
         exposure, listed = self.exposure, listed_terms(self.terms)
         if isinstance(exposure, Hashable) and not isinstance(exposure, Term | None):
             return [Ace(exposure)], listed

@@ -19,6 +19,17 @@ class RowDerivatives(NamedTuple):
     log_weight_by_psi: Array
 
 
+class Frozen:
+    """A scipy distribution with its parameters. scipy's own takes a millisecond to make."""
+
+    def __init__(self, distribution: Any, *shapes: Any, **options: Any) -> None:
+        self._parts = distribution, shapes, options
+
+    def __getattr__(self, name: str) -> Any:
+        distribution, shapes, options = self._parts
+        return lambda *x, **more: getattr(distribution, name)(*x, *shapes, **options, **more)
+
+
 class Family(ABC):
     """A distribution with its link, and at most one extra parameter, psi.
 
@@ -73,7 +84,7 @@ class Family(ABC):
 
     @abstractmethod
     def distribution(self, mu: Array, psi: float) -> Any:
-        """Return the frozen scipy distribution of an outcome."""
+        """Return the `Frozen` distribution of an outcome."""
 
     def simulate(self, mu: Array, psi: float, weight: Array, rng: np.random.Generator) -> Array:
         """Return one outcome for each row."""

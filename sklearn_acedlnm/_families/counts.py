@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from .._typing import Array
 from . import kernels
-from .base import Family, stirling_remainder
+from .base import Family, Frozen, stirling_remainder
 
 
 def _poisson_saturated(y: Array) -> Array:
@@ -35,7 +35,7 @@ class Poisson(Family):
         return 2 * special.kl_div(y, mu)
 
     def distribution(self, mu: Array, psi: float) -> Any:
-        return stats.poisson(mu)
+        return Frozen(stats.poisson, mu)
 
 
 class QuasiPoisson(Poisson):
@@ -53,9 +53,9 @@ class QuasiPoisson(Poisson):
         """Return a count distribution with this mean and (nearly) this variance."""
         scale = np.exp(psi)
         if scale > 1 + 1e-6:
-            return stats.nbinom(mu / (scale - 1), 1 / scale)
+            return Frozen(stats.nbinom, mu / (scale - 1), 1 / scale)
         trials = np.ceil(mu / max(1 - scale, 1e-6))
-        return stats.binom(trials.astype(np.int64), mu / trials)
+        return Frozen(stats.binom, trials.astype(np.int64), mu / trials)
 
 
 class ConditionalLogistic(Poisson):
@@ -69,7 +69,7 @@ class ConditionalLogistic(Poisson):
         return (y == 0) | (y == 1)
 
     def distribution(self, mu: Array, psi: float) -> Any:
-        return stats.bernoulli(np.minimum(mu, 1.0))
+        return Frozen(stats.bernoulli, np.minimum(mu, 1.0))
 
 
 class NegativeBinomial(Poisson):
@@ -98,7 +98,7 @@ class NegativeBinomial(Poisson):
 
     def distribution(self, mu: Array, psi: float) -> Any:
         theta = np.exp(psi)
-        return stats.nbinom(theta, theta / (theta + mu))
+        return Frozen(stats.nbinom, theta, theta / (theta + mu))
 
     def initial_psi(self, y: Array, mu: Array, weight: Array) -> float:
         excess = weight @ ((y - mu) ** 2 - mu) / (weight @ mu**2)

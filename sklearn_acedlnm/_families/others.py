@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from .._typing import Array
 from . import kernels
-from .base import Family, stirling_remainder
+from .base import Family, Frozen, stirling_remainder
 
 _LOG_2PI = np.log(2 * np.pi)
 
@@ -44,7 +44,7 @@ class Gaussian(Family):
         return (y - mu) ** 2
 
     def distribution(self, mu: Array, psi: float) -> Any:
-        return stats.norm(mu, np.exp(psi / 2))
+        return Frozen(stats.norm, mu, np.exp(psi / 2))
 
 
 class Gamma(Family):
@@ -74,7 +74,7 @@ class Gamma(Family):
         return 2 * (y / mu - 1 - np.log(y / mu))
 
     def distribution(self, mu: Array, psi: float) -> Any:
-        return stats.gamma(np.exp(-psi), scale=mu * np.exp(psi))
+        return Frozen(stats.gamma, np.exp(-psi), scale=mu * np.exp(psi))
 
 
 class Binomial(Family):
@@ -106,7 +106,7 @@ class Binomial(Family):
         return 2 * (special.rel_entr(y, mu) + special.rel_entr(1 - y, 1 - mu))
 
     def distribution(self, mu: Array, psi: float) -> Any:
-        return stats.bernoulli(mu)
+        return Frozen(stats.bernoulli, mu)
 
     def simulate(self, mu: Array, psi: float, weight: Array, rng: np.random.Generator) -> Array:
         trials = np.maximum(np.rint(weight), 1).astype(np.int64)

@@ -1,14 +1,18 @@
 """The distribution of a new outcome: the family's, averaged over a normal linear predictor."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._families import Family
+from .._families import FAMILIES, Family
 from .._typing import Array
 
 _BATCH_CELLS = 200_000
+# A log-normal mean that varies less than this is as good as a gamma one, and so the mixture is a
+# negative binomial with the same two moments.
+_NEARLY_GAMMA = 0.05
 _MOST_NODES = 401
 _TOLERANCE = 1e-6  # of a continuous outcome's quantile, in standard deviations
 
@@ -51,14 +55,36 @@ def log_density_gain(family: Family, psi: float, y: Array, eta: Array, deviation
 def limits(family: Family, psi: float, eta: Array, deviation: Array, level: float) -> Array:
     """Return the two central quantiles of each row's outcome."""
     found = np.empty((2, len(eta)))
-    for rows, nodes, weights in _quadratures(family, psi, eta, deviation):
-        mu = family.mean(eta[rows, None] + deviation[rows, None] * nodes)
+    for rows, law, own, mu, weights in _mixtures(family, psi, eta, deviation):
         for side, probability in enumerate([(1 - level) / 2, (1 + level) / 2]):
-            found[side, rows] = _quantile(family, psi, mu, weights, probability)
+            found[side, rows] = _quantile(law, own, mu, weights, probability)
     return found
 
 
-def _quantile(family: Family, psi: float, mu: Array, weights: Array, probability: float) -> Array:
+def _mixtures(
+    family: Family, psi: float, eta: Array, deviation: Array
+) -> Iterator[tuple[Any, ...]]:
+    """Yield rows with a family, its psi, its means by row and node, and the nodes' weights."""
+    narrow = (deviation < _NEARLY_GAMMA) & (family.name in ("poisson", "negbin"))
+    if narrow.any():
+        variance = deviation[narrow, None] ** 2
+        excess = np.expm1(variance) + np.exp(variance - psi) * (family.extra == "theta")
+        mu = np.exp(eta[narrow, None] + variance / 2)
+        log_theta = -np.log(np.maximum(excess, 1e-9 / np.maximum(mu, 1.0)))
+        yield np.flatnonzero(narrow), FAMILIES["negbin"], log_theta, mu, np.ones(1)
+    others = np.flatnonzero(~narrow)
+    for part, nodes, weights in _quadratures(family, psi, eta[others], deviation[others]):
+        rows = others[part]
+        yield (
+            rows,
+            family,
+            psi,
+            family.mean(eta[rows, None] + deviation[rows, None] * nodes),
+            weights,
+        )
+
+
+def _quantile(family: Family, psi: Any, mu: Array, weights: Array, probability: float) -> Array:
     """Return the least outcome at which each row's mixture reaches ``probability``."""
     mean = mu @ weights
     spread = np.sqrt((family.variance(mu, psi) + (mu - mean[:, None]) ** 2) @ weights)
@@ -67,7 +93,8 @@ def _quantile(family: Family, psi: float, mu: Array, weights: Array, probability
     if family.link_name != "identity":  # Wilson and Hilferty's cube root allows for the skew
         third = spread / (3 * mean + 1e-300)
         guess = mean * np.maximum(1 - third**2 + z * third, 0.0) ** 3
-    if family.discrete:
+    if family.discrete:  # counts are less skewed than a gamma variable, by this much
+        guess = guess - (z * z - 1) / 6 * mean / (spread**2 + 1e-300)
         guess, step = np.rint(guess), np.maximum(np.floor(0.3 * step), 1.0)
     tolerance = np.ones(len(mu)) if family.discrete else _TOLERANCE * spread
 
@@ -75,7 +102,8 @@ def _quantile(family: Family, psi: float, mu: Array, weights: Array, probability
     low, high = np.full(len(mu), -np.inf), np.full(len(mu), np.inf)
     rows = np.arange(len(mu))
     for _ in range(200):
-        reached = family.distribution(mu[rows], psi).cdf(guess[:, None]) @ weights >= probability
+        law = family.distribution(mu[rows], psi[rows] if np.ndim(psi) else psi)
+        reached = law.cdf(guess[:, None]) @ weights >= probability
         high[rows[reached]], low[rows[~reached]] = guess[reached], guess[~reached]
         rows = rows[high[rows] - low[rows] > tolerance[rows]]
         if not len(rows):

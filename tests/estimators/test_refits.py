@@ -57,7 +57,7 @@ def test_sensitivity_refits_each_alternative_and_finds_the_influential_days():
     model = clone(model).fit(X, "y")
     table = model.sensitivity(X, "y", 9, 5, progress=False).set_index("analysis")
     assert table.index[0] == "as fitted" and table["error"].isna().all()
-    assert {"trend of 20 functions", "lags to 2", "lags to 6", "Ace", "CrossBasis"} < set(
+    assert {"unpenalized trend of 18 df", "lags to 2", "lags to 6", "Ace", "CrossBasis"} < set(
         table.index
     )
     longer = clone(model).set_params(exposure__max_lag=6).fit(X, "y").rate_ratio(9, 5)
