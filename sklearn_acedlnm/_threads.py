@@ -16,6 +16,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _lock = threading.Lock()
+_own = threading.local()  # the pool of a thread that is inside `serial_blas`
 _users: list[int] = []  # the thread of each open `serial_blas`; nested ones repeat
 _state: dict[str, Any] = {"held": False, "budget": 1}
 
@@ -54,6 +55,9 @@ def serial_blas() -> Iterator[None]:
                 if holds:
                     limit.close()
                     _state["held"] = False
+            if threading.get_ident() not in _users and getattr(_own, "pool", None):
+                pool, _own.pool = _own.pool, None
+                pool.shutdown(cancel_futures=True)
 
 
 def available_threads() -> int:
@@ -62,21 +66,25 @@ def available_threads() -> int:
 
 
 def map_in_order(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """Do ``map`` on the available threads, with only a few results waiting at any time."""
+    """Do ``map`` on the available threads, with only a few results waiting at any time.
+
+    The threads last until the caller leaves `serial_blas`. They themselves get no others.
+    """
     n_threads = available_threads()
-    if n_threads == 1:
+    if n_threads == 1 or threading.get_ident() not in _users:
         yield from map(work, items)
         return
+    if getattr(_own, "pool", None) is None:
+        _own.pool = ThreadPoolExecutor(n_threads)
     errors, waiting = np.geterr(), deque[Future[R]]()
 
     def quietly(item: T) -> R:
         with np.errstate(**errors):  # a new thread begins with numpy's defaults
             return work(item)
 
-    with ThreadPoolExecutor(n_threads) as pool:
-        for item in items:
-            waiting.append(pool.submit(quietly, item))
-            if len(waiting) > 4 * n_threads:
-                yield waiting.popleft().result()
-        while waiting:
+    for item in items:
+        waiting.append(_own.pool.submit(quietly, item))
+        if len(waiting) > 2 * n_threads:
             yield waiting.popleft().result()
+    while waiting:
+        yield waiting.popleft().result()

@@ -212,7 +212,9 @@ class Labels:
 
     def present(self) -> list[Any]:
         """Return the levels that occur."""
-        return [self.levels[code] for code in np.unique(self.codes[self.codes >= 0])]
+        return [
+            self.levels[code] for code in np.flatnonzero(np.bincount(self.codes[self.codes >= 0]))
+        ]
 
     def recode(self, levels: list[Any]) -> Array:
         """Return codes into ``levels``: -1 for missing, -2 for a level that is not there."""

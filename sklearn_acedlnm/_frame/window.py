@@ -20,6 +20,13 @@ def quantiles(values: Array) -> Array:
     return np.interp(QUANTILE_LEVELS * (len(values) - 1), np.arange(len(values)), np.sort(values))
 
 
+def _take(matrix: Array, rows: Array | slice) -> Array:
+    """Return ``matrix[rows]``, column by column where it is stored so, as a frame's is."""
+    if isinstance(rows, slice) or not matrix.flags.f_contiguous:
+        return matrix[rows]
+    return matrix.T.take(rows, axis=1).T
+
+
 @dataclass
 class Window:
     """One history a row, lag 0 first; the arrays are whole, and ``positions`` picks the rows.
@@ -35,18 +42,18 @@ class Window:
     positions: Array | slice = field(default_factory=lambda: slice(None))
 
     def lags(self, first: int, last: int) -> Array:
-        return self.values[self.positions, first : last + 1]
+        return _take(self.values[:, first : last + 1], self.positions)
 
     def integrals(self, first: int, last: int, n_basis: int) -> Array:
         """Return D: the exposure's integrals against B-splines that span these lags."""
         columns, n_lags = self.columns, last + 1 - first
         if self.stored is not None and (n_lags, n_basis) == (columns.n_lags, columns.n_integrals):
-            return self.stored[self.positions]
+            return _take(self.stored, self.positions)
         if self.spline is None:
             return self.lags(first, last) @ natural_operator(n_lags, n_basis)
         span = (first * columns.per_step, (last + 1) * columns.per_step)
         operator = integral_operator(columns.n_lags * columns.per_step, n_basis, *span)
-        return self.spline[self.positions] @ (n_lags * operator)
+        return _take(self.spline, self.positions) @ (n_lags * operator)
 
 
 @record("exposure_source")

@@ -3,16 +3,17 @@
 import math
 import threading
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._families import Family, RowDerivatives
-from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, SplineBlock
+from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock, SplineBlock
 from .._typing import Array
 from . import kernels
 from .layout import Layout
 
+_ALL_LEVELS = 8  # a factor this small keeps the columns of levels that a chunk lacks
 NARROW_COLUMNS = 72  # BLAS multiplies more dense columns than this faster than our kernel
 
 
@@ -24,6 +25,10 @@ class RowState(NamedTuple):
     position: Array
     derivatives: Array
     sums: tuple[float, float, float]
+
+    def weight_sums(self) -> tuple[float, float]:
+        """Return the sum of W, and its derivative in psi."""
+        return self.derivatives[1].sum(), self.derivatives[1] @ self.derivatives[4]
 
 
 @dataclass
@@ -37,6 +42,17 @@ class Outcome:
 
 def _padded(size: int) -> int:
     return -(-size // 4) * 4
+
+
+def _as_slice(rows: Array) -> Array | slice:
+    """Return consecutive rows as a slice, which takes them without a copy."""
+    first, stop = int(rows[0]), int(rows[-1]) + 1
+    return slice(first, stop) if stop - first == len(rows) and (np.diff(rows) == 1).all() else rows
+
+
+def _as_quads(values: Array) -> Array:
+    """View runs of four numbers as single items, which numpy copies much faster."""
+    return values.view("V32")[..., 0]
 
 
 def _widened(matrix: Array) -> Array:
@@ -102,11 +118,12 @@ class Chunk:
     """
 
     def __init__(
-        self, rows: Array, blocks: list[Block], layout: Layout, outcome: Outcome, family: Family
+        self, rows: Any, blocks: list[Block], layout: Layout, outcome: Outcome, family: Family
     ) -> None:
         self.rows, self.family, self.n_raw_core = rows, family, layout.n_raw_core
+        n_rows, rows = len(rows), _as_slice(rows)
         self.y, self.weight, self.offset = (
-            np.asarray(part[rows], dtype=float)
+            np.require(part[rows], float, ["C", "W"])
             for part in (outcome.y, outcome.weight, outcome.offset)
         )
         self.prepared = family.prepare(self.y)
@@ -127,37 +144,43 @@ class Chunk:
             columns.extend([-1] * (-(len(columns) + 1) % 4))
             return len(columns)
 
-        matrices: list[tuple[Block, Array]] = [(block, block.matrix[rows]) for block in linear]
-        matrices += [(curve.lag, curve.lag.integrals(rows)) for curve in curves]
-        self.dense = aligned_zeros(len(rows), sum(_padded(block.size) for block, _ in matrices))
+        matrices: list[DenseBlock | LagBlock] = [*linear, *(curve.lag for curve in curves)]
+        self.dense = aligned_zeros(n_rows, sum(_padded(block.size) for block in matrices))
         spans = []
-        for block, matrix in matrices:
+        for block in matrices:
             start = claim(layout.raw[block], -block.size % 4)
-            self.dense[:, start : start + block.size] = matrix
+            own = self.dense[:, start : start + block.size]
+            if isinstance(block, LagBlock):
+                block.integrals(rows, out=own)
+            else:
+                own[:] = block.matrix[rows]
             spans.append((start, len(columns)))
         n_linear = sum(_padded(block.size) for block in linear)
 
         self.lags = np.zeros((len(curves), 4), np.int64)
         modified = any(curve.multiplier is not None for curve in curves)
-        self.multiplier = np.ones((len(rows) * modified, len(curves)))
+        self.multiplier = np.ones((n_rows * modified, len(curves)))
         for m, curve in enumerate(curves):
             self.lags[m] = *spans[len(linear) + m], claim(layout.raw[curve]), len(curve.basis) - 3
             if curve.multiplier is not None:
                 self.multiplier[:, m] = curve.multiplier[rows]
         self.lag_origin = np.array([curve.lag.origin for curve in curves], dtype=float)
 
-        quad_start = np.empty((len(rows), len(splines)), np.uint32)
-        quad_value = np.empty((len(rows), len(splines), 4))
+        self._curves_end = len(columns)
+        quad_start = np.empty((n_rows, len(splines)), np.uint32)
+        quad_value = np.empty((n_rows, len(splines), 4))
         for k, spline in enumerate(splines):
             first = spline.first[rows]
             low = first.min()
             quad_start[:, k] = claim(layout.raw[spline][low : first.max() + 4]) + first - low
-            quad_value[:, k] = spline.values[rows]
+            _as_quads(quad_value)[:, k] = _as_quads(np.ascontiguousarray(spline.values[rows]))
 
-        single_index = np.empty((len(rows), len(singles)), np.uint32)
-        single_value = np.empty((len(rows), len(singles)))
+        single_index = np.empty((n_rows, len(singles)), np.uint32)
+        single_value = np.empty((n_rows, len(singles)))
         for k, single in enumerate(singles):
-            present, index = distinct(single.index[rows])
+            present, index = np.arange(single.size), single.index[rows]
+            if single.size > _ALL_LEVELS:
+                present, index = distinct(index)
             if single is diagonal:
                 self.n_square = align()
             single_index[:, k] = claim(layout.raw[single][present]) + index
@@ -183,9 +206,10 @@ class Chunk:
         sums = self.family.fill_rows(self.y, self.prepared, self.weight, eta, psi, derivatives)
         return RowState(coef, eta, position, derivatives, sums)
 
-    def add_to(self, raw_matrix: Array, local: Array) -> None:
-        """Add one of the chunk's matrices to the model's."""
-        kernels.exchange(local, self.n_square, self.columns, raw_matrix, self.n_raw_core, 1.0)
+    def add_to(self, raw_matrix: Array, local: Array, curves_only: bool = False) -> None:
+        """Add one of the chunk's matrices to the model's; it may be zero after the curves."""
+        columns = self.columns[: self._curves_end] if curves_only else self.columns
+        kernels.exchange(local, self.n_square, columns, raw_matrix, self.n_raw_core, 1.0)
 
     def expand(self, state: RowState, score: Array, space: Workspace) -> tuple[Array, Array, Array]:
         """Return J' ``score``, J'WJ and the rest of the negative Hessian."""

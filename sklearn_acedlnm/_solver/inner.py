@@ -93,7 +93,7 @@ class ModeFinder:
     def solve(
         self, expansion: Expansion, precision: Array, tolerance: float, hold_weights: bool = False
     ) -> Mode:
-        """Climb from ``expansion`` until the Newton decrement is below ``tolerance``."""
+        """Ascend from ``expansion`` until the Newton decrement is below ``tolerance``."""
         for _ in range(MAX_NEWTON_STEPS):
             point = expansion.point
             objective = point.loglik - 0.5 * precision @ point.coef**2
@@ -106,7 +106,7 @@ class ModeFinder:
             step = system.solve(gradient)
             decrement = gradient @ step
             fraction = self.spheres.longest_fraction(step)
-            # Where the Hessian is indefinite, a small gradient may be a saddle's: press on.
+            # Where the Hessian is indefinite, a small gradient may be a saddle's, so go on.
             converged = decrement < (tolerance if exact and fraction == 1.0 else 1e-10)
             mode = Mode(expansion, precision, objective, system, exact, step, decrement, converged)
             if converged:

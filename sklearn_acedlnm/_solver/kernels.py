@@ -470,6 +470,8 @@ def exchange(
     for i in range(len(columns)):
         for j in range(min(i, n_square) + 1 if columns[i] >= 0 else 0):
             k = i if j == n_square else j
+            if sign != 0.0 and local[i, j] == 0.0:
+                continue
             if columns[k] < 0 or (group[k] != group[i] and min(group[k], group[i]) >= 0):
                 continue
             a, b = (i, k) if group[i] >= group[k] else (k, i)

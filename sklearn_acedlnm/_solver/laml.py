@@ -104,7 +104,8 @@ class Criterion:
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             raise NumericalFailure
 
-        elasticity, n = likelihood.weight_elasticity(point), penalties.n_rows
+        weight, weight_by_psi = likelihood.weight_sums(point)
+        elasticity, n = weight_by_psi / weight, penalties.n_rows
         products = penalties.trace_products(scaled, system, inverse)
         curvature = np.empty((len(parameters),) * 2)
         curvature[:n, :n] = 0.5 * (penalties.gram(shares) - products) - np.diag(working)

@@ -1,13 +1,13 @@
 """The log-likelihood of a set of blocks, with its derivatives in their coefficients."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .._families import Family, RowDerivatives
-from .._terms.blocks import Block, CurveBlock
+from .._terms.blocks import Block, CurveBlock, DenseBlock, LagBlock
 from .._threads import R, T, map_in_order
 from .._typing import Array
 from .chunk import Chunk, Outcome, RowState, Workspace, distinct
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .profile import LatentMode
 
 CHUNK_ROWS = 8192
-THREADED_ROWS = 30_000  # below this, handing chunks to threads costs more than it saves
+THREADED_COST = 2.5e6  # nanoseconds; in a shorter pass, threads cost more than they save
 
 
 class NumericalFailure(ArithmeticError):
@@ -32,7 +32,7 @@ class Point:
 
     coef: Array
     psi: float
-    states: list[RowState]
+    states: Sequence[RowState]
     loglik: float
     loglik_by_psi: tuple[float, float]
     latent: "LatentMode | None" = None
@@ -71,6 +71,7 @@ class Cells:
         for codes in [*([] if first is None else [first]), *self.columns.values()]:
             present, inverse = distinct(codes.astype(np.intp))
             self.of_rows = distinct(self.of_rows * len(present) + inverse)[1]
+        self.n_cells = self.of_rows.max() + 1
         self._members: dict[tuple[int, int] | None, list[tuple[int, Block]]] = {None: []}
         for number, block in enumerate(blocks):
             key = (id(block.level.codes), int(block.level.code)) if block.level else None
@@ -78,7 +79,8 @@ class Cells:
 
     def split(self, rows: Array) -> Iterator[tuple[Array, list[Block]]]:
         """Cut ``rows`` into chunks, and yield each with its active blocks."""
-        rows = rows[np.argsort(self.of_rows[rows], kind="stable")]
+        if self.n_cells > 1:
+            rows = rows[np.argsort(self.of_rows[rows], kind="stable")]
         for cell in np.split(rows, np.flatnonzero(np.diff(self.of_rows[rows])) + 1):
             keys = [None, *((name, int(codes[cell[0]])) for name, codes in self.columns.items())]
             active = sorted(member for key in keys for member in self._members.get(key, []))
@@ -101,9 +103,16 @@ class Likelihood:
         self.slices, self.size, self.n_core = layout.slices, layout.size, layout.n_core
         self.has_curves = any(isinstance(block, CurveBlock) for block in blocks)
         self.workspace = Workspace()
-        self.chunks = list(self._map(self._chunk, self._cuts(blocks)))
+        self._threaded = len(outcome.y) * self._row_cost(blocks) >= THREADED_COST
+        self.chunks = self._make_chunks(self._cuts(blocks))
         self._outcomes, self._counts = _distinct_outcomes(outcome)
         self._saturated = (np.nan, (0.0, 0.0, 0.0))
+
+    def _row_cost(self, blocks: list[Block]) -> float:
+        """Return about how many nanoseconds a pass spends on a row."""
+        first = [block for block in blocks if not (block.level and block.level.code)]
+        n_dense = sum(block.size for block in first if isinstance(block, DenseBlock | LagBlock))
+        return 100 + 10 * n_dense
 
     def _cells(self, blocks: list[Block]) -> Cells:
         partition = self.layout.partition
@@ -112,23 +121,27 @@ class Likelihood:
     def _cuts(self, blocks: list[Block]) -> list[tuple[Array, list[Block]]]:
         return list(self._cells(blocks).split(np.arange(len(self.outcome.y))))
 
-    def _chunk(self, cut: tuple[Array, list[Block]]) -> Chunk:
-        return Chunk(*cut, self.layout, self.outcome, self.family)
+    def _make_chunks(self, cuts: list[tuple[Array, list[Block]]]) -> Sequence[Chunk]:
+        return list(
+            self._map(lambda cut: Chunk(*cut, self.layout, self.outcome, self.family), cuts)
+        )
+
+    def _each_chunk(self, work: Callable[[Chunk, int], R]) -> Iterator[tuple[Chunk, R]]:
+        """Yield each chunk with what ``work`` makes of it and its number."""
+        return self._map(
+            lambda i: (self.chunks[i], work(self.chunks[i], i)), range(len(self.chunks))
+        )
 
     def _map(self, work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         return map_in_order(work, items) if self._threaded else map(work, items)
 
-    @property
-    def _threaded(self) -> bool:
-        return len(self.outcome.y) >= THREADED_ROWS
-
-    def _total(self, states: list[RowState], psi: float) -> tuple[float, float, float]:
+    def _total(self, sums: Iterable[Iterable[float]], psi: float) -> tuple[float, float, float]:
         """Return the log-likelihood, and its two derivatives in psi."""
         saturated = self._saturated
         if saturated[0] != psi:
             saturated = psi, self.family.saturated(self._outcomes, self._counts, psi)
             self._saturated = saturated
-        value, first, second = map(sum, zip(saturated[1], *(s.sums for s in states), strict=True))
+        value, first, second = map(sum, zip(saturated[1], *sums, strict=True))
         return value, first, second
 
     def evaluate(
@@ -140,7 +153,7 @@ class Likelihood:
         """
         psi, raw = float(psi), self.layout.to_raw(coef)
         states = list(self._map(lambda c: c.evaluate(*c.predict(raw), psi), self.chunks))
-        value, first, second = self._total(states, psi)
+        value, first, second = self._total((state.sums for state in states), psi)
         return Point(coef, psi, states, value, (first, second))
 
     def _accumulate(self, point: Point) -> tuple[Array, Array, Array | None]:
@@ -149,15 +162,14 @@ class Likelihood:
         gradient, information = np.zeros(self.layout.n_raw + 1), self.layout.raw_matrix()
         second = self.layout.raw_matrix() if self.has_curves else None
 
-        def work(i: int) -> tuple[Array, Array, Array]:
-            state = point.states[i]
-            return self.chunks[i].expand(state, state.derivatives[0], self.workspace)
+        def work(chunk: Chunk, i: int) -> tuple[Array, Array, Array]:
+            return chunk.expand(point.states[i], point.states[i].derivatives[0], self.workspace)
 
-        for chunk, parts in zip(self.chunks, self._map(work, range(len(self.chunks))), strict=True):
+        for chunk, parts in self._each_chunk(work):
             np.add.at(gradient, chunk.columns, parts[0])
             chunk.add_to(information, parts[1])
             if second is not None:
-                chunk.add_to(second, parts[2])
+                chunk.add_to(second, parts[2], curves_only=True)
         return gradient, information, second
 
     def expand(self, point: Point) -> Expansion:
@@ -184,41 +196,43 @@ class Likelihood:
         raw = self.layout.matrix_to_raw(inverse)
         vectors, by_psi = np.zeros((self.layout.n_raw + 1, 2)), 0.0
 
-        def work(i: int) -> tuple[Array, float]:
-            return self.chunks[i].differentiate(point.states[i], raw, exact, self.workspace)
+        def work(chunk: Chunk, i: int) -> tuple[Array, float]:
+            return chunk.differentiate(point.states[i], raw, exact, self.workspace)
 
-        for chunk, parts in zip(self.chunks, self._map(work, range(len(self.chunks))), strict=True):
+        for chunk, parts in self._each_chunk(work):
             np.add.at(vectors, chunk.columns, parts[0].T)
             by_psi += parts[1]
         vectors = self.layout.from_raw(vectors)
         gradient = np.array([point.loglik_by_psi[0] - 0.5 * by_psi])
         return Sensitivities(vectors[:, 0], gradient, vectors[:, 1:])
 
-    def _in_row_order(self, parts: Iterable[Array]) -> Array:
+    def _in_row_order(self, work: Callable[[Chunk, int], Array]) -> Array:
         values = np.empty(len(self.outcome.y))
-        for chunk, part in zip(self.chunks, parts, strict=True):
+        for chunk, part in self._each_chunk(work):
             values[chunk.rows] = part
         return values
 
     def linear_predictor(self, point: Point) -> Array:
         """Return eta in the order of the rows."""
-        return self._in_row_order(state.eta for state in point.states)
+        return self._in_row_order(lambda _, i: point.states[i].eta)
 
     def fixed_predictor(self, coef: Array) -> Array:
         """Return eta with the offset, and without the process or the strata."""
         raw = self.layout.to_raw(coef)
-        return self._in_row_order(chunk.predict(raw)[1] for chunk in self.chunks)
+        return self._in_row_order(lambda chunk, _: chunk.predict(raw)[1])
 
     def by_row(self, point: Point, name: str) -> Array:
         """Return one of the `RowDerivatives` in the order of the rows."""
         number = RowDerivatives._fields.index(name)
-        return self._in_row_order(state.derivatives[number] for state in point.states)
+        return self._in_row_order(lambda _, i: point.states[i].derivatives[number])
 
     def jacobian_parts(self, point: Point, matrix: Array) -> Iterator[tuple[Array, Array]]:
         """Yield runs of rows, group after group of levels, each with its rows of J ``matrix``."""
         raw = self.layout.to_raw(matrix)
-        for chunk, state in zip(self.chunks, point.states, strict=True):
-            yield chunk.rows, chunk.times(state, raw, self.workspace)
+        for chunk, part in self._each_chunk(
+            lambda c, i: c.times(point.states[i], raw, self.workspace)
+        ):
+            yield chunk.rows, part
 
     def jacobian_times(self, point: Point, matrix: Array) -> Array:
         """Return J ``matrix``, where J is the derivative of eta in the coefficients."""
@@ -230,8 +244,13 @@ class Likelihood:
     def transpose_times(self, point: Point, matrix: Array) -> Array:
         """Return J' ``matrix``."""
         raw = np.zeros((self.layout.n_raw + 1, matrix.shape[1]))
-        for chunk, state in zip(self.chunks, point.states, strict=True):
-            part = chunk.transpose_times(state, matrix.take(chunk.rows, axis=0), self.workspace)
+
+        def work(chunk: Chunk, i: int) -> Array:
+            return chunk.transpose_times(
+                point.states[i], matrix.take(chunk.rows, 0), self.workspace
+            )
+
+        for chunk, part in self._each_chunk(work):
             np.add.at(raw, chunk.columns, part)
         return self.layout.from_raw(raw)
 
@@ -239,10 +258,9 @@ class Likelihood:
         """Return, by row, how the latent states answer to each column of ``scores``."""
         return 0.0
 
-    def weight_elasticity(self, point: Point) -> float:
-        """Return d log(sum of W) / d psi: how the information scales with psi."""
-        rows = [state.derivatives for state in point.states]
-        return sum(part[1] @ part[4] for part in rows) / sum(part[1].sum() for part in rows)
+    def weight_sums(self, point: Point) -> Array:
+        """Return the sum of W, and its derivative in psi."""
+        return np.sum([state.weight_sums() for state in point.states], axis=0)
 
 
 def _distinct_outcomes(outcome: Outcome) -> tuple[Array, Array]:

@@ -17,6 +17,8 @@ NEAR_LIMIT_SHARE = 0.1  # theta is near infinity when mu / (mu + theta) is less 
 ROUNDING_DF = 1e-10  # with no more than this, the data say nothing of a penalty
 SECANT_REACH = 1.0  # gradients from further away say little about the curvature here
 SMALLEST_RADIUS = 1e-4
+LEAST_EIGENVALUE = 0.02  # of the curvature, scaled to a unit diagonal
+FEW_PARAMETERS = 20
 
 
 @dataclass
@@ -27,7 +29,7 @@ class Box:
     upper: Array
 
 
-class _Visit(NamedTuple):
+class _SecantPoint(NamedTuple):
     parameters: Array
     gradient: Array
     curvature: Array
@@ -35,6 +37,8 @@ class _Visit(NamedTuple):
 
 class Ascent:
     """Trust-region Newton steps on LAML: the working model's Hessian, with secant updates.
+
+    See Nocedal and Wright (2006), chapters 4 and 6, and section 18.3 for the damping.
 
     Near lambda or theta = infinity, LAML is flat in the logarithm but close to quadratic in the
     reciprocal. Steps are taken in the reciprocal there, so a limit is reached in one or two
@@ -50,10 +54,10 @@ class Ascent:
     ) -> None:
         self.criterion, self.box, self.tol = criterion, box, tol
         self.n_iter, self.radius, self.failed = 0, MAX_STEP, False
-        self.visits: list[_Visit] = []
+        self.secant_points: list[_SecantPoint] = []
         mode = criterion.finder.solve(start, criterion.precision(parameters), 0.3)
         self.current = criterion.evaluate(parameters, mode)
-        self._plan()
+        self._propose_step()
 
     @property
     def converged(self) -> bool:
@@ -81,7 +85,7 @@ class Ascent:
         current, finder = self.current, self.criterion.finder
         tolerance = min(max(0.03 * self.gain, 1e-3 * self.tol), 0.3)
         if current.mode.decrement > max(self.gain, self.tol) or not current.mode.converged:
-            self._tighten(tolerance)
+            self._refine_mode(tolerance)
             return
         parameters = current.parameters + self.step
         precision = self.criterion.precision(parameters)
@@ -91,21 +95,21 @@ class Ascent:
         except NumericalFailure:
             trial = None
         if trial is not None and trial.mode.converged and trial.value > current.value - 1e-9:
-            self._remember(current)
+            self._keep_for_secant(current)
             self.current, self.radius = trial, min(MAX_STEP, 2.5 * self.radius)
         else:
             self.radius = 0.35 * self.length
             if trial is not None and trial.value > current.value - 10 * self.gain:
-                self._remember(trial)  # a larger fall is a jump to another mode
+                self._keep_for_secant(trial)  # a larger fall is a jump to another mode
             if current.mode.decrement > 0.01 * self.gain:
-                self._tighten(1e-3 * self.gain)  # the fault may lie in the current value
-        self._plan()
+                self._refine_mode(1e-3 * self.gain)  # the fault may lie in the current value
+        self._propose_step()
 
-    def _remember(self, evaluation: Evaluation) -> None:
-        visit = _Visit(evaluation.parameters, evaluation.gradient, evaluation.curvature)
-        self.visits = [*self.visits[-3:], visit]
+    def _keep_for_secant(self, evaluation: Evaluation) -> None:
+        earlier = _SecantPoint(evaluation.parameters, evaluation.gradient, evaluation.curvature)
+        self.secant_points = [*self.secant_points[-3:], earlier]
 
-    def _tighten(self, tolerance: float) -> None:
+    def _refine_mode(self, tolerance: float) -> None:
         parameters, mode = self.current.parameters, self.current.mode
         try:
             mode = self.criterion.finder.solve(mode.expansion, mode.precision, tolerance)
@@ -113,9 +117,9 @@ class Ascent:
             self.failed = not mode.converged
         except NumericalFailure:
             self.failed = True
-        self._plan()
+        self._propose_step()
 
-    def _plan(self) -> None:
+    def _propose_step(self) -> None:
         """Set the next step, its length, and the gain in LAML that it promises."""
         current, parameters = self.current, self.current.parameters
         is_theta = self.criterion.finder.likelihood.family.extra == "theta"
@@ -143,7 +147,7 @@ class Ascent:
 
         high[:-1], low[:-1] = (side[:-1] * (df[:-1] > ROUNDING_DF) for side in (high, low))
 
-        matrix, scale = self._model(near_limit, df)
+        matrix, scale = self._quadratic_model(near_limit, df)
         gradient = current.gradient / scale
         step = _bounded_newton(matrix, gradient, low * scale, high * scale)
         self.gain = max(float(gradient @ step), 0.0)
@@ -155,7 +159,7 @@ class Ascent:
             np.abs(current.gradient * step) > 1e-3 * self.gain
         ].max(initial=0.0)
 
-    def _model(self, near_limit: Array, df: Array) -> tuple[Array, Array]:
+    def _quadratic_model(self, near_limit: Array, df: Array) -> tuple[Array, Array]:
         """Return a positive definite curvature, in units of ``scale``, and that scale."""
         current, free = self.current, self.box.lower < self.box.upper
         curvature = current.curvature - np.diag(near_limit * current.working_gradient)
@@ -165,17 +169,21 @@ class Ascent:
         scale = np.sqrt(np.maximum(np.abs(curvature.diagonal()), floor))
         curvature *= np.outer(free / scale, free / scale)
         np.fill_diagonal(curvature, 1.0)
-        values, vectors, _ = lapack.dsyevd(curvature)
-        matrix = (vectors * np.maximum(np.abs(values), 0.02)) @ vectors.T
+        matrix = curvature
+        if lapack.dpotrf(curvature - LEAST_EIGENVALUE * np.eye(len(scale)))[1]:
+            values, vectors, _ = lapack.dsyevd(curvature)
+            matrix = (vectors * np.maximum(np.abs(values), LEAST_EIGENVALUE)) @ vectors.T
 
-        for visit in self.visits:
-            offset = visit.parameters - current.parameters
-            settled = near_limit & (df * np.exp(-np.minimum(offset, 0.0)) < 0.05)
-            if np.abs(offset[~settled]).max(initial=0.0) > SECANT_REACH:
+        for earlier in self.secant_points:
+            offset = earlier.parameters - current.parameters
+            at_limit = near_limit & (df * np.exp(-np.minimum(offset, 0.0)) < 0.05)
+            if np.abs(offset[~at_limit]).max(initial=0.0) > SECANT_REACH:
                 continue
             # The secant gives the mean curvature along the way; allow for its known change.
-            drift = 0.5 * (current.curvature - visit.curvature) @ (offset * ~near_limit)
-            gradient = np.where(near_limit, visit.gradient * np.exp(offset), visit.gradient - drift)
+            drift = 0.5 * (current.curvature - earlier.curvature) @ (offset * ~near_limit)
+            gradient = np.where(
+                near_limit, earlier.gradient * np.exp(offset), earlier.gradient - drift
+            )
             step = np.where(near_limit, -np.expm1(-offset), offset) * scale
             matrix = _bfgs_update(matrix, step, free * (current.gradient - gradient) / scale)
         return matrix, scale
@@ -194,7 +202,7 @@ def _bfgs_update(matrix: Array, step: Array, change: Array) -> Array:
 
 
 def _bounded_newton(matrix: Array, gradient: Array, low: Array, high: Array) -> Array:
-    """Climb a concave quadratic within a box, fixing each coordinate that reaches its side."""
+    """Maximize a concave quadratic within a box, fixing each coordinate that reaches its side."""
     step = np.zeros(len(gradient))
     index = np.flatnonzero(np.where(gradient > 0, high > 0, low < 0))
     while len(index):
@@ -203,6 +211,15 @@ def _bounded_newton(matrix: Array, gradient: Array, low: Array, high: Array) -> 
         distance = np.where(direction > 0, high[index], low[index]) - step[index]
         room = np.abs(distance) / np.maximum(np.abs(direction), 1e-200)
         first = room.argmin()
+        if len(index) > FEW_PARAMETERS and room[first] < 1.0:
+            # Fix many at once, by a projected search (Moré and Toraldo 1991).
+            own = matrix[index][:, index]
+            shares = [share for share in (1, 0.5, 0.25, 0.1) if share > room[first]] + [room[first]]
+            moves = [np.minimum(room, share) * direction for share in shares]
+            best = np.argmax([slope @ move - 0.5 * move @ own @ move for move in moves])
+            step[index] += moves[best]
+            index = index[room > shares[best]]
+            continue
         step[index] += min(room[first], 1.0) * direction
         if room[first] >= 1.0:
             break

@@ -83,7 +83,7 @@ def _loosened(problem: "Problem", expansion: Expansion, parameters: Array, free:
 def _set_ridge(problem: "Problem", expansion: Expansion) -> Array:
     """Scale the ridge to the diagonal of the information, and return that diagonal."""
     information = expansion.information.full_diagonal()
-    typical = sum(state.derivatives[1].sum() for state in expansion.point.states)
+    typical = problem.likelihood.weight_sums(expansion.point)[0]
     if problem.has_strata and np.delete(information, problem.slices[0]).min(initial=np.inf) < (
         1e-6 * typical
     ):  # the strata may have left nothing of a column but rounding error

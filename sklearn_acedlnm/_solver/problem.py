@@ -7,17 +7,18 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._families import Family
-from .._terms.blocks import Block, CurveBlock, LagBlock, StrataBlock
+from .._terms.blocks import MANY_ROWS, Block, CurveBlock, LagBlock, StrataBlock
 from .._typing import Array
 from .chunk import Outcome
 from .inner import ModeFinder
 from .laml import Criterion
-from .likelihood import Expansion, Point
+from .likelihood import Expansion, Likelihood, Point
 from .partition import latent_block
 from .penalties import Penalties
 from .pilot import START_DF, balanced, log_lambda_for, pilot_fit
-from .profile import likelihood_of
+from .profile import ProfileLikelihood
 from .spheres import Spheres
+from .streaming import StreamedLikelihood
 
 
 class LagTerm(NamedTuple):
@@ -32,6 +33,13 @@ class Start(NamedTuple):
 
     expansion: Expansion
     parameters: Array
+
+
+def _likelihood(blocks: list[Block], outcome: Outcome, family: Family) -> Likelihood:
+    if latent_block(blocks):
+        return ProfileLikelihood(blocks, outcome, family)
+    kind = StreamedLikelihood if len(outcome.y) >= MANY_ROWS else Likelihood
+    return kind(blocks, outcome, family)
 
 
 class Problem:
@@ -50,7 +58,7 @@ class Problem:
         paper: bool = False,
     ) -> None:
         self.blocks, self.family = blocks, family
-        self.likelihood = likelihood = likelihood_of(blocks, outcome, family)
+        self.likelihood = likelihood = _likelihood(blocks, outcome, family)
         self.slices, pattern = likelihood.slices, likelihood.layout.pattern
         terms = {b: LagTerm(i, []) for i, b in enumerate(blocks) if isinstance(b, LagBlock)}
         for i, block in enumerate(blocks):

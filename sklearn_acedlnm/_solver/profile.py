@@ -66,6 +66,9 @@ class ProfileLikelihood(Likelihood):
                 raise ValueError("Strata need a Poisson family, and an event in every stratum.")
         self._constant = self.flat_prior.constant() if self.flat_prior else 0.0
 
+    def _row_cost(self, blocks: list[Block]) -> float:
+        return 2 * super()._row_cost(blocks)
+
     def _gaps(self) -> Array:
         """Return the steps before each state, and after the last."""
         gaps = np.full(len(self.labels) + 1, np.inf)
@@ -126,7 +129,7 @@ class ProfileLikelihood(Likelihood):
         if near is None or near.latent is None:
             if not self.flat_prior:
                 return np.zeros(len(self.labels))
-            weight, eta = self.outcome.weight, self._in_row_order(part[1] for part in fixed)
+            weight, eta = self.outcome.weight, self._in_row_order(lambda _, i: fixed[i][1])
             exposure = self.by_state(weight)
             return (
                 np.log(self.flat_prior.totals / exposure) - self.by_state(weight * eta) / exposure
@@ -154,7 +157,7 @@ class ProfileLikelihood(Likelihood):
         reached, step = -np.inf, values
         for _ in range(MAX_STATE_STEPS):
             rows, (score, weight) = self._rows_at(fixed, values, psi)
-            value, first, second = self._total(rows, psi)
+            value, first, second = self._total((state.sums for state in rows), psi)
             pull = prior.times(values)
             value += self._constant - 0.5 * float(values @ pull)
             if not value > reached - 1e-10 * abs(reached):
@@ -306,7 +309,3 @@ class ProfileLikelihood(Likelihood):
         kalman.add_weighted(self.of_rows, np.ones(len(scores)), scores, sums)
         point.latent.factor.solve_columns(sums)
         return sums[self.of_rows]
-
-
-def likelihood_of(blocks: list[Block], outcome: Outcome, family: Family) -> Likelihood:
-    return (ProfileLikelihood if latent_block(blocks) else Likelihood)(blocks, outcome, family)

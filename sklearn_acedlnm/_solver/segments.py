@@ -7,7 +7,7 @@ Markov, all earlier segments act on it through one vector, and so do all later o
 carried as one more column. Nothing of the size of rows times columns is ever kept.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -61,7 +61,9 @@ def cut_states(begins: Array, barriers: Array, starts: Array, length: int, n_row
 class Segment:
     """A run of states, with the chunks that hold its rows; ``numbers`` are theirs in the model."""
 
-    def __init__(self, states: slice, numbers: range, chunks: list[Chunk], of_rows: Array) -> None:
+    def __init__(
+        self, states: slice, numbers: range, chunks: Sequence[Chunk], of_rows: Array
+    ) -> None:
         self.states, self.numbers, self.chunks = states, numbers, chunks
         self.n_states, self.columns = states.stop - states.start, chunks[0].columns
         self.of_rows = [(of_rows[chunk.rows] - states.start).astype(np.uint32) for chunk in chunks]
@@ -75,7 +77,7 @@ class Segment:
                 self._parts.append((own, index.astype(np.uint32), places))
 
     def _filtered(
-        self, rows: list[RowState], gain: Array, scale: Array, space: Workspace
+        self, rows: Sequence[RowState], gain: Array, scale: Array, space: Workspace
     ) -> tuple[Array, Array]:
         """Return diag(``scale``) L^-1 B with the carried columns, and its last unscaled row."""
         matrix = space.zeros("filtered", self.n_states, len(self.columns) + 2)
@@ -91,7 +93,9 @@ class Segment:
         kalman.filter_columns(gain[self.states], scale, matrix, last)
         return matrix, last
 
-    def gram(self, rows: list[RowState], factor: Factor, space: Workspace) -> tuple[Array, Array]:
+    def gram(
+        self, rows: Sequence[RowState], factor: Factor, space: Workspace
+    ) -> tuple[Array, Array]:
         """Return the segment's part of B'SB, and the filter's last row."""
         scale = np.sqrt(factor.conditional[self.states])
         matrix, last = self._filtered(rows, factor.gain, scale, space)
@@ -99,7 +103,7 @@ class Segment:
 
     def differentiate(
         self,
-        rows: list[RowState],
+        rows: Sequence[RowState],
         factor: Factor,
         inverses: tuple[Array, Array],
         exact: bool,

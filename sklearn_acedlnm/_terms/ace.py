@@ -1,7 +1,7 @@
 """`Ace`: f of the integral of w X, with both w and f estimated."""
 
-from dataclasses import KW_ONLY, dataclass
-from functools import lru_cache
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,7 +23,7 @@ from .._splines.cubic import cubic_matrix, cubic_rows, evaluate_curves
 from .._state import public, record
 from .._typing import Array
 from .base import Sample
-from .blocks import Block, CurveBlock, LagBlock, mean_spline_row
+from .blocks import MANY_ROWS, Block, ComputedRows, CurveBlock, LagBlock, mean_spline_row
 from .lag import DEFAULT_LAG_BASIS, Form, LagTerm, SingleIndexForm
 from .linearization import Linearization
 from .spline import even_knots
@@ -169,7 +169,15 @@ class AceForm(SingleIndexForm):
     def features(self, window: Window) -> Array:
         return window.integrals(0, self.last, len(self.lag_basis))
 
-    def blocks(self, features: Array) -> list[Block]:
+    def training_blocks(self, window: Window) -> list[Block]:
+        if isinstance(window.positions, slice) or len(window.positions) < MANY_ROWS:
+            return super().training_blocks(window)
+        return self.blocks(ComputedRows(partial(self._features_at, window), window.positions))
+
+    def _features_at(self, window: Window, positions: Array) -> Array:
+        return self.features(replace(window, positions=positions))
+
+    def blocks(self, features: Any) -> list[Block]:
         n_basis, size = self.lag_basis.shape
         weights = LagBlock(
             self.lag_penalties,

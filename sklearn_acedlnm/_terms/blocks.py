@@ -1,13 +1,15 @@
 """What the solver is given: blocks of coefficients, as plain arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._typing import Array
 
+MANY_ROWS = 500_000  # from here on, a fit recomputes what it would otherwise keep by row
 Role = Literal["intercept", "lag weights", "exposure", "covariate", "random effect", "nuisance"]
 
 
@@ -16,6 +18,24 @@ class Level(NamedTuple):
 
     codes: Array
     code: int
+
+
+class ComputedRows:
+    """Stands in for ``function(source)``, and computes the rows that are asked for."""
+
+    def __init__(self, function: Callable[[Array], Array], source: Array) -> None:
+        self.function, self.source, example = function, source, function(source[:1])
+        self.shape, self.dtype = (len(source), *example.shape[1:]), example.dtype
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def __getitem__(self, index: Any) -> Array:
+        rows, *rest = index if isinstance(index, tuple) else (index,)
+        return self.function(self.source[rows])[:, *rest]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.function(self.source), dtype)
 
 
 @dataclass(eq=False)
@@ -47,14 +67,14 @@ class SplineBlock(Block):
     """Four B-spline values a row, from function ``first``; ``basis`` gives their coefficients."""
 
     first: Array
-    values: Array
+    values: Any  # an array, or `ComputedRows`
     basis: Array
 
     def apply(self, coefs: Array) -> Array:
         """Return the block's effect, one row for each row of ``coefs``."""
         columns = (self.first[:, None] + np.arange(4)).ravel()
         design = sparse.csr_array(
-            (self.values.ravel(), columns, np.arange(0, len(columns) + 1, 4)),
+            (np.ravel(self.values), columns, np.arange(0, len(columns) + 1, 4)),
             shape=(len(self.first), len(self.basis)),
         )
         return (design @ (self.basis @ coefs.T)).T
@@ -87,15 +107,15 @@ class LagBlock(Block):
     The coordinates are orthonormal; ``shapes`` are the weights that the search starts from.
     """
 
-    features: Array
+    features: Any  # an array, or `ComputedRows`
     centre: Array
     to_position: Array
     origin: float
     shapes: dict[str, Array]
 
-    def integrals(self, rows: Array) -> Array:
+    def integrals(self, rows: Array | slice, out: Array | None = None) -> Array:
         """Return the lag integrals of these rows; all rows at once would double the memory."""
-        return (self.features[rows] - self.centre) @ self.to_position
+        return np.matmul(self.features[rows] - self.centre, self.to_position, out=out)
 
 
 @dataclass(eq=False)
@@ -129,4 +149,4 @@ def mean_spline_row(first: Array, values: Array, weight: Array, n_raw: int) -> A
 
 def intercept_block(n_rows: int) -> IndexBlock:
     """Return the intercept, which is the first block of every model."""
-    return IndexBlock(np.zeros((0, 1)), np.zeros(n_rows, np.int32), np.ones(n_rows))
+    return IndexBlock(np.zeros((0, 1)), np.broadcast_to(0, n_rows), np.broadcast_to(1.0, n_rows))

@@ -20,6 +20,8 @@ from .linearization import Linearization, total
 
 DEFAULT_LAG_BASIS = 20  # where no LagIntegralTransformer has set the size
 
+_SLAB_ROWS = 50_000  # whose features are held at once
+
 
 @dataclass(frozen=True, repr=False)
 class LagTerm(Term):
@@ -102,6 +104,10 @@ class Form(Basis):
 
     def features(self, window: Window) -> Array:
         return window.lags(self.first, self.last)
+
+    def training_blocks(self, window: Window) -> list[Block]:
+        """Return the `blocks` of histories that are all complete."""
+        return self.blocks(self.features(window))
 
     def window_means(self, window: Window) -> Array:
         """Return the steady exposures that these histories are most like."""
@@ -213,7 +219,7 @@ class ExposureTerm(BasisTerm):
         return None if self.modifier is None else self.modifier.variable.read(rows)
 
     def blocks(self, rows: Rows) -> dict[str, Block]:
-        template = self.form.blocks(self.features(rows)[0])
+        template = self.form.training_blocks(self.exposure.window(rows))
         if self.modifier is not None:
             multiplier = self.modifier.scaled(self.modifier.variable.read(rows))
             template.append(_multiplied(template[-1], multiplier))
@@ -261,23 +267,27 @@ class ExposureTerm(BasisTerm):
         term, rows, coef = super().solved(estimates, sample), sample.rows, estimates.coef
         form, shares = self.form, sample.weight / sample.weight.sum()
         centred = form.is_centred() and self.n_levels == 1 and self.modifier is None
-        seen, means = [], [self.mean]
+        seen, means, averages = [], [self.mean], []
         for level, which in level_rows(self.codes(rows)):
-            features = self.features(rows[which])[0]
-            if isinstance(form, SingleIndexForm):
-                seen.append(quantiles(form.cumulative(features, term.own(coef, level))))
-            parts = [] if centred else [(self.main_labels(level), shares[which])]
-            if self.modifier is not None:
-                scaled = self.modifier.scaled(self.modifier.variable.read(rows[which]))
-                parts.append((self.modifier_labels(level), shares[which] * scaled))
-            for labels, weight in parts:
-                index = term.index(labels)
-                means.append(form.mean_row(features, weight, coef[index]).within(index))
-        averages = form.window_means(self.exposure.window(rows))
+            cumulative = []
+            for slab in np.array_split(which, len(which) // _SLAB_ROWS + 1):
+                features = self.features(rows[slab])[0]
+                averages.append(form.window_means(self.exposure.window(rows[slab])))
+                if isinstance(form, SingleIndexForm):
+                    cumulative.append(form.cumulative(features, term.own(coef, level)))
+                parts = [] if centred else [(self.main_labels(level), shares[slab])]
+                if self.modifier is not None:
+                    scaled = self.modifier.scaled(self.modifier.variable.read(rows[slab]))
+                    parts.append((self.modifier_labels(level), shares[slab] * scaled))
+                for labels, weight in parts:
+                    index = term.index(labels)
+                    means.append(form.mean_row(features, weight, coef[index]).within(index))
+            if cumulative:
+                seen.append(quantiles(np.concatenate(cumulative)))
         return replace(
             term,
             cumulative_quantiles=seen,
-            window_range=(float(averages.min()), float(averages.max())),
+            window_range=(float(min(map(np.min, averages))), float(max(map(np.max, averages)))),
             mean=total(means).merged(),
         )
 

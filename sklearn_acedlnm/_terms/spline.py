@@ -1,6 +1,7 @@
 """The two bases of a curve: a penalized cubic spline, or one that the user chose."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._splines.cubic import cubic_matrix, cubic_rows, evaluate_curves
 from .._state import record
 from .._typing import Array
 from .basis import Basis
-from .blocks import Block, SplineBlock, mean_spline_row
+from .blocks import MANY_ROWS, Block, ComputedRows, SplineBlock, mean_spline_row
 from .chosen_bases import ChosenBasis
 
 KNOT_MARGIN = 1e-3  # knots reach this share of the range beyond the data, as in mgcv
@@ -20,6 +21,10 @@ def even_knots(low: float, high: float, n_intervals: int) -> tuple[float, float]
     """Return the first knot and the spacing of knots that cover [low, high]."""
     margin = KNOT_MARGIN * (high - low)
     return low - margin, (high - low + 2 * margin) / n_intervals
+
+
+def _cubic_values(n_intervals: int, positions: Array) -> Array:
+    return cubic_rows(positions, n_intervals)[1]
 
 
 @record("spline_basis")
@@ -73,7 +78,12 @@ class SplineBasis(Basis):
         return cubic_matrix(self._positions(features), len(self.basis) - 3) @ self.basis
 
     def blocks(self, features: Array) -> list[Block]:
-        return [SplineBlock(self.penalties, *self._rows(features), self.basis)]
+        positions, n_intervals = self._positions(features), len(self.basis) - 3
+        values: Any
+        first, values = cubic_rows(positions, n_intervals)
+        if len(first) >= MANY_ROWS:
+            values = ComputedRows(partial(_cubic_values, n_intervals), positions)
+        return [SplineBlock(self.penalties, first, values, self.basis)]
 
     def effect(self, features: Array, coef: Array) -> Array:
         return evaluate_curves(self._positions(features)[None], (self.basis @ coef)[None])[0]
