@@ -65,13 +65,13 @@ def _profile(term: ExposureTerm, level: int) -> Quantity:
 
 
 def _uninformative(results: Results, profile: Quantity) -> bool:
-    weights = results.samples(profile, "weights")
+    weights = results.samples(profile, "profile")
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
     return ((weights[1:] - weights[0]) ** 2).sum(axis=1).mean() > UNCERTAIN_WEIGHTS
 
 
 def _heavy_at_end(results: Results, profile: Quantity) -> bool:
-    estimate, lower, upper = results.limits(profile, "weights", 0.95)
+    estimate, lower, upper = results.limits(profile, "profile", 0.95)
     return lower[-1] * upper[-1] > 0 and abs(estimate[-1]) > 0.25 * np.abs(estimate).max()
 
 

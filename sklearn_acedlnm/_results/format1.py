@@ -112,7 +112,7 @@ class Format1Posterior:
         """Return draws of the values, taking those of lag weights as steps along the tangent."""
         draws = self._draws(kind, sampling)
         steps = draws[:, linear.index]
-        for start, stop in self.spheres if kind != "weights" else ():
+        for start, stop in self.spheres if kind not in ("weights", "profile") else ():
             along = draws[:, start:stop] @ self.coef[start:stop]
             steps[:, (linear.index >= start) & (linear.index < stop)] /= along[:, None]
         return linear.value + (steps - self.coef[linear.index]) @ linear.jacobian.T

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,13 +12,19 @@ from .._state import record
 from .._terms.linearization import Linearization
 from .._typing import Array
 from .arguments import check_level
+from .mixture import NormalMixture
+from .mode import Mode, Spread
 
 # Some numbers and their Jacobian at given coefficients. It may take a pass over all rows.
 Quantity = Callable[[Array], Linearization]
-# "weights" is w, and "delta weights" the same by the delta method. "response" is f at given
-# cumulative exposures. A "comparison" is between exposure histories, a "level" is a covariate's
-# term or a row's predictor, and a "coefficient" is a slope or a factor's level.
-Kind = Literal["weights", "delta weights", "response", "comparison", "level", "coefficient"]
+# "weights" is w, "delta weights" the same with symmetric limits, and a "profile" is w up to its
+# sign and length. "response" is f at given cumulative exposures. A "comparison" is between
+# exposure histories, a "level" is a covariate's term or a row's predictor, and a "coefficient" is
+# a slope or a factor's level.
+Kind = Literal[
+    "weights", "delta weights", "profile", "response", "comparison", "level", "coefficient"
+]
+_WITH_RIVALS = ("weights", "delta weights", "comparison")
 
 
 class Sampling(NamedTuple):
@@ -78,8 +85,9 @@ def at_least(model: Array, sandwich: Array) -> Array:
 @record("laplace_posterior")
 @dataclass
 class Posterior:
-    """The Laplace approximation; most fields are those of the solver's `Solution`.
+    """A mixture of Laplace approximations, over smoothing parameters and over rival modes.
 
+    Most fields are those of the solver's `Solution`.
     ``roles`` has the role of each lambda's block, and ``spheres`` the spans of lag weights that
     are held to unit length.
     """
@@ -96,6 +104,27 @@ class Posterior:
     spheres: list[tuple[int, int]]
     seed: int
 
+    @cached_property
+    def _mode(self) -> Mode:
+        return Mode(self.coef, self.model, self.precisions, self.roles, self.estimated)
+
+    @cached_property
+    def _rivals(self) -> list[tuple[float, Mode]]:
+        """Return the other modes, with their odds against the estimate."""
+        return [
+            (
+                float(np.exp(min(rival.laml - self.laml, 0.0))),
+                Mode(rival.coef, rival.covariance, rival.precisions, self.roles, self.estimated),
+            )
+            for rival in self.rivals
+        ]
+
+    def _modes(self, kind: Kind, sampling: Sampling) -> list[tuple[float, Mode]]:
+        """Return the modes with their probabilities. A rival's f lies on another axis."""
+        others = self._rivals if sampling.uncertainty and kind in _WITH_RIVALS else []
+        whole = 1 + sum(odds for odds, _ in others)
+        return [(odds / whole, mode) for odds, mode in [(1.0, self._mode), *others]]
+
     def anchor(self, coef: Array) -> Array:
         """Return the coefficients that settle the sign and scale of w for ``coef``."""
         return coef
@@ -105,34 +134,49 @@ class Posterior:
             raise ValueError('covariance was set to "robust" after the fit. Fit the model again.')
         return self.sandwich.of(index)
 
-    def variances(self, linear: Linearization, sampling: Sampling) -> Array:
-        """Return the variance of each value; a robust one is the larger of the two estimates."""
-        linear = linear.merged()
-        matrices = [self.model.of(linear.index)]
-        if sampling.robust:
-            matrices.append(self._sandwich(linear.index))
-        forms = [np.einsum("ij,ij->i", linear.jacobian @ m, linear.jacobian) for m in matrices]
-        return np.max(forms, axis=0).clip(0.0)
+    def _by_psi(self, linear: Linearization, sampling: Sampling) -> Array:
+        return linear.jacobian @ self.coef_by_psi[linear.index] * (sampling.uncertainty is True)
+
+    def _sphere(self, linear: Linearization, kind: Kind) -> Array | None:
+        """Return the positions of the unit vector in which these lag weights are linear."""
+        for start, stop in self.spheres * (kind in ("weights", "delta weights")):
+            if np.array_equal(linear.index, np.arange(start, stop)):
+                return linear.index
+        return None
 
     def covariance(self, linear: Linearization, sampling: Sampling) -> Array:
         """Return the covariance of the values; a robust one is nowhere below the model's."""
         linear = linear.merged()
-        model = linear.jacobian @ self.model.of(linear.index) @ linear.jacobian.T
-        if not sampling.robust:
-            return model
-        return at_least(model, linear.jacobian @ self._sandwich(linear.index) @ linear.jacobian.T)
+        matrix = linear.jacobian @ self.model.of(linear.index) @ linear.jacobian.T
+        if sampling.robust:
+            sandwich = linear.jacobian @ self._sandwich(linear.index) @ linear.jacobian.T
+            matrix = at_least(matrix, sandwich)
+        root = self._mode.added_root(linear, sampling.uncertainty)
+        root = np.column_stack([root, self._by_psi(linear, sampling)])
+        return matrix + root @ root.T
 
     def samples(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> Array:
         """Return the estimate in the first row, then draws: the same ones on every call."""
-        linear = quantity(self.coef).merged()
-        covariance = self.model.of(linear.index)
-        if sampling.robust:
-            covariance = at_least(covariance, self._sandwich(linear.index))
-        noise = np.random.default_rng(self.seed).standard_normal(
-            (sampling.n_draws, len(covariance))
-        )
-        steps = noise @ covariance_root(covariance).T @ linear.jacobian.T
-        return np.vstack([linear.value, linear.value + steps])
+        rng, modes = np.random.default_rng(self.seed), self._modes(kind, sampling)
+        ends = np.rint(sampling.n_draws * np.cumsum([0.0, *(share for share, _ in modes)]))
+        parts = []
+        for (_, mode), n_draws in zip(modes, np.diff(ends).astype(int), strict=True):
+            linear = quantity(mode.coef).merged()
+            counted = mode.counted(linear.index, sampling.uncertainty)
+            span = mode.span(linear.index, counted)
+            covariance = mode.covariance.of(span)
+            if mode is self._mode:
+                parts.append(linear.value[None])
+                if sampling.robust:
+                    covariance = at_least(covariance, self._sandwich(span))
+            steps = rng.standard_normal((n_draws, len(span))) @ covariance_root(covariance).T
+            steps = mode.mixed(steps, span, counted, rng)[:, np.searchsorted(span, linear.index)]
+            along, across = np.ones((2, n_draws, 1))
+            if self._sphere(linear, kind) is not None:
+                along, across = _on_sphere((steps**2).sum(axis=1, keepdims=True))
+            by_psi = np.outer(rng.standard_normal(n_draws), self._by_psi(linear, sampling))
+            parts.append(along * linear.value + across * steps @ linear.jacobian.T + by_psi)
+        return np.vstack(parts)
 
     def limits(
         self,
@@ -143,19 +187,75 @@ class Posterior:
         simultaneous: bool = False,
     ) -> Array:
         """Return the estimate, the lower and the upper limit, as three rows."""
-        linear = quantity(self.coef)
-        error = np.sqrt(self.variances(linear, sampling))
+        parts = [(p, mode, quantity(mode.coef).merged()) for p, mode in self._modes(kind, sampling)]
+        bounds = self._limits(parts, kind, 0.0, sampling, check_level(level))
         if simultaneous:
-            draws = self.samples(lambda _: linear, kind, sampling)
-            steps = draws[1:] - draws[0]
-            spread = steps.std(axis=0)
-            largest = np.abs(steps / np.maximum(spread, 1e-9 * spread.max() + 1e-300)).max(axis=1)
-            level = max(level, 2 * special.ndtr(np.quantile(largest, check_level(level))) - 1)
-        return normal_limits(linear.value, error, level)
+            known = {id(mode.coef): linear for _, mode, linear in parts}
+            draws = self.samples(lambda coef: known[id(coef)], kind, sampling)[1:]
+            centre, half = (bounds[2] + bounds[1]) / 2, (bounds[2] - bounds[1]) / 2
+            largest = np.abs(draws - centre) / np.maximum(half, 1e-9 * half.max() + 1e-300)
+            added = max(np.quantile(largest.max(axis=1), level) - 1, 0.0) * half
+            bounds[1:] += [-added, added]
+        return bounds
 
     def row_limits(
         self, linear: Linearization, added: Array | float, sampling: Sampling, level: float
     ) -> Array:
         """Return `limits` for many rows' predictors, whose variances have ``added`` to them."""
-        variances = np.maximum(self.variances(linear, sampling) + added, 0.0)
-        return normal_limits(linear.value, np.sqrt(variances), level)
+        parts = [(1.0, self._mode, linear.merged())]
+        return self._limits(parts, "level", added, sampling, check_level(level))
+
+    def _spread(self, mode: Mode, linear: Linearization, kind: Kind, sampling: Sampling) -> Spread:
+        spread = mode.spread(linear, sampling.uncertainty)
+        index = self._sphere(linear, kind)
+        if index is None or (kind == "delta weights" and not sampling.uncertainty):
+            return spread
+        steps = Linearization(np.zeros(len(index)), np.eye(len(index)), index)
+        means, variances, _ = mode.spread(steps, sampling.uncertainty)
+        along, across = _on_sphere((means**2 + variances).sum(axis=1, keepdims=True))
+        # A step's squared length, and so what it takes from the estimate, varies about as much as
+        # its mean: it is a chi-squared with few degrees of freedom.
+        return spread._replace(
+            means=along * linear.value + across * (spread.means - linear.value),
+            variances=across**2 * spread.variances + ((1 - along) * linear.value) ** 2,
+        )
+
+    def _limits(
+        self,
+        parts: list[tuple[float, Mode, Linearization]],
+        kind: Kind,
+        added: Array | float,
+        sampling: Sampling,
+        level: float,
+    ) -> Array:
+        """Return the limits of a mixture of modes, of which the estimate's is the first."""
+        own, spreads = parts[0][2], [self._spread(*part[1:], kind, sampling) for part in parts]
+        n_nodes, finite = len(spreads[0].means), np.isfinite(own.value)
+        added = added + self._by_psi(own, sampling) ** 2
+        with np.errstate(invalid="ignore"):  # a stratum with no events has a predictor of -inf
+            shifts = np.where(finite, np.vstack([s.means for s in spreads]) - own.value, 0.0)
+        mixture = NormalMixture(
+            np.repeat([share / n_nodes for share, _, _ in parts], n_nodes),
+            shifts,
+            (np.vstack([spread.variances for spread in spreads]) + added).clip(0.0),
+        )
+        lower, upper = mixture.interval(level)
+        if kind == "delta weights":
+            lower, upper = (lower - upper) / 2, (upper - lower) / 2
+        inflation = 1.0
+        if sampling.robust:
+            sandwich = np.einsum("ij,ij->i", own.jacobian @ self._sandwich(own.index), own.jacobian)
+            model = spreads[0].conditional
+            excess = (sandwich - model).clip(0.0) / np.maximum(model + added, 1e-300)
+            inflation = np.sqrt(1 + np.where(model + added > 0, excess, 0.0))
+        # At a low level, a skewed posterior's central interval could leave out its mode.
+        return own.value + inflation * np.array([0 * lower, lower.clip(max=0.0), upper.clip(0.0)])
+
+
+def _on_sphere(squared_length: Array) -> tuple[Array, Array]:
+    """Return the factors of a unit vector and of a tangent step that put their sum on the sphere.
+
+    The data measure w times the slope of f, with normal errors. As in Fieller's (1954) interval
+    for a ratio, the step is then the sine of the angle that they leave open, and not its tangent.
+    """
+    return np.sqrt((1 - squared_length).clip(0.0)), 1 / np.sqrt(squared_length.clip(1.0))

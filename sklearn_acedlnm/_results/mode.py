@@ -1,0 +1,149 @@
+"""One mode of the posterior, averaged over the smoothing parameters that a quantity involves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._terms.linearization import Linearization
+from .._typing import Array
+from .smoothing import N_NODES, PAIRING, Nodes, smoothing_nodes
+
+EXPOSURE_ROLES = ("lag weights", "exposure")
+MOST_COEFFICIENTS = 500  # a random effect with more levels pins its lambda down
+
+
+class Spread(NamedTuple):
+    """Each value's mean and variance at every node, and its variance at the estimate."""
+
+    means: Array
+    variances: Array
+    conditional: Array
+
+
+@dataclass
+class Mode:
+    """The fields are those of `Posterior`, for the estimate or for a rival."""
+
+    coef: Array
+    covariance: Any
+    precisions: list[tuple[Array, Array]]
+    roles: list[str]
+    estimated: Array
+    _nodes: dict[int, Nodes] = field(default_factory=dict)
+
+    def nodes(self, number: int) -> Nodes:
+        if number not in self._nodes:
+            block, penalty = self.precisions[number]
+            # A block's penalties are neighbours in the list, and there are at most two.
+            near = self.precisions[max(number - 1, 0) : number + 2]
+            others = sum(
+                (each for at, each in near if at[0] == block[0] and each is not penalty),
+                start=np.zeros(len(block)),
+            )
+            active, of_lags = penalty > 0, self.roles[number] == "lag weights"
+            positions = block[active]
+            self._nodes[number] = smoothing_nodes(
+                positions,
+                self.covariance.of(positions),
+                self.coef[positions],
+                penalty[active],
+                others[active],
+                of_lags,
+            )
+        return self._nodes[number]
+
+    def counted(self, index: Array, uncertainty: bool | str) -> list[int]:
+        """Return the lambdas that count for a quantity of the coefficients at ``index``."""
+        if not uncertainty:
+            return []
+        involved = np.zeros(len(self.coef), bool)
+        involved[index] = True
+        return [
+            number
+            for number, (block, penalty) in enumerate(self.precisions)
+            if self.estimated[number]
+            and 0 < np.count_nonzero(penalty) <= MOST_COEFFICIENTS
+            and (
+                involved[block].any()
+                if self.roles[number] in EXPOSURE_ROLES
+                else uncertainty is True
+            )
+        ]
+
+    def span(self, index: Array, counted: list[int]) -> Array:
+        """Return ``index`` with the positions that the counted lambdas penalize, in order."""
+        return np.unique(np.concatenate([index, *(self.nodes(k).positions for k in counted)]))
+
+    def loadings(self, cross: Array, span: Array, number: int) -> Array:
+        """Return the G of `Nodes` for values whose covariance with ``span`` is ``cross``."""
+        nodes = self.nodes(number)
+        return cross[:, np.searchsorted(span, nodes.positions)] @ nodes.directions
+
+    def _cross(self, linear: Linearization, counted: list[int]) -> tuple[Array, Array, Array]:
+        span = self.span(linear.index, counted)
+        own = np.searchsorted(span, linear.index)
+        return linear.jacobian @ self.covariance.of(span)[own], span, own
+
+    def spread(self, linear: Linearization, uncertainty: bool | str) -> Spread:
+        """Return the components of each value's posterior; ``linear`` is merged.
+
+        A value that involves one or two lambdas of exposure terms gets a component for each point
+        of their lattice. Of any other lambdas it gets the mean and the variance that they add.
+        """
+        counted = self.counted(linear.index, uncertainty)
+        cross, span, own = self._cross(linear, counted)
+        conditional = np.einsum("ij,ij->i", cross[:, own], linear.jacobian).clip(0.0)
+        if not counted:
+            return Spread(linear.value[None], conditional[None], conditional)
+
+        involving = dict(self._involving(linear, counted))
+        n_involved, n_placed = np.zeros((2, len(linear)), int)
+        for rows in involving.values():
+            n_involved[rows] += 1
+        shift, growth, fall = np.zeros((3, N_NODES, len(linear)))
+        for number in counted:
+            nodes, rows = self.nodes(number), involving.get(number, np.arange(len(linear)))
+            loadings = self.loadings(cross[rows], span, number)
+            moved, change = nodes.shifts @ loadings.T, nodes.growths @ (loadings**2).T
+            pooled = (n_involved[rows] > 2) | (number not in involving)
+            change[:, pooled] = change[:, pooled].mean(axis=0) + moved[:, pooled].var(axis=0)
+            moved[:, pooled] = moved[:, pooled].mean(axis=0)
+            second = n_placed[rows] == 1
+            moved[:, second], change[:, second] = (x[:, second][PAIRING] for x in (moved, change))
+            n_placed[rows] += number in involving
+            shift[:, rows] += moved
+            growth[:, rows] += change.clip(0.0)
+            # Falls in variance add up as precisions, so that several cannot make it negative.
+            lost = -change.clip(max=0.0)
+            fall[:, rows] += lost / np.maximum(conditional[rows] - lost, 1e-9 * lost + 1e-300)
+        return Spread(linear.value + shift, conditional / (1 + fall) + growth, conditional)
+
+    def _involving(self, linear: Linearization, counted: list[int]) -> Iterator[tuple[int, Array]]:
+        """Yield each lambda of an exposure term, with the values that depend on its block."""
+        for number in counted:
+            if self.roles[number] in EXPOSURE_ROLES:
+                block = self.precisions[number][0]
+                columns = slice(*np.searchsorted(linear.index, [block[0], block[-1] + 1]))
+                yield number, np.flatnonzero(linear.jacobian[:, columns].any(axis=1))
+
+    def added_root(self, linear: Linearization, uncertainty: bool | str) -> Array:
+        """Return R such that the lambdas add R R' to the mean square about the estimate."""
+        counted = self.counted(linear.index, uncertainty)
+        cross, span, _ = self._cross(linear, counted)
+        parts = [np.zeros((len(linear), 0))]
+        for number in counted:
+            nodes, loadings = self.nodes(number), self.loadings(cross, span, number)
+            parts.append(loadings @ nodes.shifts.T / np.sqrt(N_NODES))
+            parts.append(loadings * np.sqrt(nodes.growths.mean(axis=0).clip(0.0)))
+        return np.hstack(parts)
+
+    def mixed(self, steps: Array, span: Array, counted: list[int], rng: Any) -> Array:
+        """Turn normal deviations of the coefficients at ``span`` into draws of the mixture."""
+        covariance, draws = self.covariance.of(span), steps.copy()
+        for number in counted:
+            nodes, chosen = self.nodes(number), rng.permutation(len(steps)) % N_NODES
+            along = self.loadings(steps, span, number) * nodes.stretches[chosen]
+            draws += (along + nodes.shifts[chosen]) @ self.loadings(covariance, span, number).T
+        return draws
