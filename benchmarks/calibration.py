@@ -1,15 +1,32 @@
-"""Measure the coverage of published quantities, and the size of the association test."""
+"""Measure the coverage of published quantities and the size of tests, on simulated and real series.
 
+Each part resumes from its checkpoints, which are kept apart for each version of the code.
+"""
+
+import hashlib
 import warnings
+import zlib
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import integrate
+import placebo
+from scipy import integrate, signal
 
-from common import show, study_parser
-from sklearn_acedlnm import ExtrapolationWarning
+import sklearn_acedlnm
+from common import DATA, ROOT, show, study_parser
+from sklearn_acedlnm import (
+    AceDLNMRegressor,
+    Autoregressive,
+    ExtrapolationWarning,
+    LagModel,
+    ModelCheckWarning,
+    Smooth,
+)
 from sklearn_acedlnm import simulation as sim
 
 N_BOOT = 19  # a bootstrap test's size does not depend on this; only its power does
@@ -23,13 +40,16 @@ TRUTHS = {  # f and max_lag
 }
 CHOICES = (False, "auto", True)
 VALUE, REFERENCE = 11.0, 4.0  # about the quartiles of the synthetic series
+STRENGTHS = {"Full": 1.0, "Half": 0.5, "Quarter": 0.25}
+TREND = Smooth("time", 10)
+Scores = dict[str, dict[str, float]]
 
 
 def covers(row: pd.Series, truth: float) -> dict[str, float]:
     return {"coverage": row["lower"] <= truth <= row["upper"]}
 
 
-def score(pipe: Any, data: sim.SimulatedData, f: Any) -> dict[str, dict[str, float]]:
+def score(pipe: Any, data: sim.SimulatedData, f: Any) -> Scores:
     used, total = data.y.notna(), integrate.simpson(data.weights["value"], x=data.weights["lag"])
     model, features, y = pipe[-1], pipe[:-1].transform(data.X)[used], data.y[used]
     baseline = f(total * REFERENCE)
@@ -38,14 +58,13 @@ def score(pipe: Any, data: sim.SimulatedData, f: Any) -> dict[str, dict[str, flo
     scores = {}
     for choice in CHOICES:
         model.set_params(smoothing_uncertainty=choice)
-        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-            result = {
-                "Rate ratio": covers(model.rate_ratio(VALUE, REFERENCE).iloc[0], ratio),
-                "Attributable fraction": covers(
-                    model.attributable(features, y, REFERENCE).loc["fraction"], fraction
-                ),
-                **sim.score_fit(pipe, data, ("w", "f")),
-            }
+        result = {
+            "Rate ratio": covers(model.rate_ratio(VALUE, REFERENCE).iloc[0], ratio),
+            "Attributable fraction": covers(
+                model.attributable(features, y, REFERENCE).loc["fraction"], fraction
+            ),
+            **sim.score_fit(pipe, data, ("w", "f")),
+        }
         scores |= {f"{choice}:{name}": measures for name, measures in result.items()}
 
     rng = np.random.default_rng(y.astype(int).to_list())
@@ -57,35 +76,162 @@ def score(pipe: Any, data: sim.SimulatedData, f: Any) -> dict[str, dict[str, flo
     return scores | {"auto:New observation": {"coverage": inside.mean()}}
 
 
-def rejection(pipe: Any, data: sim.SimulatedData) -> dict[str, dict[str, float]]:
+def weakened(kind: str, share: float, exposure: pd.Series) -> Callable[..., sim.SimulatedData]:
+    """Return the paper's Simulation A, with w and f of these types and a share of its effect."""
+    w, f = kind.split(", ")
+    full = sim.make_ace(1000, w, f, exposure=exposure, random_state=0)
+    (ace, effect), mean = full.response.to_numpy().T, full.truth["effect"].mean()
+    curve = partial(np.interp, xp=ace, fp=mean + share * (effect - mean))
+    return partial(sim.make_ace, 1000, w, curve, exposure=exposure)
+
+
+def correlated_null(random_state: int, rho: float = 0.9, sd: float = 0.15) -> sim.SimulatedData:
+    """Return counts that follow a latent AR(1) process and owe nothing to the exposure."""
+    data = sim.make_ace(300, f=lambda _: 3.0, family="poisson", random_state=random_state)
+    rng, used = np.random.default_rng([random_state, 1]), data.y.notna()
+    noise = rng.normal(0, sd * np.sqrt(1 - rho**2), 2 * len(used))
+    eta = data.truth["eta"] + signal.lfilter([1], [1, -rho], noise)[len(used) :]
+    return replace(data, y=pd.Series(rng.poisson(np.exp(eta.fillna(0)))).where(used))
+
+
+def rejection(pipe: Any, data: sim.SimulatedData) -> Scores:
     model = pipe[-1].set_params(random_state=int((data.y**2).sum()))
     pipe.fit(data.X, data.y)  # each replicate gets bootstrap draws of its own
     test = model.association_test(pipe[:-1].transform(data.X), data.y, N_BOOT, progress=False)
     return {"test": {"rejected": test.pvalue <= 0.05, "failed": test.n_failed}}
 
 
+def widths(pipe: Any, data: sim.SimulatedData) -> Scores:
+    limits = np.log(pipe[-1].rate_ratio(VALUE, REFERENCE).iloc[0])
+    ratio = {"width": limits["upper"] - limits["lower"]}
+    return {"Rate ratio": ratio, **sim.score_fit(pipe, data, ("w", "f"))}
+
+
+def quietly(scorer: Callable[..., Scores], *arguments: Any) -> Scores:
+    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+        warnings.simplefilter("ignore", ModelCheckWarning)
+        return scorer(*arguments)
+
+
+class Calibration:
+    """Each part prints its tables, and returns the targets that it misses."""
+
+    PARTS = ("coverage", "strength", "size", "process", "forecast", "placebo")
+
+    def __init__(self, folder: Path, n_replicates: int, n_jobs: int) -> None:
+        self.folder, self.n_replicates, self.n_jobs = folder, n_replicates, n_jobs
+
+    def run(self, name: str, generator: Any, models: Any, scorer: Any, share: float = 1.0) -> Any:
+        seed = zlib.crc32(name.encode())
+        results = sim.run_study(
+            generator,
+            models,
+            max(round(share * self.n_replicates), 2),
+            scorer=partial(quietly, scorer),
+            random_state=seed,
+            checkpoint=self.folder / str(seed),
+            n_jobs=self.n_jobs,
+        )
+        if results["failure"].count():
+            raise SystemExit(f"{name}: {results['failure'].dropna().iloc[0]}")
+        return sim.summarize(results)
+
+    def coverage(self) -> list[str]:
+        rows, misses = [], []
+        for name, (f, max_lag) in TRUTHS.items():
+            generator = partial(sim.make_ace, f=f, max_lag=max_lag)
+            table = self.run(name, generator, None, partial(score, f=f)).loc["model"]
+            for choice in CHOICES:
+                part = table[table.index.str.startswith(f"{choice}:")]
+                part = part.rename(lambda target: target.partition(":")[2])
+                row = {"Truth": name, "smoothing_uncertainty": repr(choice), **part["coverage"]}
+                rows.append(row | {f"Width of {k}": part.loc[k, "width"] for k in "wf"})
+            targets = {
+                "Rate ratio": (0.92, 0.98),
+                "Attributable fraction": (0.93, 0.98),
+                "New observation": (0.92, 0.98),
+                "w": (0.92, 1.0),
+                "f": (0.93, 1.0),
+            }
+            for target, (least, most) in targets.items():
+                if not least <= table.loc[f"auto:{target}", "coverage"] <= most:
+                    misses.append(f"{name}: {target}")
+        show(f"Coverage of 95% intervals, {self.n_replicates} replicates", rows)
+        return misses
+
+    def strength(self) -> list[str]:
+        exposure, rows = pd.read_csv(DATA / "waterloo_pm25.csv")["pm25"], []
+        scorer = partial(sim.score_fit, targets=("w", "f"))
+        for kind in ("i, i", "ii, ii", "iii, iii", "i, iii"):
+            for name, share in STRENGTHS.items():
+                generator = weakened(kind, share, exposure)
+                table = self.run(f"{kind}, {name}", generator, None, scorer, 0.2).loc["model"]
+                rows.append({"w, f": kind, "Effect": name, "Replicates": table["n"].iloc[0]})
+                for k in "wf":
+                    rows[-1] |= {f"{k} {m}": table.loc[k, m] for m in ("coverage", "width")}
+        show("The paper's Simulation A with a weaker effect", rows)
+        return [f"w: {row['w, f']}, {row['Effect']}" for row in rows if row["w coverage"] < 0.92]
+
+    def size(self) -> list[str]:
+        process = AceDLNMRegressor("poisson", [TREND, Autoregressive("time")])
+        studies = {
+            "Independent days": (partial(sim.make_ace, 300, f=lambda _: 3.0), None, rejection, 0.6),
+            "A latent process": (correlated_null, process, rejection, 0.3),
+        }
+        rows = []
+        for name, study in studies.items():
+            size = self.run(name, *study).iloc[0]
+            rows.append({"Null": name, **size[["n", "rejected", "rejected_mcse", "failed"]]})
+        show("Size of the association test at 5%", rows)
+        return [f"size: {row['Null']}" for row in rows if not 0.03 <= row["rejected"] <= 0.07]
+
+    def process(self) -> list[str]:
+        models = {
+            "without": AceDLNMRegressor(terms=[TREND]),
+            "with": AceDLNMRegressor(terms=[TREND, Autoregressive("time")]),
+        }
+        rows = []
+        for name in ("S-shaped", "Linear, weak"):
+            generator = partial(sim.make_ace, f=TRUTHS[name][0])
+            width = self.run(f"{name}, process", generator, models, widths, 0.1)["width"]
+            rows.append({"Truth": name, **(width["with"] / width["without"])})
+        show("Widths with `Autoregressive` over those without, on independent days", rows)
+        largest = pd.DataFrame(rows).set_index("Truth").max(axis=1)
+        return [f"cost of the process: {name}" for name in largest.index[largest >= 1.05]]
+
+    def forecast(self) -> list[str]:
+        data, rows = placebo.series("Singapore"), []
+        for exposure in ("maximum_temperature", "rainfall"):
+            inside = []
+            for year in range(2010, 2024):
+                past, ahead = data[data["year"] < year], data[data["year"] <= year]
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    model = LagModel(exposure, "date").fit(past, "dengue_cases")
+                    limits = model.predict_interval(ahead, "observation")
+                held = ahead["dengue_cases"].between(limits["lower"], limits["upper"])
+                inside.extend(held[ahead["year"] == year])
+            rows.append({"Exposure": exposure, "Weeks": len(inside), "Held": np.mean(inside)})
+        show("Dengue, 2010 to 2023: 95% intervals from the years before", rows)
+        return [f"forecast: {row['Exposure']}" for row in rows if not 0.88 <= row["Held"] <= 0.99]
+
+    def placebo(self) -> list[str]:
+        return placebo.study(self.folder, self.n_jobs)
+
+
+def code_digest() -> str:
+    files = [*Path(sklearn_acedlnm.__file__).parent.rglob("*.py"), __file__, placebo.__file__]
+    return hashlib.sha256(b"".join(sorted(Path(f).read_bytes() for f in files))).hexdigest()[:12]
+
+
 def main() -> None:
-    options = study_parser(__doc__, 1000).parse_args()
-    run, rows = partial(sim.run_study, n_replicates=options.replicates, n_jobs=options.jobs), []
-    for seed, (name, (f, max_lag)) in enumerate(TRUTHS.items()):
-        generator = partial(sim.make_ace, f=f, max_lag=max_lag)
-        results = run(generator, scorer=partial(score, f=f), random_state=seed)
-        table = sim.summarize(results).loc["model"]
-        for choice in CHOICES:
-            part = table[table.index.str.startswith(f"{choice}:")]
-            part = part.rename(lambda target: target.partition(":")[2])
-            row = {"Truth": name, "smoothing_uncertainty": repr(choice), **part["coverage"]}
-            rows.append(row | {f"Width of {k}": part.loc[k, "width"] for k in "wf"})
-    show("Coverage of 95% intervals", rows)
-
-    null = partial(sim.make_ace, 300, f=lambda _: 3.0)
-    size = sim.summarize(run(null, scorer=rejection)).iloc[0]
-    show("Size of the test at 5%", [size[["n", "rejected", "rejected_mcse", "failed"]]])
-
-    default = pd.DataFrame(rows).query("smoothing_uncertainty == \"'auto'\"")
-    coverage = default[["Rate ratio", "Attributable fraction", "New observation"]].stack()
-    if not (coverage.between(0.92, 0.98).all() and 0.03 <= size["rejected"] <= 0.07):
-        raise SystemExit("Missed: a coverage outside 92% to 98%, or a size outside 3% to 7%.")
+    parser = study_parser(__doc__, 1000)
+    parser.add_argument("--only", nargs="+", choices=Calibration.PARTS, default=Calibration.PARTS)
+    parser.add_argument("--output", type=Path, default=ROOT / "build" / "calibration")
+    options = parser.parse_args()
+    calibration = Calibration(options.output / code_digest(), options.replicates, options.jobs)
+    misses = [miss for part in options.only for miss in getattr(calibration, part)()]
+    if misses:
+        raise SystemExit("Missed: " + "; ".join(misses))
 
 
 if __name__ == "__main__":
