@@ -15,19 +15,12 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.parallel import Parallel, delayed
 
 from ._estimators.lag_model import LagModel
-from ._frame.table import as_table, as_vector
+from ._frame.table import as_table, as_vector, named_outcome
 from ._pipelines import final_step, named_models, take_rows
 from ._transformers.interpolator import ExposureSplineInterpolator
 
 _COLUMNS = ["loglik", "edf", "aic", "delta_aic", "fit_time"]
 _TRAILING = ["n_samples", "converged", "error"]
-
-
-def _outcome(X: Any, y: Any) -> Any:
-    if not isinstance(y, str):
-        return y
-    table = as_table(X, "Scoring")
-    return table.column(table.resolve(y, "y"))
 
 
 def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -63,7 +56,7 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     (2,)
     """
     regressor, features = final_step(estimator, X)
-    return regressor.log_likelihood(features, _outcome(X, y), sample_weight)
+    return regressor.log_likelihood(features, named_outcome(X, y), sample_weight)
 
 
 def _scorer_routing() -> MetadataRequest:
@@ -195,7 +188,7 @@ def compare_models(
     'ACE'
     """
     named: Mapping[str, Any] = named_models(models)
-    y = as_vector(_outcome(X, y), "y", as_table(X, "compare_models"))
+    y = as_vector(named_outcome(X, y), "y", as_table(X, "compare_models"))
     parallel = Parallel(n_jobs)
     entries = parallel(delayed(_Entry)(model, X, y) for model in named.values())
     common = np.all([~np.isnan(y), *(entry.usable for entry in entries)], axis=0)

@@ -18,7 +18,7 @@ from .._frame.axis import Axis
 from .._frame.features import read_after_fit, read_for_fit
 from .._frame.limits import MAX_LAG, check_integer
 from .._frame.rows import Rows
-from .._frame.table import Table, as_table, as_vector
+from .._frame.table import Table, as_table, as_vector, named_outcome
 from .._frame.times import holds_dates
 from .._frame.window import Exposure
 from .._results.checks import LAG_FORM, lag_form
@@ -181,7 +181,7 @@ class LagModel(LagEstimator):
             raise ValueError(f'adjust must be "auto" or None; got {self.adjust!r}.')
         fitted = object.__new__(type(self))
         table = read_for_fit(fitted, X)
-        y, rows = _outcome(X, y), Rows(table)
+        y, rows = named_outcome(X, y), Rows(table)
         own, listed = ([self._settled(rows, t) for t in part] for part in self._requests())
         lagged = [term for term in own + listed if isinstance(term, LagTerm)]
         series = [term for term in lagged if not _is_wide(rows, term)]
@@ -303,7 +303,7 @@ class LagModel(LagEstimator):
         facts = {} if self.form_reason_ == "as asked" else {"Form": self.form_reason_}
         name = fit.terms[fit.requests.index(first)].exposure.name
         return Results(
-            fit, self._sampling(), self._features, _outcome, name, _SEARCH_QUANTILES, facts
+            fit, self._sampling(), self._features, named_outcome, name, _SEARCH_QUANTILES, facts
         )
 
     def plot(self, **options: Any) -> Any:
@@ -368,13 +368,6 @@ class LagModel(LagEstimator):
 
 def _is_wide(rows: Rows, term: LagTerm) -> bool:
     return isinstance(term.column, tuple) and str(term.column) not in rows.table.names
-
-
-def _outcome(X: Any, y: Any) -> Any:
-    if not isinstance(y, str):
-        return y
-    table = as_table(X, "LagModel")
-    return table.column(table.resolve(y, "y"))
 
 
 def _choose_form(

@@ -244,6 +244,14 @@ def _warn_if_reordered(rows: pd.Index, labels: pd.Index, name: str) -> None:
         )
 
 
+def named_outcome(X: Any, y: Any) -> Any:
+    """Return the column of X that ``y`` names, or ``y`` itself if it is no name."""
+    if not isinstance(y, str):
+        return y
+    table = as_table(X, "A model")
+    return table.column(table.resolve(y, "y"))
+
+
 def as_vector(values: Any, name: str, table: Table) -> Array:
     """Return one float for each row of ``table``, by position."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
