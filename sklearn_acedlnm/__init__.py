@@ -10,6 +10,7 @@ from ._estimators.dlm import DLMRegressor
 from ._estimators.drf import DRFDLNMRegressor
 from ._estimators.gam import GAMRegressor
 from ._estimators.lag_model import LagModel
+from ._estimators.two_stage import TwoStageModel
 from ._pooling.likelihood import Heterogeneity
 from ._pooling.meta_regression import MetaRegressionResult, meta_regression
 from ._results.association import AssociationTestResult
@@ -67,6 +68,7 @@ __all__ = [
     "Summary",
     "Tensor",
     "WaldTestResult",
+    "TwoStageModel",
     "compare_models",
     "log_likelihood_scorer",
     "meta_regression",

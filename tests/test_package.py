@@ -21,9 +21,10 @@ LAYERS = [
     {"_solver", "bases"},
     {"_design"},
     {"_results"},
+    {"_pipelines", "_transformers"},
     {"_pooling"},
-    {"_estimators", "_transformers"},
-    {"__init__", "_compare", "_pipelines", "datasets", "plotting", "simulation"},
+    {"_estimators"},
+    {"__init__", "_compare", "datasets", "plotting", "simulation"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 

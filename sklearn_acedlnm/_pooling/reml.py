@@ -43,20 +43,22 @@ def reml(
     rank: int,
     components: Sequence[Array] = (),
     roughness: Array | None = None,
+    ridge: float = 0.0,
 ) -> RemlFit:
     """Maximize the restricted likelihood. A full ``rank`` leaves ``between`` unstructured.
 
     ``roughness`` penalizes the pooled curve and each moderator's, each with its own weight.
+    ``ridge`` is a fixed penalty, relative to the information in the data.
     Every round rescales the parameters by the total covariance that the last one found, so that
     the search does not depend on units.
     """
     size = estimates.size
     shapes = np.array([each for each in components if each.any()]).reshape(-1, size, size)
-    criterion = _Criterion(estimates, design, shapes, rank, roughness)
-    start = WeightedFit(estimates, design, np.zeros((size, size)))
-    inflation = max(start.sum_of_squares / estimates.n_known, 1.0)
-    criterion.rescale(start.weights / inflation)
-    x = criterion.pack(np.full(len(shapes), 0.5), 0.5 * criterion.leading(start), None)
+    criterion = _Criterion(estimates, design, shapes, rank, roughness, ridge)
+    start = criterion.without_variance()
+    inflation = max(start.fit.sum_of_squares / estimates.n_known, 1.0)
+    criterion.rescale(start.fit.weights / inflation)
+    x = criterion.pack(np.full(len(shapes), 0.5), 0.5 * criterion.leading(start.fit), None)
     best = criterion.fit(x)
     for number in range(_MAX_ROUNDS):
         x = optimize.minimize(
@@ -72,15 +74,20 @@ def reml(
     else:
         message = "The REML search for the covariance between sites did not converge."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    without = criterion.fit(criterion.pack(0 * best.variances, 0 * best.factors, None))
-    return without if roughness is None and without.deviance < best.deviance + _TOLERANCE else best
+    return start if roughness is None and start.deviance < best.deviance + _TOLERANCE else best
 
 
 class _Criterion:
     """The deviance in standard deviations, factors and log smoothing parameters, all scaled."""
 
     def __init__(
-        self, estimates: Estimates, design: Array, shapes: Array, rank: int, roughness: Array | None
+        self,
+        estimates: Estimates,
+        design: Array,
+        shapes: Array,
+        rank: int,
+        roughness: Array | None,
+        ridge: float,
     ) -> None:
         self.estimates, self.design, self.shapes, self.rank = estimates, design, shapes, rank
         size, n_terms = estimates.size, design.shape[1]
@@ -90,12 +97,19 @@ class _Criterion:
             self.penalties = np.array(
                 [np.kron(np.diag(e), unit * roughness) for e in np.eye(n_terms)]
             )
-            self.penalty_rank = int(np.linalg.matrix_rank(roughness, hermitian=True))
+            self.penalty_rank = int(np.linalg.matrix_rank(roughness, 1e-10 * np.trace(roughness)))
         self.n_free = len(shapes) + size * rank
         self.bounds = [(-np.inf, np.inf)] * self.n_free + [_LOG_SMOOTHING] * len(self.penalties)
+        self.ridge = ridge * np.kron(np.eye(n_terms), np.diag((estimates.root**2).sum(axis=(0, 1))))
+        self.axes, self.units = np.eye(size), np.ones(len(shapes))
+
+    def without_variance(self) -> RemlFit:
+        factors = np.zeros((self.estimates.size, self.rank))
+        return self.fit(self.pack(np.zeros(len(self.shapes)), factors, None))
 
     def rescale(self, weights: Array) -> None:
         typical = weights.mean(axis=0)
+        typical += 1e-12 * np.diag(typical.diagonal())
         self.axes = np.linalg.inv(np.linalg.cholesky(typical)).T
         self.units = 1 / np.sum(self.shapes * typical, axis=(1, 2))
 
@@ -124,7 +138,7 @@ class _Criterion:
         deviations, scaled, log_smoothing = self.unpack(x)
         variances, factors = self.units * deviations**2, self.axes @ scaled
         between = np.tensordot(variances, self.shapes, 1) + factors @ factors.T
-        penalty = np.tensordot(np.exp(log_smoothing), self.penalties, 1)
+        penalty = np.tensordot(np.exp(log_smoothing), self.penalties, 1) + self.ridge
         fit = WeightedFit(self.estimates, self.design, between, penalty)
         deviance = fit.deviance - self.penalty_rank * log_smoothing.sum()
         return RemlFit(fit, deviance, self.shapes, variances, factors)

@@ -78,6 +78,31 @@ def attributable(
     Gasparrini and Leone (2014). Attributable risk from distributed lag models. BMC Medical
     Research Methodology.
     """
+    burdens, labels, index = gather_burdens(
+        results, X, y, reference, within, direction, by, sample_weight, exposure, group
+    )
+    numbers, fractions = burden_limits(results, burdens, labels, len(index), level)
+    frame = attributable_frame(numbers, fractions, None if by is None else index)
+    frame.attrs["n_samples"] = sum(len(burden.rows) for burden in burdens)
+    references = {burden.effect.label: burden.reference for burden in burdens}
+    several = len(set(references.values())) > 1
+    frame.attrs["reference"] = references if several else burdens[0].reference
+    return frame
+
+
+def gather_burdens(
+    results: Results,
+    X: Any,
+    y: Any,
+    reference: Any,
+    within: Any,
+    direction: str,
+    by: Any,
+    sample_weight: Any,
+    exposure: Any = None,
+    group: Any = None,
+) -> tuple[list[Burden], Array, pd.Index]:
+    """Return the burden of each level, the line of the result for each row, and its index."""
     if direction not in ("backward", "forward"):
         raise ValueError(f'direction must be "backward" or "forward"; got {direction!r}.')
     terms, (rows, outcome, usable) = results.terms_of(exposure), results.rows_with_outcome(X, y)
@@ -108,18 +133,17 @@ def attributable(
             )
     if not burdens:
         raise ValueError("No complete row of X is of that group. Pass its rows.")
-    numbers, fractions = burden_limits(results, burdens, labels, len(index), level)
-    if by is None:
-        frame = result_frame(
-            {}, np.hstack([numbers, fractions]), "attributable", ["number", "fraction"]
-        )
-    else:
-        frame = result_frame({}, numbers, "attributable", index)
-        for name, values in zip(LIMIT_COLUMNS, fractions, strict=True):
-            frame["fraction" + f"_{name}" * (name != "estimate")] = values
-    frame.attrs["n_samples"] = int((codes >= 0).sum())
-    references = {burden.effect.label: burden.reference for burden in burdens}
-    frame.attrs["reference"] = references if len(set(references.values())) > 1 else baseline
+    return burdens, labels, index
+
+
+def attributable_frame(numbers: Array, fractions: Array, index: pd.Index | None) -> pd.DataFrame:
+    """Return the limits of the lines in ``index``, or of the total."""
+    if index is None:
+        both = np.hstack([numbers, fractions])
+        return result_frame({}, both, "attributable", ["number", "fraction"])
+    frame = result_frame({}, numbers, "attributable", index)
+    for name, values in zip(LIMIT_COLUMNS, fractions, strict=True):
+        frame["fraction" + f"_{name}" * (name != "estimate")] = values
     return frame
 
 

@@ -145,6 +145,21 @@ def burden_limits(
     return numbers, fractions
 
 
+def burden_draws(
+    results: Results, burdens: list[Burden], labels: Array, n_lines: int
+) -> tuple[Array, Array]:
+    """Return draws of each line's number, to be added up over fits; and each line's events.
+
+    The draws come twice: against the reference, and against their own minimum where it is one.
+    """
+    lines = _Lines(results.fit, burdens, labels, range(n_lines))
+    quantity = _remembered(lines)
+    uncertain = [burden for burden in burdens if burden.searched is not None]
+    fixed = results.samples(quantity, "comparison")
+    draws = np.array([fixed, _draws(results, lines, quantity, uncertain) if uncertain else fixed])
+    return -draws if lines.additive else -np.expm1(draws) * lines.events, lines.events
+
+
 def _remembered(lines: _Lines) -> Callable[[Array], Linearization]:
     seen: dict[bytes, Linearization] = {}
 

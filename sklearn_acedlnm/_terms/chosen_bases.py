@@ -28,6 +28,12 @@ _RANK_TOLERANCE = 1e-9
 T = TypeVar("T", bound=type)
 
 
+class UnreachedBasisError(ValueError):
+    """The values do not span ``basis``, though others might."""
+
+    basis: "ChosenBasis | None" = None
+
+
 def _public(cls: T) -> T:
     cls.__module__ = "sklearn_acedlnm.bases"
     return cls
@@ -58,8 +64,12 @@ class ChosenBasis(ABC):
         x, name = x[np.isfinite(x)], f"{self!r} for {subject}"
         if not len(x):
             raise ValueError(f"{name} has no values to be fitted to.")
-        basis = self._functions(x, intercept, name)
-        _check_rank(basis, np.unique(x), intercept, name)
+        try:
+            basis = self._functions(x, intercept, name)
+            _check_rank(basis, np.unique(x), intercept, name)
+        except UnreachedBasisError as error:
+            error.basis = self
+            raise
         return basis
 
     @abstractmethod
@@ -244,7 +254,7 @@ class Threshold(ChosenBasis):
         if given[0] > given[-1]:
             raise ValueError(f"In {name}, below must not exceed above. Swap them.")
         if (below is not None and below <= x.min()) or (above is not None and above >= x.max()):
-            raise ValueError(
+            raise UnreachedBasisError(
                 f"No value passes the threshold of {name}: the data run from {x.min():g} to "
                 f"{x.max():g}. Move the threshold inside that range."
             )
@@ -278,7 +288,7 @@ class Steps(ChosenBasis):
         counts = np.bincount(np.searchsorted(breaks, x, side="right"), minlength=len(breaks) + 1)
         if not counts.all():
             start, end = np.r_[-np.inf, breaks, np.inf][counts.argmin() :][:2]
-            raise ValueError(
+            raise UnreachedBasisError(
                 f"{name} has no value from {start:g} up to {end:g}: the data run from "
                 f"{x.min():g} to {x.max():g}. Move or remove a break."
             )
@@ -361,7 +371,7 @@ def _bounds(bounds: Any, x: Array, name: str) -> tuple[float, float]:
     if len(_numbers(bounds, f"bounds of {name}")) != 2 or bounds[0] > bounds[1]:
         raise ValueError(f"The bounds of {name} must be a pair (low, high).")
     if not np.any((x >= bounds[0]) & (x <= bounds[1])):
-        raise ValueError(
+        raise UnreachedBasisError(
             f"No value lies within the bounds of {name}: the data run from {x.min():g} to "
             f"{x.max():g}. Give the bounds in the data's units."
         )
@@ -371,7 +381,7 @@ def _bounds(bounds: Any, x: Array, name: str) -> tuple[float, float]:
 def _check_inside(knots: Array, low: float, high: float, name: str, bounded: bool) -> None:
     outside = knots[(knots <= low) | (knots >= high)]
     if len(outside):
-        raise ValueError(
+        raise UnreachedBasisError(
             f"The knot {outside[0]:g} of {name} is outside the {'bounds' if bounded else 'data'}: "
             f"knots must lie strictly between {low:g} and {high:g}. Move or remove it."
         )
@@ -399,7 +409,7 @@ def _check_rank(basis: FittedBasis, distinct: Array, intercept: bool, name: str)
         singular = np.linalg.svd(columns / np.abs(columns).max(0).clip(1e-300), compute_uv=False)
         if np.sum(singular > _RANK_TOLERANCE * singular[0]) == columns.shape[1]:
             return
-    raise ValueError(
+    raise UnreachedBasisError(
         f"The data cannot tell the columns of {name} apart: they run from {distinct[0]:g} to "
         f"{distinct[-1]:g}, and too few values lie between some knots. Move or remove knots."
     )

@@ -14,14 +14,18 @@ from ._curves import (
 )
 from ._diagnostics import DiagnosticsDisplay
 from ._overview import OverviewDisplay
+from ._sites import ForestDisplay, SiteCurvesDisplay, SitesDisplay
 from ._surface import SurfaceDisplay
 
 __all__ = [
     "DiagnosticsDisplay",
+    "ForestDisplay",
     "LagWeightsDisplay",
     "OverviewDisplay",
     "RateRatioDisplay",
     "ResponseCurveDisplay",
+    "SiteCurvesDisplay",
+    "SitesDisplay",
     "SurfaceDisplay",
     "SustainedResponseDisplay",
     "TermDisplay",

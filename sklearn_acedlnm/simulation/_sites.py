@@ -9,12 +9,16 @@ import pandas as pd
 from sklearn.base import clone
 
 from .._docstrings import shared_docs
-from .._frame.table import as_labels, as_table, as_vector
+from .._frame.table import Table, as_labels, as_table, as_vector
 from .._pipelines import final_step
 from .._progress import in_parallel
 from .._threads import serial_blas
 
 _FACTS = ("n_samples_fit", "converged", "theta", "edf", "aic")
+
+
+def _outcome(y: Any, table: Table) -> Any:
+    return as_vector(table.column(table.resolve(y, "y")) if isinstance(y, str) else y, "y", table)
 
 
 def _fit_site(
@@ -45,7 +49,7 @@ def fit_by_site(
 
     Parameters
     ----------
-    estimator : Pipeline or regressor
+    estimator : LagModel, Pipeline or regressor
         The model, which is cloned for each site.
     X : DataFrame
         The rows of all sites.
@@ -74,7 +78,7 @@ def fit_by_site(
     ['north', 'south']
     """
     table = as_table(X, "fit_by_site")
-    name, outcome = table.resolve(site, "site"), as_vector(y, "y", table)
+    name, outcome = table.resolve(site, "site"), _outcome(y, table)
     labels = as_labels(table.column(name), name)
     if (labels.codes < 0).any():
         raise ValueError(f"{name!r} is missing in some rows. Fill it in or drop those rows.")

@@ -1,0 +1,433 @@
+"""One model for each site, pooled by meta-regression."""
+
+import inspect
+import os
+import re
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._checkpoint import Checkpoint
+from .._design import read_weight
+from .._docstrings import shared_docs
+from .._frame.features import read_after_fit, read_for_fit
+from .._pipelines import final_step
+from .._pooling import summary
+from .._pooling.answers import Answers
+from .._pooling.likelihood import Heterogeneity
+from .._pooling.moderators import Moderators
+from .._pooling.site_jobs import SiteJobs
+from .._pooling.site_warnings import pass_on
+from .._pooling.sites import outcome, site_moderators, site_positions
+from .._pooling.study import Study, run_study
+from .._results import contrasts, curves
+from .._results.summary import Summary
+from .._state import VersionedState, public
+from .._typing import Array
+from .._warn import warn
+from .base import LagEstimator
+
+_OF_ONE_FIT = ("group", "modifier")
+_WHOSE = """\
+site : label or list of labels, default=None
+    None gives the pooled effect, and a site its BLUP. A list, such as ``sites_``, gives
+    each one's, told apart by a first column.
+moderators : dict, default=None
+    For the pooled effect, the values of moderators. Any other is at its mean over the sites.
+"""
+
+
+def _pooled(question: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
+    """Make a method of a question to one fit, with ``site`` and ``moderators`` added."""
+    first, *others = inspect.signature(question).parameters.values()
+    added = [inspect.Parameter(n, first.KEYWORD_ONLY, default=None) for n in ("site", "moderators")]
+    kept = [each for each in others if each.name not in _OF_ONE_FIT]
+    signature = inspect.Signature([inspect.Parameter("self", first.kind), *kept, *added])
+
+    def method(self: "TwoStageModel", /, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        arguments = dict(signature.bind(self, *args, **kwargs).arguments)
+        del arguments["self"]
+        site, moderators = arguments.pop("site", None), arguments.pop("moderators", None)
+        return self._answers().ask(question, arguments, site, moderators)
+
+    text = re.sub(
+        rf"^({'|'.join(_OF_ONE_FIT)}) :.*\n(    .*\n)+", "", question.__doc__ or "", flags=re.M
+    )
+    method.__doc__ = text.replace("\nReturns\n", f"{_WHOSE}\nReturns\n")
+    method.__name__, method.__qualname__ = question.__name__, f"TwoStageModel.{question.__name__}"
+    method.__signature__ = signature  # type: ignore[attr-defined]
+    return method
+
+
+@public
+@shared_docs
+class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEstimator):
+    """Fit each site apart, and pool the exposure's effect by multivariate meta-regression.
+
+    Results give the pooled effect, or with ``site=`` that site's best linear unbiased prediction
+    (BLUP), which borrows from the others. Penalized curves are shrunk and cannot be pooled as they
+    are, so each site is fitted a second time, with the exposure on a small common basis and no
+    penalty. Chosen bases are kept, which gives the classical analysis of dlnm and mixmeta.
+
+    Parameters
+    ----------
+    estimator : LagModel or Pipeline
+        The model of one site.
+    site : column name
+        What tells the sites apart.
+    moderators : column name, list of them, or DataFrame, default=None
+        Characteristics that may explain how sites differ: columns that are constant within each
+        site, or a frame whose index is the site.
+    scale : {"absolute", "percentile"}, default="absolute"
+        Whether sites are alike at the same exposure, or at the same percentile of their own. With
+        "percentile", results take and give percentiles from 0 to 100, and show the exposures in a
+        column ``exposure``. Only ``per=`` stays in the exposure's units.
+    exposure : column name, default=None
+        Which exposure to pool. None takes that of a `LagModel`, or a pipeline's only one.
+    between_uncertainty : "auto" or bool, default="auto"
+        Whether intervals allow for the error in the estimated variance between sites. False
+        gives mixmeta's pooled intervals, which are too narrow with few sites. "auto" is True,
+        unless all bases are chosen and that variance is estimated to be zero.
+    checkpoint : path, default=None
+        A folder that keeps each finished fit, from which an interrupted run resumes. It holds
+        pickles, so use only a folder that you trust.
+    {study_parameters}
+
+    Attributes
+    ----------
+    estimators_ : dict
+        Each pooled site's own fit of ``estimator``, which borrows nothing from the others.
+    sites_ : list
+        The pooled sites.
+    failures_ : dict
+        Why each other site failed.
+    heterogeneity_ : Heterogeneity
+        Cochran's ``q`` of the cumulative curves, its ``pvalue``, and ``i2`` in percent.
+    moderator_tests_ : DataFrame
+        For each moderator, Wald's test that the cumulative curve does not change along it.
+    form_ : lag term, or list of them
+        The term that was pooled. If `LagModel` chooses, the sites' evidence is combined.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    References
+    ----------
+    Gasparrini, Armstrong and Kenward (2012). Multivariate meta-analysis for non-linear and other
+    multi-parameter associations. Statistics in Medicine.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sklearn_acedlnm import DistributedLag, LagModel, TwoStageModel
+    >>> from sklearn_acedlnm.simulation import make_ace
+    >>> towns = [make_ace(400, random_state=k) for k in range(3)]
+    >>> data = pd.concat(each.X.assign(y=each.y, town=k) for k, each in enumerate(towns))
+    >>> one = LagModel(DistributedLag("exposure"), "time", adjust=None)
+    >>> model = TwoStageModel(one, "town", progress=False).fit(data, "y")
+    >>> model.rate_ratio(per=1, site=model.sites_)["town"].tolist()
+    [0, 1, 2]
+    """
+
+    estimators_: dict[Any, Any]
+    failures_: dict[Any, str]
+    heterogeneity_: Heterogeneity
+    _study: Study
+    _column: str
+
+    def __init__(
+        self,
+        estimator: Any,
+        site: Any,
+        *,
+        moderators: Any = None,
+        scale: str = "absolute",
+        n_jobs: int | None = None,
+        exposure: Any = None,
+        between_uncertainty: bool | str = "auto",
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool = True,
+    ) -> None:
+        self.estimator = estimator
+        self.site = site
+        self.moderators = moderators
+        self.scale = scale
+        self.n_jobs = n_jobs
+        self.exposure = exposure
+        self.between_uncertainty = between_uncertainty
+        self.checkpoint = checkpoint
+        self.progress = progress
+
+    @shared_docs
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the sites and pool them. A site that fails is left out, with a warning.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The rows of all sites.
+        y : column name or array-like of shape (n_samples,)
+            The outcome; NaN where it is missing.
+        {sample_weight}
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
+        self._check_settings()
+        fitted = object.__new__(type(self))
+        table = read_for_fit(fitted, X)
+        positions, y = site_positions(table, self.site), outcome(table, y)
+        weight = None if sample_weight is None else read_weight(sample_weight, table)
+        if len(positions) < 2:
+            raise ValueError(f"Pooling needs at least 2 sites, but {self.site!r} has only one.")
+        moderators = site_moderators(self.moderators, table, self.site, positions)
+        Moderators.learn(moderators)  # refuses bad ones before any site is fitted
+        store = None
+        if self.checkpoint is not None:
+            identity = {"estimator": [self.estimator, self.site, self.exposure]}
+            identity["data"] = [table.frame, y, weight]
+            store = Checkpoint(self.checkpoint, identity, log="sites.jsonl")
+        jobs = SiteJobs(table.frame, y, weight, positions, self.n_jobs, self.progress, store)
+        percentile = self.scale == "percentile"
+        study, estimators = run_study(
+            jobs, self.estimator, self.exposure, moderators, percentile, self.between_uncertainty
+        )
+        if jobs.failures:
+            warn(summary.failure_note(jobs.failures, len(estimators)))
+        pass_on(study.notes)
+        requests = study.common.requests
+        fitted.__dict__.update(
+            estimators_=estimators,
+            sites_=list(study.sites),
+            failures_=jobs.failures,
+            heterogeneity_=study.effect.heterogeneity,
+            form_=list(requests) if len(requests) > 1 else requests[0],
+            _study=study,
+            _column=table.resolve(self.site, "site"),
+        )
+        self.__dict__ = self.get_params(deep=False) | vars(fitted)
+        return self
+
+    def _check_settings(self) -> None:
+        if not isinstance(final_step(self.estimator)[0], LagEstimator):
+            raise ValueError(
+                "estimator must be a LagModel, or a Pipeline that ends in one of this package's "
+                f"regressors; got {self.estimator!r}."
+            )
+        if not isinstance(self.scale, str) or self.scale not in ("absolute", "percentile"):
+            raise ValueError(f'scale must be "absolute" or "percentile"; got {self.scale!r}.')
+        if self.between_uncertainty not in (True, False, "auto"):
+            raise ValueError(
+                f'between_uncertainty must be True, False or "auto"; got '
+                f"{self.between_uncertainty!r}."
+            )
+
+    rate_ratio = _pooled(contrasts.rate_ratio)
+    sustained_response = _pooled(contrasts.sustained_response)
+    exposure_lag_surface = _pooled(contrasts.exposure_lag_surface)
+    contrast = _pooled(contrasts.contrast)
+    minimum_risk = _pooled(contrasts.minimum_risk)
+    lag_weights = _pooled(curves.lag_weights)
+
+    @shared_docs
+    def attributable(
+        self,
+        X: Any,
+        y: Any,
+        reference: Any,
+        within: Any = None,
+        level: float = 0.95,
+        *,
+        direction: str = "backward",
+        by: Any = None,
+        sample_weight: Any = None,
+        site: Any = None,
+    ) -> pd.DataFrame:
+        """Return the outcomes attributable to exposure, added up over sites from their BLUPs.
+
+        Rows of sites that failed are left out, with a warning.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The rows of some or all sites.
+        y : column name or array-like of shape (n_samples,)
+            The outcome.
+        reference : float or "minimum"
+            The counterfactual exposure. "minimum" is each site's own.
+        within : (float, float), default=None
+            Set only the days in this range to the reference; None is no limit. With
+            ``("minimum", None)`` that is heat, above each site's own minimum.
+        {level}
+        direction : {"backward", "forward"}, default="backward"
+            As in `LagModel.attributable`. "forward" needs only the cumulative curves.
+        by : "row" or column name, default=None
+            Give a number for each row, or for each value of a column, such as the site.
+        {sample_weight}
+        site : label or list of labels, default=None
+            Count only these sites.
+
+        Returns
+        -------
+        DataFrame
+            As from `LagModel.attributable`. ``attrs["reference"]`` has each site's reference.
+        """
+        arguments = {"reference": reference, "within": within, "level": level}
+        arguments |= {"direction": direction, "by": by}
+        answers = self._answers()
+        return answers.attributable(read_after_fit(self, X), y, sample_weight, site, arguments)
+
+    def predict(self, X: Any) -> Array:
+        """Return the mean outcome of each row, from the own fit of its site.
+
+        That fit's trend and season go with its own curve, so the BLUP is not used.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Rows of sites that were fitted.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The means.
+        """
+        return self._by_row(X, "predict")
+
+    def complete_rows(self, X: Any) -> Array:
+        """Say which rows have a complete history and all their covariates.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Rows of sites that were fitted.
+
+        Returns
+        -------
+        ndarray of bool, shape (n_samples,)
+            True for those rows.
+        """
+        return self._by_row(X, "complete_rows")
+
+    @shared_docs
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the mean over sites of D², the share of deviance that their own fits explain.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Rows of sites that were fitted.
+        y : column name or array-like of shape (n_samples,)
+            The outcome.
+        {sample_weight}
+
+        Returns
+        -------
+        float
+            One for a perfect fit, and zero for one as good as each site's mean.
+        """
+        answers, table = self._answers(), read_after_fit(self, X)
+        y, weight = outcome(table, y), read_weight(sample_weight, table)
+        scores = answers.of_own_fits(
+            table, lambda model, features, rows: model.score(features, y.iloc[rows], weight[rows])
+        )
+        return float(np.mean([score for _, score in scores]))
+
+    def exposure_quantiles(self, q: Any, *, site: Any = None) -> Array:
+        """Return quantiles of the exposure in training.
+
+        Parameters
+        ----------
+        q : float or array-like
+            Levels from 0 to 1.
+        site : label, default=None
+            None takes all sites with equal weight, or on the percentile scale the average site.
+
+        Returns
+        -------
+        ndarray
+            The quantiles, in the shape of ``q``.
+        """
+        return curves.exposure_quantiles(self._answers().view(site), q)
+
+    def check(self) -> pd.DataFrame:
+        """Return the model checks of every site.
+
+        Those that failed raise one `ModelCheckWarning`, when a result is first asked for.
+
+        Returns
+        -------
+        DataFrame
+            The site, ``check``, ``passed`` and ``advice``.
+        """
+        return self._answers().checks()
+
+    @property
+    def moderator_tests_(self) -> pd.DataFrame:
+        """Each moderator's ``statistic``, ``df`` and ``pvalue``."""
+        return summary.moderator_tests(self._answers().study)
+
+    @shared_docs
+    def summary(self, level: float = 0.95) -> Summary:
+        """Return the pooled ratios, the heterogeneity, the method, and what went wrong where.
+
+        Parameters
+        ----------
+        {level}
+
+        Returns
+        -------
+        Summary
+            It prints as text and renders in notebooks.
+        """
+        study, failures = self._answers().study, self.failures_
+        notes = [summary.failure_note(failures, len(study.sites))] if failures else []
+        notes += summary.failed_checks(self.check()) + [message for _, message in study.notes]
+        n_rows = sum(final_step(each)[0].n_samples_fit_ for each in self.estimators_.values())
+        return summary.summarize(
+            study, self._answers().view(None), n_rows, len(failures), notes, level
+        )
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the pooled curve with those of the sites, beside a forest plot.
+
+        Parameters
+        ----------
+        **options
+            Passed to `plotting.SitesDisplay.from_estimator`, such as ``reference``.
+
+        Returns
+        -------
+        SitesDisplay
+            Its ``figure_`` can be saved.
+        """
+        plotting = import_module("sklearn_acedlnm.plotting")  # a higher layer, and slow to load
+        return plotting.SitesDisplay.from_estimator(self, **options)
+
+    def _answers(self) -> Answers:
+        check_is_fitted(self)
+        return Answers(self._study, self.estimators_, self.failures_, self._column)
+
+    def _by_row(self, X: Any, method: str) -> Array:
+        parts = self._answers().of_own_fits(
+            read_after_fit(self, X), lambda model, features, _: getattr(model, method)(features)
+        )
+        rows, values = map(np.concatenate, zip(*parts, strict=True))
+        return values[rows.argsort()]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_study" in vars(self)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags

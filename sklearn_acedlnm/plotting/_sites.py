@@ -1,0 +1,402 @@
+"""Displays of a `TwoStageModel`: the pooled curve among the sites', and a forest plot."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from .._docstrings import shared_docs
+from .._pipelines import final_step
+from .._pooling.first_stage import lag_terms
+from .._results.contrasts import rate_ratio
+from .._results.headline import comparison
+from ..exceptions import ExtrapolationWarning
+from . import _style
+from ._style import COLORS, literal, number, sentence, wrap
+
+_MOST_NAMED = 40  # sites on the axis of a forest plot
+_ROW_INCHES = 0.17
+_NAME_LETTERS = 22
+_SHOWN = (0.005, 0.995)  # the quantiles between which a curve is drawn
+
+
+def _exposure(estimator: Any) -> str:
+    study = estimator._answers().study
+    return lag_terms(estimator.estimators_[study.sites[0]], study.exposure)[0][1].exposure.name
+
+
+def _usual_comparison(estimator: Any) -> tuple[float, float, str]:
+    """Return the summary's last value, its reference and the reference's name."""
+    pooled = estimator._answers().view(None)
+    values, reference, name = comparison(pooled, pooled.effect(pooled.terms_of(None), None))
+    both = np.array([values[-1], reference])
+    if _in_percentiles(estimator):
+        both = np.interp(both, estimator.exposure_quantiles(_style.RUG_LEVELS), np.arange(201) / 2)
+    return both[0], both[1], name
+
+
+def _reference(estimator: Any, given: Any) -> tuple[float, str]:
+    """Return one reference for all sites, as the pooled curve settles it, and its name."""
+    if given is None:
+        return _usual_comparison(estimator)[1:]
+    value = estimator.sustained_response(reference=given).attrs["reference"]
+    return value, "minimum risk" * isinstance(given, str | pd.DataFrame)
+
+
+def _in_percentiles(estimator: Any) -> bool:
+    return estimator._answers().study.common.scale.percentile
+
+
+class SiteCurvesDisplay:
+    """The pooled cumulative curve with its interval, over each site's BLUP.
+
+    Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    pooled : DataFrame
+        Columns ``value``, ``estimate``, ``lower`` and ``upper``.
+    sites : dict of DataFrame
+        The same for each site.
+    xlabel : str
+        The label of the x axis.
+    reference_name : str, default=""
+        What the reference in ``pooled.attrs`` is.
+
+    Attributes
+    ----------
+    ax_ : Axes
+        The axes.
+    figure_ : Figure
+        Their figure.
+    line_, interval_ : Artist
+        The pooled estimate and its interval.
+    site_lines_ : dict of Line2D
+        Each site's curve.
+    """
+
+    def __init__(
+        self,
+        pooled: pd.DataFrame,
+        sites: dict[Any, pd.DataFrame],
+        *,
+        xlabel: str,
+        reference_name: str = "",
+    ) -> None:
+        self.pooled = pooled
+        self.sites = sites
+        self.xlabel = xlabel
+        self.reference_name = reference_name
+
+    @classmethod
+    @shared_docs
+    def from_estimator(
+        cls, estimator: Any, *, reference: Any = None, level: float = 0.95, ax: Axes | None = None
+    ) -> Self:
+        """Draw each curve over the central 99% of its own exposures.
+
+        Parameters
+        ----------
+        estimator : TwoStageModel
+            A fitted model.
+        reference : float or "minimum", default=None
+            The reference of every curve; "minimum" is the pooled one. None takes the summary's.
+        {level}
+        ax : Axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        SiteCurvesDisplay
+            It holds the curves and the artists.
+        """
+        (reference, name), percentile = _reference(estimator, reference), _in_percentiles(estimator)
+
+        def curve(site: Any) -> pd.DataFrame:
+            covered = estimator.sustained_response(site=site)["value"]
+            ends = (
+                100 * np.array(_SHOWN)
+                if percentile
+                else estimator.exposure_quantiles(_SHOWN, site=site)
+            )
+            low, high = np.clip(ends, covered.min(), covered.max())
+            grid = np.linspace(low, high, 201)
+            return _style.as_ratios(estimator.sustained_response(grid, reference, level, site=site))
+
+        pooled = curve(None)
+        # A site may never reach the common reference, which its curve then shows.
+        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+            sites = {site: curve(site) for site in estimator.sites_}
+        xlabel = "Percentile of " * percentile + literal(_exposure(estimator))
+        return cls(pooled, sites, xlabel=xlabel, reference_name=name).plot(ax)
+
+    def plot(self, ax: Axes | None = None) -> Self:
+        """Draw the curves.
+
+        Parameters
+        ----------
+        ax : Axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        self
+            With the artists.
+        """
+        (ax,), pooled = _style.panels(ax, 1), self.pooled
+        self.ax_, self.figure_ = ax, ax.figure
+        _style.effect_axis(ax, pooled.columns.name)
+        faint = {"color": "0.4", "lw": 0.6, "alpha": np.clip(3 / len(self.sites) ** 0.5, 0.1, 0.7)}
+        self.site_lines_ = {
+            site: ax.plot(curve["value"], curve["estimate"], **faint)[0]
+            for site, curve in self.sites.items()
+        }
+        self.interval_ = ax.fill_between(
+            pooled["value"],
+            pooled["lower"],
+            pooled["upper"],
+            color=COLORS[0],
+            alpha=0.3,
+            lw=0,
+            zorder=3,
+        )
+        (self.line_,) = ax.plot(
+            pooled["value"], pooled["estimate"], color=COLORS[0], lw=2, label="Pooled", zorder=4
+        )
+        ax.plot([], [], color="0.4", lw=0.6, label="Sites (BLUP)")
+        ax.margins(x=0.01)
+        if "reference" in pooled.attrs:
+            _style.mark_reference(ax, pooled.attrs["reference"], self.reference_name)
+        ax.set(xlabel=wrap(self.xlabel), ylabel=sentence(pooled.columns.name))
+        _style.legend(ax)
+        heights = [curve["estimate"] for curve in self.sites.values()]
+        _style.make_room(ax, np.concatenate([pooled["lower"], pooled["upper"], *heights]))
+        return self
+
+
+class ForestDisplay:
+    """One rate ratio at each site, from its own fit and as its BLUP, above the pooled one.
+
+    Make one with `from_estimator`. Beyond 40 sites, their names are left out.
+
+    Parameters
+    ----------
+    blups, separate : DataFrame
+        Columns ``estimate``, ``lower`` and ``upper``, with the sites as index.
+    pooled : Series
+        The same three numbers.
+    xlabel : str
+        The label of the x axis.
+
+    Attributes
+    ----------
+    ax_ : Axes
+        The axes.
+    figure_ : Figure
+        Their figure.
+    lines_, intervals_ : list of Artist
+        The estimates and intervals of the separate fits, the BLUPs and the pooled effect.
+    """
+
+    def __init__(
+        self, blups: pd.DataFrame, separate: pd.DataFrame, pooled: pd.Series, *, xlabel: str
+    ) -> None:
+        self.blups = blups
+        self.separate = separate
+        self.pooled = pooled
+        self.xlabel = xlabel
+
+    @classmethod
+    @shared_docs
+    def from_estimator(
+        cls,
+        estimator: Any,
+        value: Any = None,
+        reference: Any = None,
+        *,
+        per: Any = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Self:
+        """Draw the sites in the order of their BLUPs.
+
+        A site's own fit is left out where it would be an extrapolation.
+
+        Parameters
+        ----------
+        estimator : TwoStageModel
+            A fitted model.
+        value : float, default=None
+            The exposure of interest; None takes the summary's.
+        reference : float or "minimum", default=None
+            The reference at every site; "minimum" is the pooled one. None takes the summary's.
+        per : float, default=None
+            Instead of ``value``, a rise from ``reference``, or else from each site's median.
+        {level}
+        ax : Axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        ForestDisplay
+            It holds the ratios and the artists.
+        """
+        if np.ndim(value) or np.ndim(per):
+            raise ValueError("A forest plot shows one comparison. Give a single value.")
+        if per is None or reference is not None:
+            reference = _reference(estimator, reference)[0]
+        if per is None and value is None:
+            value = _usual_comparison(estimator)[0]
+        asked = {"value": value, "reference": reference, "per": per, "level": level}
+        pooled, sites = estimator.rate_ratio(**asked), estimator.sites_
+        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+            blups = estimator.rate_ratio(**asked, site=sites).set_axis(sites)
+        references = pd.Series(blups.attrs["reference"], sites)
+        separate = pd.DataFrame(
+            [
+                _own_ratio(estimator, site, blups.loc[site], references[site], level)
+                for site in sites
+            ],
+            sites,
+            ["estimate", "lower", "upper"],
+        )
+        name = "percentile" if _in_percentiles(estimator) else _exposure(estimator)
+        comparison = (
+            f"per {number(per)} of {_exposure(estimator)}"
+            if value is None
+            else (f"{name} {number(value)} against {number(reference)}")
+        )
+        xlabel = f"{sentence(pooled.columns.name)},\n{literal(comparison)}"
+        return cls(blups, separate, pooled.iloc[0], xlabel=xlabel).plot(ax)
+
+    def plot(self, ax: Axes | None = None) -> Self:
+        """Draw the ratios.
+
+        Parameters
+        ----------
+        ax : Axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        self
+            With the artists.
+        """
+        blups, n_sites = self.blups.sort_values("estimate", ascending=False), len(self.blups)
+        (ax,), named = _style.panels(ax, 1, height=_height(n_sites)), n_sites <= _MOST_NAMED
+        self.ax_, self.figure_ = ax, ax.figure
+        self.lines_: list[Any] = []
+        self.intervals_: list[Any] = []
+        _style.effect_axis(ax, blups.columns.name, "x")
+        rows, size, gap = np.arange(n_sites), 3.5 if named else 1.2, max(n_sites / _MOST_NAMED, 1)
+        last = n_sites - 1 + 1.5 * gap
+        ax.axvspan(self.pooled["lower"], self.pooled["upper"], color=COLORS[0], alpha=0.1, lw=0)
+        own = self.separate.loc[blups.index]
+        self._points(rows - 0.2, own, size, color="0.55", mfc="white", label="Own fit")
+        self._points(rows + 0.2, blups, size, color=COLORS[0], label="BLUP")
+        self._points([last], self.pooled.to_frame().T, 6, color="black", marker="D")
+        names = [literal(_shortened(site)) for site in blups.index] * named
+        ax.set_yticks([*rows[: len(names)], last], [*names, "Pooled"], fontsize="small")
+        ax.tick_params("y", length=0)
+        ax.set(xlabel=wrap(self.xlabel), ylabel="" if named else f"{n_sites} sites")
+        ax.set_ylim(last + gap, -0.5 - (last + gap) * 0.3 / (_height(n_sites) - 1))
+        _style.legend(ax)
+        return self
+
+    def _points(self, rows: Any, part: pd.DataFrame, size: float, **style: Any) -> None:
+        estimate, lower, upper = part[["estimate", "lower", "upper"]].to_numpy(float).T
+        style = {"marker": "o", "markersize": size, "linestyle": "none", "zorder": 3, **style}
+        self.lines_ += self.ax_.plot(estimate, rows, markeredgewidth=size / 5, **style)
+        self.intervals_.append(self.ax_.hlines(rows, lower, upper, style["color"], lw=size / 3.5))
+
+
+def _height(n_sites: int) -> float:
+    return (
+        max(1.6 + _ROW_INCHES * n_sites, _style.PANEL_INCHES[1]) if n_sites <= _MOST_NAMED else 5.0
+    )
+
+
+def _shortened(site: Any) -> str:
+    text, half = str(site), _NAME_LETTERS // 2
+    cut = f"{text[:half]}\N{HORIZONTAL ELLIPSIS}{text[1 - half :]}"
+    return text if len(text) <= _NAME_LETTERS else cut
+
+
+def _own_ratio(estimator: Any, site: Any, blup: pd.Series, reference: float, level: float) -> Any:
+    """Return the limits of the same comparison in the site's own fit; NaN beyond its data."""
+    model, exposure = final_step(estimator.estimators_[site])[0], _exposure(estimator)
+    value = blup["value"]
+    if _in_percentiles(estimator):
+        value, reference = (
+            blup["exposure"],
+            estimator.exposure_quantiles(reference / 100, site=site),
+        )
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        ratio = rate_ratio(
+            model._results(), value, float(reference), level=level, exposure=exposure
+        )
+    beyond = any(each.category is ExtrapolationWarning for each in caught or [])
+    return np.full(3, np.nan) if beyond else ratio[["estimate", "lower", "upper"]].to_numpy()[0]
+
+
+class SitesDisplay:
+    """The figure of a two-stage analysis: a `SiteCurvesDisplay` beside a `ForestDisplay`.
+
+    Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    curves : SiteCurvesDisplay
+        The left panel.
+    forest : ForestDisplay
+        The right panel.
+
+    Attributes
+    ----------
+    ax_ : ndarray of Axes
+        The two axes.
+    figure_ : Figure
+        Their figure.
+    """
+
+    def __init__(self, curves: SiteCurvesDisplay, forest: ForestDisplay) -> None:
+        self.curves = curves
+        self.forest = forest
+        self.ax_, self.figure_ = np.array([curves.ax_, forest.ax_]), curves.figure_
+
+    @classmethod
+    @shared_docs
+    def from_estimator(
+        cls,
+        estimator: Any,
+        value: Any = None,
+        reference: Any = None,
+        *,
+        per: Any = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Self:
+        """Draw both panels.
+
+        Parameters
+        ----------
+        estimator : TwoStageModel
+            A fitted model.
+        value, reference, per
+            The comparison, as in `ForestDisplay.from_estimator`. The curves share its reference.
+        {level}
+        ax : two Axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        SitesDisplay
+            It holds the two displays.
+        """
+        left, right = _style.panels(ax, 2, height=_height(len(estimator._answers().study.sites)))
+        options = {"reference": reference, "level": level}
+        curves = SiteCurvesDisplay.from_estimator(estimator, **options, ax=left)
+        forest = ForestDisplay.from_estimator(estimator, value, per=per, **options, ax=right)
+        return cls(curves, forest)
