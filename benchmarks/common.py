@@ -21,9 +21,18 @@ DATA = ROOT.parent / "shared" / "data"
 CHICAGO_TERMS = [Smooth("date"), Smooth("temp"), Cyclic("month", period=12), Factor("dow")]
 
 
-def chicago_terms(*exposures: str) -> list[Any]:
+def chicago_terms(*exposures: str, trend: int = 10) -> list[Any]:
     """Return the application model's covariates, without any that is an exposure."""
-    return [term for term in CHICAGO_TERMS if term.column not in exposures]
+    others = [term for term in CHICAGO_TERMS[1:] if term.column not in exposures]
+    return [Smooth("date", trend), *others]
+
+
+def london_areas() -> pd.DataFrame:
+    """Return the London areas by area and date, with the parts of the calendar."""
+    data = pd.read_csv(DATA / "london_areas.csv.gz", parse_dates=["date"])
+    dates = data["date"].dt
+    data = data.assign(year=dates.year, month=dates.month, doy=dates.day_of_year, dow=dates.weekday)
+    return data.sort_values(["area", "date"], ignore_index=True)
 
 
 def pipeline(

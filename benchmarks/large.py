@@ -1,23 +1,26 @@
 """Fit one large many-site data set, and print its time and memory as JSON.
 
-Each size gets a process of its own, so that the peak memory is that of one fit.
+Usage: large.py MODEL SITES DAYS MAX_LAG REPEATS. Each size gets a process of its own, so that the
+peak memory is that of one fit. OMP_NUM_THREADS sets the number of cores.
 """
 
 import json
+import os
 import resource
 import sys
 import time
-import tracemalloc
+import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import sklearn_acedlnm as ace
 from common import CHICAGO_TERMS, pipeline
-from sklearn_acedlnm import AceDLNMRegressor, RandomEffect
 from sklearn_acedlnm.simulation import synthetic_pm25
 
 
-def many_sites(n_sites: int, n_days: int, max_lag: int) -> pd.DataFrame:
+def many_sites(n_sites: int, n_days: int, max_lag: int = 14) -> pd.DataFrame:
     """Return ``n_days`` complete rows a site, with the application model's covariates."""
     rng, n = np.random.default_rng(0), n_days + max_lag
     dates, days = pd.date_range("1990-01-01", periods=n), np.arange(n)
@@ -34,6 +37,7 @@ def many_sites(n_sites: int, n_days: int, max_lag: int) -> pd.DataFrame:
             "site": np.repeat(np.arange(n_sites), n),
             "date": np.tile(dates, n_sites),
             "time": np.tile(days, n_sites),
+            "year": np.tile(dates.year, n_sites),
             "month": np.tile(dates.month, n_sites),
             "dow": np.tile(dates.day_of_week, n_sites),
             "temp": temp.ravel(),
@@ -48,29 +52,41 @@ def peak_megabytes() -> float:
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def main(n_sites: int, n_days: int, max_lag: int, repeats: int) -> None:
-    model = AceDLNMRegressor(terms=[*CHICAGO_TERMS, RandomEffect("site")])
-    pipe = pipeline(model, "x", max_lag=max_lag, group="site")
-    small = many_sites(2, 400, max_lag)
-    pipe.fit(small, small["y"])
+def estimator(name: str, max_lag: int) -> Any:
+    if name == "two-stage":
+        site_model = ace.LagModel(ace.Ace("x", max_lag), "date")
+        n_jobs = int(os.environ.get("OMP_NUM_THREADS", -1))
+        return ace.TwoStageModel(site_model, "site", n_jobs=n_jobs, progress=False)
+    if name == "strata":
+        terms = [ace.Smooth("temp"), ace.Strata(["site", "year", "month", "dow"])]
+        model = ace.AceDLNMRegressor("quasipoisson", terms)
+    elif name in ("shared", "own"):
+        terms = [ace.Smooth("temp"), ace.Cyclic("month", period=12), ace.Factor("dow")]
+        model = ace.AceDLNMRegressor(terms=terms, by="site", shared_weights=name == "shared")
+    else:
+        process = [ace.Autoregressive("date", "site")] if name == "process" else []
+        model = ace.AceDLNMRegressor(terms=[*CHICAGO_TERMS, ace.RandomEffect("site"), *process])
+    return pipeline(model, "x", max_lag=max_lag, group="site")
+
+
+def main(name: str, n_sites: int, n_days: int, max_lag: int, repeats: int) -> None:
+    warnings.simplefilter("ignore", UserWarning)
+    model, small = estimator(name, max_lag), many_sites(4, 400, max_lag)
+    model.fit(small, small["y"])  # loads the kernels
+    before = peak_megabytes()
     data, walls = many_sites(n_sites, n_days, max_lag), []
-    cpu = time.process_time()
     for _ in range(repeats):
         start = time.perf_counter()
-        pipe.fit(data, data["y"])
+        model.fit(data, data["y"])
+        if name == "two-stage":
+            model.rate_ratio(per=10)
         walls.append(time.perf_counter() - start)
-    assert model.converged_
-    result = {
-        "seconds": float(np.median(walls)),
-        "cores": (time.process_time() - cpu) / sum(walls),
-        "peak": peak_megabytes(),
-        "hessians": model._report.n_hessians,
-    }
-    # The process's peak includes the imports, which would hide how a fit's own memory grows.
-    tracemalloc.start()
-    pipe.fit(data, data["y"])
-    print(json.dumps(result | {"allocated": tracemalloc.get_traced_memory()[1]}))
+    if len(model.failures_) if name == "two-stage" else not model[-1].converged_:
+        raise SystemExit(f"The fit of {name!r} to {n_sites} sites failed or did not converge.")
+    # The peak includes the imports, which would hide how a fit's own memory grows.
+    peak = peak_megabytes()
+    print(json.dumps({"seconds": np.median(walls), "peak": peak, "growth": peak - before}))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(sys.argv[1], *map(int, sys.argv[2:]))

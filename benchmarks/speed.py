@@ -1,6 +1,10 @@
-"""Time whole pipelines at default settings, beside each R package that is installed."""
+"""Time whole analyses at default settings, against their targets and the R packages.
+
+Everything runs on one core and on two. A peer that is not installed leaves its cells empty.
+"""
 
 import argparse
+import copy
 import json
 import os
 import platform
@@ -10,8 +14,10 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
@@ -22,19 +28,14 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 import large
-from common import CHICAGO_TERMS, DATA, chicago_terms, pipeline, show
-from sklearn_acedlnm import (
-    AceDLNMRegressor,
-    BridgedGapWarning,
-    DLMRegressor,
-    DRFDLNMRegressor,
-    GAMRegressor,
-    Smooth,
-    datasets,
-    simulation,
-)
+import sklearn_acedlnm as ace
+from common import CHICAGO_TERMS, DATA, chicago_terms, london_areas, pipeline, show
+from sklearn_acedlnm import datasets, simulation
+from sklearn_acedlnm.bases import NaturalSpline
 
 HERE = Path(__file__).resolve().parent
+LINEAR = 12  # the most that ten times the work may cost
+HAS_DLNM = "cat(nzchar(system.file(package = 'dlnm')))"
 FIRST_FIT = """
 import time
 import sklearn.pipeline, pandas, scipy.stats
@@ -46,13 +47,17 @@ print(time.perf_counter() - start)
 """
 
 
-def seconds(work: Callable[[], Any], repeats: int = 15) -> float:
+Row = dict[str, Any]
+
+
+def seconds(work: Callable[[], Any], repeats: int = 9, cores: int = 1) -> float:
     """Return the median time, after one call to warm up."""
     times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
+    with threadpool_limits(cores):  # a fit keeps to the limit of the BLAS
+        for _ in range(repeats + 1):
+            start = time.perf_counter()
+            work()
+            times.append(time.perf_counter() - start)
     return float(np.median(times[1:]))
 
 
@@ -65,20 +70,38 @@ def last_line(*command: Any, **environment: str) -> str:
     return done.stdout.strip().splitlines()[-1]
 
 
-def r_seconds(fitter: str, model: str, data: pd.DataFrame, repeats: int, threads: int = 1) -> float:
+def run_r(
+    fitter: str, model: str, data: pd.DataFrame, repeats: int, cores: int = 1
+) -> tuple[float, float]:
+    """Return the seconds and the rate ratio of an analysis in peers.R."""
     if not shutil.which("Rscript"):
-        return np.nan
+        return np.nan, np.nan
+    blas = cores if fitter == "gnm" else 1  # the others have threads of their own
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
-        arguments = HERE / "peers.R", fitter, model, path, repeats, threads
-        return float(
-            last_line("Rscript", *arguments, OPENBLAS_NUM_THREADS="1").replace("NA", "nan")
-        )
+        command = "Rscript", HERE / "peers.R", fitter, model, path, repeats, cores
+        line = last_line(*command, OMP_NUM_THREADS=str(cores), OPENBLAS_NUM_THREADS=str(blas))
+    elapsed, ratio = map(float, line.replace("NA", "nan").split())
+    return elapsed, ratio
 
 
-def versus(case: str, ours: float, peer: str, theirs: float) -> dict[str, Any]:
-    row = {"Case": case, "Ours, s": ours, "Peer": peer}
-    return row | {"Peer, s": theirs, "Times faster": theirs / ours}
+def run_large(
+    model: str, size: tuple[int, ...], cores: int, repeats: int = 1, **environment: str
+) -> Row:
+    """Run large.py on a ``size`` of sites, days and ``max_lag``."""
+    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], str(cores))
+    command = sys.executable, HERE / "large.py", model, *size, repeats
+    return json.loads(last_line(*command, **threads, **environment))
+
+
+def versus(
+    work: str, cores: int, ours: float, against: str, theirs: float, target: float = np.nan
+) -> Row:
+    """Return a row of a table; ``target`` is the largest ratio that is good enough."""
+    ratio = ours / theirs
+    met = "" if np.isnan(ratio + target) else "yes" if ratio <= target else "no"
+    row = {"Work": work, "Cores": cores, "Ours": ours, "Against": against, "That": theirs}
+    return row | {"Ratio": ratio, "Target": float(target), "Met": met}
 
 
 def for_r(data: pd.DataFrame, exposure: str, y: Any) -> pd.DataFrame:
@@ -86,158 +109,278 @@ def for_r(data: pd.DataFrame, exposure: str, y: Any) -> pd.DataFrame:
     return data.assign(x=data[exposure], y=y, **lags)[14:].dropna(axis=1)
 
 
-def chicago() -> None:
+def beside_r(
+    work: str, analyse: Callable[[], Any], peer: str, r: Callable[[int], Any], target: float
+) -> Iterator[Row]:
+    """Time both on each number of cores. A peer that two cores slow down keeps its time on one."""
+    theirs = np.inf
+    for cores in options.cores:
+        elapsed, ratio = r(cores)
+        theirs = float(np.minimum(theirs, elapsed))
+        yield versus(f"{work}, s", cores, seconds(analyse, 7, cores), peer, theirs, target)
+    if not np.isnan(ratio):
+        estimate = analyse()["estimate"].iloc[0]
+        yield versus("Its rate ratio", cores, float(estimate), peer, ratio)
+
+
+def chicago() -> Iterator[Row]:
+    """Chicago, with a trend of 100 functions"""
     X, y = datasets.load_chicago(return_X_y=True)
-    pipe = pipeline(AceDLNMRegressor(terms=CHICAGO_TERMS), "o3")
-    ours, frame = seconds(lambda: pipe.fit(X, y)), for_r(X, "o3", y).filter(regex="^(?!lag)")
-    rows = [
-        versus("Chicago ozone", ours, f"mgcv `{name}`, lag 0", r_seconds(name, "gam", frame, 7))
-        for name in ("bam", "gam")
-    ]
-    show("The adaptive model against a fixed one", rows)
-
-    model = pipe[-1]
-    posterior = model._model.posterior
-
-    def results() -> None:
-        posterior._cache.clear()  # so that the draws are timed too
-        model.summary(), model.lag_weights(), model.response_curve(), model.sustained_response()
-        model.rate_ratio(27, 12), model.rate_ratio(27, 12, by_lag=True), model.minimum_risk()
-        [model.term_effect(term) for term in model.terms_]
-
-    features = pipe[:-1].transform(X)[14:]
-    design = np.random.default_rng(0).normal(size=(model.n_samples_fit_, len(posterior.coef)))
-    with threadpool_limits(1):
-        product = seconds(lambda: design.T @ design, 50)
-    costs = {
-        "Fit, s": ours,
-        "Hessians": model._report.n_hessians,
-        f"One dense JᵀJ ({design.shape[0]:,} × {design.shape[1]}), s": product,
-        "Fit in JᵀJ": ours / product,
-        "Summary and all curves, s": seconds(results),
-        "`attributable`, s": seconds(lambda: model.attributable(features, y[14:], 12)),
-        "`predict_interval`, s": seconds(lambda: model.predict_interval(features)),
-    }
-    show("Where the time goes", [costs])
+    for name, column, target in [("ozone", "o3", 0.5), ("temperature", "temp", 1.0)]:
+        pipe = pipeline(ace.AceDLNMRegressor(terms=chicago_terms(column, trend=100)), column)
+        r = partial(run_r, "bam", name, for_r(X, column, y).filter(regex="^(?!lag)"), 7)
+        fit = partial(pipe.fit, X, y)
+        yield from beside_r(f"ACE of {name}", fit, "mgcv `bam`, lag 0", r, target)
 
 
-def ace_packages() -> None:
+def default_model() -> Iterator[Row]:
+    """A default `LagModel` of Chicago temperature to lag 21"""
+    X, y = datasets.load_chicago(return_X_y=True)
+
+    def analyse() -> pd.DataFrame:
+        return ace.LagModel("temp", "date", max_lag=21).fit(X, y).rate_ratio(-10, 20)
+
+    data = X[["time", "dow"]].assign(x=X["temp"], y=y)
+    r = partial(run_r, "glmmTMB", "", data[:1000] if options.small else data, 1)
+    peer = "glmmTMB with `ar1`, cross-basis by splines"
+    yield from beside_r("Fit and one rate ratio", analyse, peer, r, 1 / 30)
+
+
+def london() -> Iterator[Row]:
+    """The London areas with strata"""
     if not DATA.is_dir():
-        print("\nSkipped the R ACE packages: ../shared/data is absent.")
+        return
+    data = london_areas()
+    bases = {"basis": NaturalSpline(percentiles=[50, 90]), "lag_basis": NaturalSpline(knots=[1])}
+    season = ace.Smooth("doy", basis=NaturalSpline(df=3), by="year")
+    model = ace.LagModel(
+        ace.CrossBasis("tmean", 3, **bases),
+        "date",
+        terms=[ace.Strata(["area", "year", "month"]), season, ace.Factor("dow")],
+        adjust=None,
+        family="quasipoisson",
+        group="area",
+        covariance="model",
+    )
+
+    def analyse() -> pd.DataFrame:
+        return model.fit(data, "deaths").rate_ratio(24, 16)
+
+    has_dlnm = shutil.which("Rscript") and last_line("Rscript", "-e", HAS_DLNM) == "TRUE"
+    maker = "dlnm" if has_dlnm else "splines"
+    r = partial(run_r, "gnm", maker, data.rename(columns={"tmean": "x", "deaths": "y"}), 3)
+    peer = f"gnm, cross-basis by {maker}"
+    yield from beside_r("From frame to rate ratio", analyse, peer, r, 0.33)
+
+
+def several_exposures() -> Iterator[Row]:
+    """Three exposures"""
+    X, y = datasets.load_chicago(return_X_y=True)
+    names, model = ["o3", "pm10", "temp"], ace.AceDLNMRegressor(terms=chicago_terms("temp"))
+    for cores in options.cores:
+        fits = [partial(pipeline(model, each).fit, X, y) for each in [*names, names]]
+        *alone, together = (seconds(fit, 5, cores) for fit in fits)
+        work = "Chicago ozone, PM10 and temperature, s"
+        yield versus(work, cores, together, "the mean of each alone", np.mean(alone), 3)
+
+
+def result_methods(model: Any, X: Any, y: Any) -> dict[str, Callable[[Any], Any]]:
+    """Return a call of each result method that does not refit."""
+    low, high = model.exposure_quantiles([0.25, 0.75])
+    plain = ["summary", "describe", "check", "lag_weights", "response_curve", "minimum_risk"]
+    plain += ["sustained_response", "exposure_lag_surface", "overall_coefficients"]
+    calls: dict[str, tuple[Any, ...]] = dict.fromkeys(plain, ())
+    calls |= dict.fromkeys(["predict", "predict_interval"], (X,))
+    calls |= dict.fromkeys(["residuals", "log_likelihood", "score"], (X, y))
+    calls |= {"rate_ratio": (high, low), "contrast": (np.full(15, high), low)}
+    calls |= {"term_effect": ("temp",), "exposure_effect": (X,), "attributable": (X, y, low)}
+    return {name: methodcaller(name, *arguments) for name, arguments in calls.items()}
+
+
+def results() -> Iterator[Row]:
+    """The three slowest result methods on Chicago ozone, each on a fresh copy of the fit"""
+    X, y = datasets.load_chicago(return_X_y=True)
+    pipe = pipeline(ace.AceDLNMRegressor(terms=chicago_terms(trend=100)), "o3").fit(X, y)
+    default = ace.LagModel(ace.Ace("o3"), "date", terms=[ace.Smooth("temp")]).fit(X, y)
+    cases = [
+        ("trend of 100", pipe, pipe[-1], pipe[:-1].transform(X)),
+        ("`LagModel`", default, default, X),
+    ]
+    for (label, whole, model, features), cores in product(cases, options.cores):
+        fit, times = seconds(partial(clone(whole).fit, X, y), 5, cores), {}
+        for name, call in result_methods(model, features, y).items():
+            copies = [copy.deepcopy(model) for _ in range(4)]
+            times[name] = seconds(lambda: call(copies.pop()), 3, cores)  # noqa: B023
+        for name in sorted(times, key=times.__getitem__, reverse=True)[:3]:
+            yield versus(f"`{name}`, {label}, s", cores, times[name], "the fit", fit, 0.25)
+
+
+def scaled(sites: int) -> int:
+    return max(sites // 20, 2) if options.small else sites
+
+
+def levels() -> Iterator[Row]:
+    """`by=` with levels of a year each"""
+    for model in ("shared", "own"):
+        work = f"levels, {model} lag weights"
+        for cores in options.cores:
+            few = run_large(model, (8, 365, 14), cores, 3)["seconds"]
+            many = run_large(model, (n := scaled(80), 365, 14), cores)["seconds"]
+            yield versus(f"{n} {work}, s", cores, many, "8 levels", few, LINEAR)
+        most = run_large(model, (scaled(500), 365, 14), cores)
+        yield versus(f"{scaled(500)} {work}, s", cores, most["seconds"], f"{n} levels", many)
+        yield versus(f"{scaled(500)} {work}, peak MB", cores, most["peak"], "2 GB", 2000, 1)
+
+
+def tenfold(work: str, cores: int, whole: Row, tenth: Row) -> Iterator[Row]:
+    """Say whether time and memory are linear, from a run and one on a tenth of its sites."""
+    for unit, key in [("s", "seconds"), ("MB beyond the imports", "growth")]:
+        yield versus(f"{work}, {unit}", cores, whole[key], "a tenth of them", tenth[key], LINEAR)
+
+
+def million() -> Iterator[Row]:
+    """Sites of 5,000 days with a random effect"""
+    size, rows = (scaled(200), 5000, 14), f"{5000 * scaled(200):,} rows"
+    for cores in options.cores:
+        plain, process = (run_large(model, size, cores) for model in ("plain", "process"))
+        before = {"seconds": np.nan}
+        if options.baseline:
+            before = run_large("plain", size, cores, PYTHONPATH=options.baseline)
+        yield versus(f"{rows}, s", cores, plain["seconds"], "`--baseline`", before["seconds"], 1)
+        yield versus(f"{rows}, peak MB", cores, plain["peak"], "1 GB", 1000, 1)
+        work = f"{rows} with `Autoregressive`"
+        yield versus(f"{work}, s", cores, process["seconds"], "without", plain["seconds"], 4)
+        yield from tenfold(
+            work, cores, process, run_large("process", (size[0] // 10, 5000, 14), cores)
+        )
+
+
+def strata() -> Iterator[Row]:
+    """Time-stratified case-crossover: strata of site, month and weekday"""
+    n_sites, n_days = scaled(200), 2191  # six years, or 504 strata a site
+    for cores in options.cores:
+        whole, tenth = (
+            run_large("strata", (n, n_days, 14), cores) for n in (n_sites, n_sites // 10)
+        )
+        yield from tenfold(f"About {500 * n_sites:,} strata", cores, whole, tenth)
+
+
+def two_stage() -> Iterator[Row]:
+    """`TwoStageModel` of a `LagModel` with `Ace`, on sites of 14 years, to a pooled rate ratio"""
+    few, many = (scaled(50) + 2, scaled(500)) if options.small else (50, 500)
+    for cores in options.cores:
+        some = run_large("two-stage", (few, 5114, 14), cores)["seconds"]
+        if cores > 1 or options.slow:
+            whole = run_large("two-stage", (many, 5114, 14), cores)["seconds"]
+            yield versus(f"{many} sites, s", cores, whole, f"{few} sites", some, LINEAR)
+        else:
+            yield versus(f"{few} sites, s", cores, some, "", np.nan)
+
+
+def first_use() -> Iterator[Row]:
+    """Importing this package and one small fit"""
+    with tempfile.TemporaryDirectory() as cache:
+        command = sys.executable, "-c", FIRST_FIT
+        cold, *warm = (float(last_line(*command, NUMBA_CACHE_DIR=cache)) for _ in range(4))
+    yield versus("Empty cache, s", joblib.cpu_count(), cold, "warm cache", float(np.median(warm)))
+
+
+def ace_packages() -> Iterator[Row]:
+    """The same model in R"""
+    if not DATA.is_dir():
         return
     data = pd.read_csv(DATA / "sim_w1_f1_n1000.csv")
-    pipe = pipeline(AceDLNMRegressor(terms=[Smooth("time")]), "pm25", "time")
+    pipe = pipeline(ace.AceDLNMRegressor(terms=[ace.Smooth("time")]), "pm25", "time")
     ours, frame = seconds(lambda: pipe.fit(data, data["y"]), 41), data.assign(x=data["pm25"])
-    rows = [
-        versus("Simulation A, 1,000 rows", ours, name, r_seconds(name, "ace", frame, 1))
-        for name in ("aceDLNM", "aceDLNMadditive")
-    ]
-    show("The same model in R", rows)
+    for name in ("aceDLNM", "aceDLNMadditive"):
+        yield versus("Simulation A, 1,000 rows, s", 1, ours, name, run_r(name, "ace", frame, 1)[0])
 
 
-def baselines() -> None:
+def baselines() -> Iterator[Row]:
+    """The baselines, against the same model in mgcv"""
     X, y = datasets.load_chicago(return_X_y=True)
     made = simulation.make_fixed_average(random_state=0)
-    wide = DRFDLNMRegressor(terms=[Smooth("time", 20)], n_basis=(19, 19))
+    wide = ace.DRFDLNMRegressor(terms=[ace.Smooth("time", 20)], n_basis=(19, 19))
     cases = {
-        "gam": ("GAM, Chicago ozone", GAMRegressor(terms=CHICAGO_TERMS), "o3"),
-        "dlm": ("DLM, Chicago ozone", DLMRegressor(terms=CHICAGO_TERMS), "o3"),
+        "gam": ("GAM, Chicago ozone", ace.GAMRegressor(terms=CHICAGO_TERMS), "o3"),
+        "dlm": ("DLM, Chicago ozone", ace.DLMRegressor(terms=CHICAGO_TERMS), "o3"),
         "drf": (
             "DRF-DLNM, Chicago temperature",
-            DRFDLNMRegressor(terms=chicago_terms("temp")),
+            ace.DRFDLNMRegressor(terms=chicago_terms("temp")),
             "temp",
         ),
         "drf19": ("DRF-DLNM, Simulation B", wide, "exposure"),
     }
-    rows = []
     for name, (label, model, exposure) in cases.items():
         data, outcome, when = (made.X, made.y, "time") if model is wide else (X, y, "date")
-        ours = seconds(partial(pipeline(model, exposure, when).fit, data, outcome), 7)
-        theirs = r_seconds("gam", name, for_r(data, exposure, outcome), 3)
-        rows.append(versus(label, ours, "mgcv `gam`", theirs))
-    show("The baselines", rows)
+        ours = seconds(partial(pipeline(model, exposure, when).fit, data, outcome))
+        theirs = run_r("gam", name, for_r(data, exposure, outcome), 1 if options.small else 3)[0]
+        yield versus(f"{label}, s", 1, ours, "mgcv `gam`", theirs)
 
 
-def several_exposures() -> None:
-    X, y = datasets.load_chicago(return_X_y=True)
-    cases = [("Chicago", X, y, ["o3", "pm10", "temp"], "date", chicago_terms("temp"))]
-    if DATA.is_dir():
-        import several
-
-        made = several.pollutants(pd.read_csv(DATA / "waterloo_pollutants.csv"), None, 0)
-        cases.append(("Waterloo", made.X, made.y, list(several.POLLUTANTS), "time", several.TREND))
-    rows = []
-    for label, data, outcome, names, when, terms in cases:
-        pipes = [pipeline(AceDLNMRegressor(terms=terms), each, when) for each in [*names, names]]
-        with warnings.catch_warnings(action="ignore", category=BridgedGapWarning):
-            *alone, together = (seconds(partial(pipe.fit, data, outcome), 7) for pipe in pipes)
-        each = ", ".join(f"{name} {t:.3f}" for name, t in zip(names, alone, strict=True))
-        row = {"Data": label, "Each alone, s": each, "Together, s": together}
-        rows.append(row | {"Times the mean of one": together / np.mean(alone)})
-    show("Three exposures", rows)
-
-
-def scale() -> None:
+def scale() -> Iterator[Row]:
+    """Ten times the work, from sites of 5,000 days with `max_lag=14`"""
+    cores, n = options.cores[-1], scaled(20)
+    base = run_large("plain", (n, 5000, 14), cores, 3)["seconds"]
     sizes = {
-        "Base": (20, 5000, 14),
-        "Ten times the sites": (200, 5000, 14),
-        "Ten times the days": (20, 50_000, 14),
-        "Ten times `max_lag`": (20, 5000, 140),
+        "`max_lag`": (n, 5000, 140),
+        "the days": (n, 50_000, 14),
+        "the sites": (10 * n, 5000, 14),
     }
-    runs = {
-        k: json.loads(last_line(sys.executable, HERE / "large.py", *size, 3))
-        for k, size in sizes.items()
-    }
-    rows = [
-        {
-            "Case": name,
-            "Rows": sizes[name][0] * sizes[name][1],
-            "Seconds": run["seconds"],
-            "Times base": run["seconds"] / runs["Base"]["seconds"],
-            "Cores busy": run["cores"],
-            "Peak MB": run["peak"],
-            "Allocations, times base": run["allocated"] / runs["Base"]["allocated"],
-        }
-        for name, run in runs.items()
-    ]
-    show("Scaling", rows)
-    data, cores = large.many_sites(200, 5000, 14).query("time >= 14"), joblib.cpu_count()
-    theirs = r_seconds("bam", "sites", data.drop(columns="date"), 1, cores)
-    ours = runs["Ten times the sites"]["seconds"]
-    show(
-        "A million rows", [versus("200 sites", ours, f"mgcv `bam`, lag 0, {cores} threads", theirs)]
-    )
+    for name, size in sizes.items():
+        ours = run_large("plain", size, cores)["seconds"]
+        yield versus(f"Ten times {name}, s", cores, ours, f"{n} sites", base, LINEAR)
+    data = large.many_sites(10 * n, 5000).query("time >= 14").drop(columns="date")
+    theirs = run_r("bam", "sites", data, 1, cores)[0]
+    yield versus("Ten times the sites, s", cores, ours, "mgcv `bam`, lag 0", theirs)
 
 
 def _small_fit(pipe: Any, data: Any) -> float:
     return clone(pipe).fit(data.X, data.y)[-1].laml_
 
 
-def workers() -> None:
-    sets = [simulation.make_ace(random_state=seed) for seed in range(200)]
+def workers() -> Iterator[Row]:
+    """Small fits on joblib, with the workers already started"""
+    sets = [simulation.make_ace(random_state=seed) for seed in range(scaled(200))]
     jobs = [joblib.delayed(_small_fit)(data.pipeline(), data) for data in sets]
     one, two = (seconds(partial(joblib.Parallel(n_jobs), jobs), 3) for n_jobs in (1, 2))
-    show("200 small fits", [{"One job, s": one, "Two jobs, s": two, "Times faster": one / two}])
+    yield versus(f"{len(jobs)} fits of 1,000 rows, s", 2, two, "one job", one)
 
 
-def first_use() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        command = sys.executable, "-c", FIRST_FIT
-        cold, *warm = (float(last_line(*command, NUMBA_CACHE_DIR=cache)) for _ in range(6))
-    show("First use", [{"Empty cache, s": cold, "Warm cache, s": float(np.median(warm))}])
+PARTS = [chicago, default_model, london, several_exposures, results]
+PARTS += [levels, million, strata, two_stage, first_use]
+SLOW_PARTS = [ace_packages, baselines, scale, workers]
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[p.__name__ for p in PARTS + SLOW_PARTS])
+    parser.add_argument("--cores", nargs="+", type=int, default=[1, 2][: joblib.cpu_count()])
+    parser.add_argument("--slow", action="store_true", help="add the parts that take longest")
+    parser.add_argument("--small", action="store_true", help="try the parts on little data")
+    parser.add_argument("--baseline", help="another checkout, to time on the million rows")
+    return parser.parse_args()
 
 
 def main() -> None:
-    parts = [chicago, ace_packages, baselines, several_exposures, scale, workers, first_use]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
-    only = parser.parse_args().only
+    warnings.simplefilter("ignore", UserWarning)
     print(f"{platform.machine()}, {joblib.cpu_count()} cores, Python {platform.python_version()}")
-    print("An empty cell is a peer that is not installed.")
-    for part in parts:
-        if not only or part.__name__ in only:
-            part()
+    print("Target is the largest ratio that is good enough. An empty cell was not measured.")
+    default = [part.__name__ for part in PARTS + SLOW_PARTS * options.slow]
+    missed, start = [], time.perf_counter()
+    for part in PARTS + SLOW_PARTS:
+        if part.__name__ not in (options.only or default):
+            continue
+        if rows := list(part()):
+            show(str(part.__doc__), rows)
+            missed += [row for row in rows if row["Met"] == "no"]
+        else:
+            print(f"\nSkipped {part.__name__}: ../shared/data is absent.")
+    if missed:
+        show("Targets that are missed", missed)
+    print(f"\nThis took {(time.perf_counter() - start) / 60:.1f} minutes.")
 
 
 if __name__ == "__main__":
+    options = parse_arguments()
     main()
