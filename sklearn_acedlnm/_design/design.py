@@ -46,6 +46,7 @@ class Design:
         self.rows = rows = self._usable(everything, Outcome(outcome, weight, offset))
         self.outcome = Outcome(rows.take(outcome), rows.take(weight), rows.take(offset))
         validation.require_rows(self, 2)
+        validation.check_requested_size(self)
         for column, exposure in rows.exposures.items():
             rows.exposures[column] = exposure.summarized(rows, self.outcome.weight)
             validation.check_exposure(rows.exposures[column], rows)

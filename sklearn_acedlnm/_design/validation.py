@@ -9,7 +9,7 @@ from .._frame.missing_codes import missing_code_notes
 from .._frame.rows import Numbers, Rows
 from .._frame.table import listing
 from .._frame.window import Exposure
-from .._solver import Outcome, check_limits
+from .._solver import Outcome, check_limits, check_request
 from .._terms.base import FittedTerm
 from .._terms.blocks import LagBlock
 from .._terms.lag import ExposureTerm
@@ -68,6 +68,13 @@ def check_exposure_terms(terms: list[FittedTerm]) -> None:
                     f"The lag terms of {key[0]!r} vary with both {seen[key]!r} and "
                     f"{variable.name!r}. Give them the same by=, and the same modifier=."
                 )
+
+
+def check_requested_size(design: "Design") -> None:
+    """Refuse settings that are plainly too large, before any basis is computed."""
+    sizes = [term._size(design.rows) for term in design.requests]
+    dense = sum(size for size, is_dense in sizes if is_dense)
+    check_request(sum(max(size - 2, 0) for size, _ in sizes), dense, len(design.rows))
 
 
 def check_size(design: "Design") -> None:

@@ -3,7 +3,7 @@
 from .chunk import Outcome
 from .covariance import Covariance
 from .likelihood import NumericalFailure
-from .limits import check_limits
+from .limits import check_limits, check_request
 from .process import Process
 from .search import Options
 from .solution import Rival, Solution, fit_blocks
@@ -19,5 +19,6 @@ __all__ = [
     "Solution",
     "WorkingModel",
     "check_limits",
+    "check_request",
     "fit_blocks",
 ]

@@ -35,11 +35,25 @@ def check_limits(blocks: list[Block], n_rows: int) -> None:
     by_row = sum(_share(block) for block in blocks) + _NUMBERS_A_ROW
     by_row += _LATENT_NUMBERS_A_ROW * (latent_block(blocks) is not None)
     needed = 8 * (matrices + _OUTER_MATRICES * n_penalties**2 + n_rows * by_row)
+    _check_memory(needed, sum(block.size for block in blocks), n_rows)
+
+
+def check_request(n_coefficients: int, n_dense: int, n_rows: int) -> None:
+    """Do `check_limits` roughly, from the sizes that terms ask for; ``n_dense`` are dense."""
+    if n_coefficients > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"The terms ask for {n_coefficients:,} coefficients or more, past the limit of "
+            f"{MAX_COEFFICIENTS:,}. {_ADVICE}"
+        )
+    _check_memory(8 * (_MATRICES * n_dense**2 + 2 * n_rows * n_dense), n_coefficients, n_rows)
+
+
+def _check_memory(needed: float, n_coefficients: int, n_rows: int) -> None:
     if needed > _NEGLIGIBLE_BYTES and needed > (available := available_bytes()):
         raise ValueError(
-            f"Fitting {sum(block.size for block in blocks):,} coefficients to {n_rows:,} rows "
-            f"needs about {needed / 1e9:.1f} GB of memory, past the limit of "
-            f"{available / 1e9:.1f} GB that this process can still get. {_ADVICE}"
+            f"Fitting {n_coefficients:,} coefficients to {n_rows:,} rows needs about "
+            f"{needed / 1e9:.1f} GB of memory, past the limit of {available / 1e9:.1f} GB that "
+            f"this process can still get. {_ADVICE}"
         )
 
 

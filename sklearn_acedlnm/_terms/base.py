@@ -1,6 +1,8 @@
 """The one protocol of terms: a `Term` is a request, and learns a `FittedTerm` from rows."""
 
 import dataclasses
+import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -10,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._families import Family
+from .._frame.limits import MAX_BASIS
 from .._frame.rows import Categories, Numbers, Rows
 from .._typing import Array
 from .blocks import Block
@@ -36,6 +39,13 @@ class Estimates(NamedTuple):
     precisions: Mapping[str, Array]
     process: Any
     strata: Array | None
+
+
+def valid_size(n_basis: Any, most: int) -> int:
+    """Return the product of the sizes of a basis; zero if they are wrong, as `_learn` will say."""
+    sizes = n_basis if isinstance(n_basis, tuple) else (n_basis,)
+    valid = all(isinstance(size, numbers.Integral) and 0 < int(size) <= most for size in sizes)
+    return math.prod(map(int, sizes)) if valid else 0
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,6 +76,10 @@ class Term(ABC):
     def _intercepts(self, rows: Rows) -> Categories | None:
         """Return the levels to which the term gives an intercept each."""
         return None
+
+    def _size(self, rows: Rows) -> tuple[int, bool]:
+        """Return about how many coefficients the settings ask for, and if their rows are dense."""
+        return valid_size(getattr(self, "n_basis", 0), MAX_BASIS), False
 
     def _family(self, family: Family) -> Family:
         """Return the likelihood that the model has with this term in it."""

@@ -7,11 +7,12 @@ import numpy as np
 
 from .._docstrings import shared_docs
 from .._frame.limits import check_cells, check_integer
+from .._frame.rows import Rows
 from .._frame.window import Exposure
 from .._splines.basis import diagonalize, difference_matrix, orthogonal_complement, unit_splines
 from .._state import public, record
 from .._typing import Array
-from .base import Sample
+from .base import Sample, valid_size
 from .basis import Basis
 from .blocks import Block, DenseBlock
 from .distributed_lag import lag_matrix
@@ -65,6 +66,13 @@ class CrossBasis(LagTerm):
     _: KW_ONLY
     by: Any = None
     modifier: Any = None
+
+    def _size(self, rows: Rows) -> tuple[int, bool]:
+        if self.basis or self.lag_basis or not valid_size(self.n_basis, MAX_MARGIN):
+            return 0, True
+        first, last = self._window(rows.exposures[self.column])
+        along_exposure, along_lag = np.broadcast_to(self.n_basis, 2).tolist()
+        return (along_exposure - 1) * min(along_lag, last + 1 - first), True
 
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
         if np.shape(self.n_basis) != (2,):

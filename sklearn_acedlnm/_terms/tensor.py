@@ -10,7 +10,7 @@ from .._frame.rows import Numbers, Rows
 from .._splines.basis import weight_basis
 from .._state import public, record
 from .._typing import Array
-from .base import Sample
+from .base import Sample, valid_size
 from .basis import Basis, Variable
 from .covariate import Covariate, features_of
 from .spline import SplineBasis, even_knots
@@ -63,6 +63,10 @@ class Tensor(Covariate):
 
     def _name(self, rows: Rows) -> str:
         return f"Tensor({', '.join(each.name for each in self._inputs(rows))})"
+
+    def _size(self, rows: Rows) -> tuple[int, bool]:
+        power = 1 if isinstance(self.n_basis, tuple) else 2
+        return valid_size(self.n_basis, MAX_MARGIN) ** power, True
 
     def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
         sizes = self.n_basis if np.shape(self.n_basis) == (2,) else (self.n_basis, self.n_basis)

@@ -139,3 +139,10 @@ def test_a_drawn_path_has_the_stationary_law_across_gaps_and_series():
     rng, keys = np.random.default_rng(0), np.array([0, 1, 4, 2**31])
     paths = np.array([autoregressive_path(keys, 0.8, 2.0, rng) for _ in range(4000)])
     assert_allclose(np.cov(paths.T), 4 * 0.8 ** np.abs(keys - keys[:, None]), 0, 0.25)
+
+
+def test_the_limit_is_checked_before_any_basis_is_computed(monkeypatch):
+    monkeypatch.setattr(Smooth, "_basis", lambda *_: pytest.fail("a basis was computed"))
+    X = pd.DataFrame(np.random.default_rng(0).random((100, 6))).add_prefix("x")
+    with pytest.raises(ValueError, match="past the limit of 5,000"):
+        GAMRegressor(terms=[Smooth(name, 1000) for name in X]).fit(X, np.arange(100) % 7)
