@@ -7,7 +7,7 @@ import numpy as np
 from .._frame.rows import Levels, Numbers
 from .._frame.times import DAY
 from .._frame.window import Exposure
-from .._results.checks import autocorrelation_check
+from .._results.checks import autocorrelation
 from .._results.fit import Fit
 from .._results.report import Report
 from .._state import decode, migration
@@ -60,7 +60,7 @@ def _report(state: Saved, saved: Saved) -> Report:
         **{name: state[f"{name}_"] for name in measures},
         **{k: decode(saved[k]) for k in ("left_out", "weighted", "n_hessians", "blocks", "notes")},
     )
-    correlation = autocorrelation_check(saved["autocorrelation"], saved["n_pairs"])
+    correlation = autocorrelation.of_format1(saved["autocorrelation"], saved["n_pairs"])
     report.checks = [correlation]
     return report
 

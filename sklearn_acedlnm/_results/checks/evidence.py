@@ -1,5 +1,6 @@
 """What the checks share: score tests and one-step estimates from the working model of a fit."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,12 +15,13 @@ from ..._terms.linearization import Linearization, total
 from ..._typing import Array
 from ..effect import Effect
 from ..results import Results
+from .timing import Timing
 
 # A misfit is trivial, however significant, if it moves no result by this share of the largest:
 # the change-in-estimate criterion (Maldonado and Greenland 1993).
 CHANGE = 0.1
 SAMPLED_LEVELS = 6
-PERCENTILES = np.array([1, 10, 90, 99])
+PERCENTILES = (1, 10, 90, 99)
 _ABSORBED = 1e-6  # a direction with this share of its information left is already in the model
 _CELLS = 2_000_000  # of a matrix with a row for each row, at a time
 
@@ -71,11 +73,34 @@ class Evidence:
         self.design, self.solution, self.results = design, solution, results
         self.fit, self.rows, self.working = results.fit, design.rows, solution.working
         self.score, self.weight = self.working.score, self.working.weight
-        self._contrasts: dict[tuple[str, bool], Contrasts] = {}
+        self._contrasts: dict[Hashable, Contrasts] = {}
 
     @cached_property
-    def keys(self) -> Array:
-        return np.asarray(self.design.keys, dtype=np.int64)
+    def timing(self) -> Timing:
+        return Timing.of(self.design, self.fit)
+
+    @cached_property
+    def dispersion(self) -> float:
+        """How much more the scores vary than the family says, if they do."""
+        return max(float(self.score @ self.score / self.weight.sum()), 1.0)
+
+    @property
+    def exposures(self) -> list[str]:
+        """The exposures whose values are known, and so have effects to report."""
+        known = [t.exposure.name for t in self.fit.exposure_terms if not t.exposure.integrated]
+        return list(dict.fromkeys(known))
+
+    def sample(self, size: int) -> Array:
+        """Return the positions of at most ``size`` rows, whatever their order in the table."""
+        if len(self.rows) <= size:
+            return np.arange(len(self.rows))
+        chosen = np.random.default_rng(0).choice(len(self.rows), size, replace=False)
+        return np.sort(self.order[chosen])
+
+    @cached_property
+    def order(self) -> Array:
+        """The rows, by series and time."""
+        return np.argsort(self.timing.keys, kind="stable")
 
     def parts(self, n_columns: int) -> list[slice]:
         """Cut columns into runs whose temporary arrays stay small."""
@@ -108,10 +133,12 @@ class Evidence:
             - self.working.likelihood.fixed_predictor(self.working.point.coef)
         )
 
-    def sandwich(self, residualized: Array) -> Array:
+    def sandwich(self, residualized: Array, bandwidth: int = BANDWIDTH) -> Array:
         """Return the covariance of these columns' scores, allowing for serial correlation."""
-        bandwidth = int(np.clip(len(self.rows) // LEAST_WINDOWS, 1, BANDWIDTH))
-        return bartlett_gram(self.keys, residualized * self._fixed_residuals[:, None], bandwidth)
+        bandwidth = int(np.clip(len(self.rows) // LEAST_WINDOWS, 1, bandwidth))
+        return bartlett_gram(
+            self.timing.keys, residualized * self._fixed_residuals[:, None], bandwidth
+        )
 
     def pvalue(self, extension: Extension) -> float:
         """Return the score test's p-value.
@@ -125,17 +152,23 @@ class Evidence:
         statistic = ((extension.score @ directions) ** 2 / np.maximum(variances, 1.0)).sum()
         return chi_square_pvalue(statistic, len(variances))
 
-    def contrasts(self, exposure: str, anywhere: bool = False) -> Contrasts:
+    def contrasts(
+        self, exposure: str, percentiles: tuple[float, ...] = PERCENTILES, anywhere: bool = False
+    ) -> Contrasts:
         """Return low and high exposures against the median.
 
         Unless ``anywhere``, they are kept to what can be sustained without an extrapolation.
         """
-        if (exposure, anywhere) not in self._contrasts:
+        key = (exposure, percentiles, anywhere)
+        if key not in self._contrasts:
             terms, coef = self.results.terms_of(exposure), self.fit.coef
             n_levels, seen = max(term.n_levels for term in terms), terms[0].exposure.quantiles
             levels = np.unique(np.linspace(0, n_levels - 1, SAMPLED_LEVELS).astype(int))
             effects = [Effect(terms, level, None, coef) for level in levels.tolist()]
-            values, reference = seen[2 * PERCENTILES], float(seen[len(seen) // 2])
+            values, reference = (
+                seen[(2 * np.array(percentiles)).astype(int)],
+                float(seen[len(seen) // 2]),
+            )
             if np.ptp(values) == 0:  # as for a rare event
                 values = seen[[0, -1]]
             if not anywhere:
@@ -143,8 +176,8 @@ class Evidence:
             values = np.unique(values[values != reference])
             parts = [each.sustained(values, reference, check=False)(coef) for each in effects]
             effect = (total(parts) * (1 / len(parts))).merged()
-            self._contrasts[exposure, anywhere] = Contrasts(exposure, values, reference, effect)
-        return self._contrasts[exposure, anywhere]
+            self._contrasts[key] = Contrasts(exposure, values, reference, effect)
+        return self._contrasts[key]
 
     def errors(self, effect: Linearization) -> Array:
         """Return the model's standard errors."""
@@ -163,6 +196,18 @@ class Evidence:
     def shift(self, effect: Linearization, addition: Array) -> Array:
         """Return how an effect would move if ``addition`` joined the linear predictor."""
         return -effect.jacobian @ self.response(addition[:, None], effect.index)[:, 0]
+
+    def change(self, addition: Array) -> float:
+        """Return the greatest `relative_change` that ``addition`` makes to an exposure's effect.
+
+        A shift within half a standard error counts as none.
+        """
+        changes = [0.0]
+        for effect in (self.contrasts(name).effect for name in self.exposures):
+            shift = self.shift(effect, addition)
+            shift[np.abs(shift) < 0.5 * self.errors(effect)] = 0.0
+            changes.append(relative_change(effect.value, shift))
+        return max(changes)
 
 
 def relative_change(effect: Array, shift: Array) -> float:

@@ -15,9 +15,9 @@ from scipy import special
 from ..._terms.ace import AceForm
 from ..._terms.lag import ExposureTerm
 from ..._typing import Array
-from ..report import Check
+from ..report import Check, Report
 from .evidence import CHANGE, Contrasts, Evidence, Extension, inverse_root, relative_change
-from .wording import p_equals
+from .wording import columns_code, p_equals
 
 NAME = "lag form"
 KNOT_PERCENTILES = np.array([25, 85])  # risk tends to be least in the upper part of the range
@@ -88,13 +88,9 @@ def _check(evidence: Evidence, term: ExposureTerm, level: float) -> Check:
         "column": repr(term.exposure.names or name),
         "max_lag": str(basis.last),
         "measure": evidence.fit.family.effect_name,
-        "by": "" if term.by is None else f", by={_columns(term.by.columns)}",
+        "by": "" if term.by is None else f", by={columns_code(term.by.columns)}",
     }
     return Check(NAME, not failed, "", name, pvalue, found, words)
-
-
-def _columns(names: list[str]) -> str:
-    return repr(names if len(names) > 1 else names[0])
 
 
 def _can_mislead(evidence: Evidence, term: ExposureTerm) -> bool:
@@ -117,7 +113,10 @@ def _disagreement(
 
     That model is the extended one, given that f is zero and w is where it was.
     """
-    index, contrasts = term.index(term.main_labels(0)), evidence.contrasts(term.exposure.name, True)
+    index, contrasts = (
+        term.index(term.main_labels(0)),
+        evidence.contrasts(term.exposure.name, anywhere=True),
+    )
     covariance, removed = evidence.solution.covariance.of(index), evidence.fit.coef[index]
     removed[: term.form.lag_basis.shape[1]] = 0.0
     root = inverse_root(covariance, covariance.diagonal(), 1e-10)
@@ -155,9 +154,9 @@ def finding(check: Check) -> str:
         not check.passed and not found["change"] > CHANGE
     ):
         return (
-            f"at {found['value']:.4g} against {found['reference']:.4g}, Ace gives a "
-            f"{check.words['measure']} of {found['ace']:.3g} and a cross-basis about "
-            f"{found['cross_basis']:.3g}, {p_equals(check.pvalue)}"
+            f"at {found['value']:.4g} against {found['reference']:.4g}, the "
+            f"{check.words['measure']} is {found['ace']:.3g} by Ace and about "
+            f"{found['cross_basis']:.3g} by a cross-basis, {p_equals(check.pvalue)}"
         )
     clause = f"score test against a cross-basis, {p_equals(check.pvalue)}"
     if np.isnan(found["change"]):
@@ -165,7 +164,7 @@ def finding(check: Check) -> str:
     return f"{clause}, which would move the effect by {found['change']:.0%}"
 
 
-def advice(check: Check) -> str:
+def advice(check: Check, report: Report) -> str:
     column, last, by = (check.words[key] for key in ("column", "max_lag", "by"))
     fast = min(FAST_LAGS, int(last) // 2)
     return (
