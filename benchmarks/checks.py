@@ -9,11 +9,11 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from common import DATA, pipeline, show, study_parser
 from joblib import Parallel, delayed
 from scipy import signal
 
 import sklearn_acedlnm as ace
+from common import DATA, pipeline, show, study_parser
 from sklearn_acedlnm import simulation
 from sklearn_acedlnm._estimators import regressor
 

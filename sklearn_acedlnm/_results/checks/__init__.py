@@ -32,11 +32,11 @@ from .evidence import Evidence
 LAG_FORM = lag_form.NAME  # the check by which `LagModel` chooses its form
 # The chance that each fails on a model that is right. Together they stay under 5%.
 LEVELS: dict[ModuleType, float] = {
-    basis_size: 0.005,
+    basis_size: 0.0025,
     autocorrelation: 0.01,
     dispersion: 0.0025,
-    season: 0.01,
-    lag_form: 0.015,
+    season: 0.0075,
+    lag_form: 0.02,
     influential_days: 0.0025,
 }
 _BY_NAME = {module.NAME: module for module in LEVELS}

@@ -92,14 +92,14 @@ def _test(
             weight, df = evidence.weight[rows], df + more
             spread += weight @ (effect - weight @ effect / weight.sum()) ** 2
     # This takes nothing out for the other terms, which matters little unless there is a process.
-    statistic = evidence.score @ addition / evidence.dispersion
+    statistic = float(evidence.score @ addition) / evidence.dispersion
     pvalue = chi_square_pvalue(statistic, df)
     if not (pvalue < 0.1 or (df and evidence.fit.process and statistic > df / 2)):
         return pvalue, np.nan, np.nan
     extension = evidence.extend(addition[:, None])
     influence = extension.residualized @ extension.rotation
     wild = evidence.sandwich(influence, bandwidth=1).sum()  # so that a few outliers do not count
-    statistic = extension.score @ extension.score / max(evidence.dispersion, wild)
+    statistic = extension.statistic / max(evidence.dispersion, wild)
     pvalue = chi_square_pvalue(statistic, df)
     if not pvalue < level:
         return pvalue, np.nan, np.nan
@@ -180,10 +180,10 @@ def _spline_fit(
         right += np.bincount(first + i, column * score, size)
         for j in range(i, 4):
             bands[j - i] += np.bincount(first + i, weighted * values[j], size)
-    used = np.count_nonzero(bands[0])
+    used = int(np.count_nonzero(bands[0]))
     bands[0] += 1e-9 * bands[0].max()
     coef = linalg.solveh_banded(bands, right, lower=True, check_finite=False)
-    return sum(column * coef[first + i] for i, column in enumerate(values)), used
+    return (values * coef[first + np.arange(4)[:, None]]).sum(axis=0), used
 
 
 def _weights(evidence: Evidence, term: Any, level: int, rows: Array) -> Refinement:

@@ -49,6 +49,10 @@ class Extension:
     score: Array
 
     @property
+    def statistic(self) -> float:
+        return float(self.score @ self.score)
+
+    @property
     def coef(self) -> Array:
         """The one-step coefficients of ``columns``."""
         return self.rotation @ self.score
@@ -140,17 +144,20 @@ class Evidence:
             self.timing.keys, residualized * self._fixed_residuals[:, None], bandwidth
         )
 
-    def pvalue(self, extension: Extension) -> float:
-        """Return the score test's p-value.
+    def pvalue(self, extension: Extension, exact_below: float) -> float:
+        """Return the score test's p-value: the model's, or if larger, that from the sandwich.
 
-        In each direction the variance is the model's or the sandwich's, whichever is the larger,
-        so that neither serial correlation nor a few wild days pass for evidence.
+        So neither serial correlation nor a few wild days pass for evidence. The sandwich is too
+        noisy to invert, and only sets the statistic's mean and variance (Rao and Scott 1981).
+        It is spared where the model's p-value is above ``exact_below`` already.
         """
-        rotation = extension.rotation
+        statistic, rotation = extension.statistic, extension.rotation
+        pvalue = chi_square_pvalue(statistic, len(extension.score))
+        if not pvalue < exact_below:
+            return pvalue
         meat = rotation.T @ self.sandwich(extension.residualized) @ rotation
-        variances, directions = np.linalg.eigh(meat)
-        statistic = ((extension.score @ directions) ** 2 / np.maximum(variances, 1.0)).sum()
-        return chi_square_pvalue(statistic, len(variances))
+        scale = np.vdot(meat, meat) / meat.trace()
+        return float(np.fmax(pvalue, chi_square_pvalue(statistic / scale, meat.trace() / scale)))
 
     def contrasts(
         self, exposure: str, percentiles: tuple[float, ...] = PERCENTILES, anywhere: bool = False

@@ -152,7 +152,7 @@ def _influential(evidence: Evidence, contrasts: Contrasts, errors: Array, days: 
             # A day's share of the variance is at most its leverage, which shrinks its residual.
             leverage = np.bincount(days, sensitivity**2 * evidence.weight)
             influence = np.bincount(days, sensitivity * evidence.score)
-            influence /= 1 - np.minimum(leverage, 0.999)
+            influence = influence / (1 - np.minimum(leverage, 0.999))
             ranked = np.argpartition(influence, [FEW, -FEW])
             for top in (ranked[:FEW], ranked[-FEW:]):
                 if abs(influence[top].sum()) > best:

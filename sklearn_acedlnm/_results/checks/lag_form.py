@@ -24,6 +24,7 @@ KNOT_PERCENTILES = np.array([25, 85])  # risk tends to be least in the upper par
 CANCELLING = 0.5  # w cancels if its sum is below this share of the sum of its sizes
 LOST = 0.25  # an effect is lost if the Ace has less than this share of it
 FAST_LAGS = 3
+NO_EVIDENCE = 0.25  # a p-value above this adds little, even to those of other sites
 _BATCH_ROWS = 8192
 
 
@@ -71,7 +72,7 @@ def _check(evidence: Evidence, term: ExposureTerm, level: float) -> Check:
         columns[run] = basis.design(term.exposure.window(rows[run]).lags(0, basis.last))
     extension = evidence.extend(columns)
     found = dict.fromkeys(("change", "value", "reference", "ace", "cross_basis"), np.nan)
-    found |= {"misfit": evidence.pvalue(extension), "disagreement": np.nan}
+    found |= {"misfit": evidence.pvalue(extension, NO_EVIDENCE), "disagreement": np.nan}
     if _can_mislead(evidence, term):
         found |= _disagreement(evidence, term, basis, extension)
     # Bonferroni, with a third of the level for the comparison where that is made.

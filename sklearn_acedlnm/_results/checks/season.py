@@ -45,10 +45,8 @@ def run(evidence: Evidence, level: float) -> Iterator[Check]:
     waves = _waves(evidence.timing.times, period)
     doubled = [waves[0] ** 2 - waves[1] ** 2, 2 * waves[0] * waves[1]]
     extension = evidence.extend(np.column_stack([*waves, *doubled]))
-    statistic, found["period"] = extension.score @ extension.score, period
-    pvalue = n_tried * chi_square_pvalue(statistic, len(extension.score))
-    if pvalue < level / 2:  # the sandwich can only raise it
-        pvalue = n_tried * evidence.pvalue(extension)
+    statistic, found["period"] = extension.statistic, period
+    pvalue = n_tried * evidence.pvalue(extension, level / 2)
     if pvalue < level / 2:
         share = statistic / evidence.dispersion / len(evidence.rows)
         if share > TRIVIAL or evidence.change(extension.columns @ extension.coef) > CHANGE:
