@@ -88,6 +88,8 @@ covariance_ : DataFrame
     Their covariance. A robust one is nowhere below the model's.
 exposures_ : list of str
     The names of the exposures.
+step_ : str or None
+    The length of one lag, such as "1 day"; None if the rows have no time.
 n_features_in_ : int
     The number of columns seen in `fit`.
 feature_names_in_ : ndarray of str
@@ -137,16 +139,48 @@ n_jobs : int, default=None
 progress : bool, default=True
     Whether to show a progress bar.""",
     "estimator": """\
-estimator : regressor or Pipeline
+estimator : LagModel, regressor or Pipeline
     A fitted model.""",
     "estimators": """\
-estimator : regressor, Pipeline, or a dict of them by name
+estimator : LagModel, regressor, Pipeline, or a dict of them by name
     One fitted model, or several to draw on one axis.""",
     "ax": """\
 ax : Axes, default=None
     Where to draw; None makes a figure.
 **line_kw
     Passed to `plot`: a ``name`` for the legend, and matplotlib's line properties.""",
+    "modifiers": """\
+modifier : float or list of float, default=None
+    For a term with ``modifier``, the values at which to draw it; None takes its mean.""",
+    "refit_parameters": """\
+estimator : LagModel, regressor or Pipeline
+    A fitted model.
+X, y : DataFrame, and array-like or column name
+    The data to which it was fitted.
+value : float or array-like
+    The sustained exposure of interest; each gets a panel.
+reference : float or "minimum"
+    The exposure to compare with.
+ax : Axes or array-like of Axes, default=None
+    One for each value; None makes a figure.
+**options
+    Passed to the model's method, such as ``n_jobs`` or ``exposure``.""",
+    "refit_display": """\
+Make one with `from_estimator`, or from a table that you have and then call `plot`.
+
+Parameters
+----------
+table : DataFrame
+    What the model's method returned.
+
+Attributes
+----------
+ax_ : Axes or ndarray of Axes
+    The panel, or one for each value of the exposure.
+figure_ : Figure
+    Their figure.
+lines_, intervals_ : list of Artist
+    The estimates and their intervals.""",
     "curve_display": """\
 Make one with `from_estimator`.
 
@@ -158,6 +192,12 @@ xlabel, ylabel : str
     The axis labels.
 rug : array-like, default=None
     Positions to mark along the x axis.
+reference : float or list of float, default=None
+    The reference to mark on the x axis, or that of each curve.
+reference_name : str, default=""
+    What that reference is, such as "median".
+notes : list of str, default=()
+    Remarks to write at the top of the panel.
 
 Attributes
 ----------

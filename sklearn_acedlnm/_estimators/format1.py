@@ -50,7 +50,7 @@ def _from_format_1(state: Saved) -> Saved:
         posterior=posterior,
         report=_report(state, report),
     )
-    return state | {"_fit": fit, "lag_terms_": requests, "autoregression_": None}
+    return state | {"_fit": fit, "lag_terms_": requests, "autoregression_": None, "step_": None}
 
 
 def _report(state: Saved, saved: Saved) -> Report:

@@ -42,7 +42,7 @@ _REGRESSOR = (
 )
 _FROM_REGRESSOR = (
     *("lag_terms_", "exposures_", "theta_", "scale_", "loglik_", "edf_", "aic_", "laml_"),
-    *("smoothing_", "autoregression_", "converged_", "n_iter_", "n_samples_fit_"),
+    *("smoothing_", "autoregression_", "converged_", "n_iter_", "n_samples_fit_", "step_"),
 )
 _SEARCH_QUANTILES = (2, -3)  # of the stored half percents: the 1st and the 99th percentile
 

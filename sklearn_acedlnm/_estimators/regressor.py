@@ -113,7 +113,8 @@ class Regressor(LagEstimator):
         self._check_settings()
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         with serial_blas():
-            design = self._design(read_for_fit(self, X), y, sample_weight, self.terms, repeat)
+            table = read_for_fit(self, X)
+            design = self._design(table, y, sample_weight, self.terms, repeat)
             settings = self._solver_settings(design, seed, bool(self.verbose))
             solution = design.solve(*settings, self._sampling().robust)
             fit = Fit.of(design, solution, seed)
@@ -124,6 +125,7 @@ class Regressor(LagEstimator):
             terms_=design.terms,
             lag_terms_=design.lag_terms,
             exposures_=fit.exposures,
+            step_=None if (axis := noted_axis(table)) is None else axis.grid.describe(),
             theta_=None if report.theta is None else float(report.theta),
             scale_=report.scale,
             loglik_=report.loglik,

@@ -174,7 +174,9 @@ def response_curve(
             return relative(values, baseline)
 
         bounds = results.limits(curve, "response", level, simultaneous)
-        return result_frame({"ace": grid}, bounds, results.link_measure)
+        frame = result_frame({"ace": grid}, bounds, results.link_measure)
+        frame.attrs.update({} if baseline is None else {"reference": float(baseline)})
+        return frame
 
     return _term_by_term(results, exposure, group, modifier, question)
 
@@ -296,6 +298,10 @@ def _grid(terms: list[CovariateTerm], levels: list[int], at: Any) -> tuple[dict[
         periods = [
             getattr(t.basis(k), "period", np.inf) for t, k in zip(terms, levels, strict=True)
         ]
+        if len(terms) == 1 and np.isfinite(periods[0]):  # a summers-only season has no winter
+            low, high = np.array(
+                [[getattr(first.basis(levels[0]), end)] for end in ("low", "high")]
+            )
         axes = np.linspace(
             low, np.minimum(high, low + max(periods)), 201 if len(low) == 1 else _SURFACE_POINTS
         )

@@ -14,6 +14,7 @@ from .._frame.rows import Rows
 from .._frame.times import DAY
 from .._splines.basis import diagonalize, orthogonal_complement, roughness_matrix
 from .._state import public
+from .._typing import Array
 from .base import Sample
 from .basis import Basis
 from .covariate import Covariate
@@ -80,6 +81,8 @@ class Cyclic(Covariate):
         values, period = inputs[0].read(sample.rows), self._length(inputs[0].is_date)
         harmonics = check_integer(self.harmonics, f"harmonics of {self!r}", 0)
         spline = SplineBasis.learn(values, sample.weight, n_basis, "periodic", period)
+        if inputs[0].is_date:
+            spline.low, spline.high = _observed_part(values, period)
         if not harmonics:
             return spline
         # Apart from the constant, the penalty's eigenvectors are waves, the slowest first.
@@ -88,3 +91,14 @@ class Cyclic(Covariate):
         basis, penalty = diagonalize(waves, roughness_matrix(n_basis + 2), 2 * harmonics)
         mean = np.average(replace(spline, basis=basis).design(values), 0, sample.weight)
         return replace(spline, basis=basis - mean, penalties=penalty[None][: int(penalty.any())])
+
+
+def _observed_part(values: Array, period: float) -> tuple[float, float]:
+    """Return the ends of the values, or of one cycle's worth if a part of it is never seen."""
+    low, high = float(values.min()), float(values.max())
+    phases = np.unique((values - low) % period)
+    gaps = np.diff(phases, append=period)
+    if gaps.max() < max(period / 12, 1.5 * np.sort(gaps)[-2:].min()):
+        return low, high
+    start = low + phases[(gaps.argmax() + 1) % len(phases)]
+    return float(start), float(start + period - gaps.max())

@@ -3,14 +3,14 @@
 from typing import Any, Self
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from .._docstrings import shared_docs
 from .._frame.autocorrelation import autocorrelation
 from .._pipelines import final_step, interpolator_of
+from ._models import lag_label
 from ._style import COLORS, GREY, baseline, panels
-from ._ticks import format_dates
+from ._ticks import format_dates, whole_numbers
 
 _MAX_LAG = 30
 
@@ -28,6 +28,8 @@ class DiagnosticsDisplay:
         The time of each.
     autocorrelation : ndarray
         Their autocorrelation at lags 1, 2, ...
+    lag_label : str, default="Lag"
+        The label of the lag axis.
 
     Attributes
     ----------
@@ -39,10 +41,13 @@ class DiagnosticsDisplay:
         What each panel shows.
     """
 
-    def __init__(self, residuals: Any, times: Any, autocorrelation: Any) -> None:
+    def __init__(
+        self, residuals: Any, times: Any, autocorrelation: Any, *, lag_label: str = "Lag"
+    ) -> None:
         self.residuals = residuals
         self.times = times
         self.autocorrelation = autocorrelation
+        self.lag_label = lag_label
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the three panels.
@@ -82,8 +87,8 @@ class DiagnosticsDisplay:
         correlogram.axhspan(-noise, noise, color="0.88", linewidth=0)
         baseline(correlogram, 0)
         self.bars_ = correlogram.vlines(lags, 0, self.autocorrelation, color=COLORS[0], lw=2)
-        correlogram.xaxis.set_major_locator(MaxNLocator(integer=True))
-        correlogram.set(xlabel="Lag", ylabel="Autocorrelation")
+        whole_numbers(correlogram.xaxis)
+        correlogram.set(xlabel=self.lag_label, ylabel="Autocorrelation")
         return self
 
     @classmethod
@@ -115,8 +120,14 @@ class DiagnosticsDisplay:
         interpolator, step = interpolator_of(estimator), None
         if interpolator is not None and time is None:
             time, step = interpolator.time, interpolator.step
-        group = getattr(interpolator, "group", None) if group is None else group
+        label = (
+            lag_label(estimator)
+            if time is None or time == getattr(interpolator, "time", None)
+            else "Lag (steps)"
+        )
+        time = getattr(regressor, "time_", None) if time is None and interpolator is None else time
+        group = getattr(interpolator or regressor, "group", None) if group is None else group
 
         times, correlations = autocorrelation(X, residuals, time, group, step, _MAX_LAG)
         used = ~np.isnan(residuals)
-        return cls(residuals[used], times[used], correlations).plot(ax)
+        return cls(residuals[used], times[used], correlations, lag_label=label).plot(ax)

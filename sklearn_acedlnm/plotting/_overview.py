@@ -1,32 +1,37 @@
 """One figure of a whole model."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
 from string import ascii_lowercase
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from .. import CrossBasis
 from .._docstrings import shared_docs
+from .._frame.limits import check_integer
 from .._pipelines import final_step
 from .._terms.covariate import Covariate
-from ._curves import (
-    LagWeightsDisplay,
-    RateRatioDisplay,
-    ResponseCurveDisplay,
-    SustainedResponseDisplay,
-    TermDisplay,
-)
-from ._style import panels
+from ..exceptions import ExtrapolationWarning
+from ._calendar import in_calendar_order
+from ._covariates import TermDisplay
+from ._curves import LagWeightsDisplay, ResponseCurveDisplay
+from ._models import first_model, is_number, lag_terms
+from ._ratios import RateRatioDisplay, SustainedResponseDisplay
+from ._style import close_on_error, panels
 from ._surface import SurfaceDisplay
+
+_MOST_SURFACES = 4  # levels of ``by`` that get a surface each
+Panel = Callable[..., Any]
 
 
 class OverviewDisplay:
     """The lag weights, response curve and rate ratios of each exposure, then each covariate.
 
-    Make one with `from_estimator`.
+    Make one with `from_estimator`, or with `LagModel.plot`.
 
     Parameters
     ----------
@@ -52,28 +57,29 @@ class OverviewDisplay:
         cls,
         estimator: Any,
         *,
-        reference: float | None = None,
+        reference: Any = None,
         covariates: bool = True,
         level: float = 0.95,
         exposure: Any = None,
         n_columns: int = 4,
         ax: Any = None,
     ) -> Self:
-        """Draw four panels for each exposure, or three for a DRF-DLNM, and one for each term.
+        """Draw four panels for each exposure, or three for a surface, and one for each covariate.
 
         Parameters
         ----------
         {estimator}
-        reference : float, default=None
-            The exposure to compare with; None takes the training median, and by lag the lower
-            quartile. With several exposures, it needs ``exposure``.
+        reference : float or "minimum", default=None
+            The exposure to compare with. None takes the minimum risk for a U-shaped curve, and
+            else the training median, and by lag the lower quartile. In a `LagModel` it is for
+            the model's own exposure; elsewhere, among several, a number needs ``exposure``.
         covariates : bool, default=True
             Whether to draw the covariate terms.
         {level}
         exposure : str, default=None
             Which exposure; None draws them all.
         n_columns : int, default=4
-            Panels in a row of a new figure.
+            The most panels in a row of a new figure. Each is as wide as a journal's column.
         ax : array-like of Axes, default=None
             One for each panel; None makes a figure.
 
@@ -84,30 +90,59 @@ class OverviewDisplay:
         """
         model = final_step(estimator)[0]
         check_is_fitted(model)
-        names = model.exposures_ if exposure is None else [exposure]
-        if reference is not None and len(names) > 1:
+        names = list(lag_terms(model)) if exposure is None else [exposure]
+        has_own = hasattr(model, "form_")
+        if is_number(reference) and len(names) > 1 and not has_own:
             raise ValueError(f"reference needs exposure=, one of {names}.")
-        draw: list[Callable[..., Any]] = []
-        for name in names:
-            model.exposure_quantiles(0.5, exposure=name)  # a wrong name fails before a figure opens
-            if any(isinstance(t, CrossBasis) and t.column == name for t in model.lag_terms_):
-                draw.append(
-                    partial(SurfaceDisplay.from_estimator, exposure=name, reference=reference)
-                )
-            else:
-                kinds = (LagWeightsDisplay, ResponseCurveDisplay)
-                draw += [partial(kind.from_estimator, exposure=name) for kind in kinds]
-            ratios = (SustainedResponseDisplay, RateRatioDisplay)
-            draw += [partial(r.from_estimator, exposure=name, reference=reference) for r in ratios]
-        if covariates:
-            draw += [
-                partial(TermDisplay.from_estimator, column=term)
-                for term in model.terms_
-                if isinstance(term, Covariate)
-            ]
-        axes = panels(ax, len(draw), n_columns)
-        for letter, each in zip(ascii_lowercase, axes, strict=False):
-            each.set_title(letter, loc="left", fontweight="bold")
-        return cls(
-            [panel(model, level=level, ax=each) for panel, each in zip(draw, axes, strict=True)]
-        )
+        effects, draw = model.summary().effects, list[Panel]()
+        for k, name in enumerate(names):
+            asked = None if has_own and k else reference
+            draw += [partial(p, exposure=name) for p in _exposure(model, name, asked, effects)]
+        draw += [
+            partial(TermDisplay.from_estimator, column=term, ratios=True)
+            for term in model.terms_
+            if covariates and isinstance(term, Covariate)
+        ]
+        if not draw:
+            raise ValueError("This model has no exposure, and no covariate to draw.")
+        n_rows = -(-len(draw) // check_integer(n_columns, "n_columns", 1))
+        axes = panels(ax, len(draw), -(-len(draw) // n_rows))
+        with close_on_error(axes[0].figure if ax is None else None):
+            for letter, each in zip(ascii_lowercase, axes, strict=False):
+                each.set_title(letter, loc="left", fontweight="bold")
+            pairs = zip(draw, axes, strict=True)
+            return cls([panel(estimator, level=level, ax=each) for panel, each in pairs])
+
+
+def _exposure(model: Any, exposure: Any, reference: Any, effects: pd.DataFrame) -> Iterator[Panel]:
+    """Yield the panels of one exposure. ``effects`` is what the summary says of all."""
+    name = first_model(model, exposure)[1]
+    effects = effects[effects["exposure"] == name]
+    levels = in_calendar_order(effects["group"].dropna().unique().tolist())
+    terms = [exposure] if hasattr(exposure, "column") else lag_terms(model)[name]
+    if not all(isinstance(term, CrossBasis) for term in terms):
+        yield LagWeightsDisplay.from_estimator
+        yield ResponseCurveDisplay.from_estimator
+    if effects.empty:  # a bare array, whose units are unknown
+        return
+
+    # The summary reports both ends of a U-shaped curve, and one comparison of any other.
+    u_shaped = reference is None and len(effects) > 1.5 * max(len(levels), 1)
+
+    def against(display: Any, **options: Any) -> Panel:
+        panel = partial(display.from_estimator, reference=reference, **options)
+        return partial(_quietly, panel, reference="minimum") if u_shaped else panel
+
+    if any(isinstance(term, CrossBasis) for term in terms) and len(levels) <= _MOST_SURFACES:
+        yield from (against(SurfaceDisplay, group=group) for group in levels or [None])
+    yield against(SustainedResponseDisplay)
+    # Both ends of each level's curve would be too many for a panel.
+    stronger = effects["value"][effects["estimate"].idxmax()] if u_shaped and levels else None
+    yield against(RateRatioDisplay, value=stronger)
+
+
+def _quietly(panel: Panel, *arguments: Any, **options: Any) -> Any:
+    """Draw without the warnings about exposures that the caller did not choose."""
+    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+        warnings.filterwarnings("ignore", "Risk is least at")
+        return panel(*arguments, **options)

@@ -1,7 +1,8 @@
 """The look that all figures share. It is set on each axis, not in matplotlib's settings."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,11 +11,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from .._results.arguments import LIMIT_COLUMNS
-from ._ticks import RatioFormatter, RatioLocator
+from ._ticks import ratio_ticks
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -23,8 +23,8 @@ MARKERS = "osD^v"
 PANEL_INCHES = (3.4, 2.8)  # one column of a journal
 GREY = "0.45"
 RUG_LEVELS = np.linspace(0, 1, 201)
-LABEL_LETTERS, CAPTION_LETTERS = 28, 40  # what fits on a line in such a panel
-_AXES_POINTS = (180.0, 150.0)  # and the size of its axes
+LABEL_LETTERS, CAPTION_LETTERS = 28, 33  # what fits on a line in such a panel
+_AXES_POINTS = 120.0  # the least height that its axes have once they are laid out
 
 
 def panels(ax: Any, n_panels: int, n_columns: int | None = None, height: float = 0) -> list[Axes]:
@@ -45,6 +45,17 @@ def panels(ax: Any, n_panels: int, n_columns: int | None = None, height: float =
     return axes
 
 
+@contextmanager
+def close_on_error(figure: Any) -> Iterator[None]:
+    """Leave no half-drawn figure open, for a notebook to show."""
+    try:
+        yield
+    except BaseException:
+        if figure is not None:
+            plt.close(figure)
+        raise
+
+
 def baseline(ax: Axes, value: float) -> None:
     ax.axhline(value, color=GREY, linewidth=0.7, zorder=1)
 
@@ -58,19 +69,17 @@ def effect_axis(ax: Axes, measure: Any, which: str = "y") -> None:
     (ax.axhline if which == "y" else ax.axvline)(null, color=GREY, linewidth=0.7, zorder=1)
 
 
-def ratio_ticks(axis: Any) -> None:
-    axis.set_major_locator(RatioLocator())
-    axis.set_major_formatter(RatioFormatter())
-    axis.set_minor_locator(NullLocator())
-
-
-def mark_reference(ax: Axes, value: float, name: str = "") -> Line2D:
+def mark_reference(
+    ax: Axes, value: float, name: str = "", letters: int = CAPTION_LETTERS
+) -> Line2D:
     """Draw and name the reference exposure. Call it after the curves, which set the x range."""
     line = ax.axvline(value, color="0.25", linewidth=0.9, linestyle=":", zorder=1, gid="reference")
     low, high = ax.get_xlim()
     # It is centred on the line, unless that would take it beyond the axes.
-    text = f"Reference {number(value)}" + f" ({name})" * bool(name)
-    half = min(0.5 * len(text) / CAPTION_LETTERS + 0.02, 0.5)
+    text = f"Reference {number(value)}"
+    if name:
+        text += " \n"[len(text) + len(name) + 3 > letters] + f"({name})"
+    half = min(0.5 * max(map(len, text.splitlines())) / letters + 0.02, 0.5)
     caption(ax, text, float(np.clip((value - low) / (high - low), half, 1 - half)))
     return line
 
@@ -109,13 +118,16 @@ def legend(ax: Axes, artists: Sequence[Any] = ()) -> None:
     if not handles:
         return
     labels = [str(handle.get_label()) for handle in handles]
-    n_columns = max((CAPTION_LETTERS + 2) // (max(map(len, labels)) + 6), 1)
+    # Beyond four, they go in two columns at least, so as to leave room for the curves.
+    size, width = ("small", CAPTION_LETTERS + 6) if len(labels) <= 4 else ("x-small", 46)
+    labels = [shortened(label, width // (1 if len(labels) <= 4 else 2) - 6) for label in labels]
+    n_columns = max(width // (max(map(len, labels)) + 6), 1)
     box = ax.legend(
         list(handles),
         [""] * len(labels),
         loc="upper left",
         ncols=min(n_columns, len(labels)),
-        fontsize="small",
+        fontsize=size,
         borderpad=0.1,
         borderaxespad=0.3,
         labelspacing=0.25,
@@ -126,7 +138,7 @@ def legend(ax: Axes, artists: Sequence[Any] = ()) -> None:
         framealpha=1,
     )
     for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set_text(wrap(label, CAPTION_LETTERS - 5))  # afterwards, so that "_under65" is kept
+        text.set_text(label)  # afterwards, so that "_under65" is kept
     box.set_in_layout(False)
 
 
@@ -147,7 +159,7 @@ def make_room(ax: Axes, values: Any = None) -> None:
     with np.errstate(all="ignore"):
         scaled = scale.transform(np.asarray(values, float))
     low, high = np.sort(scaled[np.isfinite(scaled)])[[0, -1]]
-    share = min(used / min(ax.bbox.height * points, _AXES_POINTS[1]), 0.6)
+    share = min(used / min(ax.bbox.height * points, _AXES_POINTS), 0.7)
     top = scale.inverted().transform(np.array([low + (high - low) / (1 - share)]))[0]
     ax.update_datalim([(0, top)], updatex=False)  # not set_ylim, so that later curves still fit
     ax.autoscale_view()
@@ -158,7 +170,7 @@ def as_ratios(frame: pd.DataFrame) -> pd.DataFrame:
     measure = str(frame.columns.name)
     if not measure.startswith("log "):
         return frame
-    ratios = {name: np.exp(frame[name].clip(-200, 200)) for name in LIMIT_COLUMNS}
+    ratios = {name: np.exp(frame[name].clip(-50, 50)) for name in LIMIT_COLUMNS}
     return frame.assign(**ratios).rename_axis(columns=measure.removeprefix("log "))
 
 
@@ -175,6 +187,14 @@ def literal(name: Any) -> str:
 
 def wrap(text: str, letters: int = LABEL_LETTERS) -> str:
     return "\n".join(textwrap.fill(line, letters) for line in text.splitlines())
+
+
+def shortened(text: str, letters: int) -> str:
+    """Cut the middle out of a long name, whose two ends usually tell it from the others."""
+    if len(text) <= letters:
+        return text
+    plain, half = text.replace(r"\$", "$"), letters // 2
+    return literal(f"{plain[:half]}\N{HORIZONTAL ELLIPSIS}{plain[half + 1 - letters :]}")
 
 
 def sentence(text: Any) -> str:

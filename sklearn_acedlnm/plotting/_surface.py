@@ -1,31 +1,45 @@
 """The exposure-lag surface, with slices through it."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import Normalize
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from .._docstrings import shared_docs
-from .._pipelines import final_step
-from ._curves import TermDisplay
-from ._style import literal, panels, sentence
+from . import _models, _style
+from ._display import CurveDisplay
+from ._models import first_model, is_number, warnings_as_notes
+from ._style import RUG_LEVELS, as_ratios, literal, number, sentence, wrap
+from ._ticks import ratio_ticks
+
+_SURFACE_LETTERS = 30  # the colour scale leaves less room for a caption
 
 
 class SurfaceDisplay:
-    """The effect of each exposure at each lag, beside slices along lag and along exposure.
+    """The rate ratio of each exposure at each lag, beside slices along lag and along exposure.
 
     Make one with `from_estimator`.
 
     Parameters
     ----------
     surface : DataFrame
-        The result of ``exposure_lag_surface``, for one level.
+        The result of ``exposure_lag_surface``, for one level. Its logarithms are drawn as ratios.
     by_lag, by_exposure : dict of DataFrame
         The slices, by label.
     name : str
         The exposure's name.
+    lag_label : str, default="Lag"
+        The label of the lag axis.
+    reference_name : str, default=""
+        What the surface's reference is, such as "median".
+    rug : array-like, default=None
+        Exposures to mark along their axis.
+    notes : list of str, default=()
+        Remarks to write above the surface.
 
     Attributes
     ----------
@@ -48,43 +62,91 @@ class SurfaceDisplay:
         by_exposure: dict[str, pd.DataFrame],
         *,
         name: str,
+        lag_label: str = "Lag",
+        reference_name: str = "",
+        rug: Any = None,
+        notes: Sequence[str] = (),
     ) -> None:
         self.surface = surface
         self.by_lag = by_lag
         self.by_exposure = by_exposure
         self.name = name
+        self.lag_label = lag_label
+        self.reference_name = reference_name
+        self.rug = rug
+        self.notes = notes
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Any = None, *, n_columns: int = 3) -> Self:
         """Draw the surface and its slices.
 
         Parameters
         ----------
         ax : Axes or three Axes, default=None
             Where to draw; one takes the surface alone, and None makes a figure.
+        n_columns : int, default=3
+            Panels in a row of a new figure.
 
         Returns
         -------
         self
             With the artists.
         """
-        axes = panels(ax, 1 if ax is not None and np.size(ax) == 1 else 3)
+        axes = _style.panels(ax, 1 if ax is not None and np.size(ax) == 1 else 3, n_columns)
         self.ax_, self.figure_ = np.array(axes), axes[0].figure
-        measure, name = sentence(self.surface.columns.name), literal(self.name)
-        table = self.surface.pivot(index="lag", columns="value", values="estimate")
-        reach = max(np.abs(table.to_numpy()).max(), 1e-12)
-        self.mesh_ = axes[0].pcolormesh(
-            table.columns, table.index, table, cmap="RdBu_r", norm=Normalize(-reach, reach),
-            rasterized=True,
-        )  # fmt: skip
-        self.colorbar_ = self.figure_.colorbar(self.mesh_, ax=axes[0], label=measure)
-        axes[0].set(xlabel=name, ylabel="Lag")
-        axes[0].yaxis.set_major_locator(MaxNLocator(integer=True))
-        self.lines_ = []
-        for each, curves, label in zip(
-            axes[1:], (self.by_lag, self.by_exposure), ("Lag", name), strict=False
-        ):
-            self.lines_ += TermDisplay(curves, xlabel=label, ylabel=measure).plot(each).lines_
+        surface = as_ratios(self.surface)
+        self._draw_surface(axes[0], surface)
+        marks = {"rug": self.rug, "reference": surface.attrs.get("reference")}
+        slices: list[tuple[Any, str, dict[str, Any]]] = [
+            (self.by_lag, self.lag_label, {}),
+            (self.by_exposure, self.name, marks | {"reference_name": self.reference_name}),
+        ]
+        self.lines_: list[Any] = []
+        for each, (curves, label, more) in zip(axes[1:], slices, strict=False):
+            ratios = {key: as_ratios(curve) for key, curve in curves.items()}
+            self.lines_ += CurveDisplay._of(ratios, label, **more).plot(each).lines_
         return self
+
+    def _draw_surface(self, ax: Axes, surface: pd.DataFrame) -> None:
+        table = surface.pivot(index="lag", columns="value", values="estimate")
+        is_ratio = _style.null_value(surface.columns.name) == 1
+        values, effects = (
+            table.columns.to_numpy(),
+            (np.log(table) if is_ratio else table).to_numpy(),
+        )
+        # The colours end at the effects of the usual exposures, which the rarest would wash out.
+        ends = values[[0, -1]] if self.rug is None else np.quantile(self.rug, [0.005, 0.995])
+        first, last = np.searchsorted(values, ends)
+        reach = max(np.abs(effects[:, max(first - 1, 0) : last + 1]).max(), 1e-9)
+        beyond = int(effects.min() < -reach) + 2 * int(effects.max() > reach)
+        norm = LogNorm(np.exp(-reach), np.exp(reach)) if is_ratio else Normalize(-reach, reach)
+        edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
+        lags = np.r_[table.index, table.index[-1] + 1] - 0.5
+        self.mesh_ = ax.pcolormesh(edges, lags, table, cmap="RdBu_r", norm=norm, rasterized=True)
+        # An inset stays beside its own panel, however wide the others in that column are.
+        scale = ax.inset_axes((1.03, 0, 0.045, 1))
+        self.colorbar_ = self.figure_.colorbar(
+            self.mesh_,
+            scale,
+            label=sentence(surface.columns.name),
+            extend=("neither", "min", "max", "both")[beyond],
+        )
+        self.colorbar_.outline.set_visible(False)
+        if is_ratio:
+            ratio_ticks(scale.yaxis)
+        ax.set(xlabel=wrap(literal(self.name)), ylabel=self.lag_label)
+        ticks = np.array(
+            MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(*lags[[0, -1]])
+        )
+        ax.set_yticks(ticks[np.isin(ticks, table.index)])
+        ax.spines["left"].set_bounds(*lags[[0, -1]])
+        if self.rug is not None:
+            _style.draw_rug(ax, self.rug)
+        if (reference := surface.attrs.get("reference")) is not None:
+            _style.mark_reference(ax, reference, self.reference_name, _SURFACE_LETTERS)
+        for note in self.notes:
+            _style.caption(ax, wrap(literal(note), _SURFACE_LETTERS))
+        _style.make_room(ax, lags)
+        ax.set_ylim(bottom=lags[0] - 0.04 * np.ptp(ax.get_ylim()) * (self.rug is not None))
 
     @classmethod
     @shared_docs
@@ -92,12 +154,14 @@ class SurfaceDisplay:
         cls,
         estimator: Any,
         *,
-        reference: float | None = None,
+        reference: Any = None,
         values: Any = None,
         lags: Any = None,
         level: float = 0.95,
         exposure: Any = None,
         group: Any = None,
+        modifier: float | None = None,
+        n_columns: int = 3,
         ax: Any = None,
     ) -> Self:
         """Draw ``exposure_lag_surface``.
@@ -105,16 +169,20 @@ class SurfaceDisplay:
         Parameters
         ----------
         {estimator}
-        reference : float, default=None
+        reference : float or "minimum", default=None
             The exposure to compare with; None takes the training median.
         values : array-like, default=None
-            The exposures at which to slice; None takes the 5th and 95th percentiles.
+            The exposures at which to slice. None takes the 1st and 99th percentiles, and in
+            place of one that is next to the reference, the 10th or the 90th on the far side.
         lags : array-like of int, default=None
             The lags at which to slice; None takes three.
         {level}
         {exposure}
         group : label, default=None
             In a model with ``by``, which level; it must be given.
+        {modifier}
+        n_columns : int, default=3
+            Panels in a row of a new figure.
         ax : Axes or three Axes, default=None
             Where to draw; one takes the surface alone, and None makes a figure.
 
@@ -123,25 +191,49 @@ class SurfaceDisplay:
         display
             It holds the results and the artists.
         """
-        model = final_step(estimator)[0]
-        options = dict(reference=reference, level=level, exposure=exposure, group=group)
-        surface = model.exposure_lag_surface(**options)
-        if surface.shape[1] > 5:
-            raise ValueError(
-                f"Say which level with group=: {surface.iloc[:, 0].unique().tolist()}."
-            )
-        name = str(model.exposures_[0] if exposure is None else exposure)
-        if values is None:
-            values = model.exposure_quantiles([0.05, 0.95], exposure=exposure)
+        model, name = first_model(estimator, exposure)
+        options = dict(level=level, exposure=exposure, group=group, modifier=modifier)
+        chosen = values is not None or modifier is not None or is_number(reference)
+        with warnings_as_notes(chosen) as notes:
+            surface = model.exposure_lag_surface(None, reference, **options)
+            if surface.shape[1] > 5:
+                levels = surface.iloc[:, 0].unique().tolist()
+                raise ValueError(f"Say which level with group=: {levels}.")
+            baseline = options["reference"] = surface.attrs["reference"]
+            values = _informative(model, exposure, baseline) if values is None else values
+            along_lag = model.exposure_lag_surface(np.unique(values), **options)
         if lags is None:
-            lags = np.unique(np.rint(surface["lag"].max() * np.array([0, 0.15, 0.5])).astype(int))
-        along_lag = model.exposure_lag_surface(np.unique(values), **options).astype({"lag": float})
-        by_lag = {
-            f"{name} = {value:.3g}": part.drop(columns="value")
-            for value, part in along_lag.groupby("value")
-        }
+            lags = np.unique(np.ceil(surface["lag"].max() * np.array([0, 0.09, 0.45])).astype(int))
+        by_lag = {}
+        for value, part in along_lag.astype({"lag": float}).groupby("value"):
+            place = _models.percentile_name(model, exposure, value)
+            label = f"{number(value)} ({place})" if place else f"{name} = {number(value)}"
+            by_lag[label] = part.drop(columns="value")
         by_exposure = {
             f"Lag {lag}": part.drop(columns="lag")
             for lag, part in model.exposure_lag_surface(lags=lags, **options).groupby("lag")
         }
-        return cls(surface, by_lag, by_exposure, name=name).plot(ax)
+        modifiers, held = _models.modifier_values(model, name, modifier)
+        return cls(
+            surface,
+            by_lag,
+            by_exposure,
+            name=name,
+            lag_label=_models.lag_label(estimator),
+            reference_name=_models.reference_name(model, exposure, reference, baseline),
+            rug=model.exposure_quantiles(RUG_LEVELS, exposure=exposure),
+            notes=[*filter(None, ["" if group is None else str(group), *modifiers]), *held, *notes],
+        ).plot(ax, n_columns=n_columns)
+
+
+def _informative(model: Any, exposure: Any, reference: float) -> list[float]:
+    """Return two exposures whose ratios say something, which those at the reference do not."""
+    levels = [0, 0.01, 0.1, 0.9, 0.99, 1]
+    lowest, low, lower, upper, high, highest = model.exposure_quantiles(levels, exposure=exposure)
+    near = 0.01 * (high - low)
+    pair = [low, high]
+    if abs(low - reference) <= near:
+        pair = [upper, high]
+    elif abs(high - reference) <= near:
+        pair = [low, lower]
+    return [v for v in pair if v != reference] or [highest if highest != reference else lowest]

@@ -6,10 +6,11 @@ from typing import Any
 import matplotlib.dates as mdates
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import Formatter, Locator, LogLocator, MaxNLocator
+from matplotlib.ticker import Formatter, Locator, LogLocator, MaxNLocator, NullLocator
 
 from .._typing import Array
 
+_AXIS_EMS = 17  # the length of the x axis in a panel of one journal column
 _MANTISSAS = [(1, 1.5, 2, 3, 5, 7), (1, 1.5, 2, 3, 5), (1, 2, 3, 5), (1, 2, 5), (1, 3)]
 
 
@@ -59,6 +60,12 @@ class RatioFormatter(Formatter):
         return [f"{value:.{decimals}f}" for value in values]
 
 
+def ratio_ticks(axis: Any) -> None:
+    axis.set_major_locator(RatioLocator())
+    axis.set_major_formatter(RatioFormatter())
+    axis.set_minor_locator(NullLocator())
+
+
 class ThinnedLocator(Locator):
     """Every one of some even positions, or every second or third, as their labels allow."""
 
@@ -72,19 +79,19 @@ class ThinnedLocator(Locator):
         return self.positions[:: max(int(np.ceil(needed / spacing)), 1)]
 
 
-def label_positions(ax: Axes, positions: Any, labels: list[str], slant: bool = True) -> None:
-    """Name positions on the x axis, turning the names if they would not fit side by side."""
+def label_positions(ax: Axes, positions: Any, labels: list[str], levels: bool = True) -> None:
+    """Name as many positions on the x axis as fit. Names of ``levels`` may be turned upright."""
     names = dict(zip(np.asarray(positions, float).tolist(), labels, strict=True))
-    ems = 0.62 * max(map(len, labels)) + 0.5
-    turned = slant and len(labels) * ems > 18 and ems > 3.5
-    ax.xaxis.set_major_locator(ThinnedLocator(positions, 1.25 if turned else ems))
+    ems = 0.6 * max(map(len, labels)) + 0.5
+    upright = levels and len(labels) * ems > _AXIS_EMS
+    ax.xaxis.set_major_locator(ThinnedLocator(positions, 1.25 if upright else ems))
     ax.xaxis.set_major_formatter(lambda x, _: names.get(x, ""))
-    if turned:
-        ax.tick_params("x", labelrotation=90, labelsize="small")
+    if levels:
+        ax.tick_params("x", labelrotation=90 * upright, labelsize="small")
 
 
 def format_dates(ax: Axes) -> None:
-    locator = mdates.AutoDateLocator(minticks=2, maxticks=5)
+    locator = mdates.AutoDateLocator(minticks=2, maxticks=6)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, show_offset=False))
 

@@ -1,0 +1,121 @@
+"""The display of attributable numbers over time."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from .._docstrings import shared_docs
+from .._frame.table import as_table
+from .._frame.timeline import Timeline
+from .._frame.times import to_dates
+from .._pipelines import final_step, interpolator_of
+from .._results.arguments import LIMIT_COLUMNS
+from ._display import CurveDisplay
+from ._models import first_model, is_number
+from ._style import number, sentence
+
+_TIME = "time of the row"
+
+
+@shared_docs
+class AttributableDisplay(CurveDisplay):
+    """The outcomes attributable to an exposure, year by year or step by step.
+
+    {curve_display}
+    """
+
+    _line_style = {"linestyle": "-", "linewidth": 0.8}  # dashes are lost in a jagged series
+
+    @classmethod
+    @shared_docs
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        reference: Any,
+        within: Any = None,
+        *,
+        by: Any = "year",
+        fraction: bool = False,
+        level: float = 0.95,
+        direction: str = "backward",
+        sample_weight: Any = None,
+        exposure: Any = None,
+        group: Any = None,
+        ax: Axes | None = None,
+        **line_kw: Any,
+    ) -> Self:
+        """Draw ``attributable(X, y, reference, by=by)``.
+
+        Parameters
+        ----------
+        {estimator}
+        X : DataFrame or array
+            What ``estimator`` takes.
+        {y}
+        reference : float or "minimum"
+            The counterfactual exposure.
+        within : (float, float) or a dict of them by name, default=None
+            Count only exposures in this range. For cold and heat apart, pass
+            ``dict(Cold=(None, "minimum"), Heat=("minimum", None))``.
+        by : "year", "month", "row" or column name, default="year"
+            What to add up by. "row" gives each time, summed over the series that share it.
+        fraction : bool, default=False
+            Draw the percentage of the outcomes, in place of their number.
+        {level}
+        direction : "backward" or "forward", default="backward"
+            As in ``attributable``.
+        {sample_weight}
+        {exposure}
+        {group}
+        {ax}
+
+        Returns
+        -------
+        display
+            It holds the curves and the artists.
+        """
+        (model, features), name = final_step(estimator, X), first_model(estimator, exposure)[1]
+        interpolator, dated = interpolator_of(estimator), False
+        if isinstance(by, str) and by == "row":
+            time = getattr(interpolator, "time", getattr(model, "time_", None))
+            if isinstance(features, pd.DataFrame):
+                table = as_table(X, "AttributableDisplay")
+                times = Timeline.of(table, time, None).learn(table)[1]
+                features, by, dated = features.assign(**{_TIME: times.values}), _TIME, times.is_date
+        options = dict(direction=direction, sample_weight=sample_weight, exposure=exposure)
+        curves = {}
+        for label, part in within.items() if isinstance(within, Mapping) else [("", within)]:
+            found = model.attributable(
+                features, y, reference, part, level, by=by, group=group, **options
+            )
+            curves[str(label)] = _curve(found, fraction, dated)
+        baseline = found.attrs["reference"]
+        against = "each level's minimum risk"
+        if not isinstance(baseline, dict):
+            against = number(baseline) + " (minimum risk)" * (not is_number(reference))
+        return cls._of(
+            curves,
+            sentence(next(iter(curves.values())).columns[0]),
+            "Attributable fraction (%)" if fraction else "Attributable number",
+            notes=[f"{name} against {against}"],
+        ).plot(ax, **line_kw)
+
+
+def _curve(table: pd.DataFrame, fraction: bool, dated: bool) -> pd.DataFrame:
+    """Return a table of ``attributable`` as a curve, which is broken where times are missing."""
+    shares = table[["fraction", "fraction_lower", "fraction_upper"]]
+    limits = (100 * shares if fraction else table[LIMIT_COLUMNS]).set_axis(LIMIT_COLUMNS, axis=1)
+    if table.index.name in (_TIME, None):
+        times = table.index.to_numpy(float)
+        step = np.diff(times).min(initial=np.inf)
+        gaps = times[:-1][np.diff(times) > 1.5 * step] + step
+        limits = limits.set_axis(times).reindex(np.union1d(times, gaps))
+        if dated:
+            limits.index = to_dates(limits.index.to_numpy())
+        limits.index.name = "date" if dated else "time"
+    return limits.reset_index().rename_axis(columns="attributable")

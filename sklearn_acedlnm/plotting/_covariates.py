@@ -1,0 +1,165 @@
+"""The display of a covariate term."""
+
+import datetime as dt
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from .. import Cyclic, Factor, RandomEffect, Tensor
+from .._docstrings import shared_docs
+from .._terms.covariate import Covariate
+from .._terms.cyclic import PERIOD_DAYS
+from ._calendar import MONTHS, WEEKDAYS
+from ._display import CurveDisplay
+from ._models import Curves, collect, regressors
+from ._style import as_ratios, number, sentence
+from ._ticks import label_positions
+
+_ONE_DAY = pd.Timedelta(days=1)
+_ORIGIN = pd.Timestamp("2001-01-01")  # a New Year's Day and a Monday
+
+
+class _Cycle(NamedTuple):
+    """A cycle's length and ticks, in days from its start."""
+
+    days: float
+    ticks: Any
+    labels: tuple[str, ...]
+
+
+_CYCLES = {
+    "Month": _Cycle(PERIOD_DAYS["year"], PERIOD_DAYS["year"] * (np.arange(12) + 0.5) / 12, MONTHS),
+    "Weekday": _Cycle(7.0, np.arange(7.0), WEEKDAYS),
+    "Hour": _Cycle(1.0, np.arange(8) / 8, tuple(map(str, range(0, 24, 3)))),
+}
+
+
+@shared_docs
+class TermDisplay(CurveDisplay):
+    """A covariate's curve or levels. Weekdays and months are in calendar order.
+
+    {curve_display}
+    """
+
+    @classmethod
+    @shared_docs
+    def from_estimator(
+        cls,
+        estimator: Any,
+        column: Any,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        group: Any = None,
+        ratios: bool = False,
+        ax: Axes | None = None,
+        **line_kw: Any,
+    ) -> Self:
+        """Draw ``term_effect(column)``.
+
+        Dates get a date axis, or in a `Cyclic` its months, weekdays or hours. A `Tensor` is
+        drawn along its first column, at three values of its second.
+
+        Parameters
+        ----------
+        {estimators}
+        column : column name or term
+            Which covariate. A column gives the sum of its terms.
+        {level}
+        {simultaneous}
+        {group}
+        ratios : bool, default=False
+            Draw ratios on a log axis, in place of their logarithms.
+        {ax}
+
+        Returns
+        -------
+        display
+            It holds the curves and the artists.
+        """
+        terms = _terms_on(next(iter(regressors(estimator).values())), column)
+
+        def effect(model: Any) -> pd.DataFrame | Curves:
+            frame = model.term_effect(column, level=level, simultaneous=simultaneous, group=group)
+            frame = as_ratios(frame) if ratios else frame
+            if terms and all(isinstance(term, Tensor) for term in terms):
+                return _slices(frame)
+            if terms and all(isinstance(term, Factor | RandomEffect) for term in terms):
+                frame.isetitem(frame.shape[1] - 4, frame.iloc[:, -4].astype(object))
+            return frame
+
+        curves = collect(estimator, effect)
+        first = next(iter(curves.values()))
+        x, ylabel = first.iloc[:, 0], sentence(first.columns.name)
+        if ratios and terms:
+            ylabel += f" against {x.iloc[0] if isinstance(terms[0], Factor) else 'average'}"
+        if terms and all(isinstance(term, Cyclic) for term in terms) and x.dtype.kind == "M":
+            curves = _within_cycle(curves, max(_period_days(term.period) for term in terms))
+        elif any(getattr(term, "calendar", None) for term in terms):
+            curves = {k: c.rename(columns={x.name: sentence(x.name)}) for k, c in curves.items()}
+        xlabel = str(next(iter(curves.values())).columns[0])
+        return cls._of(curves, xlabel, ylabel).plot(ax, **line_kw)
+
+    def _format_x(self, x: pd.Series) -> None:
+        cycle = _CYCLES.get(next(iter(self.curves.values())).attrs.get("cycle"))
+        if cycle is None:
+            return super()._format_x(x)
+        ticks = np.append(cycle.ticks, cycle.ticks + cycle.days)
+        low, high = self.ax_.get_xlim()
+        shown = (ticks >= low) & (ticks <= high)
+        if shown.any():
+            labels = np.tile(cycle.labels, 2)[shown].tolist()
+            label_positions(self.ax_, ticks[shown], labels, levels=False)
+
+
+def _terms_on(model: Any, column: Any) -> list[Any]:
+    if isinstance(column, Covariate):
+        return [column]
+    name = str(tuple(column) if isinstance(column, list) else column)
+    terms: list[Any] = [t for t in getattr(model, "terms_", []) if isinstance(t, Covariate)]
+    parts = [term for term in terms if getattr(term, "calendar", None) == name]
+    own = [term for term in terms if str(term.column) == name]
+    return [term for term in own if not getattr(term, "calendar", None)] or own or parts
+
+
+def _slices(frame: pd.DataFrame) -> Curves:
+    """Return a surface at the quarters of the range of its second column."""
+    second, name = frame.iloc[:, -4], frame.columns[-4]
+    n_points = int(np.argmax(frame.iloc[:, -5] != frame.iloc[0, -5]))
+    place, slices = np.arange(len(frame)) % n_points, Curves()
+    for k in n_points * np.arange(1, 4) // 4:
+        values = second[place == k]
+        value = values.iloc[0]
+        label = f"{value:%Y-%m-%d}" if second.dtype.kind == "M" else number(value)
+        if values.nunique() > 1:  # each level has its own range
+            label = ("low", "middle", "high")[len(slices)]
+        slices[f"{name} {label}"] = frame[place == k].drop(columns=name)
+    return slices
+
+
+def _period_days(period: Any) -> float:
+    if isinstance(period, dt.timedelta | np.timedelta64):
+        return pd.Timedelta(period) / _ONE_DAY
+    return PERIOD_DAYS[period] if isinstance(period, str) else float(period)
+
+
+def _within_cycle(curves: Curves, days: float) -> Curves:
+    """Return curves of dates against the days since the start of the year, week, day or cycle."""
+    name = next((k for k, cycle in _CYCLES.items() if abs(days / cycle.days - 1) < 0.005), None)
+    # A period such as 365 days drifts against the calendar, so count from near the dates.
+    start = min(curve.iloc[0, 0] for curve in curves.values())
+    origin = {None: start, "Month": start.normalize().replace(month=1, day=1)}.get(name, _ORIGIN)
+    shown = {}
+    for label, curve in curves.items():
+        since = ((curve.iloc[:, 0] - origin) / _ONE_DAY).to_numpy()
+        phase, order = since - days * (since[0] // days), np.arange(len(curve))
+        if np.ptp(phase) > 0.999 * days:  # a whole cycle, whose last point repeats its first
+            turn = np.argsort(phase[:-1] % days)
+            order = np.append(turn, turn[0])
+            phase = np.append(phase[turn] % days, phase[turn[0]] % days + days)
+        shown[label] = curve.iloc[order, 1:].reset_index(drop=True)
+        shown[label].insert(0, name or f"Days into a cycle of {days:.4g}", phase)
+        shown[label].attrs["cycle"] = name
+    return shown

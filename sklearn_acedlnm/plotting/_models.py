@@ -1,0 +1,149 @@
+"""What the displays ask of one fitted model or of several."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._pipelines import final_step, interpolator_of, named_models
+from .._warn import warn
+from ..exceptions import ExtrapolationWarning
+from ._calendar import in_calendar_order
+from ._style import number
+
+Curves = dict[str, pd.DataFrame]
+EXTRAPOLATION = "In part an extrapolation"
+
+
+def _named(estimator: Any) -> dict[Any, Any]:
+    several = isinstance(estimator, Mapping | list | tuple)
+    return named_models(estimator) if several else {"": estimator}
+
+
+def regressors(estimator: Any) -> dict[str, Any]:
+    return {str(name): final_step(model)[0] for name, model in _named(estimator).items()}
+
+
+def first_model(estimator: Any, exposure: Any) -> tuple[Any, str]:
+    """Return the first regressor, and the name of the exposure in question."""
+    model = next(iter(regressors(estimator).values()))
+    model.exposure_quantiles(0.5, exposure=exposure)  # refuses no fit, and a wrong name
+    terms = lag_terms(model)
+    column = getattr(exposure, "column", tuple(exposure) if np.ndim(exposure) else exposure)
+    named = [name for name, own in terms.items() if column in (name, own[0].column)]
+    return model, str(next(iter(terms if exposure is None else named), column))
+
+
+def lag_terms(model: Any) -> dict[str, list[Any]]:
+    """Return the terms of each exposure, with a `LagModel`'s own exposure first."""
+    columns = dict.fromkeys(str(term.column) for term in model.lag_terms_)
+    # A wide table's columns are no exposure's name, but they come in the same order.
+    unnamed = iter(name for name in model.exposures_ if name not in columns)
+    terms = {
+        column if column in model.exposures_ else next(unnamed, column): [
+            term for term in model.lag_terms_ if str(term.column) == column
+        ]
+        for column in columns
+    }
+    form = getattr(model, "form_", None)
+    own = getattr(form[0] if isinstance(form, list) else form, "column", None)
+    return dict(sorted(terms.items(), key=lambda item: item[1][0].column != own))
+
+
+def collect(estimator: Any, result: Callable[[Any], pd.DataFrame | Curves]) -> Curves:
+    """Return one curve for each model, and for each of its terms and levels."""
+    curves = {}
+    for name, model in regressors(estimator).items():
+        found = result(model)
+        for part, frame in found.items() if isinstance(found, dict) else [("", found)]:
+            for level, curve in _split(frame).items():
+                curves[joined(name, str(part), level)] = curve
+    return curves
+
+
+def _split(frame: pd.DataFrame) -> Curves:
+    """Return a curve for each value of the columns before the grid, unless they share one."""
+    if frame.shape[1] == 4:
+        return {"": frame}
+    grouped = frame.iloc[:, 1:].groupby(frame.iloc[:, 0].to_numpy(), sort=False)
+    found = dict(list(grouped))
+    parts = {level: found[level].copy() for level in in_calendar_order(list(found))}
+    for level, part in parts.items():
+        part.attrs = {k: v.get(level) if isinstance(v, dict) else v for k, v in frame.attrs.items()}
+    first, *others = parts.values()
+    if all(np.array_equal(first, other) for other in others):  # shared lag weights
+        return _split(first)
+    return {
+        joined(str(level), inner): curve
+        for level, part in parts.items()
+        for inner, curve in _split(part).items()
+    }
+
+
+def joined(*labels: str | None) -> str:
+    return ", ".join(filter(None, labels))
+
+
+def modifier_values(model: Any, exposure: str, modifier: Any) -> tuple[dict[str, Any], list[str]]:
+    """Return the values of the modifier by their label, and a note if it is at its mean."""
+    own = lag_terms(model).get(exposure, [])
+    name = next((term.modifier for term in own if term.modifier is not None), None)
+    if modifier is None:
+        return {"": None}, [] if name is None else [f"At the mean of {name}"]
+    return {f"{name or 'Modifier'} {number(value)}": value for value in np.ravel(modifier)}, []
+
+
+def lag_label(estimator: Any) -> str:
+    """Return "Lag" with its unit, if the models agree on one."""
+    steps = {
+        getattr(final_step(model)[0], "step_", None) or getattr(interpolator_of(model), "step_", "")
+        for model in _named(estimator).values()
+    }
+    if not all(hasattr(model, "feature_names_in_") for model in regressors(estimator).values()):
+        return "Lag"  # a bare array may hold integrals, over a window of unknown length
+    count, _, unit = (steps.pop() if len(steps) == 1 else "").partition(" ")
+    if not unit:
+        return "Lag (steps)" if count in ("", "1") else f"Lag (steps of {count})"
+    return f"Lag ({unit}s)" if count == "1" else f"Lag (steps of {count} {unit})"
+
+
+def percentile_name(model: Any, exposure: Any, value: float) -> str:
+    """Return a name such as "99th percentile", if the value is one of those that papers use."""
+    names = {1: "1st", 5: "5th", 10: "10th", 25: "25th", 50: "", 75: "75th", 90: "90th"}
+    names |= {95: "95th", 99: "99th"}
+    found = model.exposure_quantiles(np.array([*names]) / 100, exposure=exposure)
+    same = [
+        n for n, at in zip(names.values(), found, strict=True) if np.isclose(at, value, 1e-9, 0)
+    ]
+    if len(same) != 1:
+        return ""
+    return f"{same[0]} percentile" if same[0] else "median"
+
+
+def reference_name(model: Any, exposure: Any, given: Any, value: float) -> str:
+    if isinstance(given, str | pd.DataFrame):
+        return "minimum risk"
+    return percentile_name(model, exposure, value)
+
+
+def is_number(value: Any) -> bool:
+    """Say whether an exposure was chosen by the caller, rather than found in the data."""
+    return not (value is None or isinstance(value, str | pd.DataFrame))
+
+
+@contextmanager
+def warnings_as_notes(chosen: bool) -> Iterator[list[str]]:
+    """Yield the notes for a panel. An extrapolation also warns, if the caller has ``chosen`` it."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        warnings.filterwarnings("ignore", ".*point the other way")  # results have a note of it
+        yield notes
+    distinct = dict.fromkeys((str(each.message), each.category) for each in caught)
+    if any(category is ExtrapolationWarning for _, category in distinct):
+        notes.append(EXTRAPOLATION)
+    for message, category in distinct:
+        if chosen or category is not ExtrapolationWarning:
+            warn(message, category)

@@ -1,0 +1,182 @@
+"""Displays of rate ratios in the exposure's own units, which suit every form."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from .._docstrings import shared_docs
+from . import _models
+from ._display import CurveDisplay
+from ._models import Curves, collect, first_model, is_number, joined, warnings_as_notes
+from ._style import RUG_LEVELS, as_ratios, number, sentence
+
+_CONTRADICTION = "single lags point the other way from the overall effect"
+
+
+@shared_docs
+class SustainedResponseDisplay(CurveDisplay):
+    """The overall rate ratio of a sustained exposure, with a rug of it at every half percent.
+
+    {curve_display}
+    """
+
+    @classmethod
+    @shared_docs
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        reference: Any = None,
+        level: float = 0.95,
+        exposure: Any = None,
+        group: Any = None,
+        modifier: Any = None,
+        ax: Axes | None = None,
+        **line_kw: Any,
+    ) -> Self:
+        """Draw ``rate_ratio`` over the exposures that the data cover.
+
+        Parameters
+        ----------
+        {estimators}
+        reference : float or "minimum", default=None
+            The exposure to compare with; None takes the training median. "minimum" is each
+            curve's own.
+        {level}
+        {exposure}
+        {group}
+        {modifiers}
+        {ax}
+
+        Returns
+        -------
+        display
+            It holds the curves and the artists.
+        """
+        first, name = first_model(estimator, exposure)
+        seen = first.exposure_quantiles(RUG_LEVELS, exposure=exposure)
+        against = float(np.median(seen)) if reference is None else reference
+        modifiers, held = _models.modifier_values(first, name, modifier)
+        options = dict(level=level, exposure=exposure, group=group)
+
+        def ratios(model: Any) -> Curves:
+            return {
+                label: as_ratios(model.sustained_response(None, against, modifier=at, **options))
+                for label, at in modifiers.items()
+            }
+
+        with warnings_as_notes(is_number(reference) or modifier is not None) as notes:
+            curves = collect(estimator, ratios)
+        values = np.concatenate([curve["value"] for curve in curves.values()])
+        references = [curve.attrs["reference"] for curve in curves.values()]
+        return cls._of(
+            curves,
+            f"Sustained {name}",
+            rug=seen[(seen >= values.min()) & (seen <= values.max())],
+            reference=references[0] if len(set(references)) == 1 else references,
+            reference_name=_models.reference_name(first, exposure, reference, references[0]),
+            notes=held + notes,
+        ).plot(ax, **line_kw)
+
+
+@shared_docs
+class RateRatioDisplay(CurveDisplay):
+    """The rate ratio at each lag. It says so if these point the other way from the overall one.
+
+    {curve_display}
+    """
+
+    _points = True
+
+    @classmethod
+    @shared_docs
+    def from_estimator(
+        cls,
+        estimator: Any,
+        value: Any = None,
+        reference: Any = None,
+        *,
+        level: float = 0.95,
+        exposure: Any = None,
+        group: Any = None,
+        modifier: Any = None,
+        ax: Axes | None = None,
+        **line_kw: Any,
+    ) -> Self:
+        """Draw ``rate_ratio(value, reference, by_lag=True)``.
+
+        Parameters
+        ----------
+        {estimators}
+        value : float or list of float, default=None
+            The exposure of interest. None takes the upper quartile in training, and against
+            "minimum" the 1st and 99th percentiles.
+        reference : float or "minimum", default=None
+            The exposure to compare with; None takes the lower quartile.
+        {level}
+        {exposure}
+        {group}
+        {modifiers}
+        {ax}
+
+        Returns
+        -------
+        display
+            It holds the curves and the artists.
+        """
+        first, name = first_model(estimator, exposure)
+        chosen = value is not None or is_number(reference) or modifier is not None
+        against = (
+            first.exposure_quantiles(0.25, exposure=exposure) if reference is None else reference
+        )
+        values = np.ravel(_usual_values(first, exposure, against) if value is None else value)
+        modifiers, held = _models.modifier_values(first, name, modifier)
+        options = dict(level=level, exposure=exposure, group=group)
+
+        def described(at: float) -> str:
+            place = _models.percentile_name(first, exposure, at)
+            return number(at) + f" ({place})" * bool(place)
+
+        def ratios(model: Any) -> Curves:
+            return {
+                joined(described(each) * (len(values) > 1), label): model.rate_ratio(
+                    each, against, True, modifier=at, **options
+                )
+                for each in values
+                for label, at in modifiers.items()
+            }
+
+        with warnings_as_notes(chosen) as notes:
+            curves = collect(estimator, ratios)
+        references = {curve.attrs["reference"] for curve in curves.values()}
+        baseline = "each one's minimum risk"
+        if len(references) == 1:
+            baseline = number(*references) + " (minimum risk)" * (not is_number(against))
+        which = f"{name} at {number(values[0])}" if len(values) == 1 else name
+        return cls._of(
+            curves,
+            _models.lag_label(estimator),
+            f"{sentence(next(iter(curves.values())).columns.name)} at one lag",
+            notes=[f"{which} against {baseline}", *held, *notes, *contradictions(curves)],
+        ).plot(ax, **line_kw)
+
+
+def _usual_values(model: Any, exposure: Any, reference: Any) -> Any:
+    least, lower, upper, most, top, highest = model.exposure_quantiles(
+        [0.01, 0.25, 0.75, 0.99, 0.995, 1], exposure=exposure
+    )
+    if not is_number(reference):
+        return np.unique([least, most])
+    # Rainfall, or a yes-or-no exposure, has mostly one value.
+    return next((v for v in (upper, top) if v > lower and v != np.ravel(reference)[0]), highest)
+
+
+def contradictions(curves: dict[str, pd.DataFrame]) -> list[str]:
+    """Return a note that names the curves whose result has one."""
+    noted = [label for label, curve in curves.items() if curve.attrs.get("note")]
+    if not noted or len(noted) == len(curves):
+        return [sentence(_CONTRADICTION)] * bool(noted)
+    which = noted[0] if len(noted) == 1 else f"{len(noted)} of {len(curves)} curves"
+    return [f"For {which}, {_CONTRADICTION}"]

@@ -1,0 +1,178 @@
+"""Displays of a rate ratio over other fits: with false exposures, and with other terms."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from .._docstrings import shared_docs
+from .._pipelines import final_step
+from . import _style
+from ._style import COLORS, literal, number, sentence, wrap
+from ._ticks import whole_numbers
+
+_ROW_INCHES = 0.32
+_ROW_LETTERS = 22
+
+
+class _RefitDisplay(ABC):
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.table = table
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw one panel for each value of the exposure.
+
+        Parameters
+        ----------
+        ax : Axes or array-like of Axes, default=None
+            One for each value; None makes a figure.
+
+        Returns
+        -------
+        self
+            With the artists.
+        """
+        parts = list(self.table.groupby("value", sort=False))
+        axes = _style.panels(ax, len(parts), 3, self._height(len(parts[0][1])))
+        self.ax_ = axes[0] if len(axes) == 1 else np.array(axes)
+        self.figure_ = axes[0].figure
+        self.lines_: list[Any] = []
+        self.intervals_: list[Any] = []
+        attrs = self.table.attrs
+        for each, (value, part) in zip(axes, parts, strict=True):
+            comparison = f"{attrs.get('exposure', 'at')} {number(value)}"
+            if "reference" in attrs:
+                comparison += f" against {number(attrs['reference'])}"
+            self._draw(each, part, sentence(self.table.columns.name), literal(comparison))
+        return self
+
+    def _height(self, n_fits: int) -> float:
+        return 0.0
+
+    @abstractmethod
+    def _draw(self, ax: Axes, part: pd.DataFrame, measure: str, comparison: str) -> None:
+        """Draw the fits at one value."""
+
+    def _points(self, ax: Axes, at: Any, part: Any, across: bool = False, **style: Any) -> None:
+        if not len(part):
+            return
+        pair = (np.asarray(at), part["estimate"].to_numpy())
+        style = {"marker": "o", "markersize": 4.5, "linestyle": "none", "zorder": 3, **style}
+        self.lines_ += ax.plot(*(pair[::-1] if across else pair), **style)
+        bars = ax.hlines if across else ax.vlines
+        self.intervals_.append(bars(at, part["lower"], part["upper"], style["color"], lw=1.2))
+
+
+@shared_docs
+class PlaceboDisplay(_RefitDisplay):
+    """The rate ratio with the true exposure, beside those with the exposure of other years.
+
+    {refit_display}
+    """
+
+    @classmethod
+    @shared_docs
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        value: Any,
+        reference: Any,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Run ``placebo_test`` and draw it.
+
+        Parameters
+        ----------
+        {refit_parameters}
+
+        Returns
+        -------
+        display
+            It holds the table and the artists.
+        """
+        model, features = final_step(estimator, X)
+        return cls(model.placebo_test(features, y, value, reference, **options)).plot(ax)
+
+    def _draw(self, ax: Axes, part: pd.DataFrame, measure: str, comparison: str) -> None:
+        _style.effect_axis(ax, measure)
+        fitted, limits = part.dropna(subset="estimate"), ["value", "estimate", "lower", "upper"]
+        observed = pd.DataFrame(self.table.attrs.get("observed"), columns=limits)
+        observed = observed[observed["value"] == part["value"].iloc[0]]
+        self._points(
+            ax, [0] * len(observed), observed, color=COLORS[0], marker="D", label="Observed"
+        )
+        found = fitted["false_finding"].to_numpy(bool)
+        honest, false = fitted[~found], fitted[found]
+        self._points(ax, honest["shift"], honest, color="0.35", mfc="white", label="Placebo")
+        self._points(ax, false["shift"], false, color=COLORS[1], label="False finding")
+        failed = f"; {len(part) - len(fitted)} more failed to fit" * (len(fitted) < len(part))
+        _style.caption(ax, f"False findings: {len(false)} of {len(fitted)}{failed}")
+        whole_numbers(ax.xaxis)
+        ax.set(xlabel="Shift of the exposure (years)", ylabel=wrap(f"{measure},\n{comparison}"))
+        _style.legend(ax)
+        heights = pd.concat([fitted[["lower", "upper"]], observed[["lower", "upper"]]])
+        _style.make_room(ax, np.append(heights.to_numpy(float), _style.null_value(measure)))
+
+
+@shared_docs
+class SensitivityDisplay(_RefitDisplay):
+    """A forest plot of a rate ratio under other analyses. An open point failed a model check.
+
+    {refit_display}
+    """
+
+    @classmethod
+    @shared_docs
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        value: Any,
+        reference: Any,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Run ``sensitivity`` and draw it.
+
+        Parameters
+        ----------
+        {refit_parameters}
+
+        Returns
+        -------
+        display
+            It holds the table and the artists.
+        """
+        model, features = final_step(estimator, X)
+        return cls(model.sensitivity(features, y, value, reference, **options)).plot(ax)
+
+    def _height(self, n_fits: int) -> float:
+        return 1.0 + _ROW_INCHES * n_fits
+
+    def _draw(self, ax: Axes, part: pd.DataFrame, measure: str, comparison: str) -> None:
+        _style.effect_axis(ax, measure, "x")
+        rows, fitted = np.arange(len(part)), part["estimate"].notna().to_numpy()
+        doubtful = (part["failed_checks"].fillna("") != "").to_numpy()
+        for which, face in ((fitted & ~doubtful, COLORS[0]), (fitted & doubtful, "white")):
+            self._points(ax, rows[which], part[which], True, color=COLORS[0], mfc=face)
+        for _, own in part[part["analysis"] == "as fitted"].iterrows():
+            ax.axvspan(own["lower"], own["upper"], color=COLORS[0], alpha=0.1, linewidth=0)
+            ax.axvline(own["estimate"], color=COLORS[0], linewidth=0.7, linestyle="--")
+        labels = [
+            wrap(literal(sentence(name)) + " (no fit)" * (not done), _ROW_LETTERS)
+            for name, done in zip(part["analysis"], fitted, strict=True)
+        ]
+        ax.set_yticks(rows, labels, fontsize="small", linespacing=0.95)
+        ax.tick_params("y", length=0)
+        ax.set_xlabel(wrap(f"{measure},\n{comparison}", _ROW_LETTERS))
+        if doubtful.any():
+            _style.caption(ax, "\N{WHITE CIRCLE} Failed a check")
+        ax.set_ylim(len(part) - 0.5, -0.5 - 0.6 * doubtful.any())
