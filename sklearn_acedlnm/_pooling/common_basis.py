@@ -25,10 +25,10 @@ from .index_start import rejects, weights_and_curve
 from .pooled import Distribution
 from .scale import Scale
 
-_MOST_CURVE_COLUMNS = 8
+_CURVE_COLUMNS, _MOST_CURVE_COLUMNS = 8, 12  # over the range of one site, and of all
 _LAG_COLUMNS, _SURFACE_LAG_COLUMNS, _START_LAG_COLUMNS = 7, 6, 5
 _START_SCORES = np.array([-2.3, -0.7, 0.7, 2.3])
-_ROWS_PER_COEFFICIENT = 10
+EVENTS_PER_COEFFICIENT = 10  # with fewer, an unpenalized fit is biased
 _OUTER_SCORE = 2.7  # knots lie at even normal scores, out to the 0.35th and 99.65th percentiles
 _CLOSEST_KNOTS = 0.005  # of their range
 _SETTLED = 0.01  # the share of the index's variance by which new lag weights may differ
@@ -66,6 +66,7 @@ class Chooser:
         self.fits, self.requests, self.exposure, self.scale = fits, requests, exposure, scale
         self.histories = np.vstack([scale.to_pooled(f.histories, i) for i, f in enumerate(fits)])
         self.n_rows = np.median([final_step(fit.estimator)[0].n_samples_fit_ for fit in fits])
+        self.size = float(np.median([fit.size for fit in fits]))
 
     def first(self) -> CommonForms:
         """Return the forms, with a small cross-basis in place of each `Ace`."""
@@ -138,8 +139,9 @@ class Chooser:
     def _curve(self, request: Any, values: Array, n_lag_columns: int) -> FittedBasis:
         if getattr(request, "basis", None) is not None:
             return request.basis._learn(values, False, f"all sites' {request.column!r}")
-        affordable = max(int(self.n_rows) // (_ROWS_PER_COEFFICIENT * n_lag_columns), 3)
-        size = min(_MOST_CURVE_COLUMNS, np.ravel(request.n_basis)[0] - 1, affordable)
+        affordable = max(self.size // (EVENTS_PER_COEFFICIENT * n_lag_columns), 3)
+        own = min(_CURVE_COLUMNS, np.ravel(request.n_basis)[0] - 1, affordable)
+        size = min(int(own * max(self.scale.breadth, 1.0)), _MOST_CURVE_COLUMNS)
         return CardinalSpline(self._knots(values, _OUTER_SCORE * np.linspace(-1, 1, size + 1)))
 
     def _knots(self, values: Array, scores: Array) -> Array:

@@ -32,11 +32,15 @@ class SiteRows:
 @record("site_fit")
 @dataclass
 class SiteFit:
-    """A site's own model, the lag terms that were asked of it, and a sample of its histories."""
+    """A site's own model, the lag terms that were asked of it, and a sample of its histories.
+
+    ``size`` limits how many coefficients it can bear: its rows, or its events if those are fewer.
+    """
 
     estimator: Any
     requests: list[LagTerm]
     histories: Array
+    size: float
 
 
 @record("site_refit")
@@ -88,7 +92,16 @@ def fit_site(rows: SiteRows, estimator: Any, exposure: Any, n_histories: int) ->
             )
     pairs = lag_terms(model, exposure)
     requests = [_as_asked(request, term, unreached) for request, term in pairs]
-    return SiteFit(model, requests, _histories(model, rows, [t for _, t in pairs], n_histories))
+    histories = _histories(model, rows, [term for _, term in pairs], n_histories)
+    return SiteFit(model, requests, histories, _size(final_step(model)[0], rows))
+
+
+def _size(regressor: Any, rows: SiteRows) -> float:
+    if regressor.family in ("gaussian", "gamma"):
+        return float(regressor.n_samples_fit_)
+    weight = 1.0 if rows.weight is None else rows.weight
+    events = [rows.y, 1 - rows.y] if regressor.family == "binomial" else [rows.y]
+    return float(min(regressor.n_samples_fit_, *((each * weight).sum() for each in events)))
 
 
 def _as_asked(request: Any, term: ExposureTerm, unreached: dict[Any, Any]) -> LagTerm:

@@ -22,6 +22,12 @@ class Scale:
         """Return the quantiles of the average site, or in absolute units, those of all sites."""
         return self.sites.mean(axis=0) if self.percentile else quantiles(self.sites.ravel())
 
+    @property
+    def breadth(self) -> float:
+        """Return the range of the pooled exposures over that of a typical site, less outliers."""
+        own = np.median(self.sites[:, -3] - self.sites[:, 2])
+        return 1.0 if self.percentile or not own else (self.pooled[-3] - self.pooled[2]) / own
+
     def to_pooled(self, values: Array, site: int) -> Array:
         return _matched(values, self.sites[site], self.pooled) if self.percentile else values
 

@@ -60,7 +60,7 @@ def _redirect() -> None:
 
 
 def at_sites(sites: list[Any], n_sites: int) -> str:
-    return f"{len(sites)} of {n_sites} sites ({listing([*map(str, sites)], 5)})"
+    return f"{len(sites)} of {n_sites} sites ({listing(sites, 5)})"
 
 
 def grouped(notes: Mapping[Any, Notes], n_sites: int) -> Notes:

@@ -15,7 +15,7 @@ from .._terms.cross_basis import CrossBasis
 from .._terms.lag import LagTerm
 from .._threads import serial_blas
 from .._typing import Array
-from .common_basis import Chooser, CommonForms
+from .common_basis import EVENTS_PER_COEFFICIENT, Chooser, CommonForms
 from .first_stage import SiteFit, fit_site, lag_terms, refit_site
 from .likelihood import Estimates
 from .moderators import Moderators
@@ -94,6 +94,9 @@ def run_study(
             common = moved
     else:
         notes.append(("ConvergenceWarning", _UNSETTLED))
+    n_coefficients = np.median([len(each.estimate) for each in refits.values()])
+    if chooser.size < EVENTS_PER_COEFFICIENT / 2 * n_coefficients:
+        notes.append(("UserWarning", _SPARSE.format(chooser.size, n_coefficients)))
     kept = [order.index(site) for site in refits]
     study = Study(
         sites=list(refits),
@@ -110,6 +113,11 @@ def run_study(
     return study, {site: fits[site].estimator for site in refits}
 
 
+_SPARSE = (
+    "A typical site has only {:.0f} events or rows for {:.0f} unpenalized coefficients, so its "
+    "estimate is biased, and pooling does not average that out. Choose a smaller basis, merge "
+    "sites, or fit all of them in one LagModel with group= and Strata."
+)
 _UNSETTLED = (
     "The pooled lag weights did not settle, so the curve may be biased. The sites may not share "
     "one set of weights: use CrossBasis."
