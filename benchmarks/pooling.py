@@ -108,7 +108,10 @@ def study(name, seed):
         truth = effects[:-1] - effects[-1]
         covered = (curve["lower"] <= truth) & (truth <= curve["upper"])
         error = curve["estimate"] - truth
-        rows.extend((name, seed, kind, *each) for each in zip(LEVELS, covered, error, strict=True))
+        width = curve["upper"] - curve["lower"]
+        rows.extend(
+            (name, seed, kind, *each) for each in zip(LEVELS, covered, error, width, strict=True)
+        )
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         model.fit(data, "y")
@@ -122,7 +125,7 @@ def study(name, seed):
                 score("BLUP", curve, values, *sites[site])
                 own = model.estimators_[site].sustained_response(values[:-1], values[-1])
                 score("separate", own, values, *sites[site])
-    columns = ["form", "study", "kind", "level", "covered", "error"]
+    columns = ["form", "study", "kind", "level", "covered", "error", "width"]
     return pd.DataFrame(rows, columns=columns).assign(failed=len(model.failures_))
 
 
@@ -138,13 +141,14 @@ def main():
     if options.save:
         rows.to_csv(options.save, index=False)
     rows["squared"] = rows["error"] ** 2
-    means = rows.groupby(["kind", "form"])[["covered", "squared"]].mean()
+    means = rows.groupby(["kind", "form"])[["covered", "squared", "width"]].mean()
     table = pd.DataFrame(
         {
             "pooled coverage": means.loc["pooled", "covered"],
             "BLUP coverage": means.loc["BLUP", "covered"],
             "BLUP RMSE": means.loc["BLUP", "squared"] ** 0.5,
             "separate RMSE": means.loc["separate", "squared"] ** 0.5,
+            "width, BLUP to separate": means.loc["BLUP", "width"] / means.loc["separate", "width"],
             "failed sites": rows.groupby(["form", "study"])["failed"].first().groupby("form").sum(),
         }
     )

@@ -28,7 +28,7 @@ model = ace.TwoStageModel(one_town, site="town", progress=False).fit(data, "deat
 print(model.summary())
 
 # %%
-# A town's BLUP lies between its own estimate and the pooled one, and has the narrower interval.
+# Each town's BLUP borrows from the others, the more so the less its own data say.
 
 _ = model.plot(value=26, reference="minimum")
 

@@ -17,7 +17,7 @@ from . import _style
 from ._style import COLORS, literal, number, sentence, wrap
 
 _MOST_NAMED = 40  # sites on the axis of a forest plot
-_ROW_INCHES = 0.17
+_ROW_INCHES, _LETTER_INCHES = 0.17, 0.06
 _NAME_LETTERS = 22
 _SHOWN = (0.005, 0.995)  # the quantiles between which a curve is drawn
 
@@ -222,7 +222,7 @@ class ForestDisplay:
     ) -> Self:
         """Draw the sites in the order of their BLUPs.
 
-        A site's own fit is left out where it would be an extrapolation.
+        A site's own fit is left out if its exposure never reached the two values.
 
         Parameters
         ----------
@@ -333,12 +333,14 @@ def _own_ratio(estimator: Any, site: Any, blup: pd.Series, reference: float, lev
             blup["exposure"],
             estimator.exposure_quantiles(reference / 100, site=site),
         )
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    low, high = estimator.exposure_quantiles([0, 1], site=site)
+    if not (low <= value <= high and low <= reference <= high):
+        return np.full(3, np.nan)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         ratio = rate_ratio(
             model._results(), value, float(reference), level=level, exposure=exposure
         )
-    beyond = any(each.category is ExtrapolationWarning for each in caught or [])
-    return np.full(3, np.nan) if beyond else ratio[["estimate", "lower", "upper"]].to_numpy()[0]
+    return ratio[["estimate", "lower", "upper"]].to_numpy()[0]
 
 
 class SitesDisplay:
@@ -395,7 +397,14 @@ class SitesDisplay:
         SitesDisplay
             It holds the two displays.
         """
-        left, right = _style.panels(ax, 2, height=_height(len(estimator._answers().study.sites)))
+        sites = estimator._answers().study.sites
+        left: Any
+        left, right = _style.panels(ax, 2, height=_height(len(sites)))
+        if ax is None:  # make room for the names, and keep the curves from stretching with them
+            letters = max(len(_shortened(site)) for site in sites) * (len(sites) <= _MOST_NAMED)
+            left.figure.set_figwidth(left.figure.get_figwidth() + _LETTER_INCHES * letters)
+            if _height(len(sites)) > _style.PANEL_INCHES[0]:
+                left.set(box_aspect=1, anchor="N")
         options = {"reference": reference, "level": level}
         curves = SiteCurvesDisplay.from_estimator(estimator, **options, ax=left)
         forest = ForestDisplay.from_estimator(estimator, value, per=per, **options, ax=right)
