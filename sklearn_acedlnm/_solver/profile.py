@@ -278,6 +278,8 @@ class ProfileLikelihood(Likelihood):
         for state in point.states:
             weight, score_by_psi = state.derivatives[1], state.derivatives[3]
             average[-1, -1] += score_by_psi @ (score_by_psi / (weight + 1e-300))
+        # One outlier can inflate that sum without bound, but not the observed information.
+        average[-1, -1] = min(average[-1, -1], 2 * np.abs(point.loglik_by_psi).sum())
         return 0.5 * average
 
     def jacobian_parts(self, point: Point, matrix: Array) -> Iterator[tuple[Array, Array]]:

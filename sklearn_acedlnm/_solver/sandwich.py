@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._frame.observations import SERIES_SPACING
+from .._jit import kernel
 from .._typing import Array
 from .covariance import Covariance
 from .linalg import diagonals, flat, transposed
@@ -13,7 +14,25 @@ from .working import WorkingModel
 
 BANDWIDTH = 30  # steps
 LEAST_WINDOWS = 10  # with fewer times than this many bandwidths, the bandwidth shrinks
-_SLAB = 8192
+_SLAB = 1024  # windows at a time
+
+
+@kernel
+def _window_sums(
+    scores: Array, order: Array, entered: Array, left: Array, roots: Array, out: Array
+) -> None:
+    """Write each window's sum times its root; it holds the rows ``order[left:entered]``."""
+    running, first, stop = np.zeros(scores.shape[1]), left[0], left[0]
+    for k in range(len(roots)):
+        for i in range(stop, entered[k]):
+            for j in range(len(running)):
+                running[j] += scores[order[i], j]
+        for i in range(first, left[k]):
+            for j in range(len(running)):
+                running[j] -= scores[order[i], j]
+        first, stop = left[k], entered[k]
+        for j in range(len(running)):
+            out[k, j] = roots[k] * running[j]
 
 
 def bartlett_gram(keys: Array, scores: Array, bandwidth: int) -> Array:
@@ -22,22 +41,24 @@ def bartlett_gram(keys: Array, scores: Array, bandwidth: int) -> Array:
     That is the Gram matrix of the sums in a moving window, which change only where a row enters
     or leaves it.
     """
-    order = np.argsort(keys, kind="stable")
-    keys, totals = keys[order], np.zeros((len(keys) + 1, scores.shape[1]))
-    np.cumsum(scores.take(order, axis=0, out=totals[1:], mode="clip"), axis=0, out=totals[1:])
-    edges = np.union1d(keys, keys + bandwidth)
-    roots = np.sqrt(np.diff(edges) / bandwidth)
-    entered, left = (np.searchsorted(keys, edges[:-1] - lag, "right") for lag in (0, bandwidth))
-    gram = np.zeros((scores.shape[1],) * 2)
+    order, scores = np.argsort(keys, kind="stable"), np.ascontiguousarray(scores)
+    keys = keys[order]
+    edges = np.sort(np.concatenate([keys, keys + bandwidth]), kind="stable")
+    lengths = np.diff(edges)
+    edges, roots = edges[:-1][lengths > 0], np.sqrt(lengths[lengths > 0] / bandwidth)
+    entered, left = (np.searchsorted(keys, edges - lag, "right") for lag in (0, bandwidth))
+    roots[entered == left] = 0.0  # a long gap would magnify the rounding error of an empty sum
+    gram, space = np.zeros((scores.shape[1],) * 2), np.empty((_SLAB, scores.shape[1]))
     for first in range(0, len(roots), _SLAB):
         run = slice(first, first + _SLAB)
-        windows = (totals[entered[run]] - totals[left[run]]) * roots[run, None]
+        windows = space[: len(roots[run])]
+        _window_sums(scores, order, entered[run], left[run], roots[run], windows)
         gram += windows.T @ windows
     return gram
 
 
 class _Meat:
-    """Adds up `bartlett_gram` by ``owners``, holding rows only until their cluster is whole."""
+    """Adds up `bartlett_gram` over ``clusters``, holding rows only until their cluster is whole."""
 
     def __init__(self, keys: Array, clusters: Array, bandwidth: int) -> None:
         self.keys, self.clusters, self.bandwidth = keys, clusters, bandwidth
@@ -54,7 +75,7 @@ class _Meat:
         pairs = list(zip(self.waiting, whole, strict=True))
         self.waiting = [(rows[~w], scores[~w]) for (rows, scores), w in pairs if not w.all()]
         keys = np.concatenate([self.keys[rows[w]] for (rows, _), w in pairs])
-        scores = np.concatenate([scores[w] for (_, scores), w in pairs])
+        scores = np.concatenate([scores if w.all() else scores[w] for (_, scores), w in pairs])
         return bartlett_gram(keys, scores, self.bandwidth)
 
 
