@@ -86,7 +86,9 @@ class PooledEffect:
             curve.mapped(spread),
             whole.mapped(np.eye(len(spread)) - spread @ self.to_curve),
         )
-        covariances = given.covariances + rest.covariances
+        covariances = (given.covariances[:, None] + rest.covariances).reshape(
+            -1, *[len(spread)] * 2
+        )
         return Distribution(given.estimate + rest.estimate, covariances, curve.df), spread
 
 
@@ -125,6 +127,8 @@ def pool(
     if structured:
         plain = WeightedFit(curves, design, curve.between)
         unpenalized = plain.coef, plain.covariance
+        # The penalty's own interval covers on average along the curve, but not at a sharp bend.
+        curve.covariances = np.concatenate([curve.covariances, plain.covariance[None]])
     if estimates.size > curves.size:
         found = _whole(estimates, design, forms, merge @ curve.between @ merge.T)
         whole = Pooled.of(found, bool(between_uncertainty), sandwich=True)
