@@ -137,7 +137,7 @@ def wald(results: Results, terms: list[Any]) -> tuple[float, int]:
         centre, above = (
             Effect(terms, level, slope.mean + k * slope.scale, fit.coef) for k in (0, 1)
         )
-        grid = np.clip(centre.exposure.quantiles, *centre.sustained_range())
+        grid = np.clip(centre.quantiles, *centre.sustained_range())
         first, second = (e.sustained(grid, None, False)(fit.coef) for e in (above, centre))
         parts.append((level * len(grid) + np.arange(len(grid)), total([first, second * -1.0])))
     curves = Linearization.gather(parts, n_levels * len(grid)).merged()

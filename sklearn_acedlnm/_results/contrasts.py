@@ -204,7 +204,7 @@ def exposure_lag_surface(
 
     def question(effect: Effect) -> pd.DataFrame:
         baseline = _median(effect) if reference is None else results.reference(effect, reference)
-        seen = effect.exposure.quantiles
+        seen = effect.quantiles
         points = (
             np.linspace(seen[0], seen[-1], 41)
             if values is None
@@ -337,8 +337,8 @@ def minimum_risk(
     {level}
     within : (float, float), default=None
         The exposures to search. None takes what the data cover, and in `LagModel` the 1st to
-        the 99th percentile of that. An estimate at an end of the range gets a warning: risk
-        has no minimum inside it.
+        the 99th percentile of that; with ``by``, each level's own. An estimate at an end of the
+        range gets a warning: risk has no minimum inside it.
     {exposure}
     {group}
     {modifier}

@@ -51,6 +51,12 @@ class Effect:
         """Return the level of ``by``, if there is one."""
         return next((t.by.levels[self.level] for t in self.terms if t.by is not None), None)
 
+    @property
+    def quantiles(self) -> Array:
+        """Return those of the exposure at this level, whose curve no other level informs."""
+        own = next((term.level_quantiles for term in self.terms if term.level_quantiles), None)
+        return self.exposure.quantiles if own is None else own[self.level]
+
     def code(self, term: ExposureTerm) -> int:
         return 0 if term.by is None else self.level
 
@@ -113,9 +119,10 @@ class Effect:
 
     def check_range(self, values: Array, window: Window, sustained: bool = False) -> bool:
         """Warn if the data never held these exposures or these histories, and say if so."""
-        name, (low, high) = self.exposure.name, self.exposure.quantiles[[0, -1]]
+        name, (low, high) = self.exposure.name, self.quantiles[[0, -1]]
         if _beyond(values, low, high):
-            warn_outside(f"{name!r} ranged from {low:.4g} to {high:.4g}")
+            where = "" if self.quantiles is self.exposure.quantiles else f" in {self.label}"
+            warn_outside(f"{name!r} ranged from {low:.4g} to {high:.4g}{where}")
         elif any(self._leaves_cumulative_range(term, window) for term in self.terms):
             low, high = self._cumulative_range()
             warn_outside(
@@ -144,7 +151,7 @@ class Effect:
         return _beyond(self._cumulative(term, window), low, high)
 
     def _cumulative_range(self) -> tuple[float, float]:
-        low, high = self.exposure.quantiles[[0, -1]]
+        low, high = self.quantiles[[0, -1]]
         steady = self.exposure.histories(np.ones(1))
         for term in self.terms:
             if term.cumulative_quantiles and abs(unit := self._cumulative(term, steady)[0]) > 1e-12:
@@ -153,7 +160,9 @@ class Effect:
         return low, high
 
     def _window_range(self, slack: float) -> tuple[float, float]:
-        low, high = max(self.terms, key=lambda term: term.form.last).window_range
+        longest = max(self.terms, key=lambda term: term.form.last)
+        by_level = longest.level_window_ranges
+        low, high = by_level[self.level] if by_level else longest.window_range
         margin = slack * (high - low) if np.isfinite(high - low) else 0.0
         return low - margin, high + margin
 

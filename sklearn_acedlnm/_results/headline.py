@@ -43,7 +43,7 @@ def headlines(results: Results, level: float) -> Iterator[Headline]:
 
 def comparison(results: Results, effect: Effect) -> tuple[Array, float, str]:
     """Return the values to report, their reference, and its name."""
-    seen, (low, high) = effect.exposure.quantiles, effect.sustained_range()
+    seen, (low, high) = effect.quantiles, effect.sustained_range()
     ends = np.clip(seen[[2, -3]], low, high)
     if ends[0] < ends[1] and len(np.unique(seen)) > 4:
         least = effect.least(*results.search_range(effect))
@@ -59,7 +59,7 @@ def comparison(results: Results, effect: Effect) -> tuple[Array, float, str]:
 
 def _place(effect: Effect, value: float) -> str:
     """Return where a value lies among the exposures, such as "75th percentile"."""
-    seen = effect.exposure.quantiles
+    seen = effect.quantiles
     level = np.interp(value, seen, QUANTILE_LEVELS)
     usual = [k for k in (1, 25, 75, 99) if seen[2 * k] == value]
     rank = usual[0] if usual else int(np.clip(round(100 * level), 1, 99))

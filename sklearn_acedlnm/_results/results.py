@@ -124,7 +124,7 @@ class Results:
     def search_range(self, effect: Effect, within: Any = None) -> tuple[float, float]:
         """Return where the minimum risk is sought."""
         low, high = effect.sustained_range()
-        least, most = effect.exposure.quantiles[list(self.search_quantiles)]
+        least, most = effect.quantiles[list(self.search_quantiles)]
         usual = (max(low, least), min(high, most))
         usual = usual if usual[0] < usual[1] else (low, high)
         asked = usual if within is None else interval(within)

@@ -172,7 +172,8 @@ class ExposureTerm(BasisTerm):
     """A fitted lag term, with what training saw of it.
 
     ``cumulative_quantiles`` is by level, for a `SingleIndexForm`. ``window_range`` holds the least
-    and greatest mean of a window, and ``mean`` is the term's mean over the rows.
+    and greatest mean of a window, and ``mean`` is the term's mean over the rows. With ``by``, each
+    level also has its own ``level_quantiles`` of the exposure and ``level_window_ranges``.
     """
 
     exposure: Exposure
@@ -180,6 +181,8 @@ class ExposureTerm(BasisTerm):
     cumulative_quantiles: list[Array] = field(default_factory=list)
     window_range: tuple[float, float] = (-np.inf, np.inf)
     mean: Linearization = field(default_factory=lambda: Linearization.of(np.zeros(1)))
+    level_quantiles: list[Array] = field(default_factory=list)
+    level_window_ranges: list[tuple[float, float]] = field(default_factory=list)
 
     @property
     def form(self) -> Any:
@@ -267,9 +270,9 @@ class ExposureTerm(BasisTerm):
         term, rows, coef = super().solved(estimates, sample), sample.rows, estimates.coef
         form, shares = self.form, sample.weight / sample.weight.sum()
         centred = form.is_centred() and self.n_levels == 1 and self.modifier is None
-        seen, means, averages = [], [self.mean], []
+        seen, means, ranges, observed = [], [self.mean], [], []
         for level, which in level_rows(self.codes(rows)):
-            cumulative = []
+            cumulative, averages = [], []
             for slab in np.array_split(which, len(which) // _SLAB_ROWS + 1):
                 features = self.features(rows[slab])[0]
                 averages.append(form.window_means(self.exposure.window(rows[slab])))
@@ -284,11 +287,16 @@ class ExposureTerm(BasisTerm):
                     means.append(form.mean_row(features, weight, coef[index]).within(index))
             if cumulative:
                 seen.append(quantiles(np.concatenate(cumulative)))
+            ranges.append((float(min(map(np.min, averages))), float(max(map(np.max, averages)))))
+            if self.by is not None:
+                observed.append(quantiles(self.exposure.observed(rows[which]).ravel()))
         return replace(
             term,
             cumulative_quantiles=seen,
-            window_range=(float(min(map(np.min, averages))), float(max(map(np.max, averages)))),
+            window_range=(float(np.min(ranges)), float(np.max(ranges))),
             mean=total(means).merged(),
+            level_quantiles=observed,
+            level_window_ranges=[] if self.by is None else ranges,
         )
 
 
