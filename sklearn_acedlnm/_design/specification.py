@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from .._families import Family
 from .._frame.lag_columns import LagColumns, refuse_unnamed_window
@@ -75,8 +76,7 @@ def choose_terms(
     for term in terms:
         if isinstance(term, LagTerm):
             rows.exposures[term.column] = _named_exposure(rows, term)
-        else:
-            _refuse_exposure_as_covariate(rows, term)
+        _refuse_exposure_as_covariate(rows, term)
     taken.update(name for term in terms for each in term._variables(rows) for name in each.columns)
     presets = _presets(rows, wanted, taken)
     _refuse_repeats(rows, terms)
@@ -85,21 +85,20 @@ def choose_terms(
 
 def _named_exposure(rows: Rows, term: LagTerm) -> Exposure:
     table, column = rows.table, term.column
-    for columns in rows.lagged:
-        if columns.exposure in (str(column), f"x{column}"):
-            return Exposure(columns)
+    lagged = {columns.exposure: columns for columns in rows.lagged}
+    if columns := lagged.get(str(column)) or lagged.get(f"x{column}"):
+        return Exposure(columns)
     if isinstance(column, tuple) and str(column) not in table.names:
-        return rows.exposures.get(column) or _wide_exposure(rows, term)
+        return _wide_exposure(rows, term)
     if str(column) in table.names or (table.bare and f"x{column}" in table.names):
         raise ValueError(
             f"{term!r} needs the history of {column!r}, and X has no lag columns of it. Put "
             f"ExposureSplineInterpolator with {column!r} among its exposures before this step, or "
             "use LagModel."
         )
-    known = [columns.exposure for columns in rows.lagged]
     raise ValueError(
         f"{term!r} names the column {column!r}, which is not in the data. "
-        + (f"The exposures are {listing(known)}. " if known else "")
+        + (f"The exposures are {listing(list(lagged))}. " if lagged else "")
         + "Correct the name, and list it among the exposures of ExposureSplineInterpolator."
     )
 
@@ -108,6 +107,15 @@ def _wide_exposure(rows: Rows, term: LagTerm) -> Exposure:
     names = rows.names(term.column, type(term).__name__)
     if len(set(names)) < len(names):
         raise ValueError(f"{term!r} lists a column twice. List each lag once, most recent first.")
+    for other in rows.exposures.values():
+        if other.names == names:
+            return other
+        if shared := [name for name in names if name in (other.names or ())]:
+            raise ValueError(
+                f"{term!r} shares {shared[0]!r} with another lag term, but lists other columns, so "
+                "results would not add the two up. Give both the same list, and choose each "
+                "term's lags with max_lag= and min_lag=."
+            )
     name = os.path.commonprefix(names).rstrip("0123456789_-. ")
     others = [each.name for each in rows.exposures.values()] + [c.exposure for c in rows.lagged]
     if not name or name in others:
@@ -116,12 +124,20 @@ def _wide_exposure(rows: Rows, term: LagTerm) -> Exposure:
 
 
 def _refuse_exposure_as_covariate(rows: Rows, term: Term) -> None:
-    for columns in rows.lagged:
-        named = str(getattr(term, "column", None)) == columns.exposure
-        if named and columns.exposure not in rows.table.names:
+    """Refuse a term that would hold a part of an exposure's effect, unknown to its results."""
+    if isinstance(term, LagTerm):
+        modifier = term._modifier(rows)
+        if modifier is not None and modifier.name == term._name(rows):
+            raise ValueError(
+                f"The modifier of {term!r} is its own exposure. For an effect that changes with "
+                "the exposure, use Ace or CrossBasis."
+            )
+        return
+    for name in (name for each in term._variables(rows) for name in each.columns):
+        if same_step := rows.same_step(name):
             raise ValueError(
                 f"{term!r} names the exposure, which the lag term already models. Remove the "
-                f"term, or name its same-step value, {columns.lags[0]!r}."
+                f"term, or name its same-step value, {same_step!r}."
             )
 
 
@@ -178,7 +194,10 @@ def is_nested(values: Array, levels: Categories, rows: Rows) -> bool:
 
 
 def _main_effects(rows: Rows, terms: list[Term]) -> list[Term]:
-    """Return intercepts for each ``by`` and a slope for each ``modifier``, where none is listed."""
+    """Return intercepts for each ``by`` and a slope for each ``modifier``, where none is listed.
+
+    A modifier that is an exposure has its own lag term, from which a slope would take a part.
+    """
     added: list[Term] = []
 
     def absorbed(values: Array, columns: list[str]) -> bool:
@@ -200,6 +219,14 @@ def _main_effects(rows: Rows, terms: list[Term]) -> list[Term]:
         if isinstance(term, LagTerm) and (modifier := term._modifier(rows)) is not None:
             others = [each for each in terms + added if not isinstance(each, LagTerm)]
             listed = any(each._variables(rows)[0].columns == modifier.columns for each in others)
-            if not listed and not absorbed(modifier.read(rows), modifier.columns):
-                added.append(Linear(term.modifier))  # type: ignore[attr-defined]
+            values = modifier.read(rows)
+            if not (listed or rows.same_step(modifier.name) or absorbed(values, modifier.columns)):
+                by = term._by(rows)
+                apart = by is not None and _varies_in_each(values, by.read(rows))
+                added.append(Linear(term.modifier, by=term.by if apart else None))
     return added
+
+
+def _varies_in_each(values: Array, codes: Array) -> bool:
+    known = codes >= 0
+    return bool((pd.Series(values[known]).groupby(codes[known]).nunique() > 1).all())

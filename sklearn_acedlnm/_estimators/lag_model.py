@@ -194,7 +194,7 @@ class LagModel(LagEstimator):
         steps, features = self._transformers(series, time), X
         for step in filter(None, steps):
             features = step.fit_transform(features, y)
-        others = listed + self._adjustment(rows, y, time, listed)
+        others = listed + self._adjustment(Rows(as_table(features, "LagModel")), y, time, listed)
 
         settings = {name: getattr(self, name) for name in _REGRESSOR}
         regressor = AceDLNMRegressor(terms=own + others, **settings)

@@ -77,12 +77,20 @@ class Rows:
 
     def names(self, column: Any, role: str) -> list[str]:
         """Return the names of one column or of a list of them."""
+        if self.same_step(column) is not None:
+            return [str(column)]
         several = isinstance(column, list | tuple) and str(column) not in self.table.names
         if not several and self.is_index(column):
             return ["index"]
         if several and not column:
             raise ValueError(f"{role} needs at least one column.")
         return [self.table.resolve(each, role) for each in (column if several else [column])]
+
+    def same_step(self, column: Any) -> str | None:
+        """Return the column of lag 0, if ``column`` is an exposure whose lags took its place."""
+        if str(column) in self.table.names:
+            return None
+        return next((each.lags[0] for each in self.lagged if each.exposure == str(column)), None)
 
     def is_index(self, column: Any) -> bool:
         """Say whether ``column`` stands for an index of dates that has no name."""
@@ -135,9 +143,10 @@ def _times(rows: Rows, names: list[str], layout: Any, is_date: bool | None) -> T
         return read_times(table, names, layout, is_date)
     if rows.is_index(names[0]):
         return as_times(table.frame.index.to_series(), "index", layout)
-    if table.column(table.resolve(names[0], "The fitted model")).isna().all():
+    name = rows.same_step(names[0]) or table.resolve(names[0], "The fitted model")
+    if table.column(name).isna().all():
         return Times(np.full(len(table), np.nan), bool(is_date))
-    return read_times(table, names[0], layout, is_date)
+    return read_times(table, name, layout, is_date)
 
 
 @record("levels")
@@ -244,7 +253,13 @@ Categories = Levels | Combinations
 
 def categories_of(rows: Rows, column: Any, role: str) -> Categories:
     """Return the labels that one column, or a list of them, has in these rows."""
-    parts = [Levels(name, [])._present(rows) for name in rows.names(column, role)]
+    names = rows.names(column, role)
+    for name in filter(rows.same_step, names):
+        raise ValueError(
+            f"{role} names the exposure {name!r}, whose lag term already models it. Name another "
+            "column; if labels of it are meant, put them in a column of their own."
+        )
+    parts = [Levels(name, [])._present(rows) for name in names]
     if len(parts) == 1:
         return parts[0]
     joint = Combinations(parts, np.zeros(0, int))._joint(rows)

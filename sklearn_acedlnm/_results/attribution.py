@@ -8,8 +8,9 @@ import pandas as pd
 
 from .._design import read_weight
 from .._docstrings import shared_docs
+from .._frame.axis import Axis, noted_axis
 from .._frame.rows import CALENDAR_UNITS, Levels, Rows, categories_of, following
-from .._frame.table import as_table
+from .._frame.table import Table, as_table
 from .._frame.times import holds_dates
 from .._frame.window import Window
 from .._terms.basis import level_rows
@@ -114,7 +115,7 @@ def gather_burdens(
     codes[usable] = 0 if split is None else split.codes(rows[usable])
     if group is not None:
         codes[codes != level_code(levels_of(terms), group)] = -1
-    labels, index = _partition(X, by, len(rows))
+    labels, index = _partition(X, by, rows)
     codes[labels < 0] = -1
 
     burdens = []
@@ -155,46 +156,52 @@ def _range(within: Any, reference: float) -> tuple[float, float] | None:
     return interval(within)
 
 
-def _partition(X: Any, by: Any, n_rows: int) -> tuple[Array, pd.Index]:
+def _partition(X: Any, by: Any, read: Rows) -> tuple[Array, pd.Index]:
     """Return the line of the result to which each row counts, and the result's index."""
     if by is None:
-        return np.zeros(n_rows, int), pd.RangeIndex(1)
+        return np.zeros(len(read), int), pd.RangeIndex(1)
     rows = Rows(as_table(X, "attributable"))
     table = rows.table
     if isinstance(by, str) and by == "row":
-        return np.arange(n_rows), table.frame.index
-    dates = []
-    if isinstance(by, str) and by in CALENDAR_UNITS and by not in table.names:
-        dates = [name for name in table.names if holds_dates(table.column(name))]
-        dates = dates or [table.frame.index.name or "index"] * holds_dates(table.frame.index)
+        return np.arange(len(rows)), table.frame.index
+    of_calendar = isinstance(by, str) and by in CALENDAR_UNITS and by not in table.names
+    time = _time_column(table, noted_axis(read.table)) if of_calendar else None
     levels = (
-        Levels.of_calendar(rows, dates[0], by, "by")
-        if len(dates) == 1
-        else categories_of(rows, by, "by")
+        categories_of(rows, by, "by") if time is None else Levels.of_calendar(rows, time, by, "by")
     )
     return levels.read(rows), pd.Index(levels.levels, name=levels.name)
+
+
+def _time_column(table: Table, axis: Axis | None) -> Any:
+    """Return the series' own column of dates, or else the table's only one, or None."""
+    if axis is not None and axis.grid.clock != "number" and axis.timeline.source == "column":
+        return axis.timeline.parts or axis.timeline.time
+    dates = [name for name in table.names if holds_dates(table.column(name))]
+    dates = dates or [table.frame.index.name or "index"] * holds_dates(table.frame.index)
+    return dates[0] if len(dates) == 1 else None
 
 
 def _following_outcomes(
     results: Results, terms: list[Any], rows: Rows, outcome: Array
 ) -> tuple[Array, Array]:
-    """Return the mean outcome over the window that each row begins, and where it is known."""
+    """Return the mean outcome over the lags at which each row acts, and where it is known."""
     exposure, later = terms[0].exposure, following(rows.keys)
     if exposure.names is not None or len(np.unique(rows.keys)) < len(rows):
         raise ValueError(
             'direction="forward" needs a series with one row for each time, since it looks at the '
             'outcomes that follow. Use "backward".'
         )
-    sums, current = outcome.copy(), np.arange(len(rows))
-    n_lags = max(term.form.last for term in terms) + 1
-    for _ in range(n_lags - 1):
+    sums, current = np.zeros(len(rows)), np.arange(len(rows))
+    first, last = min(t.form.span[0] for t in terms), max(t.form.span[1] for t in terms)
+    for lag in range(last + 1):
+        if lag >= first:
+            sums += np.where(current >= 0, outcome[current], np.nan)
         current = np.where(current >= 0, later[current], -1)
-        sums += np.where(current >= 0, outcome[current], np.nan)
     known = ~np.isnan(sums + exposure.observed(rows)[:, 0])
     needed = [variable.missing(rows) for term in terms for variable in term.variables]
     if results.fit.family.link_name == "logit":
         needed.append(~results.fit.complete(rows))
-    return sums / n_lags, known & ~np.any([np.zeros(len(rows), bool), *needed], axis=0)
+    return sums / (last + 1 - first), known & ~np.any([np.zeros(len(rows), bool), *needed], axis=0)
 
 
 def _histories(

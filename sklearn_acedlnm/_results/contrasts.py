@@ -285,6 +285,7 @@ def group_contrast(
     level: float = 0.95,
     *,
     exposure: Any = None,
+    modifier: float | None = None,
 ) -> pd.DataFrame:
     """Return the overall rate ratio in one level of ``by``, over that in another.
 
@@ -300,6 +301,7 @@ def group_contrast(
         The sustained exposure to compare with; "minimum" is each level's own.
     {level}
     {exposure}
+    {modifier}
 
     Returns
     -------
@@ -307,7 +309,7 @@ def group_contrast(
         Columns ``value``, ``estimate``, ``lower`` and ``upper``.
     """
     terms, values = results.terms_of(exposure), finite(value, "value").ravel()
-    effects = [results.effect(terms, each) for each in (group, other)]
+    effects = [results.effect(terms, each, modifier) for each in (group, other)]
     first, second = (e.sustained(values, results.reference(e, reference)) for e in effects)
     bounds = results.limits(lambda coef: first(coef) - second(coef), "comparison", level)
     frame = results.ratios({"value": values}, bounds)

@@ -19,6 +19,7 @@ from .._terms.linearization import Linearization, total
 from .._typing import Array
 from .arguments import finite, number, result_frame
 from .effect import GRID_POINTS, Effect, relative, warn_outside
+from .posterior import Kind
 from .results import Results, level_code, levels_of, stacked
 
 _SURFACE_POINTS = 31
@@ -35,13 +36,19 @@ def _term_by_term(
     terms = results.terms_of(exposure)
     pairs = zip(results.fit.requests, results.fit.exposure_terms, strict=False)
     weighted = {
-        term.name: request
+        term.name: (request, term)
         for request, term in pairs
         if any(term is each for each in terms) and isinstance(term.form, SingleIndexForm)
     }
     if len(terms) == 1 or not weighted:
         return results.ask(exposure, group, modifier, question)
-    frames = [results.ask(request, group, modifier, question) for request in weighted.values()]
+    next(results.effects(terms, group, modifier))  # which refuses what none of the terms has
+    frames = [
+        results.ask(
+            request, group if own.by else None, modifier if own.modifier else None, question
+        )
+        for request, own in weighted.values()
+    ]
     return stacked(frames, "term", list(weighted))
 
 
@@ -88,26 +95,28 @@ def lag_weights(
         raise ValueError(f'method must be "sampling" or "delta"; got {method!r}.')
     if simultaneous and method == "delta":
         raise ValueError('A simultaneous band needs method="sampling".')
+    longest = max(term.form.last for term in results.terms_of(exposure)) + 1
 
     def question(effect: Effect) -> pd.DataFrame:
         term, end = effect.single_index(), effect.n_lags
         default = np.linspace(0, end, end * max(4, -(-60 // end)) + 1)
         grid = default if lags is None else np.atleast_1d(finite(lags, "lags"))
-        if grid.min() < 0 or grid.max() > end:
-            raise ValueError(f"lags must lie in the window, from 0 to {end}.")
+        if grid.min() < 0 or grid.max() > longest:
+            raise ValueError(f"lags must lie in the window, from 0 to {longest}.")
+        inside = np.minimum(grid, end)  # beyond its own window, a shorter term has no weight
         code, form = effect.code(term), term.form
         along = None if isinstance(form, AceForm) else effect.modifier  # there it changes f alone
 
         def weights(coef: Array) -> Linearization:
             anchor = _anchor(results, term, code, coef)
-            fixed = form.weights(grid, term.own(coef, code), anchor)
+            fixed = form.weights(inside, term.own(coef, code), anchor)
             if not len(fixed.index):
                 return fixed
-            return term.combine(lambda own: form.weights(grid, own, anchor), coef, code, along)
+            return term.combine(lambda own: form.weights(inside, own, anchor), coef, code, along)
 
-        kind: Any = "weights" if method == "sampling" else "delta weights"
+        kind: Kind = "weights" if method == "sampling" else "delta weights"
         bounds = results.limits(weights, kind, level, simultaneous)
-        return result_frame({"lag": grid}, bounds, "weight")
+        return result_frame({"lag": grid}, np.where(grid > end, 0.0, bounds), "weight")
 
     return _term_by_term(results, exposure, group, modifier, question)
 

@@ -2,8 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -28,6 +28,10 @@ class LagTerm(Term):
     """A term of an exposure's history. Its fields include ``by`` and ``modifier``."""
 
     column: Any
+    if TYPE_CHECKING:  # each term declares them, after its own fields
+        _: KW_ONLY
+        by: Any = None
+        modifier: Any = None
 
     def _lags(self, longest: int) -> tuple[int, int]:
         """Return the first and the last lag; a ``max_lag`` of None is ``longest``."""
@@ -56,15 +60,16 @@ class LagTerm(Term):
         return [each for each in (self._by(rows), self._modifier(rows)) if each is not None]
 
     def _by(self, rows: Rows) -> Any:
-        return by_variable(rows, getattr(self, "by", None), repr(self))
+        return by_variable(rows, self.by, repr(self))
 
     def _modifier(self, rows: Rows) -> Numbers | None:
-        column = getattr(self, "modifier", None)
+        column = self.modifier
         return None if column is None else Numbers.of(rows, column, f"modifier of {self!r}")
 
     def _identity(self, rows: Rows) -> Hashable:
         exposure = rows.exposures[self.column]
-        return super()._identity(rows), exposure.name, self._window(exposure)
+        basis = repr(getattr(self, "basis", None))  # such as a threshold for cold, one for heat
+        return super()._identity(rows), exposure.name, self._window(exposure), basis
 
     def _name(self, rows: Rows) -> str:
         return rows.exposures[self.column].name
@@ -101,6 +106,11 @@ class Form(Basis):
     last: int
 
     title: ClassVar[str]
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """Return the first and the last lag that can have an effect."""
+        return self.first, self.last
 
     def features(self, window: Window) -> Array:
         return window.lags(self.first, self.last)

@@ -1,7 +1,7 @@
 """`Linear`: a slope."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ class Linear(Covariate):
     ----------
     column : column name
         Numbers, booleans or dates. On dates, the slope is per day.
+    by : column name, default=None
+        Fit one slope for each level of this column.
 
     Examples
     --------
@@ -34,6 +36,8 @@ class Linear(Covariate):
     """
 
     column: Hashable
+    _: KW_ONLY
+    by: Any = None
 
     def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
         return LinearBasis.learn(inputs[0].read(sample.rows), sample.weight, inputs[0].is_date)

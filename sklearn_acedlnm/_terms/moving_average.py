@@ -115,6 +115,11 @@ class AverageForm(SingleIndexForm):
     symbols: ClassVar[tuple[str, ...]] = ("f",)
     title: ClassVar[str] = "GAM of a fixed average"
 
+    @property
+    def span(self) -> tuple[int, int]:
+        used = np.flatnonzero(self.lag_weights)
+        return int(used[0]), int(used[-1])
+
     def features(self, window: Window) -> Array:
         return window.lags(self.first, self.last) @ self.lag_weights
 

@@ -111,7 +111,7 @@ def test_by_and_modifier_equal_ratios_of_predictions(form):
     small = {Ace: 6, MovingAverage: 6, CrossBasis: (5, 4)}.get(form)
     size = {} if small is None else {"n_basis": small}
     pipe, X = fit(form("pm", by="half", modifier="m", **size)), table()[0]
-    assert pipe[-1].terms_[-2:] == [Factor("half"), Linear("m")]
+    assert pipe[-1].terms_[-2:] == [Factor("half"), Linear("m", by="half")]
     for half, m in [(0, 1.0), (1, 5.0)]:
         high, low = (means(pipe, X.assign(pm=pm, half=half, m=m))[300] for pm in (9.0, 5.0))
         ratio = pipe[-1].rate_ratio(9, 5, group=half, modifier=m)["estimate"].item()
