@@ -12,6 +12,7 @@ from .._frame.window import Exposure
 from .._results.fit import Fit
 from .._terms.ace import Ace
 from .._terms.base import Term
+from .._terms.chosen_bases import Steps
 from .._terms.cross_basis import CrossBasis
 from .._terms.distributed_lag import DistributedLag
 from .._terms.lag import ExposureTerm
@@ -19,6 +20,7 @@ from .._terms.moving_average import MovingAverage
 from .._terms.smooth import Smooth
 
 USUAL_PER_YEAR, SEASONAL_PER_YEAR = 7, 4
+ROWS_PER_DF = 3  # the usual trend is for daily and weekly rows; it would interpolate monthly ones
 FAST_LAG = 3
 
 
@@ -29,26 +31,29 @@ def alternatives(
     own, others, trends = [], list[Term](), {}
     for request, term in zip(fit.requests, fit.terms, strict=True):
         if isinstance(term, ExposureTerm) and term.exposure.name == exposure.name:
-            own.append((request._lags(term.form.last)[1], request))  # type: ignore[attr-defined]
+            if exposure.names:  # the columns of a bare array have no name in common
+                request = replace(request, column=tuple(exposure.names))  # type: ignore[call-arg]
+            own.append((term.form.span, request))
             continue
         if isinstance(request, Smooth) and _levels_off(term):
             trends[len(others)] = term
         others.append(request)
-    terms, (last, longest) = [request for _, request in own], max(own, key=lambda pair: pair[0])
+    terms, first = [request for _, request in own], min(span[0] for span, _ in own)
+    (_, last), longest = max(own, key=lambda pair: pair[0][1])
     yield "as fitted", (terms, others)
     for position, trend in list(trends.items())[:1]:
-        for size, changed, seasonal in _trends(others[position], trend):
+        for size, changed, seasonal in _trends(others[position], trend, fit.report.n_samples):
             kept = [changed if k == position else term for k, term in enumerate(others)]
             kept = [t for t in kept if not (seasonal and getattr(t, "period", None) == "year")]
             yield f"unpenalized trend of {size} df", (terms, kept)
 
     lengths = [last // 2, last + max(last // 2, 2)][: 1 + (can_lengthen and not exposure.names)]
     for length in lengths:
-        if length != last and all(length > lag for lag, each in own if each is not longest):
-            changed = _with_last_lag(longest, length)
+        if length != last and all(length > span[1] for span, each in own if each is not longest):
+            changed = _with_last_lag(longest, last, length)
             if changed is not None:
                 yield f"lags to {length}", ([changed if t is longest else t for t in terms], others)
-    for name, form in _forms(longest, last).items():
+    for name, form in _forms(longest, first, last).items():
         if list(map(type, form)) != list(map(type, terms)):
             yield name, (form, others)
 
@@ -59,7 +64,7 @@ def _levels_off(term: Any) -> bool:
     return getattr(basis, "outside", "level" if np.isfinite(basis.low) else "") == "level"
 
 
-def _trends(request: Any, term: Any) -> Iterator[tuple[int, Smooth, bool]]:
+def _trends(request: Any, term: Any, n_rows: int) -> Iterator[tuple[int, Smooth, bool]]:
     """Yield each trend's df, its term, and whether it is fine enough to stand for the season.
 
     They are unpenalized, or the fit would choose much the same curve in each.
@@ -68,7 +73,8 @@ def _trends(request: Any, term: Any) -> Iterator[tuple[int, Smooth, bool]]:
     sizes = {max(df // 2, 3), min(2 * df, MAX_BASIS - 1)}
     if term.inputs[0].is_date:
         years = np.median([np.ptp(each) for each in term.ranges]) / (365.25 * DAY)
-        sizes.add(int(np.clip(round(USUAL_PER_YEAR * years), 3, MAX_BASIS - 1)))
+        if USUAL_PER_YEAR * years * term.n_levels * ROWS_PER_DF <= n_rows:
+            sizes.add(int(np.clip(round(USUAL_PER_YEAR * years), 3, MAX_BASIS - 1)))
     for size in sorted(sizes - {df}):
         changed = replace(request, n_basis=size + 1, penalized=False, basis=None)
         if getattr(request.basis, "df", None):
@@ -76,7 +82,7 @@ def _trends(request: Any, term: Any) -> Iterator[tuple[int, Smooth, bool]]:
         yield size, changed, size >= SEASONAL_PER_YEAR * years
 
 
-def _with_last_lag(term: Any, last: int) -> Any:
+def _with_last_lag(term: Any, old: int, last: int) -> Any:
     """Return the term over another window, with any lag knots stretched to it; or None."""
     first = getattr(term, "min_lag", 0)
     if isinstance(term, MovingAverage):
@@ -85,21 +91,25 @@ def _with_last_lag(term: Any, last: int) -> Any:
     if first > last:
         return None
     basis: Any = getattr(term, "lag_basis", None)
-    old = term.max_lag
-    if getattr(basis, "knots", None) is not None and old:
+    if isinstance(basis, Steps):
+        term = replace(term, lag_basis=Steps([b for b in np.ravel(basis.breaks) if b <= last]))
+    elif getattr(basis, "knots", None) is not None and old > first:
         knots = first + (np.array(basis.knots, float) - first) * (last - first) / (old - first)
         term = replace(term, lag_basis=replace(basis, knots=knots, bounds=None))
     return replace(term, max_lag=last)
 
 
-def _forms(term: Any, last: int) -> dict[str, list[Any]]:
+def _forms(term: Any, first: int, last: int) -> dict[str, list[Any]]:
+    """Return the other forms over the same lags. An `Ace` can only start at lag 0."""
     column, split = term.column, {"by": term.by, "modifier": term.modifier}
     forms: dict[str, list[Any]] = {
-        "Ace": [Ace(column, last, **split)],
-        "CrossBasis": [CrossBasis(column, last, **split)],
-        "DistributedLag": [DistributedLag(column, last, **split)],
-        "MovingAverage": [MovingAverage(column, (0, last), **split)],
+        "CrossBasis": [CrossBasis(column, last, first, **split)],
+        "DistributedLag": [DistributedLag(column, last, first, **split)],
+        "MovingAverage": [MovingAverage(column, (first, last), **split)],
     }
+    if first > 0:
+        return forms
+    forms = {"Ace": [Ace(column, last, **split)], **forms}
     if last > 2 * FAST_LAG:
         forms["a fast and a slow Ace"] = [Ace(column, FAST_LAG, **split), *forms["Ace"]]
     return forms

@@ -11,7 +11,8 @@ from sklearn.base import clone
 
 from .._design import read_outcome
 from .._docstrings import shared_docs
-from .._frame.axis import Axis
+from .._frame.axis import Axis, noted_axis
+from .._frame.grid import Grid
 from .._frame.limits import check_integer
 from .._frame.observations import SERIES_SPACING
 from .._frame.table import Table
@@ -86,7 +87,7 @@ class _Comparison:
 
     def __init__(self, results: Results, value: Any, reference: Any, **options: Any) -> None:
         self.terms: list[ExposureTerm] = results.terms_of(options["exposure"])
-        self.effect = results.effect(self.terms, options["group"])
+        self.effect = results.effect(self.terms, options["group"], options["modifier"])
         self.values = finite(value, "value").ravel()
         self.reference = results.reference(self.effect, reference)
         self.options = options | {"exposure": self.terms[0].exposure.name}
@@ -133,6 +134,7 @@ def placebo_test(
     sample_weight: Any = None,
     exposure: Any = None,
     group: Any = None,
+    modifier: float | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -152,11 +154,12 @@ def placebo_test(
         The exposure to compare with; "minimum" is that of this fit.
     {level}
     shifts : list of int, default=None
-        The shifts, in years; None takes all that the series allows.
+        The shifts, in years; None takes all that the series allows and the lags do not reach.
     {sample_weight}
     {exposure}
     group : label, default=None
         In a model with ``by``, which level; it must be given.
+    {modifier}
     {study_parameters}
 
     Returns
@@ -168,14 +171,18 @@ def placebo_test(
     """
     results = self._results()
     _require_weights(results, sample_weight)
-    asked = _Comparison(results, value, reference, level=level, exposure=exposure, group=group)
+    asked = _Comparison(
+        results, value, reference, level=level, exposure=exposure, group=group, modifier=modifier
+    )
     table, columns, axis = self._exposure_record(X, asked.terms[0].exposure)
     if axis is None or asked.terms[0].exposure.names is not None:
         raise ValueError(
             "placebo_test moves the exposure in time, so it needs a series with a time column. "
             "Name it with time=, and pass X as the transformers return it."
         )
-    y, moved = results.outcome(X, y), dict(_shifted(table, columns, axis, shifts))
+    steps = (noted_axis(results.read(X)) or axis).grid  # of the rows, in which lags are counted
+    reach = int((asked.effect.n_lags - 1) / _steps_a_year(steps))
+    y, moved = results.outcome(X, y), dict(_shifted(table, columns, axis, shifts, reach))
     jobs = [(k, *self._with_record(X, frame), y, sample_weight) for k, frame in moved.items()]
     frames = dict(in_parallel(asked.refit, jobs, n_jobs, "placebos", progress))
     result = asked.table("shift", {shift: frames[shift] for shift in moved})
@@ -185,29 +192,49 @@ def placebo_test(
     return result
 
 
+def _steps_a_year(grid: Grid) -> float:
+    if grid.clock == "number":
+        return YEAR_DAYS
+    return (12.0 if grid.clock == "month" else YEAR_DAYS * DAY) / grid.step
+
+
+def _shifts(shifts: Any, n_years: int, reach: int) -> list[int]:
+    """Return the shifts to try, none of which lies within the ``reach`` of the lags, in years."""
+    allowed = range(reach + 1, n_years - reach)
+    if not allowed:
+        least = f"more than {2 * reach + 1} years" if reach else "more than one year"
+        raise ValueError(
+            f"placebo_test needs {least} of rows" + ", for lags so long" * bool(reach) + "."
+        )
+    listed = allowed if shifts is None else np.ravel(shifts).tolist()
+    for shift in listed:
+        if (
+            check_integer(shift, "Each of shifts", 1 - n_years, n_years - 1) % n_years
+            not in allowed
+        ):
+            raise ValueError(
+                f"A shift of {shift} leaves the true exposure in the window. Leave it out."
+            )
+    return list(map(int, listed))
+
+
 def _shifted(
-    table: Table, columns: list[str], axis: Axis, shifts: Any
+    table: Table, columns: list[str], axis: Axis, shifts: Any, reach: int
 ) -> Iterator[tuple[int, pd.DataFrame]]:
     """Yield each shift, and the table with ``columns`` from that many years later."""
-    grid, keys = axis.grid, axis.keys(table)
-    year = {"month": 12.0, "number": YEAR_DAYS}.get(grid.clock, YEAR_DAYS * DAY) / grid.step
-    if grid.clock == "number":
-        year = YEAR_DAYS
+    keys, year = axis.keys(table), _steps_a_year(axis.grid)
+    if axis.grid.clock == "number":
         warn("The time is a number, so placebo_test takes a step for a day. Else pass dates.")
     steps = keys - np.rint(keys / SERIES_SPACING).astype(np.int64) * SERIES_SPACING
     years = np.floor((steps - steps.min() + 0.5) / year).astype(int)
     present = np.flatnonzero(np.bincount(years) > 0.05 * np.bincount(years).max())
-    if len(present) < 2:
-        raise ValueError("placebo_test needs more than one year of rows.")
     place = np.searchsorted(present, years).clip(max=len(present) - 1)
     order, values = np.argsort(keys), table.frame[columns].reset_index(drop=True)
-    for shift in range(1, len(present)) if shifts is None else np.ravel(shifts).tolist():
-        shift = check_integer(shift, "Each of shifts", 1 - len(present), len(present) - 1)
-        if shift == 0:
-            raise ValueError("A shift of 0 is the true exposure. Leave it out of shifts.")
-        wanted = keys + np.rint(year * (present[(place + shift) % len(present)] - years)).astype(
-            int
-        )
+    # A record of every third day, say, must move by a multiple of three days.
+    stride = int(pd.Series(np.diff(np.unique(keys))).mode().min()) if np.ptp(keys) else 1
+    for shift in _shifts(shifts, len(present), reach):
+        moves = year * (present[(place + shift) % len(present)] - years)
+        wanted = keys + stride * np.rint(moves / stride).astype(np.int64)
         source = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
         taken = values.reindex(np.where(keys[source] == wanted, source, -1))
         yield shift, table.frame.assign(**{name: taken[name].to_numpy() for name in columns})
@@ -225,6 +252,7 @@ def sensitivity(
     sample_weight: Any = None,
     exposure: Any = None,
     group: Any = None,
+    modifier: float | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -246,6 +274,7 @@ def sensitivity(
     {exposure}
     group : label, default=None
         In a model with ``by``, which level; it must be given.
+    {modifier}
     {study_parameters}
 
     Returns
@@ -256,26 +285,23 @@ def sensitivity(
     """
     results, regressor = self._results(), self._last_step()
     _require_weights(results, sample_weight)
-    asked = _Comparison(results, value, reference, level=level, exposure=exposure, group=group)
+    asked = _Comparison(
+        results, value, reference, level=level, exposure=exposure, group=group, modifier=modifier
+    )
     table = results.read(X)
     y = read_outcome(results.outcome(X, y), table, results.fit.family)
     models = {
         name: clone(self).set_params(**self._parameters_for(*terms))
         for name, terms in alternatives(results.fit, asked.terms[0].exposure, regressor is not self)
     }
+    unchanged = models.pop("as fitted")
     jobs = [(name, model, X, y, sample_weight) for name, model in models.items()]
     influential = _influential_rows(regressor, table, y, sample_weight, asked)
     fewer = np.where(np.isin(np.arange(len(y)), influential), np.nan, y)
-    unchanged = models["as fitted"]
-    jobs[0] = (
-        f"without the {len(influential)} most influential rows",
-        unchanged,
-        X,
-        fewer,
-        sample_weight,
-    )
+    name = f"without the {len(influential)} most influential rows"
+    jobs.append((name, unchanged, X, fewer, sample_weight))
     frames = dict(in_parallel(asked.refit, jobs, n_jobs, "analyses", progress))
-    ordered = {job[0]: frames[job[0]] for job in [*jobs[1:], jobs[0]]}
+    ordered = {job[0]: frames[job[0]] for job in jobs}
     result = asked.table("analysis", {"as fitted": asked.of(self), **ordered})
     result.attrs["influential"] = influential.tolist()
     return result

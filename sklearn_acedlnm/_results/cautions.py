@@ -43,8 +43,8 @@ def cautions(results: Results) -> Iterator[str]:
         if block.rival_gap < 0:
             yield (
                 f"{block.label} has a rival mode: rough lag weights that single out a few extreme "
-                f"days fit better (LAML about {-block.rival_gap:.0f} higher), and were not used. "
-                "Look at the largest residuals, and adjust for their cause."
+                "days fit better, and were not used. Look at the largest residuals, and adjust for "
+                "their cause."
             )
         elif block.rival_gap < RIVAL_LAML and block.label not in uninformative:
             yield (

@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._frame.rows import Numbers
+from .._solver.sandwich import BANDWIDTH
 from .._terms.ace import Ace
 from .._terms.autoregressive import Autoregressive
 from .._terms.cross_basis import CrossBasis
@@ -88,8 +89,10 @@ def _basis(chosen: Any, size: Any = None) -> str:
 
 
 def _lag_term(request: Any, term: ExposureTerm) -> str:
-    form, (first, last) = term.form, request._lags(term.form.last)
+    form, (first, last) = term.form, term.form.span
     lags = f"lag {first}" if first == last else f"lags {first} to {last}"
+    if term.exposure.integrated:
+        lags = "a window given as its integrals"
     if isinstance(request, Ace):
         text = (
             f"an adaptive cumulative exposure term over {lags} (Pan et al., 2025), with penalized "
@@ -164,9 +167,11 @@ def _inference(results: Results) -> list[str]:
     )
     text += " and include the uncertainty of smoothness" * bool(uncertain)
     if sampling.robust:
+        wide = [term.exposure.names is not None for term in fit.exposure_terms]
+        serial = fit.process is not None or not (wide and all(wide))
+        weights = f" with Bartlett weights over at most {BANDWIDTH} steps" * serial
         text += (
-            "; each was widened to that of a sandwich estimate with Bartlett weights over 30 "
-            "steps, where that was the wider"
+            f"; each was widened to that of a sandwich estimate{weights}, where that was the wider"
         )
     return [*sentences, text + "."]
 

@@ -3,6 +3,7 @@
 import html
 import textwrap
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,9 @@ class Summary:
     effects: pd.DataFrame = field(default_factory=pd.DataFrame)
     ratios: pd.DataFrame = field(default_factory=pd.DataFrame)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"effects": pd.DataFrame(), "ratios": pd.DataFrame()} | state)
+
     def _parts(self) -> tuple[dict[str, str], dict[str, str], list[tuple[pd.DataFrame, str]]]:
         """Return the facts that lead, the other facts, and each table with its format."""
         names = list(self.facts)
@@ -65,8 +69,7 @@ class Summary:
         lead, rest = (
             {name: self.facts[name] for name in part} for part in (names[:cut], names[cut:])
         )
-        ratios = getattr(self, "ratios", pd.DataFrame())
-        tables = [(self.terms, "{:.2f}"), (self.coefficients, "{:.4g}"), (ratios, "{:.4f}")]
+        tables = [(self.terms, "{:.2f}"), (self.coefficients, "{:.4g}"), (self.ratios, "{:.4f}")]
         return lead, rest, [(table, form) for table, form in tables if len(table)]
 
     def __repr__(self) -> str:
@@ -196,7 +199,7 @@ def _exposures(results: Results) -> dict[str, str]:
         terms = results.terms_of(name)
         pairs = zip(fit.requests, fit.exposure_terms, strict=False)
         forms = " + ".join(
-            "{}, lags {} to {}".format(type(request).__name__, *request._lags(term.form.last))  # type: ignore[attr-defined]
+            "{}, lags {} to {}".format(type(request).__name__, *term.form.span)
             + (f", by {term.by.name}" if term.by else "")
             for request, term in pairs
             if term.exposure.name == name

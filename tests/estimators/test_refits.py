@@ -13,13 +13,14 @@ from sklearn_acedlnm import (
     Autoregressive,
     DistributedLag,
     DLMRegressor,
+    GAMRegressor,
     LagModel,
     MovingAverage,
     Smooth,
     Strata,
 )
 from sklearn_acedlnm._terms.autoregressive import autoregressive_path
-from sklearn_acedlnm.bases import Polynomial
+from sklearn_acedlnm.bases import Polynomial, Steps
 from sklearn_acedlnm.simulation import power, synthetic_pm25
 
 LIMITS = ["estimate", "lower", "upper"]
@@ -100,3 +101,42 @@ def test_a_process_lowers_the_power():
     )
     assert independent["power"].item() > correlated["power"].item() + 0.3
     assert independent["n_failed"].item() == correlated["n_failed"].item() == 0
+
+
+def test_a_placebo_moves_a_record_of_every_third_day_onto_its_own_days():
+    X, _ = three_years()
+    record, rows = X[["date", "pm"]][::3], X[["date", "y"]]
+    model = LagModel(SLOPE, "date", series=record, adjust=None)
+    with pytest.warns(UserWarning, match="bridged"):
+        table = model.fit(rows, "y").placebo_test(rows, "y", 9, 5, shifts=[1], progress=False)
+        moved = model.set_params(series=record.assign(pm=np.roll(record["pm"], -122))).fit(
+            rows, "y"
+        )
+    assert_allclose(table["estimate"], moved.rate_ratio(9, 5)["estimate"], 0.01)
+
+
+def test_no_placebo_lies_within_reach_of_the_lags():
+    X = three_years()[0][:72].assign(date=pd.date_range("2001", periods=72, freq="MS"))
+    model = LagModel(MovingAverage("pm", (0, 12), Polynomial(1)), "date", adjust=None).fit(X, "y")
+    values = model.exposure_quantiles([0.6, 0.5])
+    assert model.placebo_test(X, "y", *values, progress=False)["shift"].tolist() == [2, 3, 4]
+    with pytest.raises(ValueError, match="true exposure in the window"):
+        model.placebo_test(X, "y", *values, shifts=[-1])
+
+
+def test_sensitivity_keeps_the_first_lag_and_the_modifier():
+    X = three_years()[0][:300]
+    term = DistributedLag("pm", 8, 2, Steps([4, 7]), modifier="temp")
+    model = LagModel(term, "date", adjust=None).fit(X, "y")
+    table = model.sensitivity(X, "y", 9, 7, modifier=15, progress=False).set_index("analysis")
+    assert table["error"].isna().all() and "Ace" not in table.index
+    other = model.set_params(exposure=MovingAverage("pm", (2, 8), modifier="temp")).fit(X, "y")
+    expected = other.rate_ratio(9, 7, modifier=15)["estimate"].item()
+    assert table.loc["MovingAverage", "estimate"] == pytest.approx(expected)
+
+
+def test_sensitivity_of_a_bare_array():
+    X = three_years()[0][:200]
+    lags, y = np.column_stack([np.roll(X["pm"], lag) for lag in range(3)]), X["y"].to_numpy()
+    table = GAMRegressor(lags=(0, 2)).fit(lags, y).sensitivity(lags, y, 9, 7, progress=False)
+    assert len(table) > 4 and table["error"].isna().all()

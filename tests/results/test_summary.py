@@ -1,5 +1,7 @@
 """The summary and the methods paragraph say what is true of the fit."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -46,3 +48,10 @@ def test_the_description_follows_the_fit(city):
     assert all(each in classical for each in ("quasi-Poisson", "lags 1 to 5", repr(basis), "Wald"))
     assert not any(each in classical for each in ("AR(1)", "sandwich", " penalized", "Laplace"))
     assert "temp (a linear term)" in GAMRegressor(terms=[Linear("temp")]).fit(*city).describe()
+
+
+def test_a_summary_that_was_pickled_without_the_later_tables(fitted):
+    summary = fitted[-1].summary()
+    del summary.effects, summary.ratios
+    loaded = pickle.loads(pickle.dumps(summary))
+    assert loaded.effects.empty and "Rows used" in repr(loaded)
