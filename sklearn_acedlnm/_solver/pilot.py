@@ -9,7 +9,7 @@ from .._terms.blocks import SplineBlock
 from .._typing import Array
 from .likelihood import Expansion
 from .outer import Box
-from .process_start import process_start
+from .process_start import needs_pearson_scale, process_start
 from .profile import ProfileLikelihood
 
 if TYPE_CHECKING:
@@ -125,6 +125,10 @@ def pilot_fit(problem: "Problem") -> tuple[Expansion, Array, Box]:
     lower, upper = np.empty((2, len(parameters)))
     parameters[-1], (lower[-1], upper[-1]) = psi_at(likelihood.linear_predictor(point)), psi_bounds
     if isinstance(likelihood, ProfileLikelihood) and not problem.has_strata:
+        if free[-1] and needs_pearson_scale(family, outcome):
+            mu = family.mean(likelihood.linear_predictor(point))
+            pearson = np.average((outcome.y - mu) ** 2 / mu, weights=outcome.weight)
+            parameters[-1] = np.clip(np.log(pearson), *psi_bounds)
         point = likelihood.evaluate(point.coef, parameters[-1])
         parameters[n:], lower[n:], upper[n:] = process_start(likelihood, point, psi_bounds)
         parameters = np.where(free, parameters, problem.fixed)

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._families import Family
 from .._typing import Array
+from .chunk import Outcome
 from .latent import Autoregression
 from .likelihood import Point
 from .profile import ProfileLikelihood
@@ -16,6 +18,7 @@ LARGEST_SD = 10.0  # on a log or logit scale
 LOG_VARIANCE_RANGE = 20.0
 LEAST_NOISE = 1e-6  # of the scale without the process, which can take over all of it
 LARGEST_SHARE = 0.9  # of the dispersion, that the process takes at the start
+MANY_ZEROS = 0.02  # a share of the rows
 MAX_STATES = 50_000  # enough for a starting value
 _CORRELATION_TIMES = 2.0 ** np.arange(1, 9)  # in typical gaps
 
@@ -26,6 +29,15 @@ class ProcessStart(NamedTuple):
     parameters: Array
     lower: Array
     upper: Array
+
+
+def needs_pearson_scale(family: Family, outcome: Outcome) -> bool:
+    """Say whether, beside a process, the scale must stay above its estimate by moments.
+
+    With counts near zero the extended quasi-likelihood underestimates it (McCullagh and Nelder
+    1989, section 9.6), and the process would take up the rest as if it were signal.
+    """
+    return not family.has_likelihood and bool(np.mean(outcome.y == 0) > MANY_ZEROS)
 
 
 def _memory(correlation: float, gap: float) -> float:
@@ -84,6 +96,8 @@ def process_start(
         start += np.log(1 - min(variance * weight.sum() / len(outcome.y), LARGEST_SHARE))
         # The extended quasi-likelihood of zero counts has no bound as the scale falls.
         lowest = min(psi, 0.0) if family.discrete else max(lowest, psi + np.log(LEAST_NOISE))
+        if needs_pearson_scale(family, outcome) and start > psi + np.log(0.5):
+            lowest = start  # a process that takes more is too clear to be made of the noise
 
     replicated = len(outcome.y) >= 2 * len(score)
     counted = family.link_name == "log" or outcome.weight.mean() >= 2  # a yes or no tells nothing

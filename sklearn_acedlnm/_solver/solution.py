@@ -86,8 +86,7 @@ def fit_blocks(
     With ``sandwich_keys``, the rows' places in series and time, the sandwich is computed too.
     """
     with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        problem = Problem(blocks, outcome, family, fixed, paper)
-        search = Search(problem, options)
+        search = Search(Problem(blocks, outcome, family, fixed, paper), options)
         search.run()
         solution = _summarize(search)
         if sandwich_keys is not None:
@@ -105,7 +104,9 @@ def _summarize(search: Search) -> Solution:
     eta, df = likelihood.linear_predictor(point), degrees_of_freedom(problem, final)
     scale, inflation = 1.0, 1.0
     if problem.family.extra == "scale":
-        scale = _pearson_scale(problem, eta, point.psi, df.by_coefficient.sum() + df.latent)
+        scale = _pearson_scale(problem, eta, df.by_coefficient.sum() + df.latent)
+        if likelihood.n_process_parameters:  # a smaller scale would narrow the process's part too
+            scale = max(scale, np.exp(point.psi))
         inflation = scale / np.exp(point.psi)
 
     free = problem.box.lower < problem.box.upper
@@ -147,16 +148,11 @@ def _summarize(search: Search) -> Solution:
     return solution
 
 
-def _pearson_scale(problem: Problem, eta: Array, psi: float, edf: float) -> float:
+def _pearson_scale(problem: Problem, eta: Array, edf: float) -> float:
     """Return Pearson's estimate, which unlike the deviance's needs only the variance law."""
-    family, outcome = problem.family, problem.likelihood.outcome
-    mu = family.mean(eta)
-    pearson = outcome.weight @ ((outcome.y - mu) ** 2 / family.variance(mu, 0.0))
-    if problem.likelihood.n_process_parameters:
-        # A process may leave next to no degrees of freedom. LAML's scale is the deviance over
-        # them, and a smaller one would narrow the process's part of the variance too.
-        deviance = outcome.weight @ family.deviance(outcome.y, mu, 0.0)
-        return np.exp(psi) * (pearson / deviance if 0 < deviance < pearson else 1.0)
+    outcome, mu = problem.likelihood.outcome, problem.family.mean(eta)
+    variance = problem.family.variance(mu, 0.0) + 1e-300  # a mean can underflow in a run of zeros
+    pearson = outcome.weight @ ((outcome.y - mu) ** 2 / variance)
     return pearson / max(outcome.weight.sum() - edf, 1.0)
 
 

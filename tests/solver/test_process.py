@@ -107,3 +107,11 @@ def test_strata_beside_a_process_are_refused():
     blocks = [StrataBlock(m.NO_PENALTY, np.arange(40) // 4), process(np.arange(40))]
     with pytest.raises(ValueError, match="one Autoregressive term or one Strata term"):
         Problem(*m.arguments(blocks, np.ones(40), "poisson"))
+
+
+def test_sparse_quasipoisson_counts_do_not_feed_the_process():
+    rng = np.random.default_rng(0)
+    y = m.simulate("quasipoisson", np.full(3000, -1.0), rng)
+    solution = m.fit([process(np.arange(3000))], y, "quasipoisson")
+    assert solution.process.sd < 0.5
+    assert solution.scale == pytest.approx(np.exp(0.5), rel=0.15)
