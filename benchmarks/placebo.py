@@ -160,7 +160,7 @@ def report(results: pd.DataFrame) -> list[str]:
     by_model = results.groupby("model", sort=False)
     overall = [{"Model": name, **measures(part)} for name, part in by_model]
     show("Placebo exposures and planted effects", overall)
-    for key in ("outcome", "percentile"):
+    for key in ("outcome", "percentile", "shape"):
         parts = results.groupby(["model", key], sort=False)
         rows = [{"Model": name, key.title(): at, **measures(part)} for (name, at), part in parts]
         show(f"By {key}", rows)

@@ -115,7 +115,7 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
         if not isinstance(self.covariance, str) or self.covariance not in ("model", "robust"):
             raise ValueError(f'covariance must be "model" or "robust"; got {self.covariance!r}.')
         n_draws = check_integer(self.n_draws, "n_draws", 20, 1_000_000)
-        return Sampling(n_draws, choice, self.covariance == "robust")
+        return Sampling(n_draws, choice, self.covariance == "robust", expects_line=True)
 
     @property
     def coef_(self) -> pd.Series:

@@ -302,9 +302,8 @@ class LagModel(LagEstimator):
         first = self.form_[0] if isinstance(self.form_, list) else self.form_
         facts = {} if self.form_reason_ == "as asked" else {"Form": self.form_reason_}
         name = fit.terms[fit.requests.index(first)].exposure.name
-        return Results(
-            fit, self._sampling(), self._features, named_outcome, name, _SEARCH_QUANTILES, facts
-        )
+        sampling = self._sampling()._replace(expects_line=False)
+        return Results(fit, sampling, self._features, named_outcome, name, _SEARCH_QUANTILES, facts)
 
     def plot(self, **options: Any) -> Any:
         """Draw the overview figure.

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .._terms.linearization import Linearization
 from .._typing import Array
-from .smoothing import N_NODES, PAIRING, Nodes, smoothing_nodes
+from .smoothing import N_NODES, PAIRING, Nodes, Profile
 
 EXPOSURE_ROLES = ("lag weights", "exposure")
 MOST_COEFFICIENTS = 500  # a random effect with more levels pins its lambda down
@@ -31,28 +31,45 @@ class Mode:
     precisions: list[tuple[Array, Array]]
     roles: list[str]
     estimated: Array
-    _nodes: dict[int, Nodes] = field(default_factory=dict)
+    curves: Literal["any", "straight", "bent"] = "any"  # the prior for exposures' curves
+    _nodes: dict[int, Nodes] = field(default_factory=dict, init=False)
 
     def nodes(self, number: int) -> Nodes:
         if number not in self._nodes:
-            block, penalty = self.precisions[number]
-            # A block's penalties are neighbours in the list, and there are at most two.
-            near = self.precisions[max(number - 1, 0) : number + 2]
-            others = sum(
-                (each for at, each in near if at[0] == block[0] and each is not penalty),
-                start=np.zeros(len(block)),
-            )
-            active, of_lags = penalty > 0, self.roles[number] == "lag weights"
-            positions = block[active]
-            self._nodes[number] = smoothing_nodes(
-                positions,
-                self.covariance.of(positions),
-                self.coef[positions],
-                penalty[active],
-                others[active],
-                of_lags,
-            )
+            profile, role = self._profile(number), self.roles[number]
+            if role == "lag weights":
+                prior = profile.lag_prior()
+            elif self.curves == "any":
+                prior = profile.curve_prior()
+            else:
+                prior = profile.line_prior()
+                if self.curves == "bent":
+                    prior = profile.bend_prior(self._steepness(number, profile.nodes(prior)))
+            self._nodes[number] = profile.nodes(prior)
         return self._nodes[number]
+
+    def _profile(self, number: int) -> Profile:
+        block, penalty = self.precisions[number]
+        shared = [
+            p for k, (at, p) in enumerate(self.precisions) if k != number and at[0] == block[0]
+        ]
+        at, active = block[penalty > 0], penalty > 0
+        others = sum(shared, start=np.zeros(len(block)))[active]
+        return Profile(at, self.covariance.of(at), self.coef[at], penalty[active], others)
+
+    def _steepness(self, number: int, straight: Nodes) -> float:
+        """Return the size of the best line, in its standard errors."""
+        block, penalty = self.precisions[number]
+        cross, free = self.covariance.of(block)[penalty == 0], penalty == 0
+        loadings = cross[:, ~free] @ straight.directions
+        line = self.coef[block[free]] + loadings @ straight.shifts[0]
+        covariance = cross[:, free] + loadings * straight.growths[0] @ loadings.T
+        return float(np.sqrt(np.abs(line @ np.linalg.pinv(covariance) @ line)))
+
+    def evidence(self, index: Array) -> float:
+        """Return the log evidence for ``curves``, of those at ``index``."""
+        counted = self.counted(index, "auto")
+        return sum(self.nodes(k).evidence for k in counted if self.roles[k] == "exposure")
 
     def counted(self, index: Array, uncertainty: bool | str) -> list[int]:
         """Return the lambdas that count for a quantity of the coefficients at ``index``."""

@@ -1,7 +1,7 @@
 """From the posterior of the coefficients to intervals for any quantity that depends on them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -33,6 +33,15 @@ class Sampling(NamedTuple):
     n_draws: int
     uncertainty: bool | str
     robust: bool
+    expects_line: bool = False  # whether "auto" gives a straight f a prior probability of its own
+
+
+class Part(NamedTuple):
+    """A mode with its posterior probability, and a quantity there."""
+
+    share: float
+    mode: Mode
+    linear: Linearization
 
 
 def normal_limits(estimate: Array, error: Array, level: float) -> Array:
@@ -119,11 +128,22 @@ class Posterior:
             for rival in self.rivals
         ]
 
-    def _modes(self, kind: Kind, sampling: Sampling) -> list[tuple[float, Mode]]:
-        """Return the modes with their probabilities. A rival's f lies on another axis."""
+    @cached_property
+    def _straight_and_bent(self) -> list[Mode]:
+        return [replace(self._mode, curves="straight"), replace(self._mode, curves="bent")]
+
+    def _parts(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> list[Part]:
+        """Return the modes, the estimate's first. A rival's f lies on another axis."""
+        own = quantity(self.coef).merged()
+        if kind == "response" and sampling.uncertainty == "auto" and sampling.expects_line:
+            # Even odds that f is straight. A steep line that shows no bend is then taken at its
+            # word, as in the paper, and a weak one is not.
+            shares = special.softmax([each.evidence(own.index) for each in self._straight_and_bent])
+            return [Part(*pair, own) for pair in zip(shares, self._straight_and_bent, strict=True)]
         others = self._rivals if sampling.uncertainty and kind in _WITH_RIVALS else []
         whole = 1 + sum(odds for odds, _ in others)
-        return [(odds / whole, mode) for odds, mode in [(1.0, self._mode), *others]]
+        rivals = [Part(odds / whole, mode, quantity(mode.coef).merged()) for odds, mode in others]
+        return [Part(1 / whole, self._mode, own), *rivals]
 
     def anchor(self, coef: Array) -> Array:
         """Return the coefficients that settle the sign and scale of w for ``coef``."""
@@ -157,26 +177,25 @@ class Posterior:
 
     def samples(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> Array:
         """Return the estimate in the first row, then draws: the same ones on every call."""
-        rng, modes = np.random.default_rng(self.seed), self._modes(kind, sampling)
-        ends = np.rint(sampling.n_draws * np.cumsum([0.0, *(share for share, _ in modes)]))
-        parts = []
-        for (_, mode), n_draws in zip(modes, np.diff(ends).astype(int), strict=True):
-            linear = quantity(mode.coef).merged()
+        return self._samples(self._parts(quantity, kind, sampling), kind, sampling)
+
+    def _samples(self, parts: list[Part], kind: Kind, sampling: Sampling) -> Array:
+        rng, draws = np.random.default_rng(self.seed), [parts[0].linear.value[None]]
+        ends = np.rint(sampling.n_draws * np.cumsum([0.0, *(part.share for part in parts)]))
+        for (_, mode, linear), n_draws in zip(parts, np.diff(ends).astype(int), strict=True):
             counted = mode.counted(linear.index, sampling.uncertainty)
             span = mode.span(linear.index, counted)
             covariance = mode.covariance.of(span)
-            if mode is self._mode:
-                parts.append(linear.value[None])
-                if sampling.robust:
-                    covariance = at_least(covariance, self._sandwich(span))
+            if sampling.robust and mode.coef is self.coef:
+                covariance = at_least(covariance, self._sandwich(span))
             steps = rng.standard_normal((n_draws, len(span))) @ covariance_root(covariance).T
             steps = mode.mixed(steps, span, counted, rng)[:, np.searchsorted(span, linear.index)]
             along, across = np.ones((2, n_draws, 1))
             if self._sphere(linear, kind) is not None:
                 along, across = _on_sphere((steps**2).sum(axis=1, keepdims=True))
             by_psi = np.outer(rng.standard_normal(n_draws), self._by_psi(linear, sampling))
-            parts.append(along * linear.value + across * steps @ linear.jacobian.T + by_psi)
-        return np.vstack(parts)
+            draws.append(along * linear.value + across * steps @ linear.jacobian.T + by_psi)
+        return np.vstack(draws)
 
     def limits(
         self,
@@ -187,11 +206,10 @@ class Posterior:
         simultaneous: bool = False,
     ) -> Array:
         """Return the estimate, the lower and the upper limit, as three rows."""
-        parts = [(p, mode, quantity(mode.coef).merged()) for p, mode in self._modes(kind, sampling)]
+        parts = self._parts(quantity, kind, sampling)
         bounds = self._limits(parts, kind, 0.0, sampling, check_level(level))
         if simultaneous:
-            known = {id(mode.coef): linear for _, mode, linear in parts}
-            draws = self.samples(lambda coef: known[id(coef)], kind, sampling)[1:]
+            draws = self._samples(parts, kind, sampling)[1:]
             centre, half = (bounds[2] + bounds[1]) / 2, (bounds[2] - bounds[1]) / 2
             largest = np.abs(draws - centre) / np.maximum(half, 1e-9 * half.max() + 1e-300)
             added = max(np.quantile(largest.max(axis=1), level) - 1, 0.0) * half
@@ -202,7 +220,7 @@ class Posterior:
         self, linear: Linearization, added: Array | float, sampling: Sampling, level: float
     ) -> Array:
         """Return `limits` for many rows' predictors, whose variances have ``added`` to them."""
-        parts = [(1.0, self._mode, linear.merged())]
+        parts = [Part(1.0, self._mode, linear.merged())]
         return self._limits(parts, "level", added, sampling, check_level(level))
 
     def _spread(self, mode: Mode, linear: Linearization, kind: Kind, sampling: Sampling) -> Spread:
@@ -222,20 +240,21 @@ class Posterior:
 
     def _limits(
         self,
-        parts: list[tuple[float, Mode, Linearization]],
+        parts: list[Part],
         kind: Kind,
         added: Array | float,
         sampling: Sampling,
         level: float,
     ) -> Array:
         """Return the limits of a mixture of modes, of which the estimate's is the first."""
-        own, spreads = parts[0][2], [self._spread(*part[1:], kind, sampling) for part in parts]
+        own = parts[0].linear
+        spreads = [self._spread(part.mode, part.linear, kind, sampling) for part in parts]
         n_nodes, finite = len(spreads[0].means), np.isfinite(own.value)
         added = added + self._by_psi(own, sampling) ** 2
         with np.errstate(invalid="ignore"):  # a stratum with no events has a predictor of -inf
             shifts = np.where(finite, np.vstack([s.means for s in spreads]) - own.value, 0.0)
         mixture = NormalMixture(
-            np.repeat([share / n_nodes for share, _, _ in parts], n_nodes),
+            np.repeat([part.share / n_nodes for part in parts], n_nodes),
             shifts,
             (np.vstack([spread.variances for spread in spreads]) + added).clip(0.0),
         )

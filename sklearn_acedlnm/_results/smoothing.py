@@ -6,28 +6,23 @@ other lambdas stay at their estimates. Results are averaged over the posterior o
 (Rue, Martino and Chopin 2009). A first-order correction (Wood, Pya and Säfken 2016) would vanish
 at lambda = infinity, where a curve that was shrunk to a line gets the interval of a line.
 
-LAML is flat out there, so the prior matters. Near a line it is uniform on the prior SD,
-lambda^(-1/2), as Gelman (2006) advises. How far that holds is stated in penalized degrees of
-freedom, df, which have no units:
-
-- Nobody expects lag weights to be straight. Their prior stays uniform up to `USUAL_LAG_DF`, and is
-  uniform on the reciprocal beyond: a Laplace distribution of log lambda.
-- Any other curve may well be straight. Its prior turns to the scale-free one, uniform on log
-  lambda, once the data can resolve a bend: the density of log lambda is sqrt(df / (1 + df)).
+LAML is flat out there, so the prior matters. Each is a log density of log c, and none has units.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from .._typing import Array
 
 USUAL_LAG_DF = 4.0  # with the line, about the size of the lag bases that analysts choose by hand
+USUAL_BEND = 0.25  # of the line's own effect
 N_NODES = 13  # equally likely values of each lambda
 PAIRING = np.arange(N_NODES) * 8 % N_NODES  # with two lambdas, they form a Fibonacci lattice
-_LOG_FACTORS = np.arange(-32, 20, 0.25)
-_NEGLIGIBLE = 10.0  # a fall in log density; what rises again beyond it is rounding error
+_STEP = 0.25
+LOG_FACTORS = np.arange(-32, 20, _STEP)
+_NEGLIGIBLE = 15.0  # a fall in LAML; what rises again beyond it is rounding error
 
 
 class Nodes(NamedTuple):
@@ -35,7 +30,8 @@ class Nodes(NamedTuple):
 
     With G = V[:, positions] @ directions, the mode moves by G @ shifts[k], and the covariance by
     G diag(growths[k]) G'. A deviation d from the mode becomes one with that covariance on adding
-    G @ (stretches[k] * (d[positions] @ directions)).
+    G @ (stretches[k] * (d[positions] @ directions)). ``evidence`` is the log of the marginal
+    likelihood's mean under the prior, less LAML at the estimate.
     """
 
     positions: Array
@@ -43,47 +39,79 @@ class Nodes(NamedTuple):
     shifts: Array
     growths: Array
     stretches: Array
+    evidence: float
 
 
-def smoothing_nodes(
-    positions: Array, covariance: Array, coef: Array, penalty: Array, others: Array, of_lags: bool
-) -> Nodes:
-    """Return the nodes of one lambda, given its diagonal ``penalty`` and the ``others`` there.
+class Profile:
+    """LAML and the penalized df along one lambda, at `LOG_FACTORS`.
 
-    ``covariance`` and ``coef`` are those at ``positions``; ``of_lags`` chooses the prior.
+    It takes the lambda's diagonal ``penalty``, the ``others`` there, the covariance and the
+    coefficients, all at ``positions``.
     """
-    root = np.sqrt(penalty)
-    shrinkage, vectors = linalg.eigh(covariance * np.outer(root, root), check_finite=False)
-    shrinkage, directions = shrinkage.clip(0.0, 1.0), root[:, None] * vectors
-    pull = coef @ directions
 
-    factors = np.exp(_LOG_FACTORS)[:, None]
-    posterior = (1 - shrinkage) + factors * shrinkage
-    prior = (others + factors * penalty) / (others + penalty)
-    laml = 0.5 * (np.log(prior / posterior).sum(axis=1) + (1 - factors) / posterior @ pull**2)
-    df = ((1 - shrinkage) / posterior - others / (others + penalty) / prior).sum(axis=1)
-    df = np.maximum(df, 1e-300)
-    log_prior = _lag_prior(df) if of_lags else 0.5 * np.log(df / (1 + df))
+    def __init__(
+        self, positions: Array, covariance: Array, coef: Array, penalty: Array, others: Array
+    ) -> None:
+        root, factors = np.sqrt(penalty), np.exp(LOG_FACTORS)[:, None]
+        shrinkage, vectors = linalg.eigh(covariance * np.outer(root, root), check_finite=False)
+        self.positions, self.directions = positions, root[:, None] * vectors
+        self.shrinkage, self.pull = shrinkage.clip(0.0, 1.0), coef @ self.directions
 
-    # Where the data see none of what is penalized, lambda has no posterior.
-    factors = np.exp(_quantiles(laml + log_prior) * (df.max() > 0.5))[:, None]
-    posterior = (1 - shrinkage) + factors * shrinkage
-    growths = (1 - factors) / posterior
-    stretches = (1 - factors) / (posterior + np.sqrt(posterior))
-    return Nodes(positions, directions, growths * pull, growths, stretches)
+        posterior = (1 - self.shrinkage) + factors * self.shrinkage
+        prior = (others + factors * penalty) / (others + penalty)
+        fit = (1 - factors) / posterior @ self.pull**2
+        self.laml = 0.5 * (np.log(prior / posterior).sum(axis=1) + fit)
+        df = (1 - self.shrinkage) / posterior - others / (others + penalty) / prior
+        self.df = np.maximum(df.sum(axis=1), 1e-300)
 
+    def curve_prior(self) -> Array:
+        """Return the prior for a curve, which may well be straight.
 
-def _lag_prior(df: Array) -> Array:
-    usual = min(USUAL_LAG_DF, df.max() / 2)
-    centre = np.interp(usual, np.maximum.accumulate(df[::-1]), _LOG_FACTORS[::-1])
-    return -0.5 * np.abs(_LOG_FACTORS - centre)
+        Near a line it is uniform on the prior SD, lambda^(-1/2), as Gelman (2006) advises. Once
+        the data can resolve a bend, it turns to the scale-free prior, uniform on log lambda.
+        """
+        return 0.5 * np.log(self.df / (1 + self.df))
 
+    def lag_prior(self) -> Array:
+        """Return the prior for lag weights, which nobody expects to be straight.
 
-def _quantiles(log_density: Array) -> Array:
-    """Return the midpoints of equally likely ranges of the log factor."""
-    downwards = log_density[_LOG_FACTORS <= 0][::-1]
-    fallen = np.maximum.accumulate(downwards) - downwards > _NEGLIGIBLE
-    first = len(downwards) - 1 - fallen.argmax() if fallen.any() else 0
-    mass = np.exp(log_density[first:] - log_density[first:].max())
-    levels = (np.arange(N_NODES) + 0.5) / N_NODES * mass.sum()
-    return np.interp(levels, np.cumsum(mass) - mass / 2, _LOG_FACTORS[first:])
+        It is uniform on the prior SD up to `USUAL_LAG_DF`, and on its reciprocal beyond.
+        """
+        usual = min(USUAL_LAG_DF, self.df.max() / 2)
+        centre = np.interp(usual, np.maximum.accumulate(self.df[::-1]), LOG_FACTORS[::-1])
+        return -0.5 * np.abs(LOG_FACTORS - centre)
+
+    def line_prior(self) -> Array:
+        """Return the prior that a curve is straight."""
+        return np.where(np.arange(len(LOG_FACTORS)) == len(LOG_FACTORS) - 1, 0.0, -np.inf)
+
+    def bend_prior(self, effect: float) -> Array:
+        """Return the prior that a curve bends, if its line is ``effect`` standard errors steep.
+
+        It is Zellner and Siow's (1980) Cauchy prior. In standard errors of the first bend, its
+        scale is `USUAL_BEND` times that effect, and at least one.
+        """
+        least = self.shrinkage.min().clip(1e-15, 1 - 1e-15)
+        ratio = max(USUAL_BEND * effect, 1.0) ** 2 * np.exp(LOG_FACTORS) * least / (1 - least)
+        return 0.5 * (np.log(ratio) - ratio)
+
+    def nodes(self, log_prior: Array) -> Nodes:
+        """Return the midpoints of equally likely ranges of the posterior."""
+        downwards = self.laml[LOG_FACTORS <= 0][::-1]
+        fallen = np.maximum.accumulate(downwards) - downwards > _NEGLIGIBLE
+        first = len(downwards) - 1 - fallen.argmax() if fallen.any() else 0
+        density = (self.laml + log_prior)[first:]
+        whole = special.logsumexp(density)
+        mass = np.exp(density - whole)
+        edges = LOG_FACTORS[first] + _STEP * (np.arange(len(mass) + 1) - 0.5)
+        found = np.interp((np.arange(N_NODES) + 0.5) / N_NODES, np.append(0, mass.cumsum()), edges)
+
+        # Where the data see none of what is penalized, lambda has no posterior.
+        factors = np.exp(found * (self.df.max() > 0.5))[:, None]
+        posterior = (1 - self.shrinkage) + factors * self.shrinkage
+        growths = (1 - factors) / posterior
+        stretches = (1 - factors) / (posterior + np.sqrt(posterior))
+        evidence = float(whole - special.logsumexp(log_prior))
+        return Nodes(
+            self.positions, self.directions, growths * self.pull, growths, stretches, evidence
+        )

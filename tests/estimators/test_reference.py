@@ -49,13 +49,10 @@ def test_default_fit_matches_acedlnm(shared, name):
 @pytest.mark.parametrize("name", SETS)
 def test_interval_limits_match_acedlnm(shared, name):
     r, model = reference(shared, f"acedlnm_{name}"), fit_simulated(shared, name)[0][-1]
-    pairs = [(model.lag_weights(r["w"]["lag"]), r["w"])]
-    # R gives an f that was shrunk to a line the band of a line, which misses a slight curve.
-    if name != "sim_w3_f3_n1000":
-        pairs.append((model.response_curve(r["f"]["ace"]), r["f"]))
-    model.set_params(smoothing_uncertainty=False)
-    pairs.append((model.lag_weights(r["w"]["lag"]), r["w"]))
-    pairs.append((model.response_curve(r["f"]["ace"]), r["f"]))
+    pairs = [
+        (model.lag_weights(r["w"]["lag"]), r["w"]),
+        (model.response_curve(r["f"]["ace"]), r["f"]),
+    ]
     for ours, theirs in pairs:
         width = np.subtract(theirs["upper"], theirs["lower"])
         for limit in ("lower", "upper"):

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from sklearn_acedlnm._results.mixture import NormalMixture
 from sklearn_acedlnm._results.posterior import Posterior, Sampling, sample_limits
-from sklearn_acedlnm._results.smoothing import N_NODES, smoothing_nodes
+from sklearn_acedlnm._results.smoothing import N_NODES, Profile
 from sklearn_acedlnm._solver.covariance import Covariance
 from sklearn_acedlnm._solver.solution import Rival
 from sklearn_acedlnm._terms.linearization import Linearization
@@ -95,7 +95,8 @@ def test_each_node_is_the_fit_at_another_lambda(overlap):
     model, own, others = Regression(1), 50 * ROUGHNESS, overlap * (np.arange(SIZE) % 2)
     coef, covariance, _ = model.at(own + others)
     at = np.arange(2, SIZE)
-    nodes = smoothing_nodes(at, covariance[2:, 2:], coef[at], own[at], others[at], False)
+    profile = Profile(at, covariance[2:, 2:], coef[at], own[at], others[at])
+    nodes = profile.nodes(profile.curve_prior())
     loadings, logs = covariance[:, at] @ nodes.directions, []
     for shift, growth in zip(nodes.shifts, nodes.growths, strict=True):
         moved = covariance + loadings * growth @ loadings.T
@@ -128,6 +129,25 @@ def test_limits_match_integration_over_every_lambda(n_blocks, bend, role):
     drawn = sample_limits(posterior.samples(model.quantity, "comparison", AUTO), 0.95)
     for ours in (limits, drawn):
         assert_allclose((ours[1:] - exact) / np.ptp(exact, axis=0), 0, atol=0.04)
+
+
+@pytest.mark.parametrize("bend", [0.0, 0.3, 3.0])
+def test_even_odds_of_a_line_match_integration(bend):
+    model = Regression(1, bend)
+    line, variance, laml = model.at(1e12 * ROUGHNESS)
+    steepness = np.sqrt(line[:2] @ np.linalg.solve(variance[:2, :2], line[:2]))
+    information = np.linalg.inv(np.linalg.inv(model.information)[2:, 2:])
+    first = np.linalg.eigvalsh(information / np.sqrt(np.outer(*[ROUGHNESS[2:]] * 2)))[-1]
+    # Under Zellner and Siow's prior, lambda is a scaled chi-squared on one degree of freedom.
+    draws = stats.chi2.ppf((np.arange(2000) + 0.5) / 2000, 1) * first / (steepness / 4) ** 2
+    fits = [(line, variance, laml + np.log(2000)), *(model.at(x * ROUGHNESS) for x in draws)]
+    coefs, covariances, lamls = map(np.array, zip(*fits, strict=True))
+    variances = np.einsum("ij,kjl,il->ki", model.contrasts, covariances, model.contrasts)
+    mixture = NormalMixture(special.softmax(lamls), coefs @ model.contrasts.T, variances)
+    exact, sampling = np.array(mixture.interval(0.95)), AUTO._replace(expects_line=True)
+    posterior = model.posterior([draws[lamls[1:].argmax()]], "exposure")
+    limits = posterior.limits(model.quantity, "response", sampling, 0.95)
+    assert_allclose((limits[1:] - exact) / np.ptp(exact, axis=0), 0, atol=0.01)
 
 
 def test_an_infinite_lambda_gives_the_limits_of_a_large_one():
@@ -208,7 +228,7 @@ def test_bands_are_smooth_and_do_not_depend_on_the_draws(fitted):
 
 
 def test_curves_that_were_shrunk_to_lines_are_still_covered():
-    scores = {False: [], "auto": []}
+    scores = {False: [], True: []}
     for seed in range(24):
         data = make_ace(f=lambda ace: 3 + 0.17 * np.sqrt(ace), random_state=seed)
         pipe = data.pipeline().fit(data.X, data.y)
@@ -216,4 +236,4 @@ def test_curves_that_were_shrunk_to_lines_are_still_covered():
             pipe[-1].set_params(smoothing_uncertainty=choice)
             rows.append([each["coverage"] for each in score_fit(pipe, data, ("w", "f")).values()])
     assert (np.mean(scores[False], axis=0) < 0.85).all()
-    assert (np.mean(scores["auto"], axis=0) > 0.9).all()
+    assert (np.mean(scores[True], axis=0) > 0.9).all()
