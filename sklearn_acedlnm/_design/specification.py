@@ -175,12 +175,7 @@ def _refuse_repeats(rows: Rows, terms: list[Term]) -> None:
         identity = term._identity(rows)
         if identity in seen:
             other = "" if seen[identity] == term else f", counting {seen[identity]!r}"
-            raise ValueError(
-                f"terms has {term!r} twice{other}, and the data cannot tell two identical terms "
-                "apart. Remove one"
-                + ", or give them different lags" * isinstance(term, LagTerm)
-                + "."
-            )
+            raise ValueError(f"terms has {term!r} twice{other}, and {term._repeat_advice()}")
         seen[identity] = term
 
 

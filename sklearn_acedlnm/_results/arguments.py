@@ -45,6 +45,12 @@ def number(value: Any, name: str) -> float:
     return float(finite(value.iloc[0] if single else value, name, 0))
 
 
+def is_minimum(reference: Any) -> bool:
+    """Say whether a reference is a word, or the output of ``minimum_risk`` or a row of it."""
+    is_row = isinstance(reference, pd.Series) and "estimate" in reference.index
+    return is_row or isinstance(reference, str | pd.DataFrame)
+
+
 def interval(within: Any) -> tuple[float, float]:
     """Read (low, high), where None is no limit."""
     try:

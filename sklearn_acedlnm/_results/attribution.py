@@ -113,6 +113,11 @@ def gather_burdens(
     split = next((term for term in terms if term.by is not None), None)
     codes = np.full(len(rows), -1)
     codes[usable] = 0 if split is None else split.codes(rows[usable])
+    if group is not None and split is None:
+        raise ValueError(
+            "group= picks a level of a lag term's by=, and this exposure has none. For the number "
+            "in each series, pass its column as by= here."
+        )
     if group is not None:
         codes[codes != level_code(levels_of(terms), group)] = -1
     labels, index = _partition(X, by, rows)

@@ -9,7 +9,7 @@ from .._docstrings import shared_docs
 from .._terms.linearization import Linearization
 from .._typing import Array
 from .._warn import warn
-from .arguments import finite, number, result_frame
+from .arguments import finite, is_minimum, number, result_frame
 from .effect import GRID_POINTS, SEARCH_POINTS, Effect
 from .posterior import sample_limits
 from .results import Results
@@ -265,7 +265,7 @@ def contrast(
     one = finite(history, "history")
 
     def question(effect: Effect) -> pd.DataFrame:
-        named = isinstance(reference, str | pd.DataFrame)
+        named = is_minimum(reference)
         other = finite(results.reference(effect, reference) if named else reference, "reference")
         rest = float(other.mean()) if background is None else number(background, "background")
         return results.ratios(

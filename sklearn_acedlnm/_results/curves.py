@@ -17,7 +17,7 @@ from .._terms.covariate import CovariateTerm
 from .._terms.lag import ExposureTerm, SingleIndexForm
 from .._terms.linearization import Linearization, total
 from .._typing import Array
-from .arguments import finite, number, result_frame
+from .arguments import finite, is_minimum, number, result_frame
 from .effect import GRID_POINTS, Effect, relative, warn_outside
 from .posterior import Kind
 from .results import Results, level_code, levels_of, stacked
@@ -164,7 +164,7 @@ def response_curve(
         low, high = scale * term.cumulative_quantiles[code][[0, -1]]
         grid = np.linspace(low, high, GRID_POINTS) if ace is None else finite(ace, "ace").ravel()
         baseline = None
-        if isinstance(reference, str | pd.DataFrame):
+        if is_minimum(reference):
             steady = effect.exposure.histories(np.array([results.reference(effect, reference)]))
             baseline = (
                 scale * form.cumulative(form.features(steady), term.own(effect.coef, code))[0]

@@ -54,7 +54,10 @@ class Autoregressive(Term):
         return [time] if self.group is None else [time, categories_of(rows, self.group, repr(self))]
 
     def _identity(self, rows: Rows) -> Hashable:
-        return Autoregressive  # a model has one process
+        return Autoregressive
+
+    def _repeat_advice(self) -> str:
+        return "a model has one latent process. Keep one; its group= tells series apart."
 
     def _learn(self, sample: Sample) -> FittedTerm:
         time, *groups = inputs = self._variables(sample.rows)

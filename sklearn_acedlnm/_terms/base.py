@@ -70,6 +70,10 @@ class Term(ABC):
         """Return what two terms of a model may not have in common."""
         return type(self), *(variable.name for variable in self._variables(rows))
 
+    def _repeat_advice(self) -> str:
+        """Return why a model cannot have two terms of one `_identity`, and the remedy."""
+        return "the data cannot tell two identical terms apart. Remove one."
+
     def _name(self, rows: Rows) -> str:
         return f"{type(self).__name__}({self._variables(rows)[0].name})"
 

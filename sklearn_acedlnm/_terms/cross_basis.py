@@ -8,7 +8,7 @@ import numpy as np
 from .._docstrings import shared_docs
 from .._frame.limits import check_cells, check_integer
 from .._frame.rows import Rows
-from .._frame.window import Exposure
+from .._frame.window import Exposure, quantiles
 from .._splines.basis import diagonalize, difference_matrix, orthogonal_complement, unit_splines
 from .._state import public, record
 from .._typing import Array
@@ -95,7 +95,8 @@ class CrossBasis(LagTerm):
             values = offered_values(exposure, sample, lags)
             fitted = learn_chosen(self.basis, values, f"basis of {self!r}")
             no_penalty = np.zeros(fitted.matrix(values[:1]).shape[1])
-            return UnpenalizedBasis(fitted, no_penalty), no_penalty
+            scale = UnpenalizedBasis.learn(fitted, quantiles(values[~np.isnan(values)])).scale
+            return UnpenalizedBasis(fitted, no_penalty, scale=scale), no_penalty
         size = check_integer(self.n_basis[0], "n_basis along exposure", 4, MAX_MARGIN)
         centred = orthogonal_complement(np.ones(size))
         rotation, penalty = diagonalize(centred, difference_matrix(size), 1)
@@ -135,7 +136,10 @@ class CrossBasisForm(Form):
         return "DRF-DLNM" if len(self.penalties) else "Distributed lag non-linear model"
 
     def curve_matrix(self, values: Array) -> Array:
-        return self.margin.design(values)
+        return self.margin.design(values) / self.unit()
+
+    def unit(self) -> float:
+        return self.margin.unit()
 
     def _margins(self, features: Array) -> Any:
         """Yield runs of rows, with the exposure margin at each of their lags."""
@@ -144,7 +148,7 @@ class CrossBasisForm(Form):
             part = features[start : start + batch]
             yield (
                 slice(start, start + batch),
-                self.curve_matrix(part.ravel()).reshape(*part.shape, -1),
+                self.margin.design(part.ravel()).reshape(*part.shape, -1),
             )
 
     def design(self, features: Array) -> Array:

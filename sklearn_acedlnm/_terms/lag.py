@@ -71,6 +71,9 @@ class LagTerm(Term):
         basis = repr(getattr(self, "basis", None))  # such as a threshold for cold, one for heat
         return super()._identity(rows), exposure.name, self._window(exposure), basis
 
+    def _repeat_advice(self) -> str:
+        return super()._repeat_advice().removesuffix(".") + ", or give them different lags."
+
     def _name(self, rows: Rows) -> str:
         return rows.exposures[self.column].name
 

@@ -136,7 +136,10 @@ class AverageForm(SingleIndexForm):
         return self.spline.effect(features, coef)
 
     def curve_matrix(self, values: Array) -> Array:
-        return self.design(values * self.lag_weights.sum())
+        return self.design(values * self.lag_weights.sum()) / self.unit()
+
+    def unit(self) -> float:
+        return self.spline.unit()
 
     def ace_scale(self) -> float:
         return 1 / float(np.linalg.norm(self.lag_weights))

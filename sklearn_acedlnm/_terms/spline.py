@@ -92,23 +92,34 @@ class SplineBasis(Basis):
 @record("unpenalized_basis")
 @dataclass
 class UnpenalizedBasis(Basis):
-    """One of ``bases``, centred. Values are first clipped to ``low`` and ``high``."""
+    """One of ``bases``, centred. Values are first clipped to ``low`` and ``high``.
+
+    The columns are divided by ``scale``, since the solver takes them to be near one, and those of
+    a threshold are in the data's units.
+    """
 
     chosen: Any
     mean_row: Array
     low: float = -np.inf
     high: float = np.inf
+    scale: float = 1.0
 
     @classmethod
-    def learn(cls, fitted: Any, values: Array, weight: Array) -> "UnpenalizedBasis":
-        return cls(fitted, weight @ fitted.matrix(values) / weight.sum())
+    def learn(cls, fitted: Any, values: Array, weight: Array | None = None) -> "UnpenalizedBasis":
+        matrix = fitted.matrix(values)
+        mean = np.average(matrix, 0, weight)
+        return cls(fitted, mean, scale=float(np.abs(matrix).max()) or 1.0)
 
     @property
     def penalties(self) -> Array:  # type: ignore[override]
         return np.zeros((0, len(self.mean_row)))
 
     def design(self, features: Array) -> Array:
-        return self.chosen.matrix(np.clip(features, self.low, self.high)) - self.mean_row
+        matrix = self.chosen.matrix(np.clip(features, self.low, self.high))
+        return (matrix - self.mean_row) / self.scale
+
+    def unit(self) -> float:
+        return 1 / self.scale
 
 
 def learn_chosen(basis: Any, values: Array, subject: str, intercept: bool = False) -> Any:

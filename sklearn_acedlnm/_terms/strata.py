@@ -58,7 +58,10 @@ class Strata(Term):
         return [self._intercepts(rows)]
 
     def _identity(self, rows: Rows) -> Hashable:
-        return Strata  # one term takes all the columns
+        return Strata
+
+    def _repeat_advice(self) -> str:
+        return "a model has one set of strata. List all their columns in one term."
 
     def _family(self, family: Family) -> Family:
         if family.name not in CONDITIONAL:
@@ -78,11 +81,13 @@ class Strata(Term):
             odd = np.flatnonzero(~np.isin(totals, (0, 1)))
             raise ValueError(
                 f'With family="binomial", {self!r} needs one case in each stratum, but '
-                f"{len(odd):,} have more, such as {strata.levels[odd[0]]!r}. Give each case a "
-                'stratum of its own, or for counts use family="quasipoisson".'
+                f"{len(odd):,} have more, such as {strata.levels[odd[0]]!r}; a case counts as "
+                "its sample_weight. Give each case a stratum of its own, or for counts and weights "
+                'use family="quasipoisson".'
             )
         empty = totals[codes] == 0
-        return {f"lying in {len(np.unique(codes[empty])):,} strata with no events": empty}
+        count = len(np.unique(codes[empty]))
+        return {f"lying in {count:,} {'stratum' if count == 1 else 'strata'} with no events": empty}
 
     def _learn(self, sample: Sample) -> FittedTerm:
         return StrataTerm(sample.name, self._intercepts(sample.rows), np.zeros(0))

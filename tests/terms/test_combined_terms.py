@@ -133,3 +133,23 @@ def test_the_same_step_value_can_be_named_as_the_error_says():
 def test_a_part_of_an_effect_that_results_would_miss_is_refused(terms, message):
     with pytest.raises(ValueError, match=message):
         fit(*terms)
+
+
+@pytest.mark.parametrize("form", [MovingAverage, CrossBasis])
+def test_a_threshold_in_tiny_units(form):
+    def in_units(unit):
+        data = two_climates().assign(temp=two_climates()["temp"] * unit)
+        lags = {"max_lag": 1, "lag_basis": LINE} if form is CrossBasis else {}
+        model = fit(form("temp", basis=Threshold(above=5 * unit), **lags), data=data)
+        ratio = model.rate_ratio(9 * unit, 5 * unit).iloc[0, 1:]
+        slope = model.overall_coefficients()[0].item()
+        assert slope * 4 * unit == pytest.approx(np.log(ratio["estimate"]))
+        return [*ratio, *(model.coef_.iloc[1:] * unit)]
+
+    assert_allclose(in_units(1e-10), in_units(1.0), 1e-5)
+
+
+def test_a_row_of_minimum_risk_is_no_history():
+    model = fit(MovingAverage("o3", (0, 3), Polynomial(2)))
+    row = pd.Series({"estimate": 25.0, "lower": 15.0, "upper": 40.0})
+    assert_allclose(model.contrast([30, 30], row), model.contrast([30, 30], 25.0))
