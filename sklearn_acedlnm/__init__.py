@@ -36,7 +36,7 @@ from .exceptions import (
     ModelCheckWarning,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Ace",

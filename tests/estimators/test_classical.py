@@ -8,7 +8,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sklearn_acedlnm as ace
-from sklearn_acedlnm.bases import BSpline, NaturalSpline, Unconstrained, log_knots
+from sklearn_acedlnm.bases import (
+    BSpline,
+    NaturalSpline,
+    Steps,
+    Threshold,
+    Unconstrained,
+    log_knots,
+)
 
 LIMITS = ["estimate", "lower", "upper"]
 CLASSICAL = {"family": "quasipoisson", "adjust": None, "covariance": "model"}
@@ -84,3 +91,14 @@ def test_the_latent_process_matches_glmmtmb(shared, chicago):
     assert np.sqrt(model.covariance_.iloc[1, 1]) == pytest.approx(r["se"], rel=0.02)
     assert model.autoregression_.rho == pytest.approx(r["rho"], abs=0.005)
     assert model.autoregression_.sd == pytest.approx(r["sd"], rel=0.05)
+
+
+def test_summer_heat_matches_dlnm(chicago):
+    heat = ace.CrossBasis("temp", 10, basis=Threshold(above=25), lag_basis=Steps([2, 6]))
+    curves = [ace.Smooth(x, basis=NaturalSpline(df=df)) for x, df in [("doy", 4), ("time", 3)]]
+    model = ace.LagModel(heat, "date", terms=[*curves, ace.Factor("dow")], **CLASSICAL)
+    model.fit(chicago[chicago["month"].between(6, 9)], "death")
+    # From dlnm 2.4.7, with crossbasis(..., group = year) and glm.
+    assert_allclose(model.rate_ratio(28, 25)[LIMITS].iloc[0], [1.14420, 1.10873, 1.18081], 1e-5)
+    by_lag = model.rate_ratio(28, 25, by_lag=True)["estimate"]
+    assert_allclose(by_lag[[0, 2, 6]], [1.051383, 1.018487, 0.992274], 1e-6)
