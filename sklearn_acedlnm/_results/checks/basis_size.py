@@ -111,7 +111,7 @@ def _test(
 
 def _candidates(evidence: Evidence) -> Iterator[Candidate]:
     for request, term in zip(evidence.fit.requests, evidence.fit.terms, strict=True):
-        if not isinstance(term, BasisTerm):
+        if not (isinstance(term, BasisTerm) and hasattr(request, "n_basis")):
             continue
         basis = term.bases[0]
         curve = basis.spline if isinstance(basis, AverageForm) else basis
