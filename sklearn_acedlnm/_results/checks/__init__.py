@@ -27,7 +27,7 @@ from . import (
     lag_form,
     season,
 )
-from .evidence import Evidence
+from .subsample import evidence_for
 
 LAG_FORM = lag_form.NAME  # the check by which `LagModel` chooses its form
 # The chance that each fails on a model that is right. Together they stay under 5%.
@@ -44,14 +44,26 @@ _BY_NAME = {module.NAME: module for module in LEVELS}
 
 def run_checks(design: Design, solution: Solution, results: Results) -> list[Check]:
     """Return the checks that need the rows. One that they cannot support passes."""
-    evidence, checks = Evidence(design, solution, results), list[Check]()
+    try:
+        evidence, checks = evidence_for(design, solution, results), list[Check]()
+    except ValueError as error:  # such as a column that is constant in the sample
+        design.notes.append(f"The model checks could not be made on a sample of the rows: {error}")
+        return [Check(season.NAME, True)]
     with np.errstate(all="ignore"):
         for module, level in LEVELS.items():
             try:
                 checks += module.run(evidence, level)
             except np.linalg.LinAlgError:  # after an overflow, or with no information left
                 checks.append(Check(module.NAME, True))
+    if evidence.positions is not None:
+        for each in checks:
+            each.statistics["sampled rows"] = float(len(evidence.rows))
     return checks
+
+
+def _advice(check: Check) -> str:
+    advice, n_rows = _BY_NAME[check.name].advice(check), check.statistics.get("sampled rows")
+    return advice + (f" (Judged on a refit to {n_rows:,.0f} of the rows.)" if n_rows else "")
 
 
 def all_checks(report: Report) -> Iterator[Check]:
@@ -65,7 +77,7 @@ def all_checks(report: Report) -> Iterator[Check]:
         if each.passed or each.advice:
             yield each
         else:
-            yield replace(each, advice=_BY_NAME[each.name].advice(each, report))
+            yield replace(each, advice=_advice(each))
 
 
 def warn_once(fit: Fit) -> None:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._typing import Array
-from ..report import Check, Report
+from ..report import Check
 from .evidence import Evidence, chi_square_pvalue
 from .wording import p_equals, time_code
 
@@ -20,15 +20,15 @@ NAME = "autocorrelation"
 WINDOWS = (1, 7, 30)
 LEAST_WINDOWS = 15  # that the times must hold
 EXCESS = 0.1  # the share by which a variance may be understated, and the misfit still be trivial
-N_PROBES = 4
-SAMPLED_TIMES = 100_000
+MANY_ROWS = 20_000  # from here on, two probes serve as well as four
+SAMPLED_TIMES = 60_000
 
 
 def run(evidence: Evidence, level: float) -> Iterator[Check]:
     found = dict.fromkeys(("window", "correlation", "excess"), np.nan)
     latent = "process" if evidence.fit.process else "strata" if evidence.fit.strata else ""
     # Beside a process or strata, a sandwich is the remedy, and it may be there already.
-    allowed_for = bool(latent) and evidence.solution.sandwich is not None
+    allowed_for = bool(latent) and evidence.robust
     tests = [] if allowed_for else list(_tests(evidence))
     tests = [(min(len(tests) * p, 1.0), each) for p, each in tests if not np.isnan(p)]
     failed = [test for test in tests if test[0] < level and test[1]["excess"] > EXCESS]
@@ -48,7 +48,8 @@ def _tests(evidence: Evidence) -> Iterator[tuple[float, dict[str, float]]]:
     starts = np.flatnonzero(np.append(True, np.diff(keys) > 0))
     stop = starts[SAMPLED_TIMES] if len(starts) > SAMPLED_TIMES else len(keys)
     starts, root = starts[:SAMPLED_TIMES], np.sqrt(np.maximum(evidence.weight, 1e-300))[:, None]
-    signs = np.empty((len(order), N_PROBES))
+    n_probes = 4 if len(order) < MANY_ROWS else 2
+    signs = np.empty((len(order), n_probes))
     signs[order] = 2.0 * np.random.default_rng(0).integers(2, size=signs.shape, dtype=np.int8) - 1
 
     def by_time(values: Array) -> Array:
@@ -63,9 +64,9 @@ def _tests(evidence: Evidence) -> Iterator[tuple[float, dict[str, float]]]:
         keys[starts],
     )
     columns = np.ascontiguousarray(columns)
-    score, left, probes = columns[0], columns[1 : 1 + N_PROBES], columns[1 + N_PROBES :]
+    score, left, probes = columns[0], columns[1 : 1 + n_probes], columns[1 + n_probes :]
     squares, n_times = score @ score, len(keys)
-    scale = squares / (np.vdot(left, probes) / N_PROBES)
+    scale = squares / (np.vdot(left, probes) / n_probes)
     totals, places = np.pad(columns.cumsum(axis=1), ((0, 0), (1, 0))), np.arange(n_times)
     n_effective = weight.sum() ** 2 / (weight @ weight)
     for window in WINDOWS:
@@ -77,15 +78,15 @@ def _tests(evidence: Evidence) -> Iterator[tuple[float, dict[str, float]]]:
         )
         before = totals[:, :-1] - totals.take(first, axis=1)
         around = before[1:] + totals[1:].take(last, axis=1) - totals[1:, 1:]
-        near_left, near_probes = around[:N_PROBES], around[N_PROBES:]
+        near_left, near_probes = around[:n_probes], around[n_probes:]
         # The probes' own products have mean zero, and serve as a control variate.
         weighted = near_probes * weight
         slope = np.vdot(weighted, near_left) / np.vdot(weighted, near_probes)
         rest = near_left - slope * near_probes
-        mean = scale * np.vdot(rest, probes) / (2 * N_PROBES)
+        mean = scale * np.vdot(rest, probes) / (2 * n_probes)
         variance, noise = (scale**2 * (each**2 @ weight).mean() / 2 for each in (near_left, rest))
         products = score * before[0]  # their own squares guard against a few wild rows
-        variance = max(variance, products @ products) + noise / N_PROBES
+        variance = max(variance, products @ products) + noise / n_probes
         surplus, df = products.sum() - mean, n_effective / window
         yield (
             chi_square_pvalue(df + surplus * np.sqrt(2 * df / variance), df),
@@ -109,7 +110,7 @@ def of_format1(correlation: float, n_pairs: int) -> Check:
     )
 
 
-def advice(check: Check, report: Report) -> str:
+def advice(check: Check) -> str:
     found, words = check.statistics, check.words
     lags = (
         "at lag 1" if found["window"] == 1 else f"on average over lags 1 to {found['window']:.0f}"

@@ -236,7 +236,7 @@ def without_rows(report: Report) -> Check:
     return Check(NAME, not full, " ".join(full))
 
 
-def advice(check: Check, report: Report) -> str:
+def advice(check: Check) -> str:
     found = check.statistics
     moved, share = ("the exposure's effect", found["change"])
     if not share > CHANGE:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from ..report import Check, Report
+from ..report import Check
 from .evidence import Evidence
 from .wording import p_equals
 
@@ -15,7 +15,7 @@ TRIVIAL = 1.2  # intervals are then a tenth too narrow
 
 def run(evidence: Evidence, level: float) -> Iterator[Check]:
     fit, outcome = evidence.fit, evidence.design.outcome
-    if fit.family_name != "poisson" or evidence.solution.sandwich is not None:
+    if fit.family_name != "poisson" or evidence.robust:
         return
     mu = fit.family.mean(evidence.solution.eta)
     squares, total = (outcome.y - mu) ** 2 / mu, outcome.weight.sum()
@@ -29,7 +29,7 @@ def run(evidence: Evidence, level: float) -> Iterator[Check]:
     yield Check(NAME, not failed, "", None, pvalue, {"ratio": float(ratio)})
 
 
-def advice(check: Check, report: Report) -> str:
+def advice(check: Check) -> str:
     return (
         f"The counts vary {check.statistics['ratio']:.1f} times as much as a Poisson model allows "
         f'({p_equals(check.pvalue)}), so intervals are too narrow. Set family="quasipoisson".'

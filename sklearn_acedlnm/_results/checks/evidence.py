@@ -1,6 +1,5 @@
 """What the checks share: score tests and one-step estimates from the working model of a fit."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,7 +20,7 @@ from .timing import Timing
 # the change-in-estimate criterion (Maldonado and Greenland 1993).
 CHANGE = 0.1
 SAMPLED_LEVELS = 6
-PERCENTILES = (1, 10, 90, 99)
+PERCENTILES = np.array([0.5, 1, 10, 90, 99, 99.5])
 _ABSORBED = 1e-6  # a direction with this share of its information left is already in the model
 _CELLS = 2_000_000  # of a matrix with a row for each row, at a time
 
@@ -71,13 +70,25 @@ def chi_square_pvalue(statistic: float, df: float) -> float:
 
 
 class Evidence:
-    """A fit with its rows. Each part is worked out when a check first asks for it."""
+    """A fit with its rows. Each part is worked out when a check first asks for it.
 
-    def __init__(self, design: Design, solution: Solution, results: Results) -> None:
+    ``robust`` says whether the intervals use a sandwich. ``positions`` are those of this table's
+    rows in the user's, if it is a sample.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        solution: Solution,
+        results: Results,
+        robust: bool,
+        positions: Array | None = None,
+    ) -> None:
         self.design, self.solution, self.results = design, solution, results
         self.fit, self.rows, self.working = results.fit, design.rows, solution.working
         self.score, self.weight = self.working.score, self.working.weight
-        self._contrasts: dict[Hashable, Contrasts] = {}
+        self.robust, self.positions = robust, positions
+        self._contrasts: dict[tuple[str, bool], Contrasts] = {}
 
     @cached_property
     def timing(self) -> Timing:
@@ -159,27 +170,25 @@ class Evidence:
         scale = np.vdot(meat, meat) / meat.trace()
         return float(np.fmax(pvalue, chi_square_pvalue(statistic / scale, meat.trace() / scale)))
 
-    def contrasts(
-        self, exposure: str, percentiles: tuple[float, ...] = PERCENTILES, anywhere: bool = False
-    ) -> Contrasts:
+    def contrasts(self, exposure: str, anywhere: bool = False) -> Contrasts:
         """Return low and high exposures against the median.
 
-        Unless ``anywhere``, they are kept to what can be sustained without an extrapolation.
+        They are kept to what can be sustained without an extrapolation; or if ``anywhere``, only
+        to the 1st and 99th percentiles.
         """
-        key = (exposure, percentiles, anywhere)
+        key = (exposure, anywhere)
         if key not in self._contrasts:
             terms, coef = self.results.terms_of(exposure), self.fit.coef
             n_levels, seen = max(term.n_levels for term in terms), terms[0].exposure.quantiles
             levels = np.unique(np.linspace(0, n_levels - 1, SAMPLED_LEVELS).astype(int))
             effects = [Effect(terms, level, None, coef) for level in levels.tolist()]
             values, reference = (
-                seen[(2 * np.array(percentiles)).astype(int)],
+                seen[(2 * PERCENTILES).astype(int)],
                 float(seen[len(seen) // 2]),
             )
-            if np.ptp(values) == 0:  # as for a rare event
-                values = seen[[0, -1]]
-            if not anywhere:
-                values = np.clip(values, *effects[0].sustained_range())
+            if values[1] == values[-2]:  # as for a rare event
+                values = seen[[0, 0, -1, -1]]
+            values = values[1:-1] if anywhere else np.clip(values, *effects[0].sustained_range())
             values = np.unique(values[values != reference])
             parts = [each.sustained(values, reference, check=False)(coef) for each in effects]
             effect = (total(parts) * (1 / len(parts))).merged()

@@ -17,7 +17,7 @@ from ..._frame.observations import SERIES_SPACING
 from ..._frame.times import DAY, to_dates
 from ..._terms.blocks import LagBlock
 from ..._typing import Array
-from ..report import Check, Report
+from ..report import Check
 from .evidence import CHANGE, Contrasts, Evidence, inverse_root
 
 NAME = "influential days"
@@ -28,7 +28,7 @@ MANY_SERIES = 10  # with more, one row is of little account, and a day is taken 
 # sum of squares of the exposure's effect.
 PROMINENT = 0.15
 OUTLYING = 1e-3  # beside one sure outlier, a day is named if its own p-value is below this
-PERCENTILES = (0.5, 1, 10, 90, 99, 99.5)
+USUAL = 2.5**2  # a squared residual below this is far from making an outlier
 _MOST_COEFFICIENTS = 300  # whose smoothness is chosen anew
 _SMOOTHING_STEPS = 12
 _DAY_KEYS = [f"day {k}" for k in range(3 * FEW)]
@@ -48,7 +48,7 @@ def run(evidence: Evidence, level: float) -> Iterator[Check]:
     days = _days(evidence)
     words = evidence.timing.words | {"measure": evidence.fit.family.effect_name}
     for name in evidence.exposures:
-        found, contrasts = dict.fromkeys(_KEYS, np.nan), evidence.contrasts(name, PERCENTILES)
+        found, contrasts = dict.fromkeys(_KEYS, np.nan), evidence.contrasts(name)
         pvalue, own = np.nan, level / len(evidence.exposures)
         if days.max() >= LEAST_DAYS and len(contrasts.values):
             pvalue, findings = _test(evidence, contrasts, days, own)
@@ -92,6 +92,7 @@ def _test(
     named = evidence.timing.times
     if evidence.timing.time is None:
         named = evidence.rows.take(np.arange(len(evidence.rows.table)))
+        named = named if evidence.positions is None else evidence.positions[named]
     found = dict(zip(_DAY_KEYS, sorted({float(named[rows[0]]) for rows in members}), strict=False))
 
     share = float(shares[suspects[outlying]].sum())
@@ -144,18 +145,18 @@ def _shares(evidence: Evidence, curves: list[tuple[Array, Array]], days: Array) 
 
 
 def _influential(evidence: Evidence, contrasts: Contrasts, errors: Array, days: Array) -> Array:
-    """Return the days that together move an effect most, unless that is clearly little."""
+    """Return the days that together move an effect most, unless little, or all are ordinary."""
     effect, best, suspects = contrasts.effect, 0.75, np.zeros(0, np.intp)
+    squares = np.bincount(days, evidence.score) ** 2 / np.bincount(days, evidence.weight)
     for part in evidence.parts(len(errors)):
         sensitivities = evidence.working.sensitivity(effect.index, effect.jacobian[part].T)
         for sensitivity in sensitivities.T / errors[part, None]:
             # A day's share of the variance is at most its leverage, which shrinks its residual.
-            leverage = np.bincount(days, sensitivity**2 * evidence.weight)
-            influence = np.bincount(days, sensitivity * evidence.score)
-            influence = influence / (1 - np.minimum(leverage, 0.999))
+            left = 1 - np.minimum(np.bincount(days, sensitivity**2 * evidence.weight), 0.999)
+            influence = np.bincount(days, sensitivity * evidence.score) / left
             ranked = np.argpartition(influence, [FEW, -FEW])
             for top in (ranked[:FEW], ranked[-FEW:]):
-                if abs(influence[top].sum()) > best:
+                if abs(influence[top].sum()) > best and (squares[top] / left[top]).max() > USUAL:
                     best, suspects = abs(influence[top].sum()), top
     return suspects
 
@@ -237,7 +238,7 @@ def _skew_factor(evidence: Evidence, rows: Array) -> float:
     return float(np.fmin(deviance / evidence.solution.scale / squares, 1.0))
 
 
-def advice(check: Check, report: Report) -> str:
+def advice(check: Check) -> str:
     found, words = check.statistics, check.words
     days = np.array([found[key] for key in _DAY_KEYS if not np.isnan(found[key])])
     if words["dates"]:

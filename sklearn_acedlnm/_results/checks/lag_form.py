@@ -15,7 +15,7 @@ from scipy import special
 from ..._terms.ace import AceForm
 from ..._terms.lag import ExposureTerm
 from ..._typing import Array
-from ..report import Check, Report
+from ..report import Check
 from .evidence import CHANGE, Contrasts, Evidence, Extension, inverse_root, relative_change
 from .wording import columns_code, p_equals
 
@@ -165,7 +165,7 @@ def finding(check: Check) -> str:
     return f"{clause}, which would move the effect by {found['change']:.0%}"
 
 
-def advice(check: Check, report: Report) -> str:
+def advice(check: Check) -> str:
     column, last, by = (check.words[key] for key in ("column", "max_lag", "by"))
     fast = min(FAST_LAGS, int(last) // 2)
     return (

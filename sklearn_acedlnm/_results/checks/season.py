@@ -16,7 +16,7 @@ from ..._terms.covariate import CovariateTerm
 from ..._terms.cyclic import PERIOD_DAYS
 from ..._terms.spline import SplineBasis
 from ..._typing import Array
-from ..report import Check, Report
+from ..report import Check
 from .evidence import CHANGE, Evidence, Extension, chi_square_pvalue, relative_change
 from .wording import p_equals, time_code
 
@@ -38,6 +38,7 @@ def run(evidence: Evidence, level: float) -> Iterator[Check]:
     found, words = dict.fromkeys(_KEYS, np.nan), evidence.timing.words
     words |= {"measure": evidence.fit.family.effect_name}
     words |= {f"exposure {k}": name for k, name in enumerate(evidence.exposures)}
+    words |= {f"term {k}": term.name for k, term in enumerate(_curves(evidence))}
     period, n_tried = _period(evidence)
     if not n_tried:
         yield Check(NAME, True, "", None, np.nan, found, words)
@@ -54,8 +55,11 @@ def run(evidence: Evidence, level: float) -> Iterator[Check]:
     # No shift is more significant than the whole score would be with one degree of freedom.
     may_shift = chi_square_pvalue(statistic, 1) < level / 2
     for k, name in enumerate(evidence.exposures if len(extension.score) else []):
-        suspect = may_shift or _share(_values(evidence, name), waves) > SEASONAL
-        if suspect and (credited := _credited(evidence, extension, k, period, level / 2 / n_tried)):
+        seasonal = _share(_values(evidence, name), waves) > SEASONAL
+        term = _seasonal_curve(evidence, waves) if seasonal else np.nan
+        if not may_shift and np.isnan(term):
+            continue
+        if credited := _credited(evidence, extension, k, term, level / 2 / n_tried):
             found |= credited
             break
     passed = bool(np.isnan(found["left"]) and np.isnan(found["credited"]))
@@ -102,7 +106,7 @@ def _period(evidence: Evidence) -> tuple[float, int]:
 
 
 def _credited(
-    evidence: Evidence, extension: Extension, number: int, period: float, level: float
+    evidence: Evidence, extension: Extension, number: int, term: float, level: float
 ) -> dict[str, float]:
     """Return the findings, if the effect that depends most on the season moves too far."""
     contrasts = evidence.contrasts(evidence.exposures[number])
@@ -113,9 +117,9 @@ def _credited(
     by_score = by_score @ extension.rotation
     shifts, added = by_score @ extension.score, (by_score**2).sum(axis=1)
     k = int(np.where(errors > 0, added / errors**2, 0.0).argmax())
-    before, after, term = effect.value[k], effect.value[k] + shifts[k], np.nan
-    if added[k] > (SHRUNK**2 - 1) * errors[k] ** 2 and abs(before) > CLEAR * errors[k]:
-        term = _seasonal_term(evidence, period)
+    before, after = effect.value[k], effect.value[k] + shifts[k]
+    if not (added[k] > (SHRUNK**2 - 1) * errors[k] ** 2 and abs(before) > CLEAR * errors[k]):
+        term = np.nan
     moved = relative_change(effect.value, shifts) > CHANGE and abs(shifts[k]) > 0.5 * errors[k]
     lost = after * np.sign(before) < DOUBTFUL * np.sqrt(errors[k] ** 2 + added[k])
     level, error = level / len(evidence.exposures), np.sqrt(added[k])
@@ -140,25 +144,27 @@ def _credited(
     }
 
 
-def _seasonal_term(evidence: Evidence, period: float) -> float:
-    """Return the place in the report of a penalized curve that could follow the season."""
-    chosen, labels = evidence.sample(_SAMPLED_ROWS), [b.label for b in evidence.fit.report.blocks]
-    waves = _waves(evidence.timing.times[chosen], period)
-    waves -= waves.mean(axis=1, keepdims=True)
-    for term in evidence.fit.terms:
-        if not isinstance(term, CovariateTerm):
-            continue
-        basis = term.bases[0]
-        if isinstance(basis, SplineBasis) and len(basis.penalties):
-            intervals = basis._positions(term.features(evidence.rows[chosen])).clip(0).astype(int)
-            counts = np.bincount(intervals).clip(1)
-            between = sum(np.bincount(intervals, wave) ** 2 @ (1 / counts) for wave in waves)
-            if between > 0.5 * (waves**2).sum():
-                return float(labels.index(term.labels(0)[0]))
+def _curves(evidence: Evidence) -> list[CovariateTerm]:
+    """Return the penalized curves of covariates."""
+    terms = [term for term in evidence.fit.terms if isinstance(term, CovariateTerm)]
+    return [t for t in terms if isinstance(t.bases[0], SplineBasis) and len(t.bases[0].penalties)]
+
+
+def _seasonal_curve(evidence: Evidence, waves: Array) -> float:
+    """Return which of the `_curves` has knots close enough to follow the season, or NaN."""
+    chosen = evidence.sample(_SAMPLED_ROWS)
+    waves = waves[:, chosen] - waves[:, chosen].mean(axis=1, keepdims=True)
+    for k, term in enumerate(_curves(evidence)):
+        positions = term.basis(0)._positions(term.features(evidence.rows[chosen]))
+        intervals = positions.clip(0).astype(int)
+        counts = np.bincount(intervals).clip(1)
+        between = sum(np.bincount(intervals, wave) ** 2 @ (1 / counts) for wave in waves)
+        if between > 0.5 * (waves**2).sum():
+            return float(k)
     return np.nan
 
 
-def advice(check: Check, report: Report) -> str:
+def advice(check: Check) -> str:
     found, words = check.statistics, check.words
     period = "'year'" if words["dates"] else f"{found['period']:g}"
     season = "A season" + ("" if words["dates"] else f" (a cycle of {period})")
@@ -167,7 +173,7 @@ def advice(check: Check, report: Report) -> str:
     else:
         cause = ""
         if not np.isnan(found["term"]):
-            cause = f", since the penalty shrank {report.blocks[int(found['term'])].label}"
+            cause = ", since the penalty shrank " + words[f"term {found['term']:.0f}"]
         name = words[f"exposure {found['exposure']:.0f}"]
         finding = (
             f"{season} may be credited to {name!r}{cause}: with the season left free, the "
