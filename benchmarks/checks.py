@@ -73,6 +73,14 @@ def panel(seed: int, terms: list[Any]) -> Any:
     return pipeline(model, "x", "time", 3, group="site"), X, y
 
 
+def by_site(seed: int) -> Any:
+    """Return 20 series of 300 days that share a curve, and a model with one for each."""
+    rng, x = np.random.default_rng(seed), pm25(5986)
+    X = pd.DataFrame({"site": np.repeat(np.arange(20), 300), "time": np.arange(6000), "x": x})
+    y = rng.poisson(7 * (1 + signal.lfilter([0.5, 0.3, 0.2], 1, x)) ** 0.3)
+    return pipeline(ace.AceDLNMRegressor(terms=[], by="site"), "x", "time", 7, group="site"), X, y
+
+
 def weather(seed: int, shared: bool, mean: float, sd: float, lag_model: bool) -> Any:
     """Return seven years of Chicago's temperature, with heat and cold at the same or other lags."""
     rng, X = np.random.default_rng(seed), table("chicago")[["date", "temp"]][:2557]
@@ -99,14 +107,18 @@ def shrunk_season(seed: int, slope: float, amplitude: float) -> Any:
     return pipeline(ace.DLMRegressor(terms=[ace.Smooth("time", 104)]), "temp", "time", 21), X, y
 
 
-def placebo(seed: int) -> Any:
+def placebo(seed: int, lag_model: bool = True) -> Any:
     """Return Chicago's deaths beside Waterloo's air, or its own weather of other years."""
     X, waterloo = table("chicago"), table("waterloo_pollutants")
     outcome, column = ["death", "cvd", "resp"][seed % 3], ["temp", "o3", "pm25", "no2"][seed % 4]
     shift = round(365.25 * (1 + seed // 12 % 13))
     source = X[column] if column == "temp" else waterloo[column].interpolate()[:6209]
     X = X.assign(x=np.roll(source.to_numpy(), shift)[: len(X)])
-    return ace.LagModel("x", "date", max_lag=21 if column == "temp" else 14), X, X[outcome]
+    max_lag = 21 if column == "temp" else 14
+    if lag_model:
+        return ace.LagModel("x", "date", max_lag=max_lag), X, X[outcome]
+    terms = [ace.Smooth("date"), ace.Cyclic("date", "year", harmonics=2), ace.Factor("dow")]
+    return pipeline(ace.AceDLNMRegressor(terms=terms), "x", max_lag=max_lag), X, X[outcome]
 
 
 AR = [*TREND, ace.Autoregressive("time")]
@@ -129,6 +141,7 @@ RIGHT: dict[str, tuple[Study, float]] = {
         partial(weather, shared=True, mean=100, sd=0.04, lag_model=True),
         0.5,
     ),
+    "Curves by site": (by_site, 0.2),
     "Seasonal exposure, no effect": (partial(shrunk_season, slope=0, amplitude=0), 0.5),
 }
 APART = partial(weather, shared=False)
@@ -137,8 +150,10 @@ WRONG: dict[str, tuple[Study, float]] = {
     "Heat and cold, 30 a day": (partial(APART, mean=30, sd=0.0, lag_model=False), 0.3),
     "The same, 100, process, LagModel": (partial(APART, mean=100, sd=0.04, lag_model=True), 0.2),
     "Slow correlation of 0.04": (partial(correlated, rho=0.97, sd=0.02, terms=TREND, n=5000), 0.3),
+    "Weak seasonal effect, no season": (partial(shrunk_season, slope=0.01, amplitude=0), 0.3),
     "Season, shrunken trend": (partial(shrunk_season, slope=0, amplitude=0.12), 0.5),
-    "Placebos, LagModel": (placebo, 0.72),
+    "Placebos, LagModel": (placebo, 1.2),
+    "Placebos, no process": (partial(placebo, lag_model=False), 0.72),
 }
 
 
@@ -187,7 +202,7 @@ def main() -> None:
     options = study_parser(__doc__, 100).parse_args()
     right, wrong = (rates(each, options.replicates, options.jobs) for each in (RIGHT, WRONG))
     show("Right models: percent of fits that fail", right.reset_index())
-    show("Wrong models: percent of fits that fail", wrong.reset_index())
+    show("Wrong or doubtful models: percent of fits that fail", wrong.reset_index())
     overall = np.average(right["any"], weights=right["Fits"])
     print(f"\nOf {right['Fits'].sum():,} fits of right models, {overall:.1f}% warn.")
     targets = {

@@ -7,7 +7,7 @@ import numpy as np
 from .._frame.rows import Levels, Numbers
 from .._frame.times import DAY
 from .._frame.window import Exposure
-from .._results.checks import autocorrelation
+from .._results.checks import autocorrelation, basis_size
 from .._results.fit import Fit
 from .._results.report import Report
 from .._state import decode, migration
@@ -61,7 +61,7 @@ def _report(state: Saved, saved: Saved) -> Report:
         **{k: decode(saved[k]) for k in ("left_out", "weighted", "n_hessians", "blocks", "notes")},
     )
     correlation = autocorrelation.of_format1(saved["autocorrelation"], saved["n_pairs"])
-    report.checks = [correlation]
+    report.checks = [basis_size.of_format1(report), correlation]
     return report
 
 

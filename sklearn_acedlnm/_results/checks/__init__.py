@@ -48,7 +48,7 @@ def run_checks(design: Design, solution: Solution, results: Results) -> list[Che
         evidence, checks = evidence_for(design, solution, results), list[Check]()
     except ValueError as error:  # such as a column that is constant in the sample
         design.notes.append(f"The model checks could not be made on a sample of the rows: {error}")
-        return [Check(season.NAME, True)]
+        return []
     with np.errstate(all="ignore"):
         for module, level in LEVELS.items():
             try:
@@ -69,9 +69,7 @@ def _advice(check: Check) -> str:
 def all_checks(report: Report) -> Iterator[Check]:
     """Yield every check, with the advice of those that failed."""
     yield convergence.check(report)
-    if not any(each.name == season.NAME for each in report.checks):  # as in format 1
-        yield basis_size.without_rows(report)
-    elif not any(each.name == basis_size.NAME for each in report.checks):
+    if not any(each.name == basis_size.NAME for each in report.checks):
         yield Check(basis_size.NAME, True)
     for each in report.checks:
         if each.passed or each.advice:

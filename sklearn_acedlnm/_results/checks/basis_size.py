@@ -225,7 +225,7 @@ def _dense(
     return Refinement(fits[1][0] - fits[0][0], fits[1][1] - fits[0][1], effect)
 
 
-def without_rows(report: Report) -> Check:
+def of_format1(report: Report) -> Check:
     """Return the check for a file that holds only each block's degrees of freedom."""
     full = [
         f"The basis of {block.label} may be too small: it uses {block.edf:.1f} of its "

@@ -128,12 +128,19 @@ class Evidence:
             result[:, part] = self.working.residualize(columns[:, part])
         return result
 
-    def extend(self, columns: Array) -> Extension:
-        """Return the model's extension by ``columns``, which are centred in place."""
+    def extend(self, columns: Array, n_given: int = 0) -> Extension:
+        """Return the model's extension by ``columns``, which are centred in place.
+
+        The first ``n_given`` count as part of the model, and are not tested.
+        """
         columns -= self.weight @ columns / self.weight.sum()
         residualized = self.residualize(columns)
         gross = np.einsum("i,ij,ij->j", self.weight, columns, columns)
-        rotation = inverse_root(columns.T @ residualized, gross)
+        information, net = columns.T @ residualized, np.eye(len(gross))[:, n_given:]
+        if n_given:
+            root = inverse_root(information[:n_given, :n_given], gross[:n_given])
+            net[:n_given] = -root @ root.T @ information[:n_given, n_given:]
+        rotation = net @ inverse_root(net.T @ information @ net, gross[n_given:])
         return Extension(columns, residualized, rotation, self.score @ columns @ rotation)
 
     @cached_property

@@ -16,11 +16,20 @@ from ..._terms.ace import AceForm
 from ..._terms.lag import ExposureTerm
 from ..._typing import Array
 from ..report import Check
-from .evidence import CHANGE, Contrasts, Evidence, Extension, inverse_root, relative_change
+from .evidence import (
+    CHANGE,
+    SAMPLED_LEVELS,
+    Contrasts,
+    Evidence,
+    Extension,
+    inverse_root,
+    relative_change,
+)
 from .wording import columns_code, p_equals
 
 NAME = "lag form"
 KNOT_PERCENTILES = np.array([25, 85])  # risk tends to be least in the upper part of the range
+BEND_PERCENTILES = (0, 10, 35, 65, 90)
 CANCELLING = 0.5  # w cancels if its sum is below this share of the sum of its sizes
 LOST = 0.25  # an effect is lost if the Ace has less than this share of it
 FAST_LAGS = 3
@@ -29,9 +38,14 @@ _BATCH_ROWS = 8192
 
 
 class CrossBasis:
-    """Linear splines in the exposure, and in the lag with knots even on a log scale."""
+    """Linear splines in the exposure, and in the lag with knots even on a log scale.
 
-    def __init__(self, term: ExposureTerm) -> None:
+    Each level of ``by`` has its own penalties, so a shape that the levels have in common is
+    shrunk in them all. That is no fault of the form, and the first ``n_given`` columns take it up:
+    a common f, and unless the levels share their w, a common change in w.
+    """
+
+    def __init__(self, evidence: Evidence, term: ExposureTerm) -> None:
         seen, self.last = term.exposure.quantiles, term.form.last
         knots = np.unique(np.append(seen[0], seen[2 * KNOT_PERCENTILES]))
         self.knots = knots[knots < seen[-1]]
@@ -40,10 +54,23 @@ class CrossBasis:
         nodes = np.maximum(nodes, np.arange(n_nodes))
         lags = np.arange(self.last + 1)
         self.by_lag = np.column_stack([np.interp(lags, nodes, row) for row in np.eye(n_nodes)])
+        self.weights, self.bends, self.n_given = np.zeros(len(lags)), np.zeros(0), 0
+        if term.n_levels > 1:
+            for level in range(min(term.n_levels, SAMPLED_LEVELS)):
+                own = term.own(evidence.fit.coef, level)
+                self.weights += term.form.weights(lags + 0.5, own, own).value
+            window = term.exposure.window(evidence.rows[evidence.sample(_BATCH_ROWS)])
+            self.bends = np.percentile(window.lags(0, self.last) @ self.weights, BEND_PERCENTILES)
+            self.n_given = len(self.bends) + (0 if term.form.shared else n_nodes)
+
+    @property
+    def size(self) -> int:
+        return len(self.bends) + len(self.knots) * self.by_lag.shape[1]
 
     def design(self, lags: Array) -> Array:
+        curve = np.maximum((lags @ self.weights)[:, None] - self.bends, 0.0)
         hinges = [np.maximum(lags, knot) - knot for knot in self.knots[1:]]
-        return np.hstack([each @ self.by_lag for each in [lags - self.knots[0], *hinges]])
+        return np.hstack([curve, *(each @ self.by_lag for each in [lags - self.knots[0], *hinges])])
 
     def contrasts(self, contrasts: Contrasts) -> Array:
         points = np.append(contrasts.values, contrasts.reference)
@@ -65,12 +92,12 @@ def run(evidence: Evidence, level: float) -> Iterator[Check]:
 
 
 def _check(evidence: Evidence, term: ExposureTerm, level: float) -> Check:
-    basis, rows, name = CrossBasis(term), evidence.rows, term.exposure.name
-    columns = np.empty((len(rows), len(basis.knots) * basis.by_lag.shape[1]))
+    basis, rows, name = CrossBasis(evidence, term), evidence.rows, term.exposure.name
+    columns = np.empty((len(rows), basis.size))
     for first in range(0, len(rows), _BATCH_ROWS):
         run = np.arange(first, min(first + _BATCH_ROWS, len(rows)))
         columns[run] = basis.design(term.exposure.window(rows[run]).lags(0, basis.last))
-    extension = evidence.extend(columns)
+    extension = evidence.extend(columns, basis.n_given)
     found = dict.fromkeys(("change", "value", "reference", "ace", "cross_basis"), np.nan)
     found |= {"misfit": evidence.pvalue(extension, NO_EVIDENCE), "disagreement": np.nan}
     if _can_mislead(evidence, term):

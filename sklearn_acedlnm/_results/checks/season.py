@@ -17,14 +17,14 @@ from ..._terms.cyclic import PERIOD_DAYS
 from ..._terms.spline import SplineBasis
 from ..._typing import Array
 from ..report import Check
-from .evidence import CHANGE, Evidence, Extension, chi_square_pvalue, relative_change
+from .evidence import CHANGE, Evidence, Extension, chi_square_pvalue, inverse_root, relative_change
 from .wording import p_equals, time_code
 
 NAME = "season"
 YEARS = (365.25, 52.18, 12.0, 8766.0, 1.0)  # in days, weeks, months, hours and years
 LEAST_YEARS, LEAST_STEPS = 1.5, 6  # to tell a season from a trend, and to see it within a year
 SEASONAL = 0.1  # the share of its variance that makes an exposure seasonal
-TRIVIAL = 0.005  # of the residuals' variance
+TRIVIAL = 0.01  # of the residuals' variance
 # A term that could follow the season has shrunk if freeing the season multiplies an effect's
 # standard error by this. No test then has much power to tell the two apart, and the check fails
 # if an effect of over CLEAR standard errors is left with fewer than DOUBTFUL.
@@ -49,7 +49,10 @@ def run(evidence: Evidence, level: float) -> Iterator[Check]:
     statistic, found["period"] = extension.statistic, period
     pvalue = n_tried * evidence.pvalue(extension, level / 2)
     if pvalue < level / 2:
-        share = statistic / evidence.dispersion / len(evidence.rows)
+        columns = extension.columns
+        gross = columns.T @ (evidence.weight[:, None] * columns)
+        left = evidence.score @ columns @ inverse_root(gross, gross.diagonal())
+        share = left @ left / evidence.dispersion / len(evidence.rows)
         if share > TRIVIAL or evidence.change(extension.columns @ extension.coef) > CHANGE:
             found["left"] = pvalue
     # No shift is more significant than the whole score would be with one degree of freedom.
