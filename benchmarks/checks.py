@@ -150,6 +150,7 @@ WRONG: dict[str, tuple[Study, float]] = {
     "Heat and cold, 30 a day": (partial(APART, mean=30, sd=0.0, lag_model=False), 0.3),
     "The same, 100, process, LagModel": (partial(APART, mean=100, sd=0.04, lag_model=True), 0.2),
     "Slow correlation of 0.04": (partial(correlated, rho=0.97, sd=0.02, terms=TREND, n=5000), 0.3),
+    "Strong correlation": (partial(correlated, rho=0.9, sd=0.1, terms=TREND), 0.5),
     "Weak seasonal effect, no season": (partial(shrunk_season, slope=0.01, amplitude=0), 0.3),
     "Season, shrunken trend": (partial(shrunk_season, slope=0, amplitude=0.12), 0.5),
     "Placebos, LagModel": (placebo, 1.2),

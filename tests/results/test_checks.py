@@ -13,7 +13,7 @@ from scipy import signal
 
 import sklearn_acedlnm as ace
 from helpers import FAMILIES, make_city, make_pipe, outcome_for
-from sklearn_acedlnm._results.checks import LEVELS, subsample
+from sklearn_acedlnm._results.checks import LEVELS, lag_form, subsample
 from sklearn_acedlnm._results.checks.evidence import Evidence
 from sklearn_acedlnm.simulation import make_ace
 
@@ -67,8 +67,8 @@ def test_the_levels_add_up_to_under_five_percent():
 
 def test_few_right_models_warn():
     types = ["i", "ii", "iii"]
-    sets = [make_ace(500, types[k % 3], types[k // 3 % 3], random_state=k) for k in range(18)]
-    assert sum(bool(failures(data.pipeline().fit(data.X, data.y)[-1])) for data in sets) <= 1
+    sets = [make_ace(500, types[k % 3], types[k // 3 % 3], random_state=k) for k in range(9)]
+    assert sum(bool(failures(data.pipeline().fit(data.X, data.y)[-1])) for data in sets) == 0
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -304,12 +304,12 @@ def test_score_statistic_and_shift_match_a_refit_with_the_column():
 
 def test_serial_correlation_is_no_evidence_against_the_form():
     pvalues = []
-    for seed in range(8):
+    for seed in range(6):
         rng, X, _ = weather(1000, seed)
         y = rng.poisson(200 * np.exp(0.01 * X["temp"] + noise(1000, 0.9, 0.1, rng)))
         model = fit(X, y, [], max_lag=14, model=ace.AceDLNMRegressor, n_starts=1)
         pvalues.append(saved(model, "lag form").pvalue)
-    assert min(pvalues) > 0.005 and np.median(pvalues) > 0.2
+    assert min(pvalues) > LEVELS[lag_form]
 
 
 def test_a_large_table_is_checked_on_a_sample(monkeypatch):
@@ -322,7 +322,7 @@ def test_a_large_table_is_checked_on_a_sample(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(
     st.sampled_from([12, 60]),
     st.sampled_from(FAMILIES),

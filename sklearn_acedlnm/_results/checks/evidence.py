@@ -12,7 +12,7 @@ from ..._solver import Solution
 from ..._solver.sandwich import BANDWIDTH, LEAST_WINDOWS, bartlett_gram
 from ..._terms.linearization import Linearization, total
 from ..._typing import Array
-from ..effect import Effect
+from ..effect import Effect, relative
 from ..results import Results
 from .timing import Timing
 
@@ -22,15 +22,19 @@ CHANGE = 0.1
 SAMPLED_LEVELS = 6
 PERCENTILES = np.array([0.5, 1, 10, 90, 99, 99.5])
 _ABSORBED = 1e-6  # a direction with this share of its information left is already in the model
+_CORRELATED = 1.5  # the sandwich over the model, at which serial correlation is plain
 _CELLS = 2_000_000  # of a matrix with a row for each row, at a time
 
 
 class Contrasts(NamedTuple):
-    """One exposure's effect at ``values`` against ``reference``, averaged over levels of by."""
+    """One exposure's effect at ``values`` against ``reference``, averaged over levels of by.
 
-    exposure: str
+    ``lags`` holds the history for each value, and then for the reference.
+    """
+
     values: Array
     reference: float
+    lags: Array
     effect: Linearization
 
 
@@ -88,7 +92,7 @@ class Evidence:
         self.fit, self.rows, self.working = results.fit, design.rows, solution.working
         self.score, self.weight = self.working.score, self.working.weight
         self.robust, self.positions = robust, positions
-        self._contrasts: dict[tuple[str, bool], Contrasts] = {}
+        self._contrasts: dict[tuple[str, bool, int | None], Contrasts] = {}
 
     @cached_property
     def timing(self) -> Timing:
@@ -173,33 +177,54 @@ class Evidence:
         pvalue = chi_square_pvalue(statistic, len(extension.score))
         if not pvalue < exact_below:
             return pvalue
-        meat = rotation.T @ self.sandwich(extension.residualized) @ rotation
+        influence = extension.residualized @ rotation
+        meat = self.sandwich(influence)
+        if meat.trace() > _CORRELATED * len(meat) and self._stays_correlated(influence, extension):
+            # Bartlett's weights cut a long memory short, and the fit has taken its degrees of
+            # freedom from rows that count as fewer.
+            meat = max(meat, self.sandwich(influence, 3 * BANDWIDTH), key=np.trace)
+            n_effective = len(self.rows) * len(meat) / meat.trace() * self.dispersion
+            meat = meat / max(1 - self.fit.report.edf / n_effective, 0.5)
         scale = np.vdot(meat, meat) / meat.trace()
         return float(np.fmax(pvalue, chi_square_pvalue(statistic / scale, meat.trace() / scale)))
 
-    def contrasts(self, exposure: str, anywhere: bool = False) -> Contrasts:
-        """Return low and high exposures against the median.
+    def _stays_correlated(self, influence: Array, extension: Extension) -> bool:
+        """Say whether serial correlation is plain even with the extension in the model."""
+        if self.fit.process is not None:
+            return False
+        residuals = (self.score - influence @ extension.score) / np.maximum(self.weight, 1e-300)
+        meat = bartlett_gram(self.timing.keys, influence * residuals[:, None], BANDWIDTH)
+        return bool(meat.trace() > _CORRELATED * len(meat) * self.dispersion)
+
+    def contrasts(
+        self, exposure: str, anywhere: bool = False, last: int | None = None
+    ) -> Contrasts:
+        """Return low and high exposures against the median, sustained or up to lag ``last``.
 
         They are kept to what can be sustained without an extrapolation; or if ``anywhere``, only
         to the 1st and 99th percentiles.
         """
-        key = (exposure, anywhere)
+        key = (exposure, anywhere, last)
         if key not in self._contrasts:
             terms, coef = self.results.terms_of(exposure), self.fit.coef
-            n_levels, seen = max(term.n_levels for term in terms), terms[0].exposure.quantiles
+            n_levels, source = max(term.n_levels for term in terms), terms[0].exposure
             levels = np.unique(np.linspace(0, n_levels - 1, SAMPLED_LEVELS).astype(int))
             effects = [Effect(terms, level, None, coef) for level in levels.tolist()]
-            values, reference = (
-                seen[(2 * PERCENTILES).astype(int)],
-                float(seen[len(seen) // 2]),
-            )
+            seen = source.quantiles
+            values, reference = seen[(2 * PERCENTILES).astype(int)], float(seen[len(seen) // 2])
             if values[1] == values[-2]:  # as for a rare event
                 values = seen[[0, 0, -1, -1]]
             values = values[1:-1] if anywhere else np.clip(values, *effects[0].sustained_range())
             values = np.unique(values[values != reference])
-            parts = [each.sustained(values, reference, check=False)(coef) for each in effects]
-            effect = (total(parts) * (1 / len(parts))).merged()
-            self._contrasts[key] = Contrasts(exposure, values, reference, effect)
+            points = np.append(values, reference)
+            if last is None:
+                window = source.histories(points)
+            else:
+                excess = np.outer(points - reference, np.ones(last + 1))
+                window = source.histories(np.full(len(points), reference), excess)
+            mean = total([each.of(window)(coef) for each in effects]) * (1 / len(effects))
+            effect, lags = relative(mean, reference).merged(), window.values
+            self._contrasts[key] = Contrasts(values, reference, lags, effect)
         return self._contrasts[key]
 
     def errors(self, effect: Linearization) -> Array:

@@ -73,8 +73,7 @@ class CrossBasis:
         return np.hstack([curve, *(each @ self.by_lag for each in [lags - self.knots[0], *hinges])])
 
     def contrasts(self, contrasts: Contrasts) -> Array:
-        points = np.append(contrasts.values, contrasts.reference)
-        rows = self.design(np.outer(points, np.ones(self.last + 1)))
+        rows = self.design(contrasts.lags[:, : self.last + 1])
         return rows[:-1] - rows[-1]
 
 
@@ -107,10 +106,13 @@ def _check(evidence: Evidence, term: ExposureTerm, level: float) -> Check:
     if not np.isnan(found["disagreement"]):
         pvalue = float(np.fmin(1.5 * pvalue, min(3 * found["disagreement"], 1.0)))
     if found["misfit"] < level:
-        contrasts = evidence.contrasts(name)
-        shift = evidence.shift(contrasts.effect, extension.columns @ extension.coef)
-        shift += basis.contrasts(contrasts) @ extension.coef
-        found["change"] = relative_change(contrasts.effect.value, shift)
+        addition, changes = extension.columns @ extension.coef, []
+        for last in (None, _fast(basis.last)):  # the overall effect, and that of the first days
+            contrasts = evidence.contrasts(name, last=last)
+            shift = evidence.shift(contrasts.effect, addition)
+            shift += basis.contrasts(contrasts) @ extension.coef
+            changes.append(relative_change(contrasts.effect.value, shift))
+        found["change"] = max(changes)
     failed = pvalue < level and (found["change"] > CHANGE or 3 * found["disagreement"] < level)
     words = {
         "column": repr(term.exposure.names or name),
@@ -119,6 +121,10 @@ def _check(evidence: Evidence, term: ExposureTerm, level: float) -> Check:
         "by": "" if term.by is None else f", by={columns_code(term.by.columns)}",
     }
     return Check(NAME, not failed, "", name, pvalue, found, words)
+
+
+def _fast(max_lag: int) -> int:
+    return min(FAST_LAGS, max_lag // 2)
 
 
 def _can_mislead(evidence: Evidence, term: ExposureTerm) -> bool:
@@ -189,12 +195,12 @@ def finding(check: Check) -> str:
     clause = f"score test against a cross-basis, {p_equals(check.pvalue)}"
     if np.isnan(found["change"]):
         return clause
-    return f"{clause}, which would move the effect by {found['change']:.0%}"
+    return f"{clause}, which would change an effect by {found['change']:.0%}"
 
 
 def advice(check: Check) -> str:
     column, last, by = (check.words[key] for key in ("column", "max_lag", "by"))
-    fast = min(FAST_LAGS, int(last) // 2)
+    fast = _fast(int(last))
     return (
         f"One set of lag weights does not fit {check.exposure!r} ({finding(check)}), so its "
         f"effects may be wrong even in sign. Use CrossBasis({column}, max_lag={last}{by}), or a "

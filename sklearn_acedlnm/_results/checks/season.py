@@ -58,9 +58,9 @@ def run(evidence: Evidence, level: float) -> Iterator[Check]:
     # No shift is more significant than the whole score would be with one degree of freedom.
     may_shift = chi_square_pvalue(statistic, 1) < level / 2
     for k, name in enumerate(evidence.exposures if len(extension.score) else []):
-        seasonal = _share(_values(evidence, name), waves) > SEASONAL
-        term = _seasonal_curve(evidence, waves) if seasonal else np.nan
-        if not may_shift and np.isnan(term):
+        share = _share(_values(evidence, name), waves)
+        term = _seasonal_curve(evidence, waves) if share > SEASONAL else np.nan
+        if not (may_shift and share > SEASONAL / 5) and np.isnan(term):
             continue
         if credited := _credited(evidence, extension, k, term, level / 2 / n_tried):
             found |= credited
@@ -171,14 +171,15 @@ def advice(check: Check) -> str:
     found, words = check.statistics, check.words
     period = "'year'" if words["dates"] else f"{found['period']:g}"
     season = "A season" + ("" if words["dates"] else f" (a cycle of {period})")
-    if np.isnan(found["credited"]):
-        finding = f"{season} is left in the residuals ({p_equals(found['left'])})."
-    else:
+    findings = []
+    if not np.isnan(found["left"]):
+        findings.append(f"{season} is left in the residuals ({p_equals(found['left'])}).")
+    if not np.isnan(found["credited"]):
         cause = ""
         if not np.isnan(found["term"]):
             cause = ", since the penalty shrank " + words[f"term {found['term']:.0f}"]
         name = words[f"exposure {found['exposure']:.0f}"]
-        finding = (
+        findings.append(
             f"{season} may be credited to {name!r}{cause}: with the season left free, the "
             f"{words['measure']} at {found['value']:.4g} against {found['reference']:.4g} goes "
             f"from {found['before']:.3g} to about {found['after']:.3g} "
@@ -186,6 +187,6 @@ def advice(check: Check) -> str:
         )
     time, first = time_code(words)
     return (
-        f"{finding} Put Cyclic({time}, {period}, harmonics=2) in terms=, in place of any other "
+        f"{' '.join(findings)} Put Cyclic({time}, {period}, harmonics=2) in terms=, in place of any other "
         f"Cyclic of that period.{first}"
     )
