@@ -185,8 +185,8 @@ def advice(check: Check) -> str:
             f"from {found['before']:.3g} to about {found['after']:.3g} "
             f"({found['lower']:.3g} to {found['upper']:.3g})."
         )
-    time, first = time_code(words)
+    (time, first), finding = time_code(words), " ".join(findings)
     return (
-        f"{' '.join(findings)} Put Cyclic({time}, {period}, harmonics=2) in terms=, in place of any other "
+        f"{finding} Put Cyclic({time}, {period}, harmonics=2) in terms=, in place of any other "
         f"Cyclic of that period.{first}"
     )
