@@ -36,9 +36,9 @@ max_lag : int, default=None
 by : column name, default=None
     A column of labels, for one effect per level. Results then take ``group=``.
 modifier : column name, default=None
-    A numeric column, along which the effect changes linearly. Results then take ``modifier=``.""",
+    Numbers or dates, along which the effect changes linearly. Results then take ``modifier=``.""",
     "modifier": """\
-modifier : float, default=None
+modifier : float or date, default=None
     For a term with ``modifier``, the value of that column; None takes its training mean.""",
     "control_parameters": """\
 n_draws : int, default=1000

@@ -59,10 +59,10 @@ def check_exposure(exposure: Exposure, rows: Rows) -> None:
 
 def check_exposure_terms(terms: list[FittedTerm]) -> None:
     """Refuse terms of one exposure whose sum would have no single ``group`` or ``modifier``."""
-    seen: dict[tuple[str, type], str] = {}
-    for term in terms:
-        for variable in term.variables if isinstance(term, ExposureTerm) else ():
-            key = (term.exposure.name, Numbers if isinstance(variable, Numbers) else object)  # type: ignore[attr-defined]
+    seen: dict[tuple[str, bool], str] = {}
+    for term in (term for term in terms if isinstance(term, ExposureTerm)):
+        for variable in term.variables:
+            key = (term.exposure.name, isinstance(variable, Numbers))
             if seen.setdefault(key, variable.name) != variable.name:
                 raise ValueError(
                     f"The lag terms of {key[0]!r} vary with both {seen[key]!r} and "

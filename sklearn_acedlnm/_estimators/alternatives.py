@@ -9,13 +9,15 @@ import numpy as np
 from .._frame.limits import MAX_BASIS
 from .._frame.times import DAY
 from .._frame.window import Exposure
+from .._results.checks.timing import is_trend
 from .._results.fit import Fit
 from .._terms.ace import Ace
 from .._terms.base import Term
 from .._terms.chosen_bases import Steps
 from .._terms.cross_basis import CrossBasis
+from .._terms.cyclic import Cyclic
 from .._terms.distributed_lag import DistributedLag
-from .._terms.lag import ExposureTerm
+from .._terms.lag import ExposureTerm, LagTerm
 from .._terms.moving_average import MovingAverage
 from .._terms.smooth import Smooth
 
@@ -30,12 +32,16 @@ def alternatives(
     """Yield each model's name, the exposure's terms and the other terms; the fit's own first."""
     own, others, trends = [], list[Term](), {}
     for request, term in zip(fit.requests, fit.terms, strict=True):
-        if isinstance(term, ExposureTerm) and term.exposure.name == exposure.name:
+        if (
+            isinstance(request, LagTerm)
+            and isinstance(term, ExposureTerm)
+            and term.exposure.name == exposure.name
+        ):
             if exposure.names:  # the columns of a bare array have no name in common
-                request = replace(request, column=tuple(exposure.names))  # type: ignore[call-arg]
+                request = replace(request, column=tuple(exposure.names))
             own.append((term.form.span, request))
             continue
-        if isinstance(request, Smooth) and _levels_off(term):
+        if isinstance(request, Smooth) and is_trend(term):
             trends[len(others)] = term
         others.append(request)
     terms, first = [request for _, request in own], min(span[0] for span, _ in own)
@@ -44,8 +50,11 @@ def alternatives(
     for position, trend in list(trends.items())[:1]:
         for size, changed, seasonal in _trends(others[position], trend, fit.report.n_samples):
             kept = [changed if k == position else term for k, term in enumerate(others)]
-            kept = [t for t in kept if not (seasonal and getattr(t, "period", None) == "year")]
-            yield f"unpenalized trend of {size} df", (terms, kept)
+            kept = [
+                t for t in kept if not (seasonal and isinstance(t, Cyclic) and t.period == "year")
+            ]
+            name = f"unpenalized trend of {size} df" + ", no season" * (len(kept) < len(others))
+            yield name, (terms, kept)
 
     lengths = [last // 2, last + max(last // 2, 2)][: 1 + (can_lengthen and not exposure.names)]
     for length in lengths:
@@ -56,12 +65,6 @@ def alternatives(
     for name, form in _forms(longest, first, last).items():
         if list(map(type, form)) != list(map(type, terms)):
             yield name, (form, others)
-
-
-def _levels_off(term: Any) -> bool:
-    """Say whether a smooth is one of time, which stays level outside its range."""
-    basis = term.bases[0]
-    return getattr(basis, "outside", "level" if np.isfinite(basis.low) else "") == "level"
 
 
 def _trends(request: Any, term: Any, n_rows: int) -> Iterator[tuple[int, Smooth, bool]]:

@@ -259,7 +259,8 @@ def sensitivity(
     """Return a rate ratio under other trends, lags and forms, and without influential days.
 
     Those are the 0.2% of rows, and at least five, that move the ratio most. A regressor cannot
-    try a longer lag than its interpolator gives, as `LagModel` does.
+    try a longer lag than its interpolator gives, as `LagModel` does. The other models choose
+    their own smoothness.
 
     Parameters
     ----------
@@ -294,7 +295,7 @@ def sensitivity(
         name: clone(self).set_params(**self._parameters_for(*terms))
         for name, terms in alternatives(results.fit, asked.terms[0].exposure, regressor is not self)
     }
-    unchanged = models.pop("as fitted")
+    unchanged = models.pop("as fitted").set_params(smoothing=regressor.smoothing)
     jobs = [(name, model, X, y, sample_weight) for name, model in models.items()]
     influential = _influential_rows(regressor, table, y, sample_weight, asked)
     fewer = np.where(np.isin(np.arange(len(y)), influential), np.nan, y)

@@ -254,7 +254,7 @@ Categories = Levels | Combinations
 def categories_of(rows: Rows, column: Any, role: str) -> Categories:
     """Return the labels that one column, or a list of them, has in these rows."""
     names = rows.names(column, role)
-    for name in filter(rows.same_step, names):
+    if name := next(filter(rows.same_step, names), None):
         raise ValueError(
             f"{role} names the exposure {name!r}, whose lag term already models it. Name another "
             "column; if labels of it are meant, put them in a column of their own."

@@ -51,8 +51,8 @@ def is_minimum(reference: Any) -> bool:
     return is_row or isinstance(reference, str | pd.DataFrame)
 
 
-def interval(within: Any) -> tuple[float, float]:
-    """Read (low, high), where None is no limit."""
+def interval(within: Any, single: bool = False) -> tuple[float, float]:
+    """Read (low, high), where None is no limit. With ``single``, the ends may be one value."""
     try:
         low, high = within
         low, high = (
@@ -61,6 +61,6 @@ def interval(within: Any) -> tuple[float, float]:
         )
     except (TypeError, ValueError):
         low = high = np.nan
-    if not low < high:
+    if not (low < high or (single and low == high)):
         raise ValueError(f"within must be (low, high), with low less than high; got {within!r}.")
     return low, high

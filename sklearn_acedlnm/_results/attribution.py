@@ -158,7 +158,7 @@ def _range(within: Any, reference: float) -> tuple[float, float] | None:
         return None
     if isinstance(within, list | tuple):
         within = [reference if isinstance(e, str) and e == "minimum" else e for e in within]
-    return interval(within)
+    return interval(within, single=True)
 
 
 def _partition(X: Any, by: Any, read: Rows) -> tuple[Array, pd.Index]:

@@ -204,7 +204,7 @@ def exposure_lag_surface(
 
     def question(effect: Effect) -> pd.DataFrame:
         baseline = _median(effect) if reference is None else results.reference(effect, reference)
-        seen = effect.quantiles
+        seen = effect.exposure.quantiles
         points = (
             np.linspace(seen[0], seen[-1], 41)
             if values is None

@@ -25,15 +25,13 @@ class Replacement:
             self.indicator.spline, self.removed.spline = _splines(whole, replaced, rows.everything)
 
     def window(self, rows: Rows, reference: float) -> Window:
-        def changed(name: str) -> Array:
-            own, indicator, removed = (
-                rows.take(getattr(each, name))
-                for each in (self.observed, self.indicator, self.removed)
-            )
-            return own - removed + reference * indicator
+        def changed(own: Array, indicator: Array, removed: Array) -> Array:
+            return rows.take(own) - rows.take(removed) + reference * rows.take(indicator)
 
-        spline = None if self.observed.spline is None else changed("spline")
-        return Window(self.observed.columns, changed("values"), spline)
+        windows = (self.observed, self.indicator, self.removed)
+        splines = [each.spline for each in windows if each.spline is not None]
+        values = changed(*(each.values for each in windows))
+        return Window(self.observed.columns, values, changed(*splines) if splines else None)
 
 
 def _splines(whole: Window, replaced: Array, rows: Rows) -> list[Array]:

@@ -10,6 +10,7 @@ import pandas as pd
 from .._design import read_outcome
 from .._frame.rows import Categories, Rows
 from .._frame.table import Table, listing, plain
+from .._frame.times import as_times
 from .._terms.lag import ExposureTerm, LagTerm
 from .._typing import Array
 from .._warn import warn
@@ -102,7 +103,7 @@ class Results:
         by = levels_of(terms)
         level = 0 if group is None and by is None else level_code(by, group)
         if modifier is not None:
-            modifier = _check_modifier(terms, number(modifier, "modifier"))
+            modifier = _modifier_value(terms, modifier)
         return Effect(terms, level, modifier, self.fit.coef)
 
     def effects(self, terms: list[ExposureTerm], group: Any, modifier: Any) -> Iterator[Effect]:
@@ -183,11 +184,21 @@ def stacked(frames: list[pd.DataFrame], name: str, labels: list[Any]) -> pd.Data
     return result
 
 
-def _check_modifier(terms: list[ExposureTerm], value: float) -> float:
+def _modifier_value(terms: list[ExposureTerm], given: Any) -> float:
+    """Return a modifier's value as a number, which for dates is in seconds."""
     modifier = next((term.modifier for term in terms if term.modifier is not None), None)
     if modifier is None:
         raise ValueError("This exposure has no modifier. Leave it out, or fit it with modifier=.")
-    low, high = modifier.quantiles[[0, -1]]
+    variable, (low, high) = modifier.variable, modifier.quantiles[[0, -1]]
+    if variable.is_date:
+        times = as_times(pd.Series([given]), "modifier")
+        if not times.is_date:
+            raise ValueError(
+                f'{variable.name!r} holds dates, so modifier must be one, such as "2001-07-01"; '
+                f"got {given!r}."
+            )
+        given = times.values[0]
+    value = number(given, "modifier")
     if not low <= value <= high:
-        warn_outside(f"{modifier.variable.name!r} ranged from {low:.4g} to {high:.4g}")
+        warn_outside(f"{variable.name!r} ranged from {modifier.text(low)} to {modifier.text(high)}")
     return value

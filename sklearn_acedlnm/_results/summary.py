@@ -21,6 +21,7 @@ from .cautions import MOST_LEVELS, cautions
 from .checks import all_checks
 from .coefficients import wald
 from .headline import Headline, headlines
+from .posterior import Quantity
 from .results import Results
 
 _WIDTH = 96
@@ -210,8 +211,9 @@ def _exposures(results: Results) -> dict[str, str]:
         if modified := [term for term in terms if term.modifier is not None]:
             (statistic, df), modifier = wald(results, modified), modified[0].modifier
             assert modifier is not None
+            mean = modifier.text(modifier.slope.mean)
             facts[f"Modifier of {name}"] = (
-                f"{modifier.variable.name}, held at its mean of {modifier.slope.mean:.4g} above; "
+                f"{modifier.variable.name}, held at its mean of {mean} above; "
                 f"test of no modification: p = {stats.chi2.sf(statistic, df):.2g} on {df} df"
             )
     return facts
@@ -245,6 +247,10 @@ def _measures(results: Results) -> dict[str, str]:
     return facts
 
 
+def _constant(linear: Linearization) -> Quantity:
+    return lambda coef: linear
+
+
 def _coefficients(results: Results, level: float) -> tuple[pd.DataFrame, list[str]]:
     """Return the intercept, slopes per unit and factors' levels; and the slopes' labels."""
     fit, slopes = results.fit, []
@@ -268,6 +274,6 @@ def _coefficients(results: Results, level: float) -> tuple[pd.DataFrame, list[st
         for start in range(0, len(whole), _BATCH_LEVELS):
             index = whole[start : start + _BATCH_LEVELS]
             own = Linearization(fit.coef[index], np.eye(len(index)), index) * basis.unit()
-            rows.append(results.limits(lambda _, own=own: own, "coefficient", level))  # type: ignore[misc]
+            rows.append(results.limits(_constant(own), "coefficient", level))
     table = pd.DataFrame(np.hstack(rows).T, labels, LIMIT_COLUMNS)
     return table.rename_axis(columns=f"{100 * level:g}% intervals"), slopes

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._frame.limits import check_integer
 from .._frame.rows import Numbers, Rows
+from .._frame.times import to_dates
 from .._frame.window import Exposure, Window, quantiles
 from .._state import record
 from .._typing import Array
@@ -177,6 +178,14 @@ class Modifier:
 
     def scaled(self, values: Array) -> Array:
         return np.nan_to_num(self.slope.design(values)[:, 0])
+
+    def text(self, value: float) -> str:
+        """Return a value as the user would write it."""
+        return (
+            f"{to_dates(np.array([value]))[0]:%Y-%m-%d}"
+            if self.variable.is_date
+            else f"{value:.4g}"
+        )
 
 
 @record("exposure_term")

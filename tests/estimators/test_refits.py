@@ -140,3 +140,11 @@ def test_sensitivity_of_a_bare_array():
     lags, y = np.column_stack([np.roll(X["pm"], lag) for lag in range(3)]), X["y"].to_numpy()
     table = GAMRegressor(lags=(0, 2)).fit(lags, y).sensitivity(lags, y, 9, 7, progress=False)
     assert len(table) > 4 and table["error"].isna().all()
+
+
+def test_leaving_out_influential_rows_keeps_a_fixed_smoothness():
+    X = three_years()[0][:200]
+    model = LagModel(MovingAverage("pm"), "date", adjust=None, smoothing=1e-3).fit(X, "y")
+    table = model.sensitivity(X, "y", 9, 7, progress=False)
+    model.fit(X, X["y"].mask(X.index.isin(table.attrs["influential"])))
+    assert table["estimate"].iloc[-1] == pytest.approx(model.rate_ratio(9, 7)["estimate"].item())

@@ -89,9 +89,9 @@ def test_forward_applies_each_day_to_the_outcomes_that_follow():
 def test_limits_equal_those_of_simulated_coefficients():
     X, model, rng = data(), surface(), np.random.default_rng(0)
     results = model._results()
-    (term,), fit = results.fit.exposure_terms, results.fit
-    rows, index = results.rows(X)[np.arange(3, 700)], term.index(term.labels(0))
-    draws = rng.multivariate_normal(fit.coef[index], model.covariance_.iloc[1:, 1:], 4000).T
+    (term,), rows = results.fit.exposure_terms, results.rows(X)[np.arange(3, 700)]
+    draws = rng.multivariate_normal(model.coef_.iloc[1:], model.covariance_.iloc[1:, 1:], 4000).T
+    draws /= term.form.unit()
     observed = term.form.design(term.features(rows)[0]) @ draws
     grid = np.linspace(*model.minimum_risk().attrs["within"], 201)
     best = model.minimum_risk()["estimate"].item()

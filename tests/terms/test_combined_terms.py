@@ -153,3 +153,20 @@ def test_a_row_of_minimum_risk_is_no_history():
     model = fit(MovingAverage("o3", (0, 3), Polynomial(2)))
     row = pd.Series({"estimate": 25.0, "lower": 15.0, "upper": 40.0})
     assert_allclose(model.contrast([30, 30], row), model.contrast([30, 30], 25.0))
+
+
+def test_an_effect_that_changes_over_the_dates():
+    data = two_climates().assign(day=two_climates()["date"].dt.day_of_year)
+    by_date, by_day = (fit(slope("o3", modifier=name), data=data) for name in ("date", "day"))
+    expected = by_day.rate_ratio(per=5, modifier=32)
+    for date in ("2001-02-01", pd.Timestamp("2001-02-01")):
+        assert_allclose(by_date.rate_ratio(per=5, modifier=date), expected, 1e-6)
+    assert "mean of 2001-05-30" in by_date.summary().facts["Modifier of o3"]
+    with pytest.raises(ValueError, match="holds dates, so modifier must be one"):
+        by_date.rate_ratio(per=5, modifier=32)
+
+
+def test_within_may_be_the_one_value_of_a_yes_or_no_exposure():
+    data = two_climates().assign(alert=two_climates()["o3"] > 35)
+    model = fit(slope("alert", lags=(0, 2)), data=data)
+    assert_allclose(model.attributable(data, "y", 0, (1, 1)), model.attributable(data, "y", 0))
