@@ -71,7 +71,7 @@ def fit_site(rows: SiteRows, estimator: Any, exposure: Any, n_histories: int) ->
     """Fit the estimator. A chosen basis that the site's exposures do not span is penalized here,
     and only the refit uses as much of it as they reach.
     """
-    model, unreached = clone(estimator), {}
+    model, unreached = clone(estimator), list[Any]()
     while True:
         try:
             model.fit(rows.X, rows.y, **_weight_parameter(model, rows.weight))
@@ -85,13 +85,13 @@ def fit_site(rows: SiteRows, estimator: Any, exposure: Any, n_histories: int) ->
             if not holders:
                 raise
             model = clone(model).set_params(**{f"{name}__basis": None for name in holders})
-            unreached.update({(type(t), t.column, t._lags(10**6)[0]): t for t in holders.values()})
+            unreached.extend(holders.values())
             warn(
                 f"The exposures do not span {error.basis!r}, so the site's own model has a "
                 "penalized curve instead. Pooling uses as much of the basis as they reach."
             )
     pairs = lag_terms(model, exposure)
-    requests = [_as_asked(request, term, unreached) for request, term in pairs]
+    requests = [_as_asked(request, unreached) for request, _ in pairs]
     histories = _histories(model, rows, [term for _, term in pairs], n_histories)
     return SiteFit(model, requests, histories, _size(final_step(model)[0], rows))
 
@@ -104,9 +104,14 @@ def _size(regressor: Any, rows: SiteRows) -> float:
     return float(min(regressor.n_samples_fit_, *((each * weight).sum() for each in events)))
 
 
-def _as_asked(request: Any, term: ExposureTerm, unreached: dict[Any, Any]) -> LagTerm:
-    asked = unreached.get((type(request), request.column, term.form.first))
-    return request if asked is None or request.basis else replace(request, basis=asked.basis)
+def _as_asked(request: Any, unreached: list[Any]) -> LagTerm:
+    """Return the term with the basis that was taken from it, if one was."""
+    for asked in unreached:
+        open_ended = getattr(asked, "max_lag", 0) is None and hasattr(request, "max_lag")
+        settled = replace(asked, max_lag=request.max_lag) if open_ended else asked
+        if replace(settled, basis=None) == request:
+            return settled
+    return request
 
 
 def _weight_parameter(model: Any, weight: Array | None) -> dict[str, Array]:
@@ -153,8 +158,10 @@ def _design(forms: list[CommonForm], histories: Array) -> Array:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _CommonTerm(LagTerm):
-    max_lag: int
-    forms: Any
+    max_lag: int = 0
+    forms: Any = ()
+    by: None = None
+    modifier: None = None
 
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
         forms, histories = list(self.forms), exposure.window(sample.rows).lags(0, self.max_lag)
