@@ -18,12 +18,12 @@ table = ace.simulation.power(
     mean_count=100,
     w="iii",
     max_lag=7,
-    n_replicates=40,
+    n_replicates=20,
     n_null=99,
     progress=False,
 )
 print(table)
 
-_, ax = plt.subplots(figsize=(4.5, 3.2), layout="constrained")
+_, ax = plt.subplots(figsize=(3.4, 2.8), layout="constrained")
 ax.errorbar(table["rate_ratio"], table["power"], yerr=table["mcse"], marker="o")
 _ = ax.set(xlabel="Rate ratio for 10 units of ozone", ylabel="Power", ylim=(0, 1.05))

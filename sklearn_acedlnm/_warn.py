@@ -3,7 +3,7 @@
 import inspect
 import warnings
 
-_LIBRARIES = ("sklearn_acedlnm", "sklearn", "joblib")
+_LIBRARIES = ("sklearn_acedlnm", "sklearn", "joblib", "contextlib")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

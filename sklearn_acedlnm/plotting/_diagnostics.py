@@ -117,16 +117,13 @@ class DiagnosticsDisplay:
         """
         regressor, features = final_step(estimator, X)
         residuals = regressor.residuals(features, y)
-        interpolator, step = interpolator_of(estimator), None
-        if interpolator is not None and time is None:
-            time, step = interpolator.time, interpolator.step
-        label = (
-            lag_label(estimator)
-            if time is None or time == getattr(interpolator, "time", None)
-            else "Lag (steps)"
-        )
-        time = getattr(regressor, "time_", None) if time is None and interpolator is None else time
-        group = getattr(interpolator or regressor, "group", None) if group is None else group
+        source = interpolator_of(estimator) or regressor  # a LagModel of a wide table has a time
+        own, step = getattr(source, "time", None), getattr(source, "step", None)
+        label = lag_label(estimator)
+        if time is not None and time != own:
+            step, label = None, "Lag (steps)"
+        time = own if time is None else time
+        group = getattr(source, "group", None) if group is None else group
 
         times, correlations = autocorrelation(X, residuals, time, group, step, _MAX_LAG)
         used = ~np.isnan(residuals)

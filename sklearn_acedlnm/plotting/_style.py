@@ -186,7 +186,12 @@ def literal(name: Any) -> str:
 
 
 def wrap(text: str, letters: int = LABEL_LETTERS) -> str:
-    return "\n".join(textwrap.fill(line, letters) for line in text.splitlines())
+    """Break a text into the fewest lines, of about equal length."""
+    lines = []
+    for line in text.splitlines():
+        longest = min(max(map(len, line.split()), default=1), letters)
+        lines += min((textwrap.wrap(line, n) for n in range(longest, letters + 1)), key=len)
+    return "\n".join(lines)
 
 
 def shortened(text: str, letters: int) -> str:

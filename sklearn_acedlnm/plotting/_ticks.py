@@ -82,7 +82,7 @@ class ThinnedLocator(Locator):
 def label_positions(ax: Axes, positions: Any, labels: list[str], levels: bool = True) -> None:
     """Name as many positions on the x axis as fit. Names of ``levels`` may be turned upright."""
     names = dict(zip(np.asarray(positions, float).tolist(), labels, strict=True))
-    ems = 0.6 * max(map(len, labels)) + 0.5
+    ems = 0.6 * max(map(len, labels)) + (0.5 if levels else 1.2)
     upright = levels and len(labels) * ems > _AXIS_EMS
     ax.xaxis.set_major_locator(ThinnedLocator(positions, 1.25 if upright else ems))
     ax.xaxis.set_major_formatter(lambda x, _: names.get(x, ""))

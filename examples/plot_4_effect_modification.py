@@ -9,7 +9,6 @@ groups share their lag weights, and each has its own response curve.
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from sklearn.pipeline import make_pipeline
 
 import sklearn_acedlnm as ace
 from sklearn_acedlnm import plotting
@@ -28,18 +27,16 @@ groups = [("0-14", 2e5, 0.0), ("15-64", 6e5, 0.05), ("65+", 1.5e5, 0.15)]
 table = pd.concat([simulate(*group, seed) for seed, group in enumerate(groups)])
 table = table.rename(columns={"exposure": "pm25"})
 
-pipe = make_pipeline(
-    ace.ExposureSplineInterpolator("pm25", "time", max_lag=14, group="age"),
-    ace.LagIntegralTransformer(),
-    ace.AceDLNMRegressor(terms=[ace.Smooth("time", 20)], offset="log_population", by="age"),
-).fit(table, table["cases"])
+model = ace.LagModel(
+    ace.Ace("pm25", max_lag=14, by="age"), time="time", group="age", offset="log_population"
+).fit(table, "cases")
 
 # %%
 # Results come by level, and ``group_contrast`` compares two levels.
 
-print(pipe[-1].rate_ratio(12, reference=5))
-print(pipe[-1].group_contrast("65+", "15-64", 12, reference=5))
+print(model.rate_ratio(12, reference=5))
+print(model.group_contrast("65+", "15-64", 12, reference=5))
 
-_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-plotting.LagWeightsDisplay.from_estimator(pipe, ax=left)
-_ = plotting.SustainedResponseDisplay.from_estimator(pipe, reference=5, ax=right)
+_, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
+plotting.LagWeightsDisplay.from_estimator(model, ax=left)
+_ = plotting.SustainedResponseDisplay.from_estimator(model, reference=5, ax=right)

@@ -2,8 +2,12 @@
 What does the paper's application look like on Chicago?
 =======================================================
 
-The paper's section 5, with ozone and deaths in place of PM2.5 and admissions.
+The paper's section 5, with ozone and deaths in place of PM2.5 and admissions. The three-step
+``Pipeline`` adds nothing by itself. The paper's trend is too stiff for 14 years, and its residuals
+are autocorrelated, so for an analysis to report use ``LagModel``.
 """
+
+import warnings
 
 import matplotlib.pyplot as plt
 from sklearn.pipeline import make_pipeline
@@ -21,6 +25,8 @@ def fit(model):
 
 
 adaptive = fit(ace.AceDLNMRegressor(terms=terms))
+print(adaptive[-1].check()[["check", "passed"]])
+warnings.simplefilter("ignore", ace.ModelCheckWarning)  # the fits below share these faults
 
 # %%
 # Figure 2: the lag weights, and the response curve beside those of four fixed windows. Each
@@ -29,7 +35,7 @@ adaptive = fit(ace.AceDLNMRegressor(terms=terms))
 gams = {
     f"GAM 0-{last}": fit(ace.GAMRegressor(terms=terms, lags=(0, last))) for last in (0, 1, 7, 14)
 }
-_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+_, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
 plotting.LagWeightsDisplay.from_estimator(adaptive, ax=left)
 _ = plotting.ResponseCurveDisplay.from_estimator({"ACE-DLNM": adaptive, **gams}, ax=right)
 
@@ -37,8 +43,8 @@ _ = plotting.ResponseCurveDisplay.from_estimator({"ACE-DLNM": adaptive, **gams},
 # Figure 3: rate ratios for the upper against the lower quartile, by lag and overall.
 
 models = {"ACE-DLNM": adaptive, "DRF-DLNM": fit(ace.DRFDLNMRegressor(terms=terms))}
-low, high = X["o3"].quantile([0.25, 0.75])
-_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+low, high = adaptive[-1].exposure_quantiles([0.25, 0.75])
+_, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
 plotting.RateRatioDisplay.from_estimator(models, high, low, ax=left)
 plotting.SustainedResponseDisplay.from_estimator(models, reference=low, ax=right)
 for name, model in models.items():
@@ -50,7 +56,6 @@ for name, model in models.items():
 _ = plotting.DiagnosticsDisplay.from_estimator(adaptive, X, y)
 
 # %%
-# The negative binomial has the lower AIC: the counts are overdispersed.
+# The forms side by side. Only the last step of the pipeline differs.
 
-poisson = fit(ace.AceDLNMRegressor("poisson", terms))
-print(f"AIC: negative binomial {adaptive[-1].aic_:.0f}, Poisson {poisson[-1].aic_:.0f}")
+print(ace.compare_models(models | gams, X, y)[["edf", "aic", "delta_aic"]].round(1))
