@@ -152,19 +152,6 @@ ax : Axes, default=None
     "modifiers": """\
 modifier : float or list of float, default=None
     For a term with ``modifier``, the values at which to draw it; None takes its mean.""",
-    "refit_parameters": """\
-estimator : LagModel, regressor or Pipeline
-    A fitted model.
-X, y : DataFrame, and array-like or column name
-    The data to which it was fitted.
-value : float or array-like
-    The sustained exposure of interest; each gets a panel.
-reference : float or "minimum"
-    The exposure to compare with.
-ax : Axes or array-like of Axes, default=None
-    One for each value; None makes a figure.
-**options
-    Passed to the model's method, such as ``n_jobs`` or ``exposure``.""",
     "refit_display": """\
 Make one with `from_estimator`, or from a table that you have and then call `plot`.
 

@@ -87,7 +87,7 @@ class TermDisplay(CurveDisplay):
             if terms and all(isinstance(term, Tensor) for term in terms):
                 return _slices(frame)
             if terms and all(isinstance(term, Factor | RandomEffect) for term in terms):
-                frame.isetitem(frame.shape[1] - 4, frame.iloc[:, -4].astype(object))
+                return _with_levels(frame, getattr(terms[0], "calendar", None))
             return frame
 
         curves = collect(estimator, effect)
@@ -97,8 +97,6 @@ class TermDisplay(CurveDisplay):
             ylabel += f" against {x.iloc[0] if isinstance(terms[0], Factor) else 'average'}"
         if terms and all(isinstance(term, Cyclic) for term in terms) and x.dtype.kind == "M":
             curves = _within_cycle(curves, max(_period_days(term.period) for term in terms))
-        elif any(getattr(term, "calendar", None) for term in terms):
-            curves = {k: c.rename(columns={x.name: sentence(x.name)}) for k, c in curves.items()}
         xlabel = str(next(iter(curves.values())).columns[0])
         return cls._of(curves, xlabel, ylabel).plot(ax, **line_kw)
 
@@ -122,6 +120,17 @@ def _terms_on(model: Any, column: Any) -> list[Any]:
     parts = [term for term in terms if getattr(term, "calendar", None) == name]
     own = [term for term in terms if str(term.column) == name]
     return [term for term in own if not getattr(term, "calendar", None)] or own or parts
+
+
+def _with_levels(frame: pd.DataFrame, calendar: str | None) -> pd.DataFrame:
+    """Return a factor's effects with labels for levels, which are short for a calendar's."""
+    levels = frame.iloc[:, -4].astype(object)
+    if calendar == "weekday":
+        levels = levels.str[:3]
+    elif calendar == "month":
+        levels = levels.map(lambda month: MONTHS[month - 1])
+    frame.isetitem(frame.shape[1] - 4, levels)
+    return frame.rename(columns={calendar: sentence(calendar)})
 
 
 def _slices(frame: pd.DataFrame) -> Curves:

@@ -9,10 +9,11 @@ from .._docstrings import shared_docs
 from .._frame.autocorrelation import autocorrelation
 from .._pipelines import final_step, interpolator_of
 from ._models import lag_label
-from ._style import COLORS, GREY, baseline, panels
+from ._style import COLORS, GREY, baseline, caption, make_room, panels
 from ._ticks import format_dates, whole_numbers
 
 _MAX_LAG = 30
+_GIVEN_PROCESS = "Taking out the fitted AR(1) makes short lags negative"
 
 
 class DiagnosticsDisplay:
@@ -30,6 +31,8 @@ class DiagnosticsDisplay:
         Their autocorrelation at lags 1, 2, ...
     lag_label : str, default="Lag"
         The label of the lag axis.
+    note : str, default=""
+        A remark to write above the autocorrelation.
 
     Attributes
     ----------
@@ -42,12 +45,19 @@ class DiagnosticsDisplay:
     """
 
     def __init__(
-        self, residuals: Any, times: Any, autocorrelation: Any, *, lag_label: str = "Lag"
+        self,
+        residuals: Any,
+        times: Any,
+        autocorrelation: Any,
+        *,
+        lag_label: str = "Lag",
+        note: str = "",
     ) -> None:
         self.residuals = residuals
         self.times = times
         self.autocorrelation = autocorrelation
         self.lag_label = lag_label
+        self.note = note
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the three panels.
@@ -89,6 +99,9 @@ class DiagnosticsDisplay:
         self.bars_ = correlogram.vlines(lags, 0, self.autocorrelation, color=COLORS[0], lw=2)
         whole_numbers(correlogram.xaxis)
         correlogram.set(xlabel=self.lag_label, ylabel="Autocorrelation")
+        if self.note:
+            caption(correlogram, self.note)
+            make_room(correlogram, np.append(self.autocorrelation, [-noise, noise]))
         return self
 
     @classmethod
@@ -97,6 +110,9 @@ class DiagnosticsDisplay:
         cls, estimator: Any, X: Any, y: Any, *, time: Any = None, group: Any = None, ax: Any = None
     ) -> Self:
         """Draw the diagnostics. Autocorrelation is within series, and skips gaps.
+
+        With `Autoregressive`, the residuals are from the fitted process. They are then narrower
+        than normal, and negatively correlated at short lags, even if the model is right.
 
         Parameters
         ----------
@@ -126,5 +142,7 @@ class DiagnosticsDisplay:
         group = getattr(source, "group", None) if group is None else group
 
         times, correlations = autocorrelation(X, residuals, time, group, step, _MAX_LAG)
+        process = regressor.autoregression_
+        note = _GIVEN_PROCESS if process is not None and process.edf >= 1 else ""
         used = ~np.isnan(residuals)
-        return cls(residuals[used], times[used], correlations, lag_label=label).plot(ax)
+        return cls(residuals[used], times[used], correlations, lag_label=label, note=note).plot(ax)

@@ -12,7 +12,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
 from . import _style
-from ._calendar import MONTHS, in_calendar_order
+from ._calendar import in_calendar_order
 from ._models import joined
 from ._style import COLORS, DASHES, MARKERS, literal, wrap
 from ._ticks import format_dates, label_positions, whole_numbers
@@ -133,10 +133,6 @@ class CurveDisplay:
 
     def _format_x(self, x: pd.Series) -> None:
         if (levels := self._levels()) is not None:
-            if str(x.name).lower() == "month" and set(levels) <= set(range(1, 13)):
-                levels = [MONTHS[int(month) - 1] for month in levels]
-            elif x.name == "Weekday":
-                levels = [str(day)[:3] for day in levels]
             named = not all(isinstance(level, int | np.integer) for level in levels)
             label_positions(self.ax_, range(len(levels)), [*map(_shortened, levels)], named)
             self.ax_.update_datalim([(-0.3, 1), (len(levels) - 0.7, 1)], updatey=False)

@@ -1,7 +1,7 @@
 """Displays of a rate ratio over other fits: with false exposures, and with other terms."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,8 @@ _ROW_LETTERS = 22
 
 
 class _RefitDisplay(ABC):
+    _method: ClassVar[str]
+
     def __init__(self, table: pd.DataFrame) -> None:
         self.table = table
 
@@ -48,6 +50,43 @@ class _RefitDisplay(ABC):
             self._draw(each, part, sentence(self.table.columns.name), literal(comparison))
         return self
 
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        value: Any,
+        reference: Any,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Make the fits, and draw them.
+
+        Parameters
+        ----------
+        estimator : LagModel, regressor or Pipeline
+            A fitted model.
+        X, y : DataFrame, and array-like or column name
+            The data to which it was fitted.
+        value : float or array-like
+            The sustained exposure of interest; each gets a panel.
+        reference : float or "minimum"
+            The exposure to compare with.
+        ax : Axes or array-like of Axes, default=None
+            One for each value; None makes a figure.
+        **options
+            Passed to the model's method, such as ``n_jobs`` or ``exposure``.
+
+        Returns
+        -------
+        display
+            It holds the table and the artists.
+        """
+        model, features = final_step(estimator, X)
+        return cls(getattr(model, cls._method)(features, y, value, reference, **options)).plot(ax)
+
     def _height(self, n_fits: int) -> float:
         return 0.0
 
@@ -67,37 +106,12 @@ class _RefitDisplay(ABC):
 
 @shared_docs
 class PlaceboDisplay(_RefitDisplay):
-    """The rate ratio with the true exposure, beside those with the exposure of other years.
+    """``placebo_test``: the rate ratio, beside those with the exposure of other years.
 
     {refit_display}
     """
 
-    @classmethod
-    @shared_docs
-    def from_estimator(
-        cls,
-        estimator: Any,
-        X: Any,
-        y: Any,
-        value: Any,
-        reference: Any,
-        *,
-        ax: Any = None,
-        **options: Any,
-    ) -> Self:
-        """Run ``placebo_test`` and draw it.
-
-        Parameters
-        ----------
-        {refit_parameters}
-
-        Returns
-        -------
-        display
-            It holds the table and the artists.
-        """
-        model, features = final_step(estimator, X)
-        return cls(model.placebo_test(features, y, value, reference, **options)).plot(ax)
+    _method = "placebo_test"
 
     def _draw(self, ax: Axes, part: pd.DataFrame, measure: str, comparison: str) -> None:
         _style.effect_axis(ax, measure)
@@ -122,37 +136,12 @@ class PlaceboDisplay(_RefitDisplay):
 
 @shared_docs
 class SensitivityDisplay(_RefitDisplay):
-    """A forest plot of a rate ratio under other analyses. An open point failed a model check.
+    """``sensitivity``: a rate ratio under other analyses. An open point failed a model check.
 
     {refit_display}
     """
 
-    @classmethod
-    @shared_docs
-    def from_estimator(
-        cls,
-        estimator: Any,
-        X: Any,
-        y: Any,
-        value: Any,
-        reference: Any,
-        *,
-        ax: Any = None,
-        **options: Any,
-    ) -> Self:
-        """Run ``sensitivity`` and draw it.
-
-        Parameters
-        ----------
-        {refit_parameters}
-
-        Returns
-        -------
-        display
-            It holds the table and the artists.
-        """
-        model, features = final_step(estimator, X)
-        return cls(model.sensitivity(features, y, value, reference, **options)).plot(ax)
+    _method = "sensitivity"
 
     def _height(self, n_fits: int) -> float:
         return 1.0 + _ROW_INCHES * n_fits

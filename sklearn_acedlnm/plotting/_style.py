@@ -24,7 +24,8 @@ PANEL_INCHES = (3.4, 2.8)  # one column of a journal
 GREY = "0.45"
 RUG_LEVELS = np.linspace(0, 1, 201)
 LABEL_LETTERS, CAPTION_LETTERS = 28, 33  # what fits on a line in such a panel
-_AXES_POINTS = 120.0  # the least height that its axes have once they are laid out
+NARROW_LETTERS = 30  # and beside a colour scale
+_AXES_POINTS = 120.0  # the least height that a panel's axes have once they are laid out
 
 
 def panels(ax: Any, n_panels: int, n_columns: int | None = None, height: float = 0) -> list[Axes]:
@@ -69,17 +70,15 @@ def effect_axis(ax: Axes, measure: Any, which: str = "y") -> None:
     (ax.axhline if which == "y" else ax.axvline)(null, color=GREY, linewidth=0.7, zorder=1)
 
 
-def mark_reference(
-    ax: Axes, value: float, name: str = "", letters: int = CAPTION_LETTERS
-) -> Line2D:
+def mark_reference(ax: Axes, value: float, name: str = "") -> Line2D:
     """Draw and name the reference exposure. Call it after the curves, which set the x range."""
     line = ax.axvline(value, color="0.25", linewidth=0.9, linestyle=":", zorder=1, gid="reference")
     low, high = ax.get_xlim()
     # It is centred on the line, unless that would take it beyond the axes.
     text = f"Reference {number(value)}"
     if name:
-        text += " \n"[len(text) + len(name) + 3 > letters] + f"({name})"
-    half = min(0.5 * max(map(len, text.splitlines())) / letters + 0.02, 0.5)
+        text += " \n"[len(text) + len(name) + 3 > NARROW_LETTERS] + f"({name})"
+    half = min(0.5 * max(map(len, text.splitlines())) / NARROW_LETTERS + 0.02, 0.5)
     caption(ax, text, float(np.clip((value - low) / (high - low), half, 1 - half)))
     return line
 
@@ -187,10 +186,11 @@ def literal(name: Any) -> str:
 
 def wrap(text: str, letters: int = LABEL_LETTERS) -> str:
     """Break a text into the fewest lines, of about equal length."""
-    lines = []
+    lines: list[str] = []
     for line in text.splitlines():
         longest = min(max(map(len, line.split()), default=1), letters)
-        lines += min((textwrap.wrap(line, n) for n in range(longest, letters + 1)), key=len)
+        ways = [textwrap.wrap(line, n) for n in range(longest, letters + 1)]
+        lines += next(way for way in ways if len(way) == len(ways[-1]))
     return "\n".join(lines)
 
 

@@ -16,8 +16,6 @@ from ._models import first_model, is_number, warnings_as_notes
 from ._style import RUG_LEVELS, as_ratios, literal, number, sentence, wrap
 from ._ticks import ratio_ticks
 
-_SURFACE_LETTERS = 30  # the colour scale leaves less room for a caption
-
 
 class SurfaceDisplay:
     """The rate ratio of each exposure at each lag, beside slices along lag and along exposure.
@@ -142,9 +140,9 @@ class SurfaceDisplay:
         if self.rug is not None:
             _style.draw_rug(ax, self.rug)
         if (reference := surface.attrs.get("reference")) is not None:
-            _style.mark_reference(ax, reference, self.reference_name, _SURFACE_LETTERS)
+            _style.mark_reference(ax, reference, self.reference_name)
         for note in self.notes:
-            _style.caption(ax, wrap(literal(note), _SURFACE_LETTERS))
+            _style.caption(ax, wrap(literal(note), _style.NARROW_LETTERS))
         _style.make_room(ax, lags)
         ax.set_ylim(bottom=lags[0] - 0.04 * np.ptp(ax.get_ylim()) * (self.rug is not None))
 

@@ -242,6 +242,16 @@ def test_refits_are_drawn_as_their_table_has_them(display):
     assert "fit" in (again.get_yticklabels()[1].get_text() if across else captions(again)[0])
 
 
+def test_diagnostics_of_a_raw_frame_say_when_a_process_is_taken_out():
+    noise = pd.Series(np.random.default_rng(1).normal(0, 0.3, len(town())))
+    data = town().assign(deaths=np.rint(town()["deaths"] * np.exp(noise.ewm(alpha=0.2).mean())))
+    exposure = ace.MovingAverage("temp", (0, 2), Polynomial(2))
+    for terms in ([], [ace.Autoregressive("date")]):
+        fitted = fit(exposure, data, terms=terms)
+        ax = plotting.DiagnosticsDisplay.from_estimator(fitted, data, "deaths").ax_[2]
+        assert (ax.get_xlabel(), len(ax.texts)) == ("Lag (days)", len(terms))
+
+
 def test_attributable_numbers_by_year_and_by_day():
     parts = dict(Cold=(None, 15), Heat=(15, None))
     shown = plotting.AttributableDisplay.from_estimator(model(), town(), "deaths", 15, parts)
