@@ -7,32 +7,23 @@ that is exact for the current fit, the smoothest lag integrals and some of their
 """
 
 from collections.abc import Iterable
-from contextlib import suppress
-from itertools import islice
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
 from .._splines.cubic import evaluate_curves
-from .._terms.blocks import CurveBlock
 from .._typing import Array
 from .likelihood import NumericalFailure, Point
-from .outer import Box
+from .multistart import Multistart
 from .problem import LagTerm, Problem, Start
-from .single_index import Estimate, SingleIndexModel, padded
-from .starts import matched_filter, rows_by_term, starting_weights
+from .single_index import Estimate, SingleIndexModel, first_curve, own_parameters
+from .starts import rows_by_term
 from .working import WorkingModel
 
 N_SMOOTH_INTEGRALS = 8
+MAX_OUTLIERS = 2
 SMALLEST_SHARE = 0.02  # of a direction's information; less is not worth a column of G
-COMPETING_LAML = 20.0  # a mode further below the best does not call for more starts
-HOP_LENGTH = 0.6
-SEED = [0, 1]  # fixed, so that a default fit does not depend on random_state
-OUTLIER_ROUGHNESS = 3.0  # how far below moderate log lambdas a start at an outlier begins
-SAME_COSINE = 0.98  # weights as alike as this belong to one mode
-SAME_LAML = 0.3  # unless one is higher by more than this
-NEAR_GAIN = 3.0  # beyond this, the predicted gain says little about where an ascent ends
-SAME_PATH_COSINE, SAME_LOG_LAMBDA = 0.995, 0.7  # how near two ascents must pass to be one
 
 
 def scaled_deviance(problem: Problem, point: Point) -> Array:
@@ -73,146 +64,61 @@ def nystrom_factor(columns: Array, smoothed: Array, weight: Array) -> Array:
     return weighted @ (basis @ root @ vectors[:, ::-1][:, :n_kept])
 
 
-class TermScreen:
-    """The working model of one lag term, and the local maxima found on it."""
+class TermScreen(Multistart):
+    """The working model of one lag term, around a fit in which its values are ``effect``."""
 
-    model: SingleIndexModel
+    def __init__(
+        self,
+        problem: Problem,
+        term: LagTerm,
+        base: Start,
+        model: SingleIndexModel,
+        rows: Array,
+        effect: Array,
+    ) -> None:
+        super().__init__(model)
+        self.term, self.rows, self.effect = term, rows, effect
+        self.own = own_parameters(problem, term)
+        self.runs = problem.slices[term.lag], problem.slices[term.curves[0]]
+        self.current = base.expansion.point.coef[self.runs[0]], base.parameters[self.own]
+        self.outliers: list[int] = []  # among its rows, the worst first
 
-    def __init__(self, problem: Problem, term: LagTerm, rows: Array, base: Start) -> None:
-        self.problem, self.term, self.lag = problem, term, problem.lag_block(term)
-        (number,) = term.curves
-        curve, coef = problem.blocks[number], base.expansion.point.coef
-        assert isinstance(curve, CurveBlock)
-        self.curve, self.runs = curve, (problem.slices[term.lag], problem.slices[number])
-        self.own = np.searchsorted(problem.owners, [term.lag] * len(self.lag.penalties) + [number])
-        self.rows = rows
-        self.counts = problem.likelihood.outcome.weight[self.rows]
-        self.integrals = padded(self.lag.integrals(self.rows))
-        self.current = coef[self.runs[0]], base.parameters[self.own]
-        position = self.integrals @ padded(self.current[0]) + self.lag.origin
-        self.effect = evaluate_curves(position[None], (curve.basis @ coef[self.runs[1]])[None])[0]
-        self.maxima: list[Estimate] = []
-        self.iterates: list[Estimate] = []
-        self.visited = np.zeros((0, self.lag.size))  # the weights of those iterates
+    @cached_property
+    def current_value(self) -> float:
+        """The working model's LAML at the current weights and smoothing."""
+        try:
+            return next(self.model.ascend(*self.current)).value
+        except NumericalFailure:
+            return np.inf
 
-    def landmarks(self) -> Array:
-        """Return the columns on which the Nystrom approximation is exact."""
-        shapes = np.array([self.lag.shapes["decay"], self.lag.shapes["flat"], self.current[0]])
-        indices = padded(shapes) @ self.integrals.T
-        fast, slow, now = indices - (indices @ self.counts / self.counts.sum())[:, None]
-        powers = [
-            fast * fast,
-            slow * slow,
-            fast * slow,
-            now * now,
-            fast * fast * fast,
-            slow * slow * slow,
-        ]
-        smooth = self.integrals[:, :N_SMOOTH_INTEGRALS].T
-        return np.vstack([np.ones(len(now)), self.effect, smooth, *powers]).T
+    def gain(self) -> float:
+        """Return how much higher the best mode is."""
+        return max([0.0, *(maximum.value - self.current_value for maximum in self.maxima)])
 
-    def set_likelihood(self, score: Array, weight: Array, factor: Array) -> None:
-        """Make the model from the score at the current fit, W and G."""
-        linear = score + weight * self.effect - factor @ (self.effect @ factor)
-        columns = padded(np.column_stack([linear, factor]))
-        ridge = np.concatenate([self.problem.criterion.ridge[run] for run in self.runs])
-        box = Box(self.problem.box.lower[self.own], self.problem.box.upper[self.own])
-        self.model = SingleIndexModel(self.curve, self.integrals, weight, columns, ridge, box)
-        self.squared_residuals = score**2 / np.maximum(weight * self.counts, 1e-300)
 
-    def follow(self, weights: Array, log_lambda: Array | None = None) -> list[Estimate]:
-        """Ascend to a maximum, unless it is bound for a known one; return the path."""
-        path, known = [], False
-        with suppress(NumericalFailure):
-            for estimate in self.model.ascend(weights, log_lambda):
-                path.append(estimate)
-                if known := self._is_bound_for_known_maximum(estimate):
-                    break
-        self.iterates += path
-        self.visited = np.vstack([self.visited, *(each.weights for each in path)])
-        if path and not known:
-            self.maxima.append(max(path, key=lambda estimate: estimate.value))
-        return path
-
-    def _is_bound_for_known_maximum(self, estimate: Estimate) -> bool:
-        """Say whether an earlier ascent passed here, or ended nearby and no lower."""
-        for number in np.flatnonzero(np.abs(self.visited @ estimate.weights) > SAME_PATH_COSINE):
-            if (
-                np.abs(self.iterates[number].log_lambda - estimate.log_lambda).max()
-                < SAME_LOG_LAMBDA
-            ):
-                return True
-        return estimate.gain < NEAR_GAIN and any(
-            estimate.value + estimate.gain < maximum.value + SAME_LAML
-            and abs(estimate.weights @ maximum.weights) > SAME_COSINE
-            for maximum in self.maxima
-        )
-
-    def follow_starts(self, first: int, stop: int) -> None:
-        """Follow these of the `starting_weights`."""
-        model, integrals = self.model, self.integrals[:, : self.lag.size]
-        starts = starting_weights(self.lag, integrals, model.weight, model.columns, SEED)
-        for weights in islice(starts, first, stop):
-            self.follow(weights)
-
-    def has_many_modes(self) -> bool:
-        """Say whether modes compete, or the best rests on a few extreme rows, as near ones will."""
-        modes = self.modes()
-        if len(modes) > 1 and modes[1].value > modes[0].value - COMPETING_LAML:
-            return True
-        return bool(modes) and self.model.share_of_extremes(modes[0]) > 0.5
-
-    def hop(self, n_hops: int) -> None:
-        """Follow perturbations of the best mode: basin hopping (Wales and Doye, 1997)."""
-        rng, size = np.random.default_rng(SEED), self.lag.size
-        for _ in range(n_hops):
-            best, turn = self.modes()[0], rng.normal(size=size) / np.sqrt(1.0 + np.arange(size))
-            weights = best.weights + HOP_LENGTH * turn / np.linalg.norm(turn)
-            self.follow(weights / np.linalg.norm(weights), best.log_lambda)
-
-    def outlier_mode(self, enough: float) -> float:
-        """Return the LAML that rough weights reach by singling out the worst outlier, if any."""
-        row, value = int(self.squared_residuals.argmax()), -np.inf
-        if self.squared_residuals[row] > outlier_limit(len(self.rows)):
-            integrals = self.integrals[:, : self.lag.size]
-            weights = matched_filter(self.lag, integrals, self.model.weight, row)
-            with suppress(NumericalFailure):
-                for estimate in self.model.ascend(weights, roughness=OUTLIER_ROUGHNESS):
-                    value = max(value, estimate.value)
-                    if value > enough:
-                        break
-        return value
-
-    def best_start(self) -> Estimate:
-        """Return the least smoothed iterate that is about as good as the best mode.
-
-        LAML levels off as lambda grows, so an ascent from there could not see a maximum below.
-        """
-        best = self.modes()[0]
-        near = [
-            each
-            for each in self.iterates
-            if each.value > best.value - SAME_LAML
-            and abs(each.weights @ best.weights) > SAME_COSINE
-        ]
-        return min(near, key=lambda each: each.log_lambda[0])
-
-    def modes(self) -> list[Estimate]:
-        """Return the maxima with distinct weights, the highest first."""
-        modes: list[Estimate] = []
-        for maximum in sorted(self.maxima, key=lambda estimate: -estimate.value):
-            if all(abs(maximum.weights @ mode.weights) < SAME_COSINE for mode in modes):
-                modes.append(maximum)
-        return modes
+def _landmarks(
+    problem: Problem, term: LagTerm, rows: Array, integrals: Array, coef: Array
+) -> Array:
+    """Return the columns on which the Nystrom approximation is exact, the term's values first."""
+    lag, curve = problem.lag_block(term), first_curve(problem, term)
+    shapes = [lag.shapes["decay"], lag.shapes["flat"], coef[problem.slices[term.lag]]]
+    indices = np.array(shapes) @ integrals.T
+    spline = curve.basis @ coef[problem.slices[term.curves[0]]]
+    effect = evaluate_curves(indices[2:] + lag.origin, spline[None])[0]
+    means = np.average(indices, axis=1, weights=problem.likelihood.outcome.weight[rows])
+    fast, slow, now = indices - means[:, None]
+    squares = [fast * fast, slow * slow, fast * slow, now * now]
+    cubes = [fast * squares[0], slow * squares[1]]
+    smooth = integrals[:, :N_SMOOTH_INTEGRALS].T
+    return np.vstack([effect, np.ones(len(rows)), smooth, *squares, *cubes]).T
 
 
 def screens_at(problem: Problem, terms: list[LagTerm], base: Start) -> list[TermScreen]:
     """Return the working models of ``terms``, which share no rows, around the fit ``base``."""
     likelihood, expansion, point = problem.likelihood, base.expansion, base.expansion.point
-    screens = [TermScreen(problem, term, rows, base) for term, rows in rows_by_term(problem, terms)]
     precision, held = problem.criterion.precision(base.parameters), np.zeros(likelihood.size, bool)
-    for screen in screens:
-        held[screen.runs[0]] = held[screen.runs[1]] = True
+    for term in terms:
+        held[problem.slices[term.lag]] = held[problem.slices[term.curves[0]]] = True
     system = problem.finder.held_system(expansion, precision, held)
     others = WorkingModel(likelihood, point, system, 1.0)
 
@@ -220,18 +126,29 @@ def screens_at(problem: Problem, terms: list[LagTerm], base: Start) -> list[Term
     weight, gradient = others.weight, ~held * (expansion.gradient - precision * point.coef)
     score = others.score - weight * others.sensitivity(np.arange(len(held)), gradient)
     # A quadratic promises too much for an outlier: allow it little more than its deviance.
-    allowed = likelihood.outcome.weight * (scaled_deviance(problem, point) + 2.0)
-    capped = np.maximum(weight, others.score**2 / np.maximum(allowed, 1e-300))
+    deviance = scaled_deviance(problem, point)
+    allowed = np.maximum(likelihood.outcome.weight * (deviance + 2.0), 1e-300)
+    capped = np.maximum(weight, others.score**2 / allowed)
 
-    parts = [screen.landmarks() for screen in screens]
-    landmarks = np.zeros((len(weight), parts[0].shape[1]))
-    for screen, part in zip(screens, parts, strict=True):
-        landmarks[screen.rows] = part
+    parts = []
+    for term, rows in rows_by_term(problem, terms):
+        integrals = problem.lag_block(term).integrals(rows)
+        parts.append(
+            (term, rows, integrals, _landmarks(problem, term, rows, integrals, point.coef))
+        )
+    landmarks = np.zeros((len(weight), parts[0][-1].shape[1]))
+    for _, rows, _, part in parts:
+        landmarks[rows] = part
     smoothed = landmarks - others.residualize(landmarks) / np.maximum(weight, 1e-300)[:, None]
-    for screen, part in zip(screens, parts, strict=True):
-        rows = screen.rows
-        factor = nystrom_factor(part, smoothed[rows], weight[rows])
-        screen.set_likelihood(score[rows], capped[rows], factor)
+
+    screens = []
+    for term, rows, integrals, part in parts:
+        factor, effect = nystrom_factor(part, smoothed[rows], weight[rows]), part[:, 0].copy()
+        linear = score[rows] + capped[rows] * effect - factor @ (effect @ factor)
+        model = SingleIndexModel(problem, term, integrals, capped[rows], linear, factor)
+        screens.append(screen := TermScreen(problem, term, base, model, rows, effect))
+        outliers = np.flatnonzero(deviance[rows] > outlier_limit(len(rows)))
+        screen.outliers = outliers[np.argsort(-deviance[rows[outliers]])][:MAX_OUTLIERS].tolist()
     return screens
 
 

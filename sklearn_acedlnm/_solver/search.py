@@ -2,8 +2,7 @@
 
 Starts are screened on a working model of one lag term at a time, as in backfitting (Hastie and
 Tibshirani, 1990, Generalized Additive Models, section 4.4). Only the promising modes are followed
-in the whole model, which alone decides between them. An ascent stops once it enters the basin of
-an earlier one (Rinnooy Kan and Timmer, 1987, Mathematical Programming 39, 27-56).
+in the whole model, which alone decides between them.
 """
 
 from collections.abc import Callable
@@ -16,28 +15,26 @@ import numpy as np
 from .._typing import Array
 from .laml import Evaluation
 from .likelihood import NumericalFailure
-from .outer import Ascent
-from .problem import LagTerm, Problem, Start
-from .screening import (
+from .multistart import (
     NEAR_GAIN,
     SAME_COSINE,
     SAME_LAML,
     SAME_LOG_LAMBDA,
     SAME_PATH_COSINE,
-    TermScreen,
-    outlier_limit,
-    scaled_deviance,
-    screens_at,
-    start_at,
+    Multistart,
 )
-from .single_index import Estimate
-from .starts import Starts
+from .outer import Ascent
+from .problem import LagTerm, Problem, Start
+from .screening import TermScreen, outlier_limit, scaled_deviance, screens_at, start_at
+from .single_index import Estimate, SingleIndexModel
+from .starts import Starts, starting_weights
 
 N_FIRST_STARTS = 4  # enough if they agree on weights that the data pin down
 N_SCREENED_STARTS = 10
 N_MORE_STARTS, N_HOPS = 2, 6  # where there are many modes
 N_UNSCREENED_STARTS = 6
 MAX_SCREENED_ROWS = 300_000  # beyond this, the working models would set the peak memory
+LARGE_GAIN = 20.0
 MAX_ROUNDS = 4
 MAX_WARM_STARTS = 3  # in one round, for one lag term or one set of levels
 WARM_START_MARGIN = 2.0  # drop a warm start whose LAML is this far below the best
@@ -89,6 +86,19 @@ def _by_exposure(problem: Problem) -> list[list[LagTerm]]:
     return groups
 
 
+def _with_new_dispersion(problem: Problem, start: Start) -> Start:
+    """Return the start with psi estimated afresh, unless a process shares the dispersion."""
+    likelihood, family, point = problem.likelihood, problem.family, start.expansion.point
+    if likelihood.n_process_parameters:
+        return start
+    mean, outcome = family.mean(likelihood.linear_predictor(point)), likelihood.outcome
+    parameters = np.append(
+        start.parameters[:-1], family.initial_psi(outcome.y, mean, outcome.weight)
+    )
+    parameters = np.clip(parameters, problem.box.lower, problem.box.upper)
+    return Start(problem.expand_at(point.coef, parameters, point), parameters)
+
+
 class Search:
     """Screens the starts, and takes the best of them to convergence."""
 
@@ -99,6 +109,7 @@ class Search:
         self.maxima: list[Iterate] = []
         self.visited: list[Iterate] = []
         self.n_tried = 0
+        self.unimodal = True  # as far as the first starts can tell
         self.modes: dict[int, list[Estimate]] = {}  # of each lag block's last working model
         self.untried: dict[int, list[tuple[Array, float]]] = {}  # their weights and predicted LAML
         self.outlier_modes: dict[int, float] = {}  # by lag block, the predicted LAML
@@ -115,7 +126,7 @@ class Search:
             self._try_starts(terms)
         if not self.maxima:
             raise NumericalFailure
-        if screened and not (self._modes_agree() and self._is_identified()):
+        if screened and not (self.unimodal and self._is_identified()):
             self._backfit(screened)
         self._ascend(self.best, "best start", lambda _: False)
 
@@ -136,20 +147,25 @@ class Search:
         problem, start = self.problem, self.problem.pilot
         found = []
         for terms in groups:
-            screens, gain = screens_at(problem, terms, start), 0.0
+            screens = screens_at(problem, terms, start)
             for screen in screens:
                 screen.follow_starts(0, N_FIRST_STARTS)
-                self.modes[screen.term.lag] = modes = screen.modes()
-                if modes and len(groups) > 1:
-                    gain += modes[0].value - next(screen.model.ascend(*screen.current)).value
-            found.append((gain, terms, screens))
+                self.modes[screen.term.lag] = screen.modes()
+                self.unimodal = self.unimodal and screen.is_unimodal()
+            found.append((sum(screen.gain() for screen in screens), terms, screens))
         for number, (_, terms, screens) in enumerate(sorted(found, key=lambda each: -each[0])):
             if number:
                 screens = screens_at(problem, terms, start)
                 for screen in screens:
                     self._refresh(screen)
-            choices = [(screen, screen.best_start()) for screen in screens if screen.maxima]
-            start = start_at(problem, start, choices)
+            start = start_at(problem, start, [(s, s.best_start()) for s in screens if s.maxima])
+            if any(s.gain() > LARGE_GAIN and s.rests_on_extremes() for s in screens):
+                # Those rows have moved too far for one quadratic, so make another.
+                start = _with_new_dispersion(problem, start)
+                screens = screens_at(problem, terms, start)
+                for screen in screens:
+                    screen.follow(*screen.current)
+                start = start_at(problem, start, [(s, s.modes()[0]) for s in screens if s.maxima])
         return start
 
     def _refresh(self, screen: TermScreen) -> float:
@@ -177,10 +193,11 @@ class Search:
             lag, current = screen.term.lag, self._refresh(screen)
             if more_starts:
                 screen.follow_starts(N_FIRST_STARTS, N_SCREENED_STARTS)
-                if screen.has_many_modes():
+                if (rugged := screen.rests_on_extremes()) or screen.has_competing_modes():
                     screen.follow_starts(N_SCREENED_STARTS, N_SCREENED_STARTS + N_MORE_STARTS)
-                    screen.hop(N_HOPS)
-            self.outlier_modes[lag] = value + screen.outlier_mode(current + RIVAL_LAML) - current
+                    screen.hop(N_HOPS * rugged)
+            reached = screen.value_at_outliers(screen.outliers, current + RIVAL_LAML)
+            self.outlier_modes[lag] = value + reached - current
             self.modes[lag], self.untried[lag] = screen.modes(), []
             for rank, mode in enumerate(self.modes[lag]):
                 gain, cosine = mode.value - current, abs(mode.weights @ screen.current[0])
@@ -217,17 +234,40 @@ class Search:
         return Start(self.best.current.mode.expansion, self.best.current.parameters)
 
     def _try_starts(self, terms: list[LagTerm]) -> None:
-        """Follow each start for these terms in the whole model."""
-        n_starts = self.options.n_starts
-        starts = Starts(self.problem, self._best_start(), terms)
-        sequence = islice(starts.sequence(self.options.seed), n_starts or N_UNSCREENED_STARTS)
+        """Follow each start for these terms in the whole model, unless the first ones agree."""
+        n_starts, starts = self.options.n_starts, Starts(self.problem, self._best_start(), terms)
+        models = starts.offset_models()
+        sequences = zip(*(starting_weights(m, self.options.seed) for m in models), strict=True)
+        sequence = list(islice(sequences, n_starts or N_UNSCREENED_STARTS))
+        agreed = None if n_starts else self._only_modes(models)
+        del models
+        if agreed:
+            sequence.insert(0, agreed)
         for number, weights in enumerate(sequence, start=1):
             best = self.best if self.maxima else None
-            self.ascend_from(partial(starts.at, weights), converge=n_starts is not None)
+            self.ascend_from(partial(starts.at, list(weights)), converge=n_starts is not None)
+            if n_starts is None and self.maxima:
+                confirmed = weights is agreed and self._ends_near(terms, agreed)
+                if (confirmed or (number == 3 and self._maxima_agree())) and self._is_identified():
+                    return
             if self.maxima and self.best is not best:  # later starts keep its other terms
                 starts = Starts(self.problem, self._best_start(), terms)
-            if n_starts is None and number == 3 and self._maxima_agree() and self._is_identified():
-                break
+
+    def _only_modes(self, models: list[SingleIndexModel]) -> tuple[Array, ...] | None:
+        """Return the weights of each model, if every start leads to them."""
+        if self.problem.criterion.poles is not None:
+            return None
+        found = []
+        for screen in map(Multistart, models):
+            screen.follow_starts(0, N_UNSCREENED_STARTS)
+            if not screen.is_unimodal():
+                return None
+            found.append(screen.modes()[0].weights)
+        return tuple(found)
+
+    def _ends_near(self, terms: list[LagTerm], weights: tuple[Array, ...]) -> bool:
+        coef, pairs = self.best.current.mode.expansion.point.coef, zip(terms, weights, strict=True)
+        return all(abs(coef[self.runs[term.lag]] @ each) > SAME_COSINE for term, each in pairs)
 
     def ascend_from(
         self, start: Callable[[], Start], margin: float = np.inf, converge: bool = False
@@ -290,9 +330,6 @@ class Search:
                     f"{label}, step {ascent.n_iter}: LAML {ascent.current.value:.4f}, "
                     f"expected gain {ascent.gain:.2g}"
                 )
-
-    def _modes_agree(self) -> bool:
-        return all(len(modes) == 1 for modes in self.modes.values())
 
     def _maxima_agree(self) -> bool:
         coefs = [maximum.coef for maximum in self.maxima]

@@ -21,6 +21,7 @@ from . import single_index_kernels as kernels
 from .likelihood import NumericalFailure
 from .outer import Box
 from .pilot import START_DF, log_lambda_for
+from .problem import LagTerm, Problem
 from .spheres import MAX_TURN, SPHERE_RIDGE
 
 MAX_STEPS = 40
@@ -56,7 +57,7 @@ class _Profile(NamedTuple):
     nuisance: Array  # G' times the design of f
 
 
-def padded(matrix: Array) -> Array:
+def _padded(matrix: Array) -> Array:
     """Return ``matrix`` with columns of zeros, up to a multiple of four."""
     wide = np.zeros((*matrix.shape[:-1], -(-matrix.shape[-1] // 4) * 4))
     wide[..., : matrix.shape[-1]] = matrix
@@ -87,31 +88,48 @@ def _tangent_factor(lower: Array, diagonal: Array, normal: Array) -> Array | Non
     return None if failed or not math.isfinite(factor[-1, -1]) else factor
 
 
+def first_curve(problem: Problem, term: LagTerm) -> CurveBlock:
+    curve = problem.blocks[term.curves[0]]
+    assert isinstance(curve, CurveBlock)
+    return curve
+
+
+def own_parameters(problem: Problem, term: LagTerm) -> Array:
+    """Return where the log lambda of w, if it has one, and that of the first f are."""
+    owners = [term.lag] * len(problem.lag_block(term).penalties) + term.curves[:1]
+    return np.searchsorted(problem.owners, owners)
+
+
 class SingleIndexModel:
     """The log-likelihood b'F - F'(W - GG')F / 2 of the term's values F = f(D a).
 
-    ``integrals`` is D and ``columns`` holds b and then G, both `padded`. The coefficients are
-    those of w and then of f, and so are the log lambdas, whose limits are in ``box``.
+    D is ``integrals``, W ``weight``, b ``linear`` and G ``factor``. The coefficients are those of
+    w and then of f, and so are the log lambdas.
     """
 
     def __init__(
         self,
-        curve: CurveBlock,
+        problem: Problem,
+        term: LagTerm,
         integrals: Array,
         weight: Array,
-        columns: Array,
-        ridge: Array,
-        box: Box,
+        linear: Array,
+        factor: Array,
     ) -> None:
-        lag, k = curve.lag, curve.lag.size
-        self.integrals, self.weight, self.columns = integrals, weight, columns
-        self.n_lag, self.origin, self.ridge, self.box = k, lag.origin, ridge, box
+        curve, own = first_curve(problem, term), own_parameters(problem, term)
+        self.lag = lag = curve.lag
+        self.n_lag = k = lag.size
+        self.integrals, self.weight = _padded(integrals), weight
+        self.columns = _padded(np.column_stack([linear, factor]))
+        self.box = Box(problem.box.lower[own], problem.box.upper[own])
+        runs = problem.slices[term.lag], problem.slices[term.curves[0]]
+        self.ridge = ridge = np.concatenate([problem.criterion.ridge[run] for run in runs])
         self.basis = _to_powers(len(curve.basis)) @ curve.basis
         self.penalties = np.zeros((len(lag.penalties) + 1, len(ridge)))
         self.penalties[:-1, :k], self.penalties[-1:, k:] = lag.penalties, curve.penalties
         self.ranks = (self.penalties > 0).sum(axis=1)
         self.sphere = 1.0 * (np.arange(len(ridge)) < k)
-        self.mean_squares = np.einsum("t,tj,tj->j", weight, integrals, integrals)[:k] / weight.sum()
+        self.mean_squares = np.einsum("t,tj,tj->j", weight, integrals, integrals) / weight.sum()
 
     def _precision(self, log_lambda: Array) -> Array:
         return np.exp(log_lambda) @ self.penalties + self.ridge
@@ -121,7 +139,7 @@ class SingleIndexModel:
         piece, distance = np.empty(n_rows, np.int32), np.empty(n_rows)
         moments, cross = np.zeros((n_powers // 4, 8)), np.zeros((n_powers, self.columns.shape[1]))
         kernels.curve_sums(
-            self.integrals, padded(weights), self.origin, self.weight, self.columns,
+            self.integrals, _padded(weights), self.lag.origin, self.weight, self.columns,
             piece, distance, moments, cross,
         )  # fmt: skip
         moments, cross = moments.take(_HANKEL, axis=1), cross.T @ self.basis

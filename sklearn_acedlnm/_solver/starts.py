@@ -13,9 +13,10 @@ from .._terms.blocks import LagBlock
 from .._typing import Array
 from .pilot import START_DF, log_lambda_for
 from .problem import LagTerm, Problem, Start
+from .single_index import SingleIndexModel
 
 Weights = list[Array]  # one unit vector for each lag term
-MAX_DIRECTION_ROWS = 50_000
+MAX_OFFSET_ROWS = 50_000
 FILTER_DF = 6.0
 
 
@@ -25,11 +26,11 @@ def _unit(vector: Array, lag: LagBlock) -> Array:
     return vector / np.copysign(length, vector @ flat) if length > 0 else flat
 
 
-def _covariance_root(
-    lag: LagBlock, integrals: Array, weight: Array, nuisance: Array, df: float
-) -> Array:
+def _covariance_root(model: SingleIndexModel, factor: Array, df: float) -> Array:
     """Return R, where RR' is the covariance of a distributed lag model smoothed to ``df``."""
-    gram = integrals.T @ (weight[:, None] * integrals) - nuisance.T @ nuisance
+    lag, integrals = model.lag, model.integrals[:, : model.n_lag]
+    nuisance = factor.T @ integrals
+    gram = integrals.T @ (model.weight[:, None] * integrals) - nuisance.T @ nuisance
     diagonal = np.maximum(gram.diagonal(), 1e-12 * np.abs(gram).max() + 1e-200)
     precision = np.full(lag.size, 1e-6 * diagonal.max())
     for penalty in lag.penalties:
@@ -39,30 +40,28 @@ def _covariance_root(
     return vectors / np.sqrt(np.maximum(values, precision.min()))
 
 
-def matched_filter(lag: LagBlock, integrals: Array, weight: Array, row: int) -> Array:
+def matched_filter(model: SingleIndexModel, row: int) -> Array:
     """Return the weights under which one row stands out most from the others."""
-    total = weight @ integrals
-    root = _covariance_root(lag, integrals, weight, total[None] / np.sqrt(weight.sum()), FILTER_DF)
-    return _unit(root @ ((integrals[row] - total / weight.sum()) @ root), lag)
+    integrals, total = model.integrals[:, : model.n_lag], model.weight.sum()
+    root = _covariance_root(model, model.weight[:, None] / np.sqrt(total), FILTER_DF)
+    deviation = integrals[row] - model.weight @ integrals / total
+    return _unit(root @ (deviation @ root), model.lag)
 
 
-def starting_weights(
-    lag: LagBlock, integrals: Array, weight: Array, columns: Array, seed: int | list[int]
-) -> Iterator[Array]:
-    """Yield six deterministic starts, the most often useful first, and then random ones.
-
-    ``weight`` and ``columns`` are those of a `SingleIndexModel`.
-    """
+def starting_weights(model: SingleIndexModel, seed: int | list[int]) -> Iterator[Array]:
+    """Yield six deterministic starts, the most often useful first, and then random ones."""
+    lag, integrals = model.lag, model.integrals[:, : model.n_lag]
     yield lag.shapes["decay"]
     yield lag.shapes["flat"]
 
-    score, nuisance = columns[:, 0], columns[:, 1:].T @ integrals
-    root = _covariance_root(lag, integrals, weight, nuisance, START_DF)
+    score, factor = model.columns[:, 0], model.columns[:, 1:]
+    root = _covariance_root(model, factor, START_DF)
     linear = root @ (score @ integrals @ root)
     yield _unit(linear, lag)  # the weights of a linear distributed lag model
 
     # The principal Hessian direction finds a U-shaped f (Li, 1992, JASA 87, 1025-1039).
-    residual = score - weight * (integrals @ linear) + columns[:, 1:] @ (nuisance @ linear)
+    fitted = integrals @ linear
+    residual = score - model.weight * fitted + factor @ (fitted @ factor)
     curvature = root.T @ (integrals.T @ (residual[:, None] * integrals)) @ root
     values, vectors = linalg.eigh(curvature, check_finite=False)
     yield _unit(root @ vectors[:, np.abs(values).argmax()], lag)
@@ -93,21 +92,22 @@ class Starts:
     def shape(self, name: str) -> Weights:
         return [self.problem.lag_block(term).shapes[name] for term in self.terms]
 
-    def sequence(self, seed: int) -> Iterator[Weights]:
-        """Yield the `starting_weights` of each term, with the other terms as an offset."""
-        likelihood, point = self.problem.likelihood, self.base.expansion.point
-        weight = likelihood.by_row(point, "weight")
-        score = likelihood.by_row(point, "score") + weight * (self.effect - self.level)
-        sequences = []
-        for term, every in rows_by_term(self.problem, self.terms):
-            lag, rows = self.problem.lag_block(term), every[:: len(every) // MAX_DIRECTION_ROWS + 1]
-            intercept = weight[rows] / np.sqrt(weight[rows].sum())
-            centred = score[rows] - weight[rows] * score[rows].sum() / weight[rows].sum()
-            columns = np.column_stack([centred, intercept])
-            sequences.append(
-                starting_weights(lag, lag.integrals(rows), weight[rows], columns, seed)
+    def offset_models(self) -> list[SingleIndexModel]:
+        """Return a crude model of each term, with one f and all other terms as an offset."""
+        problem, point = self.problem, self.base.expansion.point
+        weight = problem.likelihood.by_row(point, "weight")
+        score = problem.likelihood.by_row(point, "score") + weight * (self.effect - self.level)
+        models = []
+        for term, rows in rows_by_term(problem, self.terms):
+            if len(rows) > MAX_OFFSET_ROWS:  # at random, since a stride could meet a cycle
+                rows = np.sort(np.random.default_rng(0).choice(rows, MAX_OFFSET_ROWS, False))
+            own, integrals = weight[rows], problem.lag_block(term).integrals(rows)
+            total = own.sum() + 1e-300
+            centred = score[rows] - own * (score[rows].sum() / total)
+            models.append(
+                SingleIndexModel(problem, term, integrals, own, centred, own / total**0.5)
             )
-        return map(list, zip(*sequences, strict=True))
+        return models
 
     def at(self, weights: Weights) -> Start:
         """Fit the linear coefficients at these weights, with moderate smoothing of w and f."""
