@@ -1,22 +1,31 @@
-"""Check that default fits converge: on real series, on hard cases, and with no association."""
+"""Check that default fits converge, and find the best mode: on real series and on hard cases."""
 
 import warnings
 from collections.abc import Callable, Iterator
-from itertools import product
-from typing import Any
+from itertools import permutations, product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.base import clone
 
-from common import chicago_terms, pipeline, show, study_parser
-from sklearn_acedlnm import AceDLNMRegressor, Linear, Smooth, datasets
+from common import DATA, chicago_terms, london_areas, pipeline, show, study_parser
+from sklearn_acedlnm import (
+    Ace,
+    AceDLNMRegressor,
+    Autoregressive,
+    Cyclic,
+    Factor,
+    Linear,
+    Smooth,
+    datasets,
+)
 from sklearn_acedlnm.simulation import SimulatedData, make_ace, synthetic_pm25
 
 EXPOSURES, OUTCOMES = ["temp", "dptp", "rhum", "pm10", "o3"], ["death", "cvd", "resp"]
 MAX_LAGS = [1, 3, 7, 14, 28, 40]
-MANY_STARTS = 26  # the six deterministic starts and twenty random ones
+MANY_STARTS = 36  # the six deterministic starts and thirty random ones
 Case = Callable[[int], tuple[SimulatedData, Any]]
 
 
@@ -31,23 +40,104 @@ def sound(model: Any) -> bool:
     return bool(model.converged_ and terms["edf"].between(-1e-6, terms["max_df"] + 1e-6).all())
 
 
-def real_fit(data: pd.DataFrame, exposure: str, outcome: str, max_lag: int) -> dict[str, Any]:
-    def fit(frame: pd.DataFrame, time: str = "date", **options: Any) -> tuple[Any, np.ndarray]:
-        model = AceDLNMRegressor(terms=chicago_terms(exposure), **options)
-        pipe = quiet_fit(pipeline(model, exposure, time, max_lag), frame, frame[outcome])
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            return pipe[-1], pipe.predict(frame)[np.argsort(frame.index)]
+class RealFit(NamedTuple):
+    """A model of real data. ``exposure`` names the column whose units are to be changed."""
 
-    model, means = fit(data)
-    other = data.assign(**{exposure: 1.8 * data[exposure] + 459.67}, date=24.0 * data["time"])
-    changed = fit(other.sample(frac=1, random_state=0))[1]
+    kind: str
+    name: str
+    model: Any
+    data: pd.DataFrame
+    outcome: str
+    exposure: str | None = None
+
+
+def chicago_fits() -> Iterator[RealFit]:
+    data = datasets.load_chicago()
+
+    def fit(kind: str, outcome: str, *aces: Ace, trend: int = 10, process: bool = False) -> RealFit:
+        max_lags = {term.column: term.max_lag for term in aces}  # the longest comes last
+        terms = [*aces, *chicago_terms(*max_lags, trend=trend), *[Autoregressive("date")] * process]
+        model = pipeline(AceDLNMRegressor(terms=terms), list(max_lags), "date", max_lags)
+        name = ", ".join([*(f"{term.column} to lag {term.max_lag}" for term in aces), outcome])
+        changed = aces[0].column if kind == "Chicago, one exposure" else None
+        return RealFit(kind, name, model, data, outcome, changed)
+
+    for exposure, outcome, max_lag in product(EXPOSURES, OUTCOMES, MAX_LAGS):
+        yield fit("Chicago, one exposure", outcome, Ace(exposure, max_lag))
+    for exposure, outcome in product(["temp", "o3"], OUTCOMES):
+        yield fit("Chicago, trend of 100", outcome, Ace(exposure, 14), trend=100)
+        yield fit("Chicago, latent process", outcome, Ace(exposure, 21), process=True)
+    for exposures, outcome in product([("o3", "pm10", "temp"), ("dptp", "o3")], OUTCOMES):
+        yield fit("Chicago, several exposures", outcome, *(Ace(name, 14) for name in exposures))
+    for outcome in OUTCOMES:
+        yield fit("Chicago, fast and slow", outcome, Ace("temp", 3), Ace("temp", 21))
+
+
+def other_fits() -> Iterator[RealFit]:
+    """Yield fits of series on which the search was not tuned."""
+    areas = london_areas().query("borough != 'City of London'")
+    columns = {"tmean": ("tmean", "mean"), "deaths": ("deaths", "sum")}
+    for name, data in areas.groupby("borough"):
+        data = data.groupby(["date", "year", "dow"], as_index=False).agg(**columns)
+        model = AceDLNMRegressor(terms=[Factor("year"), Factor("dow")])
+        yield RealFit("London boroughs", name, pipeline(model, "tmean", max_lag=7), data, "deaths")
+
+    data = pd.read_csv(DATA / "singapore_dengue.csv")
+    data = data.assign(time=np.arange(len(data)), log_population=np.log(data["total_population"]))
+    weather = ["maximum_temperature", "rainfall"]
+    for exposure, max_lag, process in product([*weather, "nino34", weather], [8, 26], [0, 1]):
+        terms = [Smooth("time"), Cyclic("eweek", period=53), *[Autoregressive("time")] * process]
+        model = pipeline(
+            AceDLNMRegressor(terms=terms, offset="log_population"), exposure, "time", max_lag
+        )
+        name = f"{exposure} to lag {max_lag}" + ", latent process" * process
+        yield RealFit("Singapore dengue", name, model, data, "dengue_cases")
+
+    data = pd.read_csv(DATA / "waterloo_pollutants.csv", parse_dates=["date"])
+    terms = [Smooth("date"), Cyclic("date", "year"), Factor("date", calendar="weekday")]
+    for exposure, outcome in permutations(["pm25", "o3", "no2"], 2):
+        model = pipeline(AceDLNMRegressor("gaussian", terms), exposure)
+        yield RealFit("Waterloo pollutants", f"{exposure}, {outcome}", model, data, outcome)
+
+
+def real_fit(case: RealFit) -> dict[str, Any]:
+    data, change = case.data, np.nan
+    pipe = quiet_fit(case.model, data, data[case.outcome])
+    thorough = clone(case.model)
+    thorough[-1].set_params(n_starts=MANY_STARTS, tol=0.01)
+    best = quiet_fit(thorough, data, data[case.outcome])[-1].laml_
+    if case.exposure:
+        units = {case.exposure: 1.8 * data[case.exposure] + 459.67, "date": 24.0 * data["time"]}
+        other = data.assign(**units).sample(frac=1, random_state=0)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            means = quiet_fit(case.model, other, other[case.outcome]).predict(other)
+            change = np.abs(means[np.argsort(other.index)] / pipe.predict(data) - 1).max()
     return {
-        "fit": f"{exposure}, {outcome}, max_lag={max_lag}",
-        "sound": sound(model),
-        "edf": model.edf_,
-        "shortfall": fit(data, n_starts=MANY_STARTS)[0].laml_ - model.laml_,
-        "change": np.abs(changed / means - 1).max(),
+        "Series": case.kind,
+        "Fit": case.name,
+        "Converged": sound(pipe[-1]),
+        "Shortfall": best - pipe[-1].laml_,
+        "Rival reported": "has a rival mode" in str(pipe[-1].summary()),
+        "Change in a mean": change,
     }
+
+
+def show_real_fits(real: pd.DataFrame) -> pd.Series:
+    """Print the tables, and return which fits have the best mode or report a rival."""
+    near = real["Shortfall"] <= 1
+    answered = near | real["Rival reported"]
+    counts = {"Fits": 1, "Converged": real["Converged"], "Within 1 of the best": near}
+    table = pd.DataFrame(counts | {"Within 1, or rival reported": answered})
+    table = table.groupby(real["Series"], sort=False).sum()
+    table.loc["All"] = table.sum()
+    show("Real series, against 30 random starts", table.reset_index())
+    change = real["Change in a mean"]
+    show("Real fits that fall short", real[~near | ~real["Converged"] | (change > 1e-3)])
+    show(
+        "Other units and order of rows",
+        [{"Fits": change.count(), "Largest change in a mean": change.max()}],
+    )
+    return answered
 
 
 def hard_cases() -> Iterator[tuple[str, Case]]:
@@ -110,19 +200,13 @@ def null_fit(seed: int) -> dict[str, Any]:
 
 def main() -> None:
     options = study_parser(__doc__, 1000).parse_args()
-    parallel, chicago = Parallel(options.jobs), datasets.load_chicago()
-    fits = product(EXPOSURES, OUTCOMES, MAX_LAGS)
-    real = pd.DataFrame(parallel(delayed(real_fit)(chicago, *fit) for fit in fits))
-    near = real["shortfall"] <= 0.5
-    summary = {
-        "Fits": len(real),
-        "Converged": real["sound"].sum(),
-        "edf": f"{real['edf'].min():.0f} to {real['edf'].max():.0f}",
-        "Within 0.5 of 20 random starts": near.sum(),
-        "Largest change in a mean": real["change"].max(),
-    }
-    show("Real series", [summary])
-    show("Real fits that fall short", real[~near | ~real["sound"] | (real["change"] > 1e-3)])
+    parallel, fits = Parallel(options.jobs), list(chicago_fits())
+    if DATA.is_dir():
+        fits += other_fits()
+    else:
+        print("Only Chicago is fitted: ../shared/data is absent.")
+    real = pd.DataFrame(parallel(delayed(real_fit)(fit) for fit in fits))
+    answered = show_real_fits(real)
 
     jobs = (delayed(hard_fit)(*case, seed) for case in hard_cases() for seed in range(25))
     hard = pd.DataFrame(parallel(jobs))
@@ -133,9 +217,9 @@ def main() -> None:
     null = pd.DataFrame(parallel(delayed(null_fit)(seed) for seed in range(options.replicates)))
     show("No association", [{"Fits": len(null), **null.sum()}])
     checks = {
-        "convergence": real["sound"].all() and hard["sound"].all(),
-        "best mode": near.mean() >= 0.95,
-        "invariance": real["change"].max() <= 1e-3,
+        "convergence": real["Converged"].all() and hard["sound"].all(),
+        "best mode": answered.mean() >= 0.98,
+        "invariance": real["Change in a mean"].max() <= 1e-3,
         "null convergence": null["Converged"].mean() >= 0.99 and null["Finite"].all(),
         "null coverage": null["Rate ratio covers 1"].mean() >= 0.92,
     }

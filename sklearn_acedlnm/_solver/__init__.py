@@ -1,11 +1,11 @@
 """The one solver: Newton steps inside, LAML outside. It knows arrays and families only."""
 
+from .ascents import Options
 from .chunk import Outcome
 from .covariance import Covariance
 from .likelihood import NumericalFailure
 from .limits import check_limits, check_request
 from .process import Process
-from .search import Options
 from .solution import Rival, Solution, fit_blocks
 from .working import WorkingModel
 

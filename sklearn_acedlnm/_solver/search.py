@@ -5,25 +5,16 @@ Tibshirani, 1990, Generalized Additive Models, section 4.4). Only the promising 
 in the whole model, which alone decides between them.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from .._typing import Array
-from .laml import Evaluation
+from .ascents import RIVAL_COSINE, RIVAL_LAML, Ascents, Iterate, Options
 from .likelihood import NumericalFailure
-from .multistart import (
-    NEAR_GAIN,
-    SAME_COSINE,
-    SAME_LAML,
-    SAME_LOG_LAMBDA,
-    SAME_PATH_COSINE,
-    Multistart,
-)
-from .outer import Ascent
+from .multistart import SAME_COSINE, SAME_LAML, Multistart
 from .problem import LagTerm, Problem, Start
 from .screening import TermScreen, outlier_limit, scaled_deviance, screens_at, start_at
 from .single_index import Estimate, SingleIndexModel
@@ -34,39 +25,13 @@ N_SCREENED_STARTS = 10
 N_MORE_STARTS, N_HOPS = 2, 6  # where there are many modes
 N_UNSCREENED_STARTS = 6
 MAX_SCREENED_ROWS = 300_000  # beyond this, the working models would set the peak memory
-LARGE_GAIN = 20.0
+LARGE_GAIN = 20.0  # beyond this, a quadratic likelihood is too crude for extreme rows
+MAX_KEPT_MODES = 6  # from one working model of a term to the next
 MAX_ROUNDS = 4
 MAX_WARM_STARTS = 3  # in one round, for one lag term or one set of levels
 WARM_START_MARGIN = 2.0  # drop a warm start whose LAML is this far below the best
 IDENTIFIED_VARIANCE = 0.02  # the posterior variance of pinned weights, integrated over lags
-SCREEN_GAIN = 0.1  # an ascent with a smaller predicted gain is near enough to rank
-RIVAL_LAML = 6.0  # a mode further below the best has no posterior weight to speak of
 OUTLIER_LAML = 1.0  # report a mode at an outlier if it is higher than the best by this
-RIVAL_COSINE = 0.9  # weights less alike than this are a rival mode
-
-
-@dataclass(frozen=True)
-class Options:
-    """How hard to search. ``n_starts=None`` screens the default starts."""
-
-    max_iter: int
-    tol: float
-    n_starts: int | None = None
-    seed: int = 0
-    report: Callable[[str], None] | None = None
-
-
-@dataclass
-class Iterate:
-    """A point of an ascent, with its LAML and without its arrays by row."""
-
-    value: float
-    coef: Array
-    parameters: Array
-
-    @classmethod
-    def of(cls, evaluation: Evaluation) -> "Iterate":
-        return cls(evaluation.value, evaluation.mode.expansion.point.coef, evaluation.parameters)
 
 
 def _by_exposure(problem: Problem) -> list[list[LagTerm]]:
@@ -92,28 +57,22 @@ def _with_new_dispersion(problem: Problem, start: Start) -> Start:
     if likelihood.n_process_parameters:
         return start
     mean, outcome = family.mean(likelihood.linear_predictor(point)), likelihood.outcome
-    parameters = np.append(
-        start.parameters[:-1], family.initial_psi(outcome.y, mean, outcome.weight)
+    psi = family.initial_psi(outcome.y, mean, outcome.weight)
+    parameters = np.clip(
+        np.append(start.parameters[:-1], psi), problem.box.lower, problem.box.upper
     )
-    parameters = np.clip(parameters, problem.box.lower, problem.box.upper)
     return Start(problem.expand_at(point.coef, parameters, point), parameters)
 
 
-class Search:
+class Search(Ascents):
     """Screens the starts, and takes the best of them to convergence."""
 
-    best: Ascent
-
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, self.options = problem, options
-        self.maxima: list[Iterate] = []
-        self.visited: list[Iterate] = []
-        self.n_tried = 0
+        super().__init__(problem, options)
         self.unimodal = True  # as far as the first starts can tell
         self.modes: dict[int, list[Estimate]] = {}  # of each lag block's last working model
         self.untried: dict[int, list[tuple[Array, float]]] = {}  # their weights and predicted LAML
         self.outlier_modes: dict[int, float] = {}  # by lag block, the predicted LAML
-        self.runs = {term.lag: problem.slices[term.lag] for term in problem.lag_terms}
 
     def run(self) -> None:
         problem, n_starts = self.problem, self.options.n_starts
@@ -127,7 +86,8 @@ class Search:
         if not self.maxima:
             raise NumericalFailure
         if screened and not (self.unimodal and self._is_identified()):
-            self._backfit(screened)
+            with suppress(NumericalFailure):
+                self._backfit(screened)
         self._ascend(self.best, "best start", lambda _: False)
 
     def _can_screen(self, terms: list[LagTerm]) -> bool:
@@ -171,7 +131,7 @@ class Search:
     def _refresh(self, screen: TermScreen) -> float:
         """Follow the current fit and the known modes on a new model; return the former's LAML."""
         path = screen.follow(*screen.current)
-        for mode in self.modes.get(screen.term.lag, [])[:6]:
+        for mode in self.modes.get(screen.term.lag, [])[:MAX_KEPT_MODES]:
             screen.follow(mode.weights, mode.log_lambda)
         return path[0].value if path else np.inf
 
@@ -220,19 +180,6 @@ class Search:
             else:
                 self.untried[lag].append((mode.weights, value + gain))
 
-    def _is_known(self, lag: int, weights: Array, value: float) -> bool:
-        """Say whether an ascent has ended at these weights, with about this LAML or more."""
-        return any(
-            abs(maximum.coef[self.runs[lag]] @ weights) > SAME_COSINE
-            and maximum.value > value - SAME_LAML
-            for maximum in self.maxima
-        )
-
-    def _best_start(self) -> Start:
-        if not self.maxima:
-            return self.problem.pilot
-        return Start(self.best.current.mode.expansion, self.best.current.parameters)
-
     def _try_starts(self, terms: list[LagTerm]) -> None:
         """Follow each start for these terms in the whole model, unless the first ones agree."""
         n_starts, starts = self.options.n_starts, Starts(self.problem, self._best_start(), terms)
@@ -269,72 +216,6 @@ class Search:
         coef, pairs = self.best.current.mode.expansion.point.coef, zip(terms, weights, strict=True)
         return all(abs(coef[self.runs[term.lag]] @ each) > SAME_COSINE for term, each in pairs)
 
-    def ascend_from(
-        self, start: Callable[[], Start], margin: float = np.inf, converge: bool = False
-    ) -> None:
-        """Ascend from a start, until its predicted LAML is ``margin`` below the best."""
-        problem = self.problem
-        self.n_tried += 1
-        try:
-            ascent = Ascent(problem.criterion, problem.box, *start(), self.options.tol)
-        except NumericalFailure:
-            return
-
-        path: list[Iterate] = []
-
-        def ranked(ascent: Ascent) -> bool:
-            if converge:
-                return False
-            iterate, gain = Iterate.of(ascent.current), ascent.gain
-            path.append(iterate)
-            if self.maxima and iterate.value + gain < self.best.current.value - margin:
-                return True
-            return (
-                gain < SCREEN_GAIN
-                or self._joins_earlier_path(iterate)
-                or self._nears_known_maximum(iterate, gain)
-            )
-
-        self._ascend(ascent, f"start {self.n_tried}", ranked)
-        if not self.maxima or self._rank(ascent) > self._rank(self.best):
-            self.best = ascent
-        if not (path and self._joins_earlier_path(path[-1])) or ascent is self.best:
-            self.maxima.append(Iterate.of(ascent.current))
-        self.visited += path
-
-    def _joins_earlier_path(self, iterate: Iterate) -> bool:
-        """Say whether an earlier ascent passed here, so that this one would end where it did."""
-        own = self.problem.lag_term_penalties
-        return any(
-            np.abs(iterate.parameters - other.parameters)[own].max(initial=0.0) < SAME_LOG_LAMBDA
-            and self.cosines(iterate.coef, other.coef).min() > SAME_PATH_COSINE
-            for other in self.visited
-        )
-
-    def _nears_known_maximum(self, iterate: Iterate, gain: float) -> bool:
-        return gain < NEAR_GAIN and any(
-            iterate.value + gain < maximum.value + SAME_LAML
-            and self.cosines(iterate.coef, maximum.coef).min() > SAME_COSINE
-            for maximum in self.maxima
-        )
-
-    def _rank(self, ascent: Ascent) -> tuple[bool, float]:
-        """Prefer a sound ascent: the paper's criterion is unbounded where one breaks down."""
-        return ascent.converged or not ascent.finished, ascent.current.value
-
-    def _ascend(self, ascent: Ascent, label: str, enough: Callable[[Ascent], bool]) -> None:
-        while not ascent.finished and ascent.n_iter < self.options.max_iter and not enough(ascent):
-            ascent.advance()
-            if self.options.report:
-                self.options.report(
-                    f"{label}, step {ascent.n_iter}: LAML {ascent.current.value:.4f}, "
-                    f"expected gain {ascent.gain:.2g}"
-                )
-
-    def _maxima_agree(self) -> bool:
-        coefs = [maximum.coef for maximum in self.maxima]
-        return bool(coefs) and all(self.cosines(coefs[0], c).min() > SAME_COSINE for c in coefs)
-
     def _is_identified(self) -> bool:
         """Say whether the data pin down every w, with no outlier that other weights might fit."""
         variances = self.best.current.inverse.full_diagonal()
@@ -342,19 +223,6 @@ class Search:
             return False
         deviance = scaled_deviance(self.problem, self.best.current.mode.expansion.point)
         return deviance.max() < outlier_limit(len(deviance))
-
-    def cosines(self, coef: Array, other: Array) -> Array:
-        """Return how alike two sets of weights are, for each lag term."""
-        return np.abs([coef[run] @ other[run] for run in self.runs.values()])
-
-    def rivals(self) -> list[Iterate]:
-        """Return the other modes within `RIVAL_LAML` of the best, the highest first."""
-        modes = [Iterate.of(self.best.current)]
-        for maximum in sorted(self.maxima, key=lambda maximum: -maximum.value):
-            alike = (self.cosines(maximum.coef, mode.coef).min(initial=1.0) for mode in modes)
-            if maximum.value > modes[0].value - RIVAL_LAML and max(alike) < RIVAL_COSINE:
-                modes.append(maximum)
-        return modes[1:]
 
     def rival_gaps(self) -> Array:
         """Return, for each lag term, how far in LAML the best different weights fall short.

@@ -9,6 +9,7 @@ from .._state import record
 from .._terms.blocks import Block
 from .._threads import serial_blas
 from .._typing import Array
+from .ascents import Options
 from .chunk import Outcome
 from .covariance import Covariance
 from .degrees_of_freedom import aliased, degrees_of_freedom
@@ -19,7 +20,7 @@ from .problem import Problem
 from .process import Process
 from .profile import ProfileLikelihood
 from .sandwich import sandwich_covariance
-from .search import Options, Search
+from .search import Search
 from .working import WorkingModel
 
 MAX_RIVALS = 3
