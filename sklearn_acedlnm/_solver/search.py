@@ -166,9 +166,10 @@ class Search(Ascents):
                     candidates.append((gain, screen, mode))
                     if rank == 0 and gain > SAME_LAML:
                         improving.append((screen, mode))
-        if len(improving) > 1:
+        # To try many levels one at a time would take a time quadratic in their number.
+        n_left = MAX_WARM_STARTS if len(terms) <= MAX_WARM_STARTS else 0
+        if len(improving) > min(n_left, 1):
             self.ascend_from(partial(start_at, problem, base, improving), WARM_START_MARGIN)
-        n_left = MAX_WARM_STARTS
         for gain, screen, mode in sorted(candidates, key=lambda each: -each[0]):
             lag = screen.term.lag
             if self._is_known(lag, mode.weights, value + gain):
