@@ -27,6 +27,7 @@ from .._warn import warn
 from .alternatives import alternatives
 
 YEAR_DAYS = 365.2425
+WHOLE_YEAR = 0.9  # of the longest, for the last year to lend its exposure
 INFLUENTIAL_SHARE, FEWEST_INFLUENTIAL = 0.002, 5
 
 
@@ -141,8 +142,8 @@ def placebo_test(
     """Refit with the exposure of other years, which can have had no effect.
 
     Each row takes the exposure of the same date some years later, going round to the first year
-    after the last. That keeps its season and its autocorrelation. If the intervals are honest,
-    about one in twenty excludes no effect.
+    after the last whole one. That keeps its season and its autocorrelation. If the intervals are
+    honest, about one in twenty excludes no effect.
 
     Parameters
     ----------
@@ -175,6 +176,11 @@ def placebo_test(
         results, value, reference, level=level, exposure=exposure, group=group, modifier=modifier
     )
     table, columns, axis = self._exposure_record(X, asked.terms[0].exposure)
+    if asked.terms[0].exposure.names is not None and not table.bare:
+        raise ValueError(
+            "placebo_test moves a series in time, and a wide table holds none. For a placebo, fit "
+            "the model to columns of the exposure after the outcome."
+        )
     if axis is None or asked.terms[0].exposure.names is not None:
         raise ValueError(
             "placebo_test moves the exposure in time, so it needs a series with a time column. "
@@ -228,7 +234,10 @@ def _shifted(
     steps = keys - np.rint(keys / SERIES_SPACING).astype(np.int64) * SERIES_SPACING
     years = np.floor((steps - steps.min() + 0.5) / year).astype(int)
     present = np.flatnonzero(np.bincount(years) > 0.05 * np.bincount(years).max())
-    place = np.searchsorted(present, years).clip(max=len(present) - 1)
+    elapsed = steps - steps.min() - years * year
+    if len(present) > 2 and elapsed[years == present[-1]].max() < WHOLE_YEAR * elapsed.max():
+        present = present[:-1]  # a year cut short would leave most rows without an exposure
+    place = np.searchsorted(present, years)
     order, values = np.argsort(keys), table.frame[columns].reset_index(drop=True)
     # A record of every third day, say, must move by a multiple of three days.
     stride = int(pd.Series(np.diff(np.unique(keys))).mode().min()) if np.ptp(keys) else 1

@@ -57,7 +57,7 @@ class Covariate(Term):
                 if spread == 0 and isinstance(variable, Numbers):
                     raise ValueError(
                         f"{self!r} cannot be fitted: {variable.name!r} is constant over the usable "
-                        f"rows{where}. Remove the term."
+                        f"rows{where}. {'Leave out that level' if where else 'Remove the term'}."
                     )
             bases.append(self._basis(inputs, part, others))
         return CovariateTerm(sample.name, bases, by, inputs, ranges)

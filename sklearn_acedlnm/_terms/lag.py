@@ -2,8 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable
-from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -29,10 +29,9 @@ class LagTerm(Term):
     """A term of an exposure's history. Its fields include ``by`` and ``modifier``."""
 
     column: Any
-    if TYPE_CHECKING:  # each term declares them, after its own fields
-        _: KW_ONLY
-        by: Any = None
-        modifier: Any = None
+    # With no annotation these are no fields, so that each term can put them after its own.
+    by = cast(Any, None)
+    modifier = cast(Any, None)
 
     def _lags(self, longest: int) -> tuple[int, int]:
         """Return the first and the last lag; a ``max_lag`` of None is ``longest``."""

@@ -148,3 +148,12 @@ def test_leaving_out_influential_rows_keeps_a_fixed_smoothness():
     table = model.sensitivity(X, "y", 9, 7, progress=False)
     model.fit(X, X["y"].mask(X.index.isin(table.attrs["influential"])))
     assert table["estimate"].iloc[-1] == pytest.approx(model.rate_ratio(9, 7)["estimate"].item())
+
+
+def test_a_year_cut_short_lends_no_exposure_to_a_placebo():
+    X = three_years()[0][:800]
+    model = LagModel(SLOPE, "date", adjust=None).fit(X, "y")
+    table = model.placebo_test(X, "y", 9, 5, progress=False)
+    moved = X["pm"].to_numpy()[np.r_[365:730, 0:365, 365:435]]
+    expected = model.fit(X.assign(pm=moved), "y").rate_ratio(9, 5)["estimate"]
+    assert_allclose(table["estimate"], expected, 1e-6)
