@@ -30,7 +30,6 @@ from sklearn_acedlnm import (
 )
 from sklearn_acedlnm import simulation as sim
 
-N_BOOT = 19  # a bootstrap test's size does not depend on this; only its power does
 TRUTHS = {  # f and max_lag
     "S-shaped": (lambda ace: 3 + 0.6 * np.tanh((ace - 25) / 10), 14),
     "Slightly curved": (lambda ace: 2.5 + 0.25 * np.sqrt(ace), 14),
@@ -103,11 +102,11 @@ def correlated_null(random_state: int, rho: float = 0.9, sd: float = 0.15) -> si
     return replace(data, y=pd.Series(rng.poisson(np.exp(eta.fillna(0)))).where(used))
 
 
-def rejection(pipe: Any, data: sim.SimulatedData) -> Scores:
+def statistics(pipe: Any, data: sim.SimulatedData) -> Scores:
     model = pipe[-1].set_params(random_state=int((data.y**2).sum()))
     pipe.fit(data.X, data.y)  # each replicate gets bootstrap draws of its own
-    test = model.association_test(pipe[:-1].transform(data.X), data.y, N_BOOT, progress=False)
-    return {"test": {"rejected": test.pvalue <= 0.05, "failed": test.n_failed}}
+    test = model.association_test(pipe[:-1].transform(data.X), data.y, 1, progress=False)
+    return {"test": {"observed": test.statistic, "drawn": test.null_distribution[0]}}
 
 
 def widths(pipe: Any, data: sim.SimulatedData) -> Scores:
@@ -130,7 +129,12 @@ class Calibration:
     def __init__(self, folder: Path, n_replicates: int, n_jobs: int) -> None:
         self.folder, self.n_replicates, self.n_jobs = folder, n_replicates, n_jobs
 
-    def run(self, name: str, generator: Any, models: Any, scorer: Any, share: float = 1.0) -> Any:
+    def run(self, *study: Any) -> pd.DataFrame:
+        return sim.summarize(self.replicates(*study))
+
+    def replicates(
+        self, name: str, generator: Any, models: Any, scorer: Any, share: float = 1.0
+    ) -> pd.DataFrame:
         seed = zlib.crc32(name.encode())
         results = sim.run_study(
             generator,
@@ -143,7 +147,7 @@ class Calibration:
         )
         if results["failure"].count():
             raise SystemExit(f"{name}: {results['failure'].dropna().iloc[0]}")
-        return sim.summarize(results)
+        return results
 
     def coverage(self) -> list[str]:
         rows, misses, known = [], [], []
@@ -195,15 +199,18 @@ class Calibration:
         return [f"w: {row['w, f']}, {row['Effect']}" for row in rows if row["w coverage"] < 0.92]
 
     def size(self) -> list[str]:
+        """Pool one bootstrap draw from each replicate (Giacomini, Politis and White 2013)."""
         process = AceDLNMRegressor("poisson", [TREND, Autoregressive("time")])
         studies = {
-            "Independent days": (partial(sim.make_ace, 300, f=lambda _: 3.0), None, rejection, 0.6),
-            "A latent process": (correlated_null, process, rejection, 0.3),
+            "Independent days": (partial(sim.make_ace, 300, f=lambda _: 3.0), None),
+            "A latent process": (correlated_null, process),
         }
         rows = []
         for name, study in studies.items():
-            size = self.run(name, *study).iloc[0]
-            rows.append({"Null": name, **size[["n", "rejected", "rejected_mcse", "failed"]]})
+            results = self.replicates(name, *study, statistics, 1.2)
+            critical = np.quantile(results["drawn"].fillna(np.inf), 0.95, method="higher")
+            rejected = (results["observed"] > critical).mean()
+            rows.append({"Null": name, "Replicates": len(results), "rejected": rejected})
         show("Size of the association test at 5%", rows)
         return [f"size: {row['Null']}" for row in rows if not 0.03 <= row["rejected"] <= 0.07]
 
@@ -246,7 +253,7 @@ def code_digest() -> str:
 
 
 def main() -> None:
-    parser = study_parser(__doc__, 1000)
+    parser = study_parser(__doc__, 500)
     parser.add_argument("--only", nargs="+", choices=Calibration.PARTS, default=Calibration.PARTS)
     parser.add_argument("--output", type=Path, default=ROOT / "build" / "calibration")
     options = parser.parse_args()
