@@ -17,7 +17,8 @@ from scipy import linalg, special
 from .._typing import Array
 
 USUAL_LAG_DF = 4.0  # with the line, about the size of the lag bases that analysts choose by hand
-USUAL_BEND = 0.25  # of the line's own effect
+USUAL_BEND = 1 / 3  # of the line's own effect
+MOST_LAG_SD = 100.0  # times the prior SD that gives half a df
 N_NODES = 13  # equally likely values of each lambda
 PAIRING = np.arange(N_NODES) * 8 % N_NODES  # with two lambdas, they form a Fibonacci lattice
 _STEP = 0.25
@@ -75,11 +76,12 @@ class Profile:
     def lag_prior(self) -> Array:
         """Return the prior for lag weights, which nobody expects to be straight.
 
-        It is uniform on the prior SD up to `USUAL_LAG_DF`, and on its reciprocal beyond.
+        It is uniform on the prior SD up to `USUAL_LAG_DF`, and on its reciprocal beyond. A window
+        of very few lags may never reach that df, and turns at `MOST_LAG_SD`.
         """
-        usual = min(USUAL_LAG_DF, self.df.max() / 2)
-        centre = np.interp(usual, np.maximum.accumulate(self.df[::-1]), LOG_FACTORS[::-1])
-        return -0.5 * np.abs(LOG_FACTORS - centre)
+        rising = np.maximum.accumulate(self.df[::-1])
+        half, usual = np.interp([0.5, USUAL_LAG_DF], rising, LOG_FACTORS[::-1])
+        return -0.5 * np.abs(LOG_FACTORS - max(usual, half - 2 * np.log(MOST_LAG_SD)))
 
     def line_prior(self) -> Array:
         """Return the prior that a curve is straight."""

@@ -63,7 +63,7 @@ class Regression:
                 np.exp(np.where(np.arange(self.n_blocks) == k, x, estimate)), ROUGHNESS
             )
             df = (penalty > 0) - penalty * self.at(penalty)[1].diagonal()
-            return df.reshape(-1, SIZE)[k].sum() - 3  # half of the six, which is below the usual
+            return df.reshape(-1, SIZE)[k].sum() - 4
 
         centres = [optimize.brentq(excess_df, -9, 9, (k,)) for k in np.arange(self.n_blocks)]
         axis, rows = np.arange(-6.0, 18.0, 0.5), []
@@ -139,7 +139,7 @@ def test_even_odds_of_a_line_match_integration(bend):
     information = np.linalg.inv(np.linalg.inv(model.information)[2:, 2:])
     first = np.linalg.eigvalsh(information / np.sqrt(np.outer(*[ROUGHNESS[2:]] * 2)))[-1]
     # Under Zellner and Siow's prior, lambda is a scaled chi-squared on one degree of freedom.
-    draws = stats.chi2.ppf((np.arange(2000) + 0.5) / 2000, 1) * first / (steepness / 4) ** 2
+    draws = stats.chi2.ppf((np.arange(2000) + 0.5) / 2000, 1) * first / (steepness / 3) ** 2
     fits = [(line, variance, laml + np.log(2000)), *(model.at(x * ROUGHNESS) for x in draws)]
     coefs, covariances, lamls = map(np.array, zip(*fits, strict=True))
     variances = np.einsum("ij,kjl,il->ki", model.contrasts, covariances, model.contrasts)
