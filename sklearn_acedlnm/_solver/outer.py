@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._typing import Array
 from .laml import Criterion, Evaluation
 from .likelihood import Expansion, NumericalFailure
+from .quadratic import bfgs_update, bounded_newton, made_definite
 
 MAX_STEP = 3.0
 MAX_STEP_TO_LIMIT = 8.0
@@ -17,8 +17,6 @@ NEAR_LIMIT_SHARE = 0.1  # theta is near infinity when mu / (mu + theta) is less 
 ROUNDING_DF = 1e-10  # with no more than this, the data say nothing of a penalty
 SECANT_REACH = 1.0  # gradients from further away say little about the curvature here
 SMALLEST_RADIUS = 1e-4
-LEAST_EIGENVALUE = 0.02  # of the curvature, scaled to a unit diagonal
-FEW_PARAMETERS = 20
 
 
 @dataclass
@@ -38,7 +36,9 @@ class _SecantPoint(NamedTuple):
 class Ascent:
     """Trust-region Newton steps on LAML: the working model's Hessian, with secant updates.
 
-    See Nocedal and Wright (2006), chapters 4 and 6, and section 18.3 for the damping.
+    See Nocedal and Wright (2006), chapters 4 and 6. The lambdas of one level of ``by`` hardly
+    interact with those of another, so they form an element with its own radius and secants. All
+    other parameters are element 0.
 
     Near lambda or theta = infinity, LAML is flat in the logarithm but close to quadratic in the
     reciprocal. Steps are taken in the reciprocal there, so a limit is reached in one or two
@@ -47,13 +47,16 @@ class Ascent:
 
     step: Array
     gain: float
-    length: float
+    length: Array  # by element, like `radius`
 
     def __init__(
         self, criterion: Criterion, box: Box, start: Expansion, parameters: Array, tol: float
     ) -> None:
         self.criterion, self.box, self.tol = criterion, box, tol
-        self.n_iter, self.radius, self.failed = 0, MAX_STEP, False
+        self.groups = np.full(len(parameters), -1)
+        self.groups[: criterion.penalties.n_rows] = criterion.penalties.groups
+        self.groups, self.elements = np.unique(self.groups, return_inverse=True)
+        self.n_iter, self.radius, self.failed = 0, np.full(len(self.groups), MAX_STEP), False
         self.secant_points: list[_SecantPoint] = []
         mode = criterion.finder.solve(start, criterion.precision(parameters), 0.3)
         self.current = criterion.evaluate(parameters, mode)
@@ -69,15 +72,17 @@ class Ascent:
         mode = self.current.mode
         if not mode.converged or mode.decrement > self.tol:
             return False
-        if self.radius < SMALLEST_RADIUS:
-            return self.criterion.poles is None or self.gain < 1e-3 * self.radius
-        return self.gain < self.tol and (
-            self.length < 0.99 * self.radius or self.radius == MAX_STEP
-        )
+        closed = self.radius < SMALLEST_RADIUS
+        if self.criterion.poles is not None and closed.any():
+            return self.gain < 1e-3 * self.radius.min()
+        gains = np.bincount(self.elements, self.current.gradient * self.step)
+        cut_short = self.length >= 0.99 * self.radius
+        gains[cut_short] = np.abs(gains * MAX_STEP / self.radius)[cut_short]
+        return bool(gains[~closed].sum() < self.tol)
 
     @property
     def finished(self) -> bool:
-        return self.failed or self.converged or self.radius < 0.01 * SMALLEST_RADIUS
+        return self.failed or self.converged or self.radius.max() < 0.01 * SMALLEST_RADIUS
 
     def advance(self) -> None:
         """Take one step, or learn that the step was too long."""
@@ -96,14 +101,47 @@ class Ascent:
             trial = None
         if trial is not None and trial.mode.converged and trial.value > current.value - 1e-9:
             self._keep_for_secant(current)
-            self.current, self.radius = trial, min(MAX_STEP, 2.5 * self.radius)
+            grown = np.minimum(MAX_STEP, 2.5 * self.radius)
+            if len(grown) > 1:  # one level's loss can hide behind the gains of the others
+                grown = np.where(
+                    self._gains_to(trial) < -0.01 * self.gain, 0.35 * self.length, grown
+                )
+                grown = np.where(
+                    self._is_closed(), self.radius, np.maximum(grown, 0.1 * self.radius)
+                )
+            self.current, self.radius = trial, grown
         else:
-            self.radius = 0.35 * self.length
+            self.radius = np.where(self._at_fault(trial), 0.35 * self.length, self.radius)
             if trial is not None and trial.value > current.value - 10 * self.gain:
                 self._keep_for_secant(trial)  # a larger fall is a jump to another mode
             if current.mode.decrement > 0.01 * self.gain:
                 self._refine_mode(1e-3 * self.gain)  # the fault may lie in the current value
         self._propose_step()
+
+    def _is_closed(self) -> Array:
+        return (self.radius < SMALLEST_RADIUS) & (self.groups >= 0)
+
+    def _gains_to(self, trial: Evaluation) -> Array:
+        """Return each element's part of the change in LAML, by the trapezoidal rule."""
+        return 0.5 * np.bincount(
+            self.elements, (self.current.gradient + trial.gradient) * self.step
+        )
+
+    def _at_fault(self, trial: Evaluation | None) -> Array:
+        """Return the elements whose steps were too long."""
+        moved = self.length > 0
+        if trial is None or len(moved) == 1:
+            return moved | (len(moved) == 1)
+        gains = self._gains_to(trial)
+        if gains.sum() < 0.5 * (trial.value - self.current.value):
+            fault = gains < 0.1 * gains.min()
+        else:  # the gradients do not explain the fall, so some weights jumped to another mode
+            spheres = self.criterion.finder.spheres
+            change = trial.mode.expansion.point.coef - self.current.mode.expansion.point.coef
+            turns = spheres.pattern.grouped(spheres.mask * change**2).sum(axis=1)[self.groups]
+            fault = (turns > 0.25 * turns[1:].max()) & (self.groups >= 0)
+        fault &= moved
+        return fault if fault.any() else moved
 
     def _keep_for_secant(self, evaluation: Evaluation) -> None:
         earlier = _SecantPoint(evaluation.parameters, evaluation.gradient, evaluation.curvature)
@@ -133,9 +171,9 @@ class Ascent:
         near_limit[-1] = is_theta and df[-1] < NEAR_LIMIT_SHARE
 
         # Near a limit the coordinate is the relative fall of the reciprocal: 1 - exp(-step).
-        full = self.radius == MAX_STEP
-        up = np.where(near_limit & full, MAX_STEP_TO_LIMIT, self.radius)
-        down = np.where(near_limit, np.maximum(-np.log(df), 1.0) * self.radius / MAX_STEP, up)
+        radius = np.where(self._is_closed(), 1e-300, self.radius)[self.elements]
+        up = np.where(near_limit & (radius == MAX_STEP), MAX_STEP_TO_LIMIT, radius)
+        down = np.where(near_limit, np.maximum(-np.log(df), 1.0) * radius / MAX_STEP, up)
         high = np.minimum(self.box.upper - parameters, up)
         low = np.maximum(self.box.lower - parameters, -down)
         enough = np.log(df / (0.05 * self.tol))  # any further, and nothing would change
@@ -149,15 +187,20 @@ class Ascent:
 
         matrix, scale = self._quadratic_model(near_limit, df)
         gradient = current.gradient / scale
-        step = _bounded_newton(matrix, gradient, low * scale, high * scale)
+        step = bounded_newton(matrix, gradient, low * scale, high * scale)
         self.gain = max(float(gradient @ step), 0.0)
         step /= scale
         step[near_limit] = -np.log1p(-step[near_limit])
         self.step = step
         reach = np.where(step > 0, up, down)
-        self.length = self.radius * np.abs(step / reach)[
-            np.abs(current.gradient * step) > 1e-3 * self.gain
-        ].max(initial=0.0)
+        parts = current.gradient * step
+        counted = np.abs(parts) > 1e-3 * np.abs(np.bincount(self.elements, parts))[self.elements]
+        self.length = self._largest(radius * np.abs(step / reach) * counted)
+
+    def _largest(self, values: Array) -> Array:
+        largest = np.zeros(len(self.groups))
+        np.maximum.at(largest, self.elements, values)
+        return largest
 
     def _quadratic_model(self, near_limit: Array, df: Array) -> tuple[Array, Array]:
         """Return a positive definite curvature, in units of ``scale``, and that scale."""
@@ -169,15 +212,13 @@ class Ascent:
         scale = np.sqrt(np.maximum(np.abs(curvature.diagonal()), floor))
         curvature *= np.outer(free / scale, free / scale)
         np.fill_diagonal(curvature, 1.0)
-        matrix = curvature
-        if lapack.dpotrf(curvature - LEAST_EIGENVALUE * np.eye(len(scale)))[1]:
-            values, vectors, _ = lapack.dsyevd(curvature)
-            matrix = (vectors * np.maximum(np.abs(values), LEAST_EIGENVALUE)) @ vectors.T
+        matrix = made_definite(curvature)
 
         for earlier in self.secant_points:
             offset = earlier.parameters - current.parameters
             at_limit = near_limit & (df * np.exp(-np.minimum(offset, 0.0)) < 0.05)
-            if np.abs(offset[~at_limit]).max(initial=0.0) > SECANT_REACH:
+            near = self._largest(np.abs(offset) * ~at_limit) <= SECANT_REACH
+            if not near[0]:
                 continue
             # The secant gives the mean curvature along the way; allow for its known change.
             drift = 0.5 * (current.curvature - earlier.curvature) @ (offset * ~near_limit)
@@ -185,43 +226,6 @@ class Ascent:
                 near_limit, earlier.gradient * np.exp(offset), earlier.gradient - drift
             )
             step = np.where(near_limit, -np.expm1(-offset), offset) * scale
-            matrix = _bfgs_update(matrix, step, free * (current.gradient - gradient) / scale)
-        return matrix, scale
-
-
-def _bfgs_update(matrix: Array, step: Array, change: Array) -> Array:
-    """Return the BFGS update, with Powell's damping to keep it positive definite."""
-    image = matrix @ step
-    expected, seen = step @ image, step @ change
-    if not expected > 1e-14:
-        return matrix
-    if seen < 0.2 * expected:
-        share = 0.8 * expected / (expected - seen)
-        change, seen = share * change + (1 - share) * image, 0.2 * expected
-    return matrix + np.outer(change, change / seen) - np.outer(image, image / expected)
-
-
-def _bounded_newton(matrix: Array, gradient: Array, low: Array, high: Array) -> Array:
-    """Maximize a concave quadratic within a box, fixing each coordinate that reaches its side."""
-    step = np.zeros(len(gradient))
-    index = np.flatnonzero(np.where(gradient > 0, high > 0, low < 0))
-    while len(index):
-        slope = (gradient - matrix @ step)[index]
-        direction = lapack.dposv(matrix[index][:, index], slope)[1]
-        distance = np.where(direction > 0, high[index], low[index]) - step[index]
-        room = np.abs(distance) / np.maximum(np.abs(direction), 1e-200)
-        first = room.argmin()
-        if len(index) > FEW_PARAMETERS and room[first] < 1.0:
-            # Fix many at once, by a projected search (Moré and Toraldo 1991).
-            own = matrix[index][:, index]
-            shares = [share for share in (1, 0.5, 0.25, 0.1) if share > room[first]] + [room[first]]
-            moves = [np.minimum(room, share) * direction for share in shares]
-            best = np.argmax([slope @ move - 0.5 * move @ own @ move for move in moves])
-            step[index] += moves[best]
-            index = index[room > shares[best]]
-            continue
-        step[index] += min(room[first], 1.0) * direction
-        if room[first] >= 1.0:
-            break
-        index = index[index != index[first]]
-    return step
+            change = free * (current.gradient - gradient) / scale
+            matrix = bfgs_update(matrix, step, change, self.elements, near)
+        return matrix if len(self.groups) == 1 else made_definite(matrix, 1e-3), scale

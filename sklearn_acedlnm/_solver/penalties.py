@@ -22,6 +22,7 @@ class Penalties:
         self._starts = np.searchsorted(rows, np.arange(n_rows + 1))
         self._in_core = in_core = columns < pattern.n_core
         self._core_places = rows[in_core] * pattern.n_core + columns[in_core]
+        self.groups = np.full(n_rows, -1)  # of each penalty that lies within one
         if not pattern.n_groups:
             return
         # Each group keeps a short list of the penalties that reach it.
@@ -37,6 +38,8 @@ class Penalties:
             (np.ones(len(pairs)), (pair_row, listed)), shape=(n_rows, self._listed.size)
         )
         self._spanning = np.flatnonzero(np.bincount(pair_row, minlength=n_rows) > 1)
+        self.groups[pair_row] = pair_group
+        self.groups[self._spanning] = -1
 
     @classmethod
     def of(cls, diagonals: list[tuple[slice, Array]], pattern: Pattern) -> "Penalties":

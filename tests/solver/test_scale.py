@@ -7,7 +7,16 @@ from numpy.testing import assert_allclose
 
 from helpers import make_city, make_pipe
 from sklearn_acedlnm import _threads
-from sklearn_acedlnm._solver import check_limits, likelihood, limits, partition, problem, segments
+from sklearn_acedlnm._solver import (
+    Options,
+    check_limits,
+    fit_blocks,
+    likelihood,
+    limits,
+    partition,
+    problem,
+    segments,
+)
 from sklearn_acedlnm._terms import ace, spline
 from sklearn_acedlnm._terms.blocks import DenseBlock, ProcessBlock, intercept_block
 
@@ -32,10 +41,12 @@ def by_site(n_sites=30, n_days=40):
 def test_eliminating_levels_changes_nothing(monkeypatch):
     eliminated = m.fit(*by_site())
     monkeypatch.setattr(partition, "LARGE_BY", np.inf)
-    dense = m.fit(*by_site())
+    # LAML has several maxima in so many lambdas, so they are held.
+    held = np.append(np.log(eliminated.smoothing), np.nan)
+    dense = fit_blocks(*m.arguments(*by_site())[:3], held, Options(200, 1e-6))
     assert len(eliminated.covariance.within) == 30 and not len(dense.covariance.within)
     assert eliminated.laml == pytest.approx(dense.laml, abs=1e-4)
-    assert_allclose(eliminated.eta, dense.eta, 0, 2e-3)
+    assert_allclose(eliminated.eta, dense.eta, 0, 1e-3)
 
 
 def test_threads_change_no_digit(monkeypatch):
@@ -64,3 +75,13 @@ def test_a_model_that_would_not_fit_in_memory_is_refused(monkeypatch):
     check_limits([intercept_block(1000), wide(1000)], 1000)
     with pytest.raises(ValueError, match=r"GB of memory.*fewer basis functions"):
         check_limits([intercept_block(1000), wide(3600)], 1000)
+
+
+def test_many_weakly_identified_lag_weights_converge():
+    rng = np.random.default_rng(3)
+    site, features = np.arange(2400) // 60, rng.normal(size=(2400, 3))
+    lags = [m.lag(features, level=level) for level in m.levels(site)]
+    y = m.simulate("poisson", 2 + 0.1 * np.tanh(features.sum(axis=1)), rng)
+    blocks = [*lags, *(m.curve(lag, level=lag.level) for lag in lags)]
+    solution = fit_blocks(*m.arguments(blocks, y, "poisson"), Options(60, 1e-5, n_starts=1))
+    assert solution.converged
