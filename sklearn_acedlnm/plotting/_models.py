@@ -12,7 +12,6 @@ from .._pipelines import final_step, interpolator_of, named_models
 from .._warn import warn
 from ..exceptions import ExtrapolationWarning
 from ._calendar import in_calendar_order
-from ._style import number
 
 Curves = dict[str, pd.DataFrame]
 EXTRAPOLATION = "In part an extrapolation"
@@ -93,7 +92,9 @@ def modifier_values(model: Any, exposure: str, modifier: Any) -> tuple[dict[str,
     name = next((term.modifier for term in own if term.modifier is not None), None)
     if modifier is None:
         return {"": None}, [] if name is None else [f"At the mean of {name}"]
-    return {f"{name or 'Modifier'} {number(value)}": value for value in np.ravel(modifier)}, []
+    values = pd.Series(modifier if np.ndim(modifier) else [modifier])
+    labels = values.map("{:g}".format) if values.dtype.kind in "iuf" else values.astype(str)
+    return dict(zip(f"{name or 'Modifier'} " + labels, values, strict=True)), []
 
 
 def lag_label(estimator: Any) -> str:

@@ -123,6 +123,17 @@ def test_levels_keep_their_names_and_their_own_minimum():
     assert legend(shown.ax_) == ["65+", "_under65", "all"]
 
 
+@pytest.mark.parametrize(
+    ("column", "values"), [("wind", [0.2, 0.8]), ("date", ["2001-07-01", "2003-07-01"])]
+)
+def test_each_value_of_a_modifier_gets_a_curve(column, values):
+    fitted = fit(ace.DistributedLag("o3", modifier=column))
+    shown = plotting.RateRatioDisplay.from_estimator(fitted, 30, 20, modifier=values)
+    assert legend(shown.ax_) == [f"{column} {value}" for value in values]
+    last = fitted.rate_ratio(30, 20, by_lag=True, modifier=values[1])
+    assert_allclose(shown.lines_[1].get_ydata(), last["estimate"])
+
+
 def test_differences_are_on_a_linear_axis():
     additive = fit(ace.CrossBasis("temp", **SURFACE), family="gaussian")
     shown = plotting.SustainedResponseDisplay.from_estimator(additive)
