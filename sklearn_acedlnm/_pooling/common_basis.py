@@ -25,7 +25,8 @@ from .index_start import rejects, weights_and_curve
 from .pooled import Distribution
 from .scale import Scale
 
-_CURVE_COLUMNS, _MOST_CURVE_COLUMNS = 8, 12  # over the range of one site, and of all
+_CURVE_COLUMNS, _MOST_CURVE_COLUMNS = 8, 12
+_COLUMNS_PER_EDF = 1.5  # the pooled data show more detail than one site's
 _LAG_COLUMNS, _SURFACE_LAG_COLUMNS, _START_LAG_COLUMNS = 7, 6, 5
 _START_SCORES = np.array([-2.3, -0.7, 0.7, 2.3])
 EVENTS_PER_COEFFICIENT = 10  # with fewer, an unpenalized fit is biased
@@ -140,9 +141,19 @@ class Chooser:
         if getattr(request, "basis", None) is not None:
             return request.basis._learn(values, False, f"all sites' {request.column!r}")
         affordable = max(self.size // (EVENTS_PER_COEFFICIENT * n_lag_columns), 3)
-        own = min(_CURVE_COLUMNS, np.ravel(request.n_basis)[0] - 1, affordable)
+        wanted = max(_CURVE_COLUMNS, _COLUMNS_PER_EDF * self._curve_edf(request))
+        own = min(wanted, np.ravel(request.n_basis)[0] - 1, affordable)
         size = min(int(own * max(self.scale.breadth, 1.0)), _MOST_CURVE_COLUMNS)
         return CardinalSpline(self._knots(values, _OUTER_SCORE * np.linspace(-1, 1, size + 1)))
+
+    def _curve_edf(self, request: LagTerm) -> float:
+        """Return the median degrees of freedom of the sites' own f, or zero for a surface."""
+        found = []
+        for fit in (fit for fit in self.fits if request in fit.requests):
+            term = lag_terms(fit.estimator, self.exposure)[fit.requests.index(request)][1]
+            blocks = final_step(fit.estimator)[0]._results().fit.report.blocks
+            found += [block.edf for block in blocks if block.label == f"f({term.name})"]
+        return float(np.median(found or [0.0]))
 
     def _knots(self, values: Array, scores: Array) -> Array:
         """Return quantiles at these normal scores, without those that are tied at any site."""

@@ -197,7 +197,7 @@ def refit_site(rows: SiteRows, estimator: Any, exposure: Any, forms: list[Common
     model, features = final_step(estimator, rows.X)
     results, fitted = model._results(), model._last_step()
     own = [request for request, _ in lag_terms(estimator, exposure)]
-    common = _CommonTerm(own[0].column, max(form.last for form in forms), forms)
+    common = _CommonTerm(own[0].column, max_lag=max(form.last for form in forms), forms=forms)
     terms = [common, *(request for request in results.fit.requests if request not in own)]
     regressor = clone(fitted).set_params(**fitted._parameters_for([], []))
     design = regressor._design(results.read(features), rows.y, rows.weight, terms, quiet=True)

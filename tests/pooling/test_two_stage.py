@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from functools import cache
+from types import SimpleNamespace
 
 import joblib
 import matplotlib.pyplot as plt
@@ -147,6 +148,16 @@ def test_ratios_by_lag_multiply_to_the_overall_one(site):
     assert_allclose(
         np.exp(10 * slopes.sum()), fitted(LINEAR).rate_ratio(per=1, site=site)["estimate"] ** 10
     )
+
+
+@pytest.mark.parametrize(
+    ("pvalues", "form"),
+    [([0.06] * 5, ace.CrossBasis), ([0.02, 0.5, 0.9, 0.6], ace.Ace), ([np.nan] * 3, ace.Ace)],
+)
+def test_sites_too_weak_to_reject_one_set_of_weights_may_do_so_together(pvalues, form):
+    models = [SimpleNamespace(form_reason_="Ace", form_pvalue_=each) for each in pvalues]
+    fits = [SimpleNamespace(estimator=model, requests=[ace.Ace("x", 3)]) for model in models]
+    assert study._common_requests(fits)[0] == [form("x", 3)]
 
 
 def test_the_uncertainty_between_sites_widens_only_the_intervals():
