@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -21,7 +21,6 @@ Study = Callable[[int], tuple[Any, Any, Any]]  # a seed gives a model, X and y
 TREND = [ace.Smooth("time")]
 
 
-@cache
 def table(name: str) -> pd.DataFrame:
     return pd.read_csv(DATA / f"{name}.csv", parse_dates=["date"])
 
