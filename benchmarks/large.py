@@ -53,8 +53,10 @@ def peak_megabytes() -> float:
 
 
 def estimator(name: str, max_lag: int) -> Any:
-    if name == "two-stage":
-        site_model = ace.LagModel(ace.Ace("x", max_lag), "date")
+    if name.startswith("two-stage"):
+        spline = ace.bases.NaturalSpline(df=4)
+        surface = ace.CrossBasis("x", max_lag, basis=spline, lag_basis=spline)
+        site_model = ace.LagModel(ace.Ace("x", max_lag) if "Ace" in name else surface, "date")
         n_jobs = int(os.environ.get("OMP_NUM_THREADS", -1))
         return ace.TwoStageModel(site_model, "site", n_jobs=n_jobs, progress=False)
     if name == "strata":
@@ -73,15 +75,16 @@ def main(name: str, n_sites: int, n_days: int, max_lag: int, repeats: int) -> No
     warnings.simplefilter("ignore", UserWarning)
     model, small = estimator(name, max_lag), many_sites(4, 400, max_lag)
     model.fit(small, small["y"])  # loads the kernels
+    pooled = name.startswith("two-stage")
     before = peak_megabytes()
     data, walls = many_sites(n_sites, n_days, max_lag), []
     for _ in range(repeats):
         start = time.perf_counter()
         model.fit(data, data["y"])
-        if name == "two-stage":
+        if pooled:
             model.rate_ratio(per=10)
         walls.append(time.perf_counter() - start)
-    if len(model.failures_) if name == "two-stage" else not model[-1].converged_:
+    if len(model.failures_) if pooled else not model[-1].converged_:
         raise SystemExit(f"The fit of {name!r} to {n_sites} sites failed or did not converge.")
     # The peak includes the imports, which would hide how a fit's own memory grows.
     peak = peak_megabytes()

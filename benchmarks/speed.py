@@ -216,7 +216,7 @@ def results() -> Iterator[Row]:
 
 
 def scaled(sites: int) -> int:
-    return max(sites // 20, 2) if options.small else sites
+    return max(sites // 10, 2) if options.small else sites
 
 
 def levels() -> Iterator[Row]:
@@ -266,15 +266,19 @@ def strata() -> Iterator[Row]:
 
 
 def two_stage() -> Iterator[Row]:
-    """`TwoStageModel` of a `LagModel` with `Ace`, on sites of 14 years, to a pooled rate ratio"""
-    few, many = (scaled(50) + 2, scaled(500)) if options.small else (50, 500)
-    for cores in options.cores:
-        some = run_large("two-stage", (few, 5114, 14), cores)["seconds"]
-        if cores > 1 or options.slow:
-            whole = run_large("two-stage", (many, 5114, 14), cores)["seconds"]
-            yield versus(f"{many} sites, s", cores, whole, f"{few} sites", some, LINEAR)
+    """`TwoStageModel` of a `LagModel`, on sites of 14 years, to a pooled rate ratio"""
+    few, many = (3, 6) if options.small else (50, 500)
+    for form, cores in product(["CrossBasis", "Ace"], options.cores):
+        # By default only the quicker form goes to full size, and only on the most cores.
+        quicker, most = form == "CrossBasis", cores == options.cores[-1]
+        if not (quicker or most or options.slow):
+            continue
+        some = run_large(f"two-stage {form}", (few, 5114, 14), cores)["seconds"]
+        if (quicker and most) or options.slow:
+            whole = run_large(f"two-stage {form}", (many, 5114, 14), cores)["seconds"]
+            yield versus(f"{many} sites, `{form}`, s", cores, whole, f"{few} sites", some, LINEAR)
         else:
-            yield versus(f"{few} sites, s", cores, some, "", np.nan)
+            yield versus(f"{few} sites, `{form}`, s", cores, some, "", np.nan)
 
 
 def first_use() -> Iterator[Row]:

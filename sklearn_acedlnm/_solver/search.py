@@ -24,7 +24,7 @@ N_FIRST_STARTS = 4  # enough if they agree on weights that the data pin down
 N_SCREENED_STARTS = 10
 N_MORE_STARTS, N_HOPS = 2, 6  # where there are many modes
 N_UNSCREENED_STARTS = 6
-MAX_SCREENED_ROWS = 300_000  # beyond this, the working models would set the peak memory
+MAX_SCREENED_ROWS = 200_000  # beyond this, the working model would set the peak memory
 LARGE_GAIN = 20.0  # beyond this, a quadratic likelihood is too crude for extreme rows
 MAX_KEPT_MODES = 6  # from one working model of a term to the next
 MAX_ROUNDS = 4
@@ -93,7 +93,8 @@ class Search(Ascents):
     def _can_screen(self, terms: list[LagTerm]) -> bool:
         """Say whether each term is one curve of one index, under the criterion of the screen."""
         problem = self.problem
-        small = len(problem.likelihood.outcome.y) <= MAX_SCREENED_ROWS
+        # Levels are screened at any size: no start for all at once would suit each of them.
+        small = len(problem.likelihood.outcome.y) <= MAX_SCREENED_ROWS or len(terms) > 1
         curves = [problem.blocks[curve] for term in terms for curve in term.curves]
         plain = all(getattr(curve, "multiplier", None) is None for curve in curves)
         single = plain and len(curves) == len(terms)
