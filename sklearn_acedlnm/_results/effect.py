@@ -16,7 +16,7 @@ from .posterior import Quantity
 
 GRID_POINTS = 101
 SEARCH_POINTS = 501
-FAR = 0.25  # of the range of the windows' means
+FAR = 0.1  # how far a sustained exposure may pass the windows' means, as a share of their range
 
 
 def warn_outside(seen: str) -> None:
