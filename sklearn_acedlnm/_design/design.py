@@ -13,7 +13,7 @@ from .._frame.table import Table, listing
 from .._solver import NumericalFailure, Options, Outcome, Solution, fit_blocks
 from .._terms.autoregressive import ProcessTerm
 from .._terms.base import Estimates, FittedTerm, Sample
-from .._terms.blocks import Block, intercept_block
+from .._terms.blocks import MANY_ROWS, Block, intercept_block
 from .._terms.lag import LagTerm
 from .._typing import Array
 from .._warn import warn
@@ -44,7 +44,7 @@ class Design:
         offset = np.zeros(len(table)) if self.offset is None else everything.numbers(self.offset)
         self.left_out: dict[str, int] = {}
         self.rows = rows = self._usable(everything, Outcome(outcome, weight, offset))
-        self.outcome = Outcome(rows.take(outcome), rows.take(weight), rows.take(offset))
+        self.outcome = Outcome(rows.take(outcome), _taken(rows, weight), _taken(rows, offset))
         validation.require_rows(self, 2)
         validation.check_requested_size(self)
         for column, exposure in rows.exposures.items():
@@ -197,3 +197,10 @@ def _penalty_suffixes(block: Block) -> list[str]:
     if len(block.penalties) < 2:
         return [""] * len(block.penalties)
     return [":exposure", ":lag"] if block.role == "exposure" else [":first", ":second"]
+
+
+def _taken(rows: Rows, values: Array) -> Array:
+    """Return the rows' values; for many rows, a constant takes no memory."""
+    if len(rows) >= MANY_ROWS and (values == values[0]).all():
+        return np.broadcast_to(values[0], len(rows))
+    return rows.take(values)

@@ -19,7 +19,7 @@ RELATIVE_RIDGE = 1e-9
 LOG_LAMBDA_RANGE = 25.0
 START_DF = 2.0  # for w and f
 SLOW_TREND_DF = 8.0  # beside a process, which a flexible trend would hide from the pilot
-PILOT_DECREMENT = 10.0
+PILOT_DECREMENT, PILOT_DECREMENT_A_ROW = 10.0, 2e-3
 _LOG_LAMBDA_GRID = np.linspace(-36.0, 4.0, 41)
 _N_UPDATES, _LONGEST_UPDATE, _SETTLED_UPDATE = 4, 4.0, 0.3  # of log lambda
 
@@ -119,7 +119,8 @@ def pilot_fit(problem: "Problem") -> tuple[Expansion, Array, Box]:
     precision = problem.criterion.precision(
         _loosened(problem, expansion, parameters, covariates & short)
     )
-    point = problem.finder.solve(expansion, precision, PILOT_DECREMENT, True).expansion.point
+    tolerance = max(PILOT_DECREMENT, PILOT_DECREMENT_A_ROW * len(outcome.y))
+    point = problem.finder.solve(expansion, precision, tolerance, True).expansion.point
     del expansion  # its rows would stay in memory
 
     lower, upper = np.empty((2, len(parameters)))

@@ -116,7 +116,8 @@ class LevelBasis(Basis):
     def blocks(self, features: Array) -> list[Block]:
         penalties = np.ones((int(self.random), len(self.shares)))
         role: Any = "random effect" if self.random else "covariate"
-        return [IndexBlock(penalties, *self._columns(features), role=role)]
+        column, values = self._columns(features)
+        return [IndexBlock(penalties, column, values.astype(np.int8), role=role)]  # 0 or 1
 
     def linearize(self, features: Array, coef: Array) -> Linearization:
         column, values = self._columns(features)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from helpers import make_city, make_pipe
 from sklearn_acedlnm import _threads
+from sklearn_acedlnm._design import design
 from sklearn_acedlnm._solver import (
     Options,
     check_limits,
@@ -22,7 +23,7 @@ from sklearn_acedlnm._terms.blocks import DenseBlock, ProcessBlock, intercept_bl
 
 
 def test_streaming_the_rows_changes_nothing(monkeypatch, fitted):
-    for module in (problem, ace, spline):
+    for module in (problem, ace, spline, design):
         monkeypatch.setattr(module, "MANY_ROWS", 100)
     monkeypatch.setattr(likelihood, "CHUNK_ROWS", 300)
     X, y = make_city()
