@@ -199,7 +199,7 @@ def null_fit(seed: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    options = study_parser(__doc__, 1000).parse_args()
+    options = study_parser(__doc__, 500).parse_args()
     parallel, fits = Parallel(options.jobs), list(chicago_fits())
     if DATA.is_dir():
         fits += other_fits()
