@@ -77,14 +77,14 @@ class Cells:
             key = (id(block.level.codes), int(block.level.code)) if block.level else None
             self._members.setdefault(key, []).append((number, block))
 
-    def split(self, rows: Array) -> Iterator[tuple[Array, list[Block]]]:
+    def split(self, rows: Array, longest: int) -> Iterator[tuple[Array, list[Block]]]:
         """Cut ``rows`` into chunks, and yield each with its active blocks."""
         if self.n_cells > 1:
             rows = rows[np.argsort(self.of_rows[rows], kind="stable")]
         for cell in np.split(rows, np.flatnonzero(np.diff(self.of_rows[rows])) + 1):
             keys = [None, *((name, int(codes[cell[0]])) for name, codes in self.columns.items())]
             active = sorted(member for key in keys for member in self._members.get(key, []))
-            for part in np.array_split(cell, -(-len(cell) // CHUNK_ROWS)):
+            for part in np.array_split(cell, -(-len(cell) // longest)):
                 yield part, [block for _, block in active]
 
 
@@ -100,7 +100,7 @@ class Likelihood:
     def __init__(self, blocks: list[Block], outcome: Outcome, family: Family) -> None:
         self.outcome, self.family, self.n_hessians = outcome, family, 0
         self.layout = layout = Layout(blocks)
-        self.slices, self.size, self.n_core = layout.slices, layout.size, layout.n_core
+        self.slices, self.size = layout.slices, layout.size
         self.has_curves = any(isinstance(block, CurveBlock) for block in blocks)
         self.workspace = Workspace()
         self._threaded = len(outcome.y) * self._row_cost(blocks) >= THREADED_COST
@@ -119,7 +119,9 @@ class Likelihood:
         return Cells(blocks, len(self.outcome.y), None if partition.diagonal else partition.of_rows)
 
     def _cuts(self, blocks: list[Block]) -> list[tuple[Array, list[Block]]]:
-        return list(self._cells(blocks).split(np.arange(len(self.outcome.y))))
+        n_rows = len(self.outcome.y)
+        longest = min(CHUNK_ROWS, -(-n_rows // 2)) if self._threaded else CHUNK_ROWS
+        return list(self._cells(blocks).split(np.arange(n_rows), longest))
 
     def _make_chunks(self, cuts: list[tuple[Array, list[Block]]]) -> Sequence[Chunk]:
         return list(

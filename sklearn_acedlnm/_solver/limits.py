@@ -5,11 +5,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from .._frame.limits import MAX_COEFFICIENTS
-from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, SplineBlock
+from .._terms.blocks import MANY_ROWS, Block, CurveBlock, DenseBlock, IndexBlock, SplineBlock
 from .partition import latent_block, partition
 
 # How many of each kind of array a fit holds at its peak.
-_MATRICES, _OUTER_MATRICES, _NUMBERS_A_ROW, _LATENT_NUMBERS_A_ROW = 24, 20, 40, 30
+_MATRICES, _OUTER_MATRICES = 24, 20
+_NUMBERS_A_ROW, _LATENT_NUMBERS_A_ROW, _STREAMED_NUMBERS_A_ROW = 40, 30, 12
 _NEGLIGIBLE_BYTES = 100e6
 _ADVICE = "Use fewer basis functions or levels, or fit the sites apart with TwoStageModel."
 
@@ -33,7 +34,10 @@ def check_limits(blocks: list[Block], n_rows: int) -> None:
         )
     matrices = _MATRICES * (n_core**2 + n_groups * n_slots * (n_core + n_slots))
     by_row = sum(_share(block) for block in blocks) + _NUMBERS_A_ROW
-    by_row += _LATENT_NUMBERS_A_ROW * (latent_block(blocks) is not None)
+    if latent_block(blocks):
+        by_row += _LATENT_NUMBERS_A_ROW
+    elif n_rows >= MANY_ROWS:
+        by_row = _STREAMED_NUMBERS_A_ROW
     needed = 8 * (matrices + _OUTER_MATRICES * n_penalties**2 + n_rows * by_row)
     _check_memory(needed, sum(block.size for block in blocks), n_rows)
 

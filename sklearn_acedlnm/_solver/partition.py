@@ -106,5 +106,10 @@ def independent_units(latent: ProcessBlock | StrataBlock) -> Array:
     """Return the number of each row's series or stratum."""
     if isinstance(latent, StrataBlock):
         return latent.index
-    series = (latent.keys + SERIES_SPACING // 2) // SERIES_SPACING
+    return series_of(latent.keys)
+
+
+def series_of(keys: Array) -> Array:
+    """Return a number from zero for the series of each key; a step may be negative."""
+    series = (keys + SERIES_SPACING // 2) // SERIES_SPACING
     return series - series.min()

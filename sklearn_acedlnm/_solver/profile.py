@@ -103,7 +103,7 @@ class ProfileLikelihood(Likelihood):
         self._runs = []
         for first, stop in pairwise(cut_states(self._begins, barriers, starts, length, n_rows)):
             n_before = len(cuts)
-            cuts += cells.split(order[starts[first] : starts[stop]])
+            cuts += cells.split(order[starts[first] : starts[stop]], CHUNK_ROWS)
             self._runs.append((slice(int(first), int(stop)), range(n_before, len(cuts))))
         return cuts
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._frame.observations import SERIES_SPACING
 from .._jit import kernel
 from .._typing import Array
 from .covariance import Covariance
 from .linalg import diagonals, flat, transposed
+from .partition import series_of
 from .profile import ProfileLikelihood
 from .working import WorkingModel
 
@@ -98,7 +98,7 @@ def sandwich_covariance(
     layout, keys = working.likelihood.layout, np.asarray(keys, dtype=np.int64)
     pattern, regression, n_core = layout.pattern, model.regression, layout.n_core
     bandwidth = int(np.clip(len(np.unique(keys)) // LEAST_WINDOWS, 1, BANDWIDTH))
-    series = np.unique((keys + SERIES_SPACING // 2) // SERIES_SPACING, return_inverse=True)[1]
+    series = series_of(keys)
     groups = None if layout.partition.diagonal else layout.partition.of_rows
 
     # The columns are the core's scores with the groups eliminated, then those of a row's group.

@@ -54,6 +54,7 @@ def cut_states(begins: Array, barriers: Array, starts: Array, length: int, n_row
         else:
             stop = begins[np.searchsorted(begins, first, "right")]
             n_parts = -(-(stop - first) // (reach - first))
+            n_parts += n_parts % 2 * (n_parts < stop - first)  # so that two threads share evenly
             bounds += (first + np.arange(1, n_parts + 1) * (stop - first) // n_parts).tolist()
     return np.array(bounds)
 

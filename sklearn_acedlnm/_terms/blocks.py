@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._typing import Array
 
@@ -70,19 +69,6 @@ class SplineBlock(Block):
     values: Any  # an array, or `ComputedRows`
     basis: Array
 
-    def apply(self, coefs: Array) -> Array:
-        """Return the block's effect, one row for each row of ``coefs``."""
-        columns = (self.first[:, None] + np.arange(4)).ravel()
-        design = sparse.csr_array(
-            (np.ravel(self.values), columns, np.arange(0, len(columns) + 1, 4)),
-            shape=(len(self.first), len(self.basis)),
-        )
-        return (design @ (self.basis @ coefs.T)).T
-
-    def mean_row(self, weight: Array) -> Array:
-        """Return the weighted mean of the design's rows."""
-        return mean_spline_row(self.first, self.values, weight, len(self.basis)) @ self.basis
-
 
 @dataclass(eq=False)
 class IndexBlock(Block):
@@ -90,14 +76,6 @@ class IndexBlock(Block):
 
     index: Array
     values: Array
-
-    def apply(self, coefs: Array) -> Array:
-        """Return the block's effect, one row for each row of ``coefs``."""
-        return coefs[:, self.index] * self.values
-
-    def mean_row(self, weight: Array) -> Array:
-        """Return the weighted mean of the design's rows."""
-        return np.bincount(self.index, weight * self.values, self.size) / weight.sum()
 
 
 @dataclass(eq=False)

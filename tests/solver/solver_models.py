@@ -85,8 +85,11 @@ def predictor(blocks, slices, coef, n_rows):
     for block in blocks:
         if isinstance(block, b.DenseBlock):
             effect = block.matrix @ own[block]
-        elif isinstance(block, b.SplineBlock | b.IndexBlock):
-            effect = block.apply(own[block][None])[0]
+        elif isinstance(block, b.SplineBlock):
+            raw = (block.basis @ own[block])[block.first[:, None] + np.arange(4)]
+            effect = (block.values * raw).sum(axis=1)
+        elif isinstance(block, b.IndexBlock):
+            effect = own[block][block.index] * block.values
         elif isinstance(block, b.CurveBlock):
             position = block.lag.integrals(np.arange(n_rows)) @ own[block.lag] + block.lag.origin
             effect = cubic_matrix(position, len(block.basis) - 3) @ block.basis @ own[block]
