@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from .._docstrings import shared_docs
 from .._frame.limits import check_cells, check_integer
@@ -146,10 +147,10 @@ class CrossBasisForm(Form):
         batch = max(_BATCH_CELLS // features.shape[1], 1)
         for start in range(0, len(features), batch):
             part = features[start : start + batch]
-            yield (
-                slice(start, start + batch),
-                self.margin.design(part.ravel()).reshape(*part.shape, -1),
-            )
+            # Neighbouring rows hold the same exposures at other lags.
+            codes, distinct = pd.factorize(part.ravel(), use_na_sentinel=False)
+            margin = self.margin.design(distinct).take(codes, axis=0)
+            yield slice(start, start + batch), margin.reshape(*part.shape, -1)
 
     def design(self, features: Array) -> Array:
         design = np.empty((len(features), self.penalties.shape[1]))
