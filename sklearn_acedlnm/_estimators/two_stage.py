@@ -397,6 +397,18 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
             study, self._answers().view(None), n_rows, len(failures), notes, level
         )
 
+    def describe(self) -> str:
+        """Return a methods paragraph for this analysis.
+
+        Returns
+        -------
+        str
+            Both stages. For one site's model in full, see ``describe`` of one of ``estimators_``.
+        """
+        study = self._answers().study
+        first = final_step(self.estimators_[study.sites[0]])[0]
+        return summary.describe(study, first, len(self.failures_))
+
     def plot(self, **options: Any) -> Any:
         """Draw the pooled curve with those of the sites, beside a forest plot.
 

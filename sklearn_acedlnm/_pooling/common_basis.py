@@ -20,7 +20,7 @@ from .._terms.lag import LagTerm
 from .._terms.moving_average import MovingAverage
 from .._typing import Array
 from .common_forms import CardinalSpline, CommonForm, Index, Slopes, Surface, split
-from .first_stage import SiteFit, lag_terms
+from .first_stage import EVENTS_PER_COEFFICIENT, SiteFit, lag_terms
 from .index_start import rejects, weights_and_curve
 from .pooled import Distribution
 from .scale import Scale
@@ -29,7 +29,6 @@ _CURVE_COLUMNS, _MOST_CURVE_COLUMNS = 8, 12
 _COLUMNS_PER_EDF = 1.5  # the pooled data show more detail than one site's
 _LAG_COLUMNS, _SURFACE_LAG_COLUMNS, _START_LAG_COLUMNS = 7, 6, 5
 _START_SCORES = np.array([-2.3, -0.7, 0.7, 2.3])
-EVENTS_PER_COEFFICIENT = 10  # with fewer, an unpenalized fit is biased
 _OUTER_SCORE = 2.7  # knots lie at even normal scores, out to the 0.35th and 99.65th percentiles
 _CLOSEST_KNOTS = 0.005  # of their range
 _SETTLED = 0.01  # the share of the index's variance by which new lag weights may differ

@@ -21,6 +21,8 @@ from .._typing import Array
 from .._warn import warn
 from .common_forms import CommonForm
 
+EVENTS_PER_COEFFICIENT = 10  # with fewer, an unpenalized fit is biased
+
 
 @dataclass
 class SiteRows:
@@ -213,14 +215,14 @@ def refit_site(rows: SiteRows, estimator: Any, exposure: Any, forms: list[Common
     fit = Fit.of(design, solution, seed)
     term = fit.exposure_terms[[request is common for request in fit.requests].index(True)]
     index, form = term.index(term.labels(0)), term.form
-    if solution.aliased[index].any():
+    if solution.aliased[index].any() or not solution.converged:
+        size = _size(model, rows)
+        remedy = "Look for a term that is collinear with the exposure, or raise max_iter."
+        if size < EVENTS_PER_COEFFICIENT * len(index):
+            remedy = "Merge it with another site, or use a form with fewer coefficients."
         raise ValueError(
-            "Without a penalty the data do not determine the exposure's effect: it is collinear "
-            "with another term, or events are too few. Choose a smaller basis."
-        )
-    if not solution.converged:
-        raise ValueError(
-            "The fit without a penalty did not converge. Raise max_iter, or choose a smaller basis."
+            f"The site's {size:,.0f} events or rows do not determine the {len(index)} unpenalized "
+            f"coefficients that are pooled. {remedy}"
         )
     linear = Linearization(fit.coef[index], np.eye(len(index)), index)
     covariance = fit.posterior.covariance(linear, sampling)

@@ -19,6 +19,7 @@ from .pooled import Distribution, Pooled, matrix_root
 from .reml import RemlFit, reml
 
 _GRID_POINTS = 201
+_UNREACHED = 0.01  # the share of a contrast that may lie beyond a site's exposures
 _RIDGE = 1e-9  # keeps a lag effect that no site can see from making the system singular
 
 
@@ -29,7 +30,7 @@ class PooledEffect:
 
     ``to_curve`` maps the second's coefficients to the first's, and ``design`` has each site's
     moderators. ``whole`` is None where the curve is all there is. ``unpenalized`` holds the curve's
-    coefficients and their covariance for tests.
+    coefficients and their covariance for tests, and ``first_stage`` the sites' `Estimates` of it.
     """
 
     curve: Pooled
@@ -39,6 +40,21 @@ class PooledEffect:
     heterogeneity: Heterogeneity
     structured: bool
     unpenalized: tuple[Array, Array]
+    first_stage: tuple[Array, Array]
+
+    def between_sd(self, contrast: Array) -> float:
+        """Return the SD between sites of a contrast of sustained exposures."""
+        row = contrast @ np.linalg.pinv(self.to_curve)
+        return float(np.sqrt(max(float(row @ self.curve.between @ row), 0.0)))
+
+    def alone(self, index: int, contrast: Array) -> tuple[float, float]:
+        """Return a site's unpenalized estimate of such a contrast and its error, or NaN."""
+        root, whitened = (each[index] for each in self.first_stage)
+        row = contrast @ np.linalg.pinv(self.to_curve)
+        weights = row @ np.linalg.pinv(root)
+        if np.linalg.norm(weights @ root - row) > _UNREACHED * np.linalg.norm(row):
+            return np.nan, np.nan
+        return float(weights @ whitened), float(np.linalg.norm(weights))
 
     def wald(self, columns: Array) -> tuple[float, int, float]:
         """Test that the curve does not change along these columns of the design."""
@@ -132,7 +148,8 @@ def pool(
     if estimates.size > curves.size:
         found = _whole(estimates, design, forms, merge @ curve.between @ merge.T)
         whole = Pooled.of(found, bool(between_uncertainty), sandwich=True)
-    return PooledEffect(curve, whole, to_curve, design, test, structured, unpenalized)
+    own = curves.root, curves.whitened
+    return PooledEffect(curve, whole, to_curve, design, test, structured, unpenalized, own)
 
 
 def common_effect(estimates: Estimates) -> Distribution:

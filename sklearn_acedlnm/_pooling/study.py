@@ -15,8 +15,8 @@ from .._terms.cross_basis import CrossBasis
 from .._terms.lag import LagTerm
 from .._threads import serial_blas
 from .._typing import Array
-from .common_basis import EVENTS_PER_COEFFICIENT, Chooser, CommonForms
-from .first_stage import SiteFit, fit_site, lag_terms, refit_site
+from .common_basis import Chooser, CommonForms
+from .first_stage import EVENTS_PER_COEFFICIENT, SiteFit, fit_site, lag_terms, refit_site
 from .likelihood import Estimates
 from .moderators import Moderators
 from .scale import Scale

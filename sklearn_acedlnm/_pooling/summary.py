@@ -10,8 +10,10 @@ from .._results.arguments import LIMIT_COLUMNS
 from .._results.headline import headlines
 from .._results.results import Results
 from .._results.summary import Summary
+from .._terms.lag import LagTerm
 from .site_warnings import at_sites
 from .study import Study
+from .views import sustained_contrast
 
 
 def site_checks(estimators: dict[Any, Any], name: str) -> pd.DataFrame:
@@ -48,6 +50,7 @@ def summarize(
 ) -> Summary:
     family, test, name = pooled.fit.family, study.effect.heterogeneity, pooled.fit.exposures[0]
     digits, lines, rows = "{:.4g}" if family.link_name == "identity" else "{:.3f}", [], []
+    spreads = []
     for each in headlines(pooled, level):
         estimate, lower, upper = map(digits.format, family.effect(each.bounds))
         lines.append(
@@ -55,6 +58,9 @@ def summarize(
             + f" ({each.value_name})" * bool(each.value_name)
             + f" against {each.reference:.4g}"
             + f" ({each.reference_name})" * bool(each.reference_name)
+        )
+        spreads.append(
+            study.effect.between_sd(sustained_contrast(pooled, each.value, each.reference))
         )
         rows.append((name, each.value, each.reference, *family.effect(each.bounds)))
     facts = {
@@ -67,6 +73,11 @@ def summarize(
             + ", beyond the moderators" * bool(study.moderators.levels)
         ),
     }
+    facts["SD between sites"] = " and ".join(f"{round(sd, 6):.2g}" for sd in spreads) + (
+        f" in the {pooled.link_measure} above"
+        + ". It is uncertain, and the intervals of BLUPs allow for a larger one"
+        * bool(np.isfinite(study.effect.curve.df))
+    )
     for moderator, row in moderator_tests(study).iterrows():
         facts[f"Moderator {moderator}"] = (
             f"at its mean above; test of no modification: p = {row.pvalue:.2g} on {row.df:g} df"
@@ -95,3 +106,29 @@ def _method(study: Study) -> dict[str, str]:
         + " covariance between sites",
         "Intervals": intervals,
     }
+
+
+def describe(study: Study, regressor: Any, n_failed: int) -> str:
+    """Return a methods paragraph; ``regressor`` is the fit of the first site."""
+    test, common, method = study.effect.heterogeneity, study.common, _method(study)
+    own = regressor._results().fit.requests
+    pooled = {request.column for request in common.requests}
+    others = [t for t in own if not (isinstance(t, LagTerm) and t.column in pooled)]
+    sentences = [
+        f"We analysed {len(study.sites)} sites in two stages"
+        + f", leaving out {n_failed} more whose fit failed" * bool(n_failed),
+        f"At each site we fitted a {regressor.family} regression with the exposure as "
+        f"{' + '.join(map(repr, common.requests))}, and with {regressor.covariance} covariances",
+        f"At {study.sites[0]}, for example, the other terms were {', '.join(map(repr, others))}"
+        * bool(others),
+        f"The exposure's effect had {method['First stage']}",
+        "Sites were lined up by "
+        + ("their own percentiles" if common.scale.percentile else "the exposure's own units"),
+        f"We pooled the cumulative curves by {method['Second stage']}"
+        + f", and {', '.join(study.moderators.levels)} as moderators"
+        * bool(study.moderators.levels),
+        "The effects of single sites are best linear unbiased predictions",
+        f"Intervals {method['Intervals']}",
+        f"I² was {test.i2:.1f}% (Cochran's Q, p = {test.pvalue:.2g})",
+    ]
+    return " ".join(f"{each}." for each in sentences if each)

@@ -106,3 +106,9 @@ def _terms(
         terms.append(term)
         start += form.size
     return terms
+
+
+def sustained_contrast(view: Results, value: float, reference: float) -> Array:
+    """Return the row that takes the common coefficients to a log ratio of sustained exposures."""
+    quantity = view.effect(view.terms_of(None), None).sustained(np.array([value]), reference, False)
+    return view.fit.posterior._jacobian(quantity(view.fit.coef))[0]

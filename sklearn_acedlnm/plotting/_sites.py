@@ -6,11 +6,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from scipy import special
 
 from .._docstrings import shared_docs
-from .._pipelines import final_step
 from .._pooling.first_stage import lag_terms
-from .._results.contrasts import rate_ratio
+from .._pooling.scale import at_percentiles
+from .._pooling.views import sustained_contrast
 from .._results.headline import comparison
 from ..exceptions import ExtrapolationWarning
 from . import _style
@@ -177,7 +178,7 @@ class SiteCurvesDisplay:
 
 
 class ForestDisplay:
-    """One rate ratio at each site, from its own fit and as its BLUP, above the pooled one.
+    """One rate ratio at each site, alone and as its BLUP, above the pooled one.
 
     Make one with `from_estimator`. Beyond 40 sites, their names are left out.
 
@@ -222,7 +223,8 @@ class ForestDisplay:
     ) -> Self:
         """Draw the sites in the order of their BLUPs.
 
-        A site's own fit is left out if its exposure never reached the two values.
+        A site alone is its unpenalized estimate, which is what is pooled. It is left out if the
+        site's exposure never reached the two values.
 
         Parameters
         ----------
@@ -294,15 +296,30 @@ class ForestDisplay:
         last = n_sites - 1 + 1.5 * gap
         ax.axvspan(self.pooled["lower"], self.pooled["upper"], color=COLORS[0], alpha=0.1, lw=0)
         own = self.separate.loc[blups.index]
-        self._points(rows - 0.2, own, size, color="0.55", mfc="white", label="Own fit")
+        self._points(rows - 0.2, own, size, color="0.55", mfc="white", label="Site alone")
         self._points(rows + 0.2, blups, size, color=COLORS[0], label="BLUP")
         self._points([last], self.pooled.to_frame().T, 6, color="black", marker="D")
         names = [literal(_shortened(site)) for site in blups.index] * named
         ax.set_yticks([*rows[: len(names)], last], [*names, "Pooled"], fontsize="small")
         ax.tick_params("y", length=0)
         ax.set(xlabel=wrap(self.xlabel), ylabel="" if named else f"{n_sites} sites")
-        ax.set_ylim(last + gap, -0.5 - (last + gap) * 0.3 / (_height(n_sites) - 1))
+        if n_missing := own["estimate"].isna().sum():
+            _style.caption(ax, f"Out of range at {n_missing} of {n_sites} sites")
+        inches = 0.5 if n_missing else 0.3
+        ax.set_ylim(last + gap, -0.5 - (last + gap) * inches / (_height(n_sites) - 1))
+        if n_missing < n_sites:  # the widest intervals of sites alone may run off the axis
+            low = min(own["lower"].quantile(0.2), own["estimate"].min(), blups["lower"].min())
+            high = max(own["upper"].quantile(0.8), own["estimate"].max(), blups["upper"].max())
+            ends = [
+                low,
+                high,
+                *self.pooled[["lower", "upper"]],
+                _style.null_value(blups.columns.name),
+            ]
+            ax.dataLim.intervalx = (min(ends), max(ends))
+            ax.autoscale_view(scaley=False)
         _style.legend(ax)
+        _style.make_room(ax)
         return self
 
     def _points(self, rows: Any, part: pd.DataFrame, size: float, **style: Any) -> None:
@@ -325,22 +342,19 @@ def _shortened(site: Any) -> str:
 
 
 def _own_ratio(estimator: Any, site: Any, blup: pd.Series, reference: float, level: float) -> Any:
-    """Return the limits of the same comparison in the site's own fit; NaN beyond its data."""
-    model, exposure = final_step(estimator.estimators_[site])[0], _exposure(estimator)
-    value = blup["value"]
+    """Return the limits of the site's first-stage estimate; NaN beyond its exposures."""
+    answers, value = estimator._answers(), blup["value"]
+    view = answers.view(site)
+    seen = view.terms_of(None)[0].exposure.quantiles
     if _in_percentiles(estimator):
-        value, reference = (
-            blup["exposure"],
-            estimator.exposure_quantiles(reference / 100, site=site),
-        )
-    low, high = estimator.exposure_quantiles([0, 1], site=site)
-    if not (low <= value <= high and low <= reference <= high):
+        value, reference = blup["exposure"], float(at_percentiles(np.array(reference), seen))
+    if not (seen[0] <= value <= seen[-1] and seen[0] <= reference <= seen[-1]):
         return np.full(3, np.nan)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        ratio = rate_ratio(
-            model._results(), value, float(reference), level=level, exposure=exposure
-        )
-    return ratio[["estimate", "lower", "upper"]].to_numpy()[0]
+    contrast = sustained_contrast(view, value, float(reference))
+    estimate, error = answers.study.effect.alone(answers.study.sites.index(site), contrast)
+    return view.fit.family.effect(
+        estimate + special.ndtri((1 + level) / 2) * error * np.r_[0, -1, 1]
+    )
 
 
 class SitesDisplay:

@@ -110,6 +110,7 @@ def test_chosen_bases_give_the_classical_analysis():
     blups = model.sustained_response(20, 14, site=model.sites_)["estimate"]
     assert_allclose(blups, by_hand.blup() @ row, atol=1e-5)
     assert_allclose(model.heterogeneity_.q, by_hand.q, rtol=1e-5)
+    assert "5 sites" in model.describe() and "k as moderators" in model.describe()
     assert (
         model.moderator_tests_.loc["k", "pvalue"] < 1e-6 and "Moderator k" in model.summary().facts
     )
@@ -319,7 +320,7 @@ def test_the_figure_shows_the_models_numbers():
         "Pooled",
     ]
     own = model.estimators_["b"].rate_ratio(per=2)[LIMITS].iloc[0]
-    assert_allclose(ForestDisplay.from_estimator(model, per=2).separate.loc["b"], own)
+    assert_allclose(ForestDisplay.from_estimator(model, per=2).separate.loc["b"], own, rtol=1e-5)
     plt.close("all")
 
 
