@@ -181,6 +181,7 @@ class LagModel(LagEstimator):
             raise ValueError(f'adjust must be "auto" or None; got {self.adjust!r}.')
         fitted = object.__new__(type(self))
         table = read_for_fit(fitted, X)
+        outcome_name = y if isinstance(y, str) else None
         y, rows = named_outcome(X, y), Rows(table)
         own, listed = ([self._settled(rows, t) for t in part] for part in self._requests())
         lagged = [term for term in own + listed if isinstance(term, LagTerm)]
@@ -211,6 +212,7 @@ class LagModel(LagEstimator):
             form_reason_=reason,
             form_pvalue_=pvalue,
             time_=time,
+            _outcome_name=outcome_name,
             terms_=regressor.terms_[len(own) :],
             _steps=[*steps, regressor],
         )
@@ -296,6 +298,14 @@ class LagModel(LagEstimator):
             X = step.transform(X)
         return read_after_fit(self._steps[-1], X)
 
+    def _outcome(self, X: Any, y: Any) -> Any:
+        if isinstance(y, str) and self._outcome_name not in (None, y):
+            warn(
+                f"This model was fitted to {self._outcome_name!r}, but y is {y!r}. Fit a model to "
+                f"{y!r}, or pass its values if it is the same outcome under another name."
+            )
+        return named_outcome(X, y)
+
     def _results(self) -> Results:
         check_is_fitted(self)
         fit = self._steps[-1]._results().fit
@@ -303,7 +313,7 @@ class LagModel(LagEstimator):
         facts = {} if self.form_reason_ == "as asked" else {"Form": self.form_reason_}
         name = fit.terms[fit.requests.index(first)].exposure.name
         sampling = self._sampling()._replace(expects_line=False)
-        return Results(fit, sampling, self._features, named_outcome, name, _SEARCH_QUANTILES, facts)
+        return Results(fit, sampling, self._features, self._outcome, name, _SEARCH_QUANTILES, facts)
 
     def plot(self, **options: Any) -> Any:
         """Draw the overview figure.

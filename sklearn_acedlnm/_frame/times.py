@@ -57,7 +57,7 @@ def _as_text(cell: Any) -> str:
 def _first_cells(values: pd.Series | pd.Index) -> list[Any]:
     """Return the first few distinct cells that are not blank."""
     for head in (values.array[:50], values.array):
-        cells = [cell for cell in pd.unique(head[~pd.isna(head)])[:20] if not is_blank(cell)]
+        cells = [cell for cell in head[~pd.isna(head)].unique()[:20] if not is_blank(cell)]
         if cells:
             break
     return cells

@@ -127,6 +127,11 @@ def rate_ratio(
     def question(effect: Effect) -> pd.DataFrame:
         baseline = _median(effect) if reference is None else results.reference(effect, reference)
         values = given.ravel() + (0.0 if per is None else baseline)
+        if reference is None and (values != baseline).any() and effect.flat(values, baseline).all():
+            warn(
+                f"The form allows {effect.exposure.name!r} no effect between its median, "
+                f"{baseline:.4g}, and {values[0]:.4g}. Pass its threshold as reference=."
+            )
         quantity = (effect.by_lag if by_lag else effect.sustained)(values, baseline)
         grid = _lag_grid(effect, values) if by_lag else {"value": values}
         if by_lag and given.ndim == 0:

@@ -145,6 +145,9 @@ def _covariate(request: Any, term: Any) -> str:
         kind = kinds[type(request)]
     else:
         kind = "a penalized tensor product spline"
+    if term.inputs and getattr(term.inputs[0], "is_date", False):
+        roles = {Smooth: "the trend in ", Cyclic: "the cycle in "}
+        names = roles.get(type(request), "") + names
     return f"{names} ({kind}{f', for each {term.by.name}' if term.by else ''})"
 
 

@@ -131,9 +131,11 @@ class Effect:
             )
         elif sustained and _beyond(values, *self._window_range(FAR)):
             low, high = self._window_range(0.0)
+            far = next(v for v in values.ravel() if _beyond(v, *self._window_range(FAR)))
             warn_outside(
-                f"{name!r} never stayed near that level: its mean over a window of {self.n_lags} "
-                f"steps ranged from {low:.4g} to {high:.4g}. For a short episode, use contrast"
+                f"{name!r} never stayed near {far:.4g}: its mean over a window of "
+                f"{self.n_lags} steps ranged from {low:.4g} to {high:.4g}. For a short episode, "
+                "use contrast"
             )
         else:
             return False
@@ -175,6 +177,11 @@ class Effect:
         """Return the sustained exposure of least risk in a range."""
         grid = np.linspace(low, high, SEARCH_POINTS)
         return float(grid[self.estimate(self.exposure.histories(grid)).argmin()])
+
+    def flat(self, values: Array, reference: float) -> Array:
+        """Say which values the form itself ties to the reference, as below a threshold."""
+        change = self.sustained(values, reference, check=False)(self.coef)
+        return (change.value == 0) & ~change.merged().jacobian.any(axis=1)
 
     def contradictions(self, values: Array, reference: float) -> Array:
         """Say at which values the single lags, added up, point the other way from all at once."""

@@ -54,7 +54,16 @@ def comparison(results: Results, effect: Effect) -> tuple[Array, float, str]:
     lower, upper = np.clip(seen[[50, 150]], low, high)
     if upper <= lower:  # mostly one value, as rainfall or a yes-or-no exposure
         lower, upper = max(seen[0], low), ends[1] if ends[1] > ends[0] else high
+    if (moved := _ends_past_threshold(effect, lower, upper, ends)).size:
+        return moved, float(lower), _place(effect, lower)
     return np.array([upper]), float(lower), _place(effect, lower)
+
+
+def _ends_past_threshold(effect: Effect, lower: float, upper: float, ends: Array) -> Array:
+    """Return the ends that have an effect, if a threshold leaves none between the quartiles."""
+    if not effect.flat(np.array([upper]), lower).all():
+        return ends[:0]
+    return ends[~effect.flat(ends, lower)]
 
 
 def _place(effect: Effect, value: float) -> str:

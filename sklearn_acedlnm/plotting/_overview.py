@@ -137,8 +137,13 @@ def _exposure(model: Any, exposure: Any, reference: Any, effects: pd.DataFrame) 
         yield from (against(SurfaceDisplay, group=group) for group in levels or [None])
     yield against(SustainedResponseDisplay)
     # Both ends of each level's curve would be too many for a panel.
-    stronger = effects["value"][effects["estimate"].idxmax()] if u_shaped and levels else None
-    yield against(RateRatioDisplay, value=stronger)
+    stronger = effects["value"][effects["estimate"].idxmax()]
+    if levels or u_shaped or not (reference is None or is_number(reference)):
+        yield against(RateRatioDisplay, value=stronger if u_shaped and levels else None)
+    else:
+        reported = [value for value in effects["value"] if value != reference]
+        panel = against(RateRatioDisplay, value=reported or None)
+        yield partial(_quietly, panel) if reference is None else panel
 
 
 def _quietly(panel: Panel, *arguments: Any, **options: Any) -> Any:

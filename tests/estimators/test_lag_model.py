@@ -26,7 +26,7 @@ from sklearn_acedlnm import (
     Strata,
     log_likelihood_scorer,
 )
-from sklearn_acedlnm.bases import Polynomial
+from sklearn_acedlnm.bases import Polynomial, Threshold
 
 SLOPE = MovingAverage("pm", basis=Polynomial(1))
 
@@ -55,6 +55,21 @@ def test_it_is_its_pipeline_on_raw_frames():
     assert model().rate_ratio(per=4)["value"].item() == pytest.approx(X["pm"][7:].median() + 4)
     assert len(model().rate_ratio(per=1, by_lag=True, exposure="temp")) == 3
     assert model().form_ == Ace("pm", 7) and "Ace, since" in str(model().summary())
+
+
+def test_another_outcome_than_the_fitted_one_gets_a_warning():
+    with pytest.warns(UserWarning, match="fitted to 'deaths', but y is 'cardiac'"):
+        model().attributable(frame().assign(cardiac=frame()["deaths"] // 2), "cardiac", 5)
+
+
+def test_a_high_threshold_is_summarized_beyond_it():
+    knee = frame()["pm"].quantile(0.9)
+    term = CrossBasis("pm", 1, basis=Threshold(above=knee))
+    fitted = LagModel(term, "date", adjust=None).fit(frame(), "deaths")
+    (row,) = fitted.summary().effects.itertuples()
+    assert row.value > knee and row.lower < row.upper
+    with pytest.warns(UserWarning, match="no effect between its median.*reference="):
+        assert fitted.rate_ratio(per=0.01)["upper"].item() == 1
 
 
 def test_robust_intervals_are_never_the_narrower():

@@ -189,7 +189,7 @@ def test_a_level_that_never_lasted_a_window_is_an_extrapolation():
     X, y = table()
     model = LagModel(CrossBasis("wave", 7, basis=Polynomial(1)), "date", adjust=None)
     model.fit(X.assign(wave=1.0 * (X.index % 30 == 0)), y)
-    with pytest.warns(ExtrapolationWarning, match="never stayed near that level.*contrast"):
+    with pytest.warns(ExtrapolationWarning, match="never stayed near [-0-9].*contrast"):
         model.rate_ratio(1, 0)
     assert len(model.rate_ratio(1, 0, by_lag=True)) == 8
 

@@ -195,7 +195,7 @@ def finding(check: Check) -> str:
     clause = f"score test against a cross-basis, {p_equals(check.pvalue)}"
     if np.isnan(found["change"]):
         return clause
-    return f"{clause}, which would change an effect by {found['change']:.0%}"
+    return f"{clause}; the cross-basis would change an effect by about {found['change']:.0%}"
 
 
 def advice(check: Check) -> str:
