@@ -146,7 +146,7 @@ def _covariate(request: Any, term: Any) -> str:
     else:
         kind = "a penalized tensor product spline"
     if term.inputs and getattr(term.inputs[0], "is_date", False):
-        roles = {Smooth: "the trend in ", Cyclic: "the cycle in "}
+        roles: dict[type, str] = {Smooth: "the trend in ", Cyclic: "the cycle in "}
         names = roles.get(type(request), "") + names
     return f"{names} ({kind}{f', for each {term.by.name}' if term.by else ''})"
 
