@@ -89,7 +89,7 @@ def test_every_spelling_is_read_and_its_layout_serves_a_lone_row(freq):
     dates = pd.date_range("2003-12-01", periods=70, freq=freq)
     for spell in SPELLINGS[freq]:
         times = read(spell(dates))
-        assert times.is_date and to_dates(times.values).equals(dates), spell(dates[:1])
+        assert times.is_date and (to_dates(times.values) == dates).all(), spell(dates[:1])
         layout = json.loads(json.dumps(times.layout))
         for row in (2, 69):
             assert read(spell(dates[[row]]), layout, True).values == times.values[row]
