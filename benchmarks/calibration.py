@@ -150,7 +150,7 @@ class Calibration:
         return results
 
     def coverage(self) -> list[str]:
-        rows, misses, known = [], [], []
+        rows, misses = [], []
         for name, (f, max_lag) in TRUTHS.items():
             generator = partial(sim.make_ace, f=f, max_lag=max_lag)
             table = self.run(name, generator, None, partial(score, f=f)).loc["model"]
@@ -164,16 +164,12 @@ class Calibration:
                 "Attributable fraction": (0.93, 0.98),
                 "New observation": (0.92, 0.98),
                 "w": (0.92, 1.0),
+                "f": (0.93, 1.0),
             }
             for target, (least, most) in targets.items():
                 if not least <= table.loc[f"auto:{target}", "coverage"] <= most:
                     misses.append(f"{name}: {target}")
-            if (covered := table.loc["auto:f", "coverage"]) < 0.93:
-                known.append(f"{name}: f is covered {covered:.1%} of the time, and not 93%.")
         show(f"Coverage of the regressors' 95% intervals, {self.n_replicates} replicates", rows)
-        if known:
-            print("\nMissed by the regressors' default, which keeps the paper's band for a line:")
-            print(*known, sep="\n")
         return misses
 
     def curves(self) -> list[str]:

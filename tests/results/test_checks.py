@@ -294,7 +294,9 @@ def test_score_statistic_and_shift_match_a_refit_with_the_column():
     evidence = Evidence(design, solution, pipe[-1]._results(), robust=False)
     extension = evidence.extend(X[["extra"]][2:].to_numpy(copy=True))
     columns = np.column_stack([np.ones(300), *(X["temp"].shift(k) for k in range(3)), X["extra"]])
-    (small, before), (large, after) = (np.linalg.lstsq(columns[2:, :k], y[2:])[:2] for k in (4, 5))
+    (small, before), (large, after) = (
+        np.linalg.lstsq(columns[2:, :k], y[2:], rcond=None)[:2] for k in (4, 5)
+    )
     assert extension.statistic == pytest.approx((before - after)[0] / solution.scale, rel=1e-5)
     contrasts = evidence.contrasts("temp")
     shift = evidence.shift(contrasts.effect, extension.columns @ extension.coef)

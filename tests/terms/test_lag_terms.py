@@ -92,7 +92,7 @@ def test_unconstrained_lags_equal_slopes_of_shifted_columns():
     assert_allclose(by_lag, [0, *plain.coef_[other]], 1e-4, 1e-12)
     slope, variance = model.overall_coefficients()
     assert slope.item() == pytest.approx(by_lag.sum())
-    assert variance.iloc[0, 0] == pytest.approx(model.covariance_.loc[own, own].sum(axis=None))
+    assert variance.iloc[0, 0] == pytest.approx(model.covariance_.loc[own, own].sum().sum())
 
 
 def test_overall_coefficients_give_the_cumulative_curve():
