@@ -292,7 +292,7 @@ def test_dask_gives_the_same_numbers(tmp_path):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, processes=False, protocol="tcp://", host="127.0.0.1",
-        dashboard_address=None, local_directory=str(tmp_path),
+        dashboard_address="127.0.0.1:0", local_directory=str(tmp_path),
         scheduler_kwargs={"dashboard": False},
     )  # fmt: skip
     with cluster, distributed.Client(cluster), joblib.parallel_config("dask"):

@@ -111,9 +111,11 @@ def _test(
 
 def _candidates(evidence: Evidence) -> Iterator[Candidate]:
     for request, term in zip(evidence.fit.requests, evidence.fit.terms, strict=True):
-        if not (isinstance(term, BasisTerm) and hasattr(request, "n_basis")):
+        if not isinstance(term, BasisTerm):
             continue
         basis = term.bases[0]
+        if not (hasattr(request, "n_basis") or isinstance(basis, LinearLagForm)):
+            continue  # no setting would enlarge it
         curve = basis.spline if isinstance(basis, AverageForm) else basis
         if isinstance(curve, AceForm) or (isinstance(curve, SplineBasis) and len(curve.penalties)):
             larger = _larger(request, 2, MAX_LAG_BASIS if isinstance(basis, AceForm) else MAX_BASIS)
