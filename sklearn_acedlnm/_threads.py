@@ -35,6 +35,8 @@ def _n_cores() -> int:
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread, since the matrices are too small for more to pay.
 
+    Its idle threads also spin after each call, which slows the work that follows.
+
     The limit that was in force is the thread budget, so joblib's workers and
     ``OMP_NUM_THREADS`` are respected. One user at a time holds the limit, and lifts it itself:
     threadpoolctl ignores any other thread, and overlapping limits would restore each other's.

@@ -25,6 +25,7 @@ from .._results import (
 from .._results.posterior import Sampling
 from .._results.results import Results
 from .._state import VersionedState
+from .._threads import serial_blas
 from . import refits
 from .term_parameters import nested_parameters, with_parameter
 
@@ -41,7 +42,8 @@ def _method(
     @functools.wraps(question)
     def method(self: "LagEstimator", /, *args: P.args, **kwargs: P.kwargs) -> R:
         results = self._results()
-        answer = question(results, *args, **kwargs)
+        with serial_blas():
+            answer = question(results, *args, **kwargs)
         if reported:
             checks.warn_once(results.fit)
         return answer

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 CHUNK_ROWS = 8192
 THREADED_COST = 2.5e6  # nanoseconds; in a shorter pass, threads cost more than they save
+THREADED_CHUNK_COST = 3e5  # shorter chunks spend their time waiting for the interpreter's lock
 
 
 class NumericalFailure(ArithmeticError):
@@ -103,8 +104,11 @@ class Likelihood:
         self.slices, self.size = layout.slices, layout.size
         self.has_curves = any(isinstance(block, CurveBlock) for block in blocks)
         self.workspace = Workspace()
-        self._threaded = len(outcome.y) * self._row_cost(blocks) >= THREADED_COST
-        self.chunks = self._make_chunks(self._cuts(blocks))
+        cost = len(outcome.y) * self._row_cost(blocks)
+        self._threaded = cost >= THREADED_COST
+        cuts = self._cuts(blocks)
+        self._threaded &= cost >= THREADED_CHUNK_COST * len(cuts)
+        self.chunks = self._make_chunks(cuts)
         self._outcomes, self._counts = _distinct_outcomes(outcome)
         self._saturated = (np.nan, (0.0, 0.0, 0.0))
 

@@ -35,6 +35,7 @@ from .._frame.times import Times, as_times
 from .._splines.interpolation import sample_spline
 from .._splines.window import sample_windows
 from .._state import VersionedState, public
+from .._threads import serial_blas
 from .._typing import Array
 from .._warn import warn
 from ..exceptions import BridgedGapWarning
@@ -265,6 +266,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         column = table.column(table.resolve(name, "exposure"))
         return Observations.from_rows(keys, as_numbers(column, name))
 
+    @serial_blas()
     def transform(self, X: Any) -> pd.DataFrame:
         """Add each row's history, from these rows joined with those seen in `fit`.
 

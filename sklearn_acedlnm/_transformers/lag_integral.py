@@ -25,6 +25,7 @@ from .._frame.lag_columns import (
 )
 from .._splines.window import N_EDGES, integral_operator, natural_operator
 from .._state import VersionedState, public
+from .._threads import serial_blas
 from .._typing import Array
 
 
@@ -105,6 +106,7 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
                 )
         return self
 
+    @serial_blas()
     def transform(self, X: Any) -> Any:
         """Add the integrals; they are NaN where the window is not known in full.
 
