@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._frame.table import Table, as_labels, as_list, as_vector, listing, plain
+from .._frame.table import Table, as_labels, as_list, as_vector, listing, named_outcome, plain
 from .._typing import Array
 from .moderators import as_frame
 
@@ -27,7 +27,7 @@ def outcome(table: Table, y: Any) -> pd.Series:
     """Return y, which may be a column's name, with the index of X."""
     if y is None:
         raise ValueError("This model requires y to be passed, but the target y is None.")
-    y = table.column(table.resolve(y, "y")) if isinstance(y, str) else y
+    y = named_outcome(table.frame, y)
     return pd.Series(as_vector(y, "y", table), table.frame.index, name=getattr(y, "name", None))
 
 

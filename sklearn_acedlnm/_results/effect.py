@@ -129,9 +129,9 @@ class Effect:
                 f"the cumulative exposure to {name!r} ranged over what a constant {low:.4g} to "
                 f"{high:.4g} would give"
             )
-        elif sustained and _beyond(values, *self._window_range(FAR)):
+        elif sustained and _beyond(values, *(near := self._window_range(FAR))):
             low, high = self._window_range(0.0)
-            far = next(v for v in values.ravel() if _beyond(v, *self._window_range(FAR)))
+            far = next(v for v in values.ravel() if _beyond(v, *near))
             warn_outside(
                 f"{name!r} never stayed near {far:.4g}: its mean over a window of "
                 f"{self.n_lags} steps ranged from {low:.4g} to {high:.4g}. For a short episode, "

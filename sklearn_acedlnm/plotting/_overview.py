@@ -136,10 +136,10 @@ def _exposure(model: Any, exposure: Any, reference: Any, effects: pd.DataFrame) 
     if any(isinstance(term, CrossBasis) for term in terms) and len(levels) <= _MOST_SURFACES:
         yield from (against(SurfaceDisplay, group=group) for group in levels or [None])
     yield against(SustainedResponseDisplay)
-    # Both ends of each level's curve would be too many for a panel.
-    stronger = effects["value"][effects["estimate"].idxmax()]
-    if levels or u_shaped or not (reference is None or is_number(reference)):
-        yield against(RateRatioDisplay, value=stronger if u_shaped and levels else None)
+    if u_shaped and levels:  # both ends of each level's curve would be too many for a panel
+        yield against(RateRatioDisplay, value=effects["value"][effects["estimate"].idxmax()])
+    elif levels or u_shaped or not (reference is None or is_number(reference)):
+        yield against(RateRatioDisplay)
     else:
         reported = [value for value in effects["value"] if value != reference]
         panel = against(RateRatioDisplay, value=reported or None)
