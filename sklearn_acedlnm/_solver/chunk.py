@@ -12,9 +12,10 @@ from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock,
 from .._typing import Array
 from . import kernels
 from .layout import Layout
+from .products import add_gram
 
 _ALL_LEVELS = 8  # a factor this small keeps the columns of levels that a chunk lacks
-NARROW_COLUMNS = 72  # BLAS multiplies more dense columns than this faster than our kernel
+NARROW_COLUMNS = 160  # BLAS multiplies more dense columns than this faster than our kernel
 
 
 class RowState(NamedTuple):
@@ -222,11 +223,11 @@ class Chunk:
         )  # fmt: skip
         n_dense = self.dense.shape[1]
         if n_dense <= NARROW_COLUMNS:
-            kernels.add_gram(scaled, scaled, 0, n_dense, information)
+            add_gram(scaled, scaled, 0, n_dense, information)
         else:
             information[:n_dense, :n_dense] = scaled.T @ scaled
         for start, stop in self.lags[:, :2].tolist():
-            kernels.add_gram(bent, self.dense, start, stop, second)
+            add_gram(bent, self.dense, start, stop, second)
         return gradient, information, second
 
     def add_rows_by_state(self, state: RowState, states: Array, out: Array) -> None:

@@ -20,10 +20,9 @@ import numpy as np
 from .._jit import kernel
 from .._splines.cubic import Four, combine, cubic_basis
 from .._typing import Array
-from .simd import add_outer, add_to, blend_rows, fma, item, lanes, load, store, times, total
+from .simd import add_outer, add_to, blend_rows, fma, lanes, load, store, times, total
 
 _THIRD_DERIVATIVE = (-1.0, 3.0, -3.0, 1.0)
-_CACHED_ROWS = 64  # few enough to stay in the first-level cache
 
 
 @kernel
@@ -247,28 +246,6 @@ def add_sparse_product(
                     add_to(by_column, base + j, value, load(by_row, row + j))
                 else:
                     add_to(by_row, row + j, value, load(by_column, base + j))
-
-
-@kernel
-def add_gram(left: Array, right: Array, start: int, stop: int, out: Array) -> None:
-    """Add the lower triangle of ``left' right``, in columns ``start`` to ``stop``, to ``out``.
-
-    On a few dozen columns this beats BLAS, which spends its time packing them.
-    """
-    n_rows, n_dense, stride = left.shape[0], left.shape[1], out.shape[1]
-    for first in range(0, n_rows, _CACHED_ROWS):
-        last = min(first + _CACHED_ROWS, n_rows)
-        for i in range(start, stop, 4):
-            for j in range(start, i + 1, 4):
-                a = b = c = d = times(0.0, 0.0)
-                for t in range(first, last):
-                    x, at = load(right, t * n_dense + j), t * n_dense + i
-                    a, b = fma(item(left, at), x, a), fma(item(left, at + 1), x, b)
-                    c, d = fma(item(left, at + 2), x, c), fma(item(left, at + 3), x, d)
-                add_to(out, i * stride + j, 1.0, a)
-                add_to(out, (i + 1) * stride + j, 1.0, b)
-                add_to(out, (i + 2) * stride + j, 1.0, c)
-                add_to(out, (i + 3) * stride + j, 1.0, d)
 
 
 @kernel

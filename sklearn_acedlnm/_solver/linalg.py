@@ -92,33 +92,39 @@ class Normals(NamedTuple):
 
 
 @kernel
-def _inverse_roots(stack: Array, log_determinants: Array) -> None:
-    """Replace each matrix by the inverse of its Cholesky factor; NaN marks an indefinite one."""
-    size = stack.shape[1]
+def invert_root(matrix: Array) -> float:
+    """Replace a lower triangle by the inverse of its Cholesky factor.
+
+    Return the log determinant, or NaN if the matrix is indefinite.
+    """
+    size, total = len(matrix), 0.0
     row = np.empty(size)
+    for i in range(size):  # the bordering form (Golub and Van Loan 2013, section 4.2)
+        pivot = matrix[i, i]
+        for j in range(i):
+            entry = 0.0
+            for k in range(j + 1):
+                entry += matrix[j, k] * matrix[i, k]
+            row[j] = entry
+            pivot -= entry * entry
+        if not pivot > 0.0:
+            return np.nan
+        total += np.log(pivot)
+        scale = 1.0 / np.sqrt(pivot)
+        for k in range(size):
+            matrix[i, k] = 0.0
+        for j in range(i):
+            factor = scale * row[j]
+            for k in range(j + 1):
+                matrix[i, k] -= factor * matrix[j, k]
+        matrix[i, i] = scale
+    return total
+
+
+@kernel
+def _inverse_roots(stack: Array, log_determinants: Array) -> None:
     for g in range(len(stack)):
-        matrix, total = stack[g], 0.0
-        for i in range(size):  # the bordering form (Golub and Van Loan 2013, section 4.2)
-            pivot = matrix[i, i]
-            for j in range(i):
-                entry = 0.0
-                for k in range(j + 1):
-                    entry += matrix[j, k] * matrix[i, k]
-                row[j] = entry
-                pivot -= entry * entry
-            if not pivot > 0.0:
-                total = np.nan
-                break
-            total += np.log(pivot)
-            scale = 1.0 / np.sqrt(pivot)
-            for k in range(size):
-                matrix[i, k] = 0.0
-            for j in range(i):
-                factor = scale * row[j]
-                for k in range(j + 1):
-                    matrix[i, k] -= factor * matrix[j, k]
-            matrix[i, i] = scale
-        log_determinants[g] = total
+        log_determinants[g] = invert_root(stack[g])
 
 
 def _deflate(matrix: Array, normals: Array) -> tuple[Array, float]:

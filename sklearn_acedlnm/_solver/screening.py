@@ -60,7 +60,7 @@ def nystrom_factor(columns: Array, smoothed: Array, weight: Array) -> Array:
     values, vectors, _ = lapack.dsyevd(0.5 * (explained + explained.T) - squares)
     root = _inverse_root(squares + (vectors * np.maximum(values, 0.0)) @ vectors.T)
     shares, vectors, _ = lapack.dsyevd(root.T @ squares @ root)
-    n_kept = int((shares > SMALLEST_SHARE).sum()) | 3  # the kernels' padding is free
+    n_kept = (max(int((shares > SMALLEST_SHARE).sum()), 1) + 3) // 4 * 4  # padding is free
     return weighted @ (basis @ root @ vectors[:, ::-1][:, :n_kept])
 
 

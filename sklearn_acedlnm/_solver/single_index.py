@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from .._splines.cubic import cubic_matrix
 from .._terms.blocks import CurveBlock
 from .._typing import Array
 from . import single_index_kernels as kernels
+from . import single_index_steps as steps
+from .chunk import Workspace, aligned_zeros
 from .likelihood import NumericalFailure
 from .outer import Box
 from .pilot import START_DF, log_lambda_for
@@ -26,12 +28,7 @@ from .spheres import MAX_TURN, SPHERE_RIDGE
 
 MAX_STEPS = 40
 SMALL_GAIN = 0.05
-WARM_DECREMENT = 1.0  # until the Newton decrement is below this, no lambda of a new start may rise
-MAX_LOG_LAMBDA_STEP = 2.5
-MAX_STRETCH = 8.0  # of updates that keep their direction
-NEGLIGIBLE_DF = 0.02
 NEGLIGIBLE_INFORMATION = 0.05  # beside the penalty, in one coordinate of w
-_EXACTNESS = (1.0, 0.7, 0.0)  # shares of the second-order part, as in `ModeFinder`
 _HANKEL = np.add.outer(np.arange(4), np.arange(4))
 
 
@@ -54,13 +51,13 @@ class _Profile(NamedTuple):
     moments: Array
     information: Array
     score: Array
-    nuisance: Array  # G' times the design of f
+    nuisance: Array  # the design of f, transposed, times G
 
 
 def _padded(matrix: Array) -> Array:
     """Return ``matrix`` with columns of zeros, up to a multiple of four."""
-    wide = np.zeros((*matrix.shape[:-1], -(-matrix.shape[-1] // 4) * 4))
-    wide[..., : matrix.shape[-1]] = matrix
+    wide = aligned_zeros(len(matrix), -(-matrix.shape[1] // 4) * 4)
+    wide[:, : matrix.shape[1]] = matrix
     return wide
 
 
@@ -75,17 +72,6 @@ def _to_powers(n_splines: int) -> Array:
             for knot, u in pieces
         ]
     )
-
-
-def _tangent_factor(lower: Array, diagonal: Array, normal: Array) -> Array | None:
-    """Factor a matrix on the tangent space, with an eigenvalue of one along ``normal``."""
-    matrix = np.array(lower, order="F")
-    matrix.T.reshape(-1)[:: len(matrix) + 1] += diagonal
-    image = blas.dsymv(1.0, matrix, normal, lower=1)
-    image -= 0.5 * (normal @ image + 1.0) * normal
-    matrix = blas.dsyr2(-1.0, image, normal, lower=1, a=matrix, overwrite_a=1)
-    factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
-    return None if failed or not math.isfinite(factor[-1, -1]) else factor
 
 
 def first_curve(problem: Problem, term: LagTerm) -> CurveBlock:
@@ -120,7 +106,7 @@ class SingleIndexModel:
         self.lag = lag = curve.lag
         self.n_lag = k = lag.size
         self.integrals, self.weight = _padded(integrals), weight
-        self.columns = _padded(np.column_stack([linear, factor]))
+        self.linear, self.factor = np.ascontiguousarray(linear), _padded(factor.reshape(len(weight), -1))
         self.box = Box(problem.box.lower[own], problem.box.upper[own])
         runs = problem.slices[term.lag], problem.slices[term.curves[0]]
         self.ridge = ridge = np.concatenate([problem.criterion.ridge[run] for run in runs])
@@ -128,64 +114,62 @@ class SingleIndexModel:
         self.penalties = np.zeros((len(lag.penalties) + 1, len(ridge)))
         self.penalties[:-1, :k], self.penalties[-1:, k:] = lag.penalties, curve.penalties
         self.ranks = (self.penalties > 0).sum(axis=1)
-        self.sphere = 1.0 * (np.arange(len(ridge)) < k)
         self.mean_squares = np.einsum("t,tj,tj->j", weight, integrals, integrals) / weight.sum()
+        # Sums that straddle cache lines are slow, and aligned arrays are slow to make.
+        self._space = Workspace()
 
     def _precision(self, log_lambda: Array) -> Array:
-        return np.exp(log_lambda) @ self.penalties + self.ridge
+        return np.exp(log_lambda).dot(self.penalties) + self.ridge
 
     def _profile(self, weights: Array) -> _Profile:
-        n_rows, n_powers = len(self.weight), len(self.basis)
+        n_rows, basis = len(self.weight), self.basis
         piece, distance = np.empty(n_rows, np.int32), np.empty(n_rows)
-        moments, cross = np.zeros((n_powers // 4, 8)), np.zeros((n_powers, self.columns.shape[1]))
+        lag_coef, moments = np.zeros(self.integrals.shape[1]), np.zeros((len(basis) // 4, 12))
+        lag_coef[: self.n_lag] = weights
+        cross = self._space.zeros("cross", len(basis), self.factor.shape[1])
         kernels.curve_sums(
-            self.integrals, _padded(weights), self.lag.origin, self.weight, self.columns,
+            self.integrals, lag_coef, self.lag.origin, self.weight, self.linear, self.factor,
             piece, distance, moments, cross,
         )  # fmt: skip
-        moments, cross = moments.take(_HANKEL, axis=1), cross.T @ self.basis
-        weighted = (moments @ self.basis.reshape(len(moments), 4, -1)).reshape(n_powers, -1)
-        information = self.basis.T @ weighted - cross[1:].T @ cross[1:]
-        return _Profile(weights, piece, distance, moments, information, cross[0], cross[1:])
+        nuisance, score = basis.T.dot(cross), moments[:, 8:].ravel().dot(basis)
+        weighted = moments.take(_HANKEL, axis=1) @ basis.reshape(len(moments), 4, -1)
+        information = basis.T.dot(weighted.reshape(basis.shape)) - nuisance.dot(nuisance.T)
+        return _Profile(weights, piece, distance, moments, information, score, nuisance)
 
     def _fit_curve(self, profile: _Profile, precision: Array) -> tuple[Array, float]:
         """Return the coefficients of f, and the penalized log-likelihood."""
-        k, matrix = self.n_lag, profile.information.copy()
-        matrix.reshape(-1)[:: len(matrix) + 1] += precision[k:]
-        _, curve, failed = lapack.dposv(matrix.T, profile.score, overwrite_a=1)
-        objective = 0.5 * (curve @ profile.score - precision[:k] @ profile.weights**2)
-        if failed or not math.isfinite(objective):
+        curve = np.empty(len(profile.score))
+        objective = steps.fit_curve(
+            profile.information, profile.score, profile.weights, precision, curve
+        )
+        if not math.isfinite(objective):
             raise NumericalFailure
         return curve, objective
 
-    def _lag_information(self, profile: _Profile, curve: Array) -> Array:
+    def _lag_information(self, profile: _Profile, pieces: Array) -> Array:
         """Return roughly the diagonal of J'WJ in w."""
-        slope = (self.basis @ curve).reshape(-1, 4)[:, 1:] * (1.0, 2.0, 3.0)
-        total = np.einsum("pi,pij,pj->", slope, profile.moments[:, :3, :3], slope)
-        return total * self.mean_squares
+        return steps.lag_information(pieces, profile.moments) * self.mean_squares
 
     def _expand(self, profile: _Profile, curve: Array, precision: Array) -> tuple[Array, ...]:
         """Return the gradient, and the lower triangles of J'PJ and of the Hessian's other part."""
-        k, size = self.n_lag, len(precision)
+        k, size, pieces = self.n_lag, len(precision), self.basis.dot(curve)
         # Rough coordinates of w, in which the penalty swamps the data, get only a diagonal.
-        diagonal = self._lag_information(profile, curve)
+        diagonal = self._lag_information(profile, pieces)
         n_informed = int(np.count_nonzero(diagonal >= NEGLIGIBLE_INFORMATION * precision[:k]))
         width = 4 * max(-(-n_informed // 4), 1)
-        m, fitted = min(width, k), self.columns @ np.concatenate([[1.0], profile.nuisance @ curve])
         by_lag = np.zeros(self.integrals.shape[1])
-        dense = np.zeros((2 * width + self.columns.shape[1], width))
-        cross = np.zeros((len(self.basis), 2 * width))
+        dense = np.zeros((width, self.factor.shape[1] + 2 * width))
+        cross = self._space.zeros("cross", len(self.basis), 2 * width)
         kernels.lag_sums(
-            self.integrals, profile.piece, profile.distance, self.basis @ curve, self.weight,
-            self.columns, fitted, by_lag, dense, cross,
+            self.integrals, profile.piece, profile.distance, pieces, self.weight, self.linear,
+            self.factor, curve.dot(profile.nuisance), by_lag, dense, cross,
         )  # fmt: skip
-        cross, nuisance = self.basis.T @ cross, dense[2 * width + 1 :, :m]
         information, second = np.zeros((size, size)), np.zeros((size, size))
-        information.reshape(-1)[: k * size : size + 1] = diagonal
-        information[:m, :m] = dense[:m, :m] - nuisance.T @ nuisance
-        information[k:, :m] = cross[:, :m] - profile.nuisance.T @ nuisance
-        information[k:, k:] = profile.information
-        second[:m, :m], second[k:, :m] = -dense[width : width + m, :m], -cross[:, width : width + m]
-        gradient = np.concatenate([by_lag[:k], profile.score - profile.information @ curve])
+        steps.assemble(
+            dense, self.basis.T.dot(cross), profile.nuisance, diagonal, profile.information,
+            information, second,
+        )  # fmt: skip
+        gradient = np.concatenate([by_lag[:k], profile.score - profile.information.dot(curve)])
         return gradient, information, second
 
     def _moderate_smoothing(self, profile: _Profile, roughness: float) -> Array:
@@ -200,46 +184,9 @@ class SingleIndexModel:
         log_lambda = np.clip(log_lambda_for(ratios, START_DF), box.lower, box.upper)
         if len(log_lambda) > 1:
             curve = self._fit_curve(profile, self._precision(log_lambda))[0]
-            diagonal, penalty = self._lag_information(profile, curve), self.penalties[0, :k]
+            diagonal, penalty = self._lag_information(profile, self.basis @ curve), self.penalties[0, :k]
             log_lambda[0] = log_lambda_for(diagonal[penalty > 0] / penalty[penalty > 0], START_DF)
         return np.clip(log_lambda - roughness, box.lower, box.upper)
-
-    def _update_smoothing(
-        self, log_lambda: Array, coef: Array, variances: Array, stretch: list[float], may_rise: bool
-    ) -> tuple[Array, float]:
-        """Return the next log lambdas, and the gain in LAML that they promise.
-
-        The updates crawl where LAML is flat, so a run in one direction takes ever longer steps.
-        ``stretch`` keeps that factor for each lambda, with the sign of its last update.
-        """
-        smoothing, updated, gain = np.exp(log_lambda), log_lambda.copy(), 0.0
-        df = np.maximum(self.ranks - smoothing * (self.penalties @ variances), 1e-8).tolist()
-        penalty = np.maximum(smoothing * (self.penalties @ coef**2), 1e-12).tolist()
-        for j, now in enumerate(log_lambda.tolist()):
-            step = math.log(df[j] / penalty[j])
-            if step > 0 and (df[j] < NEGLIGIBLE_DF or not may_rise):
-                stretch[j] = 0.0
-                continue
-            factor = min(2 * abs(stretch[j]), MAX_STRETCH) if step * stretch[j] > 0 else 1.0
-            stretch[j] = math.copysign(factor, step) * may_rise
-            step = math.copysign(min(factor * abs(step), MAX_LOG_LAMBDA_STEP), step)
-            updated[j] = min(max(now + step, self.box.lower[j]), self.box.upper[j])
-            gain += 0.5 * abs((df[j] - penalty[j]) * (updated[j] - now))
-        return updated, gain
-
-    def _newton_step(
-        self, gradient: Array, information: Array, second: Array, precision: Array, normal: Array
-    ) -> tuple[Array, float]:
-        """Return the step on the tangent space, and its decrement."""
-        multiplier = normal @ gradient
-        gradient = gradient - multiplier * normal
-        for share in _EXACTNESS:
-            added = precision + (share * multiplier + (1 - share) * SPHERE_RIDGE) * self.sphere
-            factor = _tangent_factor(information + share * second, added, normal)
-            if factor is not None:
-                step = lapack.dpotrs(factor, gradient, lower=1)[0]
-                return step, gradient @ step
-        raise NumericalFailure
 
     def values(self, estimate: Estimate) -> Array:
         """Return F."""
@@ -265,28 +212,20 @@ class SingleIndexModel:
         k, profile, warm = self.n_lag, self._profile(weights), log_lambda is not None
         if log_lambda is None:
             log_lambda = self._moderate_smoothing(profile, roughness)
-        precision, stretch = self._precision(log_lambda), [0.0] * len(log_lambda)
+        precision, stretch = self._precision(log_lambda), np.zeros(len(log_lambda))
         curve, objective = self._fit_curve(profile, precision)
         for _ in range(MAX_STEPS):
             gradient, information, second = self._expand(profile, curve, precision)
-            coef = np.concatenate([profile.weights, curve])
-            normal = coef * self.sphere
-            factor = _tangent_factor(information, precision + SPHERE_RIDGE * self.sphere, normal)
-            if factor is None:
+            coef, updated = np.concatenate([profile.weights, curve]), log_lambda.copy()
+            log_determinant, gain, warm = steps.update_smoothing(
+                gradient, information, coef, k, precision, SPHERE_RIDGE, self.penalties,
+                self.box.lower, self.box.upper, warm, stretch, updated,
+            )  # fmt: skip
+            previous, precision, step = precision, self._precision(updated), np.empty(len(coef))
+            decrement = steps.newton_step(gradient, information, second, coef, k, precision, SPHERE_RIDGE, step)
+            value = objective + 0.5 * (self.ranks.dot(log_lambda) - log_determinant)
+            if not math.isfinite(value + decrement):
                 raise NumericalFailure
-            value = objective + 0.5 * self.ranks @ log_lambda - np.log(factor.diagonal()).sum()
-
-            # The lambdas are updated for the coefficients after a Gauss-Newton step.
-            root, slope = lapack.dtrtri(factor, lower=1)[0], gradient - precision * coef
-            whitened = root @ (slope - normal * (normal @ slope))
-            ahead, variances = coef + whitened @ root, (root * root).sum(axis=0) - normal**2
-            ahead[:k] /= math.sqrt(ahead[:k] @ ahead[:k])
-            warm = warm or whitened @ whitened < WARM_DECREMENT
-            updated, gain = self._update_smoothing(log_lambda, ahead, variances, stretch, warm)
-            previous, precision = precision, self._precision(updated)
-            step, decrement = self._newton_step(
-                gradient - precision * coef, information, second, precision, normal
-            )
             yield Estimate(profile.weights, curve, log_lambda, value, gain + decrement)
             if gain + decrement < SMALL_GAIN:
                 return

@@ -54,7 +54,7 @@ def starting_weights(model: SingleIndexModel, seed: int | list[int]) -> Iterator
     yield lag.shapes["decay"]
     yield lag.shapes["flat"]
 
-    score, factor = model.columns[:, 0], model.columns[:, 1:]
+    score, factor = model.linear, model.factor
     root = _covariance_root(model, factor, START_DF)
     linear = root @ (score @ integrals @ root)
     yield _unit(linear, lag)  # the weights of a linear distributed lag model
