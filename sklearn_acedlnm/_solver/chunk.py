@@ -12,10 +12,9 @@ from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock,
 from .._typing import Array
 from . import kernels
 from .layout import Layout
-from .products import add_gram
+from .products import CACHED_ROWS
 
 _ALL_LEVELS = 8  # a factor this small keeps the columns of levels that a chunk lacks
-NARROW_COLUMNS = 160  # BLAS multiplies more dense columns than this faster than our kernel
 
 
 class RowState(NamedTuple):
@@ -214,20 +213,13 @@ class Chunk:
 
     def expand(self, state: RowState, score: Array, space: Workspace) -> tuple[Array, Array, Array]:
         """Return J' ``score``, J'WJ and the rest of the negative Hessian."""
-        scaled, bent = (space.empty(name, *self.dense.shape) for name in ("scaled", "other"))
+        scaled, bent = space.empty("scaled", 2, CACHED_ROWS, self.dense.shape[1])
         gradient = np.zeros(len(self.columns))
         information, second = aligned_zeros(2, *self.matrix_shape)
         kernels.accumulate(
             *self.design, *self.sparse, state.position, state.coef, score, state.derivatives[1],
             scaled, bent, gradient, information, second,
         )  # fmt: skip
-        n_dense = self.dense.shape[1]
-        if n_dense <= NARROW_COLUMNS:
-            add_gram(scaled, scaled, 0, n_dense, information)
-        else:
-            information[:n_dense, :n_dense] = scaled.T @ scaled
-        for start, stop in self.lags[:, :2].tolist():
-            add_gram(bent, self.dense, start, stop, second)
         return gradient, information, second
 
     def add_rows_by_state(self, state: RowState, states: Array, out: Array) -> None:

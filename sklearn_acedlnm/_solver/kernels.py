@@ -20,6 +20,7 @@ import numpy as np
 from .._jit import kernel
 from .._splines.cubic import Four, combine, cubic_basis
 from .._typing import Array
+from .products import add_gram
 from .simd import add_outer, add_to, blend_rows, fma, lanes, load, store, times, total
 
 _THIRD_DERIVATIVE = (-1.0, 3.0, -3.0, 1.0)
@@ -121,19 +122,20 @@ def accumulate(
 ) -> None:
     """Add up the gradient, and the lower triangles of J'WJ and of what the Hessian adds to it.
 
-    The dense-by-dense blocks are left to the caller: they are ``scaled' scaled`` and ``bent' D``.
+    The dense-by-dense blocks are ``scaled' scaled`` and ``bent' D``, which hold a few rows at a time.
     Rows of ``information`` past its square part keep their diagonal in the last column.
     """
     n_dense, n_lags, n_fixed = dense.shape[1], len(lags), quad_start.shape[1]
     stride = information.shape[1]
     starts = np.empty(n_lags + n_fixed, np.int64)
     values = np.empty(4 * (n_lags + n_fixed))
+    n_held = 0
     for t in range(len(score)):
-        row, s, root = t * n_dense, score[t], math.sqrt(weight[t])
+        row, at, s, root = t * n_dense, n_held * n_dense, score[t], math.sqrt(weight[t])
         for j in range(0, n_linear, 4):
             x = load(dense, row + j)
             add_to(gradient, j, s, x)
-            store(scaled, row + j, times(root, x))
+            store(scaled, at + j, times(root, x))
         for m in range(n_lags):
             first, value, slope, curvature = _curve_basis(position[t, m], lags, multiplier, t, m)
             starts[m] = first = first + lags[m, 2]
@@ -144,8 +146,8 @@ def accumulate(
             for j in range(lags[m, 0], lags[m, 1], 4):
                 x = load(dense, row + j)
                 add_to(gradient, j, s * f1, x)
-                store(scaled, row + j, times(root * f1, x))
-                store(bent, row + j, times(-s * f2, x))
+                store(scaled, at + j, times(root * f1, x))
+                store(bent, at + j, times(-s * f2, x))
                 add_outer(second, first * stride + j, stride, pull, x)
         for k in range(n_fixed):
             x = load(quad_value, 4 * (t * n_fixed + k))
@@ -156,7 +158,7 @@ def accumulate(
         for k in range(n_lags + n_fixed):
             base, left = starts[k] * stride, lanes(load(values, 4 * k))
             for j in range(0, n_dense, 4):
-                add_outer(information, base + j, stride, left, load(scaled, row + j))
+                add_outer(information, base + j, stride, left, load(scaled, at + j))
             for i in range(k + 1):
                 add_outer(information, base + starts[i], stride, left, load(values, 4 * i))
         for k in range(single_index.shape[1]):
@@ -164,12 +166,19 @@ def accumulate(
             base = index * stride
             gradient[index] += s * single_value[t, k]
             for j in range(0, n_dense, 4):
-                add_to(information, base + j, v, load(scaled, row + j))
+                add_to(information, base + j, v, load(scaled, at + j))
             for i in range(n_lags + n_fixed):
                 add_to(information, base + starts[i], v, load(values, 4 * i))
             for i in range(k + 1):
                 column = single_index[t, i] if single_index[t, i] < stride else stride - 1
                 information[index, column] += v * root * single_value[t, i]
+
+        n_held += 1
+        if n_held == len(scaled) or t + 1 == len(score):
+            add_gram(scaled[:n_held], scaled, np.int64(0), n_dense, information)
+            for m in range(n_lags):
+                add_gram(bent[:n_held], dense[t + 1 - n_held :], lags[m, 0], lags[m, 1], second)
+            n_held = 0
 
 
 @kernel

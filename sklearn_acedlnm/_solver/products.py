@@ -11,18 +11,18 @@ CACHED_ROWS = 64  # few enough to stay near the processor while each tile is add
 
 
 @kernel
-def add_tiles(
-    left: Array, right: Array, first: int, last: int, i: int, start: int, stop: int, out: Array
+def add_strip(
+    left: Array, right: Array, n_rows: int, start: int, stop: int, j: int, out: Array
 ) -> None:
-    """Add rows ``i`` to ``i + 4`` and columns ``start`` to ``stop`` of ``left' right`` to ``out``.
+    """Add rows ``start`` to ``stop`` and eight columns from ``j`` of ``left' right`` to ``out``.
 
-    Only rows ``first`` to ``last`` count. Eight sums at a time hide the latency of each.
+    Only the first ``n_rows`` count. Eight sums at a time hide the latency of each.
     """
     n_left, n_right, stride = left.shape[1], right.shape[1], out.shape[1]
-    for j in range(start, stop, 8):
-        other = min(4, stop - j - 4)  # zero if only four columns are left
+    other = min(4, n_right - j - 4)  # zero if only four columns are left
+    for i in range(start, stop, 4):
         a = b = c = d = e = f = g = h = times(0.0, 0.0)
-        for t in range(first, last):
+        for t in range(n_rows):
             at = t * n_left + i
             x, z = load(right, t * n_right + j), load(right, t * n_right + j + other)
             a, e = fma(item(left, at), x, a), fma(item(left, at), z, e)
@@ -43,8 +43,11 @@ def add_tiles(
 
 @kernel
 def add_gram(left: Array, right: Array, start: int, stop: int, out: Array) -> None:
-    """Add the lower triangle of ``left' right``, in columns ``start`` to ``stop``, to ``out``."""
+    """Add the lower triangle of ``left' right``, in columns ``start`` to ``stop``, to ``out``.
+
+    Entries just above the diagonal change too, and so may the next four columns.
+    """
     for first in range(0, len(left), CACHED_ROWS):
-        last = min(first + CACHED_ROWS, len(left))
-        for i in range(start, stop, 4):
-            add_tiles(left, right, first, last, i, start, i + 4, out)
+        n_rows = min(CACHED_ROWS, len(left) - first)
+        for j in range(start, stop, 8):
+            add_strip(left[first:], right[first:], n_rows, j, stop, j, out)

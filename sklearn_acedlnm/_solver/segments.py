@@ -16,9 +16,10 @@ import numpy as np
 from .._terms.blocks import Block, IndexBlock
 from .._typing import Array
 from . import kalman, kernels
-from .chunk import Chunk, RowState, StateTerms, Workspace, distinct
+from .chunk import Chunk, RowState, StateTerms, Workspace, aligned_zeros, distinct
 from .kalman import Factor
 from .partition import LARGE_FACTOR
+from .products import add_gram
 
 SEGMENT_STATES = 2048  # few enough for B to stay in the second-level cache
 _CALL_COST = 2e6  # what one more segment costs, in multiplications
@@ -76,6 +77,9 @@ class Segment:
                 own, index = distinct(local.astype(np.intp))
                 places = np.searchsorted(self.columns, chunk.columns)
                 self._parts.append((own, index.astype(np.uint32), places))
+        # With the two carried columns, a multiple of four.
+        used = np.trim_zeros(self.columns + 1, "b") - 1
+        self.columns = np.append(used, np.full(-(len(used) + 2) % 4, -1))
 
     def _filtered(
         self, rows: Sequence[RowState], gain: Array, scale: Array, space: Workspace
@@ -97,10 +101,12 @@ class Segment:
     def gram(
         self, rows: Sequence[RowState], factor: Factor, space: Workspace
     ) -> tuple[Array, Array]:
-        """Return the segment's part of B'SB, and the filter's last row."""
+        """Return the lower triangle of the segment's part of B'SB, and the filter's last row."""
         scale = np.sqrt(factor.conditional[self.states])
         matrix, last = self._filtered(rows, factor.gain, scale, space)
-        return matrix.T @ matrix, last
+        gram = aligned_zeros(len(last), len(last))
+        add_gram(matrix, matrix, 0, len(last), gram)
+        return gram, last
 
     def differentiate(
         self,
@@ -137,7 +143,8 @@ class Segment:
                 by_state[own] = terms.by_state
                 np.add.at(vectors[:, :2], places, pair.T)
             else:
-                vectors[:_EARLIER, :2] = pair.T
+                n_shared = min(len(self.columns), pair.shape[1])  # the rest is padding
+                vectors[:n_shared, :2] = pair.T[:n_shared]
         vectors[:, 2:] = smoothed.T @ by_state[:, : StateTable.N_LEADING]
         return vectors, by_psi
 

@@ -106,7 +106,10 @@ class SingleIndexModel:
         self.lag = lag = curve.lag
         self.n_lag = k = lag.size
         self.integrals, self.weight = _padded(integrals), weight
-        self.linear, self.factor = np.ascontiguousarray(linear), _padded(factor.reshape(len(weight), -1))
+        self.linear, self.factor = (
+            np.ascontiguousarray(linear),
+            _padded(factor.reshape(len(weight), -1)),
+        )
         self.box = Box(problem.box.lower[own], problem.box.upper[own])
         runs = problem.slices[term.lag], problem.slices[term.curves[0]]
         self.ridge = ridge = np.concatenate([problem.criterion.ridge[run] for run in runs])
@@ -184,7 +187,10 @@ class SingleIndexModel:
         log_lambda = np.clip(log_lambda_for(ratios, START_DF), box.lower, box.upper)
         if len(log_lambda) > 1:
             curve = self._fit_curve(profile, self._precision(log_lambda))[0]
-            diagonal, penalty = self._lag_information(profile, self.basis @ curve), self.penalties[0, :k]
+            diagonal, penalty = (
+                self._lag_information(profile, self.basis @ curve),
+                self.penalties[0, :k],
+            )
             log_lambda[0] = log_lambda_for(diagonal[penalty > 0] / penalty[penalty > 0], START_DF)
         return np.clip(log_lambda - roughness, box.lower, box.upper)
 
@@ -222,7 +228,9 @@ class SingleIndexModel:
                 self.box.lower, self.box.upper, warm, stretch, updated,
             )  # fmt: skip
             previous, precision, step = precision, self._precision(updated), np.empty(len(coef))
-            decrement = steps.newton_step(gradient, information, second, coef, k, precision, SPHERE_RIDGE, step)
+            decrement = steps.newton_step(
+                gradient, information, second, coef, k, precision, SPHERE_RIDGE, step
+            )
             value = objective + 0.5 * (self.ranks.dot(log_lambda) - log_determinant)
             if not math.isfinite(value + decrement):
                 raise NumericalFailure

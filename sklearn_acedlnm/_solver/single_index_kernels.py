@@ -9,7 +9,7 @@ import numpy as np
 
 from .._jit import kernel
 from .._typing import Array
-from .products import CACHED_ROWS, add_tiles
+from .products import CACHED_ROWS, add_strip
 from .simd import add_outer, add_to, fma, item, load, store, times, total
 
 
@@ -108,7 +108,6 @@ def lag_sums(
                 add_to(cross, to + 3 * width, r, x)
                 add_to(cross, to + 5 * width, 2.0 * r * u, x)
                 add_to(cross, to + 7 * width, 3.0 * r * u * u, x)
-        zero = np.int64(0)  # a literal would compile `add_tiles` once more
-        for i in range(0, width, 4):
-            stop = n_columns + 2 * i + 8
-            add_tiles(integrals[start:], scaled, zero, n_rows, i, zero, stop, dense)
+        for j in range(0, height, 8):
+            first = max(j - n_columns, 0) // 8 * 4
+            add_strip(integrals[start:], scaled, n_rows, first, width, j, dense)
