@@ -122,7 +122,7 @@ def accumulate(
 ) -> None:
     """Add up the gradient, and the lower triangles of J'WJ and of what the Hessian adds to it.
 
-    The dense-by-dense blocks are ``scaled' scaled`` and ``bent' D``, which hold a few rows at a time.
+    The dense-by-dense blocks are ``scaled' scaled`` and ``bent' D``, a few rows at a time.
     Rows of ``information`` past its square part keep their diagonal in the last column.
     """
     n_dense, n_lags, n_fixed = dense.shape[1], len(lags), quad_start.shape[1]

@@ -4,9 +4,8 @@ An ascent stops once it enters the basin of an earlier one, as in the clustering
 Rinnooy Kan and Timmer (1987), Mathematical Programming 39, 27-56.
 """
 
-from collections.abc import Iterable
 from contextlib import suppress
-from itertools import islice
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -16,7 +15,10 @@ from .single_index import Estimate, SingleIndexModel
 from .starts import matched_filter, starting_weights
 
 COMPETING_LAML = 20.0  # a mode further below the best does not call for more starts
-HOP_LENGTH = 0.6
+UNSEEN_SHARE = 0.04  # of starts, that may be expected to lead to a new mode
+# The length of each kind of hop, and how far it lowers the log lambda of f.
+_HOPS = {"hop": (0.6, 0.0), "long hop": (1.2, 0.0), "rough hop": (0.6, 2.5)}
+_MOVES = ("hop", "rough hop", "extreme", "long hop", "rough")
 SEED = [0, 1]  # fixed, so that a default fit does not depend on random_state
 OUTLIER_ROUGHNESS = 3.0  # how far below moderate log lambdas a start at an outlier begins
 SAME_COSINE = 0.98  # weights as alike as this belong to one mode
@@ -32,31 +34,45 @@ class Multistart:
         self.model = model
         self.maxima: list[Estimate] = []
         self.iterates: list[Estimate] = []
-        self.visited = np.zeros((0, model.lag.size))  # the weights of those iterates
+        self.n_followed = 0
+        # Of those iterates.
+        self._weights, self._lambdas = np.zeros((0, model.lag.size)), np.zeros((0, len(model.ranks)))
 
-    def follow(self, weights: Array, log_lambda: Array | None = None) -> list[Estimate]:
+    def follow(
+        self, weights: Array, log_lambda: Array | None = None, roughness: float = 0.0
+    ) -> list[Estimate]:
         """Ascend to a maximum, unless it is bound for a known one; return the path."""
         path, known = [], False
+
+        def visited(weights: Array, log_lambda: Array) -> bool:
+            nonlocal known
+            return (known := self._was_visited(weights, log_lambda))
+
         with suppress(NumericalFailure):
-            for estimate in self.model.ascend(weights, log_lambda):
+            for estimate in self.model.ascend(weights, log_lambda, roughness, visited):
                 path.append(estimate)
-                if known := self._is_bound_for_known_maximum(estimate):
+                first = len(path) == 1 and visited(weights, estimate.log_lambda)
+                if known := first or self._nears_known_maximum(estimate):
                     break
-        self.iterates += path
-        self.visited = np.vstack([self.visited, *(each.weights for each in path)])
+        self.n_followed += 1
+        if path:
+            self.iterates += path
+            self._weights = np.vstack([self._weights, [each.weights for each in path]])
+            self._lambdas = np.vstack([self._lambdas, [each.log_lambda for each in path]])
         if path and not known:
             self.maxima.append(max(path, key=lambda estimate: estimate.value))
         return path
 
-    def _is_bound_for_known_maximum(self, estimate: Estimate) -> bool:
-        """Say whether an earlier ascent passed here, or ended nearby and no lower."""
-        for number in np.flatnonzero(np.abs(self.visited @ estimate.weights) > SAME_PATH_COSINE):
-            distance = np.abs(self.iterates[number].log_lambda - estimate.log_lambda).max()
-            if distance < SAME_LOG_LAMBDA:
-                return True
+    def _was_visited(self, weights: Array, log_lambda: Array) -> bool:
+        """Say whether an earlier ascent passed here."""
+        near = self._lambdas[np.abs(self._weights.dot(weights)) > SAME_PATH_COSINE]
+        return len(near) > 0 and np.abs(near - log_lambda).max(axis=1).min() < SAME_LOG_LAMBDA
+
+    def _nears_known_maximum(self, estimate: Estimate) -> bool:
+        """Say whether an earlier ascent ended nearby and no lower."""
         return estimate.gain < NEAR_GAIN and any(
             estimate.value + estimate.gain < maximum.value + SAME_LAML
-            and abs(estimate.weights @ maximum.weights) > SAME_COSINE
+            and abs(estimate.weights.dot(maximum.weights)) > SAME_COSINE
             for maximum in self.maxima
         )
 
@@ -65,16 +81,29 @@ class Multistart:
         for weights in islice(starting_weights(self.model, SEED), first, stop):
             self.follow(weights)
 
-    def hop(self, n_hops: int) -> None:
-        """Follow perturbations of the best mode.
+    def explore(self, n_least: int, n_most: int) -> None:
+        """Follow starts near the best mode, and others that fit the same extreme rows.
 
-        This is basin hopping (Wales and Doye, 1997, J. Phys. Chem. A 101, 5111-5116).
+        The first kind is basin hopping (Wales and Doye, 1997, J. Phys. Chem. A 101, 5111-5116).
+        Between the limits, this goes on while unseen modes are likely, by the estimate of Boender
+        and Rinnooy Kan (1987, Mathematical Programming 37, 59-80).
         """
-        rng, size = np.random.default_rng(SEED), self.model.lag.size
-        for _ in range(n_hops):
-            best, turn = self.modes()[0], rng.normal(size=size) / np.sqrt(1.0 + np.arange(size))
-            weights = best.weights + HOP_LENGTH * turn / np.linalg.norm(turn)
-            self.follow(weights / np.linalg.norm(weights), best.log_lambda)
+        model, rng = self.model, np.random.default_rng(SEED)
+        extremes, others = iter(model.extreme_rows(self.modes()[0])), starting_weights(model, SEED)
+        for number, kind in enumerate(islice(cycle(_MOVES), n_most)):
+            n, modes = self.n_followed, self.modes()
+            if number >= n_least and len(modes) * (len(modes) + 1) < UNSEEN_SHARE * n * (n - 1):
+                return
+            if kind == "extreme":
+                self.follow(matched_filter(model, next(extremes)), roughness=OUTLIER_ROUGHNESS)
+            elif kind == "rough":
+                self.follow(next(others), roughness=OUTLIER_ROUGHNESS)
+            else:
+                length, fall = _HOPS[kind]
+                turn = rng.normal(size=model.lag.size) / np.sqrt(1.0 + np.arange(model.lag.size))
+                weights = modes[0].weights + length * turn / np.linalg.norm(turn)
+                log_lambda = model.rougher(modes[0].log_lambda, fall)
+                self.follow(weights / np.linalg.norm(weights), log_lambda)
 
     def rests_on_extremes(self) -> bool:
         """Say whether a few rows decide the best mode. Then there tend to be others nearby."""
@@ -87,13 +116,20 @@ class Multistart:
     def is_unimodal(self) -> bool:
         return len(self.modes()) == 1 and not self.rests_on_extremes()
 
-    def value_at_outliers(self, rows: Iterable[int], enough: float) -> float:
-        """Return the LAML of rough weights that single out one of these rows, up to ``enough``."""
+    def value_at_outliers(self, rows: list[int], weights: Array, enough: float) -> float:
+        """Return the LAML of a rough fit that singles out one of these rows, up to ``enough``.
+
+        It starts from weights that are aimed at a row, or from ``weights`` with a rough f.
+        """
         value = -np.inf
-        for row in rows:
-            weights = matched_filter(self.model, row)
+        if not rows:
+            return value
+        aimed = [matched_filter(self.model, row) for row in rows]
+        starts = [(aimed[0], 1), (aimed[0], 2), (weights, 3), *((each, 1) for each in aimed[1:])]
+        for start, times in starts:
             with suppress(NumericalFailure):
-                for estimate in self.model.ascend(weights, roughness=OUTLIER_ROUGHNESS):
+                roughness = times * OUTLIER_ROUGHNESS
+                for estimate in self.model.ascend(start, None, roughness, self._was_visited):
                     value = max(value, estimate.value)
                     if value > enough:
                         return value

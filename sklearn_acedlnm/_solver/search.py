@@ -22,7 +22,8 @@ from .starts import Starts, starting_weights
 
 N_FIRST_STARTS = 4  # enough if they agree on weights that the data pin down
 N_SCREENED_STARTS = 10
-N_MORE_STARTS, N_HOPS = 2, 6  # where there are many modes
+N_MORE_STARTS = 2  # where modes compete
+MIN_MOVES, MAX_MOVES = 5, 40  # where a few rows decide the best mode
 N_UNSCREENED_STARTS = 6
 MAX_SCREENED_ROWS = 200_000  # beyond this, the working model would set the peak memory
 LARGE_GAIN = 20.0  # beyond this, a quadratic likelihood is too crude for extreme rows
@@ -85,10 +86,17 @@ class Search(Ascents):
             self._try_starts(terms)
         if not self.maxima:
             raise NumericalFailure
-        if screened and not (self.unimodal and self._is_identified()):
-            with suppress(NumericalFailure):
-                self._backfit(screened)
-        self._ascend(self.best, "best start", lambda _: False)
+        for _ in range(MAX_ROUNDS):
+            if screened and not (self.unimodal and self._is_identified()):
+                with suppress(NumericalFailure):
+                    self._backfit(screened)
+            ranked = self.best.current.value
+            self._ascend(self.best, "best start", lambda _: False)
+            # An ascent can leave a plateau of LAML for a mode that no screen has seen.
+            if not screened or self.best.current.value < ranked + WARM_START_MARGIN:
+                return
+            self.maxima.append(Iterate.of(self.best.current))
+            self.unimodal = False
 
     def _can_screen(self, terms: list[LagTerm]) -> bool:
         """Say whether each term is one curve of one index, under the criterion of the screen."""
@@ -154,10 +162,11 @@ class Search(Ascents):
             lag, current = screen.term.lag, self._refresh(screen)
             if more_starts:
                 screen.follow_starts(N_FIRST_STARTS, N_SCREENED_STARTS)
-                if (rugged := screen.rests_on_extremes()) or screen.has_competing_modes():
+                if screen.rests_on_extremes():
+                    screen.explore(MIN_MOVES, MAX_MOVES)
+                elif screen.has_competing_modes():
                     screen.follow_starts(N_SCREENED_STARTS, N_SCREENED_STARTS + N_MORE_STARTS)
-                    screen.hop(N_HOPS * rugged)
-            reached = screen.value_at_outliers(screen.outliers, current + RIVAL_LAML)
+            reached = screen.value_at_outliers(screen.outliers, screen.current[0], current + RIVAL_LAML)
             self.outlier_modes[lag] = value + reached - current
             self.modes[lag], self.untried[lag] = screen.modes(), []
             for rank, mode in enumerate(self.modes[lag]):

@@ -6,7 +6,7 @@ one Fellner-Schall update (Wood and Fasiolo, 2017, Biometrics 73, 1071-1081).
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -200,6 +200,15 @@ class SingleIndexModel:
         by_row = coef.reshape(-1, 4)[profile.piece].T
         return polyval(profile.distance, by_row, tensor=False)
 
+    def extreme_rows(self, estimate: Estimate) -> Array:
+        """Return the rows, the one where F stands out most first."""
+        values = self.values(estimate)
+        return np.argsort(-self.weight * (values - np.median(values)) ** 2)
+
+    def rougher(self, log_lambda: Array, fall: float) -> Array:
+        """Lower the log lambda of f by ``fall``, and that of w by less."""
+        return np.maximum(log_lambda - fall * np.array([0.4, 1.0])[-len(log_lambda) :], self.box.lower)
+
     def share_of_extremes(self, estimate: Estimate) -> float:
         """Return the share of the information on w that lies in the top 1% of the rows."""
         profile = self._profile(estimate.weights)
@@ -209,11 +218,12 @@ class SingleIndexModel:
         return self.weight[extreme] @ squares[extreme] / (self.weight @ squares + 1e-300)
 
     def ascend(
-        self, weights: Array, log_lambda: Array | None = None, roughness: float = 0.0
+        self, weights: Array, log_lambda: Array | None = None, roughness: float = 0.0, visited: Callable[[Array, Array], bool] | None = None
     ) -> Iterator[Estimate]:
         """Yield each iterate, from these weights to a local maximum.
 
-        Without ``log_lambda``, the smoothing starts ``roughness`` below a moderate one.
+        Without ``log_lambda``, the smoothing starts ``roughness`` below a moderate one. The
+        ascent ends early at weights and log lambdas that were ``visited``.
         """
         k, profile, warm = self.n_lag, self._profile(weights), log_lambda is not None
         if log_lambda is None:
@@ -242,7 +252,10 @@ class SingleIndexModel:
             turn = step[:k] * min(1.0, MAX_TURN / math.sqrt(step[:k] @ step[:k] + 1e-300))
             for fraction in (1.0, 0.4, 0.15, 0.05, 0.0):
                 weights = coef[:k] + fraction * turn
-                profile = self._profile(weights / math.sqrt(weights @ weights))
+                weights /= math.sqrt(weights.dot(weights))
+                if visited and visited(weights, log_lambda):
+                    return
+                profile = self._profile(weights)
                 curve, objective = self._fit_curve(profile, precision)
                 if objective > floor:
                     break
