@@ -36,7 +36,10 @@ class Multistart:
         self.iterates: list[Estimate] = []
         self.n_followed = 0
         # Of those iterates.
-        self._weights, self._lambdas = np.zeros((0, model.lag.size)), np.zeros((0, len(model.ranks)))
+        self._weights, self._lambdas = (
+            np.zeros((0, model.lag.size)),
+            np.zeros((0, len(model.ranks))),
+        )
 
     def follow(
         self, weights: Array, log_lambda: Array | None = None, roughness: float = 0.0

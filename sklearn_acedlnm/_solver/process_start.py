@@ -9,6 +9,7 @@ from .._typing import Array
 from .chunk import Outcome
 from .latent import Autoregression
 from .likelihood import Point
+from .outliers import outlier_limit, scaled_deviance
 from .profile import ProfileLikelihood
 
 # Without memory a process cannot be told from the family's own dispersion, so its correlation
@@ -19,6 +20,8 @@ LOG_VARIANCE_RANGE = 20.0
 LEAST_NOISE = 1e-6  # of the scale without the process, which can take over all of it
 LARGEST_SHARE = 0.9  # of the dispersion, that the process takes at the start
 MANY_ZEROS = 0.02  # a share of the rows
+FEW_OUTLIERS = 0.01  # likewise; more are the process's own work
+WINSORIZED_RESIDUAL = 3.0
 MAX_STATES = 50_000  # enough for a starting value
 _CORRELATION_TIMES = 2.0 ** np.arange(1, 9)  # in typical gaps
 
@@ -77,21 +80,40 @@ def _fit_autocovariances(
     return variance, _memory(correlation, gap)
 
 
+def _without_outliers(
+    likelihood: ProfileLikelihood, point: Point, psi_bounds: tuple[float, float]
+) -> tuple[Array, Array, float]:
+    """Return the score and the weight by state, and psi, with a few outliers winsorized.
+
+    A process that is fitted to a heat wave would hide it from the starts of the lag terms.
+    """
+    family, outcome = likelihood.family, likelihood.outcome
+    deviance, share = scaled_deviance(likelihood, point), np.ones(len(outcome.y))
+    outliers = deviance > outlier_limit(len(share))
+    if 0 < outliers.mean() < FEW_OUTLIERS and not needs_pearson_scale(family, outcome):
+        share[outliers] = WINSORIZED_RESIDUAL / np.sqrt(deviance[outliers])
+        mu = family.mean(likelihood.linear_predictor(point))
+        psi = family.initial_psi(mu + share * (outcome.y - mu), mu, outcome.weight)
+        point = likelihood.evaluate(point.coef, np.clip(psi, *psi_bounds))
+    score, weight = (likelihood.by_row(point, name) for name in ("score", "weight"))
+    return likelihood.by_state(share * score), likelihood.by_state(weight), point.psi
+
+
 def process_start(
     likelihood: ProfileLikelihood, point: Point, psi_bounds: tuple[float, float]
 ) -> ProcessStart:
     """Estimate the process by moments, from a ``point`` that was fitted without it."""
     family, outcome, psi = likelihood.family, likelihood.outcome, point.psi
-    score, weight = (likelihood.by_state(likelihood.by_row(point, n)) for n in ("score", "weight"))
+    score, weight, start = _without_outliers(likelihood, point, psi_bounds)
     gaps = likelihood.gaps[likelihood.kinds]
     gaps = gaps[np.isfinite(gaps)]
     gap = float(np.median(gaps)) if len(gaps) else 1.0
     variance, memory = _fit_autocovariances(likelihood, score, weight, gap)
 
     # What the process takes, the family's own dispersion gives up.
-    lowest, start = psi_bounds[0], psi
+    lowest = psi_bounds[0]
     if family.extra == "theta":
-        start -= np.log(1 - min(variance * np.exp(psi), LARGEST_SHARE))
+        start -= np.log(1 - min(variance * np.exp(start), LARGEST_SHARE))
     elif family.extra == "scale":
         start += np.log(1 - min(variance * weight.sum() / len(outcome.y), LARGEST_SHARE))
         # The extended quasi-likelihood of zero counts has no bound as the scale falls.

@@ -14,8 +14,9 @@ from scipy.linalg import lapack
 
 from .._splines.cubic import evaluate_curves
 from .._typing import Array
-from .likelihood import NumericalFailure, Point
+from .likelihood import NumericalFailure
 from .multistart import Multistart
+from .outliers import outlier_limit, scaled_deviance
 from .problem import LagTerm, Problem, Start
 from .single_index import Estimate, SingleIndexModel, first_curve, own_parameters
 from .starts import rows_by_term
@@ -24,19 +25,6 @@ from .working import WorkingModel
 N_SMOOTH_INTEGRALS = 8
 MAX_OUTLIERS = 2
 SMALLEST_SHARE = 0.02  # of a direction's information; less is not worth a column of G
-
-
-def scaled_deviance(problem: Problem, point: Point) -> Array:
-    """Return twice the log-likelihood that a perfect fit would gain, for one of each row."""
-    family, likelihood = problem.family, problem.likelihood
-    mean = family.mean(likelihood.linear_predictor(point))
-    deviance = family.deviance(likelihood.outcome.y, mean, point.psi)
-    return deviance * np.exp(-point.psi) if family.extra == "scale" else deviance
-
-
-def outlier_limit(n_rows: int) -> float:
-    """Return the scaled deviance that the largest of so many rows hardly reaches by chance."""
-    return (np.sqrt(2 * np.log(n_rows)) + 1.5) ** 2
 
 
 def _inverse_root(matrix: Array) -> Array:
@@ -126,7 +114,7 @@ def screens_at(problem: Problem, terms: list[LagTerm], base: Start) -> list[Term
     weight, gradient = others.weight, ~held * (expansion.gradient - precision * point.coef)
     score = others.score - weight * others.sensitivity(np.arange(len(held)), gradient)
     # A quadratic promises too much for an outlier: allow it little more than its deviance.
-    deviance = scaled_deviance(problem, point)
+    deviance = scaled_deviance(likelihood, point)
     allowed = np.maximum(likelihood.outcome.weight * (deviance + 2.0), 1e-300)
     capped = np.maximum(weight, others.score**2 / allowed)
 

@@ -7,7 +7,7 @@ in the whole model, which alone decides between them.
 
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from .._typing import Array
 from .ascents import RIVAL_COSINE, RIVAL_LAML, Ascents, Iterate, Options
 from .likelihood import NumericalFailure
 from .multistart import SAME_COSINE, SAME_LAML, Multistart
+from .outliers import outlier_limit, scaled_deviance
 from .problem import LagTerm, Problem, Start
-from .screening import TermScreen, outlier_limit, scaled_deviance, screens_at, start_at
+from .screening import TermScreen, screens_at, start_at
 from .single_index import Estimate, SingleIndexModel
 from .starts import Starts, starting_weights
 
@@ -27,6 +28,7 @@ MIN_MOVES, MAX_MOVES = 5, 40  # where a few rows decide the best mode
 N_UNSCREENED_STARTS = 6
 MAX_SCREENED_ROWS = 200_000  # beyond this, the working model would set the peak memory
 LARGE_GAIN = 20.0  # beyond this, a quadratic likelihood is too crude for extreme rows
+COMPETING_SHARE = 0.5  # of the gain of the first lag term
 MAX_KEPT_MODES = 6  # from one working model of a term to the next
 MAX_ROUNDS = 4
 MAX_WARM_STARTS = 3  # in one round, for one lag term or one set of levels
@@ -65,6 +67,14 @@ def _with_new_dispersion(problem: Problem, start: Start) -> Start:
     return Start(problem.expand_at(point.coef, parameters, point), parameters)
 
 
+def _gain(screens: list[TermScreen]) -> float:
+    return sum(screen.gain() for screen in screens)
+
+
+def _gains_from_extremes(screens: list[TermScreen]) -> bool:
+    return any(screen.gain() > LARGE_GAIN and screen.rests_on_extremes() for screen in screens)
+
+
 class Search(Ascents):
     """Screens the starts, and takes the best of them to convergence."""
 
@@ -80,7 +90,9 @@ class Search(Ascents):
         groups = _by_exposure(problem)
         screened = [terms for terms in groups if n_starts != 1 and self._can_screen(terms)]
         if screened or not groups:
-            self.ascend_from(partial(self._first_start, screened))
+            with suppress(NumericalFailure):
+                for order in self._orders(screened):
+                    self.ascend_from(partial(self._first_start, order))
         unscreened = [terms for terms in groups if n_starts or terms not in screened]
         for terms in unscreened if self.maxima else [problem.lag_terms]:
             self._try_starts(terms)
@@ -108,27 +120,35 @@ class Search(Ascents):
         single = plain and len(curves) == len(terms)
         return small and single and problem.criterion.poles is None
 
-    def _first_start(self, groups: list[list[LagTerm]]) -> Start:
-        """Give each term the best mode of a few starts, the term that gains most first.
+    def _orders(self, groups: list[list[LagTerm]]) -> list[list[list[TermScreen]]]:
+        """Screen a few starts around the pilot, and put the term that gains most first.
 
-        Correlated exposures compete for one signal, and the first to take it keeps it.
+        Correlated exposures compete for one signal, and the first to take it keeps it. So where
+        that lies in a few rows and the second term gains nearly as much, it leads another order.
         """
+        found = [screens_at(self.problem, terms, self.problem.pilot) for terms in groups]
+        for screen in chain(*found):
+            screen.follow_starts(0, N_FIRST_STARTS)
+            self.modes[screen.term.lag] = screen.modes()
+            self.unimodal = self.unimodal and screen.is_unimodal()
+        found.sort(key=_gain, reverse=True)
+        if len(found) > 1 and all(map(_gains_from_extremes, found[:2])):
+            first, second, *rest = found
+            if _gain(second) > COMPETING_SHARE * _gain(first):
+                return [found, [second, first, *rest]]
+        return [found]
+
+    def _first_start(self, order: list[list[TermScreen]]) -> Start:
+        """Give each term in turn its best mode."""
         problem, start = self.problem, self.problem.pilot
-        found = []
-        for terms in groups:
-            screens = screens_at(problem, terms, start)
-            for screen in screens:
-                screen.follow_starts(0, N_FIRST_STARTS)
-                self.modes[screen.term.lag] = screen.modes()
-                self.unimodal = self.unimodal and screen.is_unimodal()
-            found.append((sum(screen.gain() for screen in screens), terms, screens))
-        for number, (_, terms, screens) in enumerate(sorted(found, key=lambda each: -each[0])):
+        for number, screens in enumerate(order):
+            terms = [screen.term for screen in screens]
             if number:
                 screens = screens_at(problem, terms, start)
                 for screen in screens:
                     self._refresh(screen)
             start = start_at(problem, start, [(s, s.best_start()) for s in screens if s.maxima])
-            if any(s.gain() > LARGE_GAIN and s.rests_on_extremes() for s in screens):
+            if _gains_from_extremes(screens):
                 # Those rows have moved too far for one quadratic, so make another.
                 start = _with_new_dispersion(problem, start)
                 screens = screens_at(problem, terms, start)
@@ -166,7 +186,9 @@ class Search(Ascents):
                     screen.explore(MIN_MOVES, MAX_MOVES)
                 elif screen.has_competing_modes():
                     screen.follow_starts(N_SCREENED_STARTS, N_SCREENED_STARTS + N_MORE_STARTS)
-            reached = screen.value_at_outliers(screen.outliers, screen.current[0], current + RIVAL_LAML)
+            reached = screen.value_at_outliers(
+                screen.outliers, screen.current[0], current + RIVAL_LAML
+            )
             self.outlier_modes[lag] = value + reached - current
             self.modes[lag], self.untried[lag] = screen.modes(), []
             for rank, mode in enumerate(self.modes[lag]):
@@ -232,7 +254,7 @@ class Search(Ascents):
         variances = self.best.current.inverse.full_diagonal()
         if max(variances[run].sum() for run in self.runs.values()) > IDENTIFIED_VARIANCE:
             return False
-        deviance = scaled_deviance(self.problem, self.best.current.mode.expansion.point)
+        deviance = scaled_deviance(self.problem.likelihood, self.best.current.mode.expansion.point)
         return deviance.max() < outlier_limit(len(deviance))
 
     def rival_gaps(self) -> Array:

@@ -207,7 +207,9 @@ class SingleIndexModel:
 
     def rougher(self, log_lambda: Array, fall: float) -> Array:
         """Lower the log lambda of f by ``fall``, and that of w by less."""
-        return np.maximum(log_lambda - fall * np.array([0.4, 1.0])[-len(log_lambda) :], self.box.lower)
+        return np.maximum(
+            log_lambda - fall * np.array([0.4, 1.0])[-len(log_lambda) :], self.box.lower
+        )
 
     def share_of_extremes(self, estimate: Estimate) -> float:
         """Return the share of the information on w that lies in the top 1% of the rows."""
@@ -218,7 +220,11 @@ class SingleIndexModel:
         return self.weight[extreme] @ squares[extreme] / (self.weight @ squares + 1e-300)
 
     def ascend(
-        self, weights: Array, log_lambda: Array | None = None, roughness: float = 0.0, visited: Callable[[Array, Array], bool] | None = None
+        self,
+        weights: Array,
+        log_lambda: Array | None = None,
+        roughness: float = 0.0,
+        visited: Callable[[Array, Array], bool] | None = None,
     ) -> Iterator[Estimate]:
         """Yield each iterate, from these weights to a local maximum.
 
