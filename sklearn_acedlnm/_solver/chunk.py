@@ -157,6 +157,7 @@ class Chunk:
             spans.append((start, len(columns)))
         n_linear = sum(_padded(block.size) for block in linear)
 
+        self.curves = curves
         self.lags = np.zeros((len(curves), 4), np.int64)
         modified = any(curve.multiplier is not None for curve in curves)
         self.multiplier = np.ones((n_rows * modified, len(curves)))
@@ -221,6 +222,14 @@ class Chunk:
             scaled, bent, gradient, information, second,
         )  # fmt: skip
         return gradient, information, second
+
+    def expand_curve(self, state: RowState, curve: CurveBlock, sums: tuple[Array, Array]) -> None:
+        """Add to the gradient and to J'WJ in the raw columns of one curve, if it is active."""
+        if curve in self.curves:
+            number = self.curves.index(curve)
+            kernels.accumulate_curve(
+                self.lags, self.multiplier, state.position, state.derivatives, number, *sums
+            )
 
     def add_rows_by_state(self, state: RowState, states: Array, out: Array) -> None:
         """Add Z'WJ to ``out``, where Z picks each row's entry of ``states``."""

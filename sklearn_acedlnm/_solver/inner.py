@@ -8,9 +8,12 @@ import numpy as np
 from .._typing import Array
 from .likelihood import Expansion, Likelihood, NumericalFailure, Point
 from .linalg import Arrow, TangentSystem
-from .spheres import SPHERE_RIDGE, Spheres
+from .spheres import MAX_TURN, SPHERE_RIDGE, Spheres
 
 MAX_NEWTON_STEPS = 200
+POOR_SHARE = 0.9  # of the promised gain; after a step that gains less, f is refitted
+REFIT_SHARE, REFIT_DECREMENT = 0.03, 0.1  # the least worth a pass, after a step or a prediction
+MAX_REFITTED_CURVES = 4
 # Shares of the second-order part to try, until the Newton matrix is positive definite.
 _EXACTNESS = np.array([1.0, 0.9, 0.6, 0.0])
 
@@ -26,6 +29,10 @@ class Mode(NamedTuple):
     step: Array
     decrement: float
     converged: bool
+
+
+def _objective(point: Point, precision: Array) -> float:
+    return point.loglik - 0.5 * precision @ point.coef**2
 
 
 def _definite(system: TangentSystem) -> TangentSystem:
@@ -96,7 +103,7 @@ class ModeFinder:
         """Ascend from ``expansion`` until the Newton decrement is below ``tolerance``."""
         for _ in range(MAX_NEWTON_STEPS):
             point = expansion.point
-            objective = point.loglik - 0.5 * precision @ point.coef**2
+            objective = _objective(point, precision)
             gradient = expansion.gradient - precision * point.coef
             if hold_weights:
                 system, exact = self.held_system(expansion, precision, self.spheres.mask), True
@@ -105,42 +112,80 @@ class ModeFinder:
                 system, exact = self.newton_system(expansion, precision, multipliers)
             step = system.solve(gradient)
             decrement = gradient @ step
-            fraction = self.spheres.longest_fraction(step)
+            short = self.spheres.shortened(step)
             # Where the Hessian is indefinite, a small gradient may be a saddle's, so go on.
-            converged = decrement < (tolerance if exact and fraction == 1.0 else 1e-10)
+            converged = decrement < (tolerance if exact and short is step else 1e-10)
             mode = Mode(expansion, precision, objective, system, exact, step, decrement, converged)
             if converged:
                 break
-            better = self._line_search(mode, fraction)
+            if not gradient @ short > 0:  # the core has counted on a group's whole step
+                short = step * (MAX_TURN / np.linalg.norm(step * self.spheres.mask))
+            better = self._line_search(mode, short, gradient @ short)
             if better is None:
                 return mode._replace(converged=decrement < 1e-6)
             expansion = better
         return mode
 
-    def _line_search(self, mode: Mode, fraction: float) -> Expansion | None:
-        start = mode.expansion.point
+    def _line_search(self, mode: Mode, step: Array, slope: float) -> Expansion | None:
+        start, fraction = mode.expansion.point, 1.0
         rounding = 1e-13 * abs(mode.objective)
         for _ in range(30):
-            coef = self.spheres.move(start.coef, fraction * mode.step)
+            coef = self.spheres.move(start.coef, fraction * step)
             point = self.likelihood.evaluate(coef, start.psi, start)
-            gain = point.loglik - 0.5 * mode.precision @ coef**2 - mode.objective
-            if gain > 1e-4 * fraction * mode.decrement - rounding:
+            gain = _objective(point, mode.precision) - mode.objective
+            if (
+                mode.system.free is None
+                and gain < POOR_SHARE * fraction * (1 - fraction / 2) * slope
+            ):
+                point = self.refit_curve(point, mode.precision, REFIT_SHARE * slope)
+                gain = _objective(point, mode.precision) - mode.objective
+            if gain > 1e-4 * fraction * slope - rounding:
                 return self.likelihood.expand(point)
             fraction *= 0.4
         return None
+
+    def refit_curve(self, point: Point, precision: Array, least: float) -> Point:
+        """Refit an f to the weights of a trial point, if its decrement is above ``least``.
+
+        A steep f must move with w, along a curved ridge that a straight step leaves. This is a
+        second-order correction (Nocedal and Wright 2006, section 15.6), and needs no Hessian.
+        """
+        likelihood = self.likelihood
+        cheap = likelihood.keeps_rows and len(likelihood.curves) <= MAX_REFITTED_CURVES
+        if not (cheap and np.isfinite(point.loglik)):
+            return point
+        step, decrement = likelihood.curve_step(point, precision)
+        if decrement <= least:
+            return point
+        refitted = likelihood.evaluate(point.coef + step, point.psi, point)
+        return refitted if _objective(refitted, precision) > _objective(point, precision) else point
 
     def held_step(self, expansion: Expansion, precision: Array) -> Expansion:
         """Take one Newton step with the lag weights held."""
         point, system = expansion.point, self.held_system(expansion, precision, self.spheres.mask)
         gradient = expansion.gradient - precision * point.coef
-        step, objective = system.solve(gradient), point.loglik - 0.5 * precision @ point.coef**2
+        step, objective = system.solve(gradient), _objective(point, precision)
         mode = Mode(expansion, precision, objective, system, True, step, gradient @ step, False)
-        return self._line_search(mode, 1.0) or expansion
+        return self._line_search(mode, step, mode.decrement) or expansion
 
-    def expand_at(self, coef: Array, parameters: Array, near: Point | None = None) -> Expansion:
-        """Expand the likelihood; ``parameters`` end with those of the process, and psi."""
+    def expand_at(
+        self,
+        coef: Array,
+        parameters: Array,
+        near: Point | None = None,
+        precision: Array | None = None,
+    ) -> Expansion:
+        """Expand the likelihood; ``parameters`` end with those of the process, and psi.
+
+        With their ``precision``, an f may first be refitted.
+        """
         process = parameters[-1 - self.likelihood.n_process_parameters : -1]
-        return self.likelihood.expand_at(coef, parameters[-1], near, process)
+        point = self.likelihood.evaluate(coef, parameters[-1], near, process)
+        if not np.isfinite(point.loglik):
+            raise NumericalFailure
+        if precision is not None:
+            point = self.refit_curve(point, precision, REFIT_DECREMENT)
+        return self.likelihood.expand(point)
 
     def predict(self, mode: Mode, precision: Array, force: Array | float) -> Array:
         """Return the mode of the old quadratic model, under a new penalty and a new ``force``.
@@ -151,4 +196,4 @@ class ModeFinder:
         multipliers = self.spheres.multipliers(coef, old.gradient - mode.precision * coef)
         system, _ = self.newton_system(old, precision, multipliers)
         step = system.solve(old.gradient + force - precision * coef)
-        return self.spheres.move(coef, self.spheres.longest_fraction(step) * step)
+        return self.spheres.move(coef, self.spheres.shortened(step))

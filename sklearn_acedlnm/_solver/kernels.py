@@ -182,6 +182,24 @@ def accumulate(
 
 
 @kernel
+def accumulate_curve(
+    lags: Array,
+    multiplier: Array,
+    position: Array,
+    rows: Array,
+    m: int,
+    gradient: Array,
+    information: Array,
+) -> None:
+    """Add up the gradient and J'WJ in the B-splines of one lag term's f alone."""
+    stride = information.shape[1]
+    for t in range(len(position)):
+        first, value, _, _ = _curve_basis(position[t, m], lags, multiplier, t, m)
+        add_to(gradient, first, rows[0, t], value)
+        add_outer(information, first * (stride + 1), stride, value, times(rows[1, t], value))
+
+
+@kernel
 def add_rows_by_state(
     dense: Array,
     n_linear: int,

@@ -62,7 +62,8 @@ class Criterion:
             precision = self.precision(parameters)
             force += current.forces[:, -1] * np.clip(change[-1], -LINEAR_REACH, LINEAR_REACH)
         coef = self.finder.predict(current.mode, precision, force)
-        return self.finder.expand_at(coef, parameters, current.mode.expansion.point)
+        near = current.mode.expansion.point
+        return self.finder.expand_at(coef, parameters, near, self.precision(parameters))
 
     def evaluate(self, parameters: Array, mode: Mode) -> Evaluation:
         """Return LAML at a mode, corrected to first order for the Newton step not taken."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._families import Family, RowDerivatives
 from .._terms.blocks import Block, CurveBlock, DenseBlock, LagBlock
@@ -97,12 +98,14 @@ class Likelihood:
     """
 
     n_process_parameters = 0
+    keeps_rows = True  # so that a pass without the Hessian is cheap
 
     def __init__(self, blocks: list[Block], outcome: Outcome, family: Family) -> None:
         self.outcome, self.family, self.n_hessians = outcome, family, 0
         self.layout = layout = Layout(blocks)
         self.slices, self.size = layout.slices, layout.size
-        self.has_curves = any(isinstance(block, CurveBlock) for block in blocks)
+        pairs = zip(blocks, self.slices, strict=True)
+        self.curves = {block: run for block, run in pairs if isinstance(block, CurveBlock)}
         self.workspace = Workspace()
         cost = len(outcome.y) * self._row_cost(blocks)
         self._threaded = cost >= THREADED_COST
@@ -166,7 +169,7 @@ class Likelihood:
         """Return the gradient, J'WJ and the rest of the negative Hessian, in the raw columns."""
         self.n_hessians += 1
         gradient, information = np.zeros(self.layout.n_raw + 1), self.layout.raw_matrix()
-        second = self.layout.raw_matrix() if self.has_curves else None
+        second = self.layout.raw_matrix() if self.curves else None
 
         def work(chunk: Chunk, i: int) -> tuple[Array, Array, Array]:
             return chunk.expand(point.states[i], point.states[i].derivatives[0], self.workspace)
@@ -184,6 +187,25 @@ class Likelihood:
         lower = self.layout.matrix_from_raw
         rest = None if second is None else lower(second, curves_only=True)
         return Expansion(point, self.layout.from_raw(gradient), lower(information), rest)
+
+    def curve_step(self, point: Point, precision: Array) -> tuple[Array, float]:
+        """Return a Newton step in one f with all else held, and its decrement.
+
+        It is the f that gains most, since several would count the same residuals twice.
+        """
+        step, best = np.zeros(self.size), 0.0
+        for curve, run in self.curves.items():
+            basis = curve.basis
+            sums = np.zeros(len(basis)), np.zeros((len(basis), len(basis)))
+            for chunk, state in zip(self.chunks, point.states, strict=True):
+                chunk.expand_curve(state, curve, sums)
+            gradient = sums[0] @ basis - precision[run] * point.coef[run]
+            matrix = basis.T @ sums[1] @ basis + np.diag(precision[run])
+            _, own, failed = lapack.dposv(matrix, gradient)
+            if not failed and gradient @ own > best:
+                step, best = np.zeros(self.size), gradient @ own
+                step[run] = own
+        return step, best
 
     def expand_at(
         self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None

@@ -4,6 +4,7 @@ The groups are eliminated first, and the core is solved through its Schur comple
 Vandenberghe 2004, appendix C.4). The cost is then linear in the number of groups.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -127,21 +128,46 @@ def _inverse_roots(stack: Array, log_determinants: Array) -> None:
         log_determinants[g] = invert_root(stack[g])
 
 
-def _deflate(matrix: Array, normals: Array) -> tuple[Array, float]:
-    """Make each normal an eigenvector; return the matrix and the log of their eigenvalues."""
-    image = matrix @ normals
-    inner = transposed(normals) @ image
-    eigenvalues = np.abs(diagonals(inner)) + 1.0
-    diagonals(inner)[...] += eigenvalues
-    update = (image - 0.5 * normals @ inner) @ transposed(normals)
-    return matrix - update - transposed(update), np.log(eigenvalues).sum()
+@kernel
+def _deflate(stack: Array, normals: Array) -> float:
+    """Make each normal an eigenvector, in place, and return the log of their eigenvalues.
+
+    A normal is zero off its sphere, so only those rows and columns change.
+    """
+    n_groups, size, n_normals = normals.shape
+    update, total = np.empty(size), 0.0
+    for g in range(n_groups):
+        matrix = stack[g]
+        for k in range(n_normals):
+            normal, along = normals[g, :, k], 0.0
+            for j in range(size):
+                update[j] = 0.0
+            for i in range(size):
+                entry = normal[i]
+                if entry != 0.0:
+                    for j in range(size):
+                        update[j] += entry * matrix[i, j]
+            for i in range(size):
+                along += normal[i] * update[i]
+            eigenvalue = abs(along) + 1.0
+            total += np.log(eigenvalue)
+            for i in range(size):
+                update[i] -= 0.5 * (along + eigenvalue) * normal[i]
+            for i in range(size):
+                entry = normal[i]
+                if entry != 0.0:
+                    for j in range(size):
+                        matrix[i, j] -= entry * update[j]
+                    for j in range(size):
+                        matrix[j, i] -= entry * update[j]
+    return total
 
 
-def _hold(matrix: Array, free: Array) -> Array:
-    """Return the matrix with the identity in the rows and columns that are not ``free``."""
-    matrix = matrix * (free[..., None] * free[..., None, :])
-    diagonals(matrix)[...] += 1.0 - free
-    return matrix
+def _hold(matrix: Array, free: Array) -> None:
+    """Put the identity in the rows and columns that are not ``free``."""
+    held = free == 0
+    matrix[held] = transposed(matrix)[held] = 0.0
+    diagonals(matrix)[held] = 1.0
 
 
 class TangentSystem:
@@ -162,7 +188,7 @@ class TangentSystem:
         n_core = self.pattern.n_core
         self.normals = normals.core if normals else np.zeros((n_core, 0))
         self.free = None if held is None else 1.0 - held
-        self.regression, self.noise = matrix.cross, matrix.within
+        self.regression, self._roots = matrix.cross, matrix.within
         self.indefinite = np.zeros(self.pattern.n_groups, bool)
         self._log_determinant, self.positive = 0.0, False
         schur = matrix.core.copy()
@@ -173,10 +199,9 @@ class TangentSystem:
                 return
         self.normal_image = schur @ self.normals
         if self.normals.shape[1]:
-            schur, filled = _deflate(schur, self.normals)
-            self._log_determinant -= filled
+            self._log_determinant -= _deflate(schur[None], self.normals[None])
         if self.free is not None:
-            schur = _hold(schur, self.free[:n_core])
+            _hold(schur, self.free[:n_core])
         self.factor, failed = lapack.dpotrf(schur.T, lower=1, overwrite_a=1)
         self.positive = not failed and bool(np.isfinite(self.factor[-1, -1]))
 
@@ -185,10 +210,9 @@ class TangentSystem:
         diagonals(roots)[...] += pattern.grouped(self.added, 1.0)
         tangent = normals.grouped if normals and normals.grouped.size else None
         if tangent is not None:
-            roots, filled = _deflate(roots, tangent)
-            self._log_determinant -= filled
+            self._log_determinant -= _deflate(roots, tangent)
         if self.free is not None:
-            roots = _hold(roots, pattern.grouped(self.free))
+            _hold(roots, pattern.grouped(self.free))
         log_determinants = np.empty(len(roots))
         _inverse_roots(roots, log_determinants)
         self.indefinite = np.isnan(log_determinants)
@@ -203,7 +227,13 @@ class TangentSystem:
         whitened = product(roots, self.matrix.cross)
         schur -= flat(whitened).T @ flat(whitened)
         self.regression = product(transposed(roots), whitened)
-        self.noise = product(transposed(roots), roots)
+        self._roots = roots
+
+    @cached_property
+    def noise(self) -> Array:
+        """The inverse within each group, given the core."""
+        product = np.multiply if self.pattern.n_slots == 1 else np.matmul
+        return product(transposed(self._roots), self._roots)
 
     def solve_core(self, right: Array) -> Array:
         """Return the solution of the Schur complement's system."""
@@ -221,7 +251,8 @@ class TangentSystem:
         columns, regression = right.reshape(len(right), -1), flat(self.regression)
         grouped = pattern.grouped(columns)
         core = self.solve_core(columns[: pattern.n_core] - regression.T @ flat(grouped))
-        grouped = self.noise @ grouped - (regression @ core).reshape(grouped.shape)
+        grouped = transposed(self._roots) @ (self._roots @ grouped)
+        grouped -= (regression @ core).reshape(grouped.shape)
         return pattern.join(core, grouped).reshape(right.shape)
 
     def log_determinant(self) -> float:

@@ -21,7 +21,9 @@ START_DF = 2.0  # for w and f
 SLOW_TREND_DF = 8.0  # beside a process, which a flexible trend would hide from the pilot
 PILOT_DECREMENT, PILOT_DECREMENT_A_ROW = 10.0, 2e-3
 _LOG_LAMBDA_GRID = np.linspace(-36.0, 4.0, 41)
-_N_UPDATES, _LONGEST_UPDATE, _SETTLED_UPDATE = 4, 4.0, 0.3  # of log lambda
+_LONGEST_UPDATE = 4.0  # of log lambda
+# How many updates are made at most, and how short the last one is.
+_ROUGHLY, _CLOSELY = (4, 0.3), (10, 0.1)
 
 
 def log_lambda_for(ratios: Array, df: float) -> float:
@@ -62,7 +64,9 @@ def _loosened(problem: "Problem", expansion: Expansion, parameters: Array, free:
     """
     penalties, finder = problem.criterion.penalties, problem.finder
     parameters, columns, start = parameters.copy(), penalties.columns, expansion.point.coef
-    for _ in range(_N_UPDATES if free.any() else 0):
+    # Lag weights are yet to be fitted, and will move the best values.
+    n_updates, settled = _ROUGHLY if problem.lag_terms else _CLOSELY
+    for _ in range(n_updates if free.any() else 0):
         scaled = penalties.scaled(parameters)
         prior = penalties.by_coefficient(scaled)
         precision = prior + problem.criterion.ridge
@@ -75,7 +79,7 @@ def _loosened(problem: "Problem", expansion: Expansion, parameters: Array, free:
         step = np.log(np.divide(df, roughness, out=np.ones(len(df)), where=rough))
         step = np.maximum(step, -_LONGEST_UPDATE)
         parameters[: len(step)] += step
-        if step.min() > -_SETTLED_UPDATE:
+        if step.min() > -settled:
             break
     return parameters
 

@@ -40,6 +40,7 @@ class Spheres:
             pattern.places[run.start - n_core] // pattern.n_slots if run.start >= n_core else -1
             for run in slices
         ]
+        self._groups = np.array(groups, dtype=int)
         ranks = np.array([groups[:k].count(group) for k, group in enumerate(groups)], dtype=int)
         column = np.full(size, -1)
         column[members] = ranks[sphere]
@@ -62,10 +63,18 @@ class Spheres:
         """Return the diagonal that the spheres' curvature adds to the negative Hessian."""
         return self.sums(coef * gradient)
 
-    def longest_fraction(self, step: Array) -> float:
-        """Return the share of ``step`` that turns no sphere by more than `MAX_TURN`."""
-        turn = np.sqrt(((step * step) @ self.membership).max(initial=0.0))
-        return 1.0 if turn <= MAX_TURN else MAX_TURN / turn
+    def shortened(self, step: Array) -> Array:
+        """Return ``step``, or a shorter one that turns no sphere by more than `MAX_TURN`.
+
+        A group is shortened by itself, so that one level of ``by`` does not hold back the others.
+        """
+        turns = np.sqrt((step * step) @ self.membership)
+        if not turns.max(initial=0.0) > MAX_TURN:
+            return step
+        pattern, longest = self.pattern, np.full(self.pattern.n_groups + 1, MAX_TURN)
+        np.maximum.at(longest, self._groups, turns)
+        by_group = np.maximum(longest[pattern.places // pattern.n_slots], longest[-1])
+        return step * (MAX_TURN / np.append(np.full(pattern.n_core, longest[-1]), by_group))
 
     def move(self, coef: Array, step: Array) -> Array:
         """Take a step, and retract to the spheres."""

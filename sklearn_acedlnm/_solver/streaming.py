@@ -46,6 +46,8 @@ class _StreamedPoint(Point):
 class StreamedLikelihood(Likelihood):
     """Nearly every point is expanded, so the pass that evaluates it does that too."""
 
+    keeps_rows = False
+
     def _make_chunks(self, cuts: list[tuple[Array, list[Block]]]) -> Sequence[Chunk]:
         cuts = [(rows.astype(np.int32), blocks) for rows, blocks in cuts]
         make = partial(Chunk, layout=self.layout, outcome=self.outcome, family=self.family)
