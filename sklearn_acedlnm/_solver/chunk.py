@@ -12,7 +12,7 @@ from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock,
 from .._typing import Array
 from . import kernels
 from .layout import Layout
-from .products import CACHED_ROWS
+from .products import CACHED_ROWS, add_product
 
 _ALL_LEVELS = 8  # a factor this small keeps the columns of levels that a chunk lacks
 
@@ -44,7 +44,7 @@ def _padded(size: int) -> int:
     return -(-size // 4) * 4
 
 
-def _as_slice(rows: Array) -> Array | slice:
+def as_slice(rows: Array) -> Array | slice:
     """Return consecutive rows as a slice, which takes them without a copy."""
     first, stop = int(rows[0]), int(rows[-1]) + 1
     return slice(first, stop) if stop - first == len(rows) and (np.diff(rows) == 1).all() else rows
@@ -121,7 +121,8 @@ class Chunk:
         self, rows: Any, blocks: list[Block], layout: Layout, outcome: Outcome, family: Family
     ) -> None:
         self.rows, self.family, self.n_raw_core = rows, family, layout.n_raw_core
-        n_rows, rows = len(rows), _as_slice(rows)
+        n_rows, rows = len(rows), as_slice(rows)
+        self.where = rows  # the same rows, but quicker as an index
         self.y, self.weight, self.offset = (
             np.require(part[rows], float, ["C", "W"])
             for part in (outcome.y, outcome.weight, outcome.offset)
@@ -263,7 +264,7 @@ class Chunk:
         """Return J' ``matrix`` in the chunk's columns."""
         dense, wide = self._dense_jacobian(state, space), _widened(matrix)
         product = np.zeros((len(self.columns), wide.shape[1]))
-        product[: dense.shape[1]] = dense.T @ wide
+        add_product(dense, wide, product)
         kernels.add_sparse_product(
             self.lags, self.multiplier, *self.sparse, state.position, product, wide, True
         )

@@ -20,8 +20,9 @@ if TYPE_CHECKING:
     from .profile import LatentMode
 
 CHUNK_ROWS = 8192
-THREADED_COST = 2.5e6  # nanoseconds; in a shorter pass, threads cost more than they save
+THREADED_COST = 8e6  # nanoseconds; in a shorter pass, threads cost more than they save
 THREADED_CHUNK_COST = 3e5  # shorter chunks spend their time waiting for the interpreter's lock
+THREADED_LIGHT_ROWS = 4000  # likewise, in a chunk of a pass that makes no matrix
 
 
 class NumericalFailure(ArithmeticError):
@@ -111,6 +112,7 @@ class Likelihood:
         self._threaded = cost >= THREADED_COST
         cuts = self._cuts(blocks)
         self._threaded &= cost >= THREADED_CHUNK_COST * len(cuts)
+        self._long_chunks = len(outcome.y) >= THREADED_LIGHT_ROWS * len(cuts)
         self.chunks = self._make_chunks(cuts)
         self._outcomes, self._counts = _distinct_outcomes(outcome)
         self._saturated = (np.nan, (0.0, 0.0, 0.0))
@@ -144,6 +146,10 @@ class Likelihood:
     def _map(self, work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         return map_in_order(work, items) if self._threaded else map(work, items)
 
+    def _map_light(self, work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        """Do `_map`, for a few operations on each row."""
+        return self._map(work, items) if self._long_chunks else map(work, items)
+
     def _total(self, sums: Iterable[Iterable[float]], psi: float) -> tuple[float, float, float]:
         """Return the log-likelihood, and its two derivatives in psi."""
         saturated = self._saturated
@@ -161,7 +167,7 @@ class Likelihood:
         ``near`` and ``process`` are for `ProfileLikelihood`.
         """
         psi, raw = float(psi), self.layout.to_raw(coef)
-        states = list(self._map(lambda c: c.evaluate(*c.predict(raw), psi), self.chunks))
+        states = list(self._map_light(lambda c: c.evaluate(*c.predict(raw), psi), self.chunks))
         value, first, second = self._total((state.sums for state in states), psi)
         return Point(coef, psi, states, value, (first, second))
 
@@ -236,8 +242,11 @@ class Likelihood:
 
     def _in_row_order(self, work: Callable[[Chunk, int], Array]) -> Array:
         values = np.empty(len(self.outcome.y))
-        for chunk, part in self._each_chunk(work):
-            values[chunk.rows] = part
+
+        def fill(i: int) -> None:
+            values[self.chunks[i].where] = work(self.chunks[i], i)
+
+        list(self._map_light(fill, range(len(self.chunks))))
         return values
 
     def linear_predictor(self, point: Point) -> Array:
@@ -274,9 +283,7 @@ class Likelihood:
         raw = np.zeros((self.layout.n_raw + 1, matrix.shape[1]))
 
         def work(chunk: Chunk, i: int) -> Array:
-            return chunk.transpose_times(
-                point.states[i], matrix.take(chunk.rows, 0), self.workspace
-            )
+            return chunk.transpose_times(point.states[i], matrix[chunk.where], self.workspace)
 
         for chunk, part in self._each_chunk(work):
             np.add.at(raw, chunk.columns, part)

@@ -4,15 +4,16 @@ An ascent stops once it enters the basin of an earlier one, as in the clustering
 Rinnooy Kan and Timmer (1987), Mathematical Programming 39, 27-56.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import cycle, islice
+from itertools import cycle, islice, tee
 
 import numpy as np
 
 from .._typing import Array
 from .likelihood import NumericalFailure
 from .single_index import Estimate, SingleIndexModel
-from .starts import matched_filter, starting_weights
+from .starts import matched_filters, starting_weights
 
 COMPETING_LAML = 20.0  # a mode further below the best does not call for more starts
 UNSEEN_SHARE = 0.04  # of starts, that may be expected to lead to a new mode
@@ -35,6 +36,7 @@ class Multistart:
         self.maxima: list[Estimate] = []
         self.iterates: list[Estimate] = []
         self.n_followed = 0
+        self._sequence = starting_weights(model, SEED)
         # Of those iterates.
         self._weights, self._lambdas = (
             np.zeros((0, model.lag.size)),
@@ -79,9 +81,14 @@ class Multistart:
             for maximum in self.maxima
         )
 
+    def _starts(self) -> Iterator[Array]:
+        """Return the `starting_weights` from the first, without computing any twice."""
+        self._sequence, starts = tee(self._sequence)
+        return starts
+
     def follow_starts(self, first: int, stop: int) -> None:
         """Follow these of the `starting_weights`."""
-        for weights in islice(starting_weights(self.model, SEED), first, stop):
+        for weights in islice(self._starts(), first, stop):
             self.follow(weights)
 
     def explore(self, n_least: int, n_most: int) -> None:
@@ -92,13 +99,13 @@ class Multistart:
         and Rinnooy Kan (1987, Mathematical Programming 37, 59-80).
         """
         model, rng = self.model, np.random.default_rng(SEED)
-        extremes, others = iter(model.extreme_rows(self.modes()[0])), starting_weights(model, SEED)
+        aimed, others = matched_filters(model, model.extreme_rows(self.modes()[0])), self._starts()
         for number, kind in enumerate(islice(cycle(_MOVES), n_most)):
             n, modes = self.n_followed, self.modes()
             if number >= n_least and len(modes) * (len(modes) + 1) < UNSEEN_SHARE * n * (n - 1):
                 return
             if kind == "extreme":
-                self.follow(matched_filter(model, next(extremes)), roughness=OUTLIER_ROUGHNESS)
+                self.follow(next(aimed), roughness=OUTLIER_ROUGHNESS)
             elif kind == "rough":
                 self.follow(next(others), roughness=OUTLIER_ROUGHNESS)
             else:
@@ -127,7 +134,7 @@ class Multistart:
         value = -np.inf
         if not rows:
             return value
-        aimed = [matched_filter(self.model, row) for row in rows]
+        aimed = list(matched_filters(self.model, rows))
         starts = [(aimed[0], 1), (aimed[0], 2), (weights, 3), *((each, 1) for each in aimed[1:])]
         for start, times in starts:
             with suppress(NumericalFailure):

@@ -3,6 +3,8 @@
 Matrices are in C order, and as wide as a multiple of four.
 """
 
+import numpy as np
+
 from .._jit import kernel
 from .._typing import Array
 from .simd import add_to, fma, item, load, times
@@ -51,3 +53,12 @@ def add_gram(left: Array, right: Array, start: int, stop: int, out: Array) -> No
         n_rows = min(CACHED_ROWS, len(left) - first)
         for j in range(start, stop, 8):
             add_strip(left[first:], right[first:], n_rows, j, stop, j, out)
+
+
+@kernel
+def add_product(left: Array, right: Array, out: Array) -> None:
+    """Add ``left' right`` to the first rows of ``out``."""
+    for first in range(0, len(left), CACHED_ROWS):
+        n_rows = min(CACHED_ROWS, len(left) - first)
+        for j in range(0, right.shape[1], 8):
+            add_strip(left[first:], right[first:], n_rows, np.int64(0), left.shape[1], j, out)

@@ -152,7 +152,7 @@ class ProfileLikelihood(Likelihood):
         if process is None and not (self.flat_prior or (near and near.latent)):
             return super().evaluate(coef, psi)
         psi, raw, prior = float(psi), self.layout.to_raw(coef), self._prior(near, process)
-        fixed = list(self._map(lambda chunk: chunk.predict(raw), self.chunks))
+        fixed = list(self._map_light(lambda chunk: chunk.predict(raw), self.chunks))
         values = self._first_guess(fixed, prior, near)
         reached, step = -np.inf, values
         for _ in range(MAX_STATE_STEPS):
@@ -193,7 +193,7 @@ class ProfileLikelihood(Likelihood):
                 kalman.add_by_state(states, rows[-1].derivatives, *sums[:, segment.states])
             return rows
 
-        return [rows for part in self._map(work, self.segments) for rows in part], sums
+        return [rows for part in self._map_light(work, self.segments) for rows in part], sums
 
     def _take_last_step(self, rows: list[RowState], step: Array) -> float:
         """Move eta and the score to first order; return the change in d loglik / d psi."""

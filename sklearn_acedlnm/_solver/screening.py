@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 
 from .._splines.cubic import evaluate_curves
 from .._typing import Array
+from .chunk import as_slice
 from .likelihood import NumericalFailure
 from .multistart import Multistart
 from .outliers import outlier_limit, scaled_deviance
@@ -120,20 +121,21 @@ def screens_at(problem: Problem, terms: list[LagTerm], base: Start) -> list[Term
 
     parts = []
     for term, rows in rows_by_term(problem, terms):
-        integrals = problem.lag_block(term).integrals(rows)
+        integrals = problem.lag_block(term).integrals(as_slice(rows))
         parts.append(
             (term, rows, integrals, _landmarks(problem, term, rows, integrals, point.coef))
         )
     landmarks = np.zeros((len(weight), parts[0][-1].shape[1]))
     for _, rows, _, part in parts:
-        landmarks[rows] = part
-    smoothed = landmarks - others.residualize(landmarks) / np.maximum(weight, 1e-300)[:, None]
+        landmarks[as_slice(rows)] = part
+    smoothed = others.smooth(landmarks)
 
     screens = []
     for term, rows, integrals, part in parts:
-        factor, effect = nystrom_factor(part, smoothed[rows], weight[rows]), part[:, 0].copy()
-        linear = score[rows] + capped[rows] * effect - factor @ (effect @ factor)
-        model = SingleIndexModel(problem, term, integrals, capped[rows], linear, factor)
+        own, effect = as_slice(rows), part[:, 0].copy()
+        factor = nystrom_factor(landmarks[own], smoothed[own], weight[own])
+        linear = score[own] + capped[own] * effect - factor @ (effect @ factor)
+        model = SingleIndexModel(problem, term, integrals, capped[own], linear, factor)
         screens.append(screen := TermScreen(problem, term, base, model, rows, effect))
         outliers = np.flatnonzero(deviance[rows] > outlier_limit(len(rows)))
         screen.outliers = outliers[np.argsort(-deviance[rows[outliers]])][:MAX_OUTLIERS].tolist()

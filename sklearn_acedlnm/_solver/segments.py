@@ -19,7 +19,7 @@ from . import kalman, kernels
 from .chunk import Chunk, RowState, StateTerms, Workspace, aligned_zeros, distinct
 from .kalman import Factor
 from .partition import LARGE_FACTOR
-from .products import add_gram
+from .products import add_gram, add_product
 
 SEGMENT_STATES = 2048  # few enough for B to stay in the second-level cache
 _CALL_COST = 2e6  # what one more segment costs, in multiplications
@@ -145,7 +145,9 @@ class Segment:
             else:
                 n_shared = min(len(self.columns), pair.shape[1])  # the rest is padding
                 vectors[:n_shared, :2] = pair.T[:n_shared]
-        vectors[:, 2:] = smoothed.T @ by_state[:, : StateTable.N_LEADING]
+        through = np.zeros((smoothed.shape[1], StateTable.WIDTH))
+        add_product(smoothed, by_state, through)
+        vectors[:, 2:] = through[:, : StateTable.N_LEADING]
         return vectors, by_psi
 
 
@@ -154,8 +156,8 @@ class StateTable:
 
     LOG_DETERMINANT, SCORE_BY_PSI, WITH_FIXED = 0, 1, 2  # see `kernels.log_determinant_gradient`
     FORCES = slice(3, 5)
-    VARIANCE, NEXT_COVARIANCE = 5, 6  # see `kalman.add_coefficient_variance`
-    N_LEADING, WIDTH = 5, 7
+    VARIANCE, NEXT_COVARIANCE = 6, 7  # see `kalman.add_coefficient_variance`
+    N_LEADING, WIDTH = 5, 8  # a multiple of four
 
 
 class Carried(NamedTuple):

@@ -117,9 +117,16 @@ class SingleIndexModel:
         self.penalties = np.zeros((len(lag.penalties) + 1, len(ridge)))
         self.penalties[:-1, :k], self.penalties[-1:, k:] = lag.penalties, curve.penalties
         self.ranks = (self.penalties > 0).sum(axis=1)
-        self.mean_squares = np.einsum("t,tj,tj->j", weight, integrals, integrals) / weight.sum()
+        self.gram = self.weighted_gram(weight)
+        self.mean_squares = self.gram.diagonal() / weight.sum()
         # Sums that straddle cache lines are slow, and aligned arrays are slow to make.
         self._space = Workspace()
+
+    def weighted_gram(self, weight: Array) -> Array:
+        """Return D' diag(``weight``) D."""
+        gram = np.zeros((self.integrals.shape[1],) * 2)
+        kernels.add_weighted_gram(self.integrals, weight, gram)
+        return gram[: self.n_lag, : self.n_lag]
 
     def _precision(self, log_lambda: Array) -> Array:
         return np.exp(log_lambda).dot(self.penalties) + self.ridge

@@ -1,4 +1,4 @@
-"""The two passes over the rows of a `SingleIndexModel`.
+"""The passes over the rows of a `SingleIndexModel`.
 
 f is a cubic in each knot interval and a line beyond either end. A row of U holds the powers
 0 to 3 of its distance from a knot, in the four columns of its piece. D holds the lag integrals,
@@ -9,8 +9,22 @@ import numpy as np
 
 from .._jit import kernel
 from .._typing import Array
-from .products import CACHED_ROWS, add_strip
+from .products import CACHED_ROWS, add_product, add_strip
 from .simd import add_outer, add_to, fma, item, load, store, times, total
+
+
+@kernel
+def add_weighted_gram(integrals: Array, weight: Array, out: Array) -> None:
+    """Add up D' diag(``weight``) D."""
+    n_lag = integrals.shape[1]
+    scaled = np.empty((CACHED_ROWS, n_lag))
+    for start in range(0, len(weight), CACHED_ROWS):
+        n_rows = min(CACHED_ROWS, len(weight) - start)
+        for row in range(n_rows):
+            for j in range(0, n_lag, 4):
+                x = load(integrals, (start + row) * n_lag + j)
+                store(scaled, row * n_lag + j, times(weight[start + row], x))
+        add_product(scaled[:n_rows], integrals[start:], out)
 
 
 @kernel

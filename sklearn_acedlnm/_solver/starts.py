@@ -4,10 +4,10 @@ Every start is smooth. Rough weights that single out a few extreme days can have
 but they describe those days and not the exposure, so no start is aimed at them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from .._terms.blocks import LagBlock
 from .._typing import Array
@@ -28,24 +28,24 @@ def _unit(vector: Array, lag: LagBlock) -> Array:
 
 def _covariance_root(model: SingleIndexModel, factor: Array, df: float) -> Array:
     """Return R, where RR' is the covariance of a distributed lag model smoothed to ``df``."""
-    lag, integrals = model.lag, model.integrals[:, : model.n_lag]
-    nuisance = factor.T @ integrals
-    gram = integrals.T @ (model.weight[:, None] * integrals) - nuisance.T @ nuisance
+    lag, nuisance = model.lag, factor.T @ model.integrals[:, : model.n_lag]
+    gram = model.gram - nuisance.T @ nuisance
     diagonal = np.maximum(gram.diagonal(), 1e-12 * np.abs(gram).max() + 1e-200)
     precision = np.full(lag.size, 1e-6 * diagonal.max())
     for penalty in lag.penalties:
         ratios = diagonal[penalty > 0] / penalty[penalty > 0]
         precision += np.exp(log_lambda_for(ratios, df)) * penalty
-    values, vectors = linalg.eigh(gram + np.diag(precision), check_finite=False)
+    values, vectors, _ = lapack.dsyevd(gram + np.diag(precision))
     return vectors / np.sqrt(np.maximum(values, precision.min()))
 
 
-def matched_filter(model: SingleIndexModel, row: int) -> Array:
-    """Return the weights under which one row stands out most from the others."""
+def matched_filters(model: SingleIndexModel, rows: Iterable[int]) -> Iterator[Array]:
+    """Yield, for each row, the weights under which it stands out most from the others."""
     integrals, total = model.integrals[:, : model.n_lag], model.weight.sum()
     root = _covariance_root(model, model.weight[:, None] / np.sqrt(total), FILTER_DF)
-    deviation = integrals[row] - model.weight @ integrals / total
-    return _unit(root @ (deviation @ root), model.lag)
+    mean = model.weight @ integrals / total
+    for row in rows:
+        yield _unit(root @ ((integrals[row] - mean) @ root), model.lag)
 
 
 def starting_weights(model: SingleIndexModel, seed: int | list[int]) -> Iterator[Array]:
@@ -62,8 +62,8 @@ def starting_weights(model: SingleIndexModel, seed: int | list[int]) -> Iterator
     # The principal Hessian direction finds a U-shaped f (Li, 1992, JASA 87, 1025-1039).
     fitted = integrals @ linear
     residual = score - model.weight * fitted + factor @ (fitted @ factor)
-    curvature = root.T @ (integrals.T @ (residual[:, None] * integrals)) @ root
-    values, vectors = linalg.eigh(curvature, check_finite=False)
+    curvature = root.T @ model.weighted_gram(residual) @ root
+    values, vectors, _ = lapack.dsyevd(curvature)
     yield _unit(root @ vectors[:, np.abs(values).argmax()], lag)
 
     yield lag.shapes["rebound"]

@@ -34,16 +34,22 @@ class WorkingModel:
         """W: minus the second derivative."""
         return self.likelihood.by_row(self.point, "weight") / self.inflation
 
-    def residualize(self, columns: Array) -> Array:
-        """Return (W - W A H^-1 A'W) ``columns``."""
-        matrix = np.asarray(columns, dtype=float).reshape(len(columns), -1)
-        weight, likelihood = self.weight[:, None], self.likelihood
+    def smooth(self, matrix: Array) -> Array:
+        """Return A H^-1 A'W ``matrix``: the fitted values of each column."""
+        likelihood, scores = self.likelihood, (self.inflation * self.weight)[:, None] * matrix
         with serial_blas():
-            scores = self.inflation * weight * matrix
             step = self.system.solve(likelihood.transpose_times(self.point, scores))
             fitted = likelihood.jacobian_times(self.point, step)
             fitted += likelihood.latent_fit(self.point, scores)
-        return (weight * (matrix - fitted)).reshape(np.shape(columns))
+        return fitted
+
+    def residualize(self, columns: Array) -> Array:
+        """Return (W - W A H^-1 A'W) ``columns``."""
+        matrix = np.asarray(columns, dtype=float).reshape(len(columns), -1)
+        rest = self.smooth(matrix)
+        np.subtract(matrix, rest, out=rest)
+        rest *= self.weight[:, None]
+        return rest.reshape(np.shape(columns))
 
     def sensitivity(self, index: Array, gradient: Array) -> Array:
         """Return A H^-1 g: the derivative of a contrast in each row's score.
