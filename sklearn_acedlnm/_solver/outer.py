@@ -11,6 +11,7 @@ from .likelihood import Expansion, NumericalFailure
 from .quadratic import bfgs_update, bounded_newton, made_definite
 
 MAX_STEP = 3.0
+MAX_LEVEL_STEP = 1.5  # shorter, since one level that overshoots wastes the step of all
 MAX_STEP_TO_LIMIT = 8.0
 NEAR_LIMIT_DF = 0.3  # a penalty with fewer degrees of freedom left is near lambda = infinity
 NEAR_LIMIT_SHARE = 0.1  # theta is near infinity when mu / (mu + theta) is less than this
@@ -56,7 +57,8 @@ class Ascent:
         self.groups = np.full(len(parameters), -1)
         self.groups[: criterion.penalties.n_rows] = criterion.penalties.groups
         self.groups, self.elements = np.unique(self.groups, return_inverse=True)
-        self.n_iter, self.radius, self.failed = 0, np.full(len(self.groups), MAX_STEP), False
+        self.longest = np.where(self.groups < 0, MAX_STEP, MAX_LEVEL_STEP)
+        self.n_iter, self.radius, self.failed = 0, self.longest, False
         self.secant_points: list[_SecantPoint] = []
         mode = criterion.finder.solve(start, criterion.precision(parameters), 0.3)
         self.current = criterion.evaluate(parameters, mode)
@@ -101,7 +103,7 @@ class Ascent:
             trial = None
         if trial is not None and trial.mode.converged and trial.value > current.value - 1e-9:
             self._keep_for_secant(current)
-            grown = np.minimum(MAX_STEP, 2.5 * self.radius)
+            grown = np.minimum(self.longest, 2.5 * self.radius)
             if len(grown) > 1:  # one level's loss can hide behind the gains of the others
                 grown = np.where(
                     self._gains_to(trial) < -0.01 * self.gain, 0.35 * self.length, grown
@@ -172,7 +174,7 @@ class Ascent:
 
         # Near a limit the coordinate is the relative fall of the reciprocal: 1 - exp(-step).
         radius = np.where(self._is_closed(), 1e-300, self.radius)[self.elements]
-        up = np.where(near_limit & (radius == MAX_STEP), MAX_STEP_TO_LIMIT, radius)
+        up = np.where(near_limit & (radius == self.longest[self.elements]), MAX_STEP_TO_LIMIT, radius)
         down = np.where(near_limit, np.maximum(-np.log(df), 1.0) * radius / MAX_STEP, up)
         high = np.minimum(self.box.upper - parameters, up)
         low = np.maximum(self.box.lower - parameters, -down)
