@@ -7,9 +7,9 @@ import numpy as np
 from .._jit import kernel
 from .._typing import Array
 from .covariance import Covariance
+from .innovations import coefficient_score_terms
 from .linalg import diagonals, flat, transposed
 from .partition import series_of
-from .profile import ProfileLikelihood
 from .working import WorkingModel
 
 BANDWIDTH = 30  # steps
@@ -79,14 +79,6 @@ class _Meat:
         return bartlett_gram(keys, scores, self.bandwidth)
 
 
-def _residual_scores(working: WorkingModel) -> Array:
-    """Return W times the working residual from the fixed part, which leaves the process in."""
-    likelihood, mode = working.likelihood, working.point.latent
-    if isinstance(likelihood, ProfileLikelihood) and likelihood.n_process_parameters and mode:
-        return working.score + working.weight * mode.values[likelihood.of_rows]
-    return working.score
-
-
 def sandwich_covariance(
     working: WorkingModel, model: Covariance, keys: Array, edf: float
 ) -> Covariance:
@@ -109,9 +101,7 @@ def sandwich_covariance(
     if groups is not None:
         apart = _Meat(keys, groups - groups.min(), bandwidth)
         group_meats = np.zeros((pattern.n_groups, n_core + n_own, n_core + n_own))
-    residuals = _residual_scores(working)
-    for rows, scores in working.likelihood.jacobian_parts(working.point, columns):
-        scores *= residuals[rows, None]
+    for rows, scores in coefficient_score_terms(working, columns):
         meat += whole.add(rows, scores[:, :n_core])
         if groups is not None:
             part, group = apart.add(rows, scores), groups[rows[0]]

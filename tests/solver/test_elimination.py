@@ -122,6 +122,16 @@ def dense_system(blocks, solution, keys):
     return np.hstack([jacobian, states]), linalg.block_diag(np.diag(penalty), prior), tangent
 
 
+def unexplained(columns, prior, weight, keys, delay):
+    """Return the columns less the process, as kriged from the rows ``delay`` or more steps back."""
+    left = columns.copy()
+    for key in np.unique(keys):
+        now, seen = keys == key, (key - keys >= delay) & (key - keys < 1e6)
+        covariance = prior[np.ix_(seen, seen)] + np.diag(1 / weight[seen])
+        left[now] -= prior[np.ix_(now, seen)] @ np.linalg.solve(covariance, columns[seen])
+    return left
+
+
 @pytest.mark.parametrize("case", [case for case in CASES if "paper" not in case])
 def test_solution_equals_dense_algebra(case):
     arguments, keys = model(case)
@@ -151,7 +161,7 @@ def test_solution_equals_dense_algebra(case):
     close(working.sensitivity(index, gradient), jacobian @ inverse[:, index] @ gradient)
 
     fixed = m.predictor(arguments[0], solution.slices, solution.coef, N)
-    residuals = working.score
+    residuals, net = working.score, jacobian @ inverse[:, :size]
     if solution.strata is not None:
         close(solution.eta, fixed + solution.strata[arguments[0][-1].index])
     if process:
@@ -163,12 +173,16 @@ def test_solution_equals_dense_algebra(case):
         states = jacobian[:, size:]
         with_fixed = (states.T @ jacobian[:, :size] * inverse[size:, :size]).sum(axis=1)
         close(process.with_fixed, with_fixed / states.sum(axis=0))
-        residuals = residuals + working.weight * (solution.eta - fixed)
+        working_residuals = working.score / working.weight + solution.eta - fixed
+        columns = np.column_stack([working_residuals, jacobian[:, :size] @ inverse[:size, :size]])
+        prior = states @ np.linalg.inv(penalty[size:, size:]) @ states.T
+        residuals = working.weight * unexplained(columns, prior, working.weight, keys, 1)[:, 0]
+        net = unexplained(columns, prior, working.weight, keys, 0)[:, 1:]
 
     bandwidth = len(np.unique(keys)) // 10
     kernel = np.maximum(1 - np.abs(keys[:, None] - keys) / bandwidth, 0)
     kernel *= N / (N - solution.edf.sum()) / (1 - kernel.mean())
-    influence = residuals[:, None] * jacobian @ inverse[:, :size]
+    influence = residuals[:, None] * net
     spread = inverse[:size, :size]
     sandwich = influence.T @ kernel @ influence + spread @ penalty[:size, :size] @ spread
     exact = index < (len(solution.sandwich.core) if solution.sandwich.with_core is None else size)

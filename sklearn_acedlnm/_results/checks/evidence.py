@@ -9,6 +9,7 @@ from scipy import special
 
 from ..._design import Design
 from ..._solver import Solution
+from ..._solver.innovations import score_terms
 from ..._solver.sandwich import BANDWIDTH, LEAST_WINDOWS, bartlett_gram
 from ..._terms.linearization import Linearization, total
 from ..._typing import Array
@@ -147,24 +148,11 @@ class Evidence:
         rotation = net @ inverse_root(net.T @ information @ net, gross[n_given:])
         return Extension(columns, residualized, rotation, self.score @ columns @ rotation)
 
-    @cached_property
-    def _fixed_residuals(self) -> Array:
-        """Return the working residuals from the fixed part, which leave the process in."""
-        residuals, process = self.score / np.maximum(self.weight, 1e-300), self.fit.process
-        if process is None:
-            return residuals
-        return (
-            residuals
-            + self.solution.eta
-            - self.working.likelihood.fixed_predictor(self.working.point.coef)
-        )
-
     def sandwich(self, residualized: Array, bandwidth: int = BANDWIDTH) -> Array:
         """Return the covariance of these columns' scores, allowing for serial correlation."""
         bandwidth = int(np.clip(len(self.rows) // LEAST_WINDOWS, 1, bandwidth))
-        return bartlett_gram(
-            self.timing.keys, residualized * self._fixed_residuals[:, None], bandwidth
-        )
+        terms = score_terms(self.working, residualized / np.maximum(self.weight, 1e-300)[:, None])
+        return bartlett_gram(self.timing.keys, terms, bandwidth)
 
     def pvalue(self, extension: Extension, exact_below: float) -> float:
         """Return the score test's p-value: the model's, or if larger, that from the sandwich.
