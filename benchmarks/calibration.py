@@ -49,39 +49,48 @@ def covers(row: pd.Series, truth: float) -> dict[str, float]:
     return {"coverage": row["lower"] <= truth <= row["upper"]}
 
 
-def score(pipe: Any, data: sim.SimulatedData, f: Any) -> Scores:
+def effects(model: Any, X: Any, data: sim.SimulatedData, f: Any) -> Scores:
     used, total = data.y.notna(), integrate.simpson(data.weights["value"], x=data.weights["lag"])
-    model, features, y = pipe[-1], pipe[:-1].transform(data.X)[used], data.y[used]
     baseline = f(total * REFERENCE)
     ratio = np.exp(f(total * VALUE) - baseline)
-    fraction = np.average(-np.expm1(baseline - data.truth["effect"][used]), weights=y)
+    fraction = np.average(-np.expm1(baseline - data.truth["effect"][used]), weights=data.y[used])
+    return {
+        "Rate ratio": covers(model.rate_ratio(VALUE, REFERENCE).iloc[0], ratio),
+        "Attributable fraction": covers(
+            model.attributable(X, data.y, REFERENCE).loc["fraction"], fraction
+        ),
+    }
+
+
+def score(pipe: Any, data: sim.SimulatedData, f: Any) -> Scores:
+    model, features, used = pipe[-1], pipe[:-1].transform(data.X), data.y.notna()
     scores = {}
     for choice in CHOICES:
         model.set_params(smoothing_uncertainty=choice)
-        result = {
-            "Rate ratio": covers(model.rate_ratio(VALUE, REFERENCE).iloc[0], ratio),
-            "Attributable fraction": covers(
-                model.attributable(features, y, REFERENCE).loc["fraction"], fraction
-            ),
-            **sim.score_fit(pipe, data, ("w", "f")),
-        }
+        result = effects(model, features, data, f) | sim.score_fit(pipe, data, ("w", "f"))
         scores |= {f"{choice}:{name}": measures for name, measures in result.items()}
 
-    rng = np.random.default_rng(y.astype(int).to_list())
+    rng = np.random.default_rng(data.y[used].astype(int).to_list())
     mu = np.exp(data.truth["eta"][used][::10])
     new = rng.negative_binomial(data.theta, data.theta / (data.theta + mu))
     model.set_params(smoothing_uncertainty="auto")
-    interval = model.predict_interval(features[::10], "observation")
+    interval = model.predict_interval(features[used][::10], "observation")
     inside = (interval["lower"] <= new) & (new <= interval["upper"])
     return scores | {"auto:New observation": {"coverage": inside.mean()}}
 
 
-def response(model: LagModel, data: sim.SimulatedData) -> Scores:
-    ace, truth = data.response.to_numpy().T
-    lower, upper = model.response_curve(ace)[["lower", "upper"]].to_numpy().T - truth + truth.mean()
-    return {
-        "f": {"coverage": np.mean((lower <= 0) & (upper >= 0)), "width": np.mean(upper - lower)}
-    }
+def response(model: LagModel, data: sim.SimulatedData, f: Any) -> Scores:
+    scores = effects(model, data.X, data, f)
+    if isinstance(model.form_, Ace):
+        ace, truth = data.response.to_numpy().T
+        limits = model.response_curve(ace)[["lower", "upper"]].to_numpy().T - truth + truth.mean()
+        scores["f"] = {"coverage": np.mean((limits[0] <= 0) & (limits[1] >= 0))}
+    return scores
+
+
+def steep_curve(ace: Any, power: float) -> Any:
+    """Return a curve with the value and slope of "Linear, strong" at a typical exposure."""
+    return 3.25 + 1.25 * ((ace / 25) ** power - 1) / power
 
 
 def weakened(kind: str, share: float, exposure: pd.Series) -> Callable[..., sim.SimulatedData]:
@@ -124,7 +133,7 @@ def quietly(scorer: Callable[..., Scores], *arguments: Any) -> Scores:
 class Calibration:
     """Each part prints its tables, and returns the targets that it misses."""
 
-    PARTS = ("coverage", "curves", "strength", "size", "process", "forecast", "placebo")
+    PARTS = ("coverage", "curves", "bends", "strength", "size", "process", "forecast", "placebo")
 
     def __init__(self, folder: Path, n_replicates: int, n_jobs: int) -> None:
         self.folder, self.n_replicates, self.n_jobs = folder, n_replicates, n_jobs
@@ -173,13 +182,26 @@ class Calibration:
         return misses
 
     def curves(self) -> list[str]:
-        model, rows = LagModel(Ace("exposure"), "time"), []
-        for name in ("Slightly curved", "Linear, strong"):
-            generator = partial(sim.make_ace, f=TRUTHS[name][0])
-            table = self.run(f"{name}, LagModel", generator, model, response, 0.3).loc["model"]
-            rows.append({"Truth": name, **table.loc["f", ["n", "coverage", "width"]]})
-        show("f in a `LagModel`", rows)
-        return [f"LagModel, {row['Truth']}: f" for row in rows if row["coverage"] < 0.93]
+        model, rows, misses = LagModel("exposure", "time"), [], []
+        for name in ("S-shaped", "Slightly curved", "Linear, strong", "Linear, weak"):
+            f = TRUTHS[name][0]
+            study = partial(sim.make_ace, f=f), model, partial(response, f=f)
+            covered = self.run(f"{name}, LagModel", *study, 0.6).loc["model", "coverage"]
+            rows.append({"Truth": name, **covered})
+            least = pd.Series({"Rate ratio": 0.92, "Attributable fraction": 0.93, "f": 0.93})
+            misses += [f"LagModel, {name}: {k}" for k in least.index if covered[k] < least[k]]
+        show(f"Coverage in a default `LagModel`, {round(0.6 * self.n_replicates)} replicates", rows)
+        return misses
+
+    def bends(self) -> list[str]:
+        """Measure what it costs to take a steep f as straight. This has no target."""
+        rows, scorer = [], partial(sim.score_fit, targets=("f",))
+        for power in (0.9, 0.8, 0.7, 0.6):
+            generator = partial(sim.make_ace, f=partial(steep_curve, power=power))
+            table = self.run(f"Power {power}", generator, None, scorer, 0.3).loc["model"]
+            rows.append({"Power": power, **table.loc["f", ["n", "coverage", "rmse", "width"]]})
+        show("The regressors' band for a steep f that is a power of the cumulative exposure", rows)
+        return []
 
     def strength(self) -> list[str]:
         exposure, rows = pd.read_csv(DATA / "waterloo_pm25.csv")["pm25"], []

@@ -17,7 +17,7 @@ from joblib import Memory, Parallel, delayed
 from scipy import special
 from tqdm import tqdm
 
-from common import DATA, show
+from common import DATA, london_areas, show
 from sklearn_acedlnm import CrossBasis, Factor, LagModel, Smooth
 from sklearn_acedlnm.bases import NaturalSpline, log_knots
 
@@ -28,11 +28,19 @@ FILES = {
     "Waterloo": "waterloo_pollutants.csv",
     "Singapore": "singapore_dengue.csv",
 }
-OUTCOMES = {  # the place, the column, and the planted log rate ratio for one SD of exposure
+# Each outcome has a place, a column, and the planted log rate ratio for one SD of exposure.
+HELD_OUT = {  # not looked at while the intervals were designed
+    "London, two summers": ("London", "deaths", 0.04),
+    "Other deaths, to 1993": ("Chicago to 1993", "other", 0.05),
+    "All deaths, from 1996": ("Chicago from 1996", "death", 0.04),
+    "Dengue, from 2012": ("Singapore from 2012", "dengue_cases", 0.2),
+}
+OUTCOMES = {
     "All deaths": ("Chicago", "death", 0.04),
     "Cardiovascular deaths": ("Chicago", "cvd", 0.05),
     "Respiratory deaths": ("Chicago", "resp", 0.08),
     "Dengue": ("Singapore", "dengue_cases", 0.2),
+    **HELD_OUT,
 }
 EXPOSURES = {  # by the outcome's place: the exposure's place, its column, and shifts in years
     "Chicago": [
@@ -49,6 +57,13 @@ EXPOSURES = {  # by the outcome's place: the exposure's place, its column, and s
         ("Waterloo", "o3", range(0, 18, 2)),
     ],
 }
+ELSEWHERE = [
+    ("Chicago", "temp", range(2, 9)),
+    ("Chicago", "dptp", range(2, 9)),
+    ("Waterloo", "o3", range(0, 18, 3)),
+    ("Waterloo", "pm25", range(1, 18, 2)),
+    ("Waterloo", "no2", range(2, 18, 3)),
+]
 # Each shape is a sum of functions of the standardized exposure's mean under some lag weights.
 _LAGS = np.arange(MAX_LAG + 1)
 _FAST, _SLOW = np.exp(-_LAGS / 2), np.exp(-0.5 * ((_LAGS - 5) / 4) ** 2)
@@ -73,15 +88,27 @@ class Pair(NamedTuple):
 
 def pairs() -> Iterator[Pair]:
     for first, (outcome, (home, _, _)) in enumerate(OUTCOMES.items()):
-        each = [(place, name, n) for place, name, shifts in EXPOSURES[home] for n in shifts]
+        exposures = EXPOSURES.get(home, ELSEWHERE)
+        each = [(place, name, n) for place, name, shifts in exposures for n in shifts]
         for number, exposure in enumerate(each, first):
             yield Pair(outcome, *exposure, list(SHAPES)[number % len(SHAPES)])
 
 
 @cache
-def series(place: str) -> pd.DataFrame:
+def series(name: str) -> pd.DataFrame:
+    """Return a place's rows, or those "to" or "from" a year."""
+    if name == "London":
+        frame = london_areas().groupby("date", as_index=False)["deaths"].sum()
+        return frame.assign(date=pd.to_datetime(frame["date"]))
+    place, *period = name.split()
     frame = pd.read_csv(DATA / FILES[place])
-    return frame.assign(date=pd.to_datetime(frame["date"], dayfirst=place == "Singapore"))
+    frame["date"] = pd.to_datetime(frame["date"], dayfirst=place == "Singapore")
+    if place == "Chicago":
+        frame["other"] = frame["death"] - frame["cvd"] - frame["resp"]
+    if period:
+        years, year = frame["date"].dt.year, int(period[1])
+        frame = frame[years <= year if period[0] == "to" else years >= year]
+    return frame.reset_index(drop=True)
 
 
 def paired(pair: Pair) -> pd.DataFrame:
@@ -90,7 +117,8 @@ def paired(pair: Pair) -> pd.DataFrame:
     own, other = series(home), series(pair.place)
     own_step, step = (frame["date"].diff().median().days for frame in (own, other))
     values = other[pair.column].rolling(own_step // step, min_periods=1).mean().to_numpy()
-    days = (own["date"] - own["date"][0]).dt.days + 365.25 * pair.years  # all start in January
+    first = own["date"][0] if own["date"][0].month == 1 else own["date"][0].replace(month=1, day=1)
+    days = (own["date"] - first).dt.days + 365.25 * pair.years  # every exposure starts in January
     positions = np.rint(days / step).astype(int) % len(values)
     return pd.DataFrame({"date": own["date"], "x": values[positions], "y": own[column]})
 
@@ -119,6 +147,7 @@ def models(data: pd.DataFrame) -> dict[str, LagModel]:
     usual = {"terms": terms, "adjust": None, "family": "quasipoisson", "covariance": "model"}
     return {
         "Default `LagModel`": LagModel("x", "date", max_lag=MAX_LAG),
+        "`form_uncertainty=False`": LagModel("x", "date", max_lag=MAX_LAG, form_uncertainty=False),
         "Usual practice": LagModel(basis, "date", max_lag=MAX_LAG, **usual),
     }
 
@@ -137,6 +166,7 @@ def intervals(*fields: Any) -> pd.DataFrame:
                 ratios = model.fit(frame, "y").rate_ratio(values, data["x"].median())
             errors = np.log(ratios[["estimate", "lower", "upper"]]).sub(truth, axis=0)
             keys = {"model": name, "effect": effect, "percentile": PERCENTILES}
+            keys["held out"] = pair.outcome in HELD_OUT
             frames.append(errors.assign(**keys, **pair._asdict()))
     return pd.concat(frames, ignore_index=True)
 
@@ -160,7 +190,7 @@ def report(results: pd.DataFrame) -> list[str]:
     by_model = results.groupby("model", sort=False)
     overall = [{"Model": name, **measures(part)} for name, part in by_model]
     show("Placebo exposures and planted effects", overall)
-    for key in ("outcome", "percentile", "shape"):
+    for key in ("held out", "outcome", "percentile", "shape"):
         parts = results.groupby(["model", key], sort=False)
         rows = [{"Model": name, key.title(): at, **measures(part)} for (name, at), part in parts]
         show(f"By {key}", rows)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._docstrings import shared_docs
 from .._frame.limits import check_integer
 from .._frame.window import Exposure
@@ -44,6 +46,11 @@ class AceDLNMRegressor(Regressor):
     fade : bool or dict by exposure, default=False
         Hold w and its slope to zero at the end of the window.
     {covariance}
+    form_uncertainty : bool, default=False
+        Whether ratios and attributable numbers allow for one set of lag weights being wrong, or
+        shrunk too far. Their intervals then give even odds to the model with a small unpenalized
+        cross-basis added. It applies to each exposure whose only lag term is an `Ace` with no
+        ``by`` or ``modifier``, and changes no estimate.
     {control_parameters}
 
     Attributes
@@ -82,6 +89,7 @@ class AceDLNMRegressor(Regressor):
     by: Any
     shared_weights: bool
     fade: Any
+    form_uncertainty: bool
 
     def __init__(
         self,
@@ -99,6 +107,7 @@ class AceDLNMRegressor(Regressor):
         shared_weights: bool = True,
         fade: Any = False,
         covariance: str = "model",
+        form_uncertainty: bool = False,
         n_draws: int = 1000,
         smoothing_uncertainty: bool | str = "auto",
         max_iter: int = 200,
@@ -116,6 +125,13 @@ class AceDLNMRegressor(Regressor):
         return check_integer(
             self.n_starts, 'n_starts, unless "auto",', 1, 1000
         ), self.laml == "paper"
+
+    def _doubts_form(self) -> bool:
+        if not isinstance(self.form_uncertainty, bool | np.bool_):
+            raise ValueError(
+                f"form_uncertainty must be True or False; got {self.form_uncertainty!r}."
+            )
+        return bool(self.form_uncertainty)
 
     def _preset(self, exposure: Exposure, known: list[str]) -> LagTerm:
         return Ace(

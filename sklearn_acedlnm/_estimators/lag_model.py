@@ -21,12 +21,10 @@ from .._frame.rows import Rows
 from .._frame.table import Table, as_table, as_vector, named_outcome
 from .._frame.times import holds_dates
 from .._frame.window import Exposure
-from .._results.checks import LAG_FORM, lag_form
 from .._results.results import Results
 from .._state import public
 from .._terms.ace import Ace
 from .._terms.base import Term
-from .._terms.cross_basis import CrossBasis
 from .._terms.lag import LagTerm
 from .._transformers.interpolator import ExposureSplineInterpolator
 from .._transformers.lag_integral import LagIntegralTransformer
@@ -34,6 +32,7 @@ from .._warn import warn
 from .ace import AceDLNMRegressor
 from .adjustment import automatic_terms
 from .base import LagEstimator
+from .form_choice import choose_form
 
 _INTERPOLATOR = ("group", "step", "max_gap", "series", "causal", "min_history")
 _REGRESSOR = (
@@ -79,6 +78,9 @@ class LagModel(LagEstimator):
         A column that is added on the link scale, such as log population.
     covariance : {"robust", "model"}, default="robust"
         "robust" widens each interval to that of a sandwich estimate, where that is the wider.
+    form_uncertainty : "auto" or bool, default="auto"
+        Whether intervals allow for the form of an `Ace` being wrong, as in `AceDLNMRegressor`.
+        "auto" does, unless the whole model is given: a lag term, with ``adjust=None``.
     step, max_gap, series, causal, min_history
         As in `ExposureSplineInterpolator`.
     n_lag_basis : int, default=20
@@ -121,6 +123,7 @@ class LagModel(LagEstimator):
     step: Any
     series: Any
     n_lag_basis: int
+    form_uncertainty: bool | str
     form_: Any
     form_reason_: str
     form_pvalue_: float
@@ -139,6 +142,7 @@ class LagModel(LagEstimator):
         group: Any = None,
         offset: Any = None,
         covariance: str = "robust",
+        form_uncertainty: bool | str = "auto",
         step: Any = None,
         max_gap: int = 2,
         series: Any = None,
@@ -179,6 +183,9 @@ class LagModel(LagEstimator):
         """
         if self.adjust not in ("auto", None):
             raise ValueError(f'adjust must be "auto" or None; got {self.adjust!r}.')
+        given, doubt = isinstance(self.exposure, LagTerm | list), self.form_uncertainty
+        if not isinstance(doubt, bool | np.bool_ | str) or doubt not in (True, False, "auto"):
+            raise ValueError(f'form_uncertainty must be True, False or "auto"; got {doubt!r}.')
         fitted = object.__new__(type(self))
         table = read_for_fit(fitted, X)
         outcome_name = y if isinstance(y, str) else None
@@ -198,11 +205,13 @@ class LagModel(LagEstimator):
         others = listed + self._adjustment(Rows(as_table(features, "LagModel")), y, time, listed)
 
         settings = {name: getattr(self, name) for name in _REGRESSOR}
+        automatic = bool(self.adjust) or not given
+        settings["form_uncertainty"] = automatic if isinstance(doubt, str) else doubt
         regressor = AceDLNMRegressor(terms=own + others, **settings)
         regressor._fit_quietly(features, y, sample_weight, repeat=False)
         reason, pvalue = "as asked", np.nan
-        if not isinstance(self.exposure, LagTerm | list):
-            reason, pvalue, regressor = _choose_form(regressor, features, y, sample_weight)
+        if not given:
+            reason, pvalue, regressor = choose_form(regressor, features, y, sample_weight)
         regressor._warn_if_unconverged()
 
         form = regressor.terms[: len(own)]
@@ -353,7 +362,8 @@ class LagModel(LagEstimator):
         return self, record if hasattr(self, "feature_names_in_") else record.to_numpy()
 
     def _parameters_for(self, exposure: list[LagTerm], others: list[Term]) -> dict[str, Any]:
-        return {"exposure": exposure, "terms": others, "adjust": None, "smoothing": None}
+        kept = {"form_uncertainty": self._last_step().form_uncertainty}
+        return {"exposure": exposure, "terms": others, "adjust": None, "smoothing": None, **kept}
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -377,25 +387,3 @@ class LagModel(LagEstimator):
 
 def _is_wide(rows: Rows, term: LagTerm) -> bool:
     return isinstance(term.column, tuple) and str(term.column) not in rows.table.names
-
-
-def _choose_form(
-    regressor: AceDLNMRegressor, features: Any, y: Any, sample_weight: Any
-) -> tuple[str, float, AceDLNMRegressor]:
-    """Return the reason for the first term's form, its p-value, and a fit in that form."""
-    fit, (ace, *others) = regressor._results().fit, regressor.terms
-    name = fit.terms[fit.requests.index(ace)].exposure.name  # type: ignore[attr-defined]
-    check = next((c for c in fit.report.checks if (c.name, c.exposure) == (LAG_FORM, name)), None)
-    if check is None or np.isnan(check.pvalue):
-        return "Ace, since the data cannot tell it from a cross-basis", np.nan, regressor
-    evidence = lag_form.finding(check)
-    if check.passed:
-        reason = f"Ace, since the data do not clearly reject one set of lag weights ({evidence})"
-        return reason, check.pvalue, regressor
-    other = clone(regressor).set_params(terms=[CrossBasis(ace.column, ace.max_lag), *others])
-    if isinstance(other.smoothing, Mapping):  # the penalties of the Ace are gone
-        gone = (f"w({name})", f"f({name})")
-        other.smoothing = {key: v for key, v in other.smoothing.items() if key not in gone}
-    other._fit_quietly(features, y, sample_weight, repeat=True)
-    reason = f"CrossBasis, since the data reject one set of lag weights ({evidence})"
-    return reason, check.pvalue, other

@@ -323,7 +323,7 @@ def _influential_rows(regressor: Any, table: Table, y: Array, weight: Any, asked
     X = table.frame.to_numpy() if table.bare else table.frame
     design, solution = again._fit_quietly(X, y, weight, repeat=True)
     terms = again._results().terms_of(asked.options["exposure"])
-    effect = replace(asked.effect, terms=terms, coef=solution.coef)
+    effect = replace(asked.effect, terms=terms, coef=solution.coef, departure=None)
     ratio = effect.sustained(asked.values, asked.reference, check=False)(solution.coef).merged()
     influence = (
         solution.working.sensitivity(ratio.index, ratio.jacobian.T)

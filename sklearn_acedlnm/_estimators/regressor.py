@@ -21,6 +21,7 @@ from .._frame.limits import check_integer
 from .._frame.table import Table, listing
 from .._frame.window import Exposure
 from .._results.checks import run_checks
+from .._results.extension import with_departure
 from .._results.fit import Fit
 from .._results.results import Results
 from .._solver import Options, Solution
@@ -30,7 +31,7 @@ from .._terms.lag import LagTerm
 from .._threads import serial_blas
 from .._typing import Array
 from .._warn import warn
-from . import format1  # noqa: F401  (registers the migration)
+from . import format1, format2  # noqa: F401  (they register the migrations)
 from .base import LagEstimator
 
 
@@ -63,6 +64,10 @@ class Regressor(LagEstimator):
         """Return the number of starts, and whether to use the paper's criterion."""
         return None, False
 
+    def _doubts_form(self) -> bool:
+        """Say whether intervals allow for the form of an `Ace` being wrong."""
+        return False
+
     def _check_design(self, design: Design) -> None:
         """Check that the subclass's own settings make sense for this design."""
 
@@ -78,6 +83,7 @@ class Regressor(LagEstimator):
             raise ValueError(f'theta belongs to family="negbin", not {self.family!r}. Remove it.')
         check_integer(self.max_iter, "max_iter", 1)
         self._sampling()
+        self._doubts_form()
 
     @shared_docs
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -119,6 +125,8 @@ class Regressor(LagEstimator):
             solution = design.solve(*settings, self._sampling().robust)
             fit = Fit.of(design, solution, seed)
             checks = run_checks(design, solution, self._results_of(fit))
+            if self._doubts_form():
+                fit = with_departure(design, solution, self._results_of(fit))
         report = replace(fit.report, checks=checks, theta=self.theta or fit.report.theta)
         process = None if fit.process is None else fit.process.process
         self.__dict__.update(

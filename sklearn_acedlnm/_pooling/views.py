@@ -28,6 +28,8 @@ class _Posterior:
     distribution: Distribution
     draws: Array
 
+    departure = None
+
     def anchor(self, coef: Array) -> Array:
         return coef
 

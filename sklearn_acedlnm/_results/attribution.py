@@ -126,7 +126,7 @@ def gather_burdens(
     burdens = []
     for code, which in level_rows(codes):
         if code >= 0:
-            effect = Effect(terms, code, None, results.fit.coef)
+            effect = Effect(terms, code, None, results.fit.coef, results.fit.posterior.departure)
             baseline = results.reference(effect, reference)
             effect.check_range(
                 np.array([baseline]), effect.exposure.histories(np.array([baseline]))

@@ -45,6 +45,9 @@ class Burden:
                 for window in (observed, counterfactual)
             )
             parts.append(then - now)
+        if derivatives:
+            pairs = zip(*map(self.effect.departures, (observed, counterfactual)), strict=True)
+            parts += [then - now for now, then in pairs]
         return total(parts)
 
     def ratio(self, fit: Fit, part: Array, coef: Array, derivatives: bool = True) -> Linearization:

@@ -136,6 +136,9 @@ def response_curve(
 ) -> pd.DataFrame:
     """Return f(E), the effect of cumulative exposure on the link scale.
 
+    Where the data rule out a bend of a tenth of the effect, a regressor's band takes f as
+    straight, as the paper's does. ``smoothing_uncertainty=True`` and `LagModel` never do.
+
     Parameters
     ----------
     ace : array-like, default=None

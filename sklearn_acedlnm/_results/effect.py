@@ -12,6 +12,7 @@ from .._terms.linearization import Linearization, total
 from .._typing import Array
 from .._warn import warn
 from ..exceptions import ExtrapolationWarning
+from .departure import Departure
 from .posterior import Quantity
 
 GRID_POINTS = 101
@@ -37,6 +38,7 @@ class Effect:
     level: int
     modifier: float | None
     coef: Array
+    departure: Departure | None = None
 
     @property
     def exposure(self) -> Exposure:
@@ -77,12 +79,19 @@ class Effect:
     def of(self, window: Window, derivatives: bool = True) -> Quantity:
         """Return the effect of each of these histories, up to a constant."""
         features = [term.form.features(window) for term in self.terms]
+        departure = self.departures(window) if derivatives else []
         return lambda coef: total(
             [
                 term.at(own, coef, self.code(term), self.modifier, derivatives)
                 for term, own in zip(self.terms, features, strict=True)
             ]
+            + departure
         )
+
+    def departures(self, window: Window) -> list[Linearization]:
+        """Return what adds nothing to the estimate, but counts in its interval."""
+        name, departure = self.exposure.name, self.departure
+        return [departure.at(name, window)] if departure and name in departure.forms else []
 
     def estimate(self, window: Window) -> Array:
         return self.of(window, False)(self.coef).value

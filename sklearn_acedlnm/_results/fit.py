@@ -11,6 +11,7 @@ from .._families import CONDITIONAL, FAMILIES, Family
 from .._frame.rows import Rows
 from .._solver import Solution
 from .._state import record
+from .._terms.ace import AceForm
 from .._terms.autoregressive import ProcessTerm
 from .._terms.base import FittedTerm, Term
 from .._terms.basis import BasisTerm
@@ -87,6 +88,17 @@ class Fit:
     @property
     def exposures(self) -> list[str]:
         return list(dict.fromkeys(term.exposure.name for term in self.exposure_terms))
+
+    @property
+    def sole_aces(self) -> list[ExposureTerm]:
+        """The `Ace` terms that have an exposure to themselves, and know its values."""
+        names = [term.exposure.name for term in self.exposure_terms]
+        return [
+            term
+            for term in self.exposure_terms
+            if isinstance(term.form, AceForm) and not term.exposure.integrated
+            if names.count(term.exposure.name) == 1
+        ]
 
     @property
     def strata(self) -> StrataTerm | None:

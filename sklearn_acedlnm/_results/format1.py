@@ -70,6 +70,8 @@ class Format1Posterior:
     spheres: list[tuple[int, int]]
     seed: int
 
+    departure = None
+
     @cached_property
     def _cache(self) -> dict[Any, Array]:
         return {}

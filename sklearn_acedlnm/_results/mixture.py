@@ -18,6 +18,14 @@ class NormalMixture(NamedTuple):
     means: Array
     variances: Array
 
+    def with_even_odds(self, mean: Array, variance: Array) -> "NormalMixture":
+        """Return the mixture of this one and one more normal distribution, half and half."""
+        return NormalMixture(
+            np.append(self.weights, 1.0) / 2,
+            np.vstack([self.means, mean]),
+            np.vstack([self.variances, variance]),
+        )
+
     def interval(self, level: float) -> tuple[Array, Array]:
         """Return the limits that leave equal tails."""
         mirrored = self._replace(means=-self.means)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from .._typing import Array
 from .smoothing import N_NODES, PAIRING, Nodes, Profile
 
 EXPOSURE_ROLES = ("lag weights", "exposure")
+# A misfit is trivial, however significant, if it moves no result by this share of the largest:
+# the change-in-estimate criterion (Maldonado and Greenland 1993).
+CHANGE = 0.1
 MOST_COEFFICIENTS = 500  # a random effect with more levels pins its lambda down
 
 
@@ -31,7 +34,7 @@ class Mode:
     precisions: list[tuple[Array, Array]]
     roles: list[str]
     estimated: Array
-    curves: Literal["any", "straight", "bent"] = "any"  # the prior for exposures' curves
+    allows_lines: bool = False  # whether an exposure's curve may be taken as straight
     _nodes: dict[int, Nodes] = field(default_factory=dict, init=False)
 
     def nodes(self, number: int) -> Nodes:
@@ -39,12 +42,10 @@ class Mode:
             profile, role = self._profile(number), self.roles[number]
             if role == "lag weights":
                 prior = profile.lag_prior()
-            elif self.curves == "any":
-                prior = profile.curve_prior()
             else:
-                prior = profile.line_prior()
-                if self.curves == "bent":
-                    prior = profile.bend_prior(self._steepness(number, profile.nodes(prior)))
+                prior = profile.curve_prior()
+                if self.allows_lines and role == "exposure" and self._is_straight(number, profile):
+                    prior = profile.line_prior()
             self._nodes[number] = profile.nodes(prior)
         return self._nodes[number]
 
@@ -57,19 +58,15 @@ class Mode:
         others = sum(shared, start=np.zeros(len(block)))[active]
         return Profile(at, self.covariance.of(at), self.coef[at], penalty[active], others)
 
-    def _steepness(self, number: int, straight: Nodes) -> float:
-        """Return the size of the best line, in its standard errors."""
-        block, penalty = self.precisions[number]
+    def _is_straight(self, number: int, profile: Profile) -> bool:
+        """Say whether the data rule out a bend that matters beside the curve's best line."""
+        (block, penalty), straight = self.precisions[number], profile.nodes(profile.line_prior())
         cross, free = self.covariance.of(block)[penalty == 0], penalty == 0
         loadings = cross[:, ~free] @ straight.directions
         line = self.coef[block[free]] + loadings @ straight.shifts[0]
         covariance = cross[:, free] + loadings * straight.growths[0] @ loadings.T
-        return float(np.sqrt(np.abs(line @ np.linalg.pinv(covariance) @ line)))
-
-    def evidence(self, index: Array) -> float:
-        """Return the log evidence for ``curves``, of those at ``index``."""
-        counted = self.counted(index, "auto")
-        return sum(self.nodes(k).evidence for k in counted if self.roles[k] == "exposure")
+        steepness = np.sqrt(np.abs(line @ np.linalg.pinv(covariance) @ line))  # in standard errors
+        return bool(profile.largest_bend() < CHANGE * steepness)
 
     def counted(self, index: Array, uncertainty: bool | str) -> list[int]:
         """Return the lambdas that count for a quantity of the coefficients at ``index``."""

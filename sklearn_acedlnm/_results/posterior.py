@@ -12,6 +12,7 @@ from .._state import record
 from .._terms.linearization import Linearization
 from .._typing import Array
 from .arguments import check_level
+from .departure import Departure
 from .mixture import NormalMixture
 from .mode import Mode, Spread
 
@@ -33,7 +34,8 @@ class Sampling(NamedTuple):
     n_draws: int
     uncertainty: bool | str
     robust: bool
-    expects_line: bool = False  # whether "auto" gives a straight f a prior probability of its own
+    expects_line: bool = False  # whether "auto" takes f as straight where it cannot bend much
+    by_lag: bool = False  # whether a comparison depends on the details of w
 
 
 class Part(NamedTuple):
@@ -42,6 +44,19 @@ class Part(NamedTuple):
     share: float
     mode: Mode
     linear: Linearization
+
+
+class Averaged(NamedTuple):
+    """What the posterior of some values is averaged over.
+
+    ``parts`` are the modes, the estimate's first, and ``sampling`` says which lambdas count in
+    each. With a `Departure`, they have half of the probability. The extended model has the other
+    half, and ``net`` is the values' Jacobian in its added coefficients.
+    """
+
+    parts: list[Part]
+    sampling: Sampling
+    net: Array | None = None
 
 
 def normal_limits(estimate: Array, error: Array, level: float) -> Array:
@@ -112,6 +127,7 @@ class Posterior:
     rivals: list[Any]
     spheres: list[tuple[int, int]]
     seed: int
+    departure: Departure | None = None
 
     @cached_property
     def _mode(self) -> Mode:
@@ -129,21 +145,34 @@ class Posterior:
         ]
 
     @cached_property
-    def _straight_and_bent(self) -> list[Mode]:
-        return [replace(self._mode, curves="straight"), replace(self._mode, curves="bent")]
+    def _mode_with_lines(self) -> Mode:
+        return replace(self._mode, allows_lines=True)
 
-    def _parts(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> list[Part]:
-        """Return the modes, the estimate's first. A rival's f lies on another axis."""
-        own = quantity(self.coef).merged()
+    def _split(
+        self, linear: Linearization, sampling: Sampling
+    ) -> tuple[Linearization, Array | None, Sampling]:
+        """Return the values in the fit's coefficients, with the rest of `Averaged`."""
+        if self.departure is None:
+            return linear.merged(), None, sampling
+        own, net = self.departure.split(linear.merged())
+        if net is None or sampling.by_lag:
+            return own, net, sampling
+        # The departure frees the bends on which an overall effect depends, and so stands in for
+        # the lambdas that shrink them.
+        return own, net, sampling._replace(uncertainty=sampling.uncertainty is True)
+
+    def _averaged(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> Averaged:
+        """Evaluate a quantity at each mode. A rival's f lies on another axis."""
+        own, net, within = self._split(quantity(self.coef), sampling)
         if kind == "response" and sampling.uncertainty == "auto" and sampling.expects_line:
-            # Even odds that f is straight. A steep line that shows no bend is then taken at its
-            # word, as in the paper, and a weak one is not.
-            shares = special.softmax([each.evidence(own.index) for each in self._straight_and_bent])
-            return [Part(*pair, own) for pair in zip(shares, self._straight_and_bent, strict=True)]
+            return Averaged([Part(1.0, self._mode_with_lines, own)], sampling)
         others = self._rivals if sampling.uncertainty and kind in _WITH_RIVALS else []
         whole = 1 + sum(odds for odds, _ in others)
-        rivals = [Part(odds / whole, mode, quantity(mode.coef).merged()) for odds, mode in others]
-        return [Part(1 / whole, self._mode, own), *rivals]
+        rivals = [
+            Part(odds / whole, mode, self._split(quantity(mode.coef), sampling)[0])
+            for odds, mode in others
+        ]
+        return Averaged([Part(1 / whole, self._mode, own), *rivals], within, net)
 
     def anchor(self, coef: Array) -> Array:
         """Return the coefficients that settle the sign and scale of w for ``coef``."""
@@ -164,24 +193,36 @@ class Posterior:
                 return linear.index
         return None
 
+    def _departure_covariance(self, sampling: Sampling) -> Array:
+        assert self.departure is not None
+        identity = np.eye(len(self.departure.estimate))
+        return at_least(identity, self.departure.sandwich) if sampling.robust else identity
+
     def covariance(self, linear: Linearization, sampling: Sampling) -> Array:
         """Return the covariance of the values; a robust one is nowhere below the model's."""
-        linear = linear.merged()
+        linear, net, sampling = self._split(linear, sampling)
         matrix = linear.jacobian @ self.model.of(linear.index) @ linear.jacobian.T
         if sampling.robust:
             sandwich = linear.jacobian @ self._sandwich(linear.index) @ linear.jacobian.T
             matrix = at_least(matrix, sandwich)
+        if net is not None and self.departure is not None:
+            shift = net @ self.departure.estimate
+            matrix += (
+                np.outer(shift, shift) + net @ self._departure_covariance(sampling) @ net.T
+            ) / 2
         root = self._mode.added_root(linear, sampling.uncertainty)
         root = np.column_stack([root, self._by_psi(linear, sampling)])
         return matrix + root @ root.T
 
     def samples(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> Array:
         """Return the estimate in the first row, then draws: the same ones on every call."""
-        return self._samples(self._parts(quantity, kind, sampling), kind, sampling)
+        return self._samples(self._averaged(quantity, kind, sampling), kind)
 
-    def _samples(self, parts: list[Part], kind: Kind, sampling: Sampling) -> Array:
-        rng, draws = np.random.default_rng(self.seed), [parts[0].linear.value[None]]
-        ends = np.rint(sampling.n_draws * np.cumsum([0.0, *(part.share for part in parts)]))
+    def _samples(self, averaged: Averaged, kind: Kind) -> Array:
+        (parts, sampling, net), rng = averaged, np.random.default_rng(self.seed)
+        draws, n_extended = [parts[0].linear.value[None]], (net is not None) * sampling.n_draws // 2
+        shares = np.cumsum([part.share for part in parts])
+        ends = np.append(0, n_extended + np.rint((sampling.n_draws - n_extended) * shares))
         for (_, mode, linear), n_draws in zip(parts, np.diff(ends).astype(int), strict=True):
             counted = mode.counted(linear.index, sampling.uncertainty)
             span = mode.span(linear.index, counted)
@@ -195,6 +236,10 @@ class Posterior:
                 along, across = _on_sphere((steps**2).sum(axis=1, keepdims=True))
             by_psi = np.outer(rng.standard_normal(n_draws), self._by_psi(linear, sampling))
             draws.append(along * linear.value + across * steps @ linear.jacobian.T + by_psi)
+        if net is not None and self.departure is not None:
+            root = covariance_root(self._departure_covariance(sampling))
+            steps = rng.standard_normal((n_extended, len(root))) @ root.T
+            draws[1][:n_extended] += (self.departure.estimate + steps) @ net.T
         return np.vstack(draws)
 
     def limits(
@@ -206,10 +251,10 @@ class Posterior:
         simultaneous: bool = False,
     ) -> Array:
         """Return the estimate, the lower and the upper limit, as three rows."""
-        parts = self._parts(quantity, kind, sampling)
-        bounds = self._limits(parts, kind, 0.0, sampling, check_level(level))
+        averaged = self._averaged(quantity, kind, sampling)
+        bounds = self._limits(averaged, kind, 0.0, check_level(level))
         if simultaneous:
-            draws = self._samples(parts, kind, sampling)[1:]
+            draws = self._samples(averaged, kind)[1:]
             centre, half = (bounds[2] + bounds[1]) / 2, (bounds[2] - bounds[1]) / 2
             largest = np.abs(draws - centre) / np.maximum(half, 1e-9 * half.max() + 1e-300)
             added = max(np.quantile(largest.max(axis=1), level) - 1, 0.0) * half
@@ -220,8 +265,8 @@ class Posterior:
         self, linear: Linearization, added: Array | float, sampling: Sampling, level: float
     ) -> Array:
         """Return `limits` for many rows' predictors, whose variances have ``added`` to them."""
-        parts = [Part(1.0, self._mode, linear.merged())]
-        return self._limits(parts, "level", added, sampling, check_level(level))
+        averaged = Averaged([Part(1.0, self._mode, linear.merged())], sampling)
+        return self._limits(averaged, "level", added, check_level(level))
 
     def _spread(self, mode: Mode, linear: Linearization, kind: Kind, sampling: Sampling) -> Spread:
         spread = mode.spread(linear, sampling.uncertainty)
@@ -238,37 +283,37 @@ class Posterior:
             variances=across**2 * spread.variances + ((1 - along) * linear.value) ** 2,
         )
 
-    def _limits(
-        self,
-        parts: list[Part],
-        kind: Kind,
-        added: Array | float,
-        sampling: Sampling,
-        level: float,
-    ) -> Array:
-        """Return the limits of a mixture of modes, of which the estimate's is the first."""
-        own = parts[0].linear
+    def _limits(self, averaged: Averaged, kind: Kind, added: Array | float, level: float) -> Array:
+        """Return the limits of a mixture of modes, and of the extended model if there is one."""
+        (parts, sampling, net), own = averaged, averaged.parts[0].linear
         spreads = [self._spread(part.mode, part.linear, kind, sampling) for part in parts]
         n_nodes, finite = len(spreads[0].means), np.isfinite(own.value)
         added = added + self._by_psi(own, sampling) ** 2
+        model = sandwich = spreads[0].conditional + added
+        if sampling.robust:
+            sandwich = _variances(own.jacobian, self._sandwich(own.index)) + added
+        inflation = np.where(model > 0, sandwich / np.maximum(model, 1e-300), 1.0).clip(1.0)
         with np.errstate(invalid="ignore"):  # a stratum with no events has a predictor of -inf
             shifts = np.where(finite, np.vstack([s.means for s in spreads]) - own.value, 0.0)
         mixture = NormalMixture(
             np.repeat([part.share / n_nodes for part in parts], n_nodes),
-            shifts,
-            (np.vstack([spread.variances for spread in spreads]) + added).clip(0.0),
+            np.sqrt(inflation) * shifts,
+            inflation * (np.vstack([spread.variances for spread in spreads]) + added).clip(0.0),
         )
+        if net is not None and self.departure is not None:
+            variance = model + (net**2).sum(axis=1)
+            if sampling.robust:
+                variance = np.maximum(variance, sandwich + _variances(net, self.departure.sandwich))
+            mixture = mixture.with_even_odds(net @ self.departure.estimate, variance)
         lower, upper = mixture.interval(level)
         if kind == "delta weights":
             lower, upper = (lower - upper) / 2, (upper - lower) / 2
-        inflation = 1.0
-        if sampling.robust:
-            sandwich = np.einsum("ij,ij->i", own.jacobian @ self._sandwich(own.index), own.jacobian)
-            model = spreads[0].conditional
-            excess = (sandwich - model).clip(0.0) / np.maximum(model + added, 1e-300)
-            inflation = np.sqrt(1 + np.where(model + added > 0, excess, 0.0))
         # At a low level, a skewed posterior's central interval could leave out its mode.
-        return own.value + inflation * np.array([0 * lower, lower.clip(max=0.0), upper.clip(0.0)])
+        return own.value + np.array([0 * lower, lower.clip(max=0.0), upper.clip(0.0)])
+
+
+def _variances(jacobian: Array, covariance: Array) -> Array:
+    return np.einsum("ij,ij->i", jacobian @ covariance, jacobian)
 
 
 def _on_sphere(squared_length: Array) -> tuple[Array, Array]:

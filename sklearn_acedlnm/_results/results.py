@@ -56,6 +56,11 @@ class Results:
     ) -> Array:
         return self.fit.posterior.limits(quantity, kind, self.sampling, level, simultaneous)
 
+    def limits_by_lag(self, quantity: Quantity, level: float) -> Array:
+        """Return the limits of a comparison of histories that need not be steady."""
+        sampling = self.sampling._replace(by_lag=True)
+        return self.fit.posterior.limits(quantity, "comparison", sampling, level, False)
+
     def samples(self, quantity: Quantity, kind: Kind) -> Array:
         return self.fit.posterior.samples(quantity, kind, self.sampling)
 
@@ -104,7 +109,7 @@ class Results:
         level = 0 if group is None and by is None else level_code(by, group)
         if modifier is not None:
             modifier = _modifier_value(terms, modifier)
-        return Effect(terms, level, modifier, self.fit.coef)
+        return Effect(terms, level, modifier, self.fit.coef, self.fit.posterior.departure)
 
     def effects(self, terms: list[ExposureTerm], group: Any, modifier: Any) -> Iterator[Effect]:
         """Yield the terms' sum at one level, or at each."""

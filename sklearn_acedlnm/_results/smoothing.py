@@ -17,7 +17,6 @@ from scipy import linalg, special
 from .._typing import Array
 
 USUAL_LAG_DF = 4.0  # with the line, about the size of the lag bases that analysts choose by hand
-USUAL_BEND = 1 / 3  # of the line's own effect
 MOST_LAG_SD = 100.0  # times the prior SD that gives half a df
 N_NODES = 13  # equally likely values of each lambda
 PAIRING = np.arange(N_NODES) * 8 % N_NODES  # with two lambdas, they form a Fibonacci lattice
@@ -31,8 +30,7 @@ class Nodes(NamedTuple):
 
     With G = V[:, positions] @ directions, the mode moves by G @ shifts[k], and the covariance by
     G diag(growths[k]) G'. A deviation d from the mode becomes one with that covariance on adding
-    G @ (stretches[k] * (d[positions] @ directions)). ``evidence`` is the log of the marginal
-    likelihood's mean under the prior, less LAML at the estimate.
+    G @ (stretches[k] * (d[positions] @ directions)).
     """
 
     positions: Array
@@ -40,7 +38,6 @@ class Nodes(NamedTuple):
     shifts: Array
     growths: Array
     stretches: Array
-    evidence: float
 
 
 class Profile:
@@ -87,15 +84,15 @@ class Profile:
         """Return the prior that a curve is straight."""
         return np.where(np.arange(len(LOG_FACTORS)) == len(LOG_FACTORS) - 1, 0.0, -np.inf)
 
-    def bend_prior(self, effect: float) -> Array:
-        """Return the prior that a curve bends, if its line is ``effect`` standard errors steep.
+    def largest_bend(self) -> float:
+        """Return an upper 97.5% limit for how far a curve departs from a line, in standard errors.
 
-        It is Zellner and Siow's (1980) Cauchy prior. In standard errors of the first bend, its
-        scale is `USUAL_BEND` times that effect, and at least one.
+        The estimate is that of the smoothest bend without its penalty, or of all bends with it.
         """
-        least = self.shrinkage.min().clip(1e-15, 1 - 1e-15)
-        ratio = max(USUAL_BEND * effect, 1.0) ** 2 * np.exp(LOG_FACTORS) * least / (1 - least)
-        return 0.5 * (np.log(ratio) - ratio)
+        shrinkage = self.shrinkage.clip(1e-15, 1 - 1e-15)
+        smoothest = abs(self.pull[0]) / np.sqrt(shrinkage[0] * (1 - shrinkage[0]))
+        fitted = np.sqrt(self.pull**2 @ (1 / shrinkage - 1))
+        return float(max(smoothest, fitted) + special.ndtri(0.975))
 
     def nodes(self, log_prior: Array) -> Nodes:
         """Return the midpoints of equally likely ranges of the posterior."""
@@ -103,8 +100,7 @@ class Profile:
         fallen = np.maximum.accumulate(downwards) - downwards > _NEGLIGIBLE
         first = len(downwards) - 1 - fallen.argmax() if fallen.any() else 0
         density = (self.laml + log_prior)[first:]
-        whole = special.logsumexp(density)
-        mass = np.exp(density - whole)
+        mass = special.softmax(density)
         edges = LOG_FACTORS[first] + _STEP * (np.arange(len(mass) + 1) - 0.5)
         found = np.interp((np.arange(N_NODES) + 0.5) / N_NODES, np.append(0, mass.cumsum()), edges)
 
@@ -113,7 +109,4 @@ class Profile:
         posterior = (1 - self.shrinkage) + factors * self.shrinkage
         growths = (1 - factors) / posterior
         stretches = (1 - factors) / (posterior + np.sqrt(posterior))
-        evidence = float(whole - special.logsumexp(log_prior))
-        return Nodes(
-            self.positions, self.directions, growths * self.pull, growths, stretches, evidence
-        )
+        return Nodes(self.positions, self.directions, growths * self.pull, growths, stretches)

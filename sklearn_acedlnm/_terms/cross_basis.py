@@ -75,7 +75,7 @@ class CrossBasis(LagTerm):
         along_exposure, along_lag = np.broadcast_to(self.n_basis, 2).tolist()
         return (along_exposure - 1) * min(along_lag, last + 1 - first), True
 
-    def _form(self, exposure: Exposure, sample: Sample) -> Form:
+    def _form(self, exposure: Exposure, sample: Sample) -> "CrossBasisForm":
         if np.shape(self.n_basis) != (2,):
             raise ValueError(f"n_basis must be (along exposure, along lag); got {self.n_basis!r}.")
         first, last = self._window(exposure)

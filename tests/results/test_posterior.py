@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 from sklearn_acedlnm._results.mixture import NormalMixture
 from sklearn_acedlnm._results.posterior import Posterior, Sampling, sample_limits
@@ -131,23 +131,21 @@ def test_limits_match_integration_over_every_lambda(n_blocks, bend, role):
         assert_allclose((ours[1:] - exact) / np.ptp(exact, axis=0), 0, atol=0.04)
 
 
-@pytest.mark.parametrize("bend", [0.0, 0.3, 3.0])
-def test_even_odds_of_a_line_match_integration(bend):
+@pytest.mark.parametrize(
+    ("slope", "bend", "straight"), [(1, 0.0, False), (3, 0.0, True), (3, 1.0, False)]
+)
+def test_a_band_takes_f_as_straight_only_if_no_bend_that_matters_is_possible(slope, bend, straight):
     model = Regression(1, bend)
-    line, variance, laml = model.at(1e12 * ROUGHNESS)
-    steepness = np.sqrt(line[:2] @ np.linalg.solve(variance[:2, :2], line[:2]))
-    information = np.linalg.inv(np.linalg.inv(model.information)[2:, 2:])
-    first = np.linalg.eigvalsh(information / np.sqrt(np.outer(*[ROUGHNESS[2:]] * 2)))[-1]
-    # Under Zellner and Siow's prior, lambda is a scaled chi-squared on one degree of freedom.
-    draws = stats.chi2.ppf((np.arange(2000) + 0.5) / 2000, 1) * first / (steepness / 3) ** 2
-    fits = [(line, variance, laml + np.log(2000)), *(model.at(x * ROUGHNESS) for x in draws)]
-    coefs, covariances, lamls = map(np.array, zip(*fits, strict=True))
-    variances = np.einsum("ij,kjl,il->ki", model.contrasts, covariances, model.contrasts)
-    mixture = NormalMixture(special.softmax(lamls), coefs @ model.contrasts.T, variances)
-    exact, sampling = np.array(mixture.interval(0.95)), AUTO._replace(expects_line=True)
-    posterior = model.posterior([draws[lamls[1:].argmax()]], "exposure")
-    limits = posterior.limits(model.quantity, "response", sampling, 0.95)
-    assert_allclose((limits[1:] - exact) / np.ptp(exact, axis=0), 0, atol=0.01)
+    model.score += (slope - 1) * model.information[:, :2].sum(axis=1)
+    best = optimize.minimize(lambda x: -model.at(np.exp(x) * ROUGHNESS)[2], [3.0])
+    posterior = model.posterior(np.exp(best.x), "exposure")
+    limits = posterior.limits(model.quantity, "response", AUTO._replace(expects_line=True), 0.95)
+    expected = posterior.limits(model.quantity, "response", AUTO, 0.95)[1:]
+    if straight:
+        covariance, contrasts = np.linalg.inv(model.information[:2, :2]), model.contrasts[:, :2]
+        errors = np.sqrt(np.diag(contrasts @ covariance @ contrasts.T))
+        expected = stats.norm.interval(0.95, contrasts @ covariance @ model.score[:2], errors)
+    assert_allclose(limits[1:], expected, atol=1e-3)
 
 
 def test_an_infinite_lambda_gives_the_limits_of_a_large_one():

@@ -26,8 +26,9 @@ from ..._terms.moving_average import AverageForm
 from ..._terms.spline import SplineBasis
 from ..._terms.tensor import TensorBasis
 from ..._typing import Array
+from ..mode import CHANGE
 from ..report import Check, Report
-from .evidence import CHANGE, SAMPLED_LEVELS, Evidence, chi_square_pvalue, inverse_root
+from .evidence import SAMPLED_LEVELS, Evidence, chi_square_pvalue, inverse_root
 from .timing import is_trend
 from .wording import p_equals
 

@@ -17,9 +17,6 @@ from ..effect import Effect, relative
 from ..results import Results
 from .timing import Timing
 
-# A misfit is trivial, however significant, if it moves no result by this share of the largest:
-# the change-in-estimate criterion (Maldonado and Greenland 1993).
-CHANGE = 0.1
 SAMPLED_LEVELS = 6
 PERCENTILES = np.array([0.5, 1, 10, 90, 99, 99.5])
 _ABSORBED = 1e-6  # a direction with this share of its information left is already in the model

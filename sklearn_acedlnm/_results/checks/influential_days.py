@@ -17,8 +17,9 @@ from ..._frame.observations import SERIES_SPACING
 from ..._frame.times import DAY, to_dates
 from ..._terms.blocks import LagBlock
 from ..._typing import Array
+from ..mode import CHANGE
 from ..report import Check
-from .evidence import CHANGE, Contrasts, Evidence, inverse_root
+from .evidence import Contrasts, Evidence, inverse_root
 
 NAME = "influential days"
 FEW = 5

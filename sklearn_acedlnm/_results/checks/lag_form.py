@@ -12,12 +12,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from ..._terms.ace import AceForm
 from ..._terms.lag import ExposureTerm
 from ..._typing import Array
+from ..mode import CHANGE
 from ..report import Check
 from .evidence import (
-    CHANGE,
     SAMPLED_LEVELS,
     Contrasts,
     Evidence,
@@ -79,13 +78,7 @@ class CrossBasis:
 
 def run(evidence: Evidence, level: float) -> Iterator[Check]:
     """Yield a check for each exposure whose only term is an `Ace` with more than one lag."""
-    own = [evidence.results.terms_of(name) for name in evidence.fit.exposures]
-    terms = [
-        term
-        for term, *others in own
-        if isinstance(term.form, AceForm) and term.form.last and not others
-        if not term.exposure.integrated
-    ]
+    terms = [term for term in evidence.fit.sole_aces if term.form.last]
     for term in terms:
         yield _check(evidence, term, level / len(terms))
 

@@ -16,8 +16,9 @@ from ..._terms.covariate import CovariateTerm
 from ..._terms.cyclic import PERIOD_DAYS
 from ..._terms.spline import SplineBasis
 from ..._typing import Array
+from ..mode import CHANGE
 from ..report import Check
-from .evidence import CHANGE, Evidence, Extension, chi_square_pvalue, inverse_root, relative_change
+from .evidence import Evidence, Extension, chi_square_pvalue, inverse_root, relative_change
 from .wording import p_equals, time_code
 
 NAME = "season"
