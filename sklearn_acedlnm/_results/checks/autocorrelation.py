@@ -47,35 +47,34 @@ def _tests(evidence: Evidence) -> Iterator[tuple[float, dict[str, float]]]:
         return
     starts = np.flatnonzero(np.append(True, np.diff(keys) > 0))
     stop = starts[SAMPLED_TIMES] if len(starts) > SAMPLED_TIMES else len(keys)
-    starts, root = starts[:SAMPLED_TIMES], np.sqrt(np.maximum(evidence.weight, 1e-300))[:, None]
+    starts, root = starts[:SAMPLED_TIMES], np.sqrt(np.maximum(evidence.weight, 1e-300))
     n_probes = 4 if len(order) < MANY_ROWS else 2
-    signs = np.empty((len(order), n_probes))
-    signs[order] = 2.0 * np.random.default_rng(0).integers(2, size=signs.shape, dtype=np.int8) - 1
+    signs = np.empty((n_probes, len(order)))
+    drawn = np.random.default_rng(0).integers(2, size=signs.T.shape, dtype=np.int8)
+    for probe, own in zip(signs, drawn.T, strict=True):
+        probe[order] = 2.0 * own - 1
 
     def by_time(values: Array) -> Array:
         taken = values[order[:stop]]
         return taken if len(starts) == stop else np.add.reduceat(taken, starts)
 
     # The scores, probes as they would be left by the fit, and the probes themselves.
-    parts = evidence.score[:, None], evidence.residualize(signs / root), signs * root
-    columns, weight, keys = (
-        np.hstack([by_time(p) for p in parts]).T,
-        by_time(evidence.weight),
-        keys[starts],
-    )
-    columns = np.ascontiguousarray(columns)
+    residualized = evidence.working.residualize(np.column_stack(list(signs / root)))
+    parts = evidence.score, *residualized.T, *(signs * root)
+    columns = np.array([by_time(part) for part in parts])
+    weight, keys = by_time(evidence.weight), keys[starts]
     score, left, probes = columns[0], columns[1 : 1 + n_probes], columns[1 + n_probes :]
     squares, n_times = score @ score, len(keys)
     scale = squares / (np.vdot(left, probes) / n_probes)
     totals, places = np.pad(columns.cumsum(axis=1), ((0, 0), (1, 0))), np.arange(n_times)
     n_effective = weight.sum() ** 2 / (weight @ weight)
+    # With long gaps closed up, a table can count the times before each step.
+    steps = np.diff(keys, prepend=keys[0] - max(WINDOWS)).clip(max=max(WINDOWS) + 1).cumsum()
+    n_before = np.bincount(steps + 1, minlength=steps[-1] + max(WINDOWS) + 2).cumsum()
     for window in WINDOWS:
         if window > 1 and n_times < LEAST_WINDOWS * window:
             break
-        first, last = (
-            np.searchsorted(keys, keys - window),
-            np.searchsorted(keys, keys + window, "right"),
-        )
+        first, last = n_before[steps - window], n_before[steps + window + 1]
         before = totals[:, :-1] - totals.take(first, axis=1)
         around = before[1:] + totals[1:].take(last, axis=1) - totals[1:, 1:]
         near_left, near_probes = around[:n_probes], around[n_probes:]

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ..._design import Design
 from ..._solver import Solution
@@ -38,6 +38,17 @@ class Contrasts(NamedTuple):
     effect: Linearization
 
 
+class Projection(NamedTuple):
+    """Columns Z that the model lacks, regressed on it.
+
+    ``response`` is how far each coefficient gives way to each column: H^-1 A'W Z.
+    ``information`` is what is left of Z'WZ.
+    """
+
+    response: Array
+    information: Array
+
+
 @dataclass
 class Extension:
     """Columns that the model lacks, tested and estimated from the fit without them.
@@ -46,10 +57,16 @@ class Extension:
     identity. Then ``score`` is also the one-step estimate of their coefficients (Rao 1948).
     """
 
+    evidence: "Evidence"
     columns: Array
-    residualized: Array
+    response: Array
     rotation: Array
     score: Array
+
+    @cached_property
+    def residualized(self) -> Array:
+        """W times what the model leaves of the columns. Only a sandwich needs it."""
+        return self.evidence.residualize(self.columns, self.response)
 
     @property
     def statistic(self) -> float:
@@ -126,11 +143,32 @@ class Evidence:
         width = max(_CELLS // len(self.rows), 1)
         return [slice(first, first + width) for first in range(0, n_columns, width)]
 
-    def residualize(self, columns: Array) -> Array:
+    def _scores(self, columns: Any) -> Array:
+        """Return W ``columns``, on the scale of the likelihood."""
+        return (self.working.inflation * self.weight)[:, None] * columns
+
+    def residualize(self, columns: Array, response: Array) -> Array:
+        """Return `WorkingModel.residualize` of columns whose `Projection.response` is known."""
+        likelihood, point = self.working.likelihood, self.working.point
         result = np.empty_like(columns)
         for part in self.parts(columns.shape[1]):
-            result[:, part] = self.working.residualize(columns[:, part])
+            fitted = likelihood.jacobian_times(point, response[:, part])
+            fitted += likelihood.latent_fit(point, self._scores(columns[:, part]))
+            result[:, part] = self.weight[:, None] * (columns[:, part] - fitted)
         return result
+
+    def project(self, columns: Array | sparse.csc_array) -> Projection:
+        """Regress columns on the model, with no pass over the rows for the fitted values."""
+        working, rights, gram = self.working, [], []
+        for part in self.parts(columns.shape[1]):
+            own = columns[:, part]
+            scores = self._scores(own if isinstance(own, np.ndarray) else own.toarray(order="C"))
+            rights.append(working.likelihood.transpose_times(working.point, scores))
+            latent = working.likelihood.latent_fit(working.point, scores)
+            gram.append(columns.T @ (scores - self._scores(latent) if np.ndim(latent) else scores))
+        right = np.hstack(rights)
+        response = working.system.solve(right)
+        return Projection(response, (np.hstack(gram) - right.T @ response) / working.inflation)
 
     def extend(self, columns: Array, n_given: int = 0) -> Extension:
         """Return the model's extension by ``columns``, which are centred in place.
@@ -138,14 +176,14 @@ class Evidence:
         The first ``n_given`` count as part of the model, and are not tested.
         """
         columns -= self.weight @ columns / self.weight.sum()
-        residualized = self.residualize(columns)
-        gross = np.einsum("i,ij,ij->j", self.weight, columns, columns)
-        information, net = columns.T @ residualized, np.eye(len(gross))[:, n_given:]
+        response, information = self.project(columns)
+        gross = self.weight @ columns**2
+        net = np.eye(len(gross))[:, n_given:]
         if n_given:
             root = inverse_root(information[:n_given, :n_given], gross[:n_given])
             net[:n_given] = -root @ root.T @ information[:n_given, n_given:]
         rotation = net @ inverse_root(net.T @ information @ net, gross[n_given:])
-        return Extension(columns, residualized, rotation, self.score @ columns @ rotation)
+        return Extension(self, columns, response, rotation, self.score @ columns @ rotation)
 
     @cached_property
     def _fixed_residuals(self) -> Array:
@@ -236,7 +274,7 @@ class Evidence:
         """Return how far the coefficients at ``index`` give way to each column: H^-1 A'W Z."""
         working, parts = self.working, []
         for part in self.parts(columns.shape[1]):
-            scores = (working.inflation * self.weight)[:, None] * columns[:, part]
+            scores = self._scores(columns[:, part])
             right = working.likelihood.transpose_times(working.point, scores)
             parts.append(working.system.solve(right)[index])
         return np.hstack(parts)

@@ -11,14 +11,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ..._frame.observations import SERIES_SPACING
 from ..._frame.times import DAY, to_dates
 from ..._terms.blocks import LagBlock
 from ..._typing import Array
 from ..report import Check
-from .evidence import CHANGE, Contrasts, Evidence, inverse_root
+from .evidence import CHANGE, Contrasts, Evidence, Projection, inverse_root
 
 NAME = "influential days"
 FEW = 5
@@ -62,7 +62,7 @@ def _days(evidence: Evidence) -> Array:
     keys = timing.keys[order]
     steps = np.diff(keys, prepend=keys[0])
     if timing.time is not None and (steps > SERIES_SPACING // 2).sum() >= MANY_SERIES:
-        return np.unique(timing.times, return_inverse=True)[1]
+        return timing.distinct[1]
     days = np.empty(len(keys), np.intp)
     days[order] = np.cumsum(steps > 0)
     return days
@@ -82,7 +82,8 @@ def _test(
         return np.nan, {}
     curves = curves if len(prominent) else []
     members = [np.flatnonzero(days == day) for day in suspects]
-    squares = _leave_out(evidence, contrasts, members, curves).squares
+    projection = evidence.project(_indicators(members, len(days)))
+    squares = _leave_out(evidence, contrasts, members, projection, curves).squares
     squares *= [_skew_factor(evidence, rows) / evidence.dispersion for rows in members]
     pvalues = special.chdtrc(1, np.nan_to_num(squares))
     pvalue, outlying = float(min((days.max() + 1) * pvalues.min(), 1.0)), pvalues < OUTLYING
@@ -104,7 +105,9 @@ def _test(
             "value": float(contrasts.values[k]),
             "reference": contrasts.reference,
         }
-    after = _leave_out(evidence, contrasts, members, curves).effects
+    response, information = projection
+    projection = Projection(response[:, outlying], information[np.ix_(outlying, outlying)])
+    after = _leave_out(evidence, contrasts, members, projection, curves).effects
     shifts, sizes = np.abs(after - effect.value), np.maximum(np.abs(after), np.abs(effect.value))
     moved = np.flatnonzero((shifts > errors) & (shifts > CHANGE * sizes))
     if not len(moved):
@@ -148,12 +151,16 @@ def _influential(evidence: Evidence, contrasts: Contrasts, errors: Array, days: 
     """Return the days that together move an effect most, unless little, or all are ordinary."""
     effect, best, suspects = contrasts.effect, 0.75, np.zeros(0, np.intp)
     squares = np.bincount(days, evidence.score) ** 2 / np.bincount(days, evidence.weight)
+    scores_by_day, weights_by_day = (
+        sparse.csc_array((values, days, np.arange(len(days) + 1)), (len(squares), len(days)))
+        for values in (evidence.score, evidence.weight)
+    )
     for part in evidence.parts(len(errors)):
         sensitivities = evidence.working.sensitivity(effect.index, effect.jacobian[part].T)
-        for sensitivity in sensitivities.T / errors[part, None]:
-            # A day's share of the variance is at most its leverage, which shrinks its residual.
-            left = 1 - np.minimum(np.bincount(days, sensitivity**2 * evidence.weight), 0.999)
-            influence = np.bincount(days, sensitivity * evidence.score) / left
+        # A day's share of the variance is at most its leverage, which shrinks its residual.
+        lefts = 1 - np.minimum(weights_by_day @ sensitivities**2 / errors[part] ** 2, 0.999)
+        influences = scores_by_day @ sensitivities / errors[part] / lefts
+        for left, influence in zip(lefts.T, influences.T, strict=True):
             ranked = np.argpartition(influence, [FEW, -FEW])
             for top in (ranked[:FEW], ranked[-FEW:]):
                 if abs(influence[top].sum()) > best and (squares[top] / left[top]).max() > USUAL:
@@ -161,22 +168,22 @@ def _influential(evidence: Evidence, contrasts: Contrasts, errors: Array, days: 
     return suspects
 
 
+def _indicators(members: list[Array], n_rows: int) -> sparse.csc_array:
+    """Return a column for each set of rows."""
+    rows, ends = np.concatenate(members), np.cumsum([0, *map(len, members)])
+    return sparse.csc_array((np.ones(len(rows)), rows, ends), (n_rows, len(members)))
+
+
 def _leave_out(
     evidence: Evidence,
     contrasts: Contrasts,
     members: list[Array],
+    projection: Projection,
     curves: list[tuple[Array, Array]],
 ) -> Deletion:
     """Give each set of rows an intercept, and update the posterior in one step."""
-    effect, n_days, size = contrasts.effect, len(members), len(contrasts.effect.index)
-    information, response = np.empty((n_days, n_days)), np.empty((size, n_days))
-    for part in evidence.parts(n_days):
-        columns = np.zeros((len(evidence.rows), len(members[part])))
-        for column, rows in zip(columns.T, members[part], strict=True):
-            column[rows] = 1.0
-        residualized = evidence.working.residualize(columns)
-        information[:, part] = [residualized[rows].sum(axis=0) for rows in members]
-        response[:, part] = evidence.response(columns, effect.index)
+    effect, size = contrasts.effect, len(contrasts.effect.index)
+    response, information = projection.response[effect.index], projection.information
     score, gross = (
         np.array([v[rows].sum() for rows in members]) for v in (evidence.score, evidence.weight)
     )

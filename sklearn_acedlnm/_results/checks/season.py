@@ -43,9 +43,11 @@ def run(evidence: Evidence, level: float) -> Iterator[Check]:
     if not n_tried:
         yield Check(NAME, True, "", None, np.nan, found, words)
         return
-    waves = _waves(evidence.timing.times, period)
+    times, of_rows = evidence.timing.distinct
+    waves = _waves(times, period)
     doubled = [waves[0] ** 2 - waves[1] ** 2, 2 * waves[0] * waves[1]]
-    extension = evidence.extend(np.column_stack([*waves, *doubled]))
+    extension = evidence.extend(np.column_stack([*waves, *doubled]).take(of_rows, axis=0))
+    waves = waves.take(of_rows, axis=1)
     statistic, found["period"] = extension.statistic, period
     pvalue = n_tried * evidence.pvalue(extension, level / 2)
     if pvalue < level / 2:
@@ -90,8 +92,7 @@ def _period(evidence: Evidence) -> tuple[float, int]:
 
     Plain numbers do not tell their unit. A seasonal exposure does, and failing that the residuals.
     """
-    timing, times = evidence.timing, np.sort(evidence.timing.times)
-    distinct = times[np.append(True, np.diff(times) > 0)]
+    timing, (distinct, _) = evidence.timing, evidence.timing.distinct
     if len(distinct) < LEAST_YEARS * LEAST_STEPS:
         return np.nan, 0
     span, step = distinct[-1] - distinct[0], np.median(np.diff(distinct))
@@ -116,7 +117,7 @@ def _credited(
     effect, errors = contrasts.effect, evidence.errors(contrasts.effect)
     if not (errors > 0).any():
         return {}
-    by_score = -effect.jacobian @ evidence.response(extension.columns, effect.index)
+    by_score = -effect.jacobian @ extension.response[effect.index]
     by_score = by_score @ extension.rotation
     shifts, added = by_score @ extension.score, (by_score**2).sum(axis=1)
     k = int(np.where(errors > 0, added / errors**2, 0.0).argmax())

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..._design import Design
 from ..._frame.axis import AXIS_ATTRIBUTE, Axis
 from ..._frame.observations import SERIES_SPACING
 from ..._frame.rows import Numbers, Rows
+from ..._frame.ties import distinct_values
 from ..._frame.times import holds_dates
 from ..._terms.base import FittedTerm
 from ..._terms.covariate import CovariateTerm
@@ -41,6 +43,11 @@ class Timing:
                 placed = rows.take(Axis.learn(rows.table, time.name).keys(rows.table))
                 keys = placed if len(np.unique(placed)) == len(placed) else keys
         return cls(keys, time.read(rows), time, group)
+
+    @cached_property
+    def distinct(self) -> tuple[Array, Array]:
+        """Return the distinct times in order, and which of them each row has."""
+        return distinct_values(self.times)
 
     @property
     def is_date(self) -> bool:
