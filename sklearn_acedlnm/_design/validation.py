@@ -47,7 +47,7 @@ def require_rows(design: "Design", needed: int) -> None:
 
 def check_exposure(exposure: Exposure, rows: Rows) -> None:
     window, last = exposure.window(rows), exposure.columns.max_lag
-    ends = np.hstack([window.lags(0, 0), window.lags(last, last)])
+    ends = np.vstack([window.lags(0, 0).T, window.lags(last, last).T]).T  # column by column
     if exposure.names is not None:
         ends = window.lags(0, last) if window.stored is None else rows.take(window.stored)
     if np.ptp(ends, axis=0).max() <= 1e-12 * np.abs(ends).max():

@@ -138,9 +138,7 @@ def _overlap_is_broken(earlier: Array, later: Array, n_lags: int) -> bool:
     )
 
 
-def _were_changed(table: Table, columns: LagColumns, rows: Array) -> bool:
-    sample = Table(table.frame.iloc[rows], table.bare)
-    values = sample.matrix(columns.lags + columns.spline + columns.integrals)
+def _were_changed(values: Array, columns: LagColumns) -> bool:
     known = ~np.isnan(values).any(axis=1)
     values, n_lags = values[known], columns.n_lags
     if not len(values):
@@ -161,14 +159,21 @@ def _were_changed(table: Table, columns: LagColumns, rows: Array) -> bool:
     )
 
 
-def verify_lag_columns(table: Table, columns: LagColumns) -> None:
+def read_lag_columns(table: Table, columns: LagColumns) -> tuple[Array, Array | None]:
+    """Return the lags beside the ``spline`` columns, and any integrals."""
+    window = table.matrix(columns.lags + columns.spline)
+    integrals = table.matrix(columns.integrals) if columns.n_integrals else None
+    if not table.bare:
+        _verify(table, columns, [window] if integrals is None else [window, integrals])
+    return window, integrals
+
+
+def _verify(table: Table, columns: LagColumns, parts: list[Array]) -> None:
     """Refuse lag columns that a later step has changed.
 
     On a few hundred rows, the integrals must follow from the window, and the windows of
     consecutive rows must lie on one spline.
     """
-    if table.bare:
-        return
     flags = table.matrix([columns.complete])[:, 0]
     changed = ((flags != 0) & (flags != 1) & ~np.isnan(flags)).any()
     if not changed:
@@ -176,7 +181,7 @@ def verify_lag_columns(table: Table, columns: LagColumns) -> None:
         index = table.frame.index
         if index.dtype.kind in "iuM" and not index.is_monotonic_increasing and index.is_unique:
             rows = rows[index[rows].argsort()]  # undoes a shuffle
-        changed = _were_changed(table, columns, rows[:_ROWS_VERIFIED])
+        changed = _were_changed(np.hstack([each[rows[:_ROWS_VERIFIED]] for each in parts]), columns)
     if changed:
         raise ValueError(
             f"For {columns.exposure!r}, the lag columns have been changed, as by a scaler: they no "

@@ -35,9 +35,14 @@ def missing_code_notes(values: Array, subject: str) -> list[str]:
     """Return a message for each likely code in a whole column, which ``subject`` names."""
     with np.errstate(over="ignore"):
         rounded = values.astype(np.float32)  # 999.9 may have passed through single precision
-    suspect = pd.Series(rounded).isin(_CODES).to_numpy()
+    # Every code is -1 or less, or 99 or more, so most values need not be looked up.
+    suspect = (rounded <= _CODES[_CODES < 0].max()) | (rounded >= _CODES[_CODES > 0].min())
+    if suspect.any():
+        suspect[suspect] = pd.Series(rounded[suspect]).isin(_CODES)
+    if not suspect.any():
+        return []
     others = values[~suspect & ~np.isnan(values)]
-    if not suspect.any() or len(others) < 20:
+    if len(others) < 20:
         return []
     distinct, counts = np.unique(others, return_counts=True)
     notes = []

@@ -33,6 +33,8 @@ class Observations:
 
     def updated(self, new: "Observations") -> "Observations":
         """Return the union, in which the new values win."""
+        if np.array_equal(new.keys, self.keys):
+            return new
         kept = np.isnan(new.at(self.keys))
         return Observations.from_rows(
             np.concatenate([self.keys[kept], new.keys]),

@@ -13,7 +13,7 @@ from .._state import record
 from .._typing import Array
 from .axis import row_keys
 from .lag_columns import LagColumns, find_lag_columns
-from .table import Labels, Table, as_labels, as_numbers, listing
+from .table import Labels, Table, as_numbers, listing
 from .times import Times, as_times, holds_dates, read_times, to_dates
 
 T = TypeVar("T")
@@ -100,6 +100,9 @@ class Rows:
 
 def following(keys: Array) -> Array:
     """Return, for each row, a row one step later in its series, or -1."""
+    steps = np.diff(keys)
+    if (steps > 0).all():
+        return np.where(np.append(steps == 1, False), np.arange(1, len(keys) + 1), -1)
     order = np.argsort(keys, kind="stable")
     later = order[np.minimum(np.searchsorted(keys[order], keys + 1), len(keys) - 1)]
     return np.where(keys[later] == keys + 1, later, -1)
@@ -177,8 +180,7 @@ class Levels:
     def _labels(self, rows: Rows) -> Labels:
         def read() -> Labels:
             if self.dates is None:
-                column = rows.table.column(rows.table.resolve(self.name, "The fitted model"))
-                return as_labels(column, self.name)
+                return rows.table.labels(rows.table.resolve(self.name, "The fitted model"))
             seconds = self.dates.read(rows.everything)
             times, instants = pd.factorize(np.nan_to_num(seconds))
             part = "day_of_week" if self.unit == "weekday" else str(self.unit)
@@ -233,16 +235,21 @@ class Combinations:
         return len(self.present)
 
     def _joint(self, rows: Rows) -> Array:
-        codes = np.array([part.read(rows) for part in self.parts])
-        joint = np.ravel_multi_index(tuple(codes.clip(0)), [max(len(p), 1) for p in self.parts])
-        return np.where((codes < 0).any(axis=0), UNSEEN, joint)
+        codes = [part.read(rows) for part in self.parts]
+        joint = np.ravel_multi_index(codes, [max(len(p), 1) for p in self.parts], mode="clip")
+        return np.where(np.any([each < 0 for each in codes], axis=0), UNSEEN, joint)
 
     def read(self, rows: Rows) -> Array:
         """Return codes into ``levels``, `MISSING` or `UNSEEN`."""
-        joint = self._joint(rows)
-        codes = np.minimum(np.searchsorted(self.present, joint), len(self) - 1)
-        codes = np.where(self.present[codes] == joint, codes, UNSEEN)
-        return np.where(self.missing(rows), MISSING, codes)
+
+        def read() -> tuple[Array, Combinations]:
+            joint = self._joint(rows.everything)
+            codes = np.minimum(np.searchsorted(self.present, joint), len(self) - 1)
+            codes = np.where(self.present[codes] == joint, codes, UNSEEN)
+            return np.where(self.missing(rows.everything), MISSING, codes), self
+
+        # This object is kept beside its codes, so that no other can take over its id.
+        return rows.take(rows.once(("codes", id(self)), read)[0])
 
     def missing(self, rows: Rows) -> Array:
         return np.any([part.missing(rows) for part in self.parts], axis=0)
@@ -263,7 +270,7 @@ def categories_of(rows: Rows, column: Any, role: str) -> Categories:
     if len(parts) == 1:
         return parts[0]
     joint = Combinations(parts, np.zeros(0, int))._joint(rows)
-    return Combinations(parts, np.unique(joint[joint >= 0]))
+    return Combinations(parts, np.sort(pd.unique(joint[joint >= 0])))
 
 
 def refuse_unseen(variable: Categories, rows: Rows, remedy: str) -> Array:

@@ -3,7 +3,8 @@
 import difflib
 import numbers
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,13 +28,27 @@ class Table:
 
     frame: pd.DataFrame
     bare: bool
+    _labels: dict[str, "Labels"] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.frame)
 
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.frame.columns.tolist())}
+
+    @cached_property
+    def _cells(self) -> pd.DataFrame:
+        """The frame without its ``attrs``, which pandas would copy into every column."""
+        if not self.frame.attrs:
+            return self.frame
+        cells = self.frame.copy(deep=False)
+        cells.attrs = {}
+        return cells
+
     @property
     def names(self) -> list[str]:
-        return self.frame.columns.tolist()
+        return list(self._places)
 
     def resolve(self, column: Hashable, role: str) -> str:
         """Return the name of ``column``, which may also be a level of the index."""
@@ -41,7 +56,7 @@ class Table:
         if isinstance(column, numbers.Integral):
             options.append(f"x{column}")
         for name in options:
-            if name in self.frame.columns or name in self.frame.index.names:
+            if name in self._places or name in self.frame.index.names:
                 return name
         shown = [name for name in self.names if "__" not in name] or self.names
         close = difflib.get_close_matches(str(column), shown, n=1)
@@ -52,23 +67,29 @@ class Table:
         )
 
     def column(self, name: str) -> pd.Series:
-        if name in self.frame.columns:
-            return self.frame[name]
+        if name in self._places:
+            return self._cells[name]
         return self.frame.index.get_level_values(name).to_series(index=self.frame.index)
+
+    def labels(self, name: str) -> "Labels":
+        """Return a column as labels; a group is often the column of a term too."""
+        if name not in self._labels:
+            self._labels[name] = as_labels(self.column(name), name)
+        return self._labels[name]
 
     def matrix(self, names: Sequence[str]) -> Array:
         """Return columns as floats; the result may be a view."""
-        positions = self.frame.columns.get_indexer(names)
-        if (positions < 0).any():
-            self.resolve(names[positions.argmin()], "The fitted model")
-        if (np.diff(positions) == 1).all():
-            positions = slice(positions[0], positions[-1] + 1)
-        part = self.frame.iloc[:, positions]
-        if all(dtype == np.float64 for dtype in part.dtypes):
-            values = part.to_numpy()
-            if not np.isinf(values).any():
-                return values
-        return np.column_stack([as_numbers(self.frame[name], name) for name in names])
+        positions: Any = np.array([self._places.get(name, -1) for name in names])
+        if len(names) > 1 and (positions >= 0).all():
+            if (np.diff(positions) == 1).all():
+                positions = slice(positions[0], positions[-1] + 1)
+            part = self._cells.iloc[:, positions]
+            if all(dtype == np.float64 for dtype in set(part.dtypes)):
+                values = part.to_numpy()
+                if not np.isinf(values).any():
+                    return values
+        columns = [self.column(self.resolve(name, "The fitted model")) for name in names]
+        return np.column_stack(list(map(as_numbers, columns, names)))
 
 
 def listing(items: Sequence[Any], most: int = 8) -> str:

@@ -14,7 +14,7 @@ from .calendars import FIRST_YEAR, LAST_YEAR, within
 from .date_codes import find_code, refuse_other_codes
 from .date_words import unit_in_name
 from .observations import axis_keys
-from .table import Table, as_labels, as_list, as_numbers
+from .table import Table, as_list, as_numbers
 from .times import DAY, Times, as_times, holds_dates, read_times, time_columns
 
 _HOUR_REPEATS = (
@@ -71,7 +71,7 @@ class Timeline:
         if not self.group:
             return combined, [[]]
         for name in self.group:
-            labels = as_labels(table.column(table.resolve(name, "group")), name)
+            labels = table.labels(table.resolve(name, "group"))
             if (labels.codes < 0).any():
                 raise ValueError(
                     f"The group column {name!r} is missing in {(labels.codes < 0).sum()} rows, "
@@ -83,10 +83,8 @@ class Timeline:
         examples = np.empty(len(distinct), np.int64)
         examples[codes] = np.arange(len(codes))
         numbers = {tuple(level): number for number, level in enumerate(self.levels)}
-        own = [
-            numbers.setdefault(tuple(str(p.levels[p.codes[row]]) for p in parts), len(numbers))
-            for row in examples
-        ]
+        texts = [[str(p.levels[code]) for code in p.codes[examples].tolist()] for p in parts]
+        own = [numbers.setdefault(level, len(numbers)) for level in zip(*texts, strict=True)]
         return np.array(own)[codes], [list(level) for level in numbers]
 
     def learn(self, table: Table) -> tuple[Array, Times]:

@@ -9,15 +9,17 @@ from .._splines.basis import unit_integrals
 from .._splines.window import N_EDGES, history_windows, integral_operator, natural_operator
 from .._state import record
 from .._typing import Array
-from .lag_columns import LagColumns, verify_lag_columns
+from .lag_columns import LagColumns, read_lag_columns
 from .rows import Rows
+from .ties import sorted_values
 
 QUANTILE_LEVELS = np.linspace(0, 1, 201)
 
 
 def quantiles(values: Array) -> Array:
     """Return the summary of a distribution that a fitted model keeps."""
-    return np.interp(QUANTILE_LEVELS * (len(values) - 1), np.arange(len(values)), np.sort(values))
+    ranks = QUANTILE_LEVELS * (len(values) - 1)
+    return np.interp(ranks, np.arange(len(values)), sorted_values(values))
 
 
 def _take(matrix: Array, rows: Array | slice) -> Array:
@@ -92,10 +94,8 @@ class Exposure:
                 "regressor takes the output of the steps before it: pass "
                 "pipeline[:-1].transform(X)."
             )
-        verify_lag_columns(table, columns)
+        both, stored = read_lag_columns(table, columns)
         n_pinning = columns.n_lags * columns.per_step + N_EDGES
-        both = table.matrix(columns.lags + columns.spline)
-        stored = table.matrix(columns.integrals) if columns.n_integrals else None
         return Window(columns, both[:, : columns.n_lags], both[:, -n_pinning:], stored)
 
     def incomplete(self, rows: Rows) -> Array:

@@ -66,8 +66,9 @@ def by_variable(rows: Rows, column: Any, owner: str) -> Categories | None:
 def level_rows(codes: Array) -> list[tuple[int, Array]]:
     """Return each code that occurs, with the positions of its rows."""
     order = np.argsort(codes, kind="stable")
-    present, starts = np.unique(codes[order], return_index=True)
-    return list(zip(present.tolist(), np.split(order, starts[1:]), strict=True))
+    ordered = codes[order]
+    starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
+    return list(zip(ordered[starts].tolist(), np.split(order, starts[1:]), strict=True))
 
 
 @dataclass
@@ -132,6 +133,8 @@ class BasisTerm(FittedTerm):
 
     def by_level(self, rows: Rows, part: Callable[[Array, int], Linearization]) -> Linearization:
         """Put together what ``part`` makes of each level's positions among the rows."""
+        if self.by is None:
+            return part(np.arange(len(rows)), 0)
         levels = level_rows(self.codes(rows))
         parts = [(which, part(which, level)) for level, which in levels]
         return parts[0][1] if len(parts) == 1 else Linearization.gather(parts, len(rows))

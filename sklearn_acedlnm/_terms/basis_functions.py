@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -45,16 +46,21 @@ class SplineFunctions(FittedBasis):
     natural: bool
     intercept: bool
 
-    def _columns(self, x: Array) -> Array:
+    @cached_property
+    def _spline(self) -> BSpline:
         padded = np.pad(self.knots, self.degree, mode="edge")
         weights = np.eye(len(padded) - self.degree - 1)[:, 0 if self.intercept else 1 :]
         spline = BSpline(padded, weights, self.degree)
         if not self.natural:
+            return spline
+        free = np.linalg.qr(spline(self.knots[[0, -1]], nu=2).T, mode="complete")[0][:, 2:]
+        return BSpline(padded, weights @ free, self.degree)
+
+    def _columns(self, x: Array) -> Array:
+        spline = self._spline
+        if not self.natural:
             return spline(x)
-        bounds = self.knots[[0, -1]]
-        free = np.linalg.qr(spline(bounds, nu=2).T, mode="complete")[0][:, 2:]
-        spline = BSpline(padded, weights @ free, self.degree)
-        inside = np.clip(x, *bounds)
+        inside = np.clip(x, *self.knots[[0, -1]])
         columns, beyond = spline(inside), np.flatnonzero(x != inside)
         columns[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], nu=1)
         return columns

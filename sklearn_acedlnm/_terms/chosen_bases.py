@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._frame.limits import check_integer
+from .._frame.ties import sorted_values
 from .._typing import Array
 from .basis_functions import (
     FittedBasis,
@@ -61,12 +62,12 @@ class ChosenBasis(ABC):
     def _learn(self, values: ArrayLike, intercept: bool, subject: str) -> FittedBasis:
         """Return the basis for these training values, which are lags if ``intercept``."""
         x = np.asarray(values, float).ravel()
-        x, name = x[np.isfinite(x)], f"{self!r} for {subject}"
+        x, name = sorted_values(x[np.isfinite(x)]), f"{self!r} for {subject}"
         if not len(x):
             raise ValueError(f"{name} has no values to be fitted to.")
         try:
             basis = self._functions(x, intercept, name)
-            _check_rank(basis, np.unique(x), intercept, name)
+            _check_rank(basis, _distinct(x), intercept, name)
         except UnreachedBasisError as error:
             error.basis = self
             raise
@@ -74,7 +75,7 @@ class ChosenBasis(ABC):
 
     @abstractmethod
     def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
-        """Check the settings, and place the basis on finite values."""
+        """Check the settings, and place the basis on finite values that are sorted."""
 
 
 class _Spline(ChosenBasis):
@@ -110,7 +111,7 @@ class _Spline(ChosenBasis):
         else:
             knots = _numbers(() if self.knots is None else self.knots, f"knots of {name}")
             _check_inside(knots, low, high, name, self.bounds is not None)
-        _check_size(len(knots) + without_knots, len(np.unique(x)), intercept, name)
+        _check_size(len(knots) + without_knots, len(_distinct(x)), intercept, name)
         edges = np.r_[low, knots, high]
         if np.any(np.diff(edges) <= 0):
             raise ValueError(
@@ -312,7 +313,7 @@ class Unconstrained(ChosenBasis):
             raise ValueError(
                 f"{name}: this basis is for lags only. For one effect per level, use Steps."
             )
-        return StepFunctions(np.unique(x)[1:], intercept)
+        return StepFunctions(_distinct(x)[1:], intercept)
 
 
 def log_knots(max_lag: int, n: int) -> Array:
@@ -339,6 +340,10 @@ def log_knots(max_lag: int, n: int) -> Array:
     max_lag = check_integer(max_lag, "max_lag of log_knots", 1, np.iinfo(np.int32).max)
     n = check_integer(n, "n of log_knots", 1, _MAX_DF)
     return np.exp(np.arange(1, n + 1) * (1 + np.log(max_lag)) / (n + 1) - 1)
+
+
+def _distinct(ordered: Array) -> Array:
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
 
 def _plain(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """`CrossBasis`: a surface in exposure and lag, summed over lags."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
@@ -142,26 +143,29 @@ class CrossBasisForm(Form):
     def unit(self) -> float:
         return self.margin.unit()
 
-    def _margins(self, features: Array) -> Any:
-        """Yield runs of rows, with the exposure margin at each of their lags."""
+    def _margins(self, features: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield runs of rows, the margin at their distinct exposures, and codes by lag and row."""
         batch = max(_BATCH_CELLS // features.shape[1], 1)
         for start in range(0, len(features), batch):
-            part = features[start : start + batch]
+            part = features[start : start + batch].T
             # Neighbouring rows hold the same exposures at other lags.
             codes, distinct = pd.factorize(part.ravel(), use_na_sentinel=False)
-            margin = self.margin.design(distinct).take(codes, axis=0)
-            yield slice(start, start + batch), margin.reshape(*part.shape, -1)
+            margin = self.margin.design(distinct).T
+            yield slice(start, start + batch), margin, codes.reshape(part.shape)
 
     def design(self, features: Array) -> Array:
         design = np.empty((len(features), self.penalties.shape[1]))
-        for rows, margin in self._margins(features):
-            product = margin.transpose(0, 2, 1) @ self.lag_basis
-            design[rows] = product.reshape(len(margin), -1) - self.centre
+        for rows, margin, codes in self._margins(features):
+            product = self.lag_basis.T @ margin.take(codes, axis=1)
+            design[rows] = (product.reshape(-1, codes.shape[1]) - self.centre[:, None]).T
         return design
 
     def mean_design(self, features: Array, weight: Array) -> Array:
-        sums = sum(np.tensordot(weight[rows], m, 1) for rows, m in self._margins(features))
-        return (np.transpose(sums) @ self.lag_basis).ravel() / weight.sum() - self.centre
+        sums = sum(
+            margin.take(codes, axis=1) @ weight[rows]
+            for rows, margin, codes in self._margins(features)
+        )
+        return (sums @ self.lag_basis).ravel() / weight.sum() - self.centre
 
     def effect(self, features: Array, coef: Array) -> Array:
         by_lag = self.lag_basis @ coef.reshape(-1, self.lag_basis.shape[1]).T

@@ -5,7 +5,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from .._frame.ties import once_per_value
 from .._splines.basis import diagonalize, orthogonal_complement, roughness_matrix
 from .._splines.cubic import cubic_matrix, cubic_rows, evaluate_curves
 from .._state import record
@@ -15,6 +17,7 @@ from .blocks import MANY_ROWS, Block, ComputedRows, SplineBlock, mean_spline_row
 from .chosen_bases import ChosenBasis
 
 KNOT_MARGIN = 1e-3  # knots reach this share of the range beyond the data, as in mgcv
+_MANY_FUNCTIONS = 30  # from here on, a sparse product is the quicker
 
 
 def even_knots(low: float, high: float, n_intervals: int) -> tuple[float, float]:
@@ -75,7 +78,12 @@ class SplineBasis(Basis):
         return cubic_rows(self._positions(values), len(self.basis) - 3)
 
     def design(self, features: Array) -> Array:
-        return cubic_matrix(self._positions(features), len(self.basis) - 3) @ self.basis
+        if len(self.basis) < _MANY_FUNCTIONS:
+            return cubic_matrix(self._positions(features), len(self.basis) - 3) @ self.basis
+        first, values = self._rows(features)
+        columns, starts = first[:, None] + np.arange(4), 4 * np.arange(len(first) + 1)
+        shape = (len(first), len(self.basis))
+        return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape) @ self.basis
 
     def blocks(self, features: Array) -> list[Block]:
         positions, n_intervals = self._positions(features), len(self.basis) - 3
@@ -106,8 +114,8 @@ class UnpenalizedBasis(Basis):
 
     @classmethod
     def learn(cls, fitted: Any, values: Array, weight: Array | None = None) -> "UnpenalizedBasis":
-        matrix = fitted.matrix(values)
-        mean = np.average(matrix, 0, weight)
+        matrix = once_per_value(fitted.matrix, values)
+        mean = matrix.mean(axis=0) if weight is None else weight @ matrix / weight.sum()
         return cls(fitted, mean, scale=float(np.abs(matrix).max()) or 1.0)
 
     @property
@@ -115,6 +123,9 @@ class UnpenalizedBasis(Basis):
         return np.zeros((0, len(self.mean_row)))
 
     def design(self, features: Array) -> Array:
+        return once_per_value(self._design, features)
+
+    def _design(self, features: Array) -> Array:
         matrix = self.chosen.matrix(np.clip(features, self.low, self.high))
         return (matrix - self.mean_row) / self.scale
 

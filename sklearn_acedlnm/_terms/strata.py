@@ -107,12 +107,13 @@ class StrataTerm(FittedTerm):
         return [self.strata]
 
     def blocks(self, rows: Rows) -> dict[str, Block]:
-        index = np.unique(self.strata.read(rows), return_inverse=True)[1]
+        codes = self.strata.read(rows)
+        index = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
         return {self.name: StrataBlock(np.zeros((0, 0)), index, role="nuisance")}
 
     def solved(self, estimates: Estimates, sample: Sample) -> Self:
         intercepts = np.full(len(self.strata), -np.inf)
-        intercepts[np.unique(self.strata.read(sample.rows))] = estimates.strata
+        intercepts[np.flatnonzero(np.bincount(self.strata.read(sample.rows)))] = estimates.strata
         return replace(self, intercepts=intercepts)
 
     def effect(self, rows: Rows, coef: Array, derivatives: bool = True) -> Linearization:

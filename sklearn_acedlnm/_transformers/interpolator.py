@@ -149,6 +149,11 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         self
             The fitted transformer.
         """
+        self._fit(X, y)
+        return self
+
+    def _fit(self, X: Any, y: Any) -> tuple[Table, Array | None]:
+        """Return X, and its `_anchors` if the fit has found them."""
         self._max_gap = limits.check_integer(self.max_gap, "max_gap", 0, limits.MAX_LAG)
         history = 0 if self.min_history is None else self.min_history
         self._min_history = limits.check_integer(history, "min_history", 0, limits.MAX_LAG)
@@ -194,7 +199,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
             anchors = self._anchors(table) if self._separate else keys
             for columns, observed in zip(self._columns, self._observed, strict=True):
                 warn_if_outcome_leaks(columns, observed, anchors, y)
-        return self
+        return table, None if self._separate else keys
 
     @unfitted_on_failure
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
@@ -212,7 +217,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         DataFrame
             The columns of `get_feature_names_out`.
         """
-        return self.fit(X, y).transform(X)
+        return self._transform(*self._fit(X, y))
 
     def _max_lags(self, source: Table) -> dict[str, int]:
         reserved = self._timeline.columns
@@ -266,7 +271,6 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         column = table.column(table.resolve(name, "exposure"))
         return Observations.from_rows(keys, as_numbers(column, name))
 
-    @serial_blas()
     def transform(self, X: Any) -> pd.DataFrame:
         """Add each row's history, from these rows joined with those seen in `fit`.
 
@@ -281,8 +285,11 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
             The columns of `get_feature_names_out`.
         """
         check_is_fitted(self)
-        table = read_after_fit(self, X)
-        anchors = self._anchors(table)
+        return self._transform(read_after_fit(self, X))
+
+    @serial_blas()
+    def _transform(self, table: Table, anchors: Array | None = None) -> pd.DataFrame:
+        anchors = self._anchors(table) if anchors is None else anchors
         parts, bridged = [], []
         for columns, observed in zip(self._columns, self._observed, strict=True):
             if self._separate:

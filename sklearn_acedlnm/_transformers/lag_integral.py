@@ -20,8 +20,8 @@ from .._frame.features import (
 from .._frame.lag_columns import (
     LagColumns,
     find_lag_columns,
+    read_lag_columns,
     refuse_unnamed_window,
-    verify_lag_columns,
 )
 from .._splines.window import N_EDGES, integral_operator, natural_operator
 from .._state import VersionedState, public
@@ -94,8 +94,8 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
             raise ValueError(
                 "X has no lag columns. Put ExposureSplineInterpolator before this step."
             )
-        for columns in found:
-            verify_lag_columns(table, columns)
+        for columns in [] if table.bare else found:
+            read_lag_columns(table, columns)  # which refuses any that were changed
         self._columns = [replace(columns, n_integrals=n_basis) for columns in found]
         for columns in self._columns:
             taken = sorted(set(columns.integrals) & set(table.names))

@@ -10,7 +10,7 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, Stan
 
 from helpers import make_city, make_pipe
 from sklearn_acedlnm import DLMRegressor, ExposureSplineInterpolator, LagIntegralTransformer, Linear
-from sklearn_acedlnm._frame.lag_columns import find_lag_columns, verify_lag_columns
+from sklearn_acedlnm._frame.lag_columns import find_lag_columns, read_lag_columns
 from sklearn_acedlnm._frame.table import as_table
 
 COPIES = [
@@ -48,7 +48,7 @@ def test_the_outcome_itself_is_named_and_a_strong_cause_is_not(city):
 def verify(lagged):
     table = as_table(lagged, "X")
     (columns,) = find_lag_columns(table.names)
-    verify_lag_columns(table, columns)
+    read_lag_columns(table, columns)
 
 
 def windows(integrals, **options):
