@@ -4,9 +4,9 @@ A value is named only if it is a customary code and also out of place, so a true
 """
 
 import numpy as np
-import pandas as pd
 
 from .._typing import Array
+from .ties import distinct_values
 
 _NINES = [10.0**digits - 1 for digits in range(2, 10)]
 _EITHER_SIGN = [
@@ -18,6 +18,7 @@ _EITHER_SIGN = [
 ]
 _NEGATIVE = [1, 9, 9.9, 9.99, 77, 88, 98, 200, 1000, 32768, 2**31]
 _CODES = np.array([*_EITHER_SIGN, 65535, *np.negative(_EITHER_SIGN + _NEGATIVE)], np.float32)
+_CODES.sort()
 
 
 def _out_of_place(code: float, count: int, others: Array, distinct: Array, counts: Array) -> bool:
@@ -35,16 +36,17 @@ def missing_code_notes(values: Array, subject: str) -> list[str]:
     """Return a message for each likely code in a whole column, which ``subject`` names."""
     with np.errstate(over="ignore"):
         rounded = values.astype(np.float32)  # 999.9 may have passed through single precision
-    # Every code is -1 or less, or 99 or more, so most values need not be looked up.
+    # No code is near zero, so most values need not be looked up.
     suspect = (rounded <= _CODES[_CODES < 0].max()) | (rounded >= _CODES[_CODES > 0].min())
-    if suspect.any():
-        suspect[suspect] = pd.Series(rounded[suspect]).isin(_CODES)
+    far = rounded[suspect]
+    suspect[suspect] = _CODES.take(np.searchsorted(_CODES, far), mode="clip") == far
     if not suspect.any():
         return []
     others = values[~suspect & ~np.isnan(values)]
     if len(others) < 20:
         return []
-    distinct, counts = np.unique(others, return_counts=True)
+    distinct, which = distinct_values(others)
+    counts = np.bincount(which)
     notes = []
     for code in np.unique(rounded[suspect]):
         rows = np.flatnonzero(rounded == code)

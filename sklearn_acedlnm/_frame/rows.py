@@ -31,12 +31,14 @@ class Rows:
         self.positions: Array | None = None
         self.exposures: dict[Hashable, Any] = {}  # in a fit: by the column that a lag term names
         self._read: dict[Hashable, Any] = {}
+        self._read_here: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
         return len(self.table if self.positions is None else self.positions)
 
     def __getitem__(self, which: Array) -> Self:
         subset = copy.copy(self)
+        subset._read_here = {}
         which = np.flatnonzero(which) if which.dtype == bool else which
         subset.positions = which if self.positions is None else self.positions[which]
         return subset
@@ -57,6 +59,14 @@ class Rows:
         if key not in self._read:
             self._read[key] = read()
         return self._read[key]
+
+    def once_here(self, key: Hashable, read: Callable[[], T]) -> T:
+        """Do `once` for what depends on which rows these are."""
+        if self.positions is None:
+            return self.once(key, read)
+        if key not in self._read_here:
+            self._read_here[key] = read()
+        return self._read_here[key]
 
     @property
     def lagged(self) -> list[LagColumns]:
@@ -147,9 +157,10 @@ def _times(rows: Rows, names: list[str], layout: Any, is_date: bool | None) -> T
     if rows.is_index(names[0]):
         return as_times(table.frame.index.to_series(), "index", layout)
     name = rows.same_step(names[0]) or table.resolve(names[0], "The fitted model")
-    if table.column(name).isna().all():
+    column = table.column(name)
+    if pd.isna(column.array).all():
         return Times(np.full(len(table), np.nan), bool(is_date))
-    return read_times(table, name, layout, is_date)
+    return as_times(column, name, layout, is_date)
 
 
 @record("levels")
@@ -174,7 +185,10 @@ class Levels:
     def _present(self, rows: Rows) -> Self:
         labels = self._labels(rows)
         present = copy.copy(self)
-        present.levels = Labels(rows.take(labels.codes), labels.levels).present()
+        present.levels = rows.once_here(
+            ("present", *self.columns, self.unit),
+            lambda: Labels(rows.take(labels.codes), labels.levels).present(),
+        )
         return present
 
     def _labels(self, rows: Rows) -> Labels:

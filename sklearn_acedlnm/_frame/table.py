@@ -111,6 +111,8 @@ def as_list(columns: Any) -> list[Any]:
 
 def plain(value: Any) -> Any:
     """Return a label as a built-in type; a whole float becomes an int."""
+    if type(value) in (str, int):
+        return value
     if isinstance(value, np.number | np.bool_ | np.str_):
         value = value.item()
     if isinstance(value, float) and value.is_integer():
@@ -248,7 +250,7 @@ def as_labels(series: pd.Series, name: str) -> Labels:
     if isinstance(series.dtype, pd.CategoricalDtype):
         return Labels(series.cat.codes.to_numpy(), [plain(c) for c in series.cat.categories])
     codes, distinct = _factorize(series, name)
-    found = Labels(codes, [plain(value) for value in distinct])
+    found = Labels(codes, [plain(value) for value in distinct.tolist()])
     unique = {str(level): level for level in found.levels}.values()
     levels = sorted(unique, key=lambda level: (isinstance(level, str), level))
     return Labels(found.recode(levels), levels)

@@ -22,7 +22,7 @@ from .lag import Form, LagTerm, offered_values
 from .spline import KNOT_MARGIN, SplineBasis, UnpenalizedBasis, even_knots, learn_chosen
 
 MAX_MARGIN = 60
-_BATCH_CELLS = 20_000  # exposures at a time, so that their margin stays in the processor's cache
+_BATCH_CELLS = 180_000  # of the exposure margin at a time, to stay in the processor's cache
 
 
 @public
@@ -145,7 +145,8 @@ class CrossBasisForm(Form):
 
     def _margins(self, features: Array) -> Iterator[tuple[slice, Array, Array]]:
         """Yield runs of rows, the margin at their distinct exposures, and codes by lag and row."""
-        batch = max(_BATCH_CELLS // features.shape[1], 1)
+        n_functions = self.penalties.shape[1] // self.lag_basis.shape[1]
+        batch = max(_BATCH_CELLS // (features.shape[1] * n_functions), 1)
         for start in range(0, len(features), batch):
             part = features[start : start + batch].T
             # Neighbouring rows hold the same exposures at other lags.

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import signal
+from scipy import signal, sparse
 
 import sklearn_acedlnm as ace
 from helpers import FAMILIES, make_city, make_pipe, outcome_for
@@ -340,3 +340,21 @@ def test_checks_survive_small_wide_tables(n, family, form, smoothing, yes_or_no,
     y, weight = outcome_for(family, rng.permutation(n)), rng.integers(1, 4, n)
     model = ace.AceDLNMRegressor(family, [form(list(X))], smoothing=smoothing)
     assert all("nan" not in advice for advice in failures(model.fit(X, y, weight)).values())
+
+
+@pytest.mark.parametrize("latent", [[], [ace.Autoregressive("date")], [ace.Strata("month")]])
+@pytest.mark.parametrize("n_cells", [10**6, 1200])
+def test_a_projection_agrees_with_the_working_model(monkeypatch, latent, n_cells):
+    rng, X, _ = weather(600)
+    y, seen, run = rng.poisson(20 * np.exp(noise(600, 0.6, 0.3, rng))), [], lag_form.run
+    monkeypatch.setattr(lag_form, "run", lambda *given: seen.append(given[0]) or run(*given))
+    monkeypatch.setattr("sklearn_acedlnm._results.checks.evidence._CELLS", n_cells)
+    fit(X.assign(month=X["time"] // 30), y, [ace.Smooth("time"), *latent], family="quasipoisson")
+    (evidence,) = seen
+    columns = rng.normal(size=(len(evidence.rows), 5)) * (rng.random((1, 5)) + 1)
+    columns[columns < 0] = 0.0
+    expected = evidence.working.residualize(columns)
+    for given_columns in (columns, sparse.csc_array(columns)):
+        response, information = evidence.project(given_columns)
+        np.testing.assert_allclose(information, columns.T @ expected, rtol=1e-7)
+        np.testing.assert_allclose(evidence.residualize(columns, response), expected, atol=1e-8)

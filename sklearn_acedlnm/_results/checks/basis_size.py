@@ -106,7 +106,7 @@ def _test(
     addition = extension.columns @ extension.coef
     signal = 1 - df / statistic  # the rest of the addition is noise
     own = np.sqrt(signal * (evidence.weight @ addition**2) / (spread + 1e-300))
-    return pvalue, evidence.change(signal * addition), float(own)
+    return pvalue, evidence.change(extension, signal), float(own)
 
 
 def _candidates(evidence: Evidence) -> Iterator[Candidate]:
@@ -176,16 +176,17 @@ def _spline_fit(
 ) -> tuple[Array, int]:
     """Return the least squares spline of the working residuals, and the functions that it used."""
     first, values = cubic_rows(positions, n_intervals)
-    size, values = n_intervals + 3, values.T.copy()
+    size, first, values = n_intervals + 3, first.astype(np.intp), values.T.copy()
     bands, right = np.zeros((4, size)), np.zeros(size)
     for i, (column, weighted) in enumerate(zip(values, values * weight, strict=True)):
-        right += np.bincount(first + i, column * score, size)
+        own = slice(i, i + n_intervals)
+        right[own] += np.bincount(first, column * score, n_intervals)
         for j in range(i, 4):
-            bands[j - i] += np.bincount(first + i, weighted * values[j], size)
+            bands[j - i, own] += np.bincount(first, weighted * values[j], n_intervals)
     used = int(np.count_nonzero(bands[0]))
     bands[0] += 1e-9 * bands[0].max()
     coef = linalg.solveh_banded(bands, right, lower=True, check_finite=False)
-    return (values * coef[first + np.arange(4)[:, None]]).sum(axis=0), used
+    return evaluate_curves(positions[None], coef[None])[0], used
 
 
 def _weights(evidence: Evidence, term: Any, level: int, rows: Array) -> Refinement:

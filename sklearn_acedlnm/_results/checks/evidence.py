@@ -77,6 +77,10 @@ class Extension:
         """The one-step coefficients of ``columns``."""
         return self.rotation @ self.score
 
+    def shift(self, effect: Linearization) -> Array:
+        """Return how the model's own part of an effect would move to make way for the columns."""
+        return -effect.jacobian @ (self.response[effect.index] @ self.coef)
+
 
 def inverse_root(matrix: Array, gross: Array, floor: float = _ABSORBED) -> Array:
     """Return R with R' ``matrix`` R = I, without the directions that are tiny beside ``gross``."""
@@ -109,6 +113,7 @@ class Evidence:
         self.fit, self.rows, self.working = results.fit, design.rows, solution.working
         self.score, self.weight = self.working.score, self.working.weight
         self.robust, self.positions = robust, positions
+        self._samples: dict[int, Array] = {}
         self._contrasts: dict[tuple[str, bool, int | None], Contrasts] = {}
 
     @cached_property
@@ -130,8 +135,11 @@ class Evidence:
         """Return the positions of at most ``size`` rows, whatever their order in the table."""
         if len(self.rows) <= size:
             return np.arange(len(self.rows))
-        chosen = np.random.default_rng(0).choice(len(self.rows), size, replace=False)
-        return np.sort(self.order[chosen])
+        if size not in self._samples:
+            chosen = np.zeros(len(self.rows), bool)
+            chosen[self.order[np.random.default_rng(0).choice(len(chosen), size, False)]] = True
+            self._samples[size] = np.flatnonzero(chosen)
+        return self._samples[size]
 
     @cached_property
     def order(self) -> Array:
@@ -143,9 +151,13 @@ class Evidence:
         width = max(_CELLS // len(self.rows), 1)
         return [slice(first, first + width) for first in range(0, n_columns, width)]
 
-    def _scores(self, columns: Any) -> Array:
+    def _scores(self, columns: Any) -> Any:
         """Return W ``columns``, on the scale of the likelihood."""
-        return (self.working.inflation * self.weight)[:, None] * columns
+        if isinstance(columns, np.ndarray):
+            return (self.working.inflation * self.weight)[:, None] * columns
+        scores = columns.copy()
+        scores.data *= self.working.inflation * self.weight[scores.indices]
+        return scores
 
     def residualize(self, columns: Array, response: Array) -> Array:
         """Return `WorkingModel.residualize` of columns whose `Projection.response` is known."""
@@ -159,13 +171,13 @@ class Evidence:
 
     def project(self, columns: Array | sparse.csc_array) -> Projection:
         """Regress columns on the model, with no pass over the rows for the fitted values."""
-        working, rights, gram = self.working, [], []
+        working, weighted, rights, gram = self.working, self._scores(columns), [], []
         for part in self.parts(columns.shape[1]):
-            own = columns[:, part]
-            scores = self._scores(own if isinstance(own, np.ndarray) else own.toarray(order="C"))
+            own = weighted[:, part]
+            scores = own.toarray(order="C") if sparse.issparse(own) else np.ascontiguousarray(own)
             rights.append(working.likelihood.transpose_times(working.point, scores))
             latent = working.likelihood.latent_fit(working.point, scores)
-            gram.append(columns.T @ (scores - self._scores(latent) if np.ndim(latent) else scores))
+            gram.append(columns.T @ scores - (weighted.T @ latent if np.ndim(latent) else 0.0))
         right = np.hstack(rights)
         response = working.system.solve(right)
         return Projection(response, (np.hstack(gram) - right.T @ response) / working.inflation)
@@ -283,14 +295,14 @@ class Evidence:
         """Return how an effect would move if ``addition`` joined the linear predictor."""
         return -effect.jacobian @ self.response(addition[:, None], effect.index)[:, 0]
 
-    def change(self, addition: Array) -> float:
-        """Return the greatest `relative_change` that ``addition`` makes to an exposure's effect.
+    def change(self, extension: Extension, share: float = 1.0) -> float:
+        """Return the greatest `relative_change` in an exposure's effect by a share of an extension.
 
         A shift within half a standard error counts as none.
         """
         changes = [0.0]
         for effect in (self.contrasts(name).effect for name in self.exposures):
-            shift = self.shift(effect, addition)
+            shift = share * extension.shift(effect)
             shift[np.abs(shift) < 0.5 * self.errors(effect)] = 0.0
             changes.append(relative_change(effect.value, shift))
         return max(changes)

@@ -228,8 +228,9 @@ def _smooth_anew(mean: Array, covariance: Array, penalties: Array) -> tuple[Arra
         precision = factors @ penalties
         prior = np.divide(1, precision, out=np.zeros(len(mean)), where=precision > 0)
         steps = penalties @ (prior - updated[:, 1:].diagonal()) / (penalties @ updated[:, 0] ** 2)
-        factors, previous = np.clip(factors * np.nan_to_num(steps, nan=1.0), 1.0, 1e8), factors
-        if np.allclose(factors, previous, rtol=0.1):
+        steps[np.isnan(steps)] = 1.0
+        factors, previous = (factors * steps).clip(1.0, 1e8), factors
+        if (np.abs(factors - previous) <= 0.1 * previous).all():
             break
         added = (factors - 1) @ penalties
         updated = np.linalg.solve(np.eye(len(mean)) + covariance * added, both)

@@ -55,7 +55,7 @@ def run(evidence: Evidence, level: float) -> Iterator[Check]:
         gross = columns.T @ (evidence.weight[:, None] * columns)
         left = evidence.score @ columns @ inverse_root(gross, gross.diagonal())
         share = left @ left / evidence.dispersion / len(evidence.rows)
-        if share > TRIVIAL or evidence.change(extension.columns @ extension.coef) > CHANGE:
+        if share > TRIVIAL or evidence.change(extension) > CHANGE:
             found["left"] = pvalue
     # No shift is more significant than the whole score would be with one degree of freedom.
     may_shift = chi_square_pvalue(statistic, 1) < level / 2
