@@ -13,8 +13,9 @@ from .._terms.linearization import Linearization, total
 from .._typing import Array
 from . import forecast, predictive
 from .arguments import check_level, result_frame
-from .fit import Fit
+from .fit import BATCH_ROWS, Fit
 from .format1 import Format1Posterior
+from .local_splines import with_local_splines
 from .results import Results
 
 
@@ -188,9 +189,10 @@ def predict_interval(
         raise ValueError(f'kind must be "mean" or "observation"; got {kind!r}.')
     fit, rows, level = results.fit, results.rows(X), check_level(level)
     added, bounds = fit.latent_variance(rows)[0], np.empty((3, len(rows)))
+    local = with_local_splines(fit) if len(rows) > BATCH_ROWS else fit
     for part in fit.batches(rows):
-        linear: Linearization = fit.predictor(rows[part], fit.coef)
-        bounds[:, part] = fit.posterior.row_limits(linear, added[part], results.sampling, level)
+        linear: Linearization = local.predictor(rows[part], local.coef)
+        bounds[:, part] = local.posterior.row_limits(linear, added[part], results.sampling, level)
     if results.sampling.robust and fit.process is not None:
         factor = forecast.inflation(fit.process.process, fit.process.keys(rows), level)
         bounds[1:] = bounds[0] + (bounds[1:] - bounds[0]) * np.sqrt(factor)

@@ -52,7 +52,7 @@ class Linearization:
             return self
         order = np.argsort(self.index, kind="stable")
         index, starts = np.unique(self.index[order], return_index=True)
-        jacobian = self.jacobian[:, order]
+        jacobian = self.jacobian.take(order, axis=1)
         if len(index) < len(order):
             jacobian = np.add.reduceat(jacobian, starts, axis=1)
         return Linearization(self.value, jacobian, index)
@@ -92,7 +92,5 @@ def total(parts: Sequence[Linearization]) -> Linearization:
     if len(parts) == 1:
         return parts[0]
     value = np.sum(np.broadcast_arrays(*(part.value for part in parts)), axis=0)
-    # In the order of the coefficients, which mostly spares `merged` a copy.
-    parts = sorted(parts, key=lambda part: part.index[:1].tolist())
     jacobians = [np.broadcast_to(part.jacobian, (len(value), len(part.index))) for part in parts]
     return Linearization(value, np.hstack(jacobians), np.concatenate([p.index for p in parts]))
