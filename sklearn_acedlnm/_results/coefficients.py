@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+from scipy import linalg, sparse, stats
 
 from .._docstrings import shared_docs
 from .._splines.basis import unit_splines
@@ -14,6 +14,7 @@ from .._terms.linearization import Linearization, total
 from .._typing import Array
 from .effect import GRID_POINTS, Effect
 from .fit import Fit
+from .format1 import Format1Posterior
 from .results import Results
 
 OVERALL_BASIS = 10
@@ -34,7 +35,14 @@ def coef(results: Results) -> pd.Series:
 
 def covariance(results: Results) -> pd.DataFrame:
     labels, index, units = labelled(results.fit)
-    linear = Linearization(units * results.fit.coef[index], np.diag(units), index)
+    order = np.argsort(index)
+    # With many levels, products with a dense diagonal would take most of the time.
+    jacobian: Any = sparse.csc_array(
+        (units[order], order, np.arange(len(order) + 1)), 2 * order.shape
+    )
+    if isinstance(results.fit.posterior, Format1Posterior):
+        jacobian = jacobian.toarray()
+    linear = Linearization(units * results.fit.coef[index], jacobian, index[order])
     matrix = results.fit.posterior.covariance(linear, results.sampling)
     return pd.DataFrame((matrix + matrix.T) / 2, labels, labels)
 
