@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ..._design import Design
 from ..._solver import Solution
@@ -36,6 +36,17 @@ class Contrasts(NamedTuple):
     effect: Linearization
 
 
+class Projection(NamedTuple):
+    """Columns Z that the model lacks, regressed on it.
+
+    ``response`` is how far each coefficient gives way to each column: H^-1 A'W Z.
+    ``information`` is what is left of Z'WZ.
+    """
+
+    response: Array
+    information: Array
+
+
 @dataclass
 class Extension:
     """Columns that the model lacks, tested and estimated from the fit without them.
@@ -44,10 +55,16 @@ class Extension:
     identity. Then ``score`` is also the one-step estimate of their coefficients (Rao 1948).
     """
 
+    evidence: "Evidence"
     columns: Array
-    residualized: Array
+    response: Array
     rotation: Array
     score: Array
+
+    @cached_property
+    def residualized(self) -> Array:
+        """W times what the model leaves of the columns. Only a sandwich needs it."""
+        return self.evidence.residualize(self.columns, self.response)
 
     @property
     def statistic(self) -> float:
@@ -57,6 +74,10 @@ class Extension:
     def coef(self) -> Array:
         """The one-step coefficients of ``columns``."""
         return self.rotation @ self.score
+
+    def shift(self, effect: Linearization) -> Array:
+        """Return how the model's own part of an effect would move to make way for the columns."""
+        return -effect.jacobian @ (self.response[effect.index] @ self.coef)
 
 
 def inverse_root(matrix: Array, gross: Array, floor: float = _ABSORBED) -> Array:
@@ -90,6 +111,7 @@ class Evidence:
         self.fit, self.rows, self.working = results.fit, design.rows, solution.working
         self.score, self.weight = self.working.score, self.working.weight
         self.robust, self.positions = robust, positions
+        self._samples: dict[int, Array] = {}
         self._contrasts: dict[tuple[str, bool, int | None], Contrasts] = {}
 
     @cached_property
@@ -111,8 +133,11 @@ class Evidence:
         """Return the positions of at most ``size`` rows, whatever their order in the table."""
         if len(self.rows) <= size:
             return np.arange(len(self.rows))
-        chosen = np.random.default_rng(0).choice(len(self.rows), size, replace=False)
-        return np.sort(self.order[chosen])
+        if size not in self._samples:
+            chosen = np.zeros(len(self.rows), bool)
+            chosen[self.order[np.random.default_rng(0).choice(len(chosen), size, False)]] = True
+            self._samples[size] = np.flatnonzero(chosen)
+        return self._samples[size]
 
     @cached_property
     def order(self) -> Array:
@@ -124,11 +149,36 @@ class Evidence:
         width = max(_CELLS // len(self.rows), 1)
         return [slice(first, first + width) for first in range(0, n_columns, width)]
 
-    def residualize(self, columns: Array) -> Array:
+    def _scores(self, columns: Any) -> Any:
+        """Return W ``columns``, on the scale of the likelihood."""
+        if isinstance(columns, np.ndarray):
+            return (self.working.inflation * self.weight)[:, None] * columns
+        scores = columns.copy()
+        scores.data *= self.working.inflation * self.weight[scores.indices]
+        return scores
+
+    def residualize(self, columns: Array, response: Array) -> Array:
+        """Return `WorkingModel.residualize` of columns whose `Projection.response` is known."""
+        likelihood, point = self.working.likelihood, self.working.point
         result = np.empty_like(columns)
         for part in self.parts(columns.shape[1]):
-            result[:, part] = self.working.residualize(columns[:, part])
+            fitted = likelihood.jacobian_times(point, response[:, part])
+            fitted += likelihood.latent_fit(point, self._scores(columns[:, part]))
+            result[:, part] = self.weight[:, None] * (columns[:, part] - fitted)
         return result
+
+    def project(self, columns: Array | sparse.csc_array) -> Projection:
+        """Regress columns on the model, with no pass over the rows for the fitted values."""
+        working, weighted, rights, gram = self.working, self._scores(columns), [], []
+        for part in self.parts(columns.shape[1]):
+            own = weighted[:, part]
+            scores = own.toarray(order="C") if sparse.issparse(own) else np.ascontiguousarray(own)
+            rights.append(working.likelihood.transpose_times(working.point, scores))
+            latent = working.likelihood.latent_fit(working.point, scores)
+            gram.append(columns.T @ scores - (weighted.T @ latent if np.ndim(latent) else 0.0))
+        right = np.hstack(rights)
+        response = working.system.solve(right)
+        return Projection(response, (np.hstack(gram) - right.T @ response) / working.inflation)
 
     def extend(self, columns: Array, n_given: int = 0) -> Extension:
         """Return the model's extension by ``columns``, which are centred in place.
@@ -136,14 +186,14 @@ class Evidence:
         The first ``n_given`` count as part of the model, and are not tested.
         """
         columns -= self.weight @ columns / self.weight.sum()
-        residualized = self.residualize(columns)
-        gross = np.einsum("i,ij,ij->j", self.weight, columns, columns)
-        information, net = columns.T @ residualized, np.eye(len(gross))[:, n_given:]
+        response, information = self.project(columns)
+        gross = self.weight @ columns**2
+        net = np.eye(len(gross))[:, n_given:]
         if n_given:
             root = inverse_root(information[:n_given, :n_given], gross[:n_given])
             net[:n_given] = -root @ root.T @ information[:n_given, n_given:]
         rotation = net @ inverse_root(net.T @ information @ net, gross[n_given:])
-        return Extension(columns, residualized, rotation, self.score @ columns @ rotation)
+        return Extension(self, columns, response, rotation, self.score @ columns @ rotation)
 
     def sandwich(self, residualized: Array, bandwidth: int = BANDWIDTH) -> Array:
         """Return the covariance of these columns' scores, allowing for serial correlation."""
@@ -221,7 +271,7 @@ class Evidence:
         """Return how far the coefficients at ``index`` give way to each column: H^-1 A'W Z."""
         working, parts = self.working, []
         for part in self.parts(columns.shape[1]):
-            scores = (working.inflation * self.weight)[:, None] * columns[:, part]
+            scores = self._scores(columns[:, part])
             right = working.likelihood.transpose_times(working.point, scores)
             parts.append(working.system.solve(right)[index])
         return np.hstack(parts)
@@ -230,14 +280,14 @@ class Evidence:
         """Return how an effect would move if ``addition`` joined the linear predictor."""
         return -effect.jacobian @ self.response(addition[:, None], effect.index)[:, 0]
 
-    def change(self, addition: Array) -> float:
-        """Return the greatest `relative_change` that ``addition`` makes to an exposure's effect.
+    def change(self, extension: Extension, share: float = 1.0) -> float:
+        """Return the greatest `relative_change` in an exposure's effect by a share of an extension.
 
         A shift within half a standard error counts as none.
         """
         changes = [0.0]
         for effect in (self.contrasts(name).effect for name in self.exposures):
-            shift = self.shift(effect, addition)
+            shift = share * extension.shift(effect)
             shift[np.abs(shift) < 0.5 * self.errors(effect)] = 0.0
             changes.append(relative_change(effect.value, shift))
         return max(changes)
