@@ -20,10 +20,10 @@ import numpy as np
 from .._jit import kernel
 from .._splines.cubic import Four, combine, cubic_basis
 from .._typing import Array
-from .simd import add_outer, add_to, blend_rows, fma, item, lanes, load, store, times, total
+from .products import add_gram
+from .simd import add_outer, add_to, blend_rows, fma, lanes, load, store, times, total
 
 _THIRD_DERIVATIVE = (-1.0, 3.0, -3.0, 1.0)
-_CACHED_ROWS = 64  # few enough to stay in the first-level cache
 
 
 @kernel
@@ -122,19 +122,20 @@ def accumulate(
 ) -> None:
     """Add up the gradient, and the lower triangles of J'WJ and of what the Hessian adds to it.
 
-    The dense-by-dense blocks are left to the caller: they are ``scaled' scaled`` and ``bent' D``.
+    The dense-by-dense blocks are ``scaled' scaled`` and ``bent' D``, a few rows at a time.
     Rows of ``information`` past its square part keep their diagonal in the last column.
     """
     n_dense, n_lags, n_fixed = dense.shape[1], len(lags), quad_start.shape[1]
     stride = information.shape[1]
     starts = np.empty(n_lags + n_fixed, np.int64)
     values = np.empty(4 * (n_lags + n_fixed))
+    n_held = 0
     for t in range(len(score)):
-        row, s, root = t * n_dense, score[t], math.sqrt(weight[t])
+        row, at, s, root = t * n_dense, n_held * n_dense, score[t], math.sqrt(weight[t])
         for j in range(0, n_linear, 4):
             x = load(dense, row + j)
             add_to(gradient, j, s, x)
-            store(scaled, row + j, times(root, x))
+            store(scaled, at + j, times(root, x))
         for m in range(n_lags):
             first, value, slope, curvature = _curve_basis(position[t, m], lags, multiplier, t, m)
             starts[m] = first = first + lags[m, 2]
@@ -145,8 +146,8 @@ def accumulate(
             for j in range(lags[m, 0], lags[m, 1], 4):
                 x = load(dense, row + j)
                 add_to(gradient, j, s * f1, x)
-                store(scaled, row + j, times(root * f1, x))
-                store(bent, row + j, times(-s * f2, x))
+                store(scaled, at + j, times(root * f1, x))
+                store(bent, at + j, times(-s * f2, x))
                 add_outer(second, first * stride + j, stride, pull, x)
         for k in range(n_fixed):
             x = load(quad_value, 4 * (t * n_fixed + k))
@@ -157,7 +158,7 @@ def accumulate(
         for k in range(n_lags + n_fixed):
             base, left = starts[k] * stride, lanes(load(values, 4 * k))
             for j in range(0, n_dense, 4):
-                add_outer(information, base + j, stride, left, load(scaled, row + j))
+                add_outer(information, base + j, stride, left, load(scaled, at + j))
             for i in range(k + 1):
                 add_outer(information, base + starts[i], stride, left, load(values, 4 * i))
         for k in range(single_index.shape[1]):
@@ -165,12 +166,19 @@ def accumulate(
             base = index * stride
             gradient[index] += s * single_value[t, k]
             for j in range(0, n_dense, 4):
-                add_to(information, base + j, v, load(scaled, row + j))
+                add_to(information, base + j, v, load(scaled, at + j))
             for i in range(n_lags + n_fixed):
                 add_to(information, base + starts[i], v, load(values, 4 * i))
             for i in range(k + 1):
                 column = single_index[t, i] if single_index[t, i] < stride else stride - 1
                 information[index, column] += v * root * single_value[t, i]
+
+        n_held += 1
+        if n_held == len(scaled) or t + 1 == len(score):
+            add_gram(scaled[:n_held], scaled, np.int64(0), n_dense, information)
+            for m in range(n_lags):
+                add_gram(bent[:n_held], dense[t + 1 - n_held :], lags[m, 0], lags[m, 1], second)
+            n_held = 0
 
 
 @kernel
@@ -247,28 +255,6 @@ def add_sparse_product(
                     add_to(by_column, base + j, value, load(by_row, row + j))
                 else:
                     add_to(by_row, row + j, value, load(by_column, base + j))
-
-
-@kernel
-def add_gram(left: Array, right: Array, start: int, stop: int, out: Array) -> None:
-    """Add the lower triangle of ``left' right``, in columns ``start`` to ``stop``, to ``out``.
-
-    On a few dozen columns this beats BLAS, which spends its time packing them.
-    """
-    n_rows, n_dense, stride = left.shape[0], left.shape[1], out.shape[1]
-    for first in range(0, n_rows, _CACHED_ROWS):
-        last = min(first + _CACHED_ROWS, n_rows)
-        for i in range(start, stop, 4):
-            for j in range(start, i + 1, 4):
-                a = b = c = d = times(0.0, 0.0)
-                for t in range(first, last):
-                    x, at = load(right, t * n_dense + j), t * n_dense + i
-                    a, b = fma(item(left, at), x, a), fma(item(left, at + 1), x, b)
-                    c, d = fma(item(left, at + 2), x, c), fma(item(left, at + 3), x, d)
-                add_to(out, i * stride + j, 1.0, a)
-                add_to(out, (i + 1) * stride + j, 1.0, b)
-                add_to(out, (i + 2) * stride + j, 1.0, c)
-                add_to(out, (i + 3) * stride + j, 1.0, d)
 
 
 @kernel
