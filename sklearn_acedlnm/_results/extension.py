@@ -36,7 +36,7 @@ def with_departure(design: Design, solution: Solution, results: Results) -> Fit:
     departure = Departure(
         forms,
         dict(zip(forms, np.split(rotation, ends[:-1]), strict=True)),
-        evidence.response(extension.columns @ rotation, np.arange(len(fit.coef))),
+        extension.response @ rotation,
         extension.score,
         evidence.sandwich(extension.residualized @ rotation),
     )

@@ -289,10 +289,13 @@ class Posterior:
         spreads = [self._spread(part.mode, part.linear, kind, sampling) for part in parts]
         n_nodes, finite = len(spreads[0].means), np.isfinite(own.value)
         added = added + self._by_psi(own, sampling) ** 2
-        model = sandwich = spreads[0].conditional + added
+        model = sandwich = spreads[0].conditional
         if sampling.robust:
-            sandwich = _variances(own.jacobian, self._sandwich(own.index)) + added
-        inflation = np.where(model > 0, sandwich / np.maximum(model, 1e-300), 1.0).clip(1.0)
+            sandwich = _variances(own.jacobian, self._sandwich(own.index))
+        # Near the fitted times a process makes up for the trend's errors, and ``added`` is
+        # negative. It makes up for the sandwich's excess as well.
+        whole = np.maximum(model + np.maximum(added, 0.0), 1e-300)
+        inflation = 1 + np.where(whole > 1e-300, (sandwich - model).clip(0.0), 0.0) / whole
         with np.errstate(invalid="ignore"):  # a stratum with no events has a predictor of -inf
             shifts = np.where(finite, np.vstack([s.means for s in spreads]) - own.value, 0.0)
         mixture = NormalMixture(
@@ -304,7 +307,7 @@ class Posterior:
             variance = model + (net**2).sum(axis=1)
             if sampling.robust:
                 variance = np.maximum(variance, sandwich + _variances(net, self.departure.sandwich))
-            mixture = mixture.with_even_odds(net @ self.departure.estimate, variance)
+            mixture = mixture.with_even_odds(net @ self.departure.estimate, variance + added)
         lower, upper = mixture.interval(level)
         if kind == "delta weights":
             lower, upper = (lower - upper) / 2, (upper - lower) / 2

@@ -235,3 +235,13 @@ def test_curves_that_were_shrunk_to_lines_are_still_covered():
             rows.append([each["coverage"] for each in score_fit(pipe, data, ("w", "f")).values()])
     assert (np.mean(scores[False], axis=0) < 0.85).all()
     assert (np.mean(scores[True], axis=0) > 0.9).all()
+
+
+@pytest.mark.parametrize(("added", "expected"), [(-0.99, 4 * 0.01), (0.0, 4.0), (2.0, 6.0)])
+def test_a_process_that_makes_up_for_the_trend_does_so_for_its_sandwich_too(added, expected):
+    posterior, robust = Regression(1).posterior([1.0]), Sampling(100, False, True)
+    posterior.model, posterior.sandwich = dense(np.eye(SIZE)), dense(4 * np.eye(SIZE))
+    limits = posterior.row_limits(
+        Linearization.of(np.zeros(1), np.ones((1, 1))), added, robust, 0.95
+    )
+    assert_allclose(limits[1:, 0], stats.norm.interval(0.95, 0, np.sqrt(expected)))
