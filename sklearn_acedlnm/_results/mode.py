@@ -108,7 +108,8 @@ class Mode:
         """
         counted = self.counted(linear.index, uncertainty)
         cross, span, own = self._cross(linear, counted)
-        conditional = np.einsum("ij,ij->i", cross[:, own], linear.jacobian).clip(0.0)
+        with_own = cross if len(own) == len(span) else cross.take(own, axis=1)
+        conditional = np.einsum("ij,ij->i", with_own, linear.jacobian).clip(0.0)
         if not counted:
             return Spread(linear.value[None], conditional[None], conditional)
 
@@ -118,14 +119,15 @@ class Mode:
             n_involved[rows] += 1
         shift, growth, fall = np.zeros((3, N_NODES, len(linear)))
         for number in counted:
-            nodes, rows = self.nodes(number), involving.get(number, np.arange(len(linear)))
+            nodes, rows = self.nodes(number), involving.get(number, slice(None))
             loadings = self.loadings(cross[rows], span, number)
             moved, change = nodes.shifts @ loadings.T, nodes.growths @ (loadings**2).T
             pooled = (n_involved[rows] > 2) | (number not in involving)
-            change[:, pooled] = change[:, pooled].mean(axis=0) + moved[:, pooled].var(axis=0)
-            moved[:, pooled] = moved[:, pooled].mean(axis=0)
-            second = n_placed[rows] == 1
-            moved[:, second], change[:, second] = (x[:, second][PAIRING] for x in (moved, change))
+            if pooled.any():
+                change = np.where(pooled, change.mean(axis=0) + moved.var(axis=0), change)
+                moved = np.where(pooled, moved.mean(axis=0), moved)
+            if (second := n_placed[rows] == 1).any():
+                moved, change = (np.where(second, x[PAIRING], x) for x in (moved, change))
             n_placed[rows] += number in involving
             shift[:, rows] += moved
             growth[:, rows] += change.clip(0.0)
@@ -134,13 +136,14 @@ class Mode:
             fall[:, rows] += lost / np.maximum(conditional[rows] - lost, 1e-9 * lost + 1e-300)
         return Spread(linear.value + shift, conditional / (1 + fall) + growth, conditional)
 
-    def _involving(self, linear: Linearization, counted: list[int]) -> Iterator[tuple[int, Array]]:
+    def _involving(self, linear: Linearization, counted: list[int]) -> Iterator[tuple[int, Any]]:
         """Yield each lambda of an exposure term, with the values that depend on its block."""
         for number in counted:
             if self.roles[number] in EXPOSURE_ROLES:
                 block = self.precisions[number][0]
                 columns = slice(*np.searchsorted(linear.index, [block[0], block[-1] + 1]))
-                yield number, np.flatnonzero(linear.jacobian[:, columns].any(axis=1))
+                depends = linear.jacobian[:, columns].any(axis=1)
+                yield number, slice(None) if depends.all() else np.flatnonzero(depends)
 
     def added_root(self, linear: Linearization, uncertainty: bool | str) -> Array:
         """Return R such that the lambdas add R R' to the mean square about the estimate."""

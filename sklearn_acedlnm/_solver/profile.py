@@ -297,7 +297,7 @@ class ProfileLikelihood(Likelihood):
                     kalman.add_weighted(states, rows.derivatives[1], parts[-1][1], sums)
             point.latent.factor.solve_columns(sums, first)
             for numbers, product, states in parts:
-                product -= sums[states]
+                product -= sums.take(states, axis=0)
                 yield numbers, product
 
     def transpose_times(self, point: Point, matrix: Array) -> Array:
@@ -310,4 +310,4 @@ class ProfileLikelihood(Likelihood):
         scores = np.ascontiguousarray(scores, dtype=float)
         kalman.add_weighted(self.of_rows, np.ones(len(scores)), scores, sums)
         point.latent.factor.solve_columns(sums)
-        return sums[self.of_rows]
+        return sums.take(self.of_rows, axis=0)

@@ -90,6 +90,15 @@ def test_mixture_quantiles_solve_the_distribution_function(seed, probability, sp
     assert_allclose(weights @ stats.norm.cdf(found, means, deviations), probability, 1e-3)
 
 
+@pytest.mark.parametrize("probability", [0.025, 0.25])
+def test_the_quantiles_of_rugged_mixtures_are_found(probability):
+    rng = np.random.default_rng(0)
+    weights, means = rng.dirichlet(np.ones(26)), rng.normal(0, 3, (26, 20_000))
+    deviations = np.exp(rng.normal(0, 1.5, means.shape))
+    found = NormalMixture(weights, means, deviations**2).quantile(probability)
+    assert np.abs(weights @ special.ndtr((found - means) / deviations) - probability).max() < 1e-6
+
+
 @pytest.mark.parametrize("overlap", [0.0, 30.0])
 def test_each_node_is_the_fit_at_another_lambda(overlap):
     model, own, others = Regression(1), 50 * ROUGHNESS, overlap * (np.arange(SIZE) % 2)

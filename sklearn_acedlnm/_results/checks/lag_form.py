@@ -99,11 +99,10 @@ def _check(evidence: Evidence, term: ExposureTerm, level: float) -> Check:
     if not np.isnan(found["disagreement"]):
         pvalue = float(np.fmin(1.5 * pvalue, min(3 * found["disagreement"], 1.0)))
     if found["misfit"] < level:
-        addition, changes = extension.columns @ extension.coef, []
+        changes = []
         for last in (None, _fast(basis.last)):  # the overall effect, and that of the first days
             contrasts = evidence.contrasts(name, last=last)
-            shift = evidence.shift(contrasts.effect, addition)
-            shift += basis.contrasts(contrasts) @ extension.coef
+            shift = extension.shift(contrasts.effect) + basis.contrasts(contrasts) @ extension.coef
             changes.append(relative_change(contrasts.effect.value, shift))
         found["change"] = max(changes)
     failed = pvalue < level and (found["change"] > CHANGE or 3 * found["disagreement"] < level)
@@ -148,7 +147,7 @@ def _disagreement(
     removed[: term.form.lag_basis.shape[1]] = 0.0
     root = inverse_root(covariance, covariance.diagonal(), 1e-10)
     columns, residualized = extension.columns, extension.residualized
-    response = root.T @ evidence.response(columns, index)
+    response = root.T @ extension.response[index]
     information = columns.T @ residualized + response.T @ response
     rotation = inverse_root(information, information.diagonal(), 1e-10)
     by_score = rotation @ rotation.T @ basis.contrasts(contrasts).T
