@@ -82,7 +82,7 @@ def attributable(
     burdens, labels, index = gather_burdens(
         results, X, y, reference, within, direction, by, sample_weight, exposure, group
     )
-    numbers, fractions = burden_limits(results, burdens, labels, len(index), level)
+    numbers, fractions = burden_limits(results.unsteady, burdens, labels, len(index), level)
     frame = attributable_frame(numbers, fractions, None if by is None else index)
     frame.attrs["n_samples"] = sum(len(burden.rows) for burden in burdens)
     references = {burden.effect.label: burden.reference for burden in burdens}

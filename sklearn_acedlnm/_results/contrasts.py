@@ -136,10 +136,8 @@ def rate_ratio(
         grid = _lag_grid(effect, values) if by_lag else {"value": values}
         if by_lag and given.ndim == 0:
             del grid["value"]
-        if by_lag:
-            frame = results.ratios(grid, results.limits_by_lag(quantity, level))
-        else:
-            frame = results.ratios(grid, results.limits(quantity, "comparison", level))
+        asked = results.unsteady if by_lag else results
+        frame = results.ratios(grid, asked.limits(quantity, "comparison", level))
         if note := _contradiction(results, effect, values, baseline):
             frame.attrs["note"] = note
             if by_lag:
@@ -162,7 +160,7 @@ def _contradiction(results: Results, effect: Effect, values: Array, reference: f
         rows = np.arange(2 * len(values)).reshape(2, -1)
         return Linearization.gather(list(zip(rows, parts, strict=True)), rows.size)
 
-    _, lower, upper = results.limits_by_lag(both, 0.95).reshape(3, 2, -1)
+    _, lower, upper = results.unsteady.limits(both, "comparison", 0.95).reshape(3, 2, -1)
     clear = (lower * upper > 0).any(axis=0)
     if not clear.any():
         return ""
@@ -228,7 +226,7 @@ def exposure_lag_surface(
             np.isin(grid["lag"], wanted),
             effect.by_lag(points, baseline, values is not None),
         )
-        bounds = results.limits_by_lag(lambda coef: surface(coef)[keep], level)
+        bounds = results.unsteady.limits(lambda coef: surface(coef)[keep], "comparison", level)
         kept = {name: column[keep] for name, column in grid.items()}
         return _against(result_frame(kept, bounds, results.link_measure), baseline)
 
@@ -276,10 +274,12 @@ def contrast(
         named = is_minimum(reference)
         other = finite(results.reference(effect, reference) if named else reference, "reference")
         rest = float(other.mean()) if background is None else number(background, "background")
-        quantity = effect.contrast(one, other, rest)
-        if any(h.ndim and (len(h) < effect.n_lags or np.ptp(h)) for h in (one, other)):
-            return results.ratios({}, results.limits_by_lag(quantity, level))
-        return results.ratios({}, results.limits(quantity, "comparison", level))
+        changes = any(h.ndim and (len(h) < effect.n_lags or np.ptp(h)) for h in (one, other))
+        asked, quantity = (
+            results.unsteady if changes else results,
+            effect.contrast(one, other, rest),
+        )
+        return results.ratios({}, asked.limits(quantity, "comparison", level))
 
     return results.ask(exposure, group, modifier, question)
 

@@ -35,7 +35,7 @@ class Sampling(NamedTuple):
     uncertainty: bool | str
     robust: bool
     expects_line: bool = False  # whether "auto" takes f as straight where it cannot bend much
-    by_lag: bool = False  # whether a comparison depends on the details of w
+    steady: bool = True  # whether a comparison is between exposures that never change
 
 
 class Part(NamedTuple):
@@ -155,10 +155,10 @@ class Posterior:
         if self.departure is None:
             return linear.merged(), None, sampling
         own, net = self.departure.split(linear.merged())
-        if net is None or sampling.by_lag:
+        if net is None or not sampling.steady:
             return own, net, sampling
-        # The departure frees the bends on which an overall effect depends, and so stands in for
-        # the lambdas that shrink them.
+        # The departure frees the bends on which a steady exposure's effect depends, and so stands
+        # in for the lambdas that shrink them.
         return own, net, sampling._replace(uncertainty=sampling.uncertainty is True)
 
     def _averaged(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> Averaged:

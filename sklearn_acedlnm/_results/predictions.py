@@ -208,8 +208,11 @@ def predict_interval(
 
 
 def _observation_limits(fit: Fit, bounds: Array, level: float) -> Array:
-    limits, possible = np.zeros((2, bounds.shape[1])), np.isfinite(bounds[0])
-    eta, lower, upper = bounds[:, possible]  # the others lie in strata with no events
+    # A stratum with no events has a mean of zero, and a factor's level with none has no bound.
+    with np.errstate(over="ignore", invalid="ignore"):
+        limits = np.where(np.isfinite(bounds[0]), np.rint(fit.family.mean(bounds[1:])), 0.0)
+        possible = np.isfinite(bounds[0] + fit.family.mean(3 * bounds[2] - 2 * bounds[0]) ** 2)
+    eta, lower, upper = bounds[:, possible]
     deviation = (upper - lower) / (2 * special.ndtri((1 + level) / 2))
     limits[:, possible] = predictive.limits(fit.family, fit.psi, eta, deviation, level)
     return limits

@@ -36,6 +36,11 @@ class Results:
     search_quantiles: tuple[int, int] = (0, -1)
     facts: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def unsteady(self) -> "Results":
+        """The same, for comparing exposure histories that change from step to step."""
+        return replace(self, sampling=self.sampling._replace(steady=False))
+
     def rows(self, X: Any) -> Rows:
         return Rows(self.read(X))
 
@@ -55,11 +60,6 @@ class Results:
         self, quantity: Quantity, kind: Kind, level: float, simultaneous: bool = False
     ) -> Array:
         return self.fit.posterior.limits(quantity, kind, self.sampling, level, simultaneous)
-
-    def limits_by_lag(self, quantity: Quantity, level: float) -> Array:
-        """Return the limits of a comparison of histories that need not be steady."""
-        sampling = self.sampling._replace(by_lag=True)
-        return self.fit.posterior.limits(quantity, "comparison", sampling, level, False)
 
     def samples(self, quantity: Quantity, kind: Kind) -> Array:
         return self.fit.posterior.samples(quantity, kind, self.sampling)

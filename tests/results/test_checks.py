@@ -299,7 +299,7 @@ def test_score_statistic_and_shift_match_a_refit_with_the_column():
     )
     assert extension.statistic == pytest.approx((before - after)[0] / solution.scale, rel=1e-5)
     contrasts = evidence.contrasts("temp")
-    shift = evidence.shift(contrasts.effect, extension.columns @ extension.coef)
+    shift = extension.shift(contrasts.effect)
     slope = large[1:4].sum() - small[1:].sum()
     assert shift == pytest.approx(slope * (contrasts.values - contrasts.reference), rel=1e-5)
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from sklearn_acedlnm._results.mixture import NormalMixture
 from sklearn_acedlnm._results.posterior import Posterior, Sampling, sample_limits

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers import FAMILIES
+from helpers import FAMILIES, make_city
+from sklearn_acedlnm import LagModel
 from sklearn_acedlnm._families import FAMILIES as BY_NAME
 from sklearn_acedlnm._results import predictive
 
@@ -40,3 +41,12 @@ def test_log_density_is_that_of_the_mixture(name):
     density = (law.pmf if family.discrete else law.pdf)(y[:, None])
     gain = np.log(density @ WEIGHTS / density[:, len(NODES) // 2])
     assert_allclose(predictive.log_density_gain(family, psi, y, ETA, DEVIATION), gain, 0, 5e-3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore:overflow:RuntimeWarning")
+def test_a_level_with_no_events_has_no_upper_limit_and_spoils_no_other():
+    X, y = make_city(300)
+    model = LagModel("pm", "date", max_lag=2).fit(X, y.where(X["dow"] != "Sunday", 0))
+    limits, closed = model.predict_interval(X[7:], "observation"), X["dow"][7:] == "Sunday"
+    assert (limits[closed][["lower", "upper"]] == [0, np.inf]).all(axis=None)
+    assert limits[~closed]["upper"].between(10, 200).all()

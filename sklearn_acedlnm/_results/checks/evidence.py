@@ -267,19 +267,6 @@ class Evidence:
         covariance = self.solution.covariance.of(effect.index)
         return np.sqrt(np.maximum(((effect.jacobian @ covariance) * effect.jacobian).sum(1), 0.0))
 
-    def response(self, columns: Array, index: Array) -> Array:
-        """Return how far the coefficients at ``index`` give way to each column: H^-1 A'W Z."""
-        working, parts = self.working, []
-        for part in self.parts(columns.shape[1]):
-            scores = self._scores(columns[:, part])
-            right = working.likelihood.transpose_times(working.point, scores)
-            parts.append(working.system.solve(right)[index])
-        return np.hstack(parts)
-
-    def shift(self, effect: Linearization, addition: Array) -> Array:
-        """Return how an effect would move if ``addition`` joined the linear predictor."""
-        return -effect.jacobian @ self.response(addition[:, None], effect.index)[:, 0]
-
     def change(self, extension: Extension, share: float = 1.0) -> float:
         """Return the greatest `relative_change` in an exposure's effect by a share of an extension.
 
