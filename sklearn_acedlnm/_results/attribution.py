@@ -82,7 +82,7 @@ def attributable(
     burdens, labels, index = gather_burdens(
         results, X, y, reference, within, direction, by, sample_weight, exposure, group
     )
-    numbers, fractions = burden_limits(results, burdens, labels, len(index), level)
+    numbers, fractions = burden_limits(results.unsteady, burdens, labels, len(index), level)
     frame = attributable_frame(numbers, fractions, None if by is None else index)
     frame.attrs["n_samples"] = sum(len(burden.rows) for burden in burdens)
     references = {burden.effect.label: burden.reference for burden in burdens}
@@ -126,7 +126,7 @@ def gather_burdens(
     burdens = []
     for code, which in level_rows(codes):
         if code >= 0:
-            effect = Effect(terms, code, None, results.fit.coef)
+            effect = Effect(terms, code, None, results.fit.coef, results.fit.posterior.departure)
             baseline = results.reference(effect, reference)
             effect.check_range(
                 np.array([baseline]), effect.exposure.histories(np.array([baseline]))

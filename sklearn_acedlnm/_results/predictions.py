@@ -13,8 +13,9 @@ from .._terms.linearization import Linearization, total
 from .._typing import Array
 from . import forecast, predictive
 from .arguments import check_level, result_frame
-from .fit import Fit
+from .fit import BATCH_ROWS, Fit
 from .format1 import Format1Posterior
+from .local_splines import with_local_splines
 from .results import Results
 
 
@@ -188,9 +189,10 @@ def predict_interval(
         raise ValueError(f'kind must be "mean" or "observation"; got {kind!r}.')
     fit, rows, level = results.fit, results.rows(X), check_level(level)
     added, bounds = fit.latent_variance(rows)[0], np.empty((3, len(rows)))
+    local = with_local_splines(fit) if len(rows) > BATCH_ROWS else fit
     for part in fit.batches(rows):
-        linear: Linearization = fit.predictor(rows[part], fit.coef)
-        bounds[:, part] = fit.posterior.row_limits(linear, added[part], results.sampling, level)
+        linear: Linearization = local.predictor(rows[part], local.coef)
+        bounds[:, part] = local.posterior.row_limits(linear, added[part], results.sampling, level)
     if results.sampling.robust and fit.process is not None:
         factor = forecast.inflation(fit.process.process, fit.process.keys(rows), level)
         bounds[1:] = bounds[0] + (bounds[1:] - bounds[0]) * np.sqrt(factor)
@@ -206,8 +208,11 @@ def predict_interval(
 
 
 def _observation_limits(fit: Fit, bounds: Array, level: float) -> Array:
-    limits, possible = np.zeros((2, bounds.shape[1])), np.isfinite(bounds[0])
-    eta, lower, upper = bounds[:, possible]  # the others lie in strata with no events
+    # A stratum with no events has a mean of zero, and a factor's level with none has no bound.
+    with np.errstate(over="ignore", invalid="ignore"):
+        limits = np.where(np.isfinite(bounds[0]), np.rint(fit.family.mean(bounds[1:])), 0.0)
+        possible = np.isfinite(bounds[0] + fit.family.mean(3 * bounds[2] - 2 * bounds[0]) ** 2)
+    eta, lower, upper = bounds[:, possible]
     deviation = (upper - lower) / (2 * special.ndtri((1 + level) / 2))
     limits[:, possible] = predictive.limits(fit.family, fit.psi, eta, deviation, level)
     return limits

@@ -36,6 +36,11 @@ class Results:
     search_quantiles: tuple[int, int] = (0, -1)
     facts: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def unsteady(self) -> "Results":
+        """The same, for comparing exposure histories that change from step to step."""
+        return replace(self, sampling=self.sampling._replace(steady=False))
+
     def rows(self, X: Any) -> Rows:
         return Rows(self.read(X))
 
@@ -104,7 +109,7 @@ class Results:
         level = 0 if group is None and by is None else level_code(by, group)
         if modifier is not None:
             modifier = _modifier_value(terms, modifier)
-        return Effect(terms, level, modifier, self.fit.coef)
+        return Effect(terms, level, modifier, self.fit.coef, self.fit.posterior.departure)
 
     def effects(self, terms: list[ExposureTerm], group: Any, modifier: Any) -> Iterator[Effect]:
         """Yield the terms' sum at one level, or at each."""

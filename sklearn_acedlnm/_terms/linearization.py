@@ -52,7 +52,7 @@ class Linearization:
             return self
         order = np.argsort(self.index, kind="stable")
         index, starts = np.unique(self.index[order], return_index=True)
-        jacobian = self.jacobian[:, order]
+        jacobian = self.jacobian.take(order, axis=1)
         if len(index) < len(order):
             jacobian = np.add.reduceat(jacobian, starts, axis=1)
         return Linearization(self.value, jacobian, index)

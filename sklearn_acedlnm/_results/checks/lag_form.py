@@ -12,12 +12,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from ..._terms.ace import AceForm
 from ..._terms.lag import ExposureTerm
 from ..._typing import Array
+from ..mode import CHANGE
 from ..report import Check
 from .evidence import (
-    CHANGE,
     SAMPLED_LEVELS,
     Contrasts,
     Evidence,
@@ -79,13 +78,7 @@ class CrossBasis:
 
 def run(evidence: Evidence, level: float) -> Iterator[Check]:
     """Yield a check for each exposure whose only term is an `Ace` with more than one lag."""
-    own = [evidence.results.terms_of(name) for name in evidence.fit.exposures]
-    terms = [
-        term
-        for term, *others in own
-        if isinstance(term.form, AceForm) and term.form.last and not others
-        if not term.exposure.integrated
-    ]
+    terms = [term for term in evidence.fit.sole_aces if term.form.last]
     for term in terms:
         yield _check(evidence, term, level / len(terms))
 
@@ -106,11 +99,10 @@ def _check(evidence: Evidence, term: ExposureTerm, level: float) -> Check:
     if not np.isnan(found["disagreement"]):
         pvalue = float(np.fmin(1.5 * pvalue, min(3 * found["disagreement"], 1.0)))
     if found["misfit"] < level:
-        addition, changes = extension.columns @ extension.coef, []
+        changes = []
         for last in (None, _fast(basis.last)):  # the overall effect, and that of the first days
             contrasts = evidence.contrasts(name, last=last)
-            shift = evidence.shift(contrasts.effect, addition)
-            shift += basis.contrasts(contrasts) @ extension.coef
+            shift = extension.shift(contrasts.effect) + basis.contrasts(contrasts) @ extension.coef
             changes.append(relative_change(contrasts.effect.value, shift))
         found["change"] = max(changes)
     failed = pvalue < level and (found["change"] > CHANGE or 3 * found["disagreement"] < level)
@@ -155,7 +147,7 @@ def _disagreement(
     removed[: term.form.lag_basis.shape[1]] = 0.0
     root = inverse_root(covariance, covariance.diagonal(), 1e-10)
     columns, residualized = extension.columns, extension.residualized
-    response = root.T @ evidence.response(columns, index)
+    response = root.T @ extension.response[index]
     information = columns.T @ residualized + response.T @ response
     rotation = inverse_root(information, information.diagonal(), 1e-10)
     by_score = rotation @ rotation.T @ basis.contrasts(contrasts).T
