@@ -174,7 +174,9 @@ class Ascent:
 
         # Near a limit the coordinate is the relative fall of the reciprocal: 1 - exp(-step).
         radius = np.where(self._is_closed(), 1e-300, self.radius)[self.elements]
-        up = np.where(near_limit & (radius == self.longest[self.elements]), MAX_STEP_TO_LIMIT, radius)
+        up = np.where(
+            near_limit & (radius == self.longest[self.elements]), MAX_STEP_TO_LIMIT, radius
+        )
         down = np.where(near_limit, np.maximum(-np.log(df), 1.0) * radius / MAX_STEP, up)
         high = np.minimum(self.box.upper - parameters, up)
         low = np.maximum(self.box.lower - parameters, -down)

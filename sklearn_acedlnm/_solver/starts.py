@@ -1,7 +1,8 @@
 """Starting values for the lag weights, whose likelihood often has several modes.
 
-Every start is smooth. Rough weights that single out a few extreme days can have a higher LAML,
-but they describe those days and not the exposure, so no start is aimed at them.
+The `starting_weights` are smooth. Rough weights that single out a few extreme days can have a
+higher LAML, but they describe those days and not the exposure. So `matched_filters` serve only
+to report such a mode, or to improve on one that a smooth start has reached.
 """
 
 from collections.abc import Iterable, Iterator

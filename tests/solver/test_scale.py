@@ -54,6 +54,8 @@ def test_threads_change_no_digit(monkeypatch):
     monkeypatch.setattr(segments, "SEGMENT_STATES", 25)
     alone = m.fit(*by_site(3))
     monkeypatch.setattr(likelihood, "THREADED_COST", 0)
+    monkeypatch.setattr(likelihood, "THREADED_CHUNK_COST", 0)
+    monkeypatch.setattr(likelihood, "THREADED_LIGHT_ROWS", 0)
     monkeypatch.setattr(_threads, "available_threads", lambda: 3)
     assert (m.fit(*by_site(3)).eta == alone.eta).all()
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from helpers import make_pipe, means
-from sklearn_acedlnm import AceDLNMRegressor, Cyclic, Factor, Smooth
+from sklearn_acedlnm import AceDLNMRegressor, Autoregressive, Cyclic, Factor, Smooth
 from sklearn_acedlnm._solver import Options, search
 from sklearn_acedlnm._solver.multistart import Multistart
 from sklearn_acedlnm._solver.problem import Problem
@@ -183,3 +183,24 @@ def test_weights_that_make_ozone_explain_the_heat_wave_are_reported_and_not_used
     pipe.fit(chicago, chicago["death"])
     assert "single out a few extreme days" in str(pipe[-1].summary())
     assert np.nanmax(means(pipe, chicago)) < 200  # 411 died on 15 July 1995
+
+
+@pytest.mark.parametrize(
+    ("exposure", "max_lag", "outcome", "rows", "process"),
+    [
+        ("dptp", 1, "cvd", slice(None), False),  # only the last ascent leaves a plateau
+        ("o3", 4, "cvd", slice(2000, 3800), False),  # many modes fit the heat wave
+        ("dptp", 10, "death", slice(2000, 4200), True),  # the process would take it
+    ],
+)
+def test_the_default_matches_many_starts_beside_a_heat_wave(
+    chicago, exposure, max_lag, outcome, rows, process
+):
+    terms = [Smooth("date"), Smooth("temp"), Cyclic("month", period=12), Factor("dow")]
+    terms += [Autoregressive("date")] * process
+
+    def laml(**options):
+        pipe = make_pipe(AceDLNMRegressor(terms=terms, **options), exposure, "date", max_lag)
+        return pipe.fit(chicago[rows], chicago[outcome][rows])[-1].laml_
+
+    assert laml() > laml(n_starts=36, tol=0.01) - 1
