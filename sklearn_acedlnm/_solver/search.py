@@ -182,15 +182,21 @@ class Search(Ascents):
             lag, current = screen.term.lag, self._refresh(screen)
             if more_starts:
                 screen.follow_starts(N_FIRST_STARTS, N_SCREENED_STARTS)
-                if screen.rests_on_extremes():
-                    screen.explore(MIN_MOVES, MAX_MOVES)
-                elif screen.has_competing_modes():
-                    screen.follow_starts(N_SCREENED_STARTS, N_SCREENED_STARTS + N_MORE_STARTS)
+            rugged = screen.rests_on_extremes()
+            if rugged and not screen.outliers:
+                screen.explore(MIN_MOVES, MAX_MOVES)
+            elif more_starts and (rugged or screen.has_competing_modes()):
+                screen.follow_starts(N_SCREENED_STARTS, N_SCREENED_STARTS + N_MORE_STARTS)
+            self.modes[lag], self.untried[lag] = screen.modes(), []
+            # What follows may single out the outliers, so it is only reported.
             reached = screen.value_at_outliers(
                 screen.outliers, screen.current[0], current + RIVAL_LAML
             )
+            if rugged and screen.outliers and reached < current + RIVAL_LAML:
+                n_known = len(screen.maxima)
+                screen.explore(MIN_MOVES, MAX_MOVES)
+                reached = max([reached, *(each.value for each in screen.maxima[n_known:])])
             self.outlier_modes[lag] = value + reached - current
-            self.modes[lag], self.untried[lag] = screen.modes(), []
             for rank, mode in enumerate(self.modes[lag]):
                 gain, cosine = mode.value - current, abs(mode.weights @ screen.current[0])
                 margin = RIVAL_LAML if cosine < RIVAL_COSINE else WARM_START_MARGIN

@@ -2,7 +2,7 @@
 
 The `starting_weights` are smooth. Rough weights that single out a few extreme days can have a
 higher LAML, but they describe those days and not the exposure. So `matched_filters` serve only
-to report such a mode, or to improve on one that a smooth start has reached.
+to report such a mode, or to improve on a fit that has no outliers left.
 """
 
 from collections.abc import Iterable, Iterator

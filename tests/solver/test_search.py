@@ -189,7 +189,6 @@ def test_weights_that_make_ozone_explain_the_heat_wave_are_reported_and_not_used
     ("exposure", "max_lag", "outcome", "rows", "process"),
     [
         ("dptp", 1, "cvd", slice(None), False),  # only the last ascent leaves a plateau
-        ("o3", 4, "cvd", slice(2000, 3800), False),  # many modes fit the heat wave
         ("dptp", 10, "death", slice(2000, 4200), True),  # the process would take it
     ],
 )
@@ -204,3 +203,12 @@ def test_the_default_matches_many_starts_beside_a_heat_wave(
         return pipe.fit(chicago[rows], chicago[outcome][rows])[-1].laml_
 
     assert laml() > laml(n_starts=36, tol=0.01) - 1
+
+
+@pytest.mark.parametrize("max_lag", [3, 14])
+def test_perturbed_starts_do_not_lead_ozone_to_the_heat_wave(chicago, max_lag):
+    terms = [Smooth("date"), Smooth("temp"), Cyclic("month", period=12), Factor("dow")]
+    pipe = make_pipe(AceDLNMRegressor(terms=terms), "o3", "date", max_lag)
+    pipe.fit(chicago, chicago["cvd"])
+    assert "single out a few extreme days" in str(pipe[-1].summary())
+    assert np.nanmax(means(pipe, chicago)) < chicago["cvd"].max() / 2
