@@ -109,15 +109,32 @@ def for_r(data: pd.DataFrame, exposure: str, y: Any) -> pd.DataFrame:
     return data.assign(x=data[exposure], y=y, **lags)[14:].dropna(axis=1)
 
 
+def in_turns(timers: list[Callable[[], float]], n_turns: int) -> Any:
+    """Return each timer's median. Taking turns cancels a drift in the machine's speed."""
+    return np.median([[timer() for timer in timers] for _ in range(n_turns)], axis=0)
+
+
 def beside_r(
-    work: str, analyse: Callable[[], Any], peer: str, r: Callable[[int], Any], target: float
+    work: str,
+    analyse: Callable[[], Any],
+    peer: str,
+    r: Callable[[int], Any],
+    target: float,
+    n_turns: int = 5,
 ) -> Iterator[Row]:
     """Time both on each number of cores. A peer that two cores slow down keeps its time on one."""
-    theirs = np.inf
-    for cores in options.cores:
+    ratio, timers = np.nan, []
+
+    def time_r(cores: int) -> float:
+        nonlocal ratio
         elapsed, ratio = r(cores)
-        theirs = float(np.minimum(theirs, elapsed))
-        yield versus(f"{work}, s", cores, seconds(analyse, 7, cores), peer, theirs, target)
+        return elapsed
+
+    for cores in options.cores:
+        timers += [partial(time_r, cores), partial(seconds, analyse, 5, cores)]
+    theirs, ours = in_turns(timers, 1 if options.small else n_turns).reshape(-1, 2).T
+    for cores, own, other in zip(options.cores, ours, np.minimum.accumulate(theirs), strict=True):
+        yield versus(f"{work}, s", cores, own, peer, other, target)
     if not np.isnan(ratio):
         estimate = analyse()["estimate"].iloc[0]
         yield versus("Its rate ratio", cores, float(estimate), peer, ratio)
@@ -143,7 +160,7 @@ def default_model() -> Iterator[Row]:
     data = X[["time", "dow"]].assign(x=X["temp"], y=y)
     r = partial(run_r, "glmmTMB", "", data[:1000] if options.small else data, 1)
     peer = "glmmTMB with `ar1`, cross-basis by splines"
-    yield from beside_r("Fit and one rate ratio", analyse, peer, r, 1 / 30)
+    yield from beside_r("Fit and one rate ratio", analyse, peer, r, 1 / 30, 1)
 
 
 def london() -> Iterator[Row]:
@@ -170,7 +187,7 @@ def london() -> Iterator[Row]:
     maker = "dlnm" if has_dlnm else "splines"
     r = partial(run_r, "gnm", maker, data.rename(columns={"tmean": "x", "deaths": "y"}), 3)
     peer = f"gnm, cross-basis by {maker}"
-    yield from beside_r("From frame to rate ratio", analyse, peer, r, 0.33)
+    yield from beside_r("From frame to rate ratio", analyse, peer, r, 0.33, 3)
 
 
 def several_exposures() -> Iterator[Row]:
@@ -179,7 +196,7 @@ def several_exposures() -> Iterator[Row]:
     names, model = ["o3", "pm10", "temp"], ace.AceDLNMRegressor(terms=chicago_terms("temp"))
     for cores in options.cores:
         fits = [partial(pipeline(model, each).fit, X, y) for each in [*names, names]]
-        *alone, together = (seconds(fit, 5, cores) for fit in fits)
+        *alone, together = in_turns([partial(seconds, fit, 1, cores) for fit in fits], 7)
         work = "Chicago ozone, PM10 and temperature, s"
         yield versus(work, cores, together, "the mean of each alone", np.mean(alone), 3)
 
@@ -221,11 +238,16 @@ def scaled(sites: int) -> int:
 
 def levels() -> Iterator[Row]:
     """`by=` with levels of a year each"""
+
+    def timed(model: str, n_levels: int, cores: int, repeats: int) -> float:
+        return run_large(model, (n_levels, 365, 14), cores, repeats)["seconds"]
+
+    n = scaled(80)
     for model in ("shared", "own"):
         work = f"levels, {model} lag weights"
         for cores in options.cores:
-            few = run_large(model, (8, 365, 14), cores, 3)["seconds"]
-            many = run_large(model, (n := scaled(80), 365, 14), cores)["seconds"]
+            timers = [partial(timed, model, 8, cores, 5), partial(timed, model, n, cores, 1)]
+            few, many = in_turns(timers, 1 if options.small else 3)
             yield versus(f"{n} {work}, s", cores, many, "8 levels", few, LINEAR)
         most = run_large(model, (scaled(500), 365, 14), cores)
         yield versus(f"{scaled(500)} {work}, s", cores, most["seconds"], f"{n} levels", many)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 CHUNK_ROWS = 8192
 THREADED_COST = 8e6  # nanoseconds; in a shorter pass, threads cost more than they save
-THREADED_CHUNK_COST = 3e5  # shorter chunks spend their time waiting for the interpreter's lock
+THREADED_CHUNK_COST = 2e6  # shorter chunks spend their time waiting for the interpreter's lock
 THREADED_LIGHT_ROWS = 4000  # likewise, in a chunk of a pass that makes no matrix
 
 
