@@ -74,7 +74,7 @@ def chicago_fits() -> Iterator[RealFit]:
 
 
 def other_fits() -> Iterator[RealFit]:
-    """Yield fits of series on which the search was not tuned."""
+    """Yield fits of the series other than Chicago's."""
     areas = london_areas().query("borough != 'City of London'")
     columns = {"tmean": ("tmean", "mean"), "deaths": ("deaths", "sum")}
     for name, data in areas.groupby("borough"):
