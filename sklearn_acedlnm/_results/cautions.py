@@ -42,8 +42,8 @@ def cautions(results: Results) -> Iterator[str]:
     for block in results.fit.report.blocks:
         if block.rival_gap < 0:
             yield (
-                f"{block.label} has a rival mode: a rougher w or f that singles out a few extreme "
-                "days fits better, and was not used. Look at the largest residuals, and adjust for "
+                f"{block.label} has a rival mode: rough curves that single out a few extreme "
+                "days fit better, and were not used. Look at the largest residuals, and adjust for "
                 "their cause."
             )
         elif block.rival_gap < RIVAL_LAML and block.label not in uninformative:
