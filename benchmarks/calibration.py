@@ -20,7 +20,6 @@ from scipy import integrate, signal
 import sklearn_acedlnm
 from common import DATA, ROOT, show, study_parser
 from sklearn_acedlnm import (
-    Ace,
     AceDLNMRegressor,
     Autoregressive,
     ExtrapolationWarning,
@@ -80,12 +79,7 @@ def score(pipe: Any, data: sim.SimulatedData, f: Any) -> Scores:
 
 
 def response(model: LagModel, data: sim.SimulatedData, f: Any) -> Scores:
-    scores = effects(model, data.X, data, f)
-    if isinstance(model.form_, Ace):
-        ace, truth = data.response.to_numpy().T
-        limits = model.response_curve(ace)[["lower", "upper"]].to_numpy().T - truth + truth.mean()
-        scores["f"] = {"coverage": np.mean((limits[0] <= 0) & (limits[1] >= 0))}
-    return scores
+    return effects(model, data.X, data, f) | sim.score_fit(model, data, ("f",))
 
 
 def steep_curve(ace: Any, power: float) -> Any:

@@ -181,8 +181,6 @@ class ModeFinder:
         """
         process = parameters[-1 - self.likelihood.n_process_parameters : -1]
         point = self.likelihood.evaluate(coef, parameters[-1], near, process)
-        if not np.isfinite(point.loglik):
-            raise NumericalFailure
         if precision is not None:
             point = self.refit_curve(point, precision, REFIT_DECREMENT)
         return self.likelihood.expand(point)

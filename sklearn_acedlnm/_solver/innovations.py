@@ -19,7 +19,7 @@ from .latent import Autoregression
 from .profile import ProfileLikelihood
 from .working import WorkingModel
 
-Rows = tuple[Array, Array]  # the positions of some rows, and a matrix with one row for each
+Run = tuple[Array, Array]  # the positions of some rows, and a matrix with one row for each
 
 
 def score_terms(working: WorkingModel, columns: Array) -> Array:
@@ -28,7 +28,7 @@ def score_terms(working: WorkingModel, columns: Array) -> Array:
     return next(_terms(working, [[(rows, terms)]]))[1]
 
 
-def coefficient_score_terms(working: WorkingModel, matrix: Array) -> Iterator[Rows]:
+def coefficient_score_terms(working: WorkingModel, matrix: Array) -> Iterator[Run]:
     """Yield `score_terms` of J ``matrix``, in the runs of rows of ``jacobian_parts``."""
     likelihood = working.likelihood
     parts = likelihood.jacobian_parts(working.point, matrix)
@@ -38,7 +38,7 @@ def coefficient_score_terms(working: WorkingModel, matrix: Array) -> Iterator[Ro
     return _terms(working, (list(islice(parts, size)) for size in sizes))
 
 
-def _terms(working: WorkingModel, batches: Iterable[list[Rows]]) -> Iterator[Rows]:
+def _terms(working: WorkingModel, batches: Iterable[list[Run]]) -> Iterator[Run]:
     """Turn columns less their smoothed process into terms, in place. A batch has whole series."""
     likelihood, mode, residuals = working.likelihood, working.point.latent, working.score
     if not (mode and isinstance(mode.prior, Autoregression)):

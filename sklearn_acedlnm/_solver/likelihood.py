@@ -189,6 +189,8 @@ class Likelihood:
 
     def expand(self, point: Point) -> Expansion:
         """Return the gradient and the Hessian at ``point``."""
+        if not np.isfinite(point.loglik):
+            raise NumericalFailure
         gradient, information, second = self._accumulate(point)
         lower = self.layout.matrix_from_raw
         rest = None if second is None else lower(second, curves_only=True)
@@ -212,14 +214,6 @@ class Likelihood:
                 step, best = np.zeros(self.size), gradient @ own
                 step[run] = own
         return step, best
-
-    def expand_at(
-        self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None
-    ) -> Expansion:
-        point = self.evaluate(coef, psi, near, process)
-        if not np.isfinite(point.loglik):
-            raise NumericalFailure
-        return self.expand(point)
 
     def gross_information(self, expansion: Expansion) -> Array:
         """Return the diagonal of J'WJ, with nothing profiled out."""

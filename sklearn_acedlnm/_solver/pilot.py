@@ -116,7 +116,7 @@ def pilot_fit(problem: "Problem") -> tuple[Expansion, Array, Box]:
     coef[problem.slices[0]] = 0.0 if problem.has_strata else level
     for term in problem.lag_terms:
         coef[problem.slices[term.lag]] = problem.lag_block(term).shapes["flat"]
-    expansion = likelihood.expand_at(coef, psi_at(outcome.offset + level))
+    expansion = likelihood.expand(likelihood.evaluate(coef, psi_at(outcome.offset + level)))
     parameters = balanced(problem, _set_ridge(problem, expansion), problem.fixed, range(n))
     covariates = free[:n] & ~np.isin(np.arange(n), problem.lag_term_penalties)
     short = np.array([not _is_long_spline(problem, k) for k in range(n)], dtype=bool)

@@ -34,19 +34,20 @@ class WorkingModel:
         """W: minus the second derivative."""
         return self.likelihood.by_row(self.point, "weight") / self.inflation
 
-    def smooth(self, matrix: Array) -> Array:
-        """Return A H^-1 A'W ``matrix``: the fitted values of each column."""
+    def smooth(self, matrix: Array, step: Array | None = None) -> Array:
+        """Return A H^-1 A'W ``matrix``; ``step`` is the coefficients' part, if that is known."""
         likelihood, scores = self.likelihood, (self.inflation * self.weight)[:, None] * matrix
         with serial_blas():
-            step = self.system.solve(likelihood.transpose_times(self.point, scores))
+            if step is None:
+                step = self.system.solve(likelihood.transpose_times(self.point, scores))
             fitted = likelihood.jacobian_times(self.point, step)
             fitted += likelihood.latent_fit(self.point, scores)
         return fitted
 
-    def residualize(self, columns: Array) -> Array:
-        """Return (W - W A H^-1 A'W) ``columns``."""
+    def residualize(self, columns: Array, step: Array | None = None) -> Array:
+        """Return (W - W A H^-1 A'W) ``columns``; ``step`` is as in `smooth`."""
         matrix = np.asarray(columns, dtype=float).reshape(len(columns), -1)
-        rest = self.smooth(matrix)
+        rest = self.smooth(matrix, step)
         np.subtract(matrix, rest, out=rest)
         rest *= self.weight[:, None]
         return rest.reshape(np.shape(columns))

@@ -176,13 +176,18 @@ def test_a_start_that_joins_an_earlier_path_adds_no_maximum():
     assert len(screen.maxima) == 1
 
 
-@pytest.mark.parametrize("max_lag", [7, 14])
-def test_weights_that_make_ozone_explain_the_heat_wave_are_reported_and_not_used(chicago, max_lag):
+def highest_mean_beside_a_reported_rival(chicago, outcome, max_lag):
     terms = [Smooth("date"), Smooth("temp"), Cyclic("month", period=12), Factor("dow")]
     pipe = make_pipe(AceDLNMRegressor(terms=terms), "o3", "date", max_lag)
-    pipe.fit(chicago, chicago["death"])
+    pipe.fit(chicago, chicago[outcome])
     assert "single out a few extreme days" in str(pipe[-1].summary())
-    assert np.nanmax(means(pipe, chicago)) < 200  # 411 died on 15 July 1995
+    return np.nanmax(means(pipe, chicago))
+
+
+@pytest.mark.parametrize("max_lag", [7, 14])
+def test_weights_that_make_ozone_explain_the_heat_wave_are_reported_and_not_used(chicago, max_lag):
+    # 411 died on 15 July 1995.
+    assert highest_mean_beside_a_reported_rival(chicago, "death", max_lag) < 200
 
 
 @pytest.mark.parametrize(
@@ -207,8 +212,4 @@ def test_the_default_matches_many_starts_beside_a_heat_wave(
 
 @pytest.mark.parametrize("max_lag", [3, 14])
 def test_perturbed_starts_do_not_lead_ozone_to_the_heat_wave(chicago, max_lag):
-    terms = [Smooth("date"), Smooth("temp"), Cyclic("month", period=12), Factor("dow")]
-    pipe = make_pipe(AceDLNMRegressor(terms=terms), "o3", "date", max_lag)
-    pipe.fit(chicago, chicago["cvd"])
-    assert "single out a few extreme days" in str(pipe[-1].summary())
-    assert np.nanmax(means(pipe, chicago)) < chicago["cvd"].max() / 2
+    assert highest_mean_beside_a_reported_rival(chicago, "cvd", max_lag) < chicago["cvd"].max() / 2

@@ -159,12 +159,9 @@ class Evidence:
 
     def residualize(self, columns: Array, response: Array) -> Array:
         """Return `WorkingModel.residualize` of columns whose `Projection.response` is known."""
-        likelihood, point = self.working.likelihood, self.working.point
         result = np.empty_like(columns)
         for part in self.parts(columns.shape[1]):
-            fitted = likelihood.jacobian_times(point, response[:, part])
-            fitted += likelihood.latent_fit(point, self._scores(columns[:, part]))
-            result[:, part] = self.weight[:, None] * (columns[:, part] - fitted)
+            result[:, part] = self.working.residualize(columns[:, part], response[:, part])
         return result
 
     def project(self, columns: Array | sparse.csc_array) -> Projection:
