@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import Array
+from .basins import NEAR_GAIN, SAME_COSINE, SAME_LAML, SAME_LOG_LAMBDA, SAME_PATH_COSINE
 from .laml import Evaluation
 from .likelihood import NumericalFailure
-from .multistart import NEAR_GAIN, SAME_COSINE, SAME_LAML, SAME_LOG_LAMBDA, SAME_PATH_COSINE
 from .outer import Ascent
 from .problem import Problem, Start
 
@@ -42,7 +42,7 @@ class Iterate:
 
 
 class Ascents:
-    """Keeps the best ascent. As in `Multistart`, one stops in the basin of an earlier one."""
+    """Keeps the best ascent. One stops in the basin of an earlier one, by the rule of `basins`."""
 
     best: Ascent
 

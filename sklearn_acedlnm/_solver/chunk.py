@@ -12,7 +12,7 @@ from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock,
 from .._typing import Array
 from . import kernels
 from .layout import Layout
-from .products import CACHED_ROWS, add_product
+from .products import CACHED_ROWS, tall_gram, tall_product
 
 _ALL_LEVELS = 8  # a factor this small keeps the columns of levels that a chunk lacks
 
@@ -47,7 +47,8 @@ def _padded(size: int) -> int:
 def as_slice(rows: Array) -> Array | slice:
     """Return consecutive rows as a slice, which takes them without a copy."""
     first, stop = int(rows[0]), int(rows[-1]) + 1
-    return slice(first, stop) if stop - first == len(rows) and (np.diff(rows) == 1).all() else rows
+    consecutive = stop - first == len(rows) and (rows[1:] > rows[:-1]).all()
+    return slice(first, stop) if consecutive else rows
 
 
 def _as_quads(values: Array) -> Array:
@@ -86,6 +87,7 @@ class Workspace(threading.local):
 
     def __init__(self) -> None:
         self._arrays: dict[str, Array] = {}
+        self.jacobian_at: Array | None = None  # the positions for which "jacobian" was filled
 
     def empty(self, name: str, *shape: int) -> Array:
         size = math.prod(shape)
@@ -247,14 +249,17 @@ class Chunk:
     def _dense_jacobian(self, state: RowState, space: Workspace) -> Array:
         if not len(self.lags):
             return self.dense
-        dense = space.empty("scaled", *self.dense.shape)
-        kernels.scale_dense(*self.design, state.position, state.coef, np.ones(len(dense)), dense)
+        dense = space.empty("jacobian", *self.dense.shape)
+        if space.jacobian_at is not state.position:  # products tend to come in runs at one point
+            ones = np.ones(len(dense))
+            kernels.scale_dense(*self.design, state.position, state.coef, ones, dense)
+            space.jacobian_at = state.position
         return dense
 
     def times(self, state: RowState, raw: Array, space: Workspace) -> Array:
         """Return J times a matrix with a row for each raw column."""
         dense, local = self._dense_jacobian(state, space), _widened(raw[self.columns])
-        product = dense @ local[: dense.shape[1]]
+        product = tall_product(dense, local[: dense.shape[1]])
         kernels.add_sparse_product(
             self.lags, self.multiplier, *self.sparse, state.position, local, product, False
         )
@@ -264,7 +269,7 @@ class Chunk:
         """Return J' ``matrix`` in the chunk's columns."""
         dense, wide = self._dense_jacobian(state, space), _widened(matrix)
         product = np.zeros((len(self.columns), wide.shape[1]))
-        add_product(dense, wide, product)
+        product[: dense.shape[1]] = tall_gram(dense, wide)
         kernels.add_sparse_product(
             self.lags, self.multiplier, *self.sparse, state.position, product, wide, True
         )
@@ -288,7 +293,7 @@ class Chunk:
         rows = RowDerivatives(*state.derivatives)
         kernels.scale_dense(*self.design, state.position, state.coef, rows.weight, scaled)
         n_dense = self.dense.shape[1]
-        np.matmul(scaled, inverse[:n_dense, :n_dense], out=product)
+        tall_product(scaled, inverse[:n_dense, :n_dense], out=product)
         vectors = np.zeros((2, len(self.columns)))
         by_psi = kernels.log_determinant_gradient(
             *self.design, *self.sparse, state.position, state.coef, state.derivatives, scaled,

@@ -168,22 +168,20 @@ class ModeFinder:
         mode = Mode(expansion, precision, objective, system, True, step, gradient @ step, False)
         return self._line_search(mode, step, mode.decrement) or expansion
 
-    def expand_at(
+    def point_at(
         self,
         coef: Array,
         parameters: Array,
         near: Point | None = None,
         precision: Array | None = None,
-    ) -> Expansion:
-        """Expand the likelihood; ``parameters`` end with those of the process, and psi.
+    ) -> Point:
+        """Evaluate the likelihood; ``parameters`` end with those of the process, and psi.
 
-        With their ``precision``, an f may first be refitted.
+        With their ``precision``, an f may be refitted.
         """
         process = parameters[-1 - self.likelihood.n_process_parameters : -1]
         point = self.likelihood.evaluate(coef, parameters[-1], near, process)
-        if precision is not None:
-            point = self.refit_curve(point, precision, REFIT_DECREMENT)
-        return self.likelihood.expand(point)
+        return point if precision is None else self.refit_curve(point, precision, REFIT_DECREMENT)
 
     def predict(self, mode: Mode, precision: Array, force: Array | float) -> Array:
         """Return the mode of the old quadratic model, under a new penalty and a new ``force``.

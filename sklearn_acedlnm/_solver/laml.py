@@ -63,12 +63,13 @@ class Criterion:
             force += current.forces[:, -1] * np.clip(change[-1], -LINEAR_REACH, LINEAR_REACH)
         coef = self.finder.predict(current.mode, precision, force)
         near = current.mode.expansion.point
-        return self.finder.expand_at(coef, parameters, near, self.precision(parameters))
+        point = self.finder.point_at(coef, parameters, near, self.precision(parameters))
+        return self.finder.likelihood.expand(point)
 
     def evaluate(self, parameters: Array, mode: Mode) -> Evaluation:
         """Return LAML at a mode, corrected to first order for the Newton step not taken."""
         likelihood, spheres, penalties = self.finder.likelihood, self.finder.spheres, self.penalties
-        point, system = mode.expansion.point, self._laplace_system(mode)
+        point, system = mode.expansion.point, self.laplace_system(mode)
         inverse = system.inverse()
         rows = likelihood.differentiate(point, inverse, self.poles is not None)
         variances = inverse.full_diagonal()
@@ -136,7 +137,8 @@ class Criterion:
         out[:n, n:] = out[n:, :n].T
         out[n:, n:] = own - rows.forces.T @ moves
 
-    def _laplace_system(self, mode: Mode) -> TangentSystem:
+    def laplace_system(self, mode: Mode) -> TangentSystem:
+        """Factor the matrix whose determinant enters LAML."""
         if self.poles is not None or not self.finder.spheres.slices:
             if not mode.exact:
                 raise NumericalFailure

@@ -11,7 +11,7 @@ from .._families import Family, RowDerivatives
 from .._terms.blocks import Block, CurveBlock, DenseBlock, LagBlock
 from .._threads import R, T, map_in_order
 from .._typing import Array
-from .chunk import Chunk, Outcome, RowState, Workspace, distinct
+from .chunk import Chunk, Outcome, RowState, Workspace, as_slice, distinct
 from .latent import Moments
 from .layout import Layout
 from .linalg import Arrow
@@ -269,7 +269,10 @@ class Likelihood:
         """Return J ``matrix``, where J is the derivative of eta in the coefficients."""
         product = np.empty((len(self.outcome.y), matrix.shape[1]))
         for rows, part in self.jacobian_parts(point, matrix):
-            product[rows] = part
+            where = as_slice(rows)
+            if isinstance(where, slice) and len(part) == len(product):
+                return part
+            product[where] = part
         return product
 
     def transpose_times(self, point: Point, matrix: Array) -> Array:

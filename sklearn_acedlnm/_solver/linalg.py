@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .._jit import kernel
 from .._typing import Array
@@ -241,7 +241,10 @@ class TangentSystem:
             right = right - self.normals @ (self.normals.T @ right)
         if self.free is not None:
             right = (right.T * self.free[: len(right)]).T
-        return lapack.dpotrs(self.factor, right, lower=1)[0]
+        if right.size != len(right):
+            return lapack.dpotrs(self.factor, right, lower=1)[0]
+        whitened = blas.dtrsv(self.factor, right.ravel(), lower=1)  # quicker, for one column
+        return blas.dtrsv(self.factor, whitened, lower=1, trans=1).reshape(right.shape)
 
     def solve(self, right: Array) -> Array:
         """Return the tangent solution, for a vector or for each column of a matrix."""

@@ -1,17 +1,12 @@
-"""The local maxima of a `SingleIndexModel`, from many starts.
-
-An ascent stops once it enters the basin of an earlier one, as in the clustering methods of
-Rinnooy Kan and Timmer (1987), Mathematical Programming 39, 27-56.
-"""
+"""The local maxima of a `SingleIndexModel`, from many starts."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import cycle, islice, tee
 
 import numpy as np
 
 from .._typing import Array
-from .likelihood import NumericalFailure
+from .basins import SAME_COSINE, SAME_LAML, Basins
 from .single_index import Estimate, SingleIndexModel
 from .starts import matched_filters, starting_weights
 
@@ -22,10 +17,6 @@ _HOPS = {"hop": (0.6, 0.0), "long hop": (1.2, 0.0), "rough hop": (0.6, 2.5)}
 _MOVES = ("hop", "rough hop", "extreme", "long hop", "rough")
 SEED = [0, 1]  # fixed, so that a default fit does not depend on random_state
 OUTLIER_ROUGHNESS = 3.0  # how far below moderate log lambdas a start at an outlier begins
-SAME_COSINE = 0.98  # weights as alike as this belong to one mode
-SAME_LAML = 0.3  # unless one is higher by more than this
-NEAR_GAIN = 3.0  # beyond this, the predicted gain says little about where an ascent ends
-SAME_PATH_COSINE, SAME_LOG_LAMBDA = 0.995, 0.7  # how near two ascents must pass to be one
 
 
 class Multistart:
@@ -34,52 +25,22 @@ class Multistart:
     def __init__(self, model: SingleIndexModel) -> None:
         self.model = model
         self.maxima: list[Estimate] = []
-        self.iterates: list[Estimate] = []
+        self.basins = Basins(model.no_iterates, model.no_iterates)
         self.n_followed = 0
         self._sequence = starting_weights(model, SEED)
-        # Of those iterates.
-        self._weights, self._lambdas = (
-            np.zeros((0, model.lag.size)),
-            np.zeros((0, len(model.ranks))),
-        )
 
     def follow(
         self, weights: Array, log_lambda: Array | None = None, roughness: float = 0.0
-    ) -> list[Estimate]:
-        """Ascend to a maximum, unless it is bound for a known one; return the path."""
-        path, known = [], False
-
-        def visited(weights: Array, log_lambda: Array) -> bool:
-            nonlocal known
-            return (known := self._was_visited(weights, log_lambda))
-
-        with suppress(NumericalFailure):
-            for estimate in self.model.ascend(weights, log_lambda, roughness, visited):
-                path.append(estimate)
-                first = len(path) == 1 and visited(weights, estimate.log_lambda)
-                if known := first or self._nears_known_maximum(estimate):
-                    break
+    ) -> Array:
+        """Ascend to a maximum, unless it is bound for a known one; return each iterate's LAML."""
+        path, known = self.model.ascend(weights, log_lambda, roughness, self.basins)
         self.n_followed += 1
-        if path:
-            self.iterates += path
-            self._weights = np.vstack([self._weights, [each.weights for each in path]])
-            self._lambdas = np.vstack([self._lambdas, [each.log_lambda for each in path]])
-        if path and not known:
-            self.maxima.append(max(path, key=lambda estimate: estimate.value))
-        return path
-
-    def _was_visited(self, weights: Array, log_lambda: Array) -> bool:
-        """Say whether an earlier ascent passed here."""
-        near = self._lambdas[np.abs(self._weights.dot(weights)) > SAME_PATH_COSINE]
-        return len(near) > 0 and np.abs(near - log_lambda).max(axis=1).min() < SAME_LOG_LAMBDA
-
-    def _nears_known_maximum(self, estimate: Estimate) -> bool:
-        """Say whether an earlier ascent ended nearby and no lower."""
-        return estimate.gain < NEAR_GAIN and any(
-            estimate.value + estimate.gain < maximum.value + SAME_LAML
-            and abs(estimate.weights.dot(maximum.weights)) > SAME_COSINE
-            for maximum in self.maxima
-        )
+        values, maxima = path[:, -2], self.basins.maxima
+        if len(path) and not known:
+            maxima = np.concatenate([maxima, path[None, values.argmax()]])
+            self.maxima.append(self.model.estimate(maxima[-1]))
+        self.basins = Basins(np.concatenate([self.basins.visited, path]), maxima)
+        return values
 
     def _starts(self) -> Iterator[Array]:
         """Return the `starting_weights` from the first, without computing any twice."""
@@ -136,13 +97,11 @@ class Multistart:
             return value
         aimed = list(matched_filters(self.model, rows))
         starts = [(aimed[0], 1), (aimed[0], 2), (weights, 3), *((each, 1) for each in aimed[1:])]
+        basins = self.basins._replace(maxima=self.model.no_iterates)
         for start, times in starts:
-            with suppress(NumericalFailure):
-                roughness = times * OUTLIER_ROUGHNESS
-                for estimate in self.model.ascend(start, None, roughness, self._was_visited):
-                    value = max(value, estimate.value)
-                    if value > enough:
-                        return value
+            path, _ = self.model.ascend(start, None, times * OUTLIER_ROUGHNESS, basins, enough)
+            if (value := path[:, -2].max(initial=value)) > enough:
+                break
         return value
 
     def best_start(self) -> Estimate:
@@ -153,7 +112,7 @@ class Multistart:
         best = self.modes()[0]
         near = [
             each
-            for each in self.iterates
+            for each in map(self.model.estimate, self.basins.visited)
             if each.value > best.value - SAME_LAML
             and abs(each.weights @ best.weights) > SAME_COSINE
         ]

@@ -1,10 +1,12 @@
 """The pilot fit, which gives every parameter a starting value and limits."""
 
+import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._jit import kernel
 from .._terms.blocks import SplineBlock
 from .._typing import Array
 from .likelihood import Expansion
@@ -20,21 +22,30 @@ LOG_LAMBDA_RANGE = 25.0
 START_DF = 2.0  # for w and f
 SLOW_TREND_DF = 8.0  # beside a process, which a flexible trend would hide from the pilot
 PILOT_DECREMENT, PILOT_DECREMENT_A_ROW = 10.0, 2e-3
-_LOG_LAMBDA_GRID = np.linspace(-36.0, 4.0, 41)
+_LOWEST_STEP, _HIGHEST_STEP = -36, 4  # of log lambda, from the largest ratio
 _LONGEST_UPDATE = 4.0  # of log lambda
 # How many updates are made at most, and how short the last one is.
 _ROUGHLY, _CLOSELY = (4, 0.3), (10, 0.1)
 
 
+@kernel
 def log_lambda_for(ratios: Array, df: float) -> float:
     """Return the log lambda that leaves ``df``, or half, of directions with these ratios.
 
-    A ratio is that of the information to the penalty in one direction.
+    A ratio is that of the information to the penalty in one direction. The answer is interpolated
+    between whole steps of log lambda.
     """
-    ratios = np.maximum(ratios, 1e-100)
-    grid = np.log(ratios.max()) + _LOG_LAMBDA_GRID
-    left = (ratios / (ratios + np.exp(grid)[:, None])).sum(axis=1)
-    return np.interp(-min(df, len(ratios) / 2), -left, grid)
+    largest, df, before = 1e-100, min(df, len(ratios) / 2), 0.0
+    for ratio in ratios:
+        largest = max(largest, ratio)
+    for step in range(_HIGHEST_STEP, _LOWEST_STEP - 1, -1):
+        smoothing, left = largest * math.exp(step), 0.0
+        for ratio in ratios:
+            left += max(ratio, 1e-100) / (max(ratio, 1e-100) + smoothing)
+        if left >= df:
+            return math.log(smoothing) + (step < _HIGHEST_STEP) * (left - df) / (left - before)
+        before = left
+    return math.log(smoothing)
 
 
 def _is_long_spline(problem: "Problem", k: int) -> bool:

@@ -96,7 +96,7 @@ class Problem:
 
     def expand_at(self, coef: Array, parameters: Array, near: Point | None = None) -> Expansion:
         """Expand the likelihood; a point ``near`` these coefficients saves work on a process."""
-        return self.finder.expand_at(coef, parameters, near)
+        return self.likelihood.expand(self.finder.point_at(coef, parameters, near))
 
     def moderate_smoothing(
         self, expansion: Expansion, parameters: Array, blocks: Sequence[int]

@@ -15,10 +15,10 @@ from scipy.linalg import lapack
 from .._splines.cubic import evaluate_curves
 from .._typing import Array
 from .chunk import as_slice
-from .likelihood import NumericalFailure
 from .multistart import Multistart
 from .outliers import outlier_limit, scaled_deviance
 from .problem import LagTerm, Problem, Start
+from .products import tall_gram, tall_product
 from .single_index import Estimate, SingleIndexModel, first_curve, own_parameters
 from .starts import rows_by_term
 from .working import WorkingModel
@@ -42,15 +42,15 @@ def nystrom_factor(columns: Array, smoothed: Array, weight: Array) -> Array:
     that W - GG' is too, even if the rows are only some of those on which S acts.
     """
     weighted = weight[:, None] * smoothed
-    gram = columns.T @ (weight[:, None] * columns)
+    gram = tall_gram(columns, weight[:, None] * columns)
     scale = 1 / np.sqrt(gram.diagonal() + 1e-200)
     basis = scale[:, None] * _inverse_root(gram * np.outer(scale, scale))
-    explained, squares = (basis.T @ (part.T @ weighted) @ basis for part in (columns, smoothed))
+    explained, squares = (basis.T @ tall_gram(x, weighted) @ basis for x in (columns, smoothed))
     values, vectors, _ = lapack.dsyevd(0.5 * (explained + explained.T) - squares)
     root = _inverse_root(squares + (vectors * np.maximum(values, 0.0)) @ vectors.T)
     shares, vectors, _ = lapack.dsyevd(root.T @ squares @ root)
     n_kept = (max(int((shares > SMALLEST_SHARE).sum()), 1) + 3) // 4 * 4  # padding is free
-    return weighted @ (basis @ root @ vectors[:, ::-1][:, :n_kept])
+    return tall_product(weighted, basis @ root @ vectors[:, ::-1][:, :n_kept])
 
 
 class TermScreen(Multistart):
@@ -75,10 +75,8 @@ class TermScreen(Multistart):
     @cached_property
     def current_value(self) -> float:
         """The working model's LAML at the current weights and smoothing."""
-        try:
-            return next(self.model.ascend(*self.current)).value
-        except NumericalFailure:
-            return np.inf
+        path, _ = self.model.ascend(*self.current, enough=-np.inf)
+        return self.model.estimate(path[0]).value if len(path) else np.inf
 
     def gain(self) -> float:
         """Return how much higher the best mode is."""
@@ -94,8 +92,8 @@ def _landmarks(
     indices = np.array(shapes) @ integrals.T
     spline = curve.basis @ coef[problem.slices[term.curves[0]]]
     effect = evaluate_curves(indices[2:] + lag.origin, spline[None])[0]
-    means = np.average(indices, axis=1, weights=problem.likelihood.outcome.weight[rows])
-    fast, slow, now = indices - means[:, None]
+    weight = problem.likelihood.outcome.weight[rows]
+    fast, slow, now = indices - (indices @ weight / weight.sum())[:, None]
     squares = [fast * fast, slow * slow, fast * slow, now * now]
     cubes = [fast * squares[0], slow * squares[1]]
     smooth = integrals[:, :N_SMOOTH_INTEGRALS].T
@@ -143,17 +141,31 @@ def screens_at(problem: Problem, terms: list[LagTerm], base: Start) -> list[Term
 
 
 def start_at(
-    problem: Problem, base: Start, choices: Iterable[tuple[TermScreen, Estimate]]
+    problem: Problem,
+    base: Start,
+    choices: Iterable[tuple[TermScreen, Estimate]],
+    new_dispersion: bool = False,
 ) -> Start:
-    """Return a start for the whole model: ``base`` with these estimates, and the rest refitted."""
-    point, parameters = base.expansion.point, base.parameters.copy()
-    coef, change = point.coef.copy(), np.zeros(len(problem.likelihood.outcome.y))
+    """Return a start for the whole model: ``base`` with these estimates, and the rest refitted.
+
+    With ``new_dispersion`` psi is estimated afresh, unless a process shares the dispersion.
+    """
+    likelihood, finder, expansion = problem.likelihood, problem.finder, base.expansion
+    near, parameters, held = expansion.point, base.parameters.copy(), finder.spheres.mask > 0
+    coef, change = near.coef.copy(), np.zeros(len(likelihood.outcome.y))
     for screen, estimate in choices:
         coef[screen.runs[0]], coef[screen.runs[1]] = estimate.weights, estimate.curve
-        parameters[screen.own] = estimate.log_lambda
+        parameters[screen.own], held[screen.runs[1]] = estimate.log_lambda, True
         change[screen.rows] = screen.model.values(estimate) - screen.effect
-    if not problem.has_strata:
-        coef[problem.slices[0]] -= np.average(change, weights=problem.likelihood.outcome.weight)
-    expansion = problem.expand_at(coef, parameters, point)
+    # The other terms make way as in the quadratic model at the base, which needs no new Hessian.
     precision = problem.criterion.precision(parameters)
-    return Start(problem.finder.held_step(expansion, precision), parameters)
+    scores = (likelihood.by_row(near, "weight") * change)[:, None]
+    gradient = expansion.gradient - likelihood.transpose_times(near, scores)[:, 0]
+    coef += finder.held_system(expansion, precision, held).solve(gradient - precision * coef)
+    point = finder.point_at(coef, parameters, near, precision)
+    if new_dispersion and not likelihood.n_process_parameters:
+        mean, outcome = problem.family.mean(likelihood.linear_predictor(point)), likelihood.outcome
+        psi = problem.family.initial_psi(outcome.y, mean, outcome.weight)
+        parameters[-1] = np.clip(psi, problem.box.lower[-1], problem.box.upper[-1])
+        point = finder.point_at(point.coef, parameters, point, precision)
+    return Start(likelihood.expand(point), parameters)

@@ -13,8 +13,9 @@ import numpy as np
 
 from .._typing import Array
 from .ascents import RIVAL_COSINE, RIVAL_LAML, Ascents, Iterate, Options
+from .basins import SAME_COSINE, SAME_LAML
 from .likelihood import NumericalFailure
-from .multistart import SAME_COSINE, SAME_LAML, Multistart
+from .multistart import Multistart
 from .outliers import outlier_limit, scaled_deviance
 from .problem import LagTerm, Problem, Start
 from .screening import TermScreen, screens_at, start_at
@@ -52,19 +53,6 @@ def _by_exposure(problem: Problem) -> list[list[LagTerm]]:
         codes = level.codes if level else None
         seen.add(level.code if level else 0)
     return groups
-
-
-def _with_new_dispersion(problem: Problem, start: Start) -> Start:
-    """Return the start with psi estimated afresh, unless a process shares the dispersion."""
-    likelihood, family, point = problem.likelihood, problem.family, start.expansion.point
-    if likelihood.n_process_parameters:
-        return start
-    mean, outcome = family.mean(likelihood.linear_predictor(point)), likelihood.outcome
-    psi = family.initial_psi(outcome.y, mean, outcome.weight)
-    parameters = np.clip(
-        np.append(start.parameters[:-1], psi), problem.box.lower, problem.box.upper
-    )
-    return Start(problem.expand_at(point.coef, parameters, point), parameters)
 
 
 def _gain(screens: list[TermScreen]) -> float:
@@ -147,10 +135,10 @@ class Search(Ascents):
                 screens = screens_at(problem, terms, start)
                 for screen in screens:
                     self._refresh(screen)
-            start = start_at(problem, start, [(s, s.best_start()) for s in screens if s.maxima])
-            if _gains_from_extremes(screens):
-                # Those rows have moved too far for one quadratic, so make another.
-                start = _with_new_dispersion(problem, start)
+            extreme = _gains_from_extremes(screens)
+            choices = [(screen, screen.best_start()) for screen in screens if screen.maxima]
+            start = start_at(problem, start, choices, new_dispersion=extreme)
+            if extreme:  # those rows have moved too far for one quadratic, so make another
                 screens = screens_at(problem, terms, start)
                 for screen in screens:
                     screen.follow(*screen.current)
@@ -159,10 +147,10 @@ class Search(Ascents):
 
     def _refresh(self, screen: TermScreen) -> float:
         """Follow the current fit and the known modes on a new model; return the former's LAML."""
-        path = screen.follow(*screen.current)
+        values = screen.follow(*screen.current)
         for mode in self.modes.get(screen.term.lag, [])[:MAX_KEPT_MODES]:
             screen.follow(mode.weights, mode.log_lambda)
-        return path[0].value if path else np.inf
+        return values[0] if len(values) else np.inf
 
     def _backfit(self, groups: list[list[LagTerm]]) -> None:
         """Screen each term around the best fit, until no term finds a much better one."""

@@ -19,7 +19,7 @@ from . import kalman, kernels
 from .chunk import Chunk, RowState, StateTerms, Workspace, aligned_zeros, distinct
 from .kalman import Factor
 from .partition import LARGE_FACTOR
-from .products import add_gram, add_product
+from .products import add_gram, add_product, tall_product
 
 SEGMENT_STATES = 2048  # few enough for B to stay in the second-level cache
 _CALL_COST = 2e6  # what one more segment costs, in multiplications
@@ -126,7 +126,7 @@ class Segment:
         smoothed, _ = self._filtered(rows, factor.gain, factor.conditional[self.states], space)
         smoothed[-1, _LATER] = factor.gain[self.states.stop]
         kalman.smooth_columns(factor.gain[self.states], smoothed)
-        spread = np.matmul(smoothed, local_inverse, out=space.empty("spread", *smoothed.shape))
+        spread = tall_product(smoothed, local_inverse, out=space.empty("spread", *smoothed.shape))
         kalman.add_coefficient_variance(smoothed, spread, by_state)
         variance = by_state[:, StateTable.VARIANCE].copy()
 

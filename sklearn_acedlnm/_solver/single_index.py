@@ -1,35 +1,25 @@
 """One lag term against a quadratic likelihood, where a start costs little to follow.
 
-This is a penalized single-index model (Yu and Ruppert, 2002, JASA 97, 1042-1054). f is profiled
-out at each step (Golub and Pereyra, 1973, SIAM J. Numer. Anal. 10, 413-432), and each lambda takes
-one Fellner-Schall update (Wood and Fasiolo, 2017, Biometrics 73, 1071-1081).
+This is a penalized single-index model (Yu and Ruppert, 2002, JASA 97, 1042-1054).
 """
 
-import math
-from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 from scipy.linalg import lapack
 
-from .._splines.cubic import cubic_matrix
+from .._splines.cubic import cubic_matrix, evaluate_curves
 from .._terms.blocks import CurveBlock
 from .._typing import Array
-from . import single_index_kernels as kernels
 from . import single_index_steps as steps
-from .chunk import Workspace, aligned_zeros
-from .likelihood import NumericalFailure
-from .outer import Box
+from .basins import Basins
+from .chunk import aligned_zeros
 from .pilot import START_DF, log_lambda_for
 from .problem import LagTerm, Problem
+from .single_index_ascent import MAX_STEPS, Arrays, Profile, ascend, profile_curve
+from .single_index_kernels import add_weighted_gram
 from .spheres import MAX_TURN, SPHERE_RIDGE
-
-MAX_STEPS = 40
-SMALL_GAIN = 0.05
-NEGLIGIBLE_INFORMATION = 0.05  # beside the penalty, in one coordinate of w
-_HANKEL = np.add.outer(np.arange(4), np.arange(4))
 
 
 class Estimate(NamedTuple):
@@ -39,19 +29,6 @@ class Estimate(NamedTuple):
     curve: Array
     log_lambda: Array
     value: float
-    gain: float  # what the next step promises
-
-
-class _Profile(NamedTuple):
-    """The least squares problem of f, at given weights."""
-
-    weights: Array
-    piece: Array
-    distance: Array
-    moments: Array
-    information: Array
-    score: Array
-    nuisance: Array  # the design of f, transposed, times G
 
 
 def _padded(matrix: Array) -> Array:
@@ -106,106 +83,50 @@ class SingleIndexModel:
         self.lag = lag = curve.lag
         self.n_lag = k = lag.size
         self.integrals, self.weight = _padded(integrals), weight
-        self.linear, self.factor = (
-            np.ascontiguousarray(linear),
-            _padded(factor.reshape(len(weight), -1)),
-        )
-        self.box = Box(problem.box.lower[own], problem.box.upper[own])
+        self.linear = np.ascontiguousarray(linear)
+        self.factor = _padded(factor.reshape(len(weight), -1))
+        self.curve_basis, self.gram = curve.basis, self.weighted_gram(weight)
         runs = problem.slices[term.lag], problem.slices[term.curves[0]]
-        self.ridge = ridge = np.concatenate([problem.criterion.ridge[run] for run in runs])
-        self.basis = _to_powers(len(curve.basis)) @ curve.basis
-        self.penalties = np.zeros((len(lag.penalties) + 1, len(ridge)))
-        self.penalties[:-1, :k], self.penalties[-1:, k:] = lag.penalties, curve.penalties
-        self.ranks = (self.penalties > 0).sum(axis=1)
-        self.gram = self.weighted_gram(weight)
-        self.mean_squares = self.gram.diagonal() / weight.sum()
-        # Sums that straddle cache lines are slow, and aligned arrays are slow to make.
-        self._space = Workspace()
+        ridge = np.concatenate([problem.criterion.ridge[run] for run in runs])
+        penalties = np.zeros((len(lag.penalties) + 1, len(ridge)))
+        penalties[:-1, :k], penalties[-1:, k:] = lag.penalties, curve.penalties
+        self.arrays = Arrays(
+            self.integrals, self.factor, _padded(_to_powers(len(curve.basis)) @ curve.basis),
+            weight, self.linear, float(lag.origin), self.gram.diagonal() / weight.sum(),
+            penalties, (penalties > 0).sum(axis=1), ridge, problem.box.lower[own],
+            problem.box.upper[own], SPHERE_RIDGE, MAX_TURN,
+        )  # fmt: skip
+        self.no_iterates = np.zeros((0, len(ridge) + len(own) + 2))
 
     def weighted_gram(self, weight: Array) -> Array:
         """Return D' diag(``weight``) D."""
         gram = np.zeros((self.integrals.shape[1],) * 2)
-        kernels.add_weighted_gram(self.integrals, weight, gram)
+        add_weighted_gram(self.integrals, weight, gram)
         return gram[: self.n_lag, : self.n_lag]
 
-    def _precision(self, log_lambda: Array) -> Array:
-        return np.exp(log_lambda).dot(self.penalties) + self.ridge
-
-    def _profile(self, weights: Array) -> _Profile:
-        n_rows, basis = len(self.weight), self.basis
-        piece, distance = np.empty(n_rows, np.int32), np.empty(n_rows)
-        lag_coef, moments = np.zeros(self.integrals.shape[1]), np.zeros((len(basis) // 4, 12))
-        lag_coef[: self.n_lag] = weights
-        cross = self._space.zeros("cross", len(basis), self.factor.shape[1])
-        kernels.curve_sums(
-            self.integrals, lag_coef, self.lag.origin, self.weight, self.linear, self.factor,
-            piece, distance, moments, cross,
-        )  # fmt: skip
-        nuisance, score = basis.T.dot(cross), moments[:, 8:].ravel().dot(basis)
-        weighted = moments.take(_HANKEL, axis=1) @ basis.reshape(len(moments), 4, -1)
-        information = basis.T.dot(weighted.reshape(basis.shape)) - nuisance.dot(nuisance.T)
-        return _Profile(weights, piece, distance, moments, information, score, nuisance)
-
-    def _fit_curve(self, profile: _Profile, precision: Array) -> tuple[Array, float]:
-        """Return the coefficients of f, and the penalized log-likelihood."""
-        curve = np.empty(len(profile.score))
-        objective = steps.fit_curve(
-            profile.information, profile.score, profile.weights, precision, curve
-        )
-        if not math.isfinite(objective):
-            raise NumericalFailure
-        return curve, objective
-
-    def _lag_information(self, profile: _Profile, pieces: Array) -> Array:
-        """Return roughly the diagonal of J'WJ in w."""
-        return steps.lag_information(pieces, profile.moments) * self.mean_squares
-
-    def _expand(self, profile: _Profile, curve: Array, precision: Array) -> tuple[Array, ...]:
-        """Return the gradient, and the lower triangles of J'PJ and of the Hessian's other part."""
-        k, size, pieces = self.n_lag, len(precision), self.basis.dot(curve)
-        # Rough coordinates of w, in which the penalty swamps the data, get only a diagonal.
-        diagonal = self._lag_information(profile, pieces)
-        n_informed = int(np.count_nonzero(diagonal >= NEGLIGIBLE_INFORMATION * precision[:k]))
-        width = 4 * max(-(-n_informed // 4), 1)
-        by_lag = np.zeros(self.integrals.shape[1])
-        dense = np.zeros((width, self.factor.shape[1] + 2 * width))
-        cross = self._space.zeros("cross", len(self.basis), 2 * width)
-        kernels.lag_sums(
-            self.integrals, profile.piece, profile.distance, pieces, self.weight, self.linear,
-            self.factor, curve.dot(profile.nuisance), by_lag, dense, cross,
-        )  # fmt: skip
-        information, second = np.zeros((size, size)), np.zeros((size, size))
-        steps.assemble(
-            dense, self.basis.T.dot(cross), profile.nuisance, diagonal, profile.information,
-            information, second,
-        )  # fmt: skip
-        gradient = np.concatenate([by_lag[:k], profile.score - profile.information.dot(curve)])
-        return gradient, information, second
-
-    def _moderate_smoothing(self, profile: _Profile, roughness: float) -> Array:
+    def _moderate_smoothing(self, profile: Profile, weights: Array, roughness: float) -> Array:
         """Return log lambdas that leave a few degrees of freedom to f, and then to w."""
-        k, penalty, box = self.n_lag, self.penalties[-1, self.n_lag :], self.box
-        rough = penalty > 0
-        line = profile.information[~rough]
-        regression = line[:, rough] / (line[:, ~rough].diagonal() + self.ridge[k:][~rough])[:, None]
-        information = profile.information[rough][:, rough] - line[:, rough].T @ regression
-        scale = penalty[rough] ** -0.5
-        ratios = lapack.dsyevd(information * np.outer(scale, scale), compute_v=0)[0]
-        log_lambda = np.clip(log_lambda_for(ratios, START_DF), box.lower, box.upper)
+        k, model = self.n_lag, self.arrays
+        ratios = steps.penalized_information(
+            profile.information, model.penalties[-1, k:], model.ridge[k:]
+        )
+        of_curve = log_lambda_for(lapack.dsyevd(ratios, compute_v=0)[0], START_DF)
+        log_lambda = np.minimum(np.maximum(of_curve, model.lower), model.upper)
         if len(log_lambda) > 1:
-            curve = self._fit_curve(profile, self._precision(log_lambda))[0]
-            diagonal, penalty = (
-                self._lag_information(profile, self.basis @ curve),
-                self.penalties[0, :k],
-            )
-            log_lambda[0] = log_lambda_for(diagonal[penalty > 0] / penalty[penalty > 0], START_DF)
-        return np.clip(log_lambda - roughness, box.lower, box.upper)
+            precision = np.exp(log_lambda).dot(model.penalties) + model.ridge
+            curve, penalty = np.zeros(model.basis.shape[1]), model.penalties[0, :k]
+            steps.fit_curve(profile.information, profile.score, weights, precision, curve)
+            slopes = steps.lag_information(model.basis.dot(curve), profile.moments)
+            ratios = slopes * model.mean_squares[penalty > 0] / penalty[penalty > 0]
+            log_lambda[0] = log_lambda_for(ratios, START_DF)
+        return np.minimum(np.maximum(log_lambda - roughness, model.lower), model.upper)
 
-    def values(self, estimate: Estimate) -> Array:
-        """Return F."""
-        profile, coef = self._profile(estimate.weights), self.basis @ estimate.curve
-        by_row = coef.reshape(-1, 4)[profile.piece].T
-        return polyval(profile.distance, by_row, tensor=False)
+    def values(self, estimate: Estimate, slopes: bool = False) -> Array:
+        """Return F, or its slope in the index."""
+        positions = self.integrals[:, : self.n_lag] @ estimate.weights + self.lag.origin
+        return evaluate_curves(positions[None], (self.curve_basis @ estimate.curve)[None], slopes)[
+            0
+        ]
 
     def extreme_rows(self, estimate: Estimate) -> Array:
         """Return the rows, the one where F stands out most first."""
@@ -214,61 +135,42 @@ class SingleIndexModel:
 
     def rougher(self, log_lambda: Array, fall: float) -> Array:
         """Lower the log lambda of f by ``fall``, and that of w by less."""
-        return np.maximum(
-            log_lambda - fall * np.array([0.4, 1.0])[-len(log_lambda) :], self.box.lower
-        )
+        falls = fall * np.array([0.4, 1.0])[-len(log_lambda) :]
+        return np.maximum(log_lambda - falls, self.arrays.lower)
 
     def share_of_extremes(self, estimate: Estimate) -> float:
         """Return the share of the information on w that lies in the top 1% of the rows."""
-        profile = self._profile(estimate.weights)
-        slope = (self.basis @ estimate.curve).reshape(-1, 4)[:, 1:] * (1.0, 2.0, 3.0)
-        squares = polyval(profile.distance, slope[profile.piece].T, tensor=False) ** 2
-        extreme = squares > np.quantile(squares, 0.99)
+        squares = self.values(estimate, slopes=True) ** 2
+        rank = int(0.99 * (len(squares) - 1))
+        extreme = squares > np.partition(squares, rank)[rank]
         return self.weight[extreme] @ squares[extreme] / (self.weight @ squares + 1e-300)
+
+    def estimate(self, iterate: Array) -> Estimate:
+        """Name the parts of a row of a path."""
+        k, size = self.n_lag, len(self.arrays.ridge)
+        return Estimate(iterate[:k], iterate[k:size], iterate[size:-2], float(iterate[-2]))
 
     def ascend(
         self,
         weights: Array,
         log_lambda: Array | None = None,
         roughness: float = 0.0,
-        visited: Callable[[Array, Array], bool] | None = None,
-    ) -> Iterator[Estimate]:
-        """Yield each iterate, from these weights to a local maximum.
+        basins: Basins | None = None,
+        enough: float = np.inf,
+    ) -> tuple[Array, bool]:
+        """Return the path from these weights to a maximum, and whether it ends in the ``basins``.
 
-        Without ``log_lambda``, the smoothing starts ``roughness`` below a moderate one. The
-        ascent ends early at weights and log lambdas that were ``visited``.
+        Without ``log_lambda``, the smoothing starts ``roughness`` below a moderate one. The path
+        ends early at a LAML above ``enough``, and is empty if the first step fails.
         """
-        k, profile, warm = self.n_lag, self._profile(weights), log_lambda is not None
+        coef, warm = np.zeros(len(self.arrays.ridge)), log_lambda is not None
+        coef[: self.n_lag] = weights
+        profile = profile_curve(self.arrays, weights := coef[: self.n_lag])
         if log_lambda is None:
-            log_lambda = self._moderate_smoothing(profile, roughness)
-        precision, stretch = self._precision(log_lambda), np.zeros(len(log_lambda))
-        curve, objective = self._fit_curve(profile, precision)
-        for _ in range(MAX_STEPS):
-            gradient, information, second = self._expand(profile, curve, precision)
-            coef, updated = np.concatenate([profile.weights, curve]), log_lambda.copy()
-            log_determinant, gain, warm = steps.update_smoothing(
-                gradient, information, coef, k, precision, SPHERE_RIDGE, self.penalties,
-                self.box.lower, self.box.upper, warm, stretch, updated,
-            )  # fmt: skip
-            previous, precision, step = precision, self._precision(updated), np.empty(len(coef))
-            decrement = steps.newton_step(
-                gradient, information, second, coef, k, precision, SPHERE_RIDGE, step
-            )
-            value = objective + 0.5 * (self.ranks.dot(log_lambda) - log_determinant)
-            if not math.isfinite(value + decrement):
-                raise NumericalFailure
-            yield Estimate(profile.weights, curve, log_lambda, value, gain + decrement)
-            if gain + decrement < SMALL_GAIN:
-                return
-
-            log_lambda, floor = updated, objective - 0.5 * (precision - previous) @ coef**2
-            turn = step[:k] * min(1.0, MAX_TURN / math.sqrt(step[:k] @ step[:k] + 1e-300))
-            for fraction in (1.0, 0.4, 0.15, 0.05, 0.0):
-                weights = coef[:k] + fraction * turn
-                weights /= math.sqrt(weights.dot(weights))
-                if visited and visited(weights, log_lambda):
-                    return
-                profile = self._profile(weights)
-                curve, objective = self._fit_curve(profile, precision)
-                if objective > floor:
-                    break
+            log_lambda = self._moderate_smoothing(profile, weights, roughness)
+        path = np.empty((MAX_STEPS, self.no_iterates.shape[1]))
+        basins = basins or Basins(self.no_iterates, self.no_iterates)
+        n_steps, known = ascend(
+            self.arrays, profile, coef, log_lambda.copy(), warm, basins, enough, path
+        )
+        return path[:n_steps].copy(), known

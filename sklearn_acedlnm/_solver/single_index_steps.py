@@ -1,4 +1,4 @@
-"""The small algebra of one step on a `SingleIndexModel`, compiled since a fit takes hundreds.
+"""The small algebra of one step on a `SingleIndexModel`.
 
 The coefficients are those of w and then of f. Symmetric matrices are read by their lower triangle.
 """
@@ -38,17 +38,38 @@ def fit_curve(
     information: Array, score: Array, weights: Array, precision: Array, curve: Array
 ) -> float:
     """Write the coefficients of f, and return the penalized log-likelihood or NaN."""
-    k, root = len(weights), np.empty(information.shape)
-    for i in range(len(curve)):
+    k, size = len(weights), len(precision) - len(weights)
+    root = np.empty((size, size))
+    for i in range(size):
         for j in range(i + 1):
             root[i, j] = information[i, j]
         root[i, i] += precision[k + i]
     if math.isnan(invert_root(root)):
         return math.nan
-    objective = _solve(root, score, curve)
+    objective = _solve(root, score[:size], curve)
     for i in range(k):
         objective -= precision[i] * weights[i] * weights[i]
     return 0.5 * objective
+
+
+@kernel
+def penalized_information(information: Array, penalty: Array, ridge: Array) -> Array:
+    """Return the information in the penalized coordinates net of the rest, over their penalty."""
+    size, n_rough = len(penalty), 0
+    rough = np.empty(size, np.int64)
+    for i in range(size):
+        rough[n_rough] = i
+        n_rough += penalty[i] > 0.0
+    ratios = np.empty((n_rough, n_rough))
+    for a in range(n_rough):
+        for b in range(a + 1):
+            i, j = rough[a], rough[b]
+            entry = information[i, j]
+            for c in range(size):
+                if not penalty[c] > 0.0:
+                    entry -= information[i, c] * information[j, c] / (information[c, c] + ridge[c])
+            ratios[a, b] = ratios[b, a] = entry / math.sqrt(penalty[i] * penalty[j])
+    return ratios
 
 
 @kernel
@@ -86,12 +107,12 @@ def assemble(
             for c in range(n_columns):
                 entry -= dense[i, c] * dense[j, c]
             information[i, j], second[i, j] = entry, -dense[i, column + 4]
-        for i in range(len(cross)):
+        for i in range(len(information) - k):
             entry = cross[i, j]
             for c in range(n_columns):
                 entry -= nuisance[i, c] * dense[j, c]
             information[k + i, j], second[k + i, j] = entry, -cross[i, width + j]
-    for i in range(len(cross)):
+    for i in range(len(information) - k):
         for j in range(i + 1):
             information[k + i, k + j] = curve_information[i, j]
 

@@ -16,6 +16,7 @@ from .degrees_of_freedom import aliased, degrees_of_freedom
 from .laml import Evaluation
 from .latent import Autoregression
 from .likelihood import NumericalFailure
+from .linalg import Arrow, TangentSystem
 from .problem import Problem
 from .process import Process
 from .profile import ProfileLikelihood
@@ -115,8 +116,8 @@ def _summarize(search: Search) -> Solution:
     solution = Solution(
         coef=problem.finder.spheres.move(point.coef, best.converged * final.mode.step),
         slices=problem.slices,
-        covariance=_covariance(problem, final, inflation),
-        precisions=_precisions(problem, final, inflation),
+        covariance=_covariance(problem, final.system, final.inverse, inflation),
+        precisions=_precisions(problem, final.parameters, inflation),
         estimated=free[:n],
         smoothing=np.exp(final.parameters[:n]),
         psi=point.psi,
@@ -177,17 +178,19 @@ def _process(
     )
 
 
-def _covariance(problem: Problem, final: Evaluation, inflation: float) -> Covariance:
-    system, core = final.system, inflation * final.inverse.core
+def _covariance(
+    problem: Problem, system: TangentSystem, inverse: Arrow, inflation: float
+) -> Covariance:
+    core = inflation * inverse.core
     if problem.has_strata:
         core[problem.slices[0]] = 0.0
     return Covariance(core, system.regression, inflation * system.noise, system.pattern.places)
 
 
-def _precisions(problem: Problem, final: Evaluation, inflation: float) -> list[tuple[Array, Array]]:
+def _precisions(problem: Problem, parameters: Array, inflation: float) -> list[tuple[Array, Array]]:
     pairs = zip(problem.slices, problem.blocks, strict=True)
     penalties = [(np.r_[run], row) for run, block in pairs for row in block.penalties]
-    factors = np.exp(final.parameters[: len(penalties)]) / inflation
+    factors = np.exp(parameters[: len(penalties)]) / inflation
     return [(at, factor * row) for (at, row), factor in zip(penalties, factors, strict=True)]
 
 
@@ -199,10 +202,11 @@ def _rivals(search: Search, inflation: float) -> list[Rival]:
         try:
             start = problem.expand_at(rival.coef, rival.parameters, near)
             mode = problem.finder.solve(start, precision, RIVAL_TOLERANCE)
-            final = problem.criterion.evaluate(rival.parameters, mode)
+            system = problem.criterion.laplace_system(mode)
         except NumericalFailure:
             continue
         coef = problem.finder.spheres.move(mode.expansion.point.coef, mode.converged * mode.step)
-        covariance = _covariance(problem, final, inflation)
-        rivals.append(Rival(coef, covariance, _precisions(problem, final, inflation), final.value))
+        covariance = _covariance(problem, system, system.inverse(), inflation)
+        precisions = _precisions(problem, rival.parameters, inflation)
+        rivals.append(Rival(coef, covariance, precisions, rival.value))
     return rivals

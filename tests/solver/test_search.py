@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from helpers import make_pipe, means
 from sklearn_acedlnm import AceDLNMRegressor, Autoregressive, Cyclic, Factor, Smooth
-from sklearn_acedlnm._solver import Options, search
+from sklearn_acedlnm._solver import Options, search, single_index_ascent
 from sklearn_acedlnm._solver.multistart import Multistart
 from sklearn_acedlnm._solver.problem import Problem
 from sklearn_acedlnm._solver.screening import nystrom_factor, screens_at, start_at
@@ -59,7 +59,8 @@ def test_the_working_model_has_the_derivatives_of_its_likelihood():
         return cubic_matrix(integrals @ coef[:K] + lag.origin, 3) @ curve.basis @ coef[K:]
 
     def expand(coef):
-        return model._expand(model._profile(coef[:K]), coef[K:], np.zeros(len(coef)))
+        profile = single_index_ascent.profile_curve(model.arrays, coef[:K])
+        return single_index_ascent.expand(model.arrays, profile, coef[K:], np.zeros(len(coef)))
 
     coef = np.concatenate([FIRST, rng.normal(size=curve.size)])
     assert (np.abs(integrals @ FIRST) > lag.origin).any()
@@ -102,7 +103,7 @@ def test_the_screen_predicts_the_gap_between_modes_in_the_whole_model(nuisance):
     found = searched([*ace(x), other], y, family)
     problem, base = found.problem, found._best_start()
     (screen,) = screens_at(problem, problem.lag_terms, base)
-    rival = screen.follow(FIRST)[-1]
+    rival = screen.model.estimate(screen.model.ascend(FIRST)[0][-1])
     assert abs(rival.weights @ weights(found)) < 0.9
 
     expansion, parameters = start_at(problem, base, [(screen, rival)])
