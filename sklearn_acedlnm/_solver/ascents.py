@@ -62,10 +62,9 @@ class Ascents:
         self, start: Callable[[], Start], margin: float = np.inf, converge: bool = False
     ) -> None:
         """Ascend from a start, until its predicted LAML is ``margin`` below the best."""
-        problem = self.problem
         self.n_tried += 1
         try:
-            ascent = Ascent(problem.criterion, problem.box, *start(), self.options.tol)
+            ascent = Ascent(self.problem, *start(), self.options.tol)
         except NumericalFailure:
             return
 

@@ -297,7 +297,7 @@ class Chunk:
         vectors = np.zeros((2, len(self.columns)))
         by_psi = kernels.log_determinant_gradient(
             *self.design, *self.sparse, state.position, state.coef, state.derivatives, scaled,
-            product, inverse, *vectors, *latent,
+            product, inverse, vectors, *latent,
         )  # fmt: skip
         if exact:
             trace = np.empty(len(self.y))

@@ -21,8 +21,22 @@ from .._jit import kernel
 from .._splines.cubic import Four, combine, cubic_basis
 from .._typing import Array
 from .products import add_gram
-from .simd import add_outer, add_to, blend_rows, fma, lanes, load, store, times, total
+from .simd import (
+    add_blend_run,
+    add_outer,
+    add_outer_run,
+    add_to,
+    blend_dot_run,
+    blend_rows,
+    fma,
+    lanes,
+    load,
+    store,
+    times,
+    total,
+)
 
+_ONE = (1.0,)  # the weights of a tile with one row
 _THIRD_DERIVATIVE = (-1.0, 3.0, -3.0, 1.0)
 
 
@@ -58,13 +72,10 @@ def linear_predictor(
     n_dense, n_quads = dense.shape[1], quad_start.shape[1]
     for t in range(len(eta)):
         row = t * n_dense
-        sums = times(0.0, 0.0)
-        for j in range(0, n_linear, 4):
-            sums = fma(load(dense, row + j), load(coef, j), sums)
+        sums = blend_dot_run(dense, row, 0, _ONE, coef, 0, n_linear)
         for m in range(len(lags)):
-            ace = times(0.0, 0.0)
-            for j in range(lags[m, 0], lags[m, 1], 4):
-                ace = fma(load(dense, row + j), load(coef, j), ace)
+            low, n = lags[m, 0], lags[m, 1] - lags[m, 0]
+            ace = blend_dot_run(dense, row + low, 0, _ONE, coef, low, n)
             position[t, m] = at = total(ace) + lag_origin[m]
             first, value, _, _ = _curve_basis(at, lags, multiplier, t, m)
             sums = fma(value, load(coef, lags[m, 2] + first), sums)
@@ -142,13 +153,13 @@ def accumulate(
             store(values, 4 * m, times(root, value))
             add_to(gradient, first, s, value)
             f1, f2 = combine(slope, coef, first), combine(curvature, coef, first)
-            pull = lanes(times(-s, slope))
-            for j in range(lags[m, 0], lags[m, 1], 4):
+            pull, low, high = lanes(times(-s, slope)), lags[m, 0], lags[m, 1]
+            add_outer_run(second, first * stride + low, stride, pull, dense, row + low, high - low)
+            for j in range(low, high, 4):
                 x = load(dense, row + j)
                 add_to(gradient, j, s * f1, x)
                 store(scaled, at + j, times(root * f1, x))
                 store(bent, at + j, times(-s * f2, x))
-                add_outer(second, first * stride + j, stride, pull, x)
         for k in range(n_fixed):
             x = load(quad_value, 4 * (t * n_fixed + k))
             starts[n_lags + k] = quad_start[t, k]
@@ -157,16 +168,14 @@ def accumulate(
 
         for k in range(n_lags + n_fixed):
             base, left = starts[k] * stride, lanes(load(values, 4 * k))
-            for j in range(0, n_dense, 4):
-                add_outer(information, base + j, stride, left, load(scaled, at + j))
+            add_outer_run(information, base, stride, left, scaled, at, n_dense)
             for i in range(k + 1):
                 add_outer(information, base + starts[i], stride, left, load(values, 4 * i))
         for k in range(single_index.shape[1]):
             index, v = single_index[t, k], root * single_value[t, k]
             base = index * stride
             gradient[index] += s * single_value[t, k]
-            for j in range(0, n_dense, 4):
-                add_to(information, base + j, v, load(scaled, at + j))
+            add_outer_run(information, base, stride, (v,), scaled, at, n_dense)
             for i in range(n_lags + n_fixed):
                 add_to(information, base + starts[i], v, load(values, 4 * i))
             for i in range(k + 1):
@@ -260,19 +269,16 @@ def add_sparse_product(
             else:
                 values = lanes(load(quad_value, 4 * (t * n_fixed + k - n_lags)))
                 base = quad_start[t, k - n_lags] * width
-            for j in range(0, width, 4):
-                x = load(by_row, row + j)
-                if transpose:
-                    add_outer(by_column, base + j, width, values, x)
-                else:
-                    store(by_row, row + j, blend_rows(values, by_column, base + j, width, x))
+            if transpose:
+                add_outer_run(by_column, base, width, values, by_row, row, width)
+            else:
+                add_blend_run(by_column, base, width, values, by_row, row, width)
         for k in range(single_index.shape[1]):
-            base, value = single_index[t, k] * width, single_value[t, k]
-            for j in range(0, width, 4):
-                if transpose:
-                    add_to(by_column, base + j, value, load(by_row, row + j))
-                else:
-                    add_to(by_row, row + j, value, load(by_column, base + j))
+            base, value = single_index[t, k] * width, (single_value[t, k],)
+            if transpose:
+                add_outer_run(by_column, base, width, value, by_row, row, width)
+            else:
+                add_blend_run(by_column, base, width, value, by_row, row, width)
 
 
 @kernel
@@ -291,8 +297,7 @@ def log_determinant_gradient(
     scaled: Array,
     product: Array,
     inverse: Array,
-    by_coef: Array,
-    gradient_by_psi: Array,
+    vectors: Array,
     states: Array,
     spread: Array,
     variance: Array,
@@ -300,8 +305,9 @@ def log_determinant_gradient(
 ) -> float:
     """Add up the derivative of tr(V J'WJ) in the coefficients, V held fixed.
 
-    Also add up the derivative of the likelihood's gradient in psi, and return that of
-    tr(V J'WJ). On entry ``product`` is ``scaled`` times V's dense block.
+    That is the first of ``vectors``. The second gets the derivative of the likelihood's gradient
+    in psi, and that of tr(V J'WJ) is returned. On entry ``product`` is ``scaled`` times V's dense
+    block.
 
     With ``states``, each row also has a latent state of posterior ``variance``, whose covariance
     with the coefficients is ``-spread``. ``by_state`` then adds up the same two derivatives in
@@ -309,7 +315,8 @@ def log_determinant_gradient(
     """
     n_dense, n_lags, n_fixed = dense.shape[1], len(lags), quad_start.shape[1]
     n_singles, stride = single_index.shape[1], inverse.shape[1]
-    n_quads = n_lags + n_fixed
+    n_quads, n_columns = n_lags + n_fixed, vectors.shape[1]
+    by_coef, gradient_by_psi = vectors[0], vectors[1]
     starts = np.empty(n_quads, np.int64)
     values = np.empty(4 * n_quads)
     by_psi = 0.0
@@ -324,19 +331,14 @@ def log_determinant_gradient(
             store(values, 4 * (n_lags + k), times(root, load(quad_value, 4 * (t * n_fixed + k))))
 
         # The leverage, from the lower triangle; `product` becomes V sqrt(W) J in dense columns.
-        sums = times(0.0, 0.0)
-        for j in range(0, n_dense, 4):
-            cross = times(0.0, 0.0)
-            for k in range(n_quads):
-                left = lanes(load(values, 4 * k))
-                cross = fma(
-                    1.0, blend_rows(left, inverse, starts[k] * stride + j, stride, 0.0), cross
-                )
-            for k in range(n_singles):
-                at = single_index[t, k] * stride + j
-                cross = fma(root * single_value[t, k], load(inverse, at), cross)
-            sums = fma(fma(2.0, cross, load(product, row + j)), load(scaled, row + j), sums)
-            add_to(product, row + j, 1.0, cross)
+        sums = blend_dot_run(product, row, 0, (-1.0,), scaled, row, n_dense)
+        for k in range(n_quads):
+            left = lanes(load(values, 4 * k))
+            add_blend_run(inverse, starts[k] * stride, stride, left, product, row, n_dense)
+        for k in range(n_singles):
+            at, v = single_index[t, k] * stride, root * single_value[t, k]
+            add_blend_run(inverse, at, stride, (v,), product, row, n_dense)
+        sums = fma(2.0, blend_dot_run(product, row, 0, _ONE, scaled, row, n_dense), sums)
         for i in range(n_quads):
             cross = times(0.0, 0.0)
             for k in range(i, n_quads):
@@ -357,11 +359,8 @@ def log_determinant_gradient(
         state = states[t] if len(states) else np.uint32(0)
         own = state * spread.shape[1]
         if len(states):
-            sums = times(0.0, 0.0)
-            for j in range(0, n_dense, 4):
-                x = load(spread, own + j)
-                sums = fma(x, load(scaled, row + j), sums)
-                add_to(product, row + j, -root, x)
+            sums = blend_dot_run(spread, own, 0, _ONE, scaled, row, n_dense)
+            add_blend_run(spread, own, 0, (-root,), product, row, n_dense)
             for k in range(n_quads):
                 sums = fma(load(spread, own + starts[k]), load(values, 4 * k), sums)
             with_fixed = -total(sums) / root if root > 0.0 else 0.0
@@ -374,21 +373,15 @@ def log_determinant_gradient(
 
         by_eta, score_by_psi = leverage * rows[2, t], rows[3, t]
         by_psi += leverage * rows[4, t]
-        for j in range(0, n_linear, 4):
-            add_to(by_coef, j, by_eta, load(dense, row + j))
-            add_to(gradient_by_psi, j, score_by_psi, load(dense, row + j))
+        add_outer_run(vectors, 0, n_columns, (by_eta, score_by_psi), dense, row, n_linear)
         for m in range(n_lags):
             _, value, slope, curvature = _curve_basis(position[t, m], lags, multiplier, t, m)
             first = starts[m]
             f1, f2 = combine(slope, coef, first), combine(curvature, coef, first)
-            sums = times(0.0, 0.0)
-            for j in range(lags[m, 0], lags[m, 1], 4):
-                sums = fma(load(product, row + j), load(dense, row + j), sums)
+            low, n, base = lags[m, 0], lags[m, 1] - lags[m, 0], first * stride
+            sums = blend_dot_run(product, row + low, 0, _ONE, dense, row + low, n)
             along_lags = 2.0 * root * total(sums)
-            sums, base = times(0.0, 0.0), first * stride
-            for j in range(0, n_dense, 4):
-                tile = blend_rows(slope, inverse, base + j, stride, 0.0)
-                sums = fma(tile, load(scaled, row + j), sums)
+            sums = blend_dot_run(inverse, base, stride, slope, scaled, row, n_dense)
             for k in range(n_quads):
                 tile = blend_rows(slope, inverse, base + starts[k], stride, 0.0)
                 sums = fma(tile, load(values, 4 * k), sums)
@@ -398,9 +391,7 @@ def log_determinant_gradient(
             if len(states):
                 sums = fma(times(-root, slope), load(spread, own + first), sums)
             by_ace = by_eta * f1 + along_lags * f2 + 2.0 * root * total(sums)
-            for j in range(lags[m, 0], lags[m, 1], 4):
-                add_to(by_coef, j, by_ace, load(dense, row + j))
-                add_to(gradient_by_psi, j, score_by_psi * f1, load(dense, row + j))
+            add_outer_run(vectors, low, n_columns, (by_ace, score_by_psi * f1), dense, row + low, n)
             add_to(by_coef, first, 1.0, fma(by_eta, value, times(along_lags, slope)))
             add_to(gradient_by_psi, first, score_by_psi, value)
         for k in range(n_fixed):

@@ -266,7 +266,16 @@ class TangentSystem:
         root = lapack.dtrtri(self.factor, lower=1)[0]
         if self.normals.shape[1]:
             root -= (root @ self.normals) @ self.normals.T
-        return root if self.free is None else root * self.free[: len(root)]
+        if self.free is not None:
+            root *= self.free[: len(root)]
+        return root
+
+    def variances(self) -> Array:
+        """Return the diagonal of the inverse."""
+        if self.pattern.n_groups:
+            return self.inverse().full_diagonal()
+        root = self.root()
+        return np.einsum("ij,ij->j", root, root)
 
     def inverse(self) -> Arrow:
         """Return the entries of the inverse that lie in the arrow's pattern."""

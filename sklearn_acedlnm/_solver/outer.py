@@ -1,17 +1,21 @@
 """Maximize LAML over the smoothing parameters and psi, from one start."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .._typing import Array
-from .laml import Criterion, Evaluation
+from .laml import Evaluation
 from .likelihood import Expansion, NumericalFailure
 from .quadratic import bfgs_update, bounded_newton, made_definite
 
+if TYPE_CHECKING:
+    from .problem import Problem
+
 MAX_STEP = 3.0
 MAX_LEVEL_STEP = 1.5  # shorter, since one level that overshoots wastes the step of all
+MAX_LAG_STEP = 1.5  # likewise, since w follows the lambdas of its term along a curve
 MAX_STEP_TO_LIMIT = 8.0
 NEAR_LIMIT_DF = 0.3  # a penalty with fewer degrees of freedom left is near lambda = infinity
 NEAR_LIMIT_SHARE = 0.1  # theta is near infinity when mu / (mu + theta) is less than this
@@ -50,12 +54,14 @@ class Ascent:
     gain: float
     length: Array  # by element, like `radius`
 
-    def __init__(
-        self, criterion: Criterion, box: Box, start: Expansion, parameters: Array, tol: float
-    ) -> None:
+    def __init__(self, problem: "Problem", start: Expansion, parameters: Array, tol: float) -> None:
+        criterion, box = problem.criterion, problem.box
         self.criterion, self.box, self.tol = criterion, box, tol
         self.groups = np.full(len(parameters), -1)
         self.groups[: criterion.penalties.n_rows] = criterion.penalties.groups
+        self.turns_weights = np.zeros(len(parameters), bool)
+        self.turns_weights[problem.lag_term_penalties] = True
+        self.turns_weights &= self.groups < 0
         self.groups, self.elements = np.unique(self.groups, return_inverse=True)
         self.longest = np.where(self.groups < 0, MAX_STEP, MAX_LEVEL_STEP)
         self.n_iter, self.radius, self.failed = 0, self.longest, False
@@ -178,6 +184,8 @@ class Ascent:
             near_limit & (radius == self.longest[self.elements]), MAX_STEP_TO_LIMIT, radius
         )
         down = np.where(near_limit, np.maximum(-np.log(df), 1.0) * radius / MAX_STEP, up)
+        share = np.where(self.turns_weights & ~near_limit, MAX_LAG_STEP / MAX_STEP, 1.0)
+        up, down = share * up, share * down
         high = np.minimum(self.box.upper - parameters, up)
         low = np.maximum(self.box.lower - parameters, -down)
         enough = np.log(df / (0.05 * self.tol))  # any further, and nothing would change

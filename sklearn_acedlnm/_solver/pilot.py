@@ -83,7 +83,7 @@ def _loosened(problem: "Problem", expansion: Expansion, parameters: Array, free:
         precision = prior + problem.criterion.ridge
         system = finder.held_system(expansion, precision, finder.spheres.mask)
         coef = start + system.solve(expansion.gradient - precision * start)
-        variances = system.inverse().full_diagonal()
+        variances = system.variances()
         df = penalties.by_penalty(scaled * (1 / prior[columns] - variances[columns]))
         roughness = penalties.by_penalty(scaled * coef[columns] ** 2)
         rough = free & (df > 0.01) & (roughness > df)

@@ -1,5 +1,6 @@
 """The operations of `simd`, as LLVM vector instructions, which it lowers on any processor."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -10,6 +11,7 @@ from numba.extending import models, register_model
 from .._jit import intrinsic
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
+_WIDE = ir.VectorType(ir.DoubleType(), 8)
 
 
 class _QuadType(types.Type):
@@ -23,28 +25,31 @@ class _QuadModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-_QUAD = _QuadType()
+_QUAD, _INDEX = _QuadType(), types.intp
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+def _address(
+    context: Any, builder: Any, array_type: Any, array: Any, index: Any, kind: Any = _VECTOR
+) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
 
 
-def _vector(builder: Any, value: Any) -> Any:
+def _vector(builder: Any, value: Any, kind: Any = _VECTOR) -> Any:
     """Return ``value`` as a vector: a scalar is repeated, a 4-tuple is packed."""
-    if value.type == _VECTOR:
+    if value.type == kind:
         return value
-    lanes = [value] * 4 if value.type == ir.DoubleType() else cgutils.unpack_tuple(builder, value)
-    vector = ir.Constant(_VECTOR, ir.Undefined)
-    for lane, scalar in enumerate(lanes):
-        vector = builder.insert_element(vector, scalar, ir.IntType(32)(lane))
+    scalar = value.type == ir.DoubleType()
+    lanes = [value] * kind.count if scalar else cgutils.unpack_tuple(builder, value)
+    vector = ir.Constant(kind, ir.Undefined)
+    for lane, number in enumerate(lanes):
+        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
     return vector
 
 
-def _fused(builder: Any, left: Any, right: Any, addend: Any) -> Any:
-    product = builder.fmul(_vector(builder, left), _vector(builder, right), flags=["contract"])
-    return builder.fadd(product, _vector(builder, addend), flags=["contract"])
+def _fused(builder: Any, left: Any, right: Any, addend: Any, kind: Any = _VECTOR) -> Any:
+    left, right, addend = (_vector(builder, each, kind) for each in (left, right, addend))
+    return builder.fadd(builder.fmul(left, right, flags=["contract"]), addend, flags=["contract"])
 
 
 @intrinsic
@@ -162,3 +167,138 @@ def lanes(_: Any, value: Any) -> Any:
         return context.make_tuple(builder, result, parts)
 
     return result(value), generate
+
+
+def _not_unrolled(module: Any) -> Any:
+    """Return the metadata of a loop too short for unrolling to pay. It must refer to itself."""
+    node = ir.MDValue(module, [], name=str(len(module.metadata)))
+    node.operands = (node, module.add_metadata(["llvm.loop.unroll.disable"]))
+    return node
+
+
+class _Runs:
+    """Builds the code for runs of columns: eight at a time, and then any last four."""
+
+    def __init__(self, context: Any, builder: Any) -> None:
+        self.context, self.builder = context, builder
+
+    def over(self, n: Any) -> Iterator[None]:
+        """Yield once for each width, in a loop whose columns `load` and `store` then reach."""
+        builder, n_wide = self.builder, self.builder.and_(n, n.type(-8))
+        with cgutils.for_range_slice(builder, n.type(0), n_wide, n.type(8)) as (self.column, _):
+            self.kind = _WIDE
+            yield
+            last = builder.block
+        last.terminator.set_metadata("llvm.loop", _not_unrolled(builder.module))
+        with builder.if_then(builder.icmp_signed("<", n_wide, n)):
+            self.column, self.kind = n_wide, _VECTOR
+            yield
+
+    def rows(self, index: Any, stride: Any, weights: Any) -> list[tuple[Any, Any]]:
+        """Return where each row of a tile begins, with its weight."""
+        builder, weights = self.builder, cgutils.unpack_tuple(self.builder, weights)
+        starts = (builder.mul(stride, stride.type(row)) for row in range(len(weights)))
+        return [(builder.add(index, start), w) for start, w in zip(starts, weights, strict=True)]
+
+    def _pointer(self, array: tuple[Any, Any], index: Any) -> Any:
+        at = self.builder.add(index, self.column)
+        return _address(self.context, self.builder, *array, at, self.kind)
+
+    def load(self, array: tuple[Any, Any], index: Any) -> Any:
+        return self.builder.load(self._pointer(array, index), align=8)
+
+    def store(self, array: tuple[Any, Any], index: Any, value: Any) -> None:
+        self.builder.store(value, self._pointer(array, index), align=8)
+
+    def fused(self, left: Any, right: Any, addend: Any) -> Any:
+        return _fused(self.builder, left, right, addend, self.kind)
+
+    def zero_sum(self, kind: Any) -> Any:
+        return cgutils.alloca_once_value(self.builder, ir.Constant(kind, None))
+
+    def add(self, sums: Any, left: Any, right: Any) -> None:
+        self.builder.store(self.fused(left, right, self.builder.load(sums)), sums)
+
+
+@intrinsic
+def add_outer_run(
+    _: Any, array: Any, index: Any, stride: Any, weights: Any, source: Any, at: Any, n: Any
+) -> Any:
+    """Do `add_outer` with ``source.flat[at:at + n]``, for a tuple of any length."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        runs, tile = _Runs(context, builder), (array, args[0])
+        rows = runs.rows(*args[1:4])
+        for _ in runs.over(args[6]):
+            x = runs.load((source, args[4]), args[5])
+            for start, weight in rows:
+                runs.store(tile, start, runs.fused(weight, x, runs.load(tile, start)))
+
+    return types.void(array, _INDEX, _INDEX, weights, source, _INDEX, _INDEX), generate
+
+
+@intrinsic
+def add_blend_run(
+    _: Any, array: Any, index: Any, stride: Any, weights: Any, target: Any, at: Any, n: Any
+) -> Any:
+    """Add a tile's weighted rows to ``target.flat[at:at + n]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        runs, run = _Runs(context, builder), (target, args[4])
+        rows = runs.rows(*args[1:4])
+        for _ in runs.over(args[6]):
+            result = runs.load(run, args[5])
+            for start, weight in rows:
+                result = runs.fused(weight, runs.load((array, args[0]), start), result)
+            runs.store(run, args[5], result)
+
+    return types.void(array, _INDEX, _INDEX, weights, target, _INDEX, _INDEX), generate
+
+
+@intrinsic
+def blend_dot_run(
+    _: Any, array: Any, index: Any, stride: Any, weights: Any, source: Any, at: Any, n: Any
+) -> Any:
+    """Return a vector whose `total` is a tile's weighted rows times ``source.flat[at:at + n]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        runs = _Runs(context, builder)
+        rows, sums = runs.rows(*args[1:4]), {4: runs.zero_sum(_VECTOR), 8: runs.zero_sum(_WIDE)}
+        for _ in runs.over(args[6]):
+            blend = ir.Constant(runs.kind, [-0.0] * runs.kind.count)
+            for start, weight in rows:
+                blend = runs.fused(weight, runs.load((array, args[0]), start), blend)
+            runs.add(sums[runs.kind.count], blend, runs.load((source, args[4]), args[5]))
+        result, wide = builder.load(sums[4]), builder.load(sums[8])
+        for half in ([0, 1, 2, 3], [4, 5, 6, 7]):
+            mask = ir.Constant(ir.VectorType(ir.IntType(32), 4), half)
+            result = builder.fadd(result, builder.shuffle_vector(wide, wide, mask))
+        return result
+
+    return _QUAD(array, _INDEX, _INDEX, weights, source, _INDEX, _INDEX), generate
+
+
+@intrinsic
+def add_product_run(
+    _: Any, left: Any, right: Any, n_rows: Any, row: Any, column: Any, n: Any, out: Any
+) -> Any:
+    """Add four rows and ``n`` columns of ``left[:n_rows].T @ right[:n_rows]`` to ``out``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        runs, (row, column) = _Runs(context, builder), args[3:5]
+        arrays = (left, args[0]), (right, args[1]), (out, args[6])
+        views = [context.make_array(kind)(context, builder, value) for kind, value in arrays]
+        n_left, n_right, stride = (builder.extract_value(view.shape, 1) for view in views)
+        rows = [builder.add(row, row.type(k)) for k in range(4)]
+        for _ in runs.over(args[5]):
+            sums = [runs.zero_sum(runs.kind) for _ in rows]
+            with cgutils.for_range(builder, args[2]) as loop:
+                x = runs.load(arrays[1], builder.add(builder.mul(loop.index, n_right), column))
+                items = builder.gep(views[0].data, [builder.mul(loop.index, n_left)])
+                for own, i in zip(sums, rows, strict=True):
+                    runs.add(own, builder.load(builder.gep(items, [i])), x)
+            for own, i in zip(sums, rows, strict=True):
+                at = builder.add(builder.mul(i, stride), column)
+                runs.store(arrays[2], at, builder.fadd(runs.load(arrays[2], at), builder.load(own)))
+
+    return types.void(left, right, _INDEX, _INDEX, _INDEX, _INDEX, out), generate

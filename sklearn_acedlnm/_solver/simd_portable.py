@@ -79,3 +79,43 @@ def blend_rows(weights: Four, array: Array, index: int, stride: int, addend: Any
 def add_outer(array: Array, index: int, stride: int, weights: Four, value: Any) -> None:
     for row in range(4):
         add_to(array, index + row * stride, weights[row], value)
+
+
+@register_jitable
+def add_outer_run(
+    array: Array, index: int, stride: int, weights: Any, source: Array, at: int, n: int
+) -> None:
+    for row in range(len(weights)):
+        for j in range(0, n, 4):
+            add_to(array, index + row * stride + j, weights[row], load(source, at + j))
+
+
+@register_jitable
+def add_blend_run(
+    array: Array, index: int, stride: int, weights: Any, target: Array, at: int, n: int
+) -> None:
+    for row in range(len(weights)):
+        for j in range(0, n, 4):
+            add_to(target, at + j, weights[row], load(array, index + row * stride + j))
+
+
+@register_jitable
+def blend_dot_run(
+    array: Array, index: int, stride: int, weights: Any, source: Array, at: int, n: int
+) -> Four:
+    result = lanes(0.0)
+    for row in range(len(weights)):
+        for j in range(0, n, 4):
+            x = times(weights[row], load(array, index + row * stride + j))
+            result = fma(x, load(source, at + j), result)
+    return result
+
+
+@register_jitable
+def add_product_run(
+    left: Array, right: Array, n_rows: int, row: int, column: int, n: int, out: Array
+) -> None:
+    for t in range(n_rows):
+        weights, stride = load(left, t * left.shape[1] + row), out.shape[1]
+        at = t * right.shape[1] + column
+        add_outer_run(out, row * stride + column, stride, weights, right, at, n)

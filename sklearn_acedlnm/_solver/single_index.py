@@ -102,7 +102,8 @@ class SingleIndexModel:
         """Return D' diag(``weight``) D."""
         gram = np.zeros((self.integrals.shape[1],) * 2)
         add_weighted_gram(self.integrals, weight, gram)
-        return gram[: self.n_lag, : self.n_lag]
+        gram = gram[: self.n_lag, : self.n_lag]
+        return np.where(np.tri(self.n_lag, dtype=bool), gram, gram.T)
 
     def _moderate_smoothing(self, profile: Profile, weights: Array, roughness: float) -> Array:
         """Return log lambdas that leave a few degrees of freedom to f, and then to w."""

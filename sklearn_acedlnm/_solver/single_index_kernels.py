@@ -9,13 +9,23 @@ import numpy as np
 
 from .._jit import kernel
 from .._typing import Array
-from .products import CACHED_ROWS, add_product, add_strip
-from .simd import add_outer, add_to, fma, item, load, store, times, total
+from .products import CACHED_ROWS, add_gram
+from .simd import (
+    add_outer_run,
+    add_product_run,
+    add_to,
+    blend_dot_run,
+    item,
+    load,
+    store,
+    times,
+    total,
+)
 
 
 @kernel
 def add_weighted_gram(integrals: Array, weight: Array, out: Array) -> None:
-    """Add up D' diag(``weight``) D."""
+    """Add up the lower triangle of D' diag(``weight``) D."""
     n_lag = integrals.shape[1]
     scaled = np.empty((CACHED_ROWS, n_lag))
     for start in range(0, len(weight), CACHED_ROWS):
@@ -24,7 +34,7 @@ def add_weighted_gram(integrals: Array, weight: Array, out: Array) -> None:
             for j in range(0, n_lag, 4):
                 x = load(integrals, (start + row) * n_lag + j)
                 store(scaled, row * n_lag + j, times(weight[start + row], x))
-        add_product(scaled[:n_rows], integrals[start:], out)
+        add_gram(scaled[:n_rows], integrals[start:], np.int64(0), n_lag, out)
 
 
 @kernel
@@ -46,9 +56,7 @@ def curve_sums(
     """
     n_lag, n_columns, last = integrals.shape[1], factor.shape[1], len(moments) - 1.0
     for t in range(len(weight)):
-        ace = times(0.0, 0.0)
-        for j in range(0, n_lag, 4):
-            ace = fma(load(integrals, t * n_lag + j), load(lag_coef, j), ace)
+        ace = blend_dot_run(integrals, t * n_lag, 0, (1.0,), lag_coef, 0, n_lag)
         distance[t] = total(ace) + origin + 1.0
     for t in range(len(weight)):
         position = distance[t]
@@ -61,9 +69,7 @@ def curve_sums(
         add_to(moments, 3 * first, w, powers)
         add_to(moments, 3 * first + 4, w * powers[2] * powers[2], powers)
         add_to(moments, 3 * first + 8, linear[t], powers)
-        for j in range(0, n_columns, 4):
-            x = load(factor, t * n_columns + j)
-            add_outer(cross, first * n_columns + j, n_columns, powers, x)
+        add_outer_run(cross, first * n_columns, n_columns, powers, factor, t * n_columns, n_columns)
 
 
 @kernel
@@ -88,6 +94,7 @@ def lag_sums(
     """
     n_lag, n_columns, (width, height) = integrals.shape[1], factor.shape[1], dense.shape
     scaled, by_row = np.empty((CACHED_ROWS, height)), np.empty((CACHED_ROWS, 4))
+    sums = np.zeros((4, n_lag))  # only the first row is wanted, but four cost no more
     for start in range(0, len(weight), CACHED_ROWS):
         n_rows = min(CACHED_ROWS, len(weight) - start)
         # Apart from the sums below, so that one row need not wait for the last.
@@ -97,31 +104,26 @@ def lag_sums(
             c1, c2, c3 = item(curve, first + 1), item(curve, first + 2), item(curve, first + 3)
             value = item(curve, first) + u * (c1 + u * (c2 + u * c3))
             slope, curvature = c1 + u * (2.0 * c2 + 3.0 * u * c3), 2.0 * c2 + 6.0 * u * c3
-            fitted = times(0.0, 0.0)
-            for j in range(0, n_columns, 4):
-                x = load(factor, t * n_columns + j)
-                fitted = fma(x, load(nuisance, j), fitted)
-                store(scaled, row * height + j, times(slope, x))
+            fitted = blend_dot_run(factor, t * n_columns, 0, (1.0,), nuisance, 0, n_columns)
             r = item(linear, t) + total(fitted) - item(weight, t) * value
             store(by_row, 4 * row, (r * slope, r, slope, curvature))
-        for j in range(0, n_lag, 4):
-            sums = times(0.0, 0.0)
-            for row in range(n_rows):
-                sums = fma(item(by_row, 4 * row), load(integrals, (start + row) * n_lag + j), sums)
-            add_to(gradient, j, 1.0, sums)
         for row in range(n_rows):
-            t, at = start + row, row * height + n_columns
+            t, at = start + row, row * height
             r, slope = item(by_row, 4 * row + 1), item(by_row, 4 * row + 2)
             u, s, bend = item(distance, t), item(weight, t) * slope, r * item(by_row, 4 * row + 3)
-            by_value, base = (s, s * u, s * u * u, s * u * u * u), 8 * piece[t] * width
+            for j in range(0, n_columns, 4):
+                store(scaled, at + j, times(slope, load(factor, t * n_columns + j)))
             for j in range(0, width, 4):
-                x, to = load(integrals, t * n_lag + j), base + j
-                store(scaled, at + 2 * j, times(s * slope, x))
-                store(scaled, at + 2 * j + 4, times(bend, x))
-                add_outer(cross, to, 2 * width, by_value, x)
-                add_to(cross, to + 3 * width, r, x)
-                add_to(cross, to + 5 * width, 2.0 * r * u, x)
-                add_to(cross, to + 7 * width, 3.0 * r * u * u, x)
-        for j in range(0, height, 8):
-            first = max(j - n_columns, 0) // 8 * 4
-            add_strip(integrals[start:], scaled, n_rows, first, width, j, dense)
+                x = load(integrals, t * n_lag + j)
+                store(scaled, at + n_columns + 2 * j, times(s * slope, x))
+                store(scaled, at + n_columns + 2 * j + 4, times(bend, x))
+            base, by_value = 8 * piece[t] * width, (s, s * u, s * u * u, s * u * u * u)
+            add_outer_run(cross, base, 2 * width, by_value, integrals, t * n_lag, width)
+            by_slope = (r, 2.0 * r * u, 3.0 * r * u * u)
+            add_outer_run(cross, base + 3 * width, 2 * width, by_slope, integrals, t * n_lag, width)
+        block = integrals[start:]
+        add_product_run(by_row, block, n_rows, 0, 0, n_lag, sums)
+        for i in range(0, width, 4):
+            add_product_run(block, scaled, n_rows, i, 0, n_columns + 2 * i + 8, dense)
+    for j in range(n_lag):
+        gradient[j] += sums[0, j]

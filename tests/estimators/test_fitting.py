@@ -178,7 +178,10 @@ def test_time_stays_level_and_other_smooths_go_on_linearly(city):
     model = make_pipe(AceDLNMRegressor(terms=[Smooth("day"), Smooth("temp")]), time="day").fit(
         X, y[X.index]
     )[-1]
-    assert np.ptp(model.term_effect("day", [699 * 24, 1e5, 1e6])["estimate"]) == 0
+    # One at a time, since BLAS may round equal rows of one product differently.
+    assert (
+        np.ptp([model.term_effect("day", [day])["estimate"] for day in (699 * 24, 1e5, 1e6)]) == 0
+    )
     steps = np.diff(model.term_effect("temp", [100, 200, 300])["estimate"])
     assert steps[0] == pytest.approx(steps[1]) and steps[0] != 0
 

@@ -24,6 +24,17 @@ def test_products_are_numpy_s(n_rows, n_left, n_right):
     assert_allclose(np.tril(gram), np.tril(right.T @ right), atol=1e-12)
 
 
+@pytest.mark.parametrize("n_rows", [5, 1024, 1100])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_products_in_stacked_runs_of_rows_are_the_plain_ones(n_rows, order):
+    rng = np.random.default_rng(0)
+    tall, other = (np.array(rng.normal(size=(n_rows, k)), order=order) for k in (7, 3))
+    small, out = rng.normal(size=(7, 3)), np.zeros((n_rows, 5))
+    products.tall_product(tall, small, out=out[:, 1:4])
+    assert_allclose(out, np.pad(tall @ small, [(0, 0), (1, 1)]), atol=1e-12)
+    assert_allclose(products.tall_gram(tall, other), tall.T @ other, atol=1e-11)
+
+
 def test_a_screen_s_step_is_that_in_a_basis_of_the_tangent_space():
     rng, k, size, ridge = np.random.default_rng(0), 5, 9, 0.7
     jacobian, second = rng.normal(size=(40, size)), np.cov(rng.normal(size=(size, 20)))
