@@ -12,7 +12,7 @@ from .likelihood import NumericalFailure
 from .outer import Ascent
 from .problem import Problem, Start
 
-SCREEN_GAIN = 0.1  # an ascent with a smaller predicted gain is near enough to rank
+SCREEN_GAIN = 0.1  # for each lag term; an ascent that predicts less is near enough to rank
 RIVAL_LAML = 6.0  # a mode further below the best has no posterior weight to speak of
 RIVAL_COSINE = 0.9  # weights less alike than this are a rival mode
 
@@ -69,6 +69,7 @@ class Ascents:
             return
 
         path: list[Iterate] = []
+        small_gain = min(SCREEN_GAIN * max(len(self.runs), 1), SAME_LAML)
 
         def ranked(ascent: Ascent) -> bool:
             if converge:
@@ -78,7 +79,7 @@ class Ascents:
             if self.maxima and iterate.value + gain < self.best.current.value - margin:
                 return True
             return (
-                gain < SCREEN_GAIN
+                gain < small_gain
                 or self._joins_earlier_path(iterate)
                 or self._nears_known_maximum(iterate, gain)
             )
