@@ -289,7 +289,7 @@ class ExposureTerm(BasisTerm):
 
     def solved(self, estimates: Estimates, sample: Sample) -> Self:
         term, rows, coef = super().solved(estimates, sample), sample.rows, estimates.coef
-        form, shares = self.form, sample.weight / sample.weight.sum()
+        form, total_weight = self.form, sample.weight.sum()
         centred = form.is_centred() and self.n_levels == 1 and self.modifier is None
         seen, means, ranges, observed = [], [self.mean], [], []
         for level, which in level_rows(self.codes(rows)):
@@ -299,15 +299,17 @@ class ExposureTerm(BasisTerm):
                 averages.append(form.window_means(self.exposure.window(rows[slab])))
                 if isinstance(form, SingleIndexForm):
                     cumulative.append(form.cumulative(features, term.own(coef, level)))
-                parts = [] if centred else [(self.main_labels(level), shares[slab])]
+                shares = sample.weight[slab] / total_weight
+                parts = [] if centred else [(self.main_labels(level), shares)]
                 if self.modifier is not None:
                     scaled = self.modifier.scaled(self.modifier.variable.read(rows[slab]))
-                    parts.append((self.modifier_labels(level), shares[slab] * scaled))
+                    parts.append((self.modifier_labels(level), shares * scaled))
                 for labels, weight in parts:
                     index = term.index(labels)
                     means.append(form.mean_row(features, weight, coef[index]).within(index))
             if cumulative:
-                seen.append(quantiles(np.concatenate(cumulative)))
+                cumulative = [np.concatenate(cumulative)]  # frees the parts, at the peak of memory
+                seen.append(quantiles(cumulative[0]))
             ranges.append((float(min(map(np.min, averages))), float(max(map(np.max, averages)))))
             if self.by is not None:
                 observed.append(quantiles(self.exposure.observed(rows[which]).ravel()))
