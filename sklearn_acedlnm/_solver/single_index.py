@@ -125,9 +125,8 @@ class SingleIndexModel:
     def values(self, estimate: Estimate, slopes: bool = False) -> Array:
         """Return F, or its slope in the index."""
         positions = self.integrals[:, : self.n_lag] @ estimate.weights + self.lag.origin
-        return evaluate_curves(positions[None], (self.curve_basis @ estimate.curve)[None], slopes)[
-            0
-        ]
+        spline = self.curve_basis @ estimate.curve
+        return evaluate_curves(positions[None], spline[None], slopes)[0]
 
     def extreme_rows(self, estimate: Estimate) -> Array:
         """Return the rows, the one where F stands out most first."""

@@ -113,6 +113,23 @@ def test_the_screen_predicts_the_gap_between_modes_in_the_whole_model(nuisance):
     assert screen.current_value - rival.value == pytest.approx(gap, rel=0.15)
 
 
+@pytest.mark.parametrize("process", [False, True])
+def test_a_start_leaves_the_other_terms_at_their_optimum_if_the_likelihood_is_quadratic(process):
+    (x, y), time = two_modes(), np.arange(N)
+    x[:, 0] += np.sin(time / 40)
+    y += models.autoregression(np.random.default_rng(1), N, 0.9, 0.5)
+    others = [models.smooth(1.0 * time, 15), *[b.ProcessBlock(models.NO_PENALTY, time)] * process]
+    problem = Problem(*models.arguments([*ace(x), *others], y, "gaussian"))
+    (screen,) = screens_at(problem, problem.lag_terms, problem.pilot)
+    screen.follow(SECOND)
+    expansion, parameters = start_at(problem, problem.pilot, [(screen, screen.modes()[0])])
+    gradient = expansion.gradient - problem.criterion.precision(parameters) * expansion.point.coef
+    held = problem.finder.spheres.mask > 0
+    system = problem.finder.held_system(expansion, problem.criterion.precision(parameters), held)
+    assert screen.gain() > 20
+    assert gradient @ system.solve(gradient) < 0.1
+
+
 def test_the_default_finds_the_mode_that_one_start_misses():
     x, y = two_modes()
     default, one, many = (searched(ace(x), y, n_starts=n) for n in (None, 1, 12))

@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 import solver_models as models
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg
 
 from sklearn_acedlnm._solver import products, single_index_steps
 from sklearn_acedlnm._solver.linalg import Pattern
+from sklearn_acedlnm._solver.pilot import log_lambda_for
 from sklearn_acedlnm._solver.problem import Problem
 from sklearn_acedlnm._solver.spheres import MAX_TURN, Spheres
 
@@ -65,6 +68,21 @@ def test_a_screen_s_step_is_that_in_a_basis_of_the_tangent_space():
     df = size - k - precision @ covariance.diagonal()
     assert log_determinant == pytest.approx(np.linalg.slogdet(restricted(information, ridge))[1])
     assert log_lambda == pytest.approx(np.log(df / (penalty @ (coef + covariance @ slope) ** 2)))
+
+
+@given(st.integers(0, 1000), st.integers(1, 30))
+def test_a_starting_lambda_leaves_about_the_degrees_of_freedom_asked_for(seed, size):
+    ratios = np.exp(np.random.default_rng(seed).normal(5, 3, size))
+    left = (ratios / (ratios + np.exp(log_lambda_for(ratios, 2.0)))).sum()
+    assert left == pytest.approx(min(2.0, size / 2), rel=0.15)  # it interpolates whole steps
+
+
+def test_the_penalized_information_is_a_schur_complement_over_the_penalty():
+    design, penalty = np.random.default_rng(0).normal(size=(30, 4)), np.array([2.0, 0.0, 3.0, 5.0])
+    information, rough = design.T @ design, penalty > 0
+    found = single_index_steps.penalized_information(information, penalty, np.zeros(4))
+    net = np.linalg.inv(np.linalg.inv(information)[rough][:, rough])
+    assert_allclose(found, net / np.sqrt(np.outer(penalty[rough], penalty[rough])))
 
 
 def test_a_refit_of_f_is_penalized_least_squares():
