@@ -187,7 +187,7 @@ def london() -> Iterator[Row]:
     maker = "dlnm" if has_dlnm else "splines"
     r = partial(run_r, "gnm", maker, data.rename(columns={"tmean": "x", "deaths": "y"}), 3)
     peer = f"gnm, cross-basis by {maker}"
-    yield from beside_r("From frame to rate ratio", analyse, peer, r, 0.33, 3)
+    yield from beside_r("From frame to rate ratio", analyse, peer, r, 0.33)
 
 
 def several_exposures() -> Iterator[Row]:
@@ -196,7 +196,7 @@ def several_exposures() -> Iterator[Row]:
     names, model = ["o3", "pm10", "temp"], ace.AceDLNMRegressor(terms=chicago_terms("temp"))
     for cores in options.cores:
         fits = [partial(pipeline(model, each).fit, X, y) for each in [*names, names]]
-        *alone, together = in_turns([partial(seconds, fit, 1, cores) for fit in fits], 7)
+        *alone, together = in_turns([partial(seconds, fit, 1, cores) for fit in fits], 21)
         work = "Chicago ozone, PM10 and temperature, s"
         yield versus(work, cores, together, "the mean of each alone", np.mean(alone), 3)
 
@@ -214,6 +214,12 @@ def result_methods(model: Any, X: Any, y: Any) -> dict[str, Callable[[Any], Any]
     return {name: methodcaller(name, *arguments) for name, arguments in calls.items()}
 
 
+def on_a_copy(call: Callable[[Any], Any], model: Any, cores: int) -> float:
+    """Time a call on a fresh copy, which has cached nothing."""
+    copies = [copy.deepcopy(model) for _ in range(2)]
+    return seconds(lambda: call(copies.pop()), 1, cores)
+
+
 def results() -> Iterator[Row]:
     """The three slowest result methods on Chicago ozone, each on a fresh copy of the fit"""
     X, y = datasets.load_chicago(return_X_y=True)
@@ -224,10 +230,11 @@ def results() -> Iterator[Row]:
         ("`LagModel`", default, default, X),
     ]
     for (label, whole, model, features), cores in product(cases, options.cores):
-        fit, times = seconds(partial(clone(whole).fit, X, y), 5, cores), {}
-        for name, call in result_methods(model, features, y).items():
-            copies = [copy.deepcopy(model) for _ in range(4)]
-            times[name] = seconds(lambda: call(copies.pop()), 3, cores)  # noqa: B023
+        calls, fit_again = result_methods(model, features, y), partial(clone(whole).fit, X, y)
+        timers = [partial(seconds, fit_again, 1, cores)]
+        timers += [partial(on_a_copy, call, model, cores) for call in calls.values()]
+        fit, *each = in_turns(timers, 7)
+        times = dict(zip(calls, each, strict=True))
         for name in sorted(times, key=times.__getitem__, reverse=True)[:3]:
             yield versus(f"`{name}`, {label}, s", cores, times[name], "the fit", fit, 0.25)
 

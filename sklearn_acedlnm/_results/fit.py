@@ -177,7 +177,8 @@ class Fit:
         """Yield positions among ``rows``, few enough and of few enough levels for a Jacobian."""
         split = [term for term in self.terms if isinstance(term, BasisTerm) and term.n_levels > 1]
         order = np.lexsort([t.codes(rows) for t in split]) if split else np.arange(len(rows))
-        yield from np.array_split(order, -(-len(rows) // BATCH_ROWS))
+        n_rows = BATCH_ROWS if split else 2 * BATCH_ROWS  # without levels, a Jacobian is narrow
+        yield from np.array_split(order, -(-len(rows) // n_rows))
 
 
 def _report(design: Design, solution: Solution, psi: float) -> Report:

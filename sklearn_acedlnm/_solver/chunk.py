@@ -51,6 +51,12 @@ def as_slice(rows: Array) -> Array | slice:
     return slice(first, stop) if consecutive else rows
 
 
+def take_rows(matrix: Array, rows: Array | slice) -> Array:
+    """Return ``matrix[rows]``. For short rows `take` is far quicker, but only in C order."""
+    quicker = isinstance(rows, np.ndarray) and matrix.flags.c_contiguous
+    return matrix.take(np.asarray(rows), axis=0) if quicker else matrix[rows]
+
+
 def _as_quads(values: Array) -> Array:
     """View runs of four numbers as single items, which numpy copies much faster."""
     return values.view("V32")[..., 0]
@@ -156,7 +162,7 @@ class Chunk:
             if isinstance(block, LagBlock):
                 block.integrals(rows, out=own)
             else:
-                own[:] = block.matrix[rows]
+                own[:] = take_rows(block.matrix, rows)
             spans.append((start, len(columns)))
         n_linear = sum(_padded(block.size) for block in linear)
 

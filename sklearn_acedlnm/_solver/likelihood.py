@@ -11,7 +11,7 @@ from .._families import Family, RowDerivatives
 from .._terms.blocks import Block, CurveBlock, DenseBlock, LagBlock
 from .._threads import R, T, map_in_order
 from .._typing import Array
-from .chunk import Chunk, Outcome, RowState, Workspace, as_slice, distinct
+from .chunk import Chunk, Outcome, RowState, Workspace, as_slice, distinct, take_rows
 from .latent import Moments
 from .layout import Layout
 from .linalg import Arrow
@@ -280,7 +280,8 @@ class Likelihood:
         raw = np.zeros((self.layout.n_raw + 1, matrix.shape[1]))
 
         def work(chunk: Chunk, i: int) -> Array:
-            return chunk.transpose_times(point.states[i], matrix[chunk.where], self.workspace)
+            own = take_rows(matrix, chunk.where)
+            return chunk.transpose_times(point.states[i], own, self.workspace)
 
         for chunk, part in self._each_chunk(work):
             np.add.at(raw, chunk.columns, part)
