@@ -16,7 +16,7 @@ SAME_PATH_COSINE, SAME_LOG_LAMBDA = 0.995, 0.7  # how near two ascents must pass
 
 
 class Basins(NamedTuple):
-    """Earlier iterates. A row begins with the weights, and ends with log lambdas, LAML and gain."""
+    """Earlier iterates. A row begins with the weights, and ends with the log lambdas and LAML."""
 
     visited: Array
     maxima: Array
@@ -33,7 +33,7 @@ def _cosine(iterate: Array, weights: Array) -> float:
 @kernel
 def was_visited(basins: Basins, weights: Array, log_lambda: Array) -> bool:
     """Say whether an earlier ascent passed here."""
-    first = basins.visited.shape[1] - 2 - len(log_lambda)
+    first = basins.visited.shape[1] - 1 - len(log_lambda)
     for row in range(len(basins.visited)):
         near = True
         for j in range(len(log_lambda)):
@@ -47,7 +47,7 @@ def was_visited(basins: Basins, weights: Array, log_lambda: Array) -> bool:
 def nears_maximum(basins: Basins, weights: Array, value: float, gain: float) -> bool:
     """Say whether an earlier ascent ended nearby and no lower."""
     for row in range(len(basins.maxima) if gain < NEAR_GAIN else 0):
-        no_lower = value + gain < basins.maxima[row, -2] + SAME_LAML
+        no_lower = value + gain < basins.maxima[row, -1] + SAME_LAML
         if no_lower and _cosine(basins.maxima[row], weights) > SAME_COSINE:
             return True
     return False

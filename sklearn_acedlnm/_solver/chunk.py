@@ -53,8 +53,9 @@ def as_slice(rows: Array) -> Array | slice:
 
 def take_rows(matrix: Array, rows: Array | slice) -> Array:
     """Return ``matrix[rows]``. For short rows `take` is far quicker, but only in C order."""
-    quicker = isinstance(rows, np.ndarray) and matrix.flags.c_contiguous
-    return matrix.take(np.asarray(rows), axis=0) if quicker else matrix[rows]
+    if isinstance(rows, np.ndarray) and matrix.flags.c_contiguous:
+        return matrix.take(rows, axis=0)
+    return matrix[rows]
 
 
 def _as_quads(values: Array) -> Array:

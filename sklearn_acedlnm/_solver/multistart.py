@@ -35,7 +35,7 @@ class Multistart:
         """Ascend to a maximum, unless it is bound for a known one; return each iterate's LAML."""
         path, known = self.model.ascend(weights, log_lambda, roughness, self.basins)
         self.n_followed += 1
-        values, maxima = path[:, -2], self.basins.maxima
+        values, maxima = path[:, -1], self.basins.maxima
         if len(path) and not known:
             maxima = np.concatenate([maxima, path[None, values.argmax()]])
             self.maxima.append(self.model.estimate(maxima[-1]))
@@ -100,7 +100,7 @@ class Multistart:
         basins = self.basins._replace(maxima=self.model.no_iterates)
         for start, times in starts:
             path, _ = self.model.ascend(start, None, times * OUTLIER_ROUGHNESS, basins, enough)
-            if (value := path[:, -2].max(initial=value)) > enough:
+            if (value := path[:, -1].max(initial=value)) > enough:
                 break
         return value
 

@@ -95,8 +95,7 @@ def add_blend_run(
     array: Array, index: int, stride: int, weights: Any, target: Array, at: int, n: int
 ) -> None:
     for row in range(len(weights)):
-        for j in range(0, n, 4):
-            add_to(target, at + j, weights[row], load(array, index + row * stride + j))
+        add_outer_run(target, at, 0, (weights[row],), array, index + row * stride, n)
 
 
 @register_jitable

@@ -96,7 +96,7 @@ class SingleIndexModel:
             penalties, (penalties > 0).sum(axis=1), ridge, problem.box.lower[own],
             problem.box.upper[own], SPHERE_RIDGE, MAX_TURN,
         )  # fmt: skip
-        self.no_iterates = np.zeros((0, len(ridge) + len(own) + 2))
+        self.no_iterates = np.zeros((0, len(ridge) + len(own) + 1))
 
     def weighted_gram(self, weight: Array) -> Array:
         """Return D' diag(``weight``) D."""
@@ -148,7 +148,7 @@ class SingleIndexModel:
     def estimate(self, iterate: Array) -> Estimate:
         """Name the parts of a row of a path."""
         k, size = self.n_lag, len(self.arrays.ridge)
-        return Estimate(iterate[:k], iterate[k:size], iterate[size:-2], float(iterate[-2]))
+        return Estimate(iterate[:k], iterate[k:size], iterate[size:-1], float(iterate[-1]))
 
     def ascend(
         self,

@@ -14,7 +14,7 @@ from .._typing import Array
 from . import single_index_steps as steps
 from .basins import Basins, nears_maximum, was_visited
 from .products import add_product
-from .simd import add_to, load
+from .simd import add_blend_run, add_outer_run, lanes, load
 from .single_index_kernels import curve_sums, lag_sums
 
 MAX_STEPS = 40
@@ -72,11 +72,9 @@ def profile_curve(model: Arrays, weights: Array) -> Profile:
     score = np.zeros(size)
     for row in range(n_powers):
         own, power = row // 4, row % 4
-        for j in range(0, size, 4):
-            add_to(score, j, moments[own, 8 + power], load(basis, row * size + j))
-            for other in range(4):
-                x = load(basis, (4 * own + other) * size + j)
-                add_to(weighted, row * size + j, moments[own, power + other], x)
+        add_outer_run(score, 0, 0, (moments[own, 8 + power],), basis, row * size, size)
+        hankel = lanes(load(moments, 12 * own + power))
+        add_blend_run(basis, 4 * own * size, size, hankel, weighted, row * size, size)
     add_product(basis, weighted, information)
     for i in range(size):
         for j in range(i + 1):
@@ -153,7 +151,7 @@ def ascend(
 ) -> tuple[int, bool]:
     """Ascend from the weights in ``coef``, whose ``profile`` is given. Both vectors are changed.
 
-    Each row of ``path`` gets an iterate: its coefficients, log lambdas, LAML and predicted gain.
+    Each row of ``path`` gets an iterate: its coefficients, log lambdas and LAML.
     Return their number, and whether the ascent ended in one of the ``basins``. It also ends at a
     LAML above ``enough``, and at a numerical failure.
     """
@@ -184,7 +182,7 @@ def ascend(
         value -= 0.5 * log_determinant
         if not math.isfinite(value + gain):
             return n, False
-        iterate[-2], iterate[-1] = value, gain
+        iterate[-1] = value
         if known or nears_maximum(basins, weights, value, gain):
             return n + 1, True
         if gain < SMALL_GAIN or value > enough:
