@@ -120,19 +120,21 @@ def test_vector_operations_agree_with_numpy(simd, compile):
 @every_implementation
 def test_operations_on_runs_agree_with_numpy(simd, compile):
     @compile
-    def run(a, n, outer, blend, product):
+    def run(a, n, outer, blend, product, gathered):
         simd.add_outer_run(outer, 1, 24, (2.0, -1.0, 0.5), a, 3, n)
         simd.add_blend_run(a, 2, 24, (2.0, -1.0), blend, 1, n)
         simd.add_product_run(a, a, 5, 4, 1, n, product)
+        simd.add_gathered_run(gathered, 26, a, 8, a, 3, n, np.array([5, 0, 2]))
         return simd.total(simd.blend_dot_run(a, 2, 24, (2.0, -1.0), a, 48, n))
 
     a = np.random.default_rng(0).normal(size=(6, 24))
     for n in (0, 4, 8, 20):
-        found, expected = np.ones((2, 3, 8, 24))
+        found, expected = np.ones((2, 4, 8, 24))
         blend = 2 * a[0, 2 : 2 + n] - a[1, 2 : 2 + n]
         expected[0, :3, 1 : 1 + n] += np.outer([2, -1, 0.5], a[0, 3 : 3 + n])
         expected[1, 0, 1 : 1 + n] += blend
         expected[2, 4:, 1 : 1 + n] += a[:5, 4:8].T @ a[:5, 1 : 1 + n]
+        expected[3, 1:5, 2 : 2 + n] += a[[5, 0, 2], 8:12].T @ a[[5, 0, 2], 3 : 3 + n]
         assert run(a, n, *found) == pytest.approx(blend @ a[2, :n])
         assert_allclose(found, expected)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +10,15 @@ from .._typing import Array
 from .basins import NEAR_GAIN, SAME_COSINE, SAME_LAML, SAME_LOG_LAMBDA, SAME_PATH_COSINE
 from .laml import Evaluation
 from .likelihood import NumericalFailure
+from .linalg import Arrow, TangentSystem
 from .outer import Ascent
 from .problem import Problem, Start
 
 SCREEN_GAIN = 0.1  # for each lag term; an ascent that predicts less is near enough to rank
 RIVAL_LAML = 6.0  # a mode further below the best has no posterior weight to speak of
 RIVAL_COSINE = 0.9  # weights less alike than this are a rival mode
+MAX_RIVALS = 3
+RIVAL_TOLERANCE = 0.01  # of the Newton decrement
 
 
 @dataclass(frozen=True)
@@ -28,13 +32,22 @@ class Options:
     report: Callable[[str], None] | None = None
 
 
-@dataclass
+class Laplace(NamedTuple):
+    """What a mode's posterior needs: the Newton step that is left, and the factored Hessian."""
+
+    step: Array
+    system: TangentSystem
+    inverse: Arrow
+
+
+@dataclass(eq=False)
 class Iterate:
     """A point of an ascent, with its LAML and without its arrays by row."""
 
     value: float
     coef: Array
     parameters: Array
+    laplace: Laplace | None = None  # kept for a likely rival, which then needs no new Hessian
 
     @classmethod
     def of(cls, evaluation: Evaluation) -> "Iterate":
@@ -88,8 +101,16 @@ class Ascents:
         if not self.maxima or self._rank(ascent) > self._rank(self.best):
             self.best = ascent
         if not (path and self._joins_earlier_path(path[-1])) or ascent is self.best:
-            self.maxima.append(Iterate.of(ascent.current))
+            self._add_maximum(ascent.current)
         self.visited += path
+
+    def _add_maximum(self, evaluation: Evaluation) -> None:
+        self.maxima.append(maximum := Iterate.of(evaluation))
+        mode = evaluation.mode
+        if mode.converged and mode.decrement < RIVAL_TOLERANCE:
+            maximum.laplace = Laplace(mode.step, evaluation.system, evaluation.inverse)
+        for other in sorted(self.maxima, key=lambda each: -each.value)[MAX_RIVALS + 1 :]:
+            other.laplace = None  # to bound the memory
 
     def _joins_earlier_path(self, iterate: Iterate) -> bool:
         """Say whether an earlier ascent passed here, so that this one would end where it did."""
@@ -129,13 +150,13 @@ class Ascents:
         return np.abs([coef[run] @ other[run] for run in self.runs.values()])
 
     def rivals(self) -> list[Iterate]:
-        """Return the other modes within `RIVAL_LAML` of the best, the highest first."""
+        """Return the few other modes within `RIVAL_LAML` of the best, the highest first."""
         modes = [Iterate.of(self.best.current)]
         for maximum in sorted(self.maxima, key=lambda maximum: -maximum.value):
             alike = (self.cosines(maximum.coef, mode.coef).min(initial=1.0) for mode in modes)
             if maximum.value > modes[0].value - RIVAL_LAML and max(alike) < RIVAL_COSINE:
                 modes.append(maximum)
-        return modes[1:]
+        return modes[1 : MAX_RIVALS + 1]
 
     def _is_known(self, lag: int, weights: Array, value: float) -> bool:
         """Say whether an ascent has ended at these weights, with about this LAML or more."""

@@ -10,9 +10,10 @@ import numpy as np
 from .._families import Family, RowDerivatives
 from .._terms.blocks import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock, SplineBlock
 from .._typing import Array
-from . import kernels
+from . import determinant_kernels, hessian_kernels, kernels
+from .arrays import aligned_zeros, as_slice, distinct, padded_size, take_rows, widened
 from .layout import Layout
-from .products import CACHED_ROWS, tall_gram, tall_product
+from .products import tall_gram, tall_product
 
 _ALL_LEVELS = 8  # a factor this small keeps the columns of levels that a chunk lacks
 
@@ -40,53 +41,9 @@ class Outcome:
     offset: Array
 
 
-def _padded(size: int) -> int:
-    return -(-size // 4) * 4
-
-
-def as_slice(rows: Array) -> Array | slice:
-    """Return consecutive rows as a slice, which takes them without a copy."""
-    first, stop = int(rows[0]), int(rows[-1]) + 1
-    consecutive = stop - first == len(rows) and (rows[1:] > rows[:-1]).all()
-    return slice(first, stop) if consecutive else rows
-
-
-def take_rows(matrix: Array, rows: Array | slice) -> Array:
-    """Return ``matrix[rows]``. For short rows `take` is far quicker, but only in C order."""
-    if isinstance(rows, np.ndarray) and matrix.flags.c_contiguous:
-        return matrix.take(rows, axis=0)
-    return matrix[rows]
-
-
 def _as_quads(values: Array) -> Array:
     """View runs of four numbers as single items, which numpy copies much faster."""
     return values.view("V32")[..., 0]
-
-
-def _widened(matrix: Array) -> Array:
-    """Return ``matrix`` in C order, with columns of zeros up to a multiple of four."""
-    if matrix.shape[1] % 4 == 0:
-        return np.ascontiguousarray(matrix, dtype=float)
-    wide = np.zeros((len(matrix), _padded(matrix.shape[1])))
-    wide[:, : matrix.shape[1]] = matrix
-    return wide
-
-
-def distinct(codes: Array) -> tuple[Array, Array]:
-    """Return ``np.unique(codes, return_inverse=True)``, without sorting where that is quicker."""
-    low = codes.min()
-    if codes.max() - low > 8 * len(codes):
-        return np.unique(codes, return_inverse=True)
-    present = np.bincount(codes - low) > 0
-    return low + np.flatnonzero(present), (np.cumsum(present) - 1)[codes - low]
-
-
-def aligned_zeros(*shape: int) -> Array:
-    """Return zeros that begin a cache line, so that no run of four straddles two."""
-    size = math.prod(shape)
-    memory = np.zeros(size + 8)
-    first = -memory.__array_interface__["data"][0] // 8 % 8
-    return memory[first : first + size].reshape(shape)
 
 
 class Workspace(threading.local):
@@ -94,7 +51,7 @@ class Workspace(threading.local):
 
     def __init__(self) -> None:
         self._arrays: dict[str, Array] = {}
-        self.jacobian_at: Array | None = None  # the positions for which "jacobian" was filled
+        self.jacobian: tuple[Array, kernels.JacobianRows] | None = None  # with its positions
 
     def empty(self, name: str, *shape: int) -> Array:
         size = math.prod(shape)
@@ -109,7 +66,7 @@ class Workspace(threading.local):
 
 
 class StateTerms(NamedTuple):
-    """What latent states add to `kernels.log_determinant_gradient`."""
+    """What latent states add to `log_determinant_gradient`."""
 
     states: Array
     spread: Array
@@ -155,7 +112,7 @@ class Chunk:
             return len(columns)
 
         matrices: list[DenseBlock | LagBlock] = [*linear, *(curve.lag for curve in curves)]
-        self.dense = aligned_zeros(n_rows, sum(_padded(block.size) for block in matrices))
+        self.dense = aligned_zeros(n_rows, sum(padded_size(block.size) for block in matrices))
         spans = []
         for block in matrices:
             start = claim(layout.raw[block], -block.size % 4)
@@ -165,7 +122,7 @@ class Chunk:
             else:
                 own[:] = take_rows(block.matrix, rows)
             spans.append((start, len(columns)))
-        n_linear = sum(_padded(block.size) for block in linear)
+        n_linear = sum(padded_size(block.size) for block in linear)
 
         self.curves = curves
         self.lags = np.zeros((len(curves), 4), np.int64)
@@ -222,64 +179,70 @@ class Chunk:
         columns = self.columns[: self._curves_end] if curves_only else self.columns
         kernels.exchange(local, self.n_square, columns, raw_matrix, self.n_raw_core, 1.0)
 
-    def expand(self, state: RowState, score: Array, space: Workspace) -> tuple[Array, Array, Array]:
+    def _at(self, state: RowState) -> tuple[Any, ...]:
+        """Return the arguments that give a kernel the rows of J."""
+        return *self.design, *self.sparse, state.position, state.coef
+
+    def expand(self, state: RowState, score: Array) -> tuple[Array, Array, Array]:
         """Return J' ``score``, J'WJ and the rest of the negative Hessian."""
-        scaled, bent = space.empty("scaled", 2, CACHED_ROWS, self.dense.shape[1])
         gradient = np.zeros(len(self.columns))
         information, second = aligned_zeros(2, *self.matrix_shape)
-        kernels.accumulate(
-            *self.design, *self.sparse, state.position, state.coef, score, state.derivatives[1],
-            scaled, bent, gradient, information, second,
-        )  # fmt: skip
+        hessian_kernels.accumulate(
+            *self._at(state), score, state.derivatives[1], gradient, information, second
+        )
         return gradient, information, second
 
     def expand_curve(self, state: RowState, curve: CurveBlock, sums: tuple[Array, Array]) -> None:
         """Add to the gradient and to J'WJ in the raw columns of one curve, if it is active."""
         if curve in self.curves:
             number = self.curves.index(curve)
-            kernels.accumulate_curve(
+            hessian_kernels.accumulate_curve(
                 self.lags, self.multiplier, state.position, state.derivatives, number, *sums
             )
 
     def add_rows_by_state(self, state: RowState, states: Array, out: Array) -> None:
         """Add Z'WJ to ``out``, where Z picks each row's entry of ``states``."""
-        kernels.add_rows_by_state(
-            *self.design,
-            *self.sparse,
-            state.position,
-            state.coef,
-            state.derivatives[1],
-            states,
-            out,
-        )
+        kernels.add_rows_by_state(*self._at(state), state.derivatives[1], states, out)
 
-    def _dense_jacobian(self, state: RowState, space: Workspace) -> Array:
+    def _jacobian(self, state: RowState, space: Workspace) -> tuple[Array, ...]:
+        """Return the dense columns of J, and then its quads and singles."""
         if not len(self.lags):
-            return self.dense
-        dense = space.empty("jacobian", *self.dense.shape)
-        if space.jacobian_at is not state.position:  # products tend to come in runs at one point
-            ones = np.ones(len(dense))
-            kernels.scale_dense(*self.design, state.position, state.coef, ones, dense)
-            space.jacobian_at = state.position
-        return dense
+            return self.dense, *self.sparse
+        quads, singles, n_rows = self.sparse[:2], self.sparse[2:], len(self.y)
+        n_quads = len(self.lags) + quads[0].shape[1]
+        # Products tend to come in runs at one point.
+        if space.jacobian is None or space.jacobian[0] is not state.position:
+            rows = kernels.JacobianRows(
+                roots=np.empty(n_rows),
+                scaled=space.empty("jacobian", *self.dense.shape),
+                starts=np.empty((n_rows, n_quads), np.uint32),
+                values=space.empty("quads", n_rows, 4 * n_quads),
+                curves=np.empty((0, 0)),
+            )
+            at = state.position, state.coef
+            kernels.fill_rows(*self.design, *quads, *at, np.ones(n_rows), 0, rows)
+            space.jacobian = state.position, rows
+        rows = space.jacobian[1]
+        return rows.scaled, rows.starts, rows.values.reshape(n_rows, n_quads, 4), *singles
 
     def times(self, state: RowState, raw: Array, space: Workspace) -> Array:
         """Return J times a matrix with a row for each raw column."""
-        dense, local = self._dense_jacobian(state, space), _widened(raw[self.columns])
+        (dense, *sparse), local = self._jacobian(state, space), widened(raw[self.columns])
         product = tall_product(dense, local[: dense.shape[1]])
-        kernels.add_sparse_product(
-            self.lags, self.multiplier, *self.sparse, state.position, local, product, False
-        )
+        kernels.add_sparse_product(*sparse, local, product, False)
         return np.ascontiguousarray(product[:, : raw.shape[1]])
 
     def transpose_times(self, state: RowState, matrix: Array, space: Workspace) -> Array:
         """Return J' ``matrix`` in the chunk's columns."""
-        dense, wide = self._dense_jacobian(state, space), _widened(matrix)
+        if matrix.shape[1] == 1:  # quicker without J written out
+            score = np.require(matrix[:, 0], float, ["C", "W"])
+            gradient = np.zeros(len(self.columns))
+            hessian_kernels.add_gradient(*self._at(state), score, gradient)
+            return gradient[:, None]
+        (dense, *sparse), wide = self._jacobian(state, space), widened(matrix)
         product = np.zeros((len(self.columns), wide.shape[1]))
         product[: dense.shape[1]] = tall_gram(dense, wide)
-        kernels.add_sparse_product(
-            self.lags, self.multiplier, *self.sparse, state.position, product, wide, True
-        )
+        kernels.add_sparse_product(*sparse, product, wide, True)
         return product[:, : matrix.shape[1]]
 
     def differentiate(
@@ -296,23 +259,19 @@ class Chunk:
         """
         inverse = space.zeros("inverse", *self.matrix_shape)
         kernels.exchange(inverse, self.n_square, self.columns, raw_inverse, self.n_raw_core, 0.0)
-        scaled, product = (space.empty(name, *self.dense.shape) for name in ("scaled", "other"))
-        rows = RowDerivatives(*state.derivatives)
-        kernels.scale_dense(*self.design, state.position, state.coef, rows.weight, scaled)
-        n_dense = self.dense.shape[1]
-        tall_product(scaled, inverse[:n_dense, :n_dense], out=product)
+        rows, n_dense = RowDerivatives(*state.derivatives), self.dense.shape[1]
+        inverses = inverse, inverse[:n_dense, :n_dense].copy()
         vectors = np.zeros((2, len(self.columns)))
-        by_psi = kernels.log_determinant_gradient(
-            *self.design, *self.sparse, state.position, state.coef, state.derivatives, scaled,
-            product, inverse, vectors, *latent,
-        )  # fmt: skip
+        by_psi = determinant_kernels.log_determinant_gradient(
+            *self._at(state), state.derivatives, *inverses, vectors, *latent
+        )
         if exact:
             trace = np.empty(len(self.y))
-            kernels.second_order_gradient(
+            determinant_kernels.second_order_gradient(
                 self.dense, self.lags, self.multiplier, state.position, state.coef, rows.score,
                 inverse, trace, vectors[0],
             )  # fmt: skip
-            vectors[0] += self.expand(state, rows.weight * trace, space)[0]
+            vectors[0] += self.expand(state, rows.weight * trace)[0]
             by_psi -= rows.score_by_psi @ trace
             if len(latent.states):
                 np.add.at(latent.by_state[:, 0], latent.states, rows.weight * trace)

@@ -11,7 +11,8 @@ from .._families import Family, RowDerivatives
 from .._terms.blocks import Block, CurveBlock, DenseBlock, LagBlock
 from .._threads import R, T, map_in_order
 from .._typing import Array
-from .chunk import Chunk, Outcome, RowState, Workspace, as_slice, distinct, take_rows
+from .arrays import as_slice, distinct, take_rows
+from .chunk import Chunk, Outcome, RowState, Workspace
 from .latent import Moments
 from .layout import Layout
 from .linalg import Arrow
@@ -178,7 +179,7 @@ class Likelihood:
         second = self.layout.raw_matrix() if self.curves else None
 
         def work(chunk: Chunk, i: int) -> tuple[Array, Array, Array]:
-            return chunk.expand(point.states[i], point.states[i].derivatives[0], self.workspace)
+            return chunk.expand(point.states[i], point.states[i].derivatives[0])
 
         for chunk, parts in self._each_chunk(work):
             np.add.at(gradient, chunk.columns, parts[0])

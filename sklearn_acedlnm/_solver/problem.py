@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from .._families import Family
 from .._terms.blocks import MANY_ROWS, Block, CurveBlock, LagBlock, StrataBlock
 from .._typing import Array
+from .arrays import aligned_zeros, as_slice, padded_size
 from .chunk import Outcome
 from .inner import ModeFinder
 from .laml import Criterion
@@ -58,6 +59,8 @@ class Problem:
         paper: bool = False,
     ) -> None:
         self.blocks, self.family = blocks, family
+        self._sorted: dict[int, tuple[Array, Array]] = {}
+        self._integrals: dict[int, tuple[Array, Array]] = {}
         self.likelihood = likelihood = _likelihood(blocks, outcome, family)
         self.slices, pattern = likelihood.slices, likelihood.layout.pattern
         terms = {b: LagTerm(i, []) for i, b in enumerate(blocks) if isinstance(b, LagBlock)}
@@ -93,6 +96,26 @@ class Problem:
         block = self.blocks[term.lag]
         assert isinstance(block, LagBlock)
         return block
+
+    def rows_of(self, term: LagTerm) -> Array:
+        """Return the rows on which a term acts. The levels of a column are sorted once."""
+        level = self.lag_block(term).level
+        if level is None:
+            return np.arange(len(self.likelihood.outcome.y))
+        if id(level.codes) not in self._sorted:
+            order = np.argsort(level.codes, kind="stable")
+            self._sorted[id(level.codes)] = order, level.codes[order]
+        order, ordered = self._sorted[id(level.codes)]
+        return order[slice(*np.searchsorted(ordered, [level.code, level.code + 1]))]
+
+    def rows_and_integrals(self, term: LagTerm) -> tuple[Array, Array]:
+        """Return `rows_of`, and their lag integrals, padded. They are kept for the next screen."""
+        if term.lag not in self._integrals:
+            lag, rows = self.lag_block(term), self.rows_of(term)
+            integrals = aligned_zeros(len(rows), padded_size(lag.size))
+            lag.integrals(as_slice(rows), out=integrals[:, : lag.size])
+            self._integrals[term.lag] = rows, integrals
+        return self._integrals[term.lag]
 
     def expand_at(self, coef: Array, parameters: Array, near: Point | None = None) -> Expansion:
         """Expand the likelihood; a point ``near`` these coefficients saves work on a process."""

@@ -15,7 +15,8 @@ from .._families import CONDITIONAL, Family
 from .._terms.blocks import Block, ProcessBlock, StrataBlock
 from .._typing import Array
 from . import kalman
-from .chunk import Outcome, RowState, distinct
+from .arrays import distinct
+from .chunk import Outcome, RowState
 from .kalman import Factor
 from .latent import Autoregression, FlatPrior, Moments, Prior
 from .likelihood import CHUNK_ROWS, Expansion, Likelihood, Point, Sensitivities

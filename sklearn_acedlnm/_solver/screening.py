@@ -14,16 +14,16 @@ from scipy.linalg import lapack
 
 from .._splines.cubic import evaluate_curves
 from .._typing import Array
-from .chunk import as_slice
+from .arrays import aligned_zeros, as_slice, widened
 from .multistart import Multistart
 from .outliers import outlier_limit, scaled_deviance
 from .problem import LagTerm, Problem, Start
 from .products import tall_gram, tall_product
 from .single_index import Estimate, SingleIndexModel, first_curve, own_parameters
-from .starts import rows_by_term
 from .working import WorkingModel
 
 N_SMOOTH_INTEGRALS = 8
+N_LANDMARKS, _CONSTANT = N_SMOOTH_INTEGRALS + 8, 1  # their number, and which is the constant
 MAX_OUTLIERS = 2
 SMALLEST_SHARE = 0.02  # of a direction's information; less is not worth a column of G
 
@@ -50,7 +50,8 @@ def nystrom_factor(columns: Array, smoothed: Array, weight: Array) -> Array:
     root = _inverse_root(squares + (vectors * np.maximum(values, 0.0)) @ vectors.T)
     shares, vectors, _ = lapack.dsyevd(root.T @ squares @ root)
     n_kept = (max(int((shares > SMALLEST_SHARE).sum()), 1) + 3) // 4 * 4  # padding is free
-    return tall_product(weighted, basis @ root @ vectors[:, ::-1][:, :n_kept])
+    kept = widened(basis @ root @ vectors[:, ::-1][:, :n_kept])
+    return tall_product(weighted, kept, out=aligned_zeros(len(weighted), kept.shape[1]))
 
 
 class TermScreen(Multistart):
@@ -86,10 +87,13 @@ class TermScreen(Multistart):
 def _landmarks(
     problem: Problem, term: LagTerm, rows: Array, integrals: Array, coef: Array
 ) -> Array:
-    """Return the columns on which the Nystrom approximation is exact, the term's values first."""
+    """Return the columns on which the Nystrom approximation is exact, the term's values first.
+
+    The second is left empty, for the constant.
+    """
     lag, curve = problem.lag_block(term), first_curve(problem, term)
     shapes = [lag.shapes["decay"], lag.shapes["flat"], coef[problem.slices[term.lag]]]
-    indices = np.array(shapes) @ integrals.T
+    indices = np.array(shapes) @ integrals[:, : lag.size].T
     spline = curve.basis @ coef[problem.slices[term.curves[0]]]
     effect = evaluate_curves(indices[2:] + lag.origin, spline[None])[0]
     weight = problem.likelihood.outcome.weight[rows]
@@ -97,7 +101,7 @@ def _landmarks(
     squares = [fast * fast, slow * slow, fast * slow, now * now]
     cubes = [fast * squares[0], slow * squares[1]]
     smooth = integrals[:, :N_SMOOTH_INTEGRALS].T
-    return np.vstack([effect, np.ones(len(rows)), smooth, *squares, *cubes]).T
+    return np.vstack([effect, np.zeros(len(rows)), smooth, *squares, *cubes]).T
 
 
 def screens_at(problem: Problem, terms: list[LagTerm], base: Start) -> list[TermScreen]:
@@ -109,28 +113,28 @@ def screens_at(problem: Problem, terms: list[LagTerm], base: Start) -> list[Term
     system = problem.finder.held_system(expansion, precision, held)
     others = WorkingModel(likelihood, point, system, 1.0)
 
-    # The score as it would be with the other terms at their optimum.
-    weight, gradient = others.weight, ~held * (expansion.gradient - precision * point.coef)
-    score = others.score - weight * others.sensitivity(np.arange(len(held)), gradient)
+    weight = others.weight
     # A quadratic promises too much for an outlier: allow it little more than its deviance.
     deviance = scaled_deviance(likelihood, point)
     allowed = np.maximum(likelihood.outcome.weight * (deviance + 2.0), 1e-300)
     capped = np.maximum(weight, others.score**2 / allowed)
 
-    parts = []
-    for term, rows in rows_by_term(problem, terms):
-        integrals = problem.lag_block(term).integrals(as_slice(rows))
-        parts.append(
-            (term, rows, integrals, _landmarks(problem, term, rows, integrals, point.coef))
-        )
-    landmarks = np.zeros((len(weight), parts[0][-1].shape[1]))
-    for _, rows, _, part in parts:
-        landmarks[as_slice(rows)] = part
-    smoothed = others.smooth(landmarks)
+    parts = [(term, *problem.rows_and_integrals(term)) for term in terms]
+    landmarks = np.zeros((len(weight), N_LANDMARKS))
+    for term, rows, integrals in parts:
+        part = _landmarks(problem, term, rows, integrals, point.coef)
+        landmarks[as_slice(rows), : part.shape[1]] = part
+    # The intercept smooths a constant to itself, so that column of the pass can carry the step
+    # of the other terms to their optimum.
+    forces = np.zeros((len(held), N_LANDMARKS))
+    forces[:, _CONSTANT] = ~held * (expansion.gradient - precision * point.coef)
+    smoothed = others.smooth(landmarks, forces=forces)
+    score = others.score - weight * smoothed[:, _CONSTANT]
+    landmarks[:, _CONSTANT] = smoothed[:, _CONSTANT] = 1.0
 
     screens = []
-    for term, rows, integrals, part in parts:
-        own, effect = as_slice(rows), part[:, 0].copy()
+    for term, rows, integrals in parts:
+        effect = landmarks[own := as_slice(rows), 0].copy()
         factor = nystrom_factor(landmarks[own], smoothed[own], weight[own])
         linear = score[own] + capped[own] * effect - factor @ (effect @ factor)
         model = SingleIndexModel(problem, term, integrals, capped[own], linear, factor)

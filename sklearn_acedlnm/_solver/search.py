@@ -135,6 +135,7 @@ class Search(Ascents):
                 screens = screens_at(problem, terms, start)
                 for screen in screens:
                     self._refresh(screen)
+                    self.modes[screen.term.lag] = screen.modes()
             extreme = _gains_from_extremes(screens)
             choices = [(screen, screen.best_start()) for screen in screens if screen.maxima]
             start = start_at(problem, start, choices, new_dispersion=extreme)

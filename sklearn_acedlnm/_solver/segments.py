@@ -16,7 +16,8 @@ import numpy as np
 from .._terms.blocks import Block, IndexBlock
 from .._typing import Array
 from . import kalman, kernels
-from .chunk import Chunk, RowState, StateTerms, Workspace, aligned_zeros, distinct
+from .arrays import aligned_zeros, distinct
+from .chunk import Chunk, RowState, StateTerms, Workspace
 from .kalman import Factor
 from .partition import LARGE_FACTOR
 from .products import add_gram, add_product, tall_product
@@ -154,7 +155,7 @@ class Segment:
 class StateTable:
     """The columns of the table, by state, that the pass for LAML's gradient reads and fills."""
 
-    LOG_DETERMINANT, SCORE_BY_PSI, WITH_FIXED = 0, 1, 2  # see `kernels.log_determinant_gradient`
+    LOG_DETERMINANT, SCORE_BY_PSI, WITH_FIXED = 0, 1, 2  # see `log_determinant_gradient`
     FORCES = slice(3, 5)
     VARIANCE, NEXT_COVARIANCE = 6, 7  # see `kalman.add_coefficient_variance`
     N_LEADING, WIDTH = 5, 8  # a multiple of four

@@ -14,6 +14,7 @@ else:
     from . import simd_llvm as _operations  # type: ignore[no-redef]
 
 add_blend_run = _operations.add_blend_run
+add_gathered_run = _operations.add_gathered_run
 add_outer = _operations.add_outer
 add_outer_run = _operations.add_outer_run
 add_product_run = _operations.add_product_run

@@ -278,6 +278,33 @@ def blend_dot_run(
     return _QUAD(array, _INDEX, _INDEX, weights, source, _INDEX, _INDEX), generate
 
 
+def _add_products(
+    runs: _Runs, left: Any, right: Any, out: Any, n: Any, n_terms: Any, rows: Any = None
+) -> None:
+    """Add up outer products of four entries of ``left`` and ``n`` of ``right``, in registers.
+
+    Each matrix comes as its type, its value and a flat offset. The products are those of the first
+    ``n_terms`` rows, or of as many from the pointer ``rows``.
+    """
+    builder = runs.builder
+    views = [runs.context.make_array(m[0])(runs.context, builder, m[1]) for m in (left, right, out)]
+    n_left, n_right, stride = (builder.extract_value(view.shape, 1) for view in views)
+    for _ in runs.over(n):
+        sums = [runs.zero_sum(runs.kind) for _ in range(4)]
+        with cgutils.for_range(builder, n_terms) as loop:
+            t = loop.index if rows is None else builder.load(builder.gep(rows, [loop.index]))
+            x = runs.load(right[:2], builder.add(builder.mul(t, n_right), right[2]))
+            items = builder.gep(views[0].data, [builder.add(builder.mul(t, n_left), left[2])])
+            for i, own in enumerate(sums):
+                runs.add(own, builder.load(builder.gep(items, [t.type(i)])), x)
+            last = builder.block
+        if rows is not None:
+            last.terminator.set_metadata("llvm.loop", _not_unrolled(builder.module))
+        for i, own in enumerate(sums):
+            at = builder.add(builder.mul(stride.type(i), stride), out[2])
+            runs.store(out[:2], at, builder.fadd(runs.load(out[:2], at), builder.load(own)))
+
+
 @intrinsic
 def add_product_run(
     _: Any, left: Any, right: Any, n_rows: Any, row: Any, column: Any, n: Any, out: Any
@@ -285,20 +312,24 @@ def add_product_run(
     """Add four rows and ``n`` columns of ``left[:n_rows].T @ right[:n_rows]`` to ``out``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        runs, (row, column) = _Runs(context, builder), args[3:5]
-        arrays = (left, args[0]), (right, args[1]), (out, args[6])
-        views = [context.make_array(kind)(context, builder, value) for kind, value in arrays]
-        n_left, n_right, stride = (builder.extract_value(view.shape, 1) for view in views)
-        rows = [builder.add(row, row.type(k)) for k in range(4)]
-        for _ in runs.over(args[5]):
-            sums = [runs.zero_sum(runs.kind) for _ in rows]
-            with cgutils.for_range(builder, args[2]) as loop:
-                x = runs.load(arrays[1], builder.add(builder.mul(loop.index, n_right), column))
-                items = builder.gep(views[0].data, [builder.mul(loop.index, n_left)])
-                for own, i in zip(sums, rows, strict=True):
-                    runs.add(own, builder.load(builder.gep(items, [i])), x)
-            for own, i in zip(sums, rows, strict=True):
-                at = builder.add(builder.mul(i, stride), column)
-                runs.store(arrays[2], at, builder.fadd(runs.load(arrays[2], at), builder.load(own)))
+        row, column = args[3:5]
+        stride = builder.extract_value(context.make_array(out)(context, builder, args[6]).shape, 1)
+        at = builder.add(builder.mul(row, stride), column)
+        matrices = (left, args[0], row), (right, args[1], column), (out, args[6], at)
+        _add_products(_Runs(context, builder), *matrices, args[5], args[2])
 
     return types.void(left, right, _INDEX, _INDEX, _INDEX, _INDEX, out), generate
+
+
+@intrinsic
+def add_gathered_run(
+    _: Any, out: Any, index: Any, left: Any, four: Any, right: Any, at: Any, n: Any, rows: Any
+) -> Any:
+    """Add ``left[rows, four:four + 4].T @ right[rows, at:at + n]`` to a tile of ``out``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = context.make_array(rows)(context, builder, args[7])
+        matrices = (left, *args[2:4]), (right, *args[4:6]), (out, *args[:2])
+        _add_products(_Runs(context, builder), *matrices, args[6], chosen.nitems, chosen.data)
+
+    return types.void(out, _INDEX, left, _INDEX, right, _INDEX, _INDEX, rows), generate

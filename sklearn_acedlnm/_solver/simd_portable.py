@@ -118,3 +118,12 @@ def add_product_run(
         weights, stride = load(left, t * left.shape[1] + row), out.shape[1]
         at = t * right.shape[1] + column
         add_outer_run(out, row * stride + column, stride, weights, right, at, n)
+
+
+@register_jitable
+def add_gathered_run(
+    out: Array, index: int, left: Array, four: int, right: Array, at: int, n: int, rows: Array
+) -> None:
+    for t in rows:
+        weights = load(left, t * left.shape[1] + four)
+        add_outer_run(out, index, out.shape[1], weights, right, t * right.shape[1] + at, n)

@@ -13,8 +13,8 @@ from .._splines.cubic import cubic_matrix, evaluate_curves
 from .._terms.blocks import CurveBlock
 from .._typing import Array
 from . import single_index_steps as steps
+from .arrays import widened
 from .basins import Basins
-from .chunk import aligned_zeros
 from .pilot import START_DF, log_lambda_for
 from .problem import LagTerm, Problem
 from .single_index_ascent import MAX_STEPS, Arrays, Profile, ascend, profile_curve
@@ -29,13 +29,6 @@ class Estimate(NamedTuple):
     curve: Array
     log_lambda: Array
     value: float
-
-
-def _padded(matrix: Array) -> Array:
-    """Return ``matrix`` with columns of zeros, up to a multiple of four."""
-    wide = aligned_zeros(len(matrix), -(-matrix.shape[1] // 4) * 4)
-    wide[:, : matrix.shape[1]] = matrix
-    return wide
 
 
 @cache
@@ -82,16 +75,16 @@ class SingleIndexModel:
         curve, own = first_curve(problem, term), own_parameters(problem, term)
         self.lag = lag = curve.lag
         self.n_lag = k = lag.size
-        self.integrals, self.weight = _padded(integrals), weight
+        self.integrals, self.weight = widened(integrals), weight
         self.linear = np.ascontiguousarray(linear)
-        self.factor = _padded(factor.reshape(len(weight), -1))
+        self.factor = widened(factor.reshape(len(weight), -1))
         self.curve_basis, self.gram = curve.basis, self.weighted_gram(weight)
         runs = problem.slices[term.lag], problem.slices[term.curves[0]]
         ridge = np.concatenate([problem.criterion.ridge[run] for run in runs])
         penalties = np.zeros((len(lag.penalties) + 1, len(ridge)))
         penalties[:-1, :k], penalties[-1:, k:] = lag.penalties, curve.penalties
         self.arrays = Arrays(
-            self.integrals, self.factor, _padded(_to_powers(len(curve.basis)) @ curve.basis),
+            self.integrals, self.factor, widened(_to_powers(len(curve.basis)) @ curve.basis),
             weight, self.linear, float(lag.origin), self.gram.diagonal() / weight.sum(),
             penalties, (penalties > 0).sum(axis=1), ridge, problem.box.lower[own],
             problem.box.upper[own], SPHERE_RIDGE, MAX_TURN,

@@ -9,13 +9,13 @@ from .._state import record
 from .._terms.blocks import Block
 from .._threads import serial_blas
 from .._typing import Array
-from .ascents import Options
+from .ascents import RIVAL_TOLERANCE, Iterate, Laplace, Options
 from .chunk import Outcome
 from .covariance import Covariance
 from .degrees_of_freedom import aliased, degrees_of_freedom
 from .laml import Evaluation
 from .latent import Autoregression
-from .likelihood import NumericalFailure
+from .likelihood import NumericalFailure, Point
 from .linalg import Arrow, TangentSystem
 from .problem import Problem
 from .process import Process
@@ -24,8 +24,6 @@ from .sandwich import sandwich_covariance
 from .search import Search
 from .working import WorkingModel
 
-MAX_RIVALS = 3
-RIVAL_TOLERANCE = 0.01  # of the Newton decrement
 FADED_EDF = 1e-3  # a process with fewer degrees of freedom is reported as absent
 
 
@@ -194,19 +192,27 @@ def _precisions(problem: Problem, parameters: Array, inflation: float) -> list[t
     return [(at, factor * row) for (at, row), factor in zip(penalties, factors, strict=True)]
 
 
+def _laplace(problem: Problem, rival: Iterate, near: Point) -> tuple[Array, Laplace]:
+    """Return a rival's mode, found closely enough to report, and its Laplace approximation."""
+    if rival.laplace:
+        return rival.coef, rival.laplace
+    start = problem.expand_at(rival.coef, rival.parameters, near)
+    precision = problem.criterion.precision(rival.parameters)
+    mode = problem.finder.solve(start, precision, RIVAL_TOLERANCE)
+    system = problem.criterion.laplace_system(mode)
+    return mode.expansion.point.coef, Laplace(mode.converged * mode.step, system, system.inverse())
+
+
 def _rivals(search: Search, inflation: float) -> list[Rival]:
     problem, rivals = search.problem, []
     near = search.best.current.mode.expansion.point
-    for rival in search.rivals()[:MAX_RIVALS]:
-        precision = problem.criterion.precision(rival.parameters)
+    for rival in search.rivals():
         try:
-            start = problem.expand_at(rival.coef, rival.parameters, near)
-            mode = problem.finder.solve(start, precision, RIVAL_TOLERANCE)
-            system = problem.criterion.laplace_system(mode)
+            coef, (step, system, inverse) = _laplace(problem, rival, near)
         except NumericalFailure:
             continue
-        coef = problem.finder.spheres.move(mode.expansion.point.coef, mode.converged * mode.step)
-        covariance = _covariance(problem, system, system.inverse(), inflation)
+        coef = problem.finder.spheres.move(coef, step)
+        covariance = _covariance(problem, system, inverse, inflation)
         precisions = _precisions(problem, rival.parameters, inflation)
         rivals.append(Rival(coef, covariance, precisions, rival.value))
     return rivals

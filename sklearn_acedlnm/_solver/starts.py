@@ -99,7 +99,8 @@ class Starts:
         weight = problem.likelihood.by_row(point, "weight")
         score = problem.likelihood.by_row(point, "score") + weight * (self.effect - self.level)
         models = []
-        for term, rows in rows_by_term(problem, self.terms):
+        for term in self.terms:
+            rows = problem.rows_of(term)
             if len(rows) > MAX_OFFSET_ROWS:  # at random, since a stride could meet a cycle
                 rows = np.sort(np.random.default_rng(0).choice(rows, MAX_OFFSET_ROWS, False))
             own, integrals = weight[rows], problem.lag_block(term).integrals(rows)
@@ -121,17 +122,3 @@ class Starts:
         lags = [term.lag for term in self.terms]
         parameters = problem.moderate_smoothing(expansion, parameters, lags)
         return Start(expansion, np.clip(parameters, problem.box.lower, problem.box.upper))
-
-
-def rows_by_term(problem: Problem, terms: list[LagTerm]) -> Iterator[tuple[LagTerm, Array]]:
-    """Yield each term with the rows on which it acts. The levels of a column are sorted once."""
-    codes = None
-    for term in terms:
-        level = problem.lag_block(term).level
-        if level is None:
-            yield term, np.arange(len(problem.likelihood.outcome.y))
-            continue
-        if level.codes is not codes:
-            codes, order = level.codes, np.argsort(level.codes, kind="stable")
-            ordered = codes[order]
-        yield term, order[slice(*np.searchsorted(ordered, [level.code, level.code + 1]))]

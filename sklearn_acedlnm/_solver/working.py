@@ -34,12 +34,16 @@ class WorkingModel:
         """W: minus the second derivative."""
         return self.likelihood.by_row(self.point, "weight") / self.inflation
 
-    def smooth(self, matrix: Array, step: Array | None = None) -> Array:
-        """Return A H^-1 A'W ``matrix``; ``step`` is the coefficients' part, if that is known."""
+    def smooth(
+        self, matrix: Array, step: Array | None = None, forces: Array | float = 0.0
+    ) -> Array:
+        """Return A H^-1 (A'W ``matrix`` + ``forces``), whose coefficients are ``step`` if known."""
         likelihood, scores = self.likelihood, (self.inflation * self.weight)[:, None] * matrix
         with serial_blas():
             if step is None:
-                step = self.system.solve(likelihood.transpose_times(self.point, scores))
+                step = self.system.solve(
+                    likelihood.transpose_times(self.point, scores) + self.inflation * forces
+                )
             fitted = likelihood.jacobian_times(self.point, step)
             fitted += likelihood.latent_fit(self.point, scores)
         return fitted

@@ -63,6 +63,18 @@ def test_likelihood_gradient_and_hessian(case):
     assert_allclose(-directions @ hessian, bends, 1e-4, 1e-6 * np.abs(bends).max())
 
 
+@pytest.mark.parametrize("n_columns", [1, 6])
+@pytest.mark.parametrize("case", ["two", "by-own", "drf"])
+def test_products_with_the_jacobian(case, n_columns):
+    problem, (expansion, _) = build(case)
+    likelihood, point, rng = problem.likelihood, expansion.point, np.random.default_rng(0)
+    directions = rng.normal(size=(n_columns, len(point.coef)))
+    slopes = central(likelihood.fixed_predictor, point.coef, directions, 1e-6)
+    assert_allclose(likelihood.jacobian_times(point, directions.T), slopes.T, 1e-5, 1e-6)
+    scores = rng.normal(size=slopes.T.shape)
+    assert_allclose(directions @ likelihood.transpose_times(point, scores), slopes @ scores, 1e-5)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_laml_gradient(case):
     problem, (start, parameters) = build(case)

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 from helpers import make_pipe, means
 from sklearn_acedlnm import AceDLNMRegressor, Autoregressive, Cyclic, Factor, Smooth
-from sklearn_acedlnm._solver import Options, search, single_index_ascent
+from sklearn_acedlnm._solver import Options, search, single_index_ascent, solution
 from sklearn_acedlnm._solver.multistart import Multistart
-from sklearn_acedlnm._solver.problem import Problem
+from sklearn_acedlnm._solver.problem import Problem, Start
 from sklearn_acedlnm._solver.screening import nystrom_factor, screens_at, start_at
 from sklearn_acedlnm._solver.single_index import SingleIndexModel
 from sklearn_acedlnm._splines.cubic import cubic_matrix
@@ -87,8 +87,8 @@ def test_the_nystrom_factor_is_exact_on_its_columns_and_leaves_a_precision(seed,
     assert np.linalg.eigvalsh(np.diag(weight[:n_rows]) - part @ part.T).min() > -1e-8
 
 
-@pytest.mark.parametrize("nuisance", ["smooth", "process", "strata"])
-def test_the_screen_predicts_the_gap_between_modes_in_the_whole_model(nuisance):
+def confounded(nuisance):
+    """The blocks, outcome and family of two modes beside another term."""
     rng, time = np.random.default_rng(1), np.arange(N)
     x, y = two_modes()
     x[:, 0] += np.sin(time / 40)  # confounded with what the other terms take
@@ -100,7 +100,34 @@ def test_the_screen_predicts_the_gap_between_modes_in_the_whole_model(nuisance):
     }[nuisance]
     family = "poisson" if nuisance == "strata" else "gaussian"
     y = np.rint(400 * np.exp(y / 20)) if nuisance == "strata" else y
-    found = searched([*ace(x), other], y, family)
+    return [*ace(x), other], y, family
+
+
+@pytest.mark.parametrize("nuisance", ["smooth", "process", "strata"])
+def test_a_screen_sees_the_other_terms_at_their_optimum_wherever_they_are(nuisance):
+    blocks, y, family = confounded(nuisance)
+    problem = Problem(*models.arguments([*blocks, models.dense(np.cos(np.arange(N)))], y, family))
+    (expansion, parameters), scores = problem.pilot, []
+    for error in (0.0, 0.002):
+        coef = expansion.point.coef.copy()
+        coef[problem.slices[-1]] += error
+        base = Start(problem.expand_at(coef, parameters, expansion.point), parameters)
+        (screen,) = screens_at(problem, problem.lag_terms, base)
+        weight, factor = (
+            problem.likelihood.by_row(base.expansion.point, "weight"),
+            screen.model.factor,
+        )
+        assert_allclose(factor @ factor.sum(axis=0), weight, 1e-3)  # a constant says nothing
+        effect = screen.effect
+        scores.append(
+            screen.model.linear - screen.model.weight * effect + factor @ (effect @ factor)
+        )
+    assert np.abs(scores[1] - scores[0]).max() < 0.1 * error * weight.mean()
+
+
+@pytest.mark.parametrize("nuisance", ["smooth", "process", "strata"])
+def test_the_screen_predicts_the_gap_between_modes_in_the_whole_model(nuisance):
+    found = searched(*confounded(nuisance))
     problem, base = found.problem, found._best_start()
     (screen,) = screens_at(problem, problem.lag_terms, base)
     rival = screen.model.estimate(screen.model.ascend(FIRST)[0][-1])
@@ -138,13 +165,29 @@ def test_the_default_finds_the_mode_that_one_start_misses():
     assert default.problem.likelihood.n_hessians < many.problem.likelihood.n_hessians / 4
 
 
-def test_a_close_mode_is_a_rival():
+def equal_modes():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(N // 2, K))
     # A U along one diagonal and a cap along the other, made equally strong by symmetry.
     y = 0.6 * x[:, 0] * x[:, 1] + rng.normal(size=N // 2)
     x, y = np.vstack([x, x * [1, -1, 1, 1, 1]]), np.concatenate([y, -y])
-    found = searched(ace(x), y)
+    return searched(ace(x), y)
+
+
+def test_a_rival_s_kept_hessian_is_the_one_that_a_new_pass_gives():
+    found = equal_modes()
+    found._add_maximum(found.best.current)  # converged, so its Hessian is kept
+    found.rivals = lambda: found.maxima[-1:]
+    assert found.maxima[-1].laplace
+    (kept,) = solution._rivals(found, 1.0)
+    found.maxima[-1].laplace = None
+    (anew,), index = solution._rivals(found, 1.0), np.arange(len(kept.coef))
+    assert_allclose(kept.coef, anew.coef, 1e-9)
+    assert_allclose(kept.covariance.of(index), anew.covariance.of(index), 1e-9)
+
+
+def test_a_close_mode_is_a_rival():
+    found = equal_modes()
     (rival,) = found.rivals()
     assert found.cosines(rival.coef, found.best.current.mode.expansion.point.coef) < 0.5
     assert found.rival_gaps() == pytest.approx(found.best.current.value - rival.value)
