@@ -23,7 +23,8 @@ from .single_index import Estimate, SingleIndexModel, first_curve, own_parameter
 from .working import WorkingModel
 
 N_SMOOTH_INTEGRALS = 8
-N_LANDMARKS, _CONSTANT = N_SMOOTH_INTEGRALS + 8, 1  # their number, and which is the constant
+# The landmarks: the term's values, a constant, six powers of indices and the smoothest integrals.
+_EFFECT, _CONSTANT, _POWERS, _INTEGRALS = 0, 1, slice(2, 8), 8
 MAX_OUTLIERS = 2
 SMALLEST_SHARE = 0.02  # of a direction's information; less is not worth a column of G
 
@@ -84,24 +85,38 @@ class TermScreen(Multistart):
         return max([0.0, *(maximum.value - self.current_value for maximum in self.maxima)])
 
 
-def _landmarks(
-    problem: Problem, term: LagTerm, rows: Array, integrals: Array, coef: Array
-) -> Array:
-    """Return the columns on which the Nystrom approximation is exact, the term's values first.
-
-    The second is left empty, for the constant.
-    """
+def _fill_landmarks(problem: Problem, term: LagTerm, coef: Array, out: Array) -> None:
+    """Write the term's rows of the columns on which G is exact, all but the constant."""
+    rows, integrals = problem.rows_and_integrals(term)
     lag, curve = problem.lag_block(term), first_curve(problem, term)
     shapes = [lag.shapes["decay"], lag.shapes["flat"], coef[problem.slices[term.lag]]]
     indices = np.array(shapes) @ integrals[:, : lag.size].T
     spline = curve.basis @ coef[problem.slices[term.curves[0]]]
-    effect = evaluate_curves(indices[2:] + lag.origin, spline[None])[0]
-    weight = problem.likelihood.outcome.weight[rows]
+    own, smooth = as_slice(rows), integrals[:, :N_SMOOTH_INTEGRALS]
+    out[own, _EFFECT] = evaluate_curves(indices[2:] + lag.origin, spline[None])[0]
+    out[own, _INTEGRALS : _INTEGRALS + smooth.shape[1]] = smooth
+    weight = problem.likelihood.outcome.weight[own]
     fast, slow, now = indices - (indices @ weight / weight.sum())[:, None]
     squares = [fast * fast, slow * slow, fast * slow, now * now]
-    cubes = [fast * squares[0], slow * squares[1]]
-    smooth = integrals[:, :N_SMOOTH_INTEGRALS].T
-    return np.vstack([effect, np.zeros(len(rows)), smooth, *squares, *cubes]).T
+    out[own, _POWERS] = np.transpose([*squares, fast * squares[0], slow * squares[1]])
+
+
+def _smoothed_landmarks(
+    problem: Problem, terms: list[LagTerm], others: WorkingModel, gradient: Array
+) -> tuple[Array, Array, Array]:
+    """Return the landmarks, S times them, and how eta moves as the other terms follow ``gradient``.
+
+    The intercept smooths a constant to itself, so that column of the pass carries the gradient.
+    """
+    landmarks = np.zeros((len(others.weight), _INTEGRALS + N_SMOOTH_INTEGRALS))
+    for term in terms:
+        _fill_landmarks(problem, term, others.point.coef, landmarks)
+    forces = np.zeros((len(gradient), landmarks.shape[1]))
+    forces[:, _CONSTANT] = gradient
+    smoothed = others.smooth(landmarks, forces=forces)
+    move = smoothed[:, _CONSTANT].copy()
+    landmarks[:, _CONSTANT] = smoothed[:, _CONSTANT] = 1.0
+    return landmarks, smoothed, move
 
 
 def screens_at(problem: Problem, terms: list[LagTerm], base: Start) -> list[TermScreen]:
@@ -113,28 +128,19 @@ def screens_at(problem: Problem, terms: list[LagTerm], base: Start) -> list[Term
     system = problem.finder.held_system(expansion, precision, held)
     others = WorkingModel(likelihood, point, system, 1.0)
 
-    weight = others.weight
+    weight, gradient = others.weight, ~held * (expansion.gradient - precision * point.coef)
+    landmarks, smoothed, move = _smoothed_landmarks(problem, terms, others, gradient)
+    score = others.score - weight * move  # as it would be with the other terms at their optimum
     # A quadratic promises too much for an outlier: allow it little more than its deviance.
     deviance = scaled_deviance(likelihood, point)
     allowed = np.maximum(likelihood.outcome.weight * (deviance + 2.0), 1e-300)
     capped = np.maximum(weight, others.score**2 / allowed)
 
-    parts = [(term, *problem.rows_and_integrals(term)) for term in terms]
-    landmarks = np.zeros((len(weight), N_LANDMARKS))
-    for term, rows, integrals in parts:
-        part = _landmarks(problem, term, rows, integrals, point.coef)
-        landmarks[as_slice(rows), : part.shape[1]] = part
-    # The intercept smooths a constant to itself, so that column of the pass can carry the step
-    # of the other terms to their optimum.
-    forces = np.zeros((len(held), N_LANDMARKS))
-    forces[:, _CONSTANT] = ~held * (expansion.gradient - precision * point.coef)
-    smoothed = others.smooth(landmarks, forces=forces)
-    score = others.score - weight * smoothed[:, _CONSTANT]
-    landmarks[:, _CONSTANT] = smoothed[:, _CONSTANT] = 1.0
-
     screens = []
-    for term, rows, integrals in parts:
-        effect = landmarks[own := as_slice(rows), 0].copy()
+    for term in terms:
+        rows, integrals = problem.rows_and_integrals(term)
+        own = as_slice(rows)
+        effect = landmarks[own, _EFFECT].copy()
         factor = nystrom_factor(landmarks[own], smoothed[own], weight[own])
         linear = score[own] + capped[own] * effect - factor @ (effect @ factor)
         model = SingleIndexModel(problem, term, integrals, capped[own], linear, factor)
