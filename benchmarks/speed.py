@@ -16,7 +16,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
+from itertools import combinations, product
 from operator import methodcaller
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,7 @@ from sklearn_acedlnm.bases import NaturalSpline
 
 HERE = Path(__file__).resolve().parent
 LINEAR = 12  # the most that ten times the work may cost
+THREE = ["o3", "pm10", "temp"]
 HAS_DLNM = "cat(nzchar(system.file(package = 'dlnm')))"
 FIRST_FIT = """
 import time
@@ -190,15 +191,31 @@ def london() -> Iterator[Row]:
     yield from beside_r("From frame to rate ratio", analyse, peer, r, 0.33)
 
 
+def together_and_alone(
+    names: list[str], outcome: str, terms: list[Any], cores: int, n_turns: int
+) -> tuple[int, float, str, float]:
+    """Time a fit of these Chicago exposures and one of each; return the middle of `versus`."""
+    data, model = datasets.load_chicago(), ace.AceDLNMRegressor(terms=terms)
+    fits = [partial(pipeline(model, each).fit, data, data[outcome]) for each in [*names, names]]
+    *alone, together = in_turns([partial(seconds, fit, 1, cores) for fit in fits], n_turns)
+    return cores, together, "the mean of each alone", float(np.mean(alone))
+
+
 def several_exposures() -> Iterator[Row]:
     """Three exposures"""
-    X, y = datasets.load_chicago(return_X_y=True)
-    names, model = ["o3", "pm10", "temp"], ace.AceDLNMRegressor(terms=chicago_terms("temp"))
     for cores in options.cores:
-        fits = [partial(pipeline(model, each).fit, X, y) for each in [*names, names]]
-        *alone, together = in_turns([partial(seconds, fit, 1, cores) for fit in fits], 21)
-        work = "Chicago ozone, PM10 and temperature, s"
-        yield versus(work, cores, together, "the mean of each alone", np.mean(alone), 3)
+        times = together_and_alone(THREE, "death", chicago_terms(*THREE), cores, 21)
+        yield versus("Chicago ozone, PM10 and temperature, s", *times, 3)
+
+
+def exposure_sets() -> Iterator[Row]:
+    """Other models of three Chicago exposures"""
+    sets = combinations(["o3", "pm10", "temp", "dptp", "rhum"], 3)
+    models = [(list(names), "death", 10) for names in sets]
+    models += [(THREE, "cvd", 10), (THREE, "resp", 10), (THREE, "death", 100)]
+    for names, outcome, trend in models[-1:] if options.small else models:
+        times = together_and_alone(names, outcome, chicago_terms(*names, trend=trend), 1, 7)
+        yield versus(f"{outcome} on {', '.join(names)}; trend of {trend}, s", *times)
 
 
 def result_methods(model: Any, X: Any, y: Any) -> dict[str, Callable[[Any], Any]]:
@@ -382,7 +399,7 @@ def workers() -> Iterator[Row]:
 
 PARTS = [chicago, default_model, london, several_exposures, results]
 PARTS += [levels, million, strata, two_stage, first_use]
-SLOW_PARTS = [ace_packages, baselines, scale, workers]
+SLOW_PARTS = [ace_packages, baselines, exposure_sets, scale, workers]
 
 
 def parse_arguments() -> argparse.Namespace:

@@ -22,6 +22,8 @@ NEAR_LIMIT_SHARE = 0.1  # theta is near infinity when mu / (mu + theta) is less 
 ROUNDING_DF = 1e-10  # with no more than this, the data say nothing of a penalty
 SECANT_REACH = 1.0  # gradients from further away say little about the curvature here
 SMALLEST_RADIUS = 1e-4
+LOOSEST_DECREMENT = 0.3  # of a mode, while LAML is far from its maximum
+JUMP = 100.0  # times the Newton decrement; a refinement that loses more LAML has changed modes
 
 
 @dataclass
@@ -65,8 +67,9 @@ class Ascent:
         self.groups, self.elements = np.unique(self.groups, return_inverse=True)
         self.longest = np.where(self.groups < 0, MAX_STEP, MAX_LEVEL_STEP)
         self.n_iter, self.radius, self.failed = 0, self.longest, False
+        self.loosest = LOOSEST_DECREMENT
         self.secant_points: list[_SecantPoint] = []
-        mode = criterion.finder.solve(start, criterion.precision(parameters), 0.3)
+        mode = criterion.finder.solve(start, criterion.precision(parameters), self.loosest)
         self.current = criterion.evaluate(parameters, mode)
         self._propose_step()
 
@@ -96,7 +99,7 @@ class Ascent:
         """Take one step, or learn that the step was too long."""
         self.n_iter += 1
         current, finder = self.current, self.criterion.finder
-        tolerance = min(max(0.03 * self.gain, 1e-3 * self.tol), 0.3)
+        tolerance = min(max(0.03 * self.gain, 1e-3 * self.tol), self.loosest)
         if current.mode.decrement > max(self.gain, self.tol) or not current.mode.converged:
             self._refine_mode(tolerance)
             return
@@ -156,11 +159,19 @@ class Ascent:
         self.secant_points = [*self.secant_points[-3:], earlier]
 
     def _refine_mode(self, tolerance: float) -> None:
-        parameters, mode = self.current.parameters, self.current.mode
+        """Go on with the inner iteration.
+
+        Just beyond where a mode ceases to exist, the decrement is small all the same. An ascent
+        that stops there falls to another mode when it is refined, and would climb back for ever.
+        So after one such fall, every mode is found closely.
+        """
+        rough, mode = self.current, self.current.mode
         try:
             mode = self.criterion.finder.solve(mode.expansion, mode.precision, tolerance)
-            self.current = self.criterion.evaluate(parameters, mode)
+            self.current = self.criterion.evaluate(rough.parameters, mode)
             self.failed = not mode.converged
+            if rough.value - self.current.value > JUMP * rough.mode.decrement + self.tol:
+                self.loosest = 1e-3 * self.tol
         except NumericalFailure:
             self.failed = True
         self._propose_step()

@@ -16,6 +16,7 @@ from sklearn_acedlnm._solver.screening import nystrom_factor, screens_at, start_
 from sklearn_acedlnm._solver.single_index import SingleIndexModel
 from sklearn_acedlnm._splines.cubic import cubic_matrix
 from sklearn_acedlnm._terms import blocks as b
+from sklearn_acedlnm.simulation import make_ace
 
 N, K = 600, 5
 FIRST, SECOND = np.array([[3, 1, 0, 0, 0], [-1, 3, 0, 0, 0]]) / np.sqrt(10)
@@ -274,3 +275,11 @@ def test_the_default_matches_many_starts_beside_a_heat_wave(
 @pytest.mark.parametrize("max_lag", [3, 14])
 def test_perturbed_starts_do_not_lead_ozone_to_the_heat_wave(chicago, max_lag):
     assert highest_mean_beside_a_reported_rival(chicago, "cvd", max_lag) < chicago["cvd"].max() / 2
+
+
+@pytest.mark.parametrize("seed", [399, 607])
+def test_an_ascent_settles_where_its_mode_ceases_to_exist(seed):
+    # Two lags say little of w, and on these data LAML rises up to such an edge.
+    data = make_ace(f=lambda ace: 3 + 0.012 * ace, max_lag=1, random_state=seed)
+    pipe = data.pipeline(AceDLNMRegressor(terms=[Smooth("time", 10)], max_iter=100))
+    assert pipe.fit(data.X, data.y)[-1].converged_
