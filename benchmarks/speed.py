@@ -271,7 +271,7 @@ def levels() -> Iterator[Row]:
         work = f"levels, {model} lag weights"
         for cores in options.cores:
             timers = [partial(timed, model, 8, cores, 5), partial(timed, model, n, cores, 1)]
-            few, many = in_turns(timers, 1 if options.small else 3)
+            few, many = in_turns(timers, 1 if options.small else 7)
             yield versus(f"{n} {work}, s", cores, many, "8 levels", few, LINEAR)
         most = run_large(model, (scaled(500), 365, 14), cores)
         yield versus(f"{scaled(500)} {work}, s", cores, most["seconds"], f"{n} levels", many)
