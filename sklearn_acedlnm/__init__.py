@@ -3,7 +3,6 @@
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
-from . import bases as bases
 from ._compare import compare_models, log_likelihood_scorer
 from ._estimators.ace import AceDLNMRegressor
 from ._estimators.dlm import DLMRegressor
@@ -11,24 +10,25 @@ from ._estimators.drf import DRFDLNMRegressor
 from ._estimators.gam import GAMRegressor
 from ._estimators.lag_model import LagModel
 from ._estimators.two_stage import TwoStageModel
-from ._pooling.likelihood import Heterogeneity
-from ._pooling.meta_regression import MetaRegressionResult, meta_regression
-from ._results.association import AssociationTestResult
-from ._results.coefficients import WaldTestResult
-from ._results.summary import Summary
-from ._terms.ace import Ace
-from ._terms.autoregressive import Autoregression, Autoregressive
-from ._terms.cross_basis import CrossBasis
-from ._terms.cyclic import Cyclic
-from ._terms.distributed_lag import DistributedLag
-from ._terms.factor import Factor, RandomEffect
-from ._terms.linear import Linear
-from ._terms.moving_average import MovingAverage
-from ._terms.smooth import Smooth
-from ._terms.strata import Strata
-from ._terms.tensor import Tensor
-from ._transformers.interpolator import ExposureSplineInterpolator
-from ._transformers.lag_integral import LagIntegralTransformer
+from ._pooling.meta_regression import Heterogeneity, MetaRegressionResult, meta_regression
+from ._results.effects import AssociationTestResult, WaldTestResult
+from ._results.reporting import Summary
+from ._terms import (
+    Ace,
+    Autoregression,
+    Autoregressive,
+    CrossBasis,
+    Cyclic,
+    DistributedLag,
+    Factor,
+    Linear,
+    MovingAverage,
+    RandomEffect,
+    Smooth,
+    Strata,
+    Tensor,
+)
+from ._transformers import ExposureSplineInterpolator, LagIntegralTransformer
 from .exceptions import (
     BridgedGapWarning,
     ExtrapolationWarning,

@@ -17,7 +17,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from ._estimators.lag_model import LagModel
 from ._frame.table import as_table, as_vector, named_outcome
 from ._pipelines import final_step, named_models, take_rows
-from ._transformers.interpolator import ExposureSplineInterpolator
+from ._transformers import ExposureSplineInterpolator
 
 _COLUMNS = ["loglik", "edf", "aic", "delta_aic", "fit_time"]
 _TRAILING = ["n_samples", "converged", "error"]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from ._transformers.interpolator import ExposureSplineInterpolator
+from ._transformers import ExposureSplineInterpolator
 
 
 def final_step(model: Any, X: Any = None) -> tuple[Any, Any]:

@@ -1,14 +1,6 @@
 """Unpenalized bases, for ``basis=`` and ``lag_basis=``. Each spans what its namesake in R does."""
 
-from ._terms.chosen_bases import (
-    BSpline,
-    NaturalSpline,
-    Polynomial,
-    Steps,
-    Threshold,
-    Unconstrained,
-    log_knots,
-)
+from ._terms import BSpline, NaturalSpline, Polynomial, Steps, Threshold, Unconstrained, log_knots
 
 __all__ = [
     "BSpline",

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sklearn_acedlnm
-from sklearn_acedlnm._solver import simd_llvm, simd_portable
+from sklearn_acedlnm._solver.kernels import simd_llvm, simd_portable
 
 PACKAGE = Path(sklearn_acedlnm.__file__).parent
 CALLEE = "from ._jit import kernel\n@kernel\ndef inner(x):\n    return {} * x\n"

@@ -13,7 +13,18 @@ from sklearn_acedlnm._jit import kernel
 
 PACKAGE = Path(sklearn_acedlnm.__file__).parent
 LAYERS = [
-    {"_docstrings", "_jit", "_progress", "_state", "_threads", "_typing", "_warn", "exceptions"},
+    {
+        "_arguments",
+        "_linalg",
+        "_docstrings",
+        "_jit",
+        "_progress",
+        "_state",
+        "_threads",
+        "_typing",
+        "_warn",
+        "exceptions",
+    },
     {"_checkpoint", "_fingerprint"},
     {"_splines"},
     {"_frame"},

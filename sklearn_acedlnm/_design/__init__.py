@@ -2,6 +2,6 @@
 
 from .design import Design
 from .outcome import read_outcome, read_weight
-from .specification import Specification
+from .specification import Specification, is_nested, listed_terms
 
-__all__ = ["Design", "Specification", "read_outcome", "read_weight"]
+__all__ = ["Design", "Specification", "is_nested", "listed_terms", "read_outcome", "read_weight"]

@@ -3,12 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from .._frame.dates import holds_dates
 from .._frame.table import Table, as_labels, numbers_unless_labels
-from .._frame.times import holds_dates
-from .._terms.base import Term
-from .._terms.factor import Factor, RandomEffect
-from .._terms.linear import Linear
-from .._terms.smooth import Smooth
+from .._terms import Factor, Linear, RandomEffect, Smooth, Term
 from .._typing import Array
 
 MOST_FACTOR_LEVELS = 20

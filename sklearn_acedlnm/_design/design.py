@@ -8,13 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._frame.rows import Rows
+from .._frame.exposure import Rows
 from .._frame.table import Table, listing
 from .._solver import NumericalFailure, Options, Outcome, Solution, fit_blocks
-from .._terms.autoregressive import ProcessTerm
-from .._terms.base import Estimates, FittedTerm, Sample
-from .._terms.blocks import MANY_ROWS, Block, intercept_block
-from .._terms.lag import LagTerm
+from .._terms import (
+    MANY_ROWS,
+    Block,
+    Estimates,
+    FittedTerm,
+    LagTerm,
+    ProcessTerm,
+    Sample,
+    intercept_block,
+)
 from .._typing import Array
 from .._warn import warn
 from . import validation

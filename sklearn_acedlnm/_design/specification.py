@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from .._families import Family
-from .._frame.lag_columns import LagColumns, refuse_unnamed_window
-from .._frame.rows import Categories, Rows, categories_of
+from .._frame.exposure import (
+    Categories,
+    Exposure,
+    LagColumns,
+    Rows,
+    categories_of,
+    refuse_unnamed_window,
+)
 from .._frame.table import listing
-from .._frame.window import Exposure
-from .._terms.base import Term
-from .._terms.factor import Factor, RandomEffect
-from .._terms.lag import LagTerm
-from .._terms.linear import Linear
+from .._terms import Factor, LagTerm, Linear, RandomEffect, Term
 from .._typing import Array
 from .automatic import automatic_terms
 

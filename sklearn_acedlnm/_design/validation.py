@@ -5,14 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._frame.missing_codes import missing_code_notes
-from .._frame.rows import Numbers, Rows
-from .._frame.table import listing
-from .._frame.window import Exposure
+from .._frame.exposure import Exposure, Numbers, Rows
+from .._frame.table import listing, missing_code_notes
 from .._solver import Outcome, check_limits, check_request
-from .._terms.base import FittedTerm
-from .._terms.blocks import LagBlock
-from .._terms.lag import ExposureTerm
+from .._terms import ExposureTerm, FittedTerm, LagBlock
 
 if TYPE_CHECKING:
     from .design import Design

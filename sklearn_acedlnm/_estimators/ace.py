@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments import check_integer
 from .._docstrings import shared_docs
-from .._frame.limits import check_integer
-from .._frame.window import Exposure
+from .._frame.exposure import Exposure
 from .._state import public
-from .._terms.ace import Ace
-from .._terms.lag import LagTerm
+from .._terms import Ace, LagTerm
 from .regressor import Regressor, for_exposure
 
 

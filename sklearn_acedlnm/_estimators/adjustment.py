@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.specification import is_nested
+from .._design import is_nested
+from .._frame.dates import DAY, to_dates
+from .._frame.exposure import Numbers, Rows, categories_of
 from .._frame.grid import Grid
-from .._frame.rows import Numbers, Rows, categories_of
-from .._frame.times import DAY, to_dates
-from .._terms.autoregressive import Autoregressive
-from .._terms.base import Term
-from .._terms.cyclic import PERIOD_DAYS, Cyclic
-from .._terms.factor import Factor, RandomEffect
-from .._terms.linear import Linear
-from .._terms.smooth import Smooth
-from .._terms.strata import Strata
+from .._terms import (
+    PERIOD_DAYS,
+    Autoregressive,
+    Cyclic,
+    Factor,
+    Linear,
+    RandomEffect,
+    Smooth,
+    Strata,
+    Term,
+)
 from .._typing import Array
 
 YEAR = PERIOD_DAYS["year"]

@@ -6,20 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from .._frame.limits import MAX_BASIS
-from .._frame.times import DAY
-from .._frame.window import Exposure
-from .._results.checks.timing import is_trend
-from .._results.fit import Fit
-from .._terms.ace import Ace
-from .._terms.base import Term
-from .._terms.chosen_bases import Steps
-from .._terms.cross_basis import CrossBasis
-from .._terms.cyclic import Cyclic
-from .._terms.distributed_lag import DistributedLag
-from .._terms.lag import ExposureTerm, LagTerm
-from .._terms.moving_average import MovingAverage
-from .._terms.smooth import Smooth
+from .._frame.dates import DAY
+from .._frame.exposure import Exposure
+from .._frame.table import MAX_BASIS
+from .._results.checks import is_trend
+from .._results.fitted import Fit
+from .._terms import (
+    Ace,
+    CrossBasis,
+    Cyclic,
+    DistributedLag,
+    ExposureTerm,
+    LagTerm,
+    MovingAverage,
+    Smooth,
+    Steps,
+    Term,
+)
 
 USUAL_PER_YEAR, SEASONAL_PER_YEAR = 7, 4
 ROWS_PER_DF = 3  # the usual trend is for daily and weekly rows; it would interpolate monthly ones

@@ -11,19 +11,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 
-from .._frame.limits import check_integer
-from .._results import (
-    attribution,
-    checks,
-    coefficients,
-    contrasts,
-    curves,
-    description,
-    predictions,
-    summary,
-)
-from .._results.posterior import Sampling
-from .._results.results import Results
+from .._arguments import check_integer
+from .._results import attribution, checks
+from .._results.effects import coefficients, contrasts, curves
+from .._results.fitted import Results
+from .._results.prediction import predictions
+from .._results.reporting import description, summary
+from .._results.uncertainty import Sampling
 from .._state import VersionedState
 from .._threads import serial_blas
 from . import refits

@@ -3,10 +3,9 @@
 from typing import Any
 
 from .._docstrings import shared_docs
-from .._frame.window import Exposure
+from .._frame.exposure import Exposure
 from .._state import public
-from .._terms.distributed_lag import DistributedLag
-from .._terms.lag import LagTerm
+from .._terms import DistributedLag, LagTerm
 from .regressor import Regressor
 
 

@@ -5,10 +5,9 @@ from typing import Any
 from sklearn.utils import Tags
 
 from .._docstrings import shared_docs
-from .._frame.window import Exposure
+from .._frame.exposure import Exposure
 from .._state import public
-from .._terms.cross_basis import CrossBasis
-from .._terms.lag import LagTerm
+from .._terms import CrossBasis, LagTerm
 from .regressor import Regressor, for_exposure
 
 

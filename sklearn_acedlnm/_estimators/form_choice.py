@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import clone
 
 from .._results.checks import LAG_FORM, lag_form
-from .._terms.cross_basis import CrossBasis
+from .._terms import CrossBasis
 from .ace import AceDLNMRegressor
 
 

@@ -4,23 +4,29 @@ from typing import Any
 
 import numpy as np
 
-from .._frame.rows import Levels, Numbers
-from .._frame.times import DAY
-from .._frame.window import Exposure
+from .._frame.dates import DAY
+from .._frame.exposure import Exposure, Levels, Numbers
 from .._results.checks import autocorrelation, basis_size
-from .._results.fit import Fit
-from .._results.report import Report
+from .._results.fitted import Fit, Report
 from .._state import decode, migration
-from .._terms.ace import Ace, AceForm
-from .._terms.covariate import CovariateTerm
-from .._terms.cross_basis import CrossBasis, CrossBasisForm
-from .._terms.distributed_lag import DistributedLag, LinearLagForm
-from .._terms.factor import LevelBasis
-from .._terms.lag import ExposureTerm, LagTerm
-from .._terms.linear import LinearBasis
-from .._terms.linearization import Linearization, total
-from .._terms.moving_average import AverageForm, MovingAverage
-from .._terms.spline import SplineBasis
+from .._terms import (
+    Ace,
+    AceForm,
+    AverageForm,
+    CovariateTerm,
+    CrossBasis,
+    CrossBasisForm,
+    DistributedLag,
+    ExposureTerm,
+    LagTerm,
+    LevelBasis,
+    LinearBasis,
+    Linearization,
+    LinearLagForm,
+    MovingAverage,
+    SplineBasis,
+    total,
+)
 
 Saved = dict[str, Any]
 

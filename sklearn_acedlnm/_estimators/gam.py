@@ -7,10 +7,9 @@ from sklearn.utils import Tags
 
 from .._design import Design
 from .._docstrings import shared_docs
-from .._frame.window import Exposure
+from .._frame.exposure import Exposure
 from .._state import public
-from .._terms.lag import LagTerm
-from .._terms.moving_average import MovingAverage
+from .._terms import LagTerm, MovingAverage
 from .regressor import Regressor, for_exposure
 
 

@@ -12,22 +12,24 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._design.specification import listed_terms
+from .._arguments import check_integer
+from .._design import listed_terms
 from .._docstrings import shared_docs
-from .._frame.axis import Axis
-from .._frame.features import read_after_fit, read_for_fit
-from .._frame.limits import MAX_LAG, check_integer
-from .._frame.rows import Rows
-from .._frame.table import Table, as_table, as_vector, named_outcome
-from .._frame.times import holds_dates
-from .._frame.window import Exposure
-from .._results.results import Results
+from .._frame.dates import holds_dates
+from .._frame.exposure import Axis, Exposure, Rows
+from .._frame.table import (
+    MAX_LAG,
+    Table,
+    as_table,
+    as_vector,
+    named_outcome,
+    read_after_fit,
+    read_for_fit,
+)
+from .._results.fitted import Results
 from .._state import public
-from .._terms.ace import Ace
-from .._terms.base import Term
-from .._terms.lag import LagTerm
-from .._transformers.interpolator import ExposureSplineInterpolator
-from .._transformers.lag_integral import LagIntegralTransformer
+from .._terms import Ace, LagTerm, Term
+from .._transformers import ExposureSplineInterpolator, LagIntegralTransformer
 from .._warn import warn
 from .ace import AceDLNMRegressor
 from .adjustment import automatic_terms

@@ -9,19 +9,17 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from .._arguments import LIMIT_COLUMNS, check_integer, finite
 from .._design import read_outcome
 from .._docstrings import shared_docs
-from .._frame.axis import Axis, noted_axis
-from .._frame.grid import Grid
-from .._frame.limits import check_integer
-from .._frame.observations import SERIES_SPACING
+from .._frame.dates import DAY
+from .._frame.exposure import Axis, noted_axis
+from .._frame.grid import SERIES_SPACING, Grid
 from .._frame.table import Table
-from .._frame.times import DAY
 from .._progress import in_parallel
-from .._results.arguments import LIMIT_COLUMNS, finite
-from .._results.association import AssociationTestResult, bootstrap_test
-from .._results.results import Results
-from .._terms.lag import ExposureTerm
+from .._results.effects import AssociationTestResult, bootstrap_test
+from .._results.fitted import Results
+from .._terms import ExposureTerm
 from .._typing import Array
 from .._warn import warn
 from .alternatives import alternatives

@@ -12,22 +12,16 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from .._arguments import check_integer
 from .._design import Design, Specification
 from .._docstrings import shared_docs
 from .._families import FAMILIES
-from .._frame.axis import Axis, noted_axis
-from .._frame.features import read_after_fit, read_for_fit
-from .._frame.limits import check_integer
-from .._frame.table import Table, listing
-from .._frame.window import Exposure
-from .._results.checks import run_checks
-from .._results.extension import with_departure
-from .._results.fit import Fit
-from .._results.results import Results
+from .._frame.exposure import Axis, Exposure, noted_axis
+from .._frame.table import Table, listing, read_after_fit, read_for_fit
+from .._results.checks import run_checks, with_departure
+from .._results.fitted import Fit, Results
 from .._solver import Options, Solution
-from .._terms.autoregressive import Autoregression
-from .._terms.base import Term
-from .._terms.lag import LagTerm
+from .._terms import Autoregression, LagTerm, Term
 from .._threads import serial_blas
 from .._typing import Array
 from .._warn import warn

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._frame.table import listing
-from .._terms.base import Term
+from .._terms import Term
 
 
 def _parts(value: Any) -> dict[str, Any]:

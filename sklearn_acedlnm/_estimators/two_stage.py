@@ -16,18 +16,14 @@ from sklearn.utils.validation import check_is_fitted
 from .._checkpoint import Checkpoint
 from .._design import read_weight
 from .._docstrings import shared_docs
-from .._frame.features import read_after_fit, read_for_fit
+from .._frame.table import read_after_fit, read_for_fit
 from .._pipelines import final_step
-from .._pooling import summary
-from .._pooling.answers import Answers
-from .._pooling.likelihood import Heterogeneity
-from .._pooling.moderators import Moderators
-from .._pooling.site_jobs import SiteJobs
-from .._pooling.site_warnings import pass_on
-from .._pooling.sites import outcome, site_moderators, site_positions
-from .._pooling.study import Study, run_study
-from .._results import contrasts, curves
-from .._results.summary import Summary
+from .._pooling.first_stage import SiteJobs, outcome, pass_on, site_moderators, site_positions
+from .._pooling.meta_regression import Heterogeneity, Moderators
+from .._pooling.results import Answers, summary
+from .._pooling.second_stage import Study, run_study
+from .._results.effects import contrasts, curves
+from .._results.reporting import Summary
 from .._state import VersionedState, public
 from .._typing import Array
 from .._warn import warn

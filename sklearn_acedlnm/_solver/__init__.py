@@ -1,13 +1,10 @@
 """The one solver: Newton steps inside, LAML outside. It knows arrays and families only."""
 
-from .ascents import Options
-from .chunk import Outcome
 from .covariance import Covariance
-from .likelihood import NumericalFailure
-from .limits import check_limits, check_request
-from .process import Process
+from .latent import Process
+from .likelihood import NumericalFailure, Outcome, WorkingModel, check_limits, check_request
+from .search import Options
 from .solution import Rival, Solution, fit_blocks
-from .working import WorkingModel
 
 __all__ = [
     "Covariance",

@@ -6,23 +6,15 @@ import numpy as np
 
 from .._families import Family
 from .._state import record
-from .._terms.blocks import Block
+from .._terms import Block
 from .._threads import serial_blas
 from .._typing import Array
-from .ascents import RIVAL_TOLERANCE, Iterate, Laplace, Options
-from .chunk import Outcome
-from .covariance import Covariance
-from .degrees_of_freedom import aliased, degrees_of_freedom
-from .laml import Evaluation
-from .latent import Autoregression
-from .likelihood import NumericalFailure, Point
-from .linalg import Arrow, TangentSystem
-from .problem import Problem
-from .process import Process
-from .profile import ProfileLikelihood
-from .sandwich import sandwich_covariance
-from .search import Search
-from .working import WorkingModel
+from .algebra import Arrow, TangentSystem
+from .covariance import Covariance, aliased, degrees_of_freedom, sandwich_covariance
+from .latent import Process, ProcessPrior, ProfileLikelihood
+from .likelihood import NumericalFailure, Outcome, Point, WorkingModel
+from .optimize import Evaluation, Problem
+from .search import RIVAL_TOLERANCE, Iterate, Laplace, Options, Search
 
 FADED_EDF = 1e-3  # a process with fewer degrees of freedom is reported as absent
 
@@ -160,7 +152,7 @@ def _process(
     likelihood: ProfileLikelihood, final: Evaluation, edf: float, inflation: float
 ) -> Process:
     mode, moments = final.mode.expansion.point.latent, final.moments
-    assert mode and moments and isinstance(mode.prior, Autoregression)
+    assert mode and moments and isinstance(mode.prior, ProcessPrior)
     order, present = np.argsort(likelihood.labels), float(edf >= FADED_EDF)
     with_fixed = moments.with_fixed / np.bincount(likelihood.of_rows)
     return Process(

@@ -6,11 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._arguments import check_integer
 from .._docstrings import shared_docs
-from .._frame.limits import MAX_LAG_BASIS, check_integer
-from .._frame.window import Exposure, Window
-from .._splines.basis import (
+from .._frame.exposure import Exposure, Window
+from .._frame.table import MAX_LAG_BASIS
+from .._splines import (
+    cubic_matrix,
+    cubic_rows,
     diagonalize,
+    evaluate_curves,
     gauss_legendre,
     orthogonal_complement,
     roughness_matrix,
@@ -19,7 +23,6 @@ from .._splines.basis import (
     unit_splines,
     weight_basis,
 )
-from .._splines.cubic import cubic_matrix, cubic_rows, evaluate_curves
 from .._state import public, record
 from .._typing import Array
 from .base import Sample

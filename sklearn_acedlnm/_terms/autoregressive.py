@@ -7,8 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg
 
-from .._frame.axis import Axis
-from .._frame.rows import Numbers, Rows, categories_of
+from .._frame.exposure import Axis, Numbers, Rows, categories_of
 from .._state import public, record
 from .._typing import Array
 from .base import Estimates, FittedTerm, Sample, Term

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from .._families import Family
-from .._frame.limits import MAX_BASIS
-from .._frame.rows import Categories, Numbers, Rows
+from .._frame.exposure import Categories, Numbers, Rows
+from .._frame.table import MAX_BASIS
 from .._typing import Array
 from .blocks import Block
 from .linearization import Linearization

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._frame.rows import MISSING, Categories, Numbers, Rows, categories_of, refuse_unseen
+from .._frame.exposure import MISSING, Categories, Numbers, Rows, categories_of, refuse_unseen
 from .._typing import Array
 from .base import Estimates, FittedTerm, Sample
 from .blocks import Block, DenseBlock, Level

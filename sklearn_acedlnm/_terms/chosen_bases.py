@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._frame.limits import check_integer
-from .._frame.ties import sorted_values
+from .._arguments import check_integer
+from .._frame.table import sorted_values
 from .._typing import Array
 from .basis_functions import (
     FittedBasis,

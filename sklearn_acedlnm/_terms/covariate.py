@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._frame.rows import UNSEEN, Categories, Numbers, Rows, refuse_unseen
+from .._frame.exposure import UNSEEN, Categories, Numbers, Rows, refuse_unseen
 from .._state import record
 from .._typing import Array
 from .base import Estimates, FittedTerm, Sample, Term

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from .._arguments import check_integer
 from .._docstrings import shared_docs
-from .._frame.limits import check_cells, check_integer
-from .._frame.rows import Rows
-from .._frame.window import Exposure, quantiles
-from .._splines.basis import diagonalize, difference_matrix, orthogonal_complement, unit_splines
+from .._frame.exposure import Exposure, Rows, quantiles
+from .._frame.table import check_cells
+from .._splines import diagonalize, difference_matrix, orthogonal_complement, unit_splines
 from .._state import public, record
 from .._typing import Array
 from .base import Sample, valid_size

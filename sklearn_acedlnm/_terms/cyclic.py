@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._frame.limits import MAX_BASIS, check_integer
-from .._frame.rows import Rows
-from .._frame.times import DAY
-from .._splines.basis import diagonalize, orthogonal_complement, roughness_matrix
+from .._arguments import check_integer
+from .._frame.dates import DAY
+from .._frame.exposure import Rows
+from .._frame.table import MAX_BASIS
+from .._splines import diagonalize, orthogonal_complement, roughness_matrix
 from .._state import public
 from .._typing import Array
 from .base import Sample

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._docstrings import shared_docs
-from .._frame.window import Exposure, Window
-from .._splines.basis import gram_matrix, unit_integrals, unit_splines, weight_basis
+from .._frame.exposure import Exposure, Window
+from .._splines import gram_matrix, unit_integrals, unit_splines, weight_basis
 from .._state import public, record
 from .._typing import Array
 from .base import Sample

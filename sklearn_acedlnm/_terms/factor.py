@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._frame.rows import Categories, Levels, Rows, categories_of
+from .._frame.exposure import Categories, Levels, Rows, categories_of
 from .._state import public, record
 from .._typing import Array
 from .base import Sample

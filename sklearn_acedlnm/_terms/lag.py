@@ -7,10 +7,9 @@ from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
-from .._frame.limits import check_integer
-from .._frame.rows import Numbers, Rows
-from .._frame.times import to_dates
-from .._frame.window import Exposure, Window, quantiles
+from .._arguments import check_integer
+from .._frame.dates import to_dates
+from .._frame.exposure import Exposure, Numbers, Rows, Window, quantiles
 from .._state import record
 from .._typing import Array
 from .base import Estimates, FittedTerm, Sample, Term

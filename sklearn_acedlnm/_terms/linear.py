@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._frame.rows import Rows
-from .._frame.times import DAY
+from .._frame.dates import DAY
+from .._frame.exposure import Rows
 from .._state import public, record
 from .._typing import Array
 from .base import Sample

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._arguments import check_integer
 from .._docstrings import shared_docs
-from .._frame.limits import MAX_BASIS, MAX_LAG, check_integer
-from .._frame.rows import Rows
-from .._frame.window import Exposure, Window
+from .._frame.exposure import Exposure, Rows, Window
+from .._frame.table import MAX_BASIS, MAX_LAG
 from .._state import public, record
 from .._typing import Array
 from .base import Sample

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._frame.limits import MAX_BASIS, check_integer
-from .._frame.rows import Numbers, Rows, following
+from .._arguments import check_integer
+from .._frame.exposure import Numbers, Rows, following
+from .._frame.table import MAX_BASIS
 from .._state import public
 from .base import Sample
 from .basis import Basis

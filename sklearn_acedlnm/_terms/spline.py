@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._frame.ties import once_per_value
-from .._splines.basis import diagonalize, orthogonal_complement, roughness_matrix
-from .._splines.cubic import cubic_matrix, cubic_rows, evaluate_curves
+from .._frame.table import once_per_value
+from .._splines import (
+    cubic_matrix,
+    cubic_rows,
+    diagonalize,
+    evaluate_curves,
+    orthogonal_complement,
+    roughness_matrix,
+)
 from .._state import record
 from .._typing import Array
 from .basis import Basis

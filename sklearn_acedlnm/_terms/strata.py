@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._families import CONDITIONAL, Family
-from .._frame.rows import MISSING, Categories, Rows, categories_of, refuse_unseen
+from .._frame.exposure import MISSING, Categories, Rows, categories_of, refuse_unseen
 from .._state import public, record
 from .._typing import Array
 from .base import Estimates, FittedTerm, Sample, Term

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._frame.limits import check_integer
-from .._frame.rows import Numbers, Rows
-from .._splines.basis import weight_basis
+from .._arguments import check_integer
+from .._frame.exposure import Numbers, Rows
+from .._splines import weight_basis
 from .._state import public, record
 from .._typing import Array
 from .base import Sample, valid_size

@@ -9,16 +9,13 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._frame import limits
-from .._frame.axis import AXIS_ATTRIBUTE, Axis
-from .._frame.features import (
-    allows_absent_columns,
-    fitted_names,
-    read_after_fit,
-    read_for_fit,
-    unfitted_on_failure,
-)
+from .._arguments import check_integer
+from .._frame.dates import Times, as_times
+from .._frame.exposure import AXIS_ATTRIBUTE, Axis, LagColumns
 from .._frame.grid import (
+    Observations,
+    Timeline,
+    axis_keys,
     infer_grid,
     last_samples,
     refuse_sparse_rows,
@@ -26,14 +23,21 @@ from .._frame.grid import (
     warn_if_dates_may_differ,
     warn_if_weeks_may_end,
 )
-from .._frame.lag_columns import LagColumns
-from .._frame.missing_codes import missing_code_notes
-from .._frame.observations import Observations, axis_keys
-from .._frame.table import Table, as_list, as_numbers, as_table, listing
-from .._frame.timeline import Timeline
-from .._frame.times import Times, as_times
-from .._splines.interpolation import sample_spline
-from .._splines.window import sample_windows
+from .._frame.table import (
+    Table,
+    allows_absent_columns,
+    as_list,
+    as_numbers,
+    as_table,
+    fitted_names,
+    limits,
+    listing,
+    missing_code_notes,
+    read_after_fit,
+    read_for_fit,
+    unfitted_on_failure,
+)
+from .._splines import sample_spline, sample_windows
 from .._state import VersionedState, public
 from .._threads import serial_blas
 from .._typing import Array
@@ -154,9 +158,9 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
 
     def _fit(self, X: Any, y: Any) -> tuple[Table, Array | None]:
         """Return X, and its `_anchors` if the fit has found them."""
-        self._max_gap = limits.check_integer(self.max_gap, "max_gap", 0, limits.MAX_LAG)
+        self._max_gap = check_integer(self.max_gap, "max_gap", 0, limits.MAX_LAG)
         history = 0 if self.min_history is None else self.min_history
-        self._min_history = limits.check_integer(history, "min_history", 0, limits.MAX_LAG)
+        self._min_history = check_integer(history, "min_history", 0, limits.MAX_LAG)
         if not isinstance(self.causal, bool | np.bool_):
             raise ValueError(f"causal must be True or False; got {self.causal!r}.")
         table = read_for_fit(self, X)
@@ -237,7 +241,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                     f"max_lag has entries for {listing(list(given))}, but needs exactly one for "
                     f"each exposure: {listing(names)}."
                 )
-        return {n: limits.check_integer(given[n], "max_lag", 0, limits.MAX_LAG) for n in names}
+        return {n: check_integer(given[n], "max_lag", 0, limits.MAX_LAG) for n in names}
 
     def _read_series(self, series: Table) -> tuple[Array, Times, int]:
         timeline = self._timeline

@@ -9,21 +9,17 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._frame import limits
-from .._frame.features import (
+from .._arguments import check_integer
+from .._frame.exposure import LagColumns, find_lag_columns, read_lag_columns, refuse_unnamed_window
+from .._frame.table import (
     allows_absent_columns,
     fitted_names,
+    limits,
     read_after_fit,
     read_for_fit,
     unfitted_on_failure,
 )
-from .._frame.lag_columns import (
-    LagColumns,
-    find_lag_columns,
-    read_lag_columns,
-    refuse_unnamed_window,
-)
-from .._splines.window import N_EDGES, integral_operator, natural_operator
+from .._splines import N_EDGES, integral_operator, natural_operator
 from .._state import VersionedState, public
 from .._threads import serial_blas
 from .._typing import Array
@@ -82,7 +78,7 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
         self
             The fitted transformer.
         """
-        n_basis = limits.check_integer(self.n_basis, "n_basis", 4, limits.MAX_LAG_BASIS)
+        n_basis = check_integer(self.n_basis, "n_basis", 4, limits.MAX_LAG_BASIS)
         table = read_for_fit(self, X)
         self._bare = table.bare
         if table.bare:

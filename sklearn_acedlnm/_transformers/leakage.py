@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._frame.lag_columns import LagColumns
-from .._frame.observations import Observations
+from .._frame.exposure import LagColumns
+from .._frame.grid import Observations
 from .._typing import Array
 from .._warn import warn
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._frame.dates import holds_dates
 from .._frame.table import as_labels, as_table
-from .._frame.times import holds_dates
 
 
 def portable_zone(zone: Any) -> Any:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from .._arguments import LIMIT_COLUMNS
 from .._docstrings import shared_docs
+from .._frame.dates import to_dates
+from .._frame.grid import Timeline
 from .._frame.table import as_table
-from .._frame.timeline import Timeline
-from .._frame.times import to_dates
 from .._pipelines import final_step, interpolator_of
-from .._results.arguments import LIMIT_COLUMNS
 from ._display import CurveDisplay
 from ._models import first_model, is_number
 from ._style import number, sentence

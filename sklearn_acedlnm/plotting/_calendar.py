@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._frame.date_words import month_number
+from .._frame.dates import month_number
 
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")

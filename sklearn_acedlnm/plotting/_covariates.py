@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 
 from .. import Cyclic, Factor, RandomEffect, Tensor
 from .._docstrings import shared_docs
-from .._terms.covariate import Covariate
-from .._terms.cyclic import PERIOD_DAYS
+from .._terms import PERIOD_DAYS, Covariate
 from ._calendar import MONTHS, WEEKDAYS
 from ._display import CurveDisplay
 from ._models import Curves, collect, regressors

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._docstrings import shared_docs
-from .._frame.autocorrelation import autocorrelation
+from .._frame.grid import autocorrelation
 from .._pipelines import final_step, interpolator_of
 from ._models import lag_label
 from ._style import COLORS, GREY, baseline, caption, make_room, panels

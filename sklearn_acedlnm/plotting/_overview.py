@@ -11,10 +11,10 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from .. import CrossBasis
+from .._arguments import check_integer
 from .._docstrings import shared_docs
-from .._frame.limits import check_integer
 from .._pipelines import final_step
-from .._terms.covariate import Covariate
+from .._terms import Covariate
 from ..exceptions import ExtrapolationWarning
 from ._calendar import in_calendar_order
 from ._covariates import TermDisplay

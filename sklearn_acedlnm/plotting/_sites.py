@@ -9,10 +9,9 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from .._docstrings import shared_docs
-from .._pooling.first_stage import lag_terms
-from .._pooling.scale import at_percentiles
-from .._pooling.views import sustained_contrast
-from .._results.headline import comparison
+from .._pooling.first_stage import at_percentiles, lag_terms
+from .._pooling.results import sustained_contrast
+from .._results.reporting import comparison
 from ..exceptions import ExtrapolationWarning
 from . import _style
 from ._style import COLORS, literal, number, sentence, wrap

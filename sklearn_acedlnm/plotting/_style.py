@@ -13,7 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
-from .._results.arguments import LIMIT_COLUMNS
+from .._arguments import LIMIT_COLUMNS
 from ._ticks import ratio_ticks
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.

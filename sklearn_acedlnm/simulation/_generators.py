@@ -10,12 +10,11 @@ from scipy import signal
 from sklearn.pipeline import Pipeline
 
 from .. import AceDLNMRegressor, ExposureSplineInterpolator, LagIntegralTransformer, Smooth
+from .._arguments import check_integer
 from .._docstrings import shared_docs
 from .._families import FAMILIES
-from .._frame.limits import MAX_LAG, check_integer
-from .._frame.table import as_numbers
-from .._splines.basis import gauss_legendre
-from .._splines.interpolation import sample_spline
+from .._frame.table import MAX_LAG, as_numbers
+from .._splines import gauss_legendre, sample_spline
 from .._typing import Array
 from . import _truths
 

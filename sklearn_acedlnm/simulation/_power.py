@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import special
 
 from .. import AceDLNMRegressor, Autoregression, Autoregressive, GAMRegressor, Smooth
+from .._arguments import check_integer
 from .._docstrings import shared_docs
 from .._families import FAMILIES
-from .._frame.limits import check_integer
 from .._pipelines import final_step
-from .._terms.autoregressive import autoregressive_path
+from .._terms import autoregressive_path
 from ._generators import SimulatedData, cumulative_exposure, make_ace, read_series
 from ._runner import run_study
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from .._arguments import check_integer
 from .._docstrings import shared_docs
-from .._frame.limits import check_integer
 from .._pipelines import named_models
 from .._progress import in_parallel
 from ._replicates import KEYS, ORIGIN, Study, without_check_warnings

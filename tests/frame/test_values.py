@@ -4,8 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sklearn_acedlnm._frame.missing_codes import missing_code_notes
-from sklearn_acedlnm._frame.table import as_numbers, as_table, as_vector, numbers_unless_labels
+from sklearn_acedlnm._frame.table.missing_codes import missing_code_notes
+from sklearn_acedlnm._frame.table.tables import (
+    as_numbers,
+    as_table,
+    as_vector,
+    numbers_unless_labels,
+)
 
 RNG = np.random.default_rng(0)
 COUNTS, TEMPERATURE = RNG.poisson(110, 500).astype(float), RNG.normal(10, 10, 500).round(1)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 from sklearn_acedlnm import meta_regression
-from sklearn_acedlnm._pooling.likelihood import Estimates
+from sklearn_acedlnm._pooling.meta_regression.likelihood import Estimates
 
 # Berkey and others (1998): five trials with two outcomes. The fits are mixmeta's, by REML.
 ESTIMATES = np.array([[0.47, -0.32], [0.2, -0.6], [0.4, -0.12], [0.26, -0.31], [0.56, -0.39]])

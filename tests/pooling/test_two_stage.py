@@ -18,7 +18,8 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 
 import sklearn_acedlnm as ace
-from sklearn_acedlnm._pooling import first_stage, study
+from sklearn_acedlnm._pooling.first_stage import site_fits as first_stage
+from sklearn_acedlnm._pooling.second_stage import study
 from sklearn_acedlnm.bases import NaturalSpline, Threshold, Unconstrained
 from sklearn_acedlnm.plotting import ForestDisplay
 from sklearn_acedlnm.simulation import fit_by_site

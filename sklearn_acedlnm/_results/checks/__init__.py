@@ -15,9 +15,7 @@ from ..._design import Design
 from ..._solver import Solution
 from ..._warn import warn
 from ...exceptions import ModelCheckWarning
-from ..fit import Fit
-from ..report import Check, Report
-from ..results import Results
+from ..fitted import Check, Fit, Report, Results
 from . import (
     autocorrelation,
     basis_size,
@@ -27,7 +25,21 @@ from . import (
     lag_form,
     season,
 )
+from .extension import with_departure
 from .subsample import evidence_for
+from .timing import is_trend
+
+__all__ = [
+    "all_checks",
+    "autocorrelation",
+    "basis_size",
+    "check",
+    "is_trend",
+    "lag_form",
+    "run_checks",
+    "warn_once",
+    "with_departure",
+]
 
 LAG_FORM = lag_form.NAME  # the check by which `LagModel` chooses its form
 # The chance that each fails on a model that is right. Together they stay under 5%.

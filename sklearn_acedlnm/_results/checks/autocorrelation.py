@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._typing import Array
-from ..report import Check
+from ..fitted import Check
 from .evidence import Evidence, chi_square_pvalue
 from .wording import p_equals, time_code
 
@@ -20,7 +20,7 @@ NAME = "autocorrelation"
 WINDOWS = (1, 7, 30)
 LEAST_WINDOWS = 15  # that the times must hold
 EXCESS = 0.1  # the share by which a variance may be understated, and the misfit still be trivial
-MANY_ROWS = 20_000  # from here on, two probes serve as well as four
+FEWER_PROBES_FROM = 20_000  # from here on, two probes serve as well as four
 SAMPLED_TIMES = 60_000
 
 
@@ -48,7 +48,7 @@ def _tests(evidence: Evidence) -> Iterator[tuple[float, dict[str, float]]]:
     starts = np.flatnonzero(np.append(True, np.diff(keys) > 0))
     stop = starts[SAMPLED_TIMES] if len(starts) > SAMPLED_TIMES else len(keys)
     starts, root = starts[:SAMPLED_TIMES], np.sqrt(np.maximum(evidence.weight, 1e-300))
-    n_probes = 4 if len(order) < MANY_ROWS else 2
+    n_probes = 4 if len(order) < FEWER_PROBES_FROM else 2
     signs = np.empty((n_probes, len(order)))
     drawn = np.random.default_rng(0).integers(2, size=signs.T.shape, dtype=np.int8)
     for probe, own in zip(signs, drawn.T, strict=True):

@@ -13,21 +13,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..._frame.limits import MAX_BASIS, MAX_LAG_BASIS
-from ..._splines.basis import unit_splines
-from ..._splines.cubic import cubic_rows, evaluate_curves
-from ..._terms.ace import AceForm
-from ..._terms.base import Sample
-from ..._terms.basis import BasisTerm
-from ..._terms.cross_basis import MAX_MARGIN, CrossBasisForm
-from ..._terms.distributed_lag import LinearLagForm
-from ..._terms.lag import ExposureTerm
-from ..._terms.moving_average import AverageForm
-from ..._terms.spline import SplineBasis
-from ..._terms.tensor import TensorBasis
+from ..._frame.table import MAX_BASIS, MAX_LAG_BASIS
+from ..._splines import cubic_rows, evaluate_curves, unit_splines
+from ..._terms import (
+    MAX_MARGIN,
+    AceForm,
+    AverageForm,
+    BasisTerm,
+    CrossBasisForm,
+    ExposureTerm,
+    LinearLagForm,
+    Sample,
+    SplineBasis,
+    TensorBasis,
+)
 from ..._typing import Array
-from ..mode import CHANGE
-from ..report import Check, Report
+from ..fitted import Check, Report
+from ..uncertainty import CHANGE
 from .evidence import SAMPLED_LEVELS, Evidence, chi_square_pvalue, inverse_root
 from .timing import is_trend
 from .wording import p_equals

@@ -1,6 +1,6 @@
 """Whether the search reached a maximum. The report says so, and no rows are needed."""
 
-from ..report import Check, Report
+from ..fitted import Check, Report
 
 NAME = "convergence"
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from ..report import Check
+from ..fitted import Check
 from .evidence import Evidence
 from .wording import p_equals
 

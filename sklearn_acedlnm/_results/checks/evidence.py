@@ -9,12 +9,10 @@ from scipy import sparse, special
 
 from ..._design import Design
 from ..._solver import Solution
-from ..._solver.innovations import score_terms
-from ..._solver.sandwich import BANDWIDTH, LEAST_WINDOWS, bartlett_gram
-from ..._terms.linearization import Linearization, total
+from ..._solver.covariance import BANDWIDTH, LEAST_WINDOWS, bartlett_gram, score_terms
+from ..._terms import Linearization, total
 from ..._typing import Array
-from ..effect import Effect, relative
-from ..results import Results
+from ..fitted import Effect, Results, relative
 from .timing import Timing
 
 SAMPLED_LEVELS = 6

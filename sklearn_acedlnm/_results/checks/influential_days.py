@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from ..._frame.observations import SERIES_SPACING
-from ..._frame.times import DAY, to_dates
-from ..._terms.blocks import LagBlock
+from ..._frame.dates import DAY, to_dates
+from ..._frame.grid import SERIES_SPACING
+from ..._terms import LagBlock
 from ..._typing import Array
-from ..mode import CHANGE
-from ..report import Check
+from ..fitted import Check
+from ..uncertainty import CHANGE
 from .evidence import Contrasts, Evidence, Projection, inverse_root
 
 NAME = "influential days"

@@ -12,18 +12,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from ..._terms.lag import ExposureTerm
+from ..._terms import ExposureTerm
 from ..._typing import Array
-from ..mode import CHANGE
-from ..report import Check
-from .evidence import (
-    SAMPLED_LEVELS,
-    Contrasts,
-    Evidence,
-    Extension,
-    inverse_root,
-    relative_change,
-)
+from ..fitted import Check
+from ..uncertainty import CHANGE
+from .evidence import SAMPLED_LEVELS, Contrasts, Evidence, Extension, inverse_root, relative_change
 from .wording import columns_code, p_equals
 
 NAME = "lag form"

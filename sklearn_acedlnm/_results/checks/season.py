@@ -11,13 +11,11 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from ..._frame.times import DAY
-from ..._terms.covariate import CovariateTerm
-from ..._terms.cyclic import PERIOD_DAYS
-from ..._terms.spline import SplineBasis
+from ..._frame.dates import DAY
+from ..._terms import PERIOD_DAYS, CovariateTerm, SplineBasis
 from ..._typing import Array
-from ..mode import CHANGE
-from ..report import Check
+from ..fitted import Check
+from ..uncertainty import CHANGE
 from .evidence import Evidence, Extension, chi_square_pvalue, inverse_root, relative_change
 from .wording import p_equals, time_code
 

@@ -10,10 +10,9 @@ import numpy as np
 from ..._design import Design, Specification
 from ..._families import FAMILIES
 from ..._solver import Options, Solution
-from ..._terms.blocks import StrataBlock
+from ..._terms import StrataBlock
 from ..._typing import Array
-from ..fit import Fit
-from ..results import Results
+from ..fitted import Fit, Results
 from .evidence import Evidence
 
 MOST_ROWS, SAMPLED_ROWS = 200_000, 40_000

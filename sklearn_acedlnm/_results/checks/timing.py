@@ -7,16 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from ..._design import Design
-from ..._frame.axis import AXIS_ATTRIBUTE, Axis
-from ..._frame.observations import SERIES_SPACING
-from ..._frame.rows import Numbers, Rows
-from ..._frame.ties import distinct_values
-from ..._frame.times import holds_dates
-from ..._terms.base import FittedTerm
-from ..._terms.covariate import CovariateTerm
-from ..._terms.spline import SplineBasis, UnpenalizedBasis
+from ..._frame.dates import holds_dates
+from ..._frame.exposure import AXIS_ATTRIBUTE, Axis, Numbers, Rows
+from ..._frame.grid import SERIES_SPACING
+from ..._frame.table import distinct_values
+from ..._terms import CovariateTerm, FittedTerm, SplineBasis, UnpenalizedBasis
 from ..._typing import Array
-from ..fit import Fit
+from ..fitted import Fit
 from .wording import columns_code
 
 

@@ -1,0 +1,93 @@
+"""Each row's series and step in time, as one integer key (see `axis_keys`)."""
+
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._state import record
+from ..._typing import Array
+from ..dates import holds_dates
+from ..grid import Grid, Timeline, axis_keys, infer_grid
+from ..table import Table
+from .lag_columns import LagColumns
+
+# The interpolator leaves its `Axis.note` here, in the ``attrs`` of its output.
+AXIS_ATTRIBUTE = "sklearn_acedlnm.axis"
+
+
+@record("axis")
+@dataclass
+class Axis:
+    """How rows are placed in series and time. Several rows may share a place."""
+
+    timeline: Timeline
+    grid: Grid
+
+    @classmethod
+    def learn(cls, table: Table, time: Any, group: Any = None, step: Any = None) -> "Axis":
+        timeline = Timeline.of(table, time, group)
+        groups, times = timeline.learn(table)
+        return cls(timeline, infer_grid(times, groups, step))
+
+    def keys(self, table: Table) -> Array:
+        """Return each row's key; a series that `learn` never saw gets a number of its own."""
+        groups, _ = self.timeline.groups(table)
+        times = self.timeline.times(table, groups)
+        return axis_keys(groups, self.grid.positions(times, self.timeline.time))
+
+    def note(self) -> dict[str, Any]:
+        """Return the axis as JSON, without the list of series: pandas copies ``attrs`` often."""
+        timeline, grid = self.timeline, self.grid
+        time = (timeline.parts or timeline.time) if timeline.source == "column" else None
+        return {
+            "time": time,
+            "group": list(timeline.group),
+            "step": grid.step if grid.clock == "number" else grid.describe(),
+            "timeline": asdict(replace(timeline, levels=[])),
+            "grid": asdict(grid),
+        }
+
+
+def noted_axis(table: Table) -> Axis | None:
+    """Return the axis of times that the interpolator left with its output, if it is still there."""
+    noted = table.frame.attrs.get(AXIS_ATTRIBUTE)
+    if noted is None or noted["timeline"]["source"] == "order":
+        return None
+    return Axis(Timeline(**noted["timeline"]), Grid(**noted["grid"]))
+
+
+def row_keys(table: Table, lagged: list[LagColumns]) -> Array:
+    """Return the keys of a regressor's rows, on the axis that the interpolator used.
+
+    Where a step in between has lost that axis, a lone column of dates stands in. Failing that,
+    a row follows the one above it only if its window shows so.
+    """
+    noted = table.frame.attrs.get(AXIS_ATTRIBUTE)
+    groups = np.zeros(len(table), np.int64)
+    # The time column may have been dropped or be irregular, which only a term of it must refuse.
+    with suppress(ValueError):
+        if noted is not None:
+            axis = Axis(Timeline(**noted["timeline"]), Grid(**noted["grid"]))
+            if axis.timeline.source != "order":
+                return axis.keys(table)
+            groups, _ = axis.timeline.groups(table)
+    with suppress(ValueError):
+        generated = {name for columns in lagged for name in columns.window + columns.integrals}
+        others = [name for name in table.names if name not in generated]
+        dates = [name for name in others if holds_dates(table.column(name))]
+        if len(dates) == 1 or (not dates and holds_dates(table.frame.index)):
+            keys = Axis.learn(table, dates[0] if dates else None).keys(table)
+            if pd.Index(keys).is_unique:
+                return keys
+    order = np.argsort(groups, kind="stable")
+    follows = np.zeros(len(table), bool)
+    windows = [columns for columns in lagged if columns.max_lag and not table.bare]
+    if windows:
+        now, before = table.matrix(windows[0].lags[:2])[order].T
+        follows[1:] = (before[1:] == now[:-1]) & (np.diff(groups[order]) == 0)
+    keys = np.empty(len(table), np.int64)
+    keys[order] = axis_keys(np.cumsum(~follows), np.arange(len(table)))
+    return keys

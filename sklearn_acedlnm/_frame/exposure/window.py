@@ -1,0 +1,168 @@
+"""Exposure histories: where a table holds them, and what the lag terms read of them."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from ..._splines import (
+    N_EDGES,
+    history_windows,
+    integral_operator,
+    natural_operator,
+    unit_integrals,
+)
+from ..._state import record
+from ..._typing import Array
+from ..table import sorted_values
+from .lag_columns import LagColumns, read_lag_columns
+from .rows import Rows
+
+QUANTILE_LEVELS = np.linspace(0, 1, 201)
+
+
+def quantiles(values: Array) -> Array:
+    """Return the summary of a distribution that a fitted model keeps."""
+    ranks = QUANTILE_LEVELS * (len(values) - 1)
+    return np.interp(ranks, np.arange(len(values)), sorted_values(values))
+
+
+def _take(matrix: Array, rows: Array | slice) -> Array:
+    """Return ``matrix[rows]``, column by column where it is stored so, as a frame's is."""
+    if isinstance(rows, slice) or not matrix.flags.f_contiguous:
+        return matrix[rows]
+    return matrix.T.take(rows, axis=1).T
+
+
+@dataclass
+class Window:
+    """One history a row, lag 0 first; the arrays are whole, and ``positions`` picks the rows.
+
+    ``spline`` holds the samples and edges that pin the exposure between the lags. Without it,
+    the lags are joined by their own natural spline. ``stored`` holds the whole window's integrals.
+    """
+
+    columns: LagColumns
+    values: Array
+    spline: Array | None = None
+    stored: Array | None = None
+    positions: Array | slice = field(default_factory=lambda: slice(None))
+
+    def lags(self, first: int, last: int) -> Array:
+        return _take(self.values[:, first : last + 1], self.positions)
+
+    def integrals(self, first: int, last: int, n_basis: int) -> Array:
+        """Return D: the exposure's integrals against B-splines that span these lags."""
+        columns, n_lags = self.columns, last + 1 - first
+        if self.stored is not None and (n_lags, n_basis) == (columns.n_lags, columns.n_integrals):
+            return _take(self.stored, self.positions)
+        if self.spline is None:
+            return self.lags(first, last) @ natural_operator(n_lags, n_basis)
+        span = (first * columns.per_step, (last + 1) * columns.per_step)
+        operator = integral_operator(columns.n_lags * columns.per_step, n_basis, *span)
+        return _take(self.spline, self.positions) @ (n_lags * operator)
+
+
+@record("exposure_source")
+@dataclass
+class Exposure:
+    """One exposure, and what training saw of it.
+
+    ``names`` are the columns of a wide table or a bare array; None means the generated ones.
+    They hold lags, or if ``integrated``, the integrals of a window of unknown length.
+    """
+
+    columns: LagColumns
+    names: list[str] | None = None
+    integrated: bool = False
+    mean: float = 0.0
+    quantiles: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def name(self) -> str:
+        return self.columns.exposure
+
+    def window(self, rows: Rows) -> Window:
+        whole = rows.once(("window", self.name), lambda: self._read(rows))
+        return whole if rows.positions is None else replace(whole, positions=rows.positions)
+
+    def _read(self, rows: Rows) -> Window:
+        table, columns = rows.table, self.columns
+        if self.names is not None:
+            values = table.matrix(self.names)
+            if self.integrated:
+                return Window(columns, values.sum(axis=1, keepdims=True), stored=values)
+            return Window(columns, values)
+        if columns.complete not in table.names:
+            raise ValueError(
+                f"X lacks the lag columns of {self.name!r} that the model was fitted with. A "
+                "regressor takes the output of the steps before it: pass "
+                "pipeline[:-1].transform(X)."
+            )
+        both, stored = read_lag_columns(table, columns)
+        n_pinning = columns.n_lags * columns.per_step + N_EDGES
+        return Window(columns, both[:, : columns.n_lags], both[:, -n_pinning:], stored)
+
+    def incomplete(self, rows: Rows) -> Array:
+        """Say which rows lack some of their history."""
+
+        def read() -> Array:
+            unknown = np.isnan(self.window(rows.everything).values.sum(axis=1))
+            if self.names is not None:
+                return unknown
+            return unknown | (rows.table.matrix([self.columns.complete])[:, 0] != 1)
+
+        return rows.take(rows.once(("incomplete", self.name), read))
+
+    def observed(self, rows: Rows) -> Array:
+        """Return the exposures in these rows: that of each step, or all of a wide table's."""
+        last = self.columns.max_lag if self.names is not None and not rows.table.bare else 0
+        return self.window(rows).lags(0, last)
+
+    def summarized(self, rows: Rows, weight: Array) -> Self:
+        """Return this exposure with its mean and quantiles in the training rows."""
+        values = self.observed(rows)
+        mean = float(np.average(values.mean(axis=1), weights=weight))
+        return replace(self, mean=mean, quantiles=quantiles(values.ravel()))
+
+    def filled(self, rows: Rows) -> Window:
+        """Return the rows' histories with the training mean for what is unknown."""
+        window = self.window(rows)
+        values = np.nan_to_num(window.lags(0, self.columns.max_lag), nan=self.mean)
+        if not self.integrated:
+            return Window(self.columns, values)
+        stored = window.integrals(0, 0, self.columns.n_integrals)
+        typical = self.mean * unit_integrals(self.columns.n_integrals)
+        return Window(self.columns, values, stored=np.where(np.isnan(stored), typical, stored))
+
+    def histories(self, background: Array, excess: Array | None = None) -> Window:
+        """Return exposures that stay at each ``background``, plus each row of ``excess``.
+
+        An excess lists lags 0, 1, 2, ..., and is zero at all other times.
+        """
+        if self.integrated:
+            raise ValueError(
+                "The model was fitted to a bare array, which does not tell the lag window or the "
+                "exposure's units. Fit it behind ExposureSplineInterpolator and "
+                "LagIntegralTransformer."
+            )
+        columns, n_lags = self.columns, self.columns.n_lags
+        values = np.outer(background, np.ones(n_lags))
+        spline = np.outer(background, np.r_[np.ones(n_lags * columns.per_step + 2), 0, 0])
+        if excess is not None:
+            values = values + np.pad(excess, ((0, 0), (0, n_lags)))[:, :n_lags]
+            spline = spline + history_windows(excess, n_lags, columns.per_step, columns.causal)
+        return Window(columns, values, spline if self.names is None else None)
+
+    def pulses(self, values: Array, reference: float, n_lags: int) -> Window:
+        """Return each value at each single lag, the lag varying fastest, amid ``reference``."""
+        unit = self.histories(np.zeros(1), np.eye(n_lags))
+        rest = self.histories(np.array([reference]))
+
+        def scaled(pulse: Array, steady: Array) -> Array:
+            return steady + np.multiply.outer(values - reference, pulse).reshape(-1, steady.size)
+
+        window = Window(self.columns, scaled(unit.values, rest.values))
+        if unit.spline is not None and rest.spline is not None:
+            window.spline = scaled(unit.spline, rest.spline)
+        return window

@@ -1,0 +1,245 @@
+"""Attributable numbers and fractions (Gasparrini and Leone, 2014)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._arguments import LIMIT_COLUMNS, interval, result_frame
+from ..._design import read_weight
+from ..._docstrings import shared_docs
+from ..._frame.dates import holds_dates
+from ..._frame.exposure import (
+    CALENDAR_UNITS,
+    Axis,
+    Levels,
+    Rows,
+    Window,
+    categories_of,
+    following,
+    noted_axis,
+)
+from ..._frame.table import Table, as_table
+from ..._terms import level_rows
+from ..._typing import Array
+from ..fitted import Effect, Results, level_code, levels_of
+from .counterfactual import Replacement
+from .totals import Burden, burden_limits
+
+
+@shared_docs
+def attributable(
+    results: Results,
+    X: Any,
+    y: Any,
+    reference: Any,
+    within: Any = None,
+    level: float = 0.95,
+    *,
+    direction: str = "backward",
+    by: Any = None,
+    sample_weight: Any = None,
+    exposure: Any = None,
+    group: Any = None,
+) -> pd.DataFrame:
+    """Return the outcomes attributable to exposure.
+
+    Backward, the number is the sum over the complete rows of y (1 - m0 / m), where m is the mean
+    after the row's own history and m0 the mean had exposure been at ``reference``. For "gaussian"
+    it is the sum of m - m0. The fraction is that over the sum of y on those rows.
+
+    Parameters
+    ----------
+    {X}
+    {y}
+    reference : float or "minimum"
+        The counterfactual exposure. With "minimum", or the output of `minimum_risk`, the interval
+        includes the uncertainty of that minimum.
+    within : (float, float), default=None
+        Set only the days whose exposure lies in this range, both ends included, to the
+        reference. None is no limit, and "minimum" the reference. Backward, cold and heat add up
+        to nearly the whole, not exactly.
+    {level}
+    direction : {"backward", "forward"}, default="backward"
+        "backward" credits each row's outcomes to past exposure. "forward" credits each row's
+        exposure with its overall effect, applied to the mean outcome of the window that follows.
+    by : "row" or column name, default=None
+        Give a number for each row, or for each value of a column of X. "year" and "month" need
+        no column of that name where X has one of dates.
+    {sample_weight}
+    {exposure}
+    group : label, default=None
+        In a model with ``by``, count only this level's rows.
+
+    Returns
+    -------
+    DataFrame
+        Rows ``number`` and ``fraction``; columns ``estimate``, ``lower`` and ``upper``. With
+        ``by``, the index is that of X or the column's values, those columns hold numbers, and
+        ``fraction``, ``fraction_lower`` and ``fraction_upper`` follow. ``attrs["n_samples"]`` is
+        the number of rows that count.
+
+    References
+    ----------
+    Gasparrini and Leone (2014). Attributable risk from distributed lag models. BMC Medical
+    Research Methodology.
+    """
+    burdens, labels, index = gather_burdens(
+        results, X, y, reference, within, direction, by, sample_weight, exposure, group
+    )
+    numbers, fractions = burden_limits(results.unsteady, burdens, labels, len(index), level)
+    frame = attributable_frame(numbers, fractions, None if by is None else index)
+    frame.attrs["n_samples"] = sum(len(burden.rows) for burden in burdens)
+    references = {burden.effect.label: burden.reference for burden in burdens}
+    several = len(set(references.values())) > 1
+    frame.attrs["reference"] = references if several else burdens[0].reference
+    return frame
+
+
+def gather_burdens(
+    results: Results,
+    X: Any,
+    y: Any,
+    reference: Any,
+    within: Any,
+    direction: str,
+    by: Any,
+    sample_weight: Any,
+    exposure: Any = None,
+    group: Any = None,
+) -> tuple[list[Burden], Array, pd.Index]:
+    """Return the burden of each level, the line of the result for each row, and its index."""
+    if direction not in ("backward", "forward"):
+        raise ValueError(f'direction must be "backward" or "forward"; got {direction!r}.')
+    terms, (rows, outcome, usable) = results.terms_of(exposure), results.rows_with_outcome(X, y)
+    weight = read_weight(sample_weight, rows.table)
+    if direction == "forward":
+        outcome, usable = _following_outcomes(results, terms, rows, outcome)
+    split = next((term for term in terms if term.by is not None), None)
+    codes = np.full(len(rows), -1)
+    codes[usable] = 0 if split is None else split.codes(rows[usable])
+    if group is not None and split is None:
+        raise ValueError(
+            "group= picks a level of a lag term's by=, and this exposure has none. For the number "
+            "in each series, pass its column as by= here."
+        )
+    if group is not None:
+        codes[codes != level_code(levels_of(terms), group)] = -1
+    labels, index = _partition(X, by, rows)
+    codes[labels < 0] = -1
+
+    burdens = []
+    for code, which in level_rows(codes):
+        if code >= 0:
+            effect = Effect(terms, code, None, results.fit.coef, results.fit.posterior.departure)
+            baseline = results.reference(effect, reference)
+            effect.check_range(
+                np.array([baseline]), effect.exposure.histories(np.array([baseline]))
+            )
+            histories = _histories(effect, rows, direction, _range(within, baseline))
+            events = (weight * outcome)[which]
+            searched = _searched(results, effect, reference, baseline)
+            burdens.append(
+                Burden(effect, rows[which], weight[which], events, histories, baseline, searched)
+            )
+    if not burdens:
+        raise ValueError("No complete row of X is of that group. Pass its rows.")
+    return burdens, labels, index
+
+
+def attributable_frame(numbers: Array, fractions: Array, index: pd.Index | None) -> pd.DataFrame:
+    """Return the limits of the lines in ``index``, or of the total."""
+    if index is None:
+        both = np.hstack([numbers, fractions])
+        return result_frame({}, both, "attributable", ["number", "fraction"])
+    frame = result_frame({}, numbers, "attributable", index)
+    for name, values in zip(LIMIT_COLUMNS, fractions, strict=True):
+        frame["fraction" + f"_{name}" * (name != "estimate")] = values
+    return frame
+
+
+def _range(within: Any, reference: float) -> tuple[float, float] | None:
+    if within is None:
+        return None
+    if isinstance(within, list | tuple):
+        within = [reference if isinstance(e, str) and e == "minimum" else e for e in within]
+    return interval(within, single=True)
+
+
+def _partition(X: Any, by: Any, read: Rows) -> tuple[Array, pd.Index]:
+    """Return the line of the result to which each row counts, and the result's index."""
+    if by is None:
+        return np.zeros(len(read), int), pd.RangeIndex(1)
+    rows = Rows(as_table(X, "attributable"))
+    table = rows.table
+    if isinstance(by, str) and by == "row":
+        return np.arange(len(rows)), table.frame.index
+    of_calendar = isinstance(by, str) and by in CALENDAR_UNITS and by not in table.names
+    time = _time_column(table, noted_axis(read.table)) if of_calendar else None
+    levels = (
+        categories_of(rows, by, "by") if time is None else Levels.of_calendar(rows, time, by, "by")
+    )
+    return levels.read(rows), pd.Index(levels.levels, name=levels.name)
+
+
+def _time_column(table: Table, axis: Axis | None) -> Any:
+    """Return the series' own column of dates, or else the table's only one, or None."""
+    if axis is not None and axis.grid.clock != "number" and axis.timeline.source == "column":
+        return axis.timeline.parts or axis.timeline.time
+    dates = [name for name in table.names if holds_dates(table.column(name))]
+    dates = dates or [table.frame.index.name or "index"] * holds_dates(table.frame.index)
+    return dates[0] if len(dates) == 1 else None
+
+
+def _following_outcomes(
+    results: Results, terms: list[Any], rows: Rows, outcome: Array
+) -> tuple[Array, Array]:
+    """Return the mean outcome over the lags at which each row acts, and where it is known."""
+    exposure, later = terms[0].exposure, following(rows.keys)
+    if exposure.names is not None or len(np.unique(rows.keys)) < len(rows):
+        raise ValueError(
+            'direction="forward" needs a series with one row for each time, since it looks at the '
+            'outcomes that follow. Use "backward".'
+        )
+    sums, current = np.zeros(len(rows)), np.arange(len(rows))
+    first, last = min(t.form.span[0] for t in terms), max(t.form.span[1] for t in terms)
+    for lag in range(last + 1):
+        if lag >= first:
+            sums += np.where(current >= 0, outcome[current], np.nan)
+        current = np.where(current >= 0, later[current], -1)
+    known = ~np.isnan(sums + exposure.observed(rows)[:, 0])
+    needed = [variable.missing(rows) for term in terms for variable in term.variables]
+    if results.fit.family.link_name == "logit":
+        needed.append(~results.fit.complete(rows))
+    return sums / (last + 1 - first), known & ~np.any([np.zeros(len(rows), bool), *needed], axis=0)
+
+
+def _histories(
+    effect: Effect, rows: Rows, direction: str, within: tuple[float, float] | None
+) -> Callable[[Rows, float], tuple[Window, Window]]:
+    exposure, (low, high) = effect.exposure, within or (-np.inf, np.inf)
+
+    def forward(part: Rows, reference: float) -> tuple[Window, Window]:
+        values = exposure.observed(part)[:, 0]
+        replaced = np.where((values >= low) & (values <= high), reference, values)
+        return exposure.histories(values), exposure.histories(replaced)
+
+    def backward(part: Rows, reference: float) -> tuple[Window, Window]:
+        if within is None:
+            return exposure.window(part), exposure.histories(np.array([reference]))
+        replacement = rows.once(
+            ("replacement", within), lambda: Replacement(exposure, rows, low, high)
+        )
+        return exposure.window(part), replacement.window(part, reference)
+
+    return forward if direction == "forward" else backward
+
+
+def _searched(results: Results, effect: Effect, given: Any, value: float) -> Any:
+    """Return the range in which the reference is this fit's own minimum, or None."""
+    searched = results.search_range(effect) if isinstance(given, str) else None
+    if isinstance(given, pd.DataFrame):
+        searched = given.attrs.get("within")
+        searched = searched.get(effect.label) if isinstance(searched, dict) else searched
+    return searched if searched is not None and effect.least(*searched) == value else None

@@ -1,0 +1,372 @@
+"""Results in the exposure's own units, which mean the same for every form."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._arguments import finite, is_minimum, number, result_frame
+from ..._docstrings import shared_docs
+from ..._terms import Linearization
+from ..._typing import Array
+from ..._warn import warn
+from ..fitted import GRID_POINTS, SEARCH_POINTS, Effect, Results
+from ..uncertainty import sample_limits
+
+
+def _lag_grid(effect: Effect, values: Array) -> dict[str, Array]:
+    lags = np.arange(effect.n_lags)
+    return {"value": np.repeat(values, len(lags)), "lag": np.tile(lags, len(values))}
+
+
+def _median(effect: Effect) -> float:
+    return float(np.median(effect.exposure.quantiles))
+
+
+def _against(frame: pd.DataFrame, reference: float | None) -> pd.DataFrame:
+    if reference is not None:
+        frame.attrs["reference"] = reference
+    return frame
+
+
+@shared_docs
+def sustained_response(
+    results: Results,
+    values: Any = None,
+    reference: Any = None,
+    level: float = 0.95,
+    *,
+    simultaneous: bool = False,
+    exposure: Any = None,
+    group: Any = None,
+    modifier: float | None = None,
+) -> pd.DataFrame:
+    """Return the effect, on the link scale, of holding exposure level over the whole window.
+
+    Parameters
+    ----------
+    values : array-like, default=None
+        Exposures, in their own units; None takes an even grid over what the data cover.
+    reference : float or "minimum", default=None
+        The exposure whose effect is zero; None centres the curve on the grid.
+    {level}
+    {simultaneous}
+    {exposure}
+    {group}
+    {modifier}
+
+    Returns
+    -------
+    DataFrame
+        Columns ``value``, ``estimate``, ``lower`` and ``upper``.
+    """
+
+    def question(effect: Effect) -> pd.DataFrame:
+        baseline = None if reference is None else results.reference(effect, reference)
+        grid = np.linspace(*effect.sustained_range(), GRID_POINTS)
+        grid = grid if values is None else finite(values, "values").ravel()
+        bounds = results.limits(effect.sustained(grid, baseline), "comparison", level, simultaneous)
+        return _against(result_frame({"value": grid}, bounds, results.link_measure), baseline)
+
+    return results.ask(exposure, group, modifier, question)
+
+
+@shared_docs
+def rate_ratio(
+    results: Results,
+    value: Any = None,
+    reference: Any = None,
+    by_lag: bool = False,
+    level: float = 0.95,
+    *,
+    per: float | None = None,
+    exposure: Any = None,
+    group: Any = None,
+    modifier: float | None = None,
+) -> pd.DataFrame:
+    """Return the ratio of mean outcomes at two exposures.
+
+    It is an odds ratio for "binomial" and a difference for "gaussian"; the result's
+    ``columns.name`` says which.
+
+    Parameters
+    ----------
+    value : float or array-like
+        The exposure of interest, in its own units.
+    reference : float or "minimum"
+        The exposure to compare with. "minimum" is that of least risk; the output of
+        `minimum_risk` will do too. The number is in the result's ``attrs["reference"]``.
+    by_lag : bool, default=False
+        If False, the whole history moves from ``reference`` to ``value``. If True, one
+        step at a time does, in a series that otherwise stays at ``reference``. Where f is
+        curved, the ratios by lag do not multiply to the overall one.
+    {level}
+    per : float, default=None
+        Instead of ``value``, a rise from ``reference``, which then defaults to the median.
+    {exposure}
+    {group}
+    {modifier}
+
+    Returns
+    -------
+    DataFrame
+        Columns ``value``, ``estimate``, ``lower`` and ``upper``. By lag, the grid column
+        is ``lag``, beside ``value`` if there are several. Where an `Ace`'s ratios by lag point
+        the other way from the overall one, ``attrs["note"]`` says so, and by lag a warning too.
+    """
+    if by_lag not in (True, False):
+        raise ValueError(f"by_lag must be True or False; got {by_lag!r}. Pass level by name.")
+    if (value is None) == (per is None) or (per is None and reference is None):
+        raise ValueError(
+            'Say what to compare: rate_ratio(value, reference), where reference may be "minimum", '
+            "or rate_ratio(per=10) for a rise from the median."
+        )
+    given = finite(value, "value") if per is None else finite(per, "per")
+
+    def question(effect: Effect) -> pd.DataFrame:
+        baseline = _median(effect) if reference is None else results.reference(effect, reference)
+        values = given.ravel() + (0.0 if per is None else baseline)
+        if reference is None and (values != baseline).any() and effect.flat(values, baseline).all():
+            warn(
+                f"The form allows {effect.exposure.name!r} no effect between its median, "
+                f"{baseline:.4g}, and {values[0]:.4g}. Pass its threshold as reference=."
+            )
+        quantity = (effect.by_lag if by_lag else effect.sustained)(values, baseline)
+        grid = _lag_grid(effect, values) if by_lag else {"value": values}
+        if by_lag and given.ndim == 0:
+            del grid["value"]
+        asked = results.unsteady if by_lag else results
+        frame = results.ratios(grid, asked.limits(quantity, "comparison", level))
+        if note := _contradiction(results, effect, values, baseline):
+            frame.attrs["note"] = note
+            if by_lag:
+                warn(note)
+        return _against(frame, baseline)
+
+    return results.ask(exposure, group, modifier, question)
+
+
+def _contradiction(results: Results, effect: Effect, values: Array, reference: float) -> str:
+    """Return a note if an `Ace`'s single lags point the other way from a clear overall effect."""
+    values = values[effect.contradictions(values, reference)]
+    if not len(values):
+        return ""
+    overall = effect.sustained(values, reference, check=False)
+    by_lag, sums = effect.by_lag(values, reference, check=False), np.eye(len(values))
+
+    def both(coef: Array) -> Linearization:
+        parts = [overall(coef), sums.repeat(effect.n_lags, axis=1) @ by_lag(coef)]
+        rows = np.arange(2 * len(values)).reshape(2, -1)
+        return Linearization.gather(list(zip(rows, parts, strict=True)), rows.size)
+
+    _, lower, upper = results.unsteady.limits(both, "comparison", 0.95).reshape(3, 2, -1)
+    clear = (lower * upper > 0).any(axis=0)
+    if not clear.any():
+        return ""
+    return (
+        f"At {effect.exposure.name} {values[clear][0]:.4g} against {reference:.4g}, the ratios by "
+        "lag point the other way from the overall ratio. An Ace's f is curved, so one step at that "
+        "value and a whole window of it lie on different slopes. Use contrast for an episode of a "
+        "given length, or CrossBasis for ratios by lag that multiply to the overall one."
+    )
+
+
+@shared_docs
+def exposure_lag_surface(
+    results: Results,
+    values: Any = None,
+    reference: Any = None,
+    level: float = 0.95,
+    *,
+    lags: Any = None,
+    exposure: Any = None,
+    group: Any = None,
+    modifier: float | None = None,
+) -> pd.DataFrame:
+    """Return the effect, on the link scale, of each exposure at each single lag.
+
+    For a DRF-DLNM this is its surface. One value gives a slice along lag, and one lag a
+    slice along exposure.
+
+    Parameters
+    ----------
+    values : array-like, default=None
+        Exposures; None takes an even grid over those in training.
+    reference : float or "minimum", default=None
+        The exposure at all other lags; None takes the training median.
+    {level}
+    lags : int or array-like of int, default=None
+        The lags to give; None gives all.
+    {exposure}
+    {group}
+    {modifier}
+
+    Returns
+    -------
+    DataFrame
+        Columns ``value``, ``lag``, ``estimate``, ``lower`` and ``upper``.
+    """
+
+    def question(effect: Effect) -> pd.DataFrame:
+        baseline = _median(effect) if reference is None else results.reference(effect, reference)
+        seen = effect.exposure.quantiles
+        points = (
+            np.linspace(seen[0], seen[-1], 41)
+            if values is None
+            else finite(values, "values").ravel()
+        )
+        grid = _lag_grid(effect, points)
+        wanted = grid["lag"] if lags is None else finite(lags, "lags")
+        if not np.isin(wanted, grid["lag"]).all():
+            raise ValueError(
+                f"lags must be whole numbers from 0 to {effect.n_lags - 1}; got {lags!r}."
+            )
+        keep, surface = (
+            np.isin(grid["lag"], wanted),
+            effect.by_lag(points, baseline, values is not None),
+        )
+        bounds = results.unsteady.limits(lambda coef: surface(coef)[keep], "comparison", level)
+        kept = {name: column[keep] for name, column in grid.items()}
+        return _against(result_frame(kept, bounds, results.link_measure), baseline)
+
+    return results.ask(exposure, group, modifier, question)
+
+
+@shared_docs
+def contrast(
+    results: Results,
+    history: Any,
+    reference: Any,
+    level: float = 0.95,
+    *,
+    background: float | None = None,
+    exposure: Any = None,
+    group: Any = None,
+    modifier: float | None = None,
+) -> pd.DataFrame:
+    """Return the ratio of mean outcomes after two exposure histories.
+
+    ``contrast([32] * 5, 20)`` compares the last day of a five-day heat wave with steady
+    weather at 20 degrees.
+
+    Parameters
+    ----------
+    history, reference : float or array-like
+        Exposures at lags 0, 1, 2, ..., the most recent first. A single number is an
+        exposure that never changes. ``reference`` may also be "minimum".
+    {level}
+    background : float, default=None
+        The exposure at all steps that a history does not list; None takes the mean of
+        ``reference``.
+    {exposure}
+    {group}
+    {modifier}
+
+    Returns
+    -------
+    DataFrame
+        One row of ``estimate``, ``lower`` and ``upper``, labelled as in `rate_ratio`.
+    """
+    one = finite(history, "history")
+
+    def question(effect: Effect) -> pd.DataFrame:
+        named = is_minimum(reference)
+        other = finite(results.reference(effect, reference) if named else reference, "reference")
+        rest = float(other.mean()) if background is None else number(background, "background")
+        changes = any(h.ndim and (len(h) < effect.n_lags or np.ptp(h)) for h in (one, other))
+        asked, quantity = (
+            results.unsteady if changes else results,
+            effect.contrast(one, other, rest),
+        )
+        return results.ratios({}, asked.limits(quantity, "comparison", level))
+
+    return results.ask(exposure, group, modifier, question)
+
+
+@shared_docs
+def group_contrast(
+    results: Results,
+    group: Any,
+    other: Any,
+    value: Any,
+    reference: Any,
+    level: float = 0.95,
+    *,
+    exposure: Any = None,
+    modifier: float | None = None,
+) -> pd.DataFrame:
+    """Return the overall rate ratio in one level of ``by``, over that in another.
+
+    For "gaussian" it is a difference of differences.
+
+    Parameters
+    ----------
+    group, other : label
+        The two levels.
+    value : float or array-like
+        The sustained exposure of interest.
+    reference : float or "minimum"
+        The sustained exposure to compare with; "minimum" is each level's own.
+    {level}
+    {exposure}
+    {modifier}
+
+    Returns
+    -------
+    DataFrame
+        Columns ``value``, ``estimate``, ``lower`` and ``upper``.
+    """
+    terms, values = results.terms_of(exposure), finite(value, "value").ravel()
+    effects = [results.effect(terms, each, modifier) for each in (group, other)]
+    first, second = (e.sustained(values, results.reference(e, reference)) for e in effects)
+    bounds = results.limits(lambda coef: first(coef) - second(coef), "comparison", level)
+    frame = results.ratios({"value": values}, bounds)
+    return frame.rename_axis(columns=f"{frame.columns.name}, {group} against {other}")
+
+
+def minimum_draws(results: Results, effect: Effect, searched: tuple[float, float]) -> Array:
+    """Return the minimum risk of the estimate, and then of each posterior draw."""
+    grid = np.linspace(*searched, SEARCH_POINTS)
+    return grid[results.samples(effect.sustained(grid, None, False), "comparison").argmin(axis=1)]
+
+
+@shared_docs
+def minimum_risk(
+    results: Results,
+    level: float = 0.95,
+    *,
+    within: Any = None,
+    exposure: Any = None,
+    group: Any = None,
+    modifier: float | None = None,
+) -> pd.DataFrame:
+    """Return the sustained exposure of least risk, such as the minimum-mortality temperature.
+
+    Parameters
+    ----------
+    {level}
+    within : (float, float), default=None
+        The exposures to search. None takes what the data cover, and in `LagModel` the 1st to
+        the 99th percentile of that; with ``by``, each level's own. An estimate at an end of the
+        range gets a warning: risk has no minimum inside it.
+    {exposure}
+    {group}
+    {modifier}
+
+    Returns
+    -------
+    DataFrame
+        One row of ``estimate``, ``lower`` and ``upper``, in the exposure's units.
+    """
+
+    def question(effect: Effect) -> pd.DataFrame:
+        searched = results.search_range(effect, within)
+        ends = np.array(searched)
+        effect.check_range(ends, effect.exposure.histories(ends))
+        results.minimum(effect, searched)
+        bounds = sample_limits(minimum_draws(results, effect, searched)[:, None], level)
+        frame = result_frame({}, bounds, "exposure")
+        frame.attrs["within"] = searched
+        return frame
+
+    return results.ask(exposure, group, modifier, question)

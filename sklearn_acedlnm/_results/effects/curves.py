@@ -1,0 +1,347 @@
+"""The model's own curves: w, f and the covariate terms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._arguments import finite, is_minimum, number, result_frame
+from ..._docstrings import shared_docs
+from ..._frame.dates import to_dates
+from ..._frame.exposure import QUANTILE_LEVELS, Numbers, Rows
+from ..._frame.table import Table, listing
+from ..._terms import (
+    AceForm,
+    CovariateTerm,
+    ExposureTerm,
+    Linearization,
+    SingleIndexForm,
+    Term,
+    total,
+)
+from ..._typing import Array
+from ..fitted import (
+    GRID_POINTS,
+    Effect,
+    Results,
+    level_code,
+    levels_of,
+    relative,
+    stacked,
+    warn_outside,
+)
+from ..uncertainty import Kind
+
+_SURFACE_POINTS = 31
+
+
+def _term_by_term(
+    results: Results,
+    exposure: Any,
+    group: Any,
+    modifier: Any,
+    question: Callable[[Effect], pd.DataFrame],
+) -> pd.DataFrame:
+    """Put a question to each term of an exposure that has lag weights."""
+    terms = results.terms_of(exposure)
+    pairs = zip(results.fit.requests, results.fit.exposure_terms, strict=False)
+    weighted = {
+        term.name: (request, term)
+        for request, term in pairs
+        if any(term is each for each in terms) and isinstance(term.form, SingleIndexForm)
+    }
+    if len(terms) == 1 or not weighted:
+        return results.ask(exposure, group, modifier, question)
+    next(results.effects(terms, group, modifier))  # which refuses what none of the terms has
+    frames = [
+        results.ask(
+            request, group if own.by else None, modifier if own.modifier else None, question
+        )
+        for request, own in weighted.values()
+    ]
+    return stacked(frames, "term", list(weighted))
+
+
+def _anchor(results: Results, term: ExposureTerm, level: int, coef: Array) -> Array:
+    return term.own(results.fit.posterior.anchor(coef), level)
+
+
+@shared_docs
+def lag_weights(
+    results: Results,
+    lags: Any = None,
+    method: str = "sampling",
+    level: float = 0.95,
+    *,
+    simultaneous: bool = False,
+    exposure: Any = None,
+    group: Any = None,
+    modifier: float | None = None,
+) -> pd.DataFrame:
+    """Return the lag weights w(l).
+
+    In the ACE model and the GAM, w² integrates to one. In the DLM, w is the effect of one
+    unit of exposure on the link scale. Discrete lag j is the interval from j to j + 1.
+
+    Parameters
+    ----------
+    lags : array-like, default=None
+        Points from 0 to ``max_lag + 1``; None takes an even grid.
+    method : {"sampling", "delta"}, default="sampling"
+        Whether intervals follow the posterior's own shape, or are symmetric about the estimate.
+    {level}
+    {simultaneous}
+    {exposure}
+    {group}
+    {modifier}
+
+    Returns
+    -------
+    DataFrame
+        Columns ``lag``, ``estimate``, ``lower`` and ``upper``. Several terms on one column are
+        told apart by a first column, ``term``.
+    """
+    if method not in ("sampling", "delta"):
+        raise ValueError(f'method must be "sampling" or "delta"; got {method!r}.')
+    if simultaneous and method == "delta":
+        raise ValueError('A simultaneous band needs method="sampling".')
+    longest = max(term.form.last for term in results.terms_of(exposure)) + 1
+
+    def question(effect: Effect) -> pd.DataFrame:
+        term, end = effect.single_index(), effect.n_lags
+        default = np.linspace(0, end, end * max(4, -(-60 // end)) + 1)
+        grid = default if lags is None else np.atleast_1d(finite(lags, "lags"))
+        if grid.min() < 0 or grid.max() > longest:
+            raise ValueError(f"lags must lie in the window, from 0 to {longest}.")
+        inside = np.minimum(grid, end)  # beyond its own window, a shorter term has no weight
+        code, form = effect.code(term), term.form
+        along = None if isinstance(form, AceForm) else effect.modifier  # there it changes f alone
+
+        def weights(coef: Array) -> Linearization:
+            anchor = _anchor(results, term, code, coef)
+            fixed = form.weights(inside, term.own(coef, code), anchor)
+            if not len(fixed.index):
+                return fixed
+            return term.combine(lambda own: form.weights(inside, own, anchor), coef, code, along)
+
+        kind: Kind = "weights" if method == "sampling" else "delta weights"
+        bounds = results.limits(weights, kind, level, simultaneous)
+        return result_frame({"lag": grid}, np.where(grid > end, 0.0, bounds), "weight")
+
+    return _term_by_term(results, exposure, group, modifier, question)
+
+
+@shared_docs
+def response_curve(
+    results: Results,
+    ace: Any = None,
+    reference: Any = None,
+    level: float = 0.95,
+    *,
+    simultaneous: bool = False,
+    ace_scale: bool = False,
+    exposure: Any = None,
+    group: Any = None,
+    modifier: float | None = None,
+) -> pd.DataFrame:
+    """Return f(E), the effect of cumulative exposure on the link scale.
+
+    Where the data rule out a bend of a tenth of the effect, a regressor's band takes f as
+    straight, as the paper's does. ``smoothing_uncertainty=True`` and `LagModel` never do.
+
+    Parameters
+    ----------
+    ace : array-like, default=None
+        Cumulative exposures; None takes an even grid over those in training.
+    reference : float or "minimum", default=None
+        The cumulative exposure at which f is zero; None centres f on the grid.
+    {level}
+    {simultaneous}
+    ace_scale : bool, default=False
+        For a GAM, measure its average as the ACE model would, with weights whose squares
+        sum to one, so that the two curves share an axis. Other models always do.
+    {exposure}
+    {group}
+    {modifier}
+
+    Returns
+    -------
+    DataFrame
+        Columns ``ace``, ``estimate``, ``lower`` and ``upper``.
+    """
+
+    def question(effect: Effect) -> pd.DataFrame:
+        term = effect.single_index()
+        code, form = effect.code(term), term.form
+        scale = form.ace_scale() if ace_scale else 1.0
+        low, high = scale * term.cumulative_quantiles[code][[0, -1]]
+        grid = np.linspace(low, high, GRID_POINTS) if ace is None else finite(ace, "ace").ravel()
+        baseline = None
+        if is_minimum(reference):
+            steady = effect.exposure.histories(np.array([results.reference(effect, reference)]))
+            baseline = (
+                scale * form.cumulative(form.features(steady), term.own(effect.coef, code))[0]
+            )
+        elif reference is not None:
+            baseline = number(reference, "reference")
+        points = grid if baseline is None else np.append(grid, baseline)
+        if max(low - points.min(), points.max() - high) > 1e-9 * (high - low):
+            warn_outside(f"the cumulative exposure ranged from {low:.4g} to {high:.4g}")
+
+        def curve(coef: Array) -> Linearization:
+            anchor = _anchor(results, term, code, coef)
+            values = term.combine(
+                lambda own: form.curve(points / scale, own, anchor), coef, code, effect.modifier
+            )
+            return relative(values, baseline)
+
+        bounds = results.limits(curve, "response", level, simultaneous)
+        frame = result_frame({"ace": grid}, bounds, results.link_measure)
+        frame.attrs.update({} if baseline is None else {"reference": float(baseline)})
+        return frame
+
+    return _term_by_term(results, exposure, group, modifier, question)
+
+
+@shared_docs
+def exposure_quantiles(
+    results: Results, q: Any, *, cumulative: bool = False, exposure: Any = None, group: Any = None
+) -> Array:
+    """Return quantiles of the exposure in training, interpolated between each half percent.
+
+    Parameters
+    ----------
+    q : float or array-like
+        Levels from 0 to 1.
+    cumulative : bool, default=False
+        Give those of the cumulative exposure, on the axis of `response_curve`.
+    {exposure}
+    group : label, default=None
+        In a model with ``by``, the level whose cumulative exposure is wanted.
+
+    Returns
+    -------
+    ndarray
+        The quantiles, in the shape of ``q``.
+    """
+    levels = finite(q, "q")
+    if levels.min() < 0 or levels.max() > 1:
+        raise ValueError(f"q must lie from 0 to 1; got {q!r}.")
+    terms = results.terms_of(exposure)
+    if not cumulative:
+        return np.interp(levels, QUANTILE_LEVELS, terms[0].exposure.quantiles)
+    effect = results.effect(terms, group)
+    return np.interp(
+        levels, QUANTILE_LEVELS, effect.single_index().cumulative_quantiles[effect.level]
+    )
+
+
+@shared_docs
+def term_effect(
+    results: Results,
+    column: Any,
+    at: Any = None,
+    level: float = 0.95,
+    *,
+    simultaneous: bool = False,
+    group: Any = None,
+) -> pd.DataFrame:
+    """Return a covariate's curve or levels, on the link scale.
+
+    Curves and lines are centred over the training rows, and a factor is against its first
+    level.
+
+    Parameters
+    ----------
+    column : column name or term
+        A column gives the sum of its terms; one of ``terms_`` gives that term alone.
+    at : array-like, default=None
+        Values of the column; None takes every level, or an even grid. For a `Tensor`, a
+        row for each pair of values.
+    {level}
+    {simultaneous}
+    {group}
+
+    Returns
+    -------
+    DataFrame
+        The column's values, ``estimate``, ``lower`` and ``upper``.
+    """
+    chosen = _covariates(results, column)
+    by = levels_of(chosen)
+
+    def question(code: int) -> pd.DataFrame:
+        levels = [0 if term.by is None else code for term in chosen]
+        grid, values = _grid(chosen, levels, at)
+
+        def effect(coef: Array) -> Linearization:
+            return total([t.at(values, coef, k) for t, k in zip(chosen, levels, strict=True)])
+
+        bounds = results.limits(effect, "level", level, simultaneous)
+        return result_frame(grid, bounds, results.link_measure)
+
+    if group is not None or by is None:
+        return question(0 if group is None else level_code(by, group))
+    return stacked([question(code) for code in range(len(by))], by.name, by.levels)
+
+
+def _covariates(results: Results, column: Any) -> list[CovariateTerm]:
+    """Return the one term that ``column`` is, or the terms that read the same column."""
+    pairs = zip(results.fit.requests, results.fit.terms, strict=True)
+    terms = {request: term for request, term in pairs if isinstance(term, CovariateTerm)}
+    if isinstance(column, Term):
+        chosen = [term for request, term in terms.items() if request == column]
+    else:
+        name = str(tuple(column) if isinstance(column, list) else column)
+        chosen = [term for term in terms.values() if [v.name for v in term.inputs] == [name]]
+        chosen = chosen or [t for r, t in terms.items() if str(getattr(r, "column", "")) == name]
+    if not chosen:
+        raise ValueError(
+            f"No term is on {column!r}. The terms are {listing([*map(repr, terms)], 30)}."
+        )
+    first = chosen[0].inputs[0]
+    if len({term.by.name for term in chosen if term.by is not None}) > 1:
+        raise ValueError(f"The terms on {column!r} differ in by=. Pass one of terms_ instead.")
+    return [term for term in chosen if type(term.inputs[0]) is type(first)]
+
+
+def _grid(terms: list[CovariateTerm], levels: list[int], at: Any) -> tuple[dict[str, Any], Array]:
+    """Return the grid's columns as they are shown, and as the terms' bases take them."""
+    first, inputs = terms[0], terms[0].inputs
+    variable = inputs[0]
+    if not isinstance(variable, Numbers):
+        shown = pd.Series(variable.levels if at is None else at if np.ndim(at) else [at])
+        if len(variable.columns) > 1 or variable.name not in variable.columns:
+            codes = np.array([level_code(variable, label) for label in shown], float)
+            return {variable.name: shown.array}, codes
+        frame = shown.to_frame(variable.name)
+    elif at is None:
+        low, high = first.ranges[levels[0]].reshape(2, -1)
+        periods = [
+            getattr(t.basis(k), "period", np.inf) for t, k in zip(terms, levels, strict=True)
+        ]
+        if len(terms) == 1 and np.isfinite(periods[0]):  # a summers-only season has no winter
+            low, high = np.array(
+                [[getattr(first.basis(levels[0]), end)] for end in ("low", "high")]
+            )
+        axes = np.linspace(
+            low, np.minimum(high, low + max(periods)), 201 if len(low) == 1 else _SURFACE_POINTS
+        )
+        points = np.array([axis.ravel() for axis in np.meshgrid(*axes.T, indexing="ij")])
+        dated = [isinstance(each, Numbers) and each.is_date for each in inputs]
+        grid = {
+            v.name: to_dates(p) if d else p for v, p, d in zip(inputs, points, dated, strict=True)
+        }
+        points = np.where(np.array(dated)[:, None], np.round(points * 1e3) / 1e3, points)
+        return grid, points[0] if len(points) == 1 else points.T
+    elif len(inputs) == 1:
+        frame = pd.Series(at if np.ndim(at) else [at]).to_frame(variable.name)
+    else:
+        frame = pd.DataFrame(at, columns=[each.name for each in inputs])
+    if frame.isna().any(axis=None):
+        raise ValueError("at has missing values. Remove them.")
+    grid, rows = {name: frame[name].array for name in frame}, Rows(Table(frame, False))
+    if isinstance(variable, Numbers) and len(variable.columns) > 1:  # the grid holds whole dates
+        return grid, Numbers(list(frame), True).read(rows)
+    return grid, first.features(rows)

@@ -1,0 +1,217 @@
+"""A fitted model: all that is saved of it, and its linear predictor."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._design import Design
+from ..._families import CONDITIONAL, FAMILIES, Family
+from ..._frame.exposure import Rows
+from ..._solver import Solution
+from ..._state import record
+from ..._terms import (
+    AceForm,
+    BasisTerm,
+    ExposureTerm,
+    FittedTerm,
+    IndexBlock,
+    LagBlock,
+    Linearization,
+    ProcessTerm,
+    StrataTerm,
+    Term,
+    total,
+)
+from ..._typing import Array
+from ..._warn import warn
+from ...exceptions import IncompleteHistoryWarning
+from ..uncertainty import Posterior
+from .report import BlockReport, Report
+
+BATCH_ROWS = 1024  # rows whose Jacobian is held at once
+
+
+@record("fit")
+@dataclass
+class Fit:
+    """``terms`` answer ``requests`` one by one. ``psi`` is log theta or log scale, if any."""
+
+    family_name: str
+    psi: float
+    intercept: int
+    requests: list[Term]
+    terms: list[FittedTerm]
+    offset: str | None
+    mean_offset: float
+    posterior: Any
+    report: Report
+
+    @classmethod
+    def of(cls, design: Design, solution: Solution, seed: int) -> "Fit":
+        family, outcome = design.family, design.outcome
+        runs = list(zip(design.blocks.values(), solution.slices, strict=True))
+        psi = float(np.log(solution.scale) if family.extra == "scale" else solution.psi)
+        posterior = Posterior(
+            coef=solution.coef,
+            model=solution.covariance,
+            sandwich=solution.sandwich,
+            precisions=solution.precisions,
+            roles=[block.role for block, _ in runs for _ in block.penalties],
+            estimated=solution.estimated,
+            coef_by_psi=solution.coef_by_psi,
+            laml=float(solution.laml),
+            rivals=solution.rivals,
+            spheres=[(run.start, run.stop) for block, run in runs if isinstance(block, LagBlock)],
+            seed=seed,
+        )
+        return cls(
+            family_name=family.name,
+            psi=psi,
+            intercept=solution.slices[0].start,
+            requests=list(design.requests),
+            terms=design.solved_terms(solution),
+            offset=design.offset,
+            mean_offset=float(np.average(outcome.offset, weights=outcome.weight)),
+            posterior=posterior,
+            report=_report(design, solution, psi),
+        )
+
+    @property
+    def family(self) -> Family:
+        return (FAMILIES if self.strata is None else CONDITIONAL)[self.family_name]
+
+    @property
+    def coef(self) -> Array:
+        return self.posterior.coef
+
+    @property
+    def exposure_terms(self) -> list[ExposureTerm]:
+        return [term for term in self.terms if isinstance(term, ExposureTerm)]
+
+    @property
+    def exposures(self) -> list[str]:
+        return list(dict.fromkeys(term.exposure.name for term in self.exposure_terms))
+
+    @property
+    def sole_aces(self) -> list[ExposureTerm]:
+        """The `Ace` terms that have an exposure to themselves, and know its values."""
+        names = [term.exposure.name for term in self.exposure_terms]
+        return [
+            term
+            for term in self.exposure_terms
+            if isinstance(term.form, AceForm) and not term.exposure.integrated
+            if names.count(term.exposure.name) == 1
+        ]
+
+    @property
+    def strata(self) -> StrataTerm | None:
+        return next((term for term in self.terms if isinstance(term, StrataTerm)), None)
+
+    @property
+    def process(self) -> ProcessTerm | None:
+        return next((term for term in self.terms if isinstance(term, ProcessTerm)), None)
+
+    def missing(self, rows: Rows) -> dict[str, Array]:
+        """Return, for each covariate and the offset, the rows that lack it."""
+        missing = {v.name: v.missing(rows) for term in self.terms for v in term.variables}
+        if self.offset is not None:
+            missing[self.offset] = np.isnan(rows.numbers(self.offset))
+        return missing
+
+    def complete(self, rows: Rows) -> Array:
+        """Say which rows have all their history and covariates."""
+        lacking = [term.exposure.incomplete(rows) for term in self.exposure_terms]
+        return ~np.any([np.zeros(len(rows), bool), *lacking, *self.missing(rows).values()], axis=0)
+
+    def warn_if_filled(self, rows: Rows, covariates: bool = True) -> None:
+        filled = np.zeros(len(rows), bool)
+        for term in self.exposure_terms:
+            doubtful = term.exposure.incomplete(rows)
+            if doubtful.any():
+                filled[doubtful] |= term.features(rows[doubtful])[1]
+        if filled.any():
+            warn(
+                f"{filled.sum()} of {len(rows)} rows lack a complete exposure history, so the "
+                "exposure's training mean stands in for what is missing. Supply the earlier rows "
+                "or series=, or keep only the rows of complete_rows(X).",
+                IncompleteHistoryWarning,
+            )
+        missing = self.missing(rows) if covariates else {}
+        if counts := [f"{name!r} in {m.sum()} rows" for name, m in missing.items() if m.any()]:
+            warn(
+                f"Covariates are missing ({', '.join(counts)}), so their mean effect in training "
+                "stands in. Fill them in, or keep only the rows of complete_rows(X)."
+            )
+
+    def level(self, coef: Array) -> Linearization:
+        """Return the intercept."""
+        index = np.array([self.intercept])
+        return Linearization(coef[index], np.ones((1, 1)), index)
+
+    def centred_intercept(self) -> Linearization:
+        """Return the intercept that goes with lag terms centred over the training rows."""
+        return total([self.level(self.coef), *(term.mean for term in self.exposure_terms)])
+
+    def predictor(
+        self, rows: Rows, coef: Array, derivatives: bool = True, strata: bool = True
+    ) -> Linearization:
+        """Return the linear predictor, with or without the intercepts of `Strata`."""
+        offset = np.zeros(len(rows))
+        if self.offset is not None:
+            offset = np.nan_to_num(rows.numbers(self.offset), nan=self.mean_offset)
+        terms = [term for term in self.terms if strata or term is not self.strata]
+        effects = [term.effect(rows, coef, derivatives) for term in terms]
+        return total([Linearization.of(offset), self.level(coef), *effects])
+
+    def latent_variance(self, rows: Rows) -> tuple[Array, Array]:
+        """Return the sums of `FittedTerm.latent_variance`."""
+        parts = [term.latent_variance(rows) for term in self.terms]
+        added, new = np.reshape(parts, (-1, 2, len(rows))).sum(axis=0)
+        return added, new
+
+    def mean(self, rows: Rows, eta: Array | None = None) -> Array:
+        """Return the mean outcome. Beyond the fitted times, it averages over the process."""
+        eta = self.predictor(rows, self.coef, False).value if eta is None else eta
+        if self.process is not None and self.family.link_name == "log":
+            eta = eta + self.process.latent_variance(rows)[1] / 2
+        return self.family.mean(eta)
+
+    def batches(self, rows: Rows) -> Iterator[Array]:
+        """Yield positions among ``rows``, few enough and of few enough levels for a Jacobian."""
+        split = [term for term in self.terms if isinstance(term, BasisTerm) and term.n_levels > 1]
+        order = np.lexsort([t.codes(rows) for t in split]) if split else np.arange(len(rows))
+        n_rows = BATCH_ROWS if split else 2 * BATCH_ROWS  # without levels, a Jacobian is narrow
+        yield from np.array_split(order, -(-len(rows) // n_rows))
+
+
+def _report(design: Design, solution: Solution, psi: float) -> Report:
+    family, outcome, gaps = design.family, design.outcome, iter(solution.rival_gaps)
+    blocks = []
+    for (label, block), run in zip(design.blocks.items(), solution.slices, strict=True):
+        is_lag = isinstance(block, LagBlock)
+        can_grow = len(block.penalties) > 0 and not isinstance(block, IndexBlock)
+        edf, gap = float(solution.edf[run].sum()), float(next(gaps)) if is_lag else np.inf
+        if block.role not in ("intercept", "nuisance"):
+            blocks.append(BlockReport(label, edf, block.size - is_lag, can_grow, gap))
+    loglik = float(solution.loglik) if family.has_likelihood else np.nan
+    if family.has_likelihood and family.extra == "scale":
+        loglik = float(family.log_likelihood(outcome.y, solution.eta, outcome.weight, psi))
+    process_edf = 0.0 if solution.process is None else solution.process.edf
+    return Report(
+        n_samples=len(design.rows),
+        left_out=design.left_out,
+        weighted=bool((outcome.weight != 1).any()),
+        theta=float(np.exp(psi)) if family.extra == "theta" else None,
+        scale=float(solution.scale),
+        loglik=loglik,
+        aic=float(-2 * loglik + 2 * solution.aic_df),
+        laml=float(solution.laml),
+        edf=float(solution.edf.sum() + process_edf),
+        converged=bool(solution.converged),
+        n_iter=int(solution.n_iter),
+        n_hessians=int(solution.n_hessians),
+        blocks=blocks,
+        notes=design.notes,
+    )

@@ -1,0 +1,59 @@
+"""What a fit records about itself. No outcome can be recovered from it."""
+
+import math
+from dataclasses import dataclass, field
+
+from ..._state import record
+
+
+@record("block_report")
+@dataclass
+class BlockReport:
+    """One block's degrees of freedom. ``rival_gap`` is infinite unless another w was found."""
+
+    label: str
+    edf: float
+    max_df: int
+    can_grow: bool
+    rival_gap: float
+
+
+@record("check")
+@dataclass
+class Check:
+    """One model check. If it failed, ``advice`` says what was found and what to write instead.
+
+    ``exposure`` names the exposure that it concerns, if it concerns only one. A fit saves no
+    advice, whose length would depend on the data. `all_checks` writes it from ``statistics``,
+    which have the same keys whatever was found, and from the model's own ``words``.
+    """
+
+    name: str
+    passed: bool
+    advice: str = ""
+    exposure: str | None = None
+    pvalue: float = math.nan
+    statistics: dict[str, float] = field(default_factory=dict)
+    words: dict[str, str] = field(default_factory=dict)
+
+
+@record("fit_report")
+@dataclass
+class Report:
+    """Counts, measures of fit and notes. ``theta`` is None for a family that has none."""
+
+    n_samples: int
+    left_out: dict[str, int]
+    weighted: bool
+    theta: float | None
+    scale: float
+    loglik: float
+    aic: float
+    laml: float
+    edf: float
+    converged: bool
+    n_iter: int
+    n_hessians: int
+    blocks: list[BlockReport]
+    notes: list[str]
+    checks: list[Check] = field(default_factory=list)

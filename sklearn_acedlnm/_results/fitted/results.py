@@ -1,0 +1,209 @@
+"""The object that every result method asks: a fit, with the estimator's present settings."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._arguments import interval, number, result_frame
+from ..._design import read_outcome
+from ..._frame.dates import as_times
+from ..._frame.exposure import Categories, Rows
+from ..._frame.table import Table, listing, plain
+from ..._terms import ExposureTerm, LagTerm
+from ..._typing import Array
+from ..._warn import warn
+from ..uncertainty import Kind, Quantity, Sampling
+from .effect import Effect, warn_outside
+from .fit import Fit
+
+
+@dataclass
+class Results:
+    """A fit, and how its estimator reads X and y and which exposure it speaks of.
+
+    The minimum risk is sought between the exposure's ``search_quantiles``. ``facts`` are what
+    the estimator adds to the summary.
+    """
+
+    fit: Fit
+    sampling: Sampling
+    read: Callable[[Any], Table]
+    outcome: Callable[[Any, Any], Any] = lambda X, y: y
+    exposure: str | None = None
+    search_quantiles: tuple[int, int] = (0, -1)
+    facts: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def unsteady(self) -> "Results":
+        """The same, for comparing exposure histories that change from step to step."""
+        return replace(self, sampling=self.sampling._replace(steady=False))
+
+    def rows(self, X: Any) -> Rows:
+        return Rows(self.read(X))
+
+    def rows_with_outcome(self, X: Any, y: Any) -> tuple[Rows, Array, Array]:
+        """Return all rows, y, and which rows have all that a fit would need."""
+        rows = self.rows(X)
+        outcome = read_outcome(self.outcome(X, y), rows.table, self.fit.family)
+        usable = self.fit.complete(rows) & ~np.isnan(outcome)
+        if not usable.any():
+            raise ValueError(
+                "No row has a complete exposure history, an outcome and all covariates. If the "
+                "rows are a shuffled fold or a short stretch, give the interpolator series=."
+            )
+        return rows, outcome, usable
+
+    def limits(
+        self, quantity: Quantity, kind: Kind, level: float, simultaneous: bool = False
+    ) -> Array:
+        return self.fit.posterior.limits(quantity, kind, self.sampling, level, simultaneous)
+
+    def samples(self, quantity: Quantity, kind: Kind) -> Array:
+        return self.fit.posterior.samples(quantity, kind, self.sampling)
+
+    def ratios(self, grid: dict[str, Any], bounds: Array) -> pd.DataFrame:
+        """Return limits of differences on the link scale as the family's own measure."""
+        family = self.fit.family
+        return result_frame(grid, family.effect(bounds), family.effect_name)
+
+    @property
+    def link_measure(self) -> str:
+        family = self.fit.family
+        return ("" if family.link_name == "identity" else "log ") + family.effect_name
+
+    def terms_of(self, exposure: Any) -> list[ExposureTerm]:
+        """Return the lag terms of an exposure, or the one term that ``exposure`` is."""
+        fit, names = self.fit, self.fit.exposures
+        if not names:
+            raise ValueError("This is a plain GAM, with no exposure. Use term_effect.")
+        if isinstance(exposure, LagTerm):
+            return [self._term(exposure)]
+        if exposure is None:
+            exposure = self.exposure or (names[0] if len(names) == 1 else None)
+        listed = list(map(str, exposure)) if isinstance(exposure, list | tuple | pd.Index) else []
+        for name in () if exposure is None else (str(exposure), f"x{exposure}"):
+            own = [t for t in fit.exposure_terms if name == t.exposure.name]
+            if own := own or [t for t in fit.exposure_terms if t.exposure.names == listed]:
+                return own
+        raise ValueError(
+            f"Say which exposure with exposure=: one of {listing(names)}; got {exposure!r}."
+        )
+
+    def _term(self, wanted: Any) -> ExposureTerm:
+        terms = self.fit.exposure_terms
+        for request, term in zip(self.fit.requests, terms, strict=False):
+            open_ended = hasattr(wanted, "max_lag") and wanted.max_lag is None
+            if request == wanted or (
+                open_ended and request == replace(wanted, max_lag=term.form.last)
+            ):
+                return term
+        known = listing([repr(request) for request in self.fit.requests[: len(terms)]])
+        raise ValueError(f"The model has no term {wanted!r}. Its lag terms are {known}.")
+
+    def effect(self, terms: list[ExposureTerm], group: Any, modifier: Any = None) -> Effect:
+        """Return the terms' sum at one level, which may be None if they have no ``by``."""
+        by = levels_of(terms)
+        level = 0 if group is None and by is None else level_code(by, group)
+        if modifier is not None:
+            modifier = _modifier_value(terms, modifier)
+        return Effect(terms, level, modifier, self.fit.coef, self.fit.posterior.departure)
+
+    def effects(self, terms: list[ExposureTerm], group: Any, modifier: Any) -> Iterator[Effect]:
+        """Yield the terms' sum at one level, or at each."""
+        by = levels_of(terms)
+        first = self.effect(terms, by.levels[0] if by and group is None else group, modifier)
+        n_levels = len(by) if by is not None and group is None else 1
+        return (replace(first, level=first.level + k) for k in range(n_levels))
+
+    def ask(
+        self, exposure: Any, group: Any, modifier: Any, question: Callable[[Effect], pd.DataFrame]
+    ) -> pd.DataFrame:
+        """Put a question to one exposure, at one level of ``by`` or at each."""
+        terms = self.terms_of(exposure)
+        frames = [question(effect) for effect in self.effects(terms, group, modifier)]
+        by = levels_of(terms)
+        return frames[0] if by is None or group is not None else stacked(frames, by.name, by.levels)
+
+    def search_range(self, effect: Effect, within: Any = None) -> tuple[float, float]:
+        """Return where the minimum risk is sought."""
+        low, high = effect.sustained_range()
+        least, most = effect.quantiles[list(self.search_quantiles)]
+        usual = (max(low, least), min(high, most))
+        usual = usual if usual[0] < usual[1] else (low, high)
+        asked = usual if within is None else interval(within)
+        low, high = np.where(np.isfinite(asked), asked, usual)
+        return float(low), float(high)
+
+    def minimum(self, effect: Effect, searched: tuple[float, float]) -> float:
+        """Return the estimate of the minimum risk, with a warning if it is no turning point."""
+        least = effect.least(*searched)
+        if least in searched:
+            warn(
+                f"Risk is least at {least:.4g}, an end of the range that was searched, so this is "
+                "no turning point and its interval may say little."
+            )
+        return least
+
+    def reference(self, effect: Effect, reference: Any) -> float:
+        """Return a number, "minimum", or the output of ``minimum_risk``, as a number."""
+        if isinstance(reference, str):
+            if reference != "minimum":
+                raise ValueError(f'reference must be a number or "minimum"; got {reference!r}.')
+            return self.minimum(effect, self.search_range(effect))
+        if isinstance(reference, pd.DataFrame) and "estimate" in reference:
+            if len(reference) > 1:
+                reference = reference[reference.iloc[:, 0].astype(str) == str(effect.label)]
+            reference = reference["estimate"]
+        elif isinstance(reference, pd.Series) and "estimate" in reference.index:
+            reference = reference["estimate"]
+        return number(reference, "reference")
+
+
+def levels_of(terms: list[Any]) -> Categories | None:
+    """Return the ``by`` of some terms, of which there is at most one."""
+    return next((term.by for term in terms if term.by is not None), None)
+
+
+def level_code(by: Categories | None, group: Any) -> int:
+    if by is None:
+        raise ValueError("This term has no groups. Leave group= out, or fit it with by=.")
+    parts = group if isinstance(group, list | tuple) and len(by.columns) > 1 else [group]
+    label, levels = ", ".join(str(plain(part)) for part in parts), list(map(str, by.levels))
+    if label not in levels:
+        raise ValueError(
+            f"group must be a level of {by.name!r}: {listing(by.levels)}; got {group!r}."
+        )
+    return levels.index(label)
+
+
+def stacked(frames: list[pd.DataFrame], name: str, labels: list[Any]) -> pd.DataFrame:
+    """Return results one below the other, told apart by a first column."""
+    for frame, label in zip(frames, labels, strict=True):
+        frame.insert(0, name, label, allow_duplicates=True)
+    result = pd.concat(frames, ignore_index=True)
+    for key in {key for frame in frames for key in frame.attrs} - set(result.attrs):
+        result.attrs[key] = {k: f.attrs.get(key) for k, f in zip(labels, frames, strict=True)}
+    return result
+
+
+def _modifier_value(terms: list[ExposureTerm], given: Any) -> float:
+    """Return a modifier's value as a number, which for dates is in seconds."""
+    modifier = next((term.modifier for term in terms if term.modifier is not None), None)
+    if modifier is None:
+        raise ValueError("This exposure has no modifier. Leave it out, or fit it with modifier=.")
+    variable, (low, high) = modifier.variable, modifier.quantiles[[0, -1]]
+    if variable.is_date:
+        times = as_times(pd.Series([given]), "modifier")
+        if not times.is_date:
+            raise ValueError(
+                f'{variable.name!r} holds dates, so modifier must be one, such as "2001-07-01"; '
+                f"got {given!r}."
+            )
+        given = times.values[0]
+    value = number(given, "modifier")
+    if not low <= value <= high:
+        warn_outside(f"{variable.name!r} ranged from {modifier.text(low)} to {modifier.text(high)}")
+    return value

@@ -1,0 +1,5 @@
+"""prediction."""
+
+from . import predictions
+
+__all__ = ["predictions"]

@@ -1,0 +1,270 @@
+"""Results row by row: means, intervals, scores and residuals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._arguments import check_level, result_frame
+from ..._design import read_weight
+from ..._docstrings import shared_docs
+from ..._frame.exposure import Rows, categories_of
+from ..._terms import Linearization, total
+from ..._typing import Array
+from ..fitted import BATCH_ROWS, Fit, Results
+from ..uncertainty import Format1Posterior
+from . import forecast, predictive
+from .local_splines import with_local_splines
+
+
+@shared_docs
+def predict(results: Results, X: Any) -> Array:
+    """Return the mean outcome of each row.
+
+    Where history is incomplete, the exposure's training mean stands in, with one
+    `IncompleteHistoryWarning`. A missing covariate gets its mean effect, with a warning. An
+    `Autoregressive` process takes its smoothed value, which fades with distance from the data.
+
+    Parameters
+    ----------
+    {X}
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        The means.
+    """
+    rows = results.rows(X)
+    mean = results.fit.mean(rows)
+    results.fit.warn_if_filled(rows)
+    return mean
+
+
+@shared_docs
+def complete_rows(results: Results, X: Any) -> Array:
+    """Say which rows have a complete history and all their covariates.
+
+    Parameters
+    ----------
+    {X}
+
+    Returns
+    -------
+    ndarray of bool, shape (n_samples,)
+        True for the rows that `fit` and `score` use, if their outcome is known.
+    """
+    return results.fit.complete(results.rows(X))
+
+
+def _scored(
+    results: Results, X: Any, y: Any, sample_weight: Any
+) -> tuple[Rows, Array, Array, Array, Array]:
+    """Return the usable rows with their outcomes, weights, predictors and strata's totals.
+
+    The intercepts of `Strata` are conditioned out anew, and a stratum with no events is left out.
+    """
+    fit, (rows, outcome, usable) = results.fit, results.rows_with_outcome(X, y)
+    weight = read_weight(sample_weight, rows.table)
+    rows = rows[usable]
+    totals: Array = np.zeros(0)
+    eta = fit.predictor(rows, fit.coef, False, strata=False).value
+    if fit.strata is not None:
+        codes = categories_of(rows, fit.strata.strata.columns, "Strata").read(rows)
+        totals = np.bincount(codes, rows.take(weight * outcome))
+        expected = np.bincount(codes, rows.take(weight) * np.exp(eta))
+        kept = totals[codes] > 0
+        rows, eta = rows[kept], eta[kept] + np.log(totals[codes[kept]] / expected[codes[kept]])
+    return rows, rows.take(outcome), rows.take(weight), eta, totals[totals > 0]
+
+
+@shared_docs
+def score(results: Results, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """Return D², the share of deviance explained, on the complete rows.
+
+    Every count family uses the Poisson deviance, so that scores can be compared.
+
+    Parameters
+    ----------
+    {X}
+    {y}
+    {sample_weight}
+
+    Returns
+    -------
+    float
+        One for a perfect fit, and zero for one as good as the mean of y.
+    """
+    rows, outcome, weight, eta, _ = _scored(results, X, y, sample_weight)
+    mean = np.full(len(outcome), np.average(outcome, weights=weight))
+    deviance, null = (
+        weight @ results.fit.family.comparable_deviance(outcome, mu)
+        for mu in (results.fit.mean(rows, eta), mean)
+    )
+    return float(1 - deviance / null) if null > 0 else float(deviance == 0)
+
+
+@shared_docs
+def log_likelihood(results: Results, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """Return the mean log-likelihood of the complete rows; NaN for a quasi family.
+
+    At new times it averages over an `Autoregressive` process. With `Strata` it is conditional.
+
+    Parameters
+    ----------
+    {X}
+    {y}
+    {sample_weight}
+
+    Returns
+    -------
+    float
+        The mean over rows.
+    """
+    fit, (rows, outcome, weight, eta, totals) = results.fit, _scored(results, X, y, sample_weight)
+    if not fit.family.has_likelihood:
+        return np.nan
+    loglik = fit.family.log_likelihood(outcome, eta, weight, fit.psi)
+    if fit.process is not None:
+        deviation = np.sqrt(fit.process.latent_variance(rows)[1])
+        loglik += weight @ predictive.log_density_gain(fit.family, fit.psi, outcome, eta, deviation)
+    if len(totals):
+        loglik -= (special.xlogy(totals, totals) - totals - special.gammaln(totals + 1)).sum()
+    return float(loglik / weight.sum())
+
+
+@shared_docs
+def exposure_effect(
+    results: Results, X: Any, level: float = 0.95, *, exposure: Any = None
+) -> pd.DataFrame:
+    """Return the exposure term with the intercept, on the link scale, row by row.
+
+    Parameters
+    ----------
+    {X}
+    {level}
+    {exposure}
+
+    Returns
+    -------
+    DataFrame
+        Columns ``estimate``, ``lower`` and ``upper``, on the index of X.
+    """
+    fit, terms, rows = results.fit, results.terms_of(exposure), results.rows(X)
+    others = [term.mean for term in fit.exposure_terms if not any(term is each for each in terms)]
+    bounds = np.empty((3, len(rows)))
+    for part in fit.batches(rows):
+        effects = [term.effect(rows[part], fit.coef) for term in terms]
+        linear = total([fit.level(fit.coef), *others, *effects])
+        bounds[:, part] = fit.posterior.row_limits(linear, 0.0, results.sampling, level)
+    fit.warn_if_filled(rows, covariates=False)
+    return result_frame({}, bounds, "link scale", rows.table.frame.index)
+
+
+@shared_docs
+def predict_interval(
+    results: Results, X: Any, kind: str = "mean", level: float = 0.95
+) -> pd.DataFrame:
+    """Return each row's mean, with an interval for that mean or for a new outcome.
+
+    It includes the uncertainty of an `Autoregressive` process, and of a `RandomEffect`'s new level.
+    With ``covariance="robust"``, a forecast is at least as uncertain as the process's own forecasts
+    of that length were in training.
+
+    Parameters
+    ----------
+    {X}
+    kind : {"mean", "observation"}, default="mean"
+        What the interval is for. Limits for a count are whole numbers, both included, so
+        they cover somewhat more than ``level``.
+    {level}
+
+    Returns
+    -------
+    DataFrame
+        Columns ``estimate``, ``lower`` and ``upper``, on the index of X.
+    """
+    if kind not in ("mean", "observation"):
+        raise ValueError(f'kind must be "mean" or "observation"; got {kind!r}.')
+    fit, rows, level = results.fit, results.rows(X), check_level(level)
+    added, bounds = fit.latent_variance(rows)[0], np.empty((3, len(rows)))
+    local = with_local_splines(fit) if len(rows) > BATCH_ROWS else fit
+    for part in fit.batches(rows):
+        linear: Linearization = local.predictor(rows[part], local.coef)
+        bounds[:, part] = local.posterior.row_limits(linear, added[part], results.sampling, level)
+    if results.sampling.robust and fit.process is not None:
+        factor = forecast.inflation(fit.process.process, fit.process.keys(rows), level)
+        bounds[1:] = bounds[0] + (bounds[1:] - bounds[0]) * np.sqrt(factor)
+    if kind == "mean":
+        limits = fit.family.mean(bounds[1:])
+    elif isinstance(fit.posterior, Format1Posterior):
+        limits = fit.posterior.observation_limits(fit, rows, results.sampling, level)
+    else:
+        limits = _observation_limits(fit, bounds, level)
+    fit.warn_if_filled(rows)
+    bounds = np.vstack([fit.mean(rows, bounds[0]), limits])
+    return result_frame({}, bounds, kind, rows.table.frame.index)
+
+
+def _observation_limits(fit: Fit, bounds: Array, level: float) -> Array:
+    # A stratum with no events has a mean of zero, and a factor's level with none has no bound.
+    with np.errstate(over="ignore", invalid="ignore"):
+        limits = np.where(np.isfinite(bounds[0]), np.rint(fit.family.mean(bounds[1:])), 0.0)
+        possible = np.isfinite(bounds[0] + fit.family.mean(3 * bounds[2] - 2 * bounds[0]) ** 2)
+    eta, lower, upper = bounds[:, possible]
+    deviation = (upper - lower) / (2 * special.ndtri((1 + level) / 2))
+    limits[:, possible] = predictive.limits(fit.family, fit.psi, eta, deviation, level)
+    return limits
+
+
+@shared_docs
+def residuals(results: Results, X: Any, y: Any, kind: str = "quantile") -> Array:
+    """Return one residual for each row; NaN for a row that `fit` would leave out.
+
+    Parameters
+    ----------
+    {X}
+    {y}
+    kind : {"quantile", "deviance", "pearson", "response"}, default="quantile"
+        Randomized quantile residuals (Dunn and Smyth, 1996) are standard normal if the
+        model is right. Deviance and Pearson residuals are divided by the root of ``scale_``.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        The residuals, the same on every call.
+    """
+    fit, (rows, outcome, _, eta, _) = results.fit, _scored(results, X, y, None)
+    values = np.full(len(rows.table), np.nan)
+    values[rows.positions] = _residuals(fit, outcome, fit.mean(rows, eta), kind)
+    return values
+
+
+def _residuals(fit: Fit, y: Array, mu: Array, kind: str) -> Array:
+    """Return residuals; the Pearson and deviance ones are scaled by the dispersion."""
+    family = fit.family
+    if kind == "response":
+        return y - mu
+    if kind == "pearson":
+        return (y - mu) / np.sqrt(family.variance(mu, fit.psi))
+    if kind == "deviance":
+        scale = np.exp(fit.psi) if family.extra == "scale" else 1.0
+        return np.sign(y - mu) * np.sqrt(np.maximum(family.deviance(y, mu, fit.psi), 0) / scale)
+    if kind != "quantile":
+        raise ValueError(
+            f'kind must be "quantile", "deviance", "pearson" or "response"; got {kind!r}.'
+        )
+    distribution = family.distribution(mu, fit.psi)
+    below, above = distribution.cdf(y), distribution.sf(y)
+    if family.discrete:
+        if (y != np.rint(y)).any():
+            raise ValueError(
+                f"Quantile residuals of the {family.name} family need whole numbers in y. Use "
+                'kind="deviance".'
+            )
+        jitter = np.random.default_rng([fit.posterior.seed, 2]).random(len(y))
+        mass = distribution.pmf(y)
+        below, above = below - jitter * mass, above + jitter * mass
+    # Working from the nearer tail keeps an outlier finite.
+    nearer = special.ndtri(np.clip(np.minimum(below, above), 1e-300, 0.5))
+    return np.where(below < above, nearer, -nearer)

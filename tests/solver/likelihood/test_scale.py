@@ -1,0 +1,85 @@
+"""What large models do differently gives the same fit, and what is too large is refused."""
+
+import numpy as np
+import pytest
+import solver_models as m
+from numpy.testing import assert_allclose
+
+from helpers import make_city, make_pipe
+from sklearn_acedlnm import _threads
+from sklearn_acedlnm._design import design
+from sklearn_acedlnm._solver import Options, check_limits, fit_blocks
+from sklearn_acedlnm._solver.latent import segments
+from sklearn_acedlnm._solver.likelihood import joint as likelihood
+from sklearn_acedlnm._solver.likelihood import limits, partition
+from sklearn_acedlnm._solver.optimize import problem
+from sklearn_acedlnm._terms import ace, spline
+from sklearn_acedlnm._terms.blocks import DenseBlock, ProcessBlock, intercept_block
+
+
+def test_streaming_the_rows_changes_nothing(monkeypatch, fitted):
+    for module in (problem, ace, spline, design):
+        monkeypatch.setattr(module, "MANY_ROWS", 100)
+    monkeypatch.setattr(likelihood, "CHUNK_ROWS", 300)
+    X, y = make_city()
+    assert_allclose(make_pipe().fit(X, y).predict(X[20:]), fitted.predict(X[20:]), 1e-6)
+
+
+def by_site(n_sites=30, n_days=40):
+    rng = np.random.default_rng(0)
+    site, time = np.divmod(np.arange(n_sites * n_days), n_days)
+    eta = 2 + 0.5 * np.sin(time / 8 + site) + m.autoregression(rng, len(site), 0.6, 0.2)
+    blocks = [m.smooth(1.0 * time, level=level) for level in m.levels(site)]
+    blocks += [m.factor(site), ProcessBlock(m.NO_PENALTY, site * 2**31 + time)]
+    return blocks, m.simulate("poisson", eta, rng), "poisson"
+
+
+def test_eliminating_levels_changes_nothing(monkeypatch):
+    eliminated = m.fit(*by_site())
+    monkeypatch.setattr(partition, "LARGE_BY", np.inf)
+    # LAML has several maxima in so many lambdas, so they are held.
+    held = np.append(np.log(eliminated.smoothing), np.nan)
+    dense = fit_blocks(*m.arguments(*by_site())[:3], held, Options(200, 1e-6))
+    assert len(eliminated.covariance.within) == 30 and not len(dense.covariance.within)
+    assert eliminated.laml == pytest.approx(dense.laml, abs=1e-4)
+    assert_allclose(eliminated.eta, dense.eta, 0, 1e-3)
+
+
+def test_threads_change_no_digit(monkeypatch):
+    monkeypatch.setattr(segments, "SEGMENT_STATES", 25)
+    alone = m.fit(*by_site(3))
+    monkeypatch.setattr(likelihood, "THREADED_COST", 0)
+    monkeypatch.setattr(likelihood, "THREADED_CHUNK_COST", 0)
+    monkeypatch.setattr(likelihood, "THREADED_LIGHT_ROWS", 0)
+    monkeypatch.setattr(_threads, "available_threads", lambda: 3)
+    assert (m.fit(*by_site(3)).eta == alone.eta).all()
+
+
+def wide(size, **keywords):
+    return DenseBlock(np.ones((1, size)), np.broadcast_to(0.0, (1000, size)), **keywords)
+
+
+def test_levels_count_towards_the_limit_only_where_they_share_a_series():
+    site = np.arange(1000) // 5
+    blocks = [intercept_block(1000), *(wide(30, level=level) for level in m.levels(site))]
+    check_limits([*blocks, ProcessBlock(m.NO_PENALTY, site * 2**31)], 1000)
+    with pytest.raises(ValueError, match="6,001 coefficients that share a series"):
+        check_limits([*blocks, ProcessBlock(m.NO_PENALTY, np.arange(1000))], 1000)
+
+
+def test_a_model_that_would_not_fit_in_memory_is_refused(monkeypatch):
+    assert limits.available_bytes() > 1e8
+    monkeypatch.setattr(limits, "available_bytes", lambda: 2e9)
+    check_limits([intercept_block(1000), wide(1000)], 1000)
+    with pytest.raises(ValueError, match=r"GB of memory.*fewer basis functions"):
+        check_limits([intercept_block(1000), wide(3600)], 1000)
+
+
+def test_many_weakly_identified_lag_weights_converge():
+    rng = np.random.default_rng(3)
+    site, features = np.arange(2400) // 60, rng.normal(size=(2400, 3))
+    lags = [m.lag(features, level=level) for level in m.levels(site)]
+    y = m.simulate("poisson", 2 + 0.1 * np.tanh(features.sum(axis=1)), rng)
+    blocks = [*lags, *(m.curve(lag, level=lag.level) for lag in lags)]
+    solution = fit_blocks(*m.arguments(blocks, y, "poisson"), Options(60, 1e-5, n_starts=1))
+    assert solution.converged
