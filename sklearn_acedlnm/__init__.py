@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
+from . import _old_formats  # noqa: F401  (registers the migrations of saved estimators)
 from ._compare import compare_models, log_likelihood_scorer
 from ._estimators.ace import AceDLNMRegressor
 from ._estimators.dlm import DLMRegressor

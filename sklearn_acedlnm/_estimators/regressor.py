@@ -25,7 +25,6 @@ from .._terms import Autoregression, LagTerm, Term
 from .._threads import serial_blas
 from .._typing import Array
 from .._warn import warn
-from . import format1, format2  # noqa: F401  (they register the migrations)
 from .base import LagEstimator
 
 
