@@ -1,5 +1,6 @@
 """The one solver: Newton steps inside, LAML outside. It knows arrays and families only."""
 
+from .algebra import fellner_schall_step
 from .covariance import Covariance
 from .latent import Process
 from .likelihood import NumericalFailure, Outcome, WorkingModel, check_limits, check_request
@@ -17,5 +18,6 @@ __all__ = [
     "WorkingModel",
     "check_limits",
     "check_request",
+    "fellner_schall_step",
     "fit_blocks",
 ]

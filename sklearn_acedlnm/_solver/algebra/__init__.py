@@ -1,6 +1,7 @@
 """algebra."""
 
 from .arrow import Arrow, Pattern, TangentSystem, diagonals, flat, invert_root, transposed
+from .fellner_schall import fellner_schall_step
 from .penalties import Penalties
 from .spheres import MAX_TURN, SPHERE_RIDGE, Spheres
 
@@ -13,6 +14,7 @@ __all__ = [
     "Spheres",
     "TangentSystem",
     "diagonals",
+    "fellner_schall_step",
     "flat",
     "invert_root",
     "transposed",
