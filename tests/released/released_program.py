@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_acedlnm as ace
 from helpers import make_city
-from sklearn_acedlnm import datasets, plotting, simulation
+from sklearn_acedlnm import bases, datasets, plotting, simulation
 
 LIMITS = ["estimate", "lower", "upper"]
 STUDY = partial(
@@ -107,7 +107,7 @@ def answers(pipe, X, y):
 def signatures():
     """Return each public callable's parameters: name, whether positional, and default."""
     found = {}
-    for module in (ace, datasets, plotting, simulation):
+    for module in (ace, bases, datasets, plotting, simulation):
         for name in module.__all__:
             item = getattr(module, name)
             if not callable(item) or (inspect.isclass(item) and issubclass(item, Warning)):

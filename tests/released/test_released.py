@@ -44,9 +44,11 @@ def test_a_new_fit_gives_the_same_estimates_and_columns(name):
     assert list(pipe[-1].smoothing_) == EXPECTED["penalties"][name]
 
 
-def test_every_call_of_the_release_still_binds():
+@pytest.mark.parametrize("release", ["release1", "release2"])
+def test_every_call_of_each_release_still_binds(release):
     current = program.signatures()
-    for name, old in EXPECTED["signatures"].items():
+    released = json.loads((SAVED / f"{release}_answers.json").read_text())["signatures"]
+    for name, old in released.items():
         new = current[name]
         positional = [[p[0] for p in each if p[1]] for each in (old, new)]
         assert positional[1][: len(positional[0])] == positional[0], name

@@ -1,0 +1,39 @@
+"""What was written against the second release, or stored with it, still works."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+import second_program as program
+from numpy.testing import assert_allclose
+
+SAVED = Path(__file__).parents[1] / "saved"
+EXPECTED = json.loads((SAVED / "release2_answers.json").read_text())
+each_model = pytest.mark.parametrize("name", EXPECTED["answers"])
+
+
+@cache
+def saved_models():
+    return joblib.load(SAVED / "release2_models.joblib")
+
+
+@each_model
+def test_saved_models_give_the_same_numbers_and_limits(name, tmp_path):
+    joblib.dump(saved_models()[name], tmp_path / "again.joblib")
+    found = program.answers(name, joblib.load(tmp_path / "again.joblib"))
+    for question, expected in EXPECTED["answers"][name].items():
+        assert_allclose(found[question]["values"], expected["values"], 1e-7, 1e-9, err_msg=question)
+
+
+@each_model
+def test_a_new_fit_gives_the_same_estimates_columns_and_attributes(name):
+    model = program.fitted(name, program.models()[name])
+    found = program.answers(name, model)
+    assert set(EXPECTED["attributes"][name]) <= set(program.attributes(model))
+    for question, expected in EXPECTED["answers"][name].items():
+        assert set(expected["columns"]) <= set(found[question]["columns"]), question
+        new, old = np.array(found[question]["values"]), np.array(expected["values"])
+        assert_allclose(new[:, 0], old[:, 0], 2e-3, 2e-3, err_msg=question)
