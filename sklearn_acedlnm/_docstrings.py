@@ -5,6 +5,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+# By name, in numpydoc's format. `shared_docs` puts a piece where a docstring has ``{name}``.
 _SHARED = {
     "model_parameters": """\
 family : {"negbin", "poisson", "quasipoisson", "gamma", "gaussian", "binomial"}, default="negbin"
@@ -201,9 +202,9 @@ rug_ : LineCollection or None
 
 def shared_docs(documented: T) -> T:
     """Replace each line ``{name}`` of a docstring with the shared piece of that name."""
-    if documented.__doc__:
+    if documented.__doc__:  # python -OO strips docstrings
         lines = inspect.cleandoc(documented.__doc__).splitlines()
         documented.__doc__ = "\n".join(
-            _SHARED[line[1:-1]] if line[:1] == "{" else line for line in lines
+            _SHARED[line.strip("{}")] if line.startswith("{") else line for line in lines
         )
     return documented

@@ -4,6 +4,10 @@ import numpy as np
 
 from ._typing import Array
 
+# Stands in for zero in a divisor or a logarithm. It is near the least positive double, so it
+# changes no other number.
+TINY = 1e-300
+
 
 def square_root(matrix: Array) -> Array:
     """Return the symmetric R with R R = ``matrix``, or one for each matrix of a stack.

@@ -1,25 +1,46 @@
 """Saved state: built-in types and plain arrays, under a format version.
 
 Private objects are saved as dictionaries under a tag, so no private module path reaches a
-file. Tags and field names are the format: changing one needs a new `FORMAT_VERSION` and an
-entry in `_MIGRATIONS`.
+file. Tags and field names are the format: changing one needs a new `FORMAT_VERSION` and a
+`migration`, which belongs in `_old_formats`.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 3
-_VERSION_KEY, _TAG_KEY = "_format_version", "__record__"
-# Entry n turns a state of version n into one of version n + 1.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
-_CLASSES: dict[str, Callable[..., Any]] = {}
-_TAGS: dict[type, str] = {}
+from ._typing import Array
 
+FORMAT_VERSION = 3
+_VERSION_KEY = "_format_version"
+_TAG_KEY = "__record__"
+
+# The attributes of an estimator, or the fields of a record, by name. They can hold anything.
+State: TypeAlias = dict[str, Any]
+Migration: TypeAlias = Callable[[State], State]
 T = TypeVar("T", bound=type)
+
+
+def _random_state(state: State) -> np.random.RandomState:
+    generator = np.random.RandomState(getattr(np.random, state["bit_generator"])())
+    generator.set_state(state)
+    return generator
+
+
+# Entry n turns a state of version n into one of version n + 1.
+_MIGRATIONS: dict[int, Migration] = {}
+# By tag, what builds an object from its fields. These are for `_foreign`; `record` adds ours.
+_BUILDERS: dict[str, Callable[..., object]] = {
+    "random_state": _random_state,
+    "timedelta": pd.Timedelta,
+    "timestamp": pd.Timestamp,
+    "index": pd.Index,
+    "series": pd.Series,
+}
+_TAGS: dict[type, str] = {}
 
 
 def public(cls: T) -> T:
@@ -32,19 +53,13 @@ def record(tag: str) -> Callable[[T], T]:
     """Register a dataclass as part of the saved format."""
 
     def register(cls: T) -> T:
-        _CLASSES[tag], _TAGS[cls] = cls, tag
+        _BUILDERS[tag], _TAGS[cls] = cls, tag
         return cls
 
     return register
 
 
-def _random_state(state: dict[str, Any]) -> np.random.RandomState:
-    generator = np.random.RandomState(getattr(np.random, state["bit_generator"])())
-    generator.set_state(state)
-    return generator
-
-
-def _cells(values: pd.Index | pd.Series) -> Any:
+def _cells(values: pd.Index | pd.Series) -> Array | list[object] | None:
     """Return cells as an array or as built-in types, or None if they are of another kind."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
         return values.to_numpy()
@@ -52,8 +67,8 @@ def _cells(values: pd.Index | pd.Series) -> Any:
     return cells if all(type(cell) in (str, int, float, tuple) for cell in cells) else None
 
 
-def _foreign(value: Any) -> dict[str, Any] | None:
-    """Return a parameter of pandas' or NumPy's as a record, since their pickles change."""
+def _foreign(value: Any) -> State | None:
+    """Return an object of pandas or NumPy as a record, since their pickles change; else None."""
     if type(value) is np.random.RandomState:
         return {_TAG_KEY: "random_state", "state": value.get_state(legacy=False)}
     if type(value) is pd.Timedelta:
@@ -68,18 +83,13 @@ def _foreign(value: Any) -> dict[str, Any] | None:
     return None
 
 
-_CLASSES.update(
-    random_state=_random_state,
-    timedelta=pd.Timedelta,
-    timestamp=pd.Timestamp,
-    index=pd.Index,
-    series=pd.Series,
-)
-
-
-def migration(version: int) -> Callable[[Callable[[dict[str, Any]], dict[str, Any]]], Any]:
+def migration(version: int) -> Callable[[Migration], Migration]:
     """Register the function that turns a state of this version into one of the next."""
-    return lambda function: _MIGRATIONS.setdefault(version, function)
+
+    def register(function: Migration) -> Migration:
+        return _MIGRATIONS.setdefault(version, function)
+
+    return register
 
 
 def encode(value: Any) -> Any:
@@ -100,7 +110,7 @@ def decode(value: Any) -> Any:
     """Undo `encode`."""
     if type(value) is dict:
         fields = {key: decode(item) for key, item in value.items() if key != _TAG_KEY}
-        return _CLASSES[value[_TAG_KEY]](**fields) if _TAG_KEY in value else fields
+        return _BUILDERS[value[_TAG_KEY]](**fields) if _TAG_KEY in value else fields
     if type(value) in (list, tuple):
         return type(value)(decode(item) for item in value)
     return value
@@ -112,10 +122,10 @@ class VersionedState:
     It leaves out scikit-learn's version, on which nothing in the state depends.
     """
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**encode(dict(self.__dict__)), _VERSION_KEY: FORMAT_VERSION}
+    def __getstate__(self) -> State:
+        return {**encode(dict(vars(self))), _VERSION_KEY: FORMAT_VERSION}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = dict(state)
         version = state.pop(_VERSION_KEY)
         if version > FORMAT_VERSION:
@@ -125,4 +135,4 @@ class VersionedState:
             )
         for step in range(version, FORMAT_VERSION):
             state = _MIGRATIONS[step](state)
-        self.__dict__.update(decode(state))
+        vars(self).update(decode(state))  # as pickle does, without any property's setter

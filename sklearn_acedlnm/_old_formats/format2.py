@@ -1,13 +1,12 @@
-"""Opening estimators that were saved in format 2."""
+"""Opens estimators that were saved in format 2."""
 
-from typing import Any
-
-from .._state import migration
+from .._state import State, migration
 
 
 @migration(2)
-def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+def _from_format_2(state: State) -> State:
     """Add ``form_uncertainty``, which takes effect at the next fit."""
-    if "laml" not in state:  # only AceDLNMRegressor and LagModel have the two
+    if "laml" not in state:  # only AceDLNMRegressor and LagModel have laml, and the new parameter
         return state
-    return {"form_uncertainty": "auto" if "adjust" in state else False, **state}
+    is_lag_model = "adjust" in state
+    return {"form_uncertainty": "auto" if is_lag_model else False, **state}

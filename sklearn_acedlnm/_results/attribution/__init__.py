@@ -1,4 +1,9 @@
-"""attribution."""
+"""Attributable numbers and fractions (Gasparrini and Leone 2014).
+
+`fractions` reads the user's arguments, and picks the rows with their actual and counterfactual
+histories. `counterfactual` builds the histories in which only some days are replaced. `totals` adds
+up the rows, and finds the limits of the sums.
+"""
 
 from .fractions import attributable, attributable_frame, gather_burdens
 from .totals import burden_draws

@@ -16,7 +16,8 @@ class Replacement:
     """
 
     def __init__(self, exposure: Exposure, rows: Rows, low: float, high: float) -> None:
-        self.observed = whole = exposure.window(rows.everything)
+        whole = exposure.window(rows.everything)
+        self.observed = whole
         replaced = (whole.values >= low) & (whole.values <= high)
         self.indicator = Window(exposure.columns, replaced.astype(float))
         self.removed = Window(exposure.columns, np.where(replaced, whole.values, 0.0))
@@ -24,6 +25,8 @@ class Replacement:
             self.indicator.spline, self.removed.spline = _splines(whole, replaced, rows.everything)
 
     def window(self, rows: Rows, reference: float) -> Window:
+        """Return these rows' histories, with the replaced steps at ``reference``."""
+
         def changed(own: Array, indicator: Array, removed: Array) -> Array:
             return rows.take(own) - rows.take(removed) + reference * rows.take(indicator)
 
@@ -34,24 +37,32 @@ class Replacement:
 
 
 def _splines(whole: Window, replaced: Array, rows: Rows) -> list[Array]:
-    """Return the samples and edges of the indicator's series, and of the removed values'."""
+    """Return `Window.spline` for the indicator's series, and for the removed values'."""
     assert whole.spline is not None
-    per_step, n_lags, keys = whole.columns.per_step, whole.columns.n_lags, rows.keys
-    series = np.rint(keys / SERIES_SPACING).astype(np.int64)
-    steps = keys - series * SERIES_SPACING
-    # The series are packed closer, so that their finer samples still have exact positions.
-    anchors = (series * (np.ptp(steps) + n_lags + 2) + steps) * per_step
-    if len(np.unique(anchors)) < len(anchors):  # then each row is taken as a series of its own
-        anchors = np.arange(len(keys)) * (n_lags + 2) * per_step
+    per_step, n_lags = whole.columns.per_step, whole.columns.n_lags
+    n_samples = n_lags * per_step
 
-    # A row brings its own step, and the older ones too if no row lies just before it.
-    n_samples, first = n_lags * per_step, ~np.isin(anchors - per_step, anchors)
-    wanted = first[:, None] | (np.arange(n_samples) < per_step)
+    # 1. Put all rows on one axis, in samples. The series are packed closer than their keys, so that
+    #    the samples still have exact positions, but with more than a window between them.
+    series = np.rint(rows.keys / SERIES_SPACING).astype(np.int64)
+    steps = rows.keys - series * SERIES_SPACING
+    gap = n_lags + 2
+    anchors = (series * (np.ptp(steps) + gap) + steps) * per_step
+    if len(np.unique(anchors)) < len(anchors):  # rows share a time: each is a series of its own
+        anchors = np.arange(len(anchors)) * gap * per_step
+
+    # 2. Recover the series from the rows' windows. A row brings its own step, and the older ones
+    #    too if no row lies just before it.
+    follows_gap = ~np.isin(anchors - per_step, anchors)
+    wanted = follows_gap[:, None] | (np.arange(n_samples) < per_step)
     row, sample = np.nonzero(wanted & ~np.isnan(whole.spline[:, :n_samples]))
-    knots, one = np.unique(anchors[row] - sample, return_index=True)
-    row, sample = row[one], sample[one]
+    knots, first_seen = np.unique(anchors[row] - sample, return_index=True)
+    row, sample = row[first_seen], sample[first_seen]
+
+    # 3. Interpolate the two new series as the exposure was, and cut each row's window from them.
     indicator = replaced[row, sample // per_step].astype(float)
+    removed = indicator * whole.spline[row, sample]
     return [
         np.vstack(sample_windows(knots, values, anchors, n_samples, 0, whole.columns.causal)).T
-        for values in (indicator, indicator * whole.spline[row, sample])
+        for values in (indicator, removed)
     ]

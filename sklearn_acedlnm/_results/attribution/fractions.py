@@ -1,12 +1,11 @@
-"""Attributable numbers and fractions (Gasparrini and Leone, 2014)."""
+"""From the arguments of ``attributable`` to the rows and histories that it compares."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._arguments import LIMIT_COLUMNS, interval, result_frame
+from ..._arguments import interval, result_frame
 from ..._design import read_weight
 from ..._docstrings import shared_docs
 from ..._frame.dates import holds_dates
@@ -21,27 +20,37 @@ from ..._frame.exposure import (
     noted_axis,
 )
 from ..._frame.table import Table, as_table
-from ..._terms import level_rows
-from ..._typing import Array
-from ..fitted import Effect, Results, level_code, levels_of
+from ..._terms import ExposureTerm, level_rows
+from ..._typing import Array, Column, Label, RowValues, TableLike, TimeColumns
+from ..fitted import Effect, ExposureChoice, Reference, Results, Within, level_code, levels_of
 from .counterfactual import Replacement
-from .totals import Burden, burden_limits
+from .totals import Burden, Histories, burden_limits
+
+_LEFT_OUT = -1  # the code of a row that does not count, as `Levels` gives it to a missing label
+
+
+class GatheredBurdens(NamedTuple):
+    """The rows that count, and the lines of the result to which they count."""
+
+    burdens: list[Burden]  # one for each level of the lag terms' ``by``
+    labels: Array  # (n_rows,): the line of each row of X
+    lines: pd.Index  # the names of the lines
 
 
 @shared_docs
 def attributable(
     results: Results,
-    X: Any,
-    y: Any,
-    reference: Any,
-    within: Any = None,
+    X: TableLike,
+    y: RowValues,
+    reference: Reference,
+    within: Within | None = None,
     level: float = 0.95,
     *,
     direction: str = "backward",
-    by: Any = None,
-    sample_weight: Any = None,
-    exposure: Any = None,
-    group: Any = None,
+    by: Column | list[Column] | None = None,
+    sample_weight: RowValues | None = None,
+    exposure: ExposureChoice = None,
+    group: Label | None = None,
 ) -> pd.DataFrame:
     """Return the outcomes attributable to exposure.
 
@@ -99,25 +108,28 @@ def attributable(
 
 def gather_burdens(
     results: Results,
-    X: Any,
-    y: Any,
-    reference: Any,
-    within: Any,
+    X: TableLike,
+    y: RowValues,
+    reference: Reference,
+    within: Within | None,
     direction: str,
-    by: Any,
-    sample_weight: Any,
-    exposure: Any = None,
-    group: Any = None,
-) -> tuple[list[Burden], Array, pd.Index]:
-    """Return the burden of each level, the line of the result for each row, and its index."""
+    by: Column | list[Column],
+    sample_weight: RowValues | None,
+    exposure: ExposureChoice = None,
+    group: Label | None = None,
+) -> GatheredBurdens:
+    """Return what `attributable` adds up, given its arguments."""
     if direction not in ("backward", "forward"):
         raise ValueError(f'direction must be "backward" or "forward"; got {direction!r}.')
-    terms, (rows, outcome, usable) = results.terms_of(exposure), results.rows_with_outcome(X, y)
+    terms = results.terms_of(exposure)
+    rows, outcome, usable = results.rows_with_outcome(X, y)
     weight = read_weight(sample_weight, rows.table)
     if direction == "forward":
         outcome, usable = _following_outcomes(results, terms, rows, outcome)
+
+    # Give each row that counts the code of its level of the lag terms' ``by``.
     split = next((term for term in terms if term.by is not None), None)
-    codes = np.full(len(rows), -1)
+    codes = np.full(len(rows), _LEFT_OUT)
     codes[usable] = 0 if split is None else split.codes(rows[usable])
     if group is not None and split is None:
         raise ValueError(
@@ -125,27 +137,31 @@ def gather_burdens(
             "in each series, pass its column as by= here."
         )
     if group is not None:
-        codes[codes != level_code(levels_of(terms), group)] = -1
+        codes[codes != level_code(levels_of(terms), group)] = _LEFT_OUT
     labels, index = _partition(X, by, rows)
-    codes[labels < 0] = -1
+    codes[labels < 0] = _LEFT_OUT
 
     burdens = []
     for code, which in level_rows(codes):
-        if code >= 0:
-            effect = Effect(terms, code, None, results.fit.coef, results.fit.posterior.departure)
-            baseline = results.reference(effect, reference)
-            effect.check_range(
-                np.array([baseline]), effect.exposure.histories(np.array([baseline]))
-            )
-            histories = _histories(effect, rows, direction, _range(within, baseline))
-            events = (weight * outcome)[which]
-            searched = _searched(results, effect, reference, baseline)
-            burdens.append(
-                Burden(effect, rows[which], weight[which], events, histories, baseline, searched)
-            )
+        if code < 0:
+            continue
+        effect = Effect(terms, code, None, results.fit.coef, results.fit.posterior.departure)
+        baseline = results.reference(effect, reference)
+        steady = np.array([baseline])
+        effect.check_range(steady, effect.exposure.histories(steady))
+        burden = Burden(
+            effect=effect,
+            rows=rows[which],
+            weight=weight[which],
+            events=(weight * outcome)[which],
+            histories=_histories(effect, rows, direction, _range(within, baseline)),
+            reference=baseline,
+            searched=_searched(results, effect, reference, baseline),
+        )
+        burdens.append(burden)
     if not burdens:
         raise ValueError("No complete row of X is of that group. Pass its rows.")
-    return burdens, labels, index
+    return GatheredBurdens(burdens, labels, index)
 
 
 def attributable_frame(numbers: Array, fractions: Array, index: pd.Index | None) -> pd.DataFrame:
@@ -154,12 +170,12 @@ def attributable_frame(numbers: Array, fractions: Array, index: pd.Index | None)
         both = np.hstack([numbers, fractions])
         return result_frame({}, both, "attributable", ["number", "fraction"])
     frame = result_frame({}, numbers, "attributable", index)
-    for name, values in zip(LIMIT_COLUMNS, fractions, strict=True):
-        frame["fraction" + f"_{name}" * (name != "estimate")] = values
+    frame["fraction"], frame["fraction_lower"], frame["fraction_upper"] = fractions
     return frame
 
 
-def _range(within: Any, reference: float) -> tuple[float, float] | None:
+def _range(within: Within | None, reference: float) -> tuple[float, float] | None:
+    """Return the exposures to replace, with "minimum" read as the reference; None for all."""
     if within is None:
         return None
     if isinstance(within, list | tuple):
@@ -167,7 +183,7 @@ def _range(within: Any, reference: float) -> tuple[float, float] | None:
     return interval(within, single=True)
 
 
-def _partition(X: Any, by: Any, read: Rows) -> tuple[Array, pd.Index]:
+def _partition(X: TableLike, by: Column | list[Column], read: Rows) -> tuple[Array, pd.Index]:
     """Return the line of the result to which each row counts, and the result's index."""
     if by is None:
         return np.zeros(len(read), int), pd.RangeIndex(1)
@@ -175,25 +191,28 @@ def _partition(X: Any, by: Any, read: Rows) -> tuple[Array, pd.Index]:
     table = rows.table
     if isinstance(by, str) and by == "row":
         return np.arange(len(rows)), table.frame.index
-    of_calendar = isinstance(by, str) and by in CALENDAR_UNITS and by not in table.names
-    time = _time_column(table, noted_axis(read.table)) if of_calendar else None
-    levels = (
-        categories_of(rows, by, "by") if time is None else Levels.of_calendar(rows, time, by, "by")
-    )
+    # "year" or "month" is taken from the dates, unless it names a column.
+    if isinstance(by, str) and by in CALENDAR_UNITS and by not in table.names:
+        time = _time_column(table, noted_axis(read.table))
+        if time is not None:
+            units = Levels.of_calendar(rows, time, by, "by")
+            return units.read(rows), pd.Index(units.levels, name=units.name)
+    levels = categories_of(rows, by, "by")
     return levels.read(rows), pd.Index(levels.levels, name=levels.name)
 
 
-def _time_column(table: Table, axis: Axis | None) -> Any:
+def _time_column(table: Table, axis: Axis | None) -> TimeColumns | None:
     """Return the series' own column of dates, or else the table's only one, or None."""
     if axis is not None and axis.grid.clock != "number" and axis.timeline.source == "column":
         return axis.timeline.parts or axis.timeline.time
     dates = [name for name in table.names if holds_dates(table.column(name))]
-    dates = dates or [table.frame.index.name or "index"] * holds_dates(table.frame.index)
+    if not dates and holds_dates(table.frame.index):
+        return table.frame.index.name or "index"
     return dates[0] if len(dates) == 1 else None
 
 
 def _following_outcomes(
-    results: Results, terms: list[Any], rows: Rows, outcome: Array
+    results: Results, terms: list[ExposureTerm], rows: Rows, outcome: Array
 ) -> tuple[Array, Array]:
     """Return the mean outcome over the lags at which each row acts, and where it is known."""
     exposure, later = terms[0].exposure, following(rows.keys)
@@ -202,23 +221,34 @@ def _following_outcomes(
             'direction="forward" needs a series with one row for each time, since it looks at the '
             'outcomes that follow. Use "backward".'
         )
+    first = min(term.form.span[0] for term in terms)
+    last = max(term.form.span[1] for term in terms)
+
+    # Walk all rows forward one step at a time. A position of -1 has run off its series.
     sums, current = np.zeros(len(rows)), np.arange(len(rows))
-    first, last = min(t.form.span[0] for t in terms), max(t.form.span[1] for t in terms)
     for lag in range(last + 1):
         if lag >= first:
             sums += np.where(current >= 0, outcome[current], np.nan)
         current = np.where(current >= 0, later[current], -1)
+
     known = ~np.isnan(sums + exposure.observed(rows)[:, 0])
-    needed = [variable.missing(rows) for term in terms for variable in term.variables]
-    if results.fit.family.link_name == "logit":
-        needed.append(~results.fit.complete(rows))
-    return sums / (last + 1 - first), known & ~np.any([np.zeros(len(rows), bool), *needed], axis=0)
+    for term in terms:
+        for variable in term.variables:
+            known &= ~variable.missing(rows)
+    if results.fit.family.link_name == "logit":  # a ratio of risks then needs the whole predictor
+        known &= results.fit.complete(rows)
+    return sums / (last + 1 - first), known
 
 
 def _histories(
     effect: Effect, rows: Rows, direction: str, within: tuple[float, float] | None
-) -> Callable[[Rows, float], tuple[Window, Window]]:
-    exposure, (low, high) = effect.exposure, within or (-np.inf, np.inf)
+) -> Histories:
+    """Return the function that gives rows their actual and their counterfactual histories.
+
+    Backward, a row has its own history. Forward, it has its own step's exposure, sustained.
+    """
+    exposure = effect.exposure
+    low, high = within or (-np.inf, np.inf)
 
     def forward(part: Rows, reference: float) -> tuple[Window, Window]:
         values = exposure.observed(part)[:, 0]
@@ -236,10 +266,19 @@ def _histories(
     return forward if direction == "forward" else backward
 
 
-def _searched(results: Results, effect: Effect, given: Any, value: float) -> Any:
-    """Return the range in which the reference is this fit's own minimum, or None."""
-    searched = results.search_range(effect) if isinstance(given, str) else None
-    if isinstance(given, pd.DataFrame):
-        searched = given.attrs.get("within")
-        searched = searched.get(effect.label) if isinstance(searched, dict) else searched
-    return searched if searched is not None and effect.least(*searched) == value else None
+def _searched(
+    results: Results, effect: Effect, given: Reference, value: float
+) -> tuple[float, float] | None:
+    """Return the range in which the reference is this fit's own minimum, or None.
+
+    ``given`` is the reference as the user passed it, and ``value`` the number that it stands for.
+    """
+    searched = None
+    if isinstance(given, str):
+        searched = results.search_range(effect)
+    elif isinstance(given, pd.DataFrame):  # from minimum_risk, perhaps of another fit
+        noted = given.attrs.get("within")
+        searched = noted.get(effect.label) if isinstance(noted, dict) else noted
+    if searched is None or effect.least(*searched) != value:
+        return None
+    return searched

@@ -1,4 +1,11 @@
-"""effects."""
+"""What a fit says of its exposures and covariates.
+
+`contrasts` compares exposure histories in the exposure's own units, as in a rate ratio, and means
+the same for every form of lag term. `curves` gives the model's own functions: w, f and the
+covariates' terms. `coefficients` labels the coefficients and holds the Wald test of a modifier.
+`association` is the bootstrap test of no association. Each public function takes `Results` first,
+and becomes a method of the estimators with its docstring.
+"""
 
 from . import coefficients, contrasts, curves
 from .association import AssociationTestResult, bootstrap_test

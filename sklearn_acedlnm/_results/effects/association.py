@@ -1,7 +1,7 @@
 """The parametric bootstrap test of no association."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,10 @@ from ..._state import public
 from ..._terms import ProcessBlock, StrataBlock, autoregressive_path
 from ..._typing import Array
 from ..._warn import warn
+
+_SEED_STREAM = 3  # keeps these random numbers apart from others that come from the fit's seed
+_LEAST_OVERDISPERSION = 1e-6  # a scale that passes one by less than this is Poisson's
+_LEAST_MEAN = 1e-12  # as a share of a row's mean: gamma draws can all be zero in a stratum
 
 
 @public
@@ -40,9 +44,50 @@ class AssociationTestResult:
     null_distribution: Array = field(repr=False)
 
 
+class _NullModel:
+    """Draws outcomes from a fit: with a new path of its process, and its strata's own totals."""
+
+    def __init__(self, design: Design, solution: Solution) -> None:
+        self.family, self.outcome = design.family, design.outcome
+        self.psi = np.log(solution.scale) if self.family.extra == "scale" else solution.psi
+        blocks = design.blocks.values()
+        self.strata = next((b.index for b in blocks if isinstance(b, StrataBlock)), None)
+        self.process = solution.process
+        self.eta = solution.eta  # the linear predictor, without the fitted path of the process
+        if self.process is not None:
+            keys = next(block.keys for block in blocks if isinstance(block, ProcessBlock))
+            self.states = np.searchsorted(self.process.keys, keys)  # each row's state
+            self.eta = self.eta - self.process.mean[self.states]
+
+    def simulate(self, rng: np.random.Generator) -> Array:
+        """Return a new outcome for each row."""
+        eta, process, weight = self.eta, self.process, self.outcome.weight
+        if process is not None:
+            eta = eta + autoregressive_path(process.keys, process.rho, process.sd, rng)[self.states]
+        mu = self.family.mean(eta)
+        if self.strata is None:
+            return self.family.simulate(mu, self.psi, weight, rng)
+
+        # The likelihood is conditional on each stratum's total, so those are kept.
+        mu, overdispersion = weight * mu, np.expm1(self.psi)
+        if overdispersion > _LEAST_OVERDISPERSION:
+            # A gamma mixture gives the quasi-Poisson variance. Only the shares of mu matter.
+            mu = rng.gamma(mu / overdispersion) + _LEAST_MEAN * mu
+        totals = np.bincount(self.strata, weight * self.outcome.y)
+        return _share_out(totals, self.strata, mu, rng) / weight
+
+
+class _Replicate(NamedTuple):
+    """The outcome of one simulation."""
+
+    number: int
+    statistic: float  # NaN if a fit failed
+    converged: bool  # a failure is counted apart, so it is True here
+
+
 @dataclass
-class _Pair:
-    """The model with and without the exposure, ready for any outcome."""
+class _NestedModels:
+    """The model with and without the exposure, as arguments of `fit_blocks`, for any outcome."""
 
     full: dict[str, Any]
     null: dict[str, Any]
@@ -52,53 +97,23 @@ class _Pair:
         outcome = replace(self.outcome, y=y)
         return fit_blocks(outcome=outcome, **self.full), fit_blocks(outcome=outcome, **self.null)
 
-    def replicate(
-        self, number: int, null: "_NullModel", seed: np.random.SeedSequence
-    ) -> tuple[int, float, bool]:
+    def replicate(self, number: int, null: _NullModel, seed: np.random.SeedSequence) -> _Replicate:
         y = null.simulate(np.random.default_rng(seed))
         if np.ptp(y) == 0:
-            return number, np.nan, True
+            return _Replicate(number, np.nan, True)
         try:
             full, reduced = self.fit(y)
         except NumericalFailure:
-            return number, np.nan, True
-        return number, full.laml - reduced.laml, full.converged and reduced.converged
-
-
-class _NullModel:
-    """Draws outcomes from a fit: with a new path of its process, and its strata's own totals."""
-
-    def __init__(self, design: Design, solution: Solution) -> None:
-        self.family, self.outcome, self.eta = design.family, design.outcome, solution.eta
-        self.psi = np.log(solution.scale) if self.family.extra == "scale" else solution.psi
-        blocks = design.blocks.values()
-        self.strata = next((b.index for b in blocks if isinstance(b, StrataBlock)), None)
-        self.process = solution.process
-        if self.process is not None:
-            keys = next(block.keys for block in blocks if isinstance(block, ProcessBlock))
-            self.states = np.searchsorted(self.process.keys, keys)
-            self.eta = self.eta - self.process.mean[self.states]
-
-    def simulate(self, rng: np.random.Generator) -> Array:
-        eta, process, weight = self.eta, self.process, self.outcome.weight
-        if process is not None:
-            eta = eta + autoregressive_path(process.keys, process.rho, process.sd, rng)[self.states]
-        mu = self.family.mean(eta)
-        if self.strata is None:
-            return self.family.simulate(mu, self.psi, weight, rng)
-        mu, excess = weight * mu, np.expm1(self.psi)
-        if excess > 1e-6:  # a gamma mixture gives the quasi-Poisson variance
-            mu = rng.gamma(mu / excess) + 1e-12 * mu
-        return (
-            _share_out(np.bincount(self.strata, weight * self.outcome.y), self.strata, mu, rng)
-            / weight
-        )
+            return _Replicate(number, np.nan, True)
+        return _Replicate(number, full.laml - reduced.laml, full.converged and reduced.converged)
 
 
 def _share_out(totals: Array, strata: Array, mu: Array, rng: np.random.Generator) -> Array:
     """Return multinomial counts of each stratum's total, in proportion to ``mu``."""
+    # Lay the rows' probabilities end to end, so that stratum s covers the interval from s to s + 1.
     order = np.argsort(strata, kind="stable")
-    bounds = np.cumsum((mu / np.bincount(strata, mu)[strata])[order])  # stratum s ends at s + 1
+    bounds = np.cumsum((mu / np.bincount(strata, mu)[strata])[order])
+    # Each event falls at a uniform point of its stratum's interval, and goes to the row there.
     events = np.repeat(np.arange(len(totals)), np.maximum(np.rint(totals), 1).astype(int))
     chosen = np.searchsorted(bounds, events + rng.random(len(events))).clip(max=len(mu) - 1)
     return np.bincount(order[chosen], minlength=len(mu)).astype(float)
@@ -113,17 +128,33 @@ def bootstrap_test(
     show_progress: bool,
 ) -> AssociationTestResult:
     """Test the blocks ``dropped``; ``settings`` are the fixed parameters and solver's options."""
-    arguments = design.solver_arguments(*settings), design.solver_arguments(*settings, dropped)
-    pair = _Pair(*arguments, design.outcome)
-    full, reduced = pair.fit(pair.outcome.y)
-    null, seeds = _NullModel(design, reduced), np.random.SeedSequence([settings[1].seed, 3])
-    jobs = [(number, null, seed) for number, seed in enumerate(seeds.spawn(n_boot))]
-    results = sorted(in_parallel(pair.replicate, jobs, n_jobs, "bootstrap", show_progress))
-    _, statistics, converged = np.array(results).T
-    observed, n_failed = full.laml - reduced.laml, int(np.isnan(statistics).sum())
+    # 1. The statistic is the gain in LAML from those blocks.
+    fixed, options = settings
+    models = _NestedModels(
+        full=design.solver_arguments(fixed, options),
+        null=design.solver_arguments(fixed, options, dropped),
+        outcome=design.outcome,
+    )
+    full, reduced = models.fit(design.outcome.y)
+    observed = full.laml - reduced.laml
+
+    # 2. Compute it again on outcomes simulated without them. Each simulation has its own seed, so
+    #    the result does not depend on how they are shared among workers.
+    null = _NullModel(design, reduced)
+    seeds = np.random.SeedSequence([options.seed, _SEED_STREAM]).spawn(n_boot)
+    jobs = [(number, null, seed) for number, seed in enumerate(seeds)]
+    replicates = sorted(in_parallel(models.replicate, jobs, n_jobs, "bootstrap", show_progress))
+    statistics = np.array([each.statistic for each in replicates])
+
+    # 3. The p-value is the share that are not smaller, among them the observed one and any NaN.
+    n_failed = int(np.isnan(statistics).sum())
     if n_failed:
         warn(f"{n_failed} of {n_boot} bootstrap fits failed; the p-value is conservative.")
     pvalue = (1 + n_boot - (statistics < observed).sum()) / (1 + n_boot)
     return AssociationTestResult(
-        float(observed), float(pvalue), n_failed, int((converged == 0).sum()), statistics
+        statistic=float(observed),
+        pvalue=float(pvalue),
+        n_failed=n_failed,
+        n_unconverged=sum(not each.converged for each in replicates),
+        null_distribution=statistics,
     )

@@ -1,7 +1,7 @@
 """The coefficients with their labels, those of the cumulative curve, and tests on them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,44 +10,71 @@ from scipy import linalg, sparse, stats
 from ..._docstrings import shared_docs
 from ..._splines import unit_splines
 from ..._state import public
-from ..._terms import Linearization, total
-from ..._typing import Array
-from ..fitted import GRID_POINTS, Effect, Fit, Results
-from ..uncertainty import Format1Posterior
+from ..._terms import ExposureTerm, Linearization, total
+from ..._typing import Array, Label, Time
+from ..fitted import (
+    GRID_POINTS,
+    Effect,
+    ExposureChoice,
+    Fit,
+    Results,
+    concatenated,
+)
 
-OVERALL_BASIS = 10
+OVERALL_BASIS = 10  # the B-splines that stand for a cumulative curve which has no basis of its own
+_RANK_FLOOR = 1e-10  # an eigenvalue of a covariance under this share of the largest is rounding
+_EDF_SLACK = 0.05  # an edf that passes a whole number by less than this is not rounded up
 
 
-def labelled(fit: Fit) -> tuple[list[str], Array, Array]:
-    """Return each coefficient's label, position, and factor to the data's units."""
-    own = [] if fit.strata else [("intercept", fit.intercept, 1.0)]
-    entries = own + [entry for term in fit.terms for entry in term.coefficients()]
-    labels, index, units = zip(*entries, strict=True) if entries else ((), (), ())
-    return list(labels), np.array(index, int), np.array(units)
+class Labelled(NamedTuple):
+    """The coefficients that a user sees."""
+
+    labels: list[str]
+    positions: Array  # among all coefficients
+    units: Array  # the factors that take them to the data's own units
+
+
+def labelled(fit: Fit) -> Labelled:
+    """Return the coefficients of all terms, after the intercept unless `Strata` replace it."""
+    entries = [] if fit.strata else [("intercept", fit.intercept, 1.0)]
+    for term in fit.terms:
+        entries += term.coefficients()
+    return Labelled(
+        labels=[label for label, _, _ in entries],
+        positions=np.array([position for _, position, _ in entries], int),
+        units=np.array([unit for _, _, unit in entries]),
+    )
 
 
 def coef(results: Results) -> pd.Series:
+    """Return the estimators' ``coef_``."""
     labels, index, units = labelled(results.fit)
     return pd.Series(units * results.fit.coef[index], labels, name="coef")
 
 
 def covariance(results: Results) -> pd.DataFrame:
+    """Return the estimators' ``covariance_``."""
     labels, index, units = labelled(results.fit)
-    order = np.argsort(index)
-    # With many levels, products with a dense diagonal would take most of the time.
-    jacobian: Any = sparse.csc_array(
-        (units[order], order, np.arange(len(order) + 1)), 2 * order.shape
-    )
-    if isinstance(results.fit.posterior, Format1Posterior):
-        jacobian = jacobian.toarray()
+    order, size = np.argsort(index), len(index)
+    # The Jacobian has one entry in each column. With many levels, products with a dense one would
+    # take most of the time.
+    jacobian = sparse.csc_array((units[order], order, np.arange(size + 1)), shape=(size, size))
     linear = Linearization(units * results.fit.coef[index], jacobian, index[order])
+    return _covariance_frame(results, linear, labels)
+
+
+def _covariance_frame(results: Results, linear: Linearization, labels: list[str]) -> pd.DataFrame:
     matrix = results.fit.posterior.covariance(linear, results.sampling)
     return pd.DataFrame((matrix + matrix.T) / 2, labels, labels)
 
 
 @shared_docs
 def overall_coefficients(
-    results: Results, exposure: Any = None, *, group: Any = None, modifier: float | None = None
+    results: Results,
+    exposure: ExposureChoice = None,
+    *,
+    group: Label | None = None,
+    modifier: Time | None = None,
 ) -> tuple[pd.Series, pd.DataFrame]:
     """Return the coefficients of the cumulative curve and their covariance, ready for pooling.
 
@@ -71,19 +98,24 @@ def overall_coefficients(
         Their covariance.
     """
     effect = results.effect(results.terms_of(exposure), group, modifier)
-    seen, (low, high) = effect.exposure.quantiles, effect.sustained_range()
+
+    # 1. Take the term's own basis, on a grid that is fine both in the tails and where the data are
+    #    dense. Without one, take B-splines over what can be sustained.
+    seen = effect.exposure.quantiles
     grid = np.union1d(seen, np.linspace(seen[0], seen[-1], 4 * GRID_POINTS))
     basis = effect.terms[0].form.curve_matrix(grid) if len(effect.terms) == 1 else None
     if basis is None:
-        grid = np.linspace(low, high, GRID_POINTS)
+        grid = np.linspace(*effect.sustained_range(), GRID_POINTS)
         basis = unit_splines(OVERALL_BASIS)(np.linspace(0, 1, GRID_POINTS))[:, 1:]
+
+    # 2. Regress the centred curve on the centred basis. In a term's own basis that is exact.
     curve = effect.sustained(grid, None, check=False)(effect.coef)
     linear = linalg.pinv(basis - basis.mean(axis=0)) @ curve
+
     labels = [f"{effect.exposure.name}.{k + 1}" for k in range(len(linear))]
     estimates = pd.Series(linear.value, labels, name="coef")
     estimates.attrs["range"] = (float(grid[0]), float(grid[-1]))
-    matrix = results.fit.posterior.covariance(linear, results.sampling)
-    return estimates, pd.DataFrame((matrix + matrix.T) / 2, labels, labels)
+    return estimates, _covariance_frame(results, linear, labels)
 
 
 @public
@@ -107,7 +139,7 @@ class WaldTestResult:
 
 
 @shared_docs
-def modification_test(results: Results, exposure: Any = None) -> WaldTestResult:
+def modification_test(results: Results, exposure: ExposureChoice = None) -> WaldTestResult:
     """Test that the cumulative curve does not change along a lag term's ``modifier``.
 
     It is a Wald test of the curve's slope along the modifier, at the exposure's quantiles. For a
@@ -134,27 +166,38 @@ def modification_test(results: Results, exposure: Any = None) -> WaldTestResult:
     return WaldTestResult(statistic, df, float(stats.chi2.sf(statistic, df)))
 
 
-def wald(results: Results, terms: list[Any]) -> tuple[float, int]:
-    """Return the statistic of `modification_test`, and its degrees of freedom."""
-    fit, slope = results.fit, terms[0].modifier.slope
-    n_levels = max(term.n_levels for term in terms)
-    parts = []
-    for level in range(n_levels):
-        centre, above = (
-            Effect(terms, level, slope.mean + k * slope.scale, fit.coef) for k in (0, 1)
-        )
-        grid = np.clip(centre.quantiles, *centre.sustained_range())
-        first, second = (e.sustained(grid, None, False)(fit.coef) for e in (above, centre))
-        parts.append((level * len(grid) + np.arange(len(grid)), total([first, second * -1.0])))
-    curves = Linearization.gather(parts, n_levels * len(grid)).merged()
+def wald(results: Results, terms: list[ExposureTerm]) -> tuple[float, int]:
+    """Return the statistic of `modification_test`, and its degrees of freedom.
 
-    blocks = {block.label: block for block in fit.report.blocks}
-    own = [blocks[t.modifier_labels(k)[-1]] for t in terms for k in range(t.n_levels)]
-    model = fit.posterior.covariance(curves, results.sampling._replace(robust=False))
+    It is d' V⁻¹ d for the change d in the cumulative curve, reduced to as many leading eigenvectors
+    of its covariance V as it has degrees of freedom (after Wood 2013).
+    """
+    fit, modifier = results.fit, terms[0].modifier
+    assert modifier is not None
+
+    # 1. At each level, take the change in the centred curve as the modifier rises from its mean.
+    changes = []
+    for level in range(max(term.n_levels for term in terms)):
+        at_mean = Effect(terms, level, modifier.slope.mean, fit.coef)
+        above = Effect(terms, level, modifier.slope.mean + modifier.slope.scale, fit.coef)
+        grid = np.clip(at_mean.quantiles, *at_mean.sustained_range())
+        before = at_mean.sustained(grid, None, check=False)(fit.coef)
+        after = above.sustained(grid, None, check=False)(fit.coef)
+        changes.append(total([after, before * -1.0]))
+    change = concatenated(changes).merged()
+
+    # 2. The degrees of freedom are the rank of the model's covariance, and for penalized terms at
+    #    most their edf, rounded up.
+    model = fit.posterior.covariance(change, results.sampling._replace(robust=False))
     values, vectors = linalg.eigh(model)
-    rank = int((values > 1e-10 * values[-1]).sum())
-    if any(block.can_grow for block in own):
-        rank = min(rank, max(int(np.ceil(sum(block.edf for block in own) - 0.05)), 1))
-    reduced = vectors[:, -rank:].T @ curves
+    df = int((values > _RANK_FLOOR * values[-1]).sum())
+    blocks = {block.label: block for block in fit.report.blocks}
+    slopes = [blocks[t.modifier_labels(k)[-1]] for t in terms for k in range(t.n_levels)]
+    if any(block.can_grow for block in slopes):
+        edf = sum(block.edf for block in slopes)
+        df = min(df, max(int(np.ceil(edf - _EDF_SLACK)), 1))
+
+    # 3. Test in those directions, with the covariance that the user chose.
+    reduced = vectors[:, -df:].T @ change
     variance = fit.posterior.covariance(reduced, results.sampling)
-    return float(reduced.value @ np.linalg.solve(variance, reduced.value)), rank
+    return float(reduced.value @ np.linalg.solve(variance, reduced.value)), df

@@ -1,20 +1,32 @@
 """Results in the exposure's own units, which mean the same for every form."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..._arguments import finite, is_minimum, number, result_frame
 from ..._docstrings import shared_docs
 from ..._terms import Linearization
-from ..._typing import Array
+from ..._typing import Array, Label, Time
 from ..._warn import warn
-from ..fitted import GRID_POINTS, SEARCH_POINTS, Effect, Results
+from ..fitted import (
+    GRID_POINTS,
+    SEARCH_POINTS,
+    Effect,
+    ExposureChoice,
+    Reference,
+    Results,
+    Within,
+    concatenated,
+)
 from ..uncertainty import sample_limits
+
+_SURFACE_VALUES = 41  # fewer than for a curve, since each needs an interval at every lag
+_CLEAR_LEVEL = 0.95  # a contradiction is noted if an interval of this level leaves out "no effect"
 
 
 def _lag_grid(effect: Effect, values: Array) -> dict[str, Array]:
+    """Return every pair of a value and a lag, in the order of `Effect.by_lag`."""
     lags = np.arange(effect.n_lags)
     return {"value": np.repeat(values, len(lags)), "lag": np.tile(lags, len(values))}
 
@@ -23,7 +35,8 @@ def _median(effect: Effect) -> float:
     return float(np.median(effect.exposure.quantiles))
 
 
-def _against(frame: pd.DataFrame, reference: float | None) -> pd.DataFrame:
+def _with_reference(frame: pd.DataFrame, reference: float | None) -> pd.DataFrame:
+    """Note the reference in a result, if it has one."""
     if reference is not None:
         frame.attrs["reference"] = reference
     return frame
@@ -32,14 +45,14 @@ def _against(frame: pd.DataFrame, reference: float | None) -> pd.DataFrame:
 @shared_docs
 def sustained_response(
     results: Results,
-    values: Any = None,
-    reference: Any = None,
+    values: ArrayLike | None = None,
+    reference: Reference | None = None,
     level: float = 0.95,
     *,
     simultaneous: bool = False,
-    exposure: Any = None,
-    group: Any = None,
-    modifier: float | None = None,
+    exposure: ExposureChoice = None,
+    group: Label | None = None,
+    modifier: Time | None = None,
 ) -> pd.DataFrame:
     """Return the effect, on the link scale, of holding exposure level over the whole window.
 
@@ -63,10 +76,14 @@ def sustained_response(
 
     def question(effect: Effect) -> pd.DataFrame:
         baseline = None if reference is None else results.reference(effect, reference)
-        grid = np.linspace(*effect.sustained_range(), GRID_POINTS)
-        grid = grid if values is None else finite(values, "values").ravel()
+        if values is None:
+            grid = np.linspace(*effect.sustained_range(), GRID_POINTS)
+        else:
+            grid = finite(values, "values").ravel()
         bounds = results.limits(effect.sustained(grid, baseline), "comparison", level, simultaneous)
-        return _against(result_frame({"value": grid}, bounds, results.link_measure), baseline)
+        return _with_reference(
+            result_frame({"value": grid}, bounds, results.link_measure), baseline
+        )
 
     return results.ask(exposure, group, modifier, question)
 
@@ -74,15 +91,15 @@ def sustained_response(
 @shared_docs
 def rate_ratio(
     results: Results,
-    value: Any = None,
-    reference: Any = None,
+    value: ArrayLike | None = None,
+    reference: Reference | None = None,
     by_lag: bool = False,
     level: float = 0.95,
     *,
     per: float | None = None,
-    exposure: Any = None,
-    group: Any = None,
-    modifier: float | None = None,
+    exposure: ExposureChoice = None,
+    group: Label | None = None,
+    modifier: Time | None = None,
 ) -> pd.DataFrame:
     """Return the ratio of mean outcomes at two exposures.
 
@@ -131,17 +148,20 @@ def rate_ratio(
                 f"The form allows {effect.exposure.name!r} no effect between its median, "
                 f"{baseline:.4g}, and {values[0]:.4g}. Pass its threshold as reference=."
             )
-        quantity = (effect.by_lag if by_lag else effect.sustained)(values, baseline)
-        grid = _lag_grid(effect, values) if by_lag else {"value": values}
-        if by_lag and given.ndim == 0:
-            del grid["value"]
-        asked = results.unsteady if by_lag else results
-        frame = results.ratios(grid, asked.limits(quantity, "comparison", level))
+        if by_lag:
+            bounds = results.unsteady.limits(effect.by_lag(values, baseline), "comparison", level)
+            grid = _lag_grid(effect, values)
+            if given.ndim == 0:
+                del grid["value"]
+        else:
+            bounds = results.limits(effect.sustained(values, baseline), "comparison", level)
+            grid = {"value": values}
+        frame = results.ratios(grid, bounds)
         if note := _contradiction(results, effect, values, baseline):
             frame.attrs["note"] = note
             if by_lag:
                 warn(note)
-        return _against(frame, baseline)
+        return _with_reference(frame, baseline)
 
     return results.ask(exposure, group, modifier, question)
 
@@ -152,15 +172,15 @@ def _contradiction(results: Results, effect: Effect, values: Array, reference: f
     if not len(values):
         return ""
     overall = effect.sustained(values, reference, check=False)
-    by_lag, sums = effect.by_lag(values, reference, check=False), np.eye(len(values))
+    by_lag = effect.by_lag(values, reference, check=False)
+    sum_over_lags = np.eye(len(values)).repeat(effect.n_lags, axis=1)
 
     def both(coef: Array) -> Linearization:
-        parts = [overall(coef), sums.repeat(effect.n_lags, axis=1) @ by_lag(coef)]
-        rows = np.arange(2 * len(values)).reshape(2, -1)
-        return Linearization.gather(list(zip(rows, parts, strict=True)), rows.size)
+        return concatenated([overall(coef), sum_over_lags @ by_lag(coef)])
 
-    _, lower, upper = results.unsteady.limits(both, "comparison", 0.95).reshape(3, 2, -1)
-    clear = (lower * upper > 0).any(axis=0)
+    # The contradiction is clear if either of the two has an interval on one side of zero.
+    _, lower, upper = results.unsteady.limits(both, "comparison", _CLEAR_LEVEL)
+    clear = (lower * upper > 0).reshape(2, len(values)).any(axis=0)
     if not clear.any():
         return ""
     return (
@@ -174,14 +194,14 @@ def _contradiction(results: Results, effect: Effect, values: Array, reference: f
 @shared_docs
 def exposure_lag_surface(
     results: Results,
-    values: Any = None,
-    reference: Any = None,
+    values: ArrayLike | None = None,
+    reference: Reference | None = None,
     level: float = 0.95,
     *,
-    lags: Any = None,
-    exposure: Any = None,
-    group: Any = None,
-    modifier: float | None = None,
+    lags: ArrayLike | None = None,
+    exposure: ExposureChoice = None,
+    group: Label | None = None,
+    modifier: Time | None = None,
 ) -> pd.DataFrame:
     """Return the effect, on the link scale, of each exposure at each single lag.
 
@@ -209,25 +229,22 @@ def exposure_lag_surface(
 
     def question(effect: Effect) -> pd.DataFrame:
         baseline = _median(effect) if reference is None else results.reference(effect, reference)
-        seen = effect.exposure.quantiles
-        points = (
-            np.linspace(seen[0], seen[-1], 41)
-            if values is None
-            else finite(values, "values").ravel()
-        )
+        if values is None:
+            seen = effect.exposure.quantiles
+            points = np.linspace(seen[0], seen[-1], _SURFACE_VALUES)
+        else:
+            points = finite(values, "values").ravel()
         grid = _lag_grid(effect, points)
         wanted = grid["lag"] if lags is None else finite(lags, "lags")
         if not np.isin(wanted, grid["lag"]).all():
             raise ValueError(
                 f"lags must be whole numbers from 0 to {effect.n_lags - 1}; got {lags!r}."
             )
-        keep, surface = (
-            np.isin(grid["lag"], wanted),
-            effect.by_lag(points, baseline, values is not None),
-        )
+        keep = np.isin(grid["lag"], wanted)
+        surface = effect.by_lag(points, baseline, check=values is not None)
         bounds = results.unsteady.limits(lambda coef: surface(coef)[keep], "comparison", level)
         kept = {name: column[keep] for name, column in grid.items()}
-        return _against(result_frame(kept, bounds, results.link_measure), baseline)
+        return _with_reference(result_frame(kept, bounds, results.link_measure), baseline)
 
     return results.ask(exposure, group, modifier, question)
 
@@ -235,14 +252,14 @@ def exposure_lag_surface(
 @shared_docs
 def contrast(
     results: Results,
-    history: Any,
-    reference: Any,
+    history: ArrayLike,
+    reference: Reference | ArrayLike,
     level: float = 0.95,
     *,
     background: float | None = None,
-    exposure: Any = None,
-    group: Any = None,
-    modifier: float | None = None,
+    exposure: ExposureChoice = None,
+    group: Label | None = None,
+    modifier: Time | None = None,
 ) -> pd.DataFrame:
     """Return the ratio of mean outcomes after two exposure histories.
 
@@ -267,33 +284,36 @@ def contrast(
     DataFrame
         One row of ``estimate``, ``lower`` and ``upper``, labelled as in `rate_ratio`.
     """
-    one = finite(history, "history")
+    first = finite(history, "history")
 
     def question(effect: Effect) -> pd.DataFrame:
-        named = is_minimum(reference)
-        other = finite(results.reference(effect, reference) if named else reference, "reference")
-        rest = float(other.mean()) if background is None else number(background, "background")
-        changes = any(h.ndim and (len(h) < effect.n_lags or np.ptp(h)) for h in (one, other))
-        asked, quantity = (
-            results.unsteady if changes else results,
-            effect.contrast(one, other, rest),
-        )
-        return results.ratios({}, asked.limits(quantity, "comparison", level))
+        given = results.reference(effect, reference) if is_minimum(reference) else reference
+        second = finite(given, "reference")
+        rest = float(second.mean()) if background is None else number(background, "background")
+        steady = _is_steady(first, effect.n_lags) and _is_steady(second, effect.n_lags)
+        asked = results if steady else results.unsteady
+        bounds = asked.limits(effect.contrast(first, second, rest), "comparison", level)
+        return results.ratios({}, bounds)
 
     return results.ask(exposure, group, modifier, question)
+
+
+def _is_steady(history: Array, n_lags: int) -> bool:
+    """Say whether a history is one number, or lists the same one at every lag."""
+    return history.ndim == 0 or bool(len(history) >= n_lags and np.ptp(history) == 0)
 
 
 @shared_docs
 def group_contrast(
     results: Results,
-    group: Any,
-    other: Any,
-    value: Any,
-    reference: Any,
+    group: Label,
+    other: Label,
+    value: ArrayLike,
+    reference: Reference,
     level: float = 0.95,
     *,
-    exposure: Any = None,
-    modifier: float | None = None,
+    exposure: ExposureChoice = None,
+    modifier: Time | None = None,
 ) -> pd.DataFrame:
     """Return the overall rate ratio in one level of ``by``, over that in another.
 
@@ -327,7 +347,8 @@ def group_contrast(
 def minimum_draws(results: Results, effect: Effect, searched: tuple[float, float]) -> Array:
     """Return the minimum risk of the estimate, and then of each posterior draw."""
     grid = np.linspace(*searched, SEARCH_POINTS)
-    return grid[results.samples(effect.sustained(grid, None, False), "comparison").argmin(axis=1)]
+    curves = results.samples(effect.sustained(grid, None, check=False), "comparison")
+    return grid[curves.argmin(axis=1)]
 
 
 @shared_docs
@@ -335,10 +356,10 @@ def minimum_risk(
     results: Results,
     level: float = 0.95,
     *,
-    within: Any = None,
-    exposure: Any = None,
-    group: Any = None,
-    modifier: float | None = None,
+    within: Within | None = None,
+    exposure: ExposureChoice = None,
+    group: Label | None = None,
+    modifier: Time | None = None,
 ) -> pd.DataFrame:
     """Return the sustained exposure of least risk, such as the minimum-mortality temperature.
 
@@ -363,7 +384,7 @@ def minimum_risk(
         searched = results.search_range(effect, within)
         ends = np.array(searched)
         effect.check_range(ends, effect.exposure.histories(ends))
-        results.minimum(effect, searched)
+        results.minimum(effect, searched)  # for its warning, if the minimum is at an end
         bounds = sample_limits(minimum_draws(results, effect, searched)[:, None], level)
         frame = result_frame({}, bounds, "exposure")
         frame.attrs["within"] = searched

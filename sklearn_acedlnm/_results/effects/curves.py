@@ -1,10 +1,12 @@
 """The model's own curves: w, f and the covariate terms."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..._arguments import finite, is_minimum, number, result_frame
 from ..._docstrings import shared_docs
@@ -20,11 +22,14 @@ from ..._terms import (
     Term,
     total,
 )
-from ..._typing import Array
+from ..._typing import Array, Column, Label, Time
 from ..fitted import (
     GRID_POINTS,
     Effect,
+    ExposureChoice,
+    Reference,
     Results,
+    is_beyond,
     level_code,
     levels_of,
     relative,
@@ -33,14 +38,19 @@ from ..fitted import (
 )
 from ..uncertainty import Kind
 
-_SURFACE_POINTS = 31
+# The sizes of default grids. Each trades a smooth picture against the cost of more intervals.
+_LEAST_POINTS_PER_LAG = 4
+_LEAST_LAG_POINTS = 60  # over the whole window
+_COVARIATE_POINTS = 201
+_SURFACE_POINTS = 31  # along each axis of a `Tensor`
+_MOST_TERMS_LISTED = 30  # in a message
 
 
 def _term_by_term(
     results: Results,
-    exposure: Any,
-    group: Any,
-    modifier: Any,
+    exposure: ExposureChoice,
+    group: Label,
+    modifier: Time | None,
     question: Callable[[Effect], pd.DataFrame],
 ) -> pd.DataFrame:
     """Put a question to each term of an exposure that has lag weights."""
@@ -53,31 +63,31 @@ def _term_by_term(
     }
     if len(terms) == 1 or not weighted:
         return results.ask(exposure, group, modifier, question)
-    next(results.effects(terms, group, modifier))  # which refuses what none of the terms has
-    frames = [
-        results.ask(
-            request, group if own.by else None, modifier if own.modifier else None, question
-        )
-        for request, own in weighted.values()
-    ]
+    results.effects(terms, group, modifier)  # refuses a group or modifier that no term has
+    frames = []
+    for request, term in weighted.values():
+        own_group = group if term.by else None
+        own_modifier = modifier if term.modifier else None
+        frames.append(results.ask(request, own_group, own_modifier, question))
     return stacked(frames, "term", list(weighted))
 
 
 def _anchor(results: Results, term: ExposureTerm, level: int, coef: Array) -> Array:
+    """Return the term's coefficients that settle the sign and scale of its w."""
     return term.own(results.fit.posterior.anchor(coef), level)
 
 
 @shared_docs
 def lag_weights(
     results: Results,
-    lags: Any = None,
+    lags: ArrayLike | None = None,
     method: str = "sampling",
     level: float = 0.95,
     *,
     simultaneous: bool = False,
-    exposure: Any = None,
-    group: Any = None,
-    modifier: float | None = None,
+    exposure: ExposureChoice = None,
+    group: Label | None = None,
+    modifier: Time | None = None,
 ) -> pd.DataFrame:
     """Return the lag weights w(l).
 
@@ -110,18 +120,22 @@ def lag_weights(
 
     def question(effect: Effect) -> pd.DataFrame:
         term, end = effect.single_index(), effect.n_lags
-        default = np.linspace(0, end, end * max(4, -(-60 // end)) + 1)
-        grid = default if lags is None else np.atleast_1d(finite(lags, "lags"))
+        if lags is None:
+            per_lag = max(_LEAST_POINTS_PER_LAG, math.ceil(_LEAST_LAG_POINTS / end))
+            grid = np.linspace(0, end, end * per_lag + 1)
+        else:
+            grid = np.atleast_1d(finite(lags, "lags"))
         if grid.min() < 0 or grid.max() > longest:
             raise ValueError(f"lags must lie in the window, from 0 to {longest}.")
         inside = np.minimum(grid, end)  # beyond its own window, a shorter term has no weight
         code, form = effect.code(term), term.form
-        along = None if isinstance(form, AceForm) else effect.modifier  # there it changes f alone
+        # The modifier of an `Ace` changes f alone.
+        along = None if isinstance(form, AceForm) else effect.modifier
 
         def weights(coef: Array) -> Linearization:
             anchor = _anchor(results, term, code, coef)
             fixed = form.weights(inside, term.own(coef, code), anchor)
-            if not len(fixed.index):
+            if not len(fixed.index):  # a moving average, whose weights are not estimated
                 return fixed
             return term.combine(lambda own: form.weights(inside, own, anchor), coef, code, along)
 
@@ -135,15 +149,15 @@ def lag_weights(
 @shared_docs
 def response_curve(
     results: Results,
-    ace: Any = None,
-    reference: Any = None,
+    ace: ArrayLike | None = None,
+    reference: Reference | None = None,
     level: float = 0.95,
     *,
     simultaneous: bool = False,
     ace_scale: bool = False,
-    exposure: Any = None,
-    group: Any = None,
-    modifier: float | None = None,
+    exposure: ExposureChoice = None,
+    group: Label | None = None,
+    modifier: Time | None = None,
 ) -> pd.DataFrame:
     """Return f(E), the effect of cumulative exposure on the link scale.
 
@@ -178,15 +192,14 @@ def response_curve(
         low, high = scale * term.cumulative_quantiles[code][[0, -1]]
         grid = np.linspace(low, high, GRID_POINTS) if ace is None else finite(ace, "ace").ravel()
         baseline = None
-        if is_minimum(reference):
+        if reference is not None and is_minimum(reference):
             steady = effect.exposure.histories(np.array([results.reference(effect, reference)]))
-            baseline = (
-                scale * form.cumulative(form.features(steady), term.own(effect.coef, code))[0]
-            )
+            cumulative = form.cumulative(form.features(steady), term.own(effect.coef, code))
+            baseline = scale * cumulative[0]
         elif reference is not None:
             baseline = number(reference, "reference")
         points = grid if baseline is None else np.append(grid, baseline)
-        if max(low - points.min(), points.max() - high) > 1e-9 * (high - low):
+        if is_beyond(points, low, high):
             warn_outside(f"the cumulative exposure ranged from {low:.4g} to {high:.4g}")
 
         def curve(coef: Array) -> Linearization:
@@ -198,7 +211,8 @@ def response_curve(
 
         bounds = results.limits(curve, "response", level, simultaneous)
         frame = result_frame({"ace": grid}, bounds, results.link_measure)
-        frame.attrs.update({} if baseline is None else {"reference": float(baseline)})
+        if baseline is not None:
+            frame.attrs["reference"] = float(baseline)
         return frame
 
     return _term_by_term(results, exposure, group, modifier, question)
@@ -206,7 +220,12 @@ def response_curve(
 
 @shared_docs
 def exposure_quantiles(
-    results: Results, q: Any, *, cumulative: bool = False, exposure: Any = None, group: Any = None
+    results: Results,
+    q: ArrayLike,
+    *,
+    cumulative: bool = False,
+    exposure: ExposureChoice = None,
+    group: Label | None = None,
 ) -> Array:
     """Return quantiles of the exposure in training, interpolated between each half percent.
 
@@ -232,20 +251,19 @@ def exposure_quantiles(
     if not cumulative:
         return np.interp(levels, QUANTILE_LEVELS, terms[0].exposure.quantiles)
     effect = results.effect(terms, group)
-    return np.interp(
-        levels, QUANTILE_LEVELS, effect.single_index().cumulative_quantiles[effect.level]
-    )
+    seen = effect.single_index().cumulative_quantiles[effect.level]
+    return np.interp(levels, QUANTILE_LEVELS, seen)
 
 
 @shared_docs
 def term_effect(
     results: Results,
-    column: Any,
-    at: Any = None,
+    column: Column | list[Column] | Term,
+    at: ArrayLike | None = None,
     level: float = 0.95,
     *,
     simultaneous: bool = False,
-    group: Any = None,
+    group: Label | None = None,
 ) -> pd.DataFrame:
     """Return a covariate's curve or levels, on the link scale.
 
@@ -281,12 +299,14 @@ def term_effect(
         bounds = results.limits(effect, "level", level, simultaneous)
         return result_frame(grid, bounds, results.link_measure)
 
-    if group is not None or by is None:
-        return question(0 if group is None else level_code(by, group))
+    if group is not None:
+        return question(level_code(by, group))
+    if by is None:
+        return question(0)
     return stacked([question(code) for code in range(len(by))], by.name, by.levels)
 
 
-def _covariates(results: Results, column: Any) -> list[CovariateTerm]:
+def _covariates(results: Results, column: Column | list[Column] | Term) -> list[CovariateTerm]:
     """Return the one term that ``column`` is, or the terms that read the same column."""
     pairs = zip(results.fit.requests, results.fit.terms, strict=True)
     terms = {request: term for request, term in pairs if isinstance(term, CovariateTerm)}
@@ -295,53 +315,76 @@ def _covariates(results: Results, column: Any) -> list[CovariateTerm]:
     else:
         name = str(tuple(column) if isinstance(column, list) else column)
         chosen = [term for term in terms.values() if [v.name for v in term.inputs] == [name]]
-        chosen = chosen or [t for r, t in terms.items() if str(getattr(r, "column", "")) == name]
+        if not chosen:  # the name that the user gave the term, where its input has another
+            chosen = [t for r, t in terms.items() if str(getattr(r, "column", "")) == name]
     if not chosen:
-        raise ValueError(
-            f"No term is on {column!r}. The terms are {listing([*map(repr, terms)], 30)}."
-        )
+        known = listing([repr(request) for request in terms], _MOST_TERMS_LISTED)
+        raise ValueError(f"No term is on {column!r}. The terms are {known}.")
     first = chosen[0].inputs[0]
     if len({term.by.name for term in chosen if term.by is not None}) > 1:
         raise ValueError(f"The terms on {column!r} differ in by=. Pass one of terms_ instead.")
+    # A column may be read both as numbers and as levels, which cannot share a grid.
     return [term for term in chosen if type(term.inputs[0]) is type(first)]
 
 
-def _grid(terms: list[CovariateTerm], levels: list[int], at: Any) -> tuple[dict[str, Any], Array]:
-    """Return the grid's columns as they are shown, and as the terms' bases take them."""
-    first, inputs = terms[0], terms[0].inputs
-    variable = inputs[0]
-    if not isinstance(variable, Numbers):
-        shown = pd.Series(variable.levels if at is None else at if np.ndim(at) else [at])
-        if len(variable.columns) > 1 or variable.name not in variable.columns:
-            codes = np.array([level_code(variable, label) for label in shown], float)
-            return {variable.name: shown.array}, codes
-        frame = shown.to_frame(variable.name)
-    elif at is None:
-        low, high = first.ranges[levels[0]].reshape(2, -1)
-        periods = [
-            getattr(t.basis(k), "period", np.inf) for t, k in zip(terms, levels, strict=True)
-        ]
-        if len(terms) == 1 and np.isfinite(periods[0]):  # a summers-only season has no winter
-            low, high = np.array(
-                [[getattr(first.basis(levels[0]), end)] for end in ("low", "high")]
-            )
-        axes = np.linspace(
-            low, np.minimum(high, low + max(periods)), 201 if len(low) == 1 else _SURFACE_POINTS
-        )
-        points = np.array([axis.ravel() for axis in np.meshgrid(*axes.T, indexing="ij")])
-        dated = [isinstance(each, Numbers) and each.is_date for each in inputs]
-        grid = {
-            v.name: to_dates(p) if d else p for v, p, d in zip(inputs, points, dated, strict=True)
-        }
-        points = np.where(np.array(dated)[:, None], np.round(points * 1e3) / 1e3, points)
-        return grid, points[0] if len(points) == 1 else points.T
-    elif len(inputs) == 1:
-        frame = pd.Series(at if np.ndim(at) else [at]).to_frame(variable.name)
+class _Grid(NamedTuple):
+    """The points at which covariate terms are given."""
+
+    shown: dict[str, ArrayLike]  # the first columns of the result
+    features: Array  # the same points, as the terms' bases take them
+
+
+def _grid(terms: list[CovariateTerm], levels: list[int], at: ArrayLike | None) -> _Grid:
+    """Return the points ``at``, or by default every level or an even grid."""
+    first = terms[0]
+    variable = first.inputs[0]
+    if isinstance(variable, Numbers):
+        if at is None:
+            return _even_grid(terms, levels)
+        if len(first.inputs) == 1:
+            frame = _as_series(at).to_frame(variable.name)
+        else:
+            frame = pd.DataFrame(at, columns=[each.name for each in first.inputs])
     else:
-        frame = pd.DataFrame(at, columns=[each.name for each in inputs])
+        labels = pd.Series(variable.levels) if at is None else _as_series(at)
+        if len(variable.columns) > 1 or variable.name not in variable.columns:
+            # No column holds these labels: they combine several, or are parts of a date.
+            codes = np.array([level_code(variable, label) for label in labels], float)
+            return _Grid({variable.name: labels.array}, codes)
+        frame = labels.to_frame(variable.name)
+
     if frame.isna().any(axis=None):
         raise ValueError("at has missing values. Remove them.")
-    grid, rows = {name: frame[name].array for name in frame}, Rows(Table(frame, False))
-    if isinstance(variable, Numbers) and len(variable.columns) > 1:  # the grid holds whole dates
-        return grid, Numbers(list(frame), True).read(rows)
-    return grid, first.features(rows)
+    shown, rows = {name: frame[name].array for name in frame}, Rows(Table(frame, False))
+    if isinstance(variable, Numbers) and len(variable.columns) > 1:
+        # The term read its dates from several columns, but the grid holds whole dates.
+        return _Grid(shown, Numbers(list(frame), True).read(rows))
+    return _Grid(shown, first.features(rows))
+
+
+def _as_series(at: ArrayLike) -> pd.Series:
+    return pd.Series(at if np.ndim(at) else [at])
+
+
+def _even_grid(terms: list[CovariateTerm], levels: list[int]) -> _Grid:
+    """Return a grid over the training range of each input, but over one period at most."""
+    first, inputs = terms[0], terms[0].inputs
+    bases = [term.basis(level) for term, level in zip(terms, levels, strict=True)]
+    periods = [getattr(basis, "period", np.inf) for basis in bases]
+    low, high = first.ranges[levels[0]].reshape(2, -1)
+    if len(terms) == 1 and np.isfinite(periods[0]):
+        # Keep to the part of the cycle that was seen: a summers-only season has no winter.
+        low, high = np.array([[getattr(bases[0], end)] for end in ("low", "high")])
+    n_points = _COVARIATE_POINTS if len(low) == 1 else _SURFACE_POINTS
+    axes = np.linspace(low, np.minimum(high, low + max(periods)), n_points)
+
+    shown: dict[str, ArrayLike] = {}
+    columns = []
+    for variable, mesh in zip(inputs, np.meshgrid(*axes.T, indexing="ij"), strict=True):
+        points = mesh.ravel()
+        shown[variable.name] = points
+        if isinstance(variable, Numbers) and variable.is_date:
+            shown[variable.name] = to_dates(points)
+            points = np.round(points * 1e3) / 1e3  # seconds, to the milliseconds that are shown
+        columns.append(points)
+    return _Grid(shown, columns[0] if len(columns) == 1 else np.column_stack(columns))

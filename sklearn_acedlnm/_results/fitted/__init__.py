@@ -1,19 +1,38 @@
-"""fitted."""
+"""A fitted model, as every question sees it.
 
-from .effect import GRID_POINTS, SEARCH_POINTS, Effect, relative, warn_outside
+`fit` is what is saved: the terms, the posterior, and the counts and checks of `report`. `results`
+joins a fit to its estimator's present settings, and reads the arguments that questions share, such
+as ``exposure``, ``group`` and ``reference``. `effect` is the effect of the exposure that they pick,
+as a function of its history.
+"""
+
+from .effect import (
+    GRID_POINTS,
+    SEARCH_POINTS,
+    Effect,
+    concatenated,
+    is_beyond,
+    relative,
+    warn_outside,
+)
 from .fit import BATCH_ROWS, Fit
 from .report import Check, Report
-from .results import Results, level_code, levels_of, stacked
+from .results import ExposureChoice, Reference, Results, Within, level_code, levels_of, stacked
 
 __all__ = [
     "BATCH_ROWS",
     "Check",
     "Effect",
+    "ExposureChoice",
     "Fit",
     "GRID_POINTS",
+    "Reference",
     "Report",
     "Results",
     "SEARCH_POINTS",
+    "Within",
+    "concatenated",
+    "is_beyond",
     "level_code",
     "levels_of",
     "relative",

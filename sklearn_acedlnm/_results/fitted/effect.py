@@ -1,23 +1,27 @@
 """One exposure's effect on the link scale: the sum of its lag terms, at one level and modifier."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..._frame.exposure import Exposure, Window
 from ..._terms import AceForm, ExposureTerm, Linearization, SingleIndexForm, total
-from ..._typing import Array
+from ..._typing import Array, Label
 from ..._warn import warn
 from ...exceptions import ExtrapolationWarning
 from ..uncertainty import Departure, Quantity
 
-GRID_POINTS = 101
-SEARCH_POINTS = 501
-FAR = 0.1  # how far a sustained exposure may pass the windows' means, as a share of their range
+GRID_POINTS = 101  # of a curve that is shown: steps of 1% of its range
+SEARCH_POINTS = 501  # among which a minimum is sought: steps of 0.2% of the range
+# How far a sustained exposure may pass the windows' means, as a share of their range, before it
+# counts as an extrapolation. Less would warn of ordinary percentiles, and more would hide guesses.
+_WINDOW_MARGIN = 0.1
+_ROUNDING = 1e-9  # the share of a range by which a value at its end may seem to lie outside
+_NIL_WEIGHTS = 1e-12  # lag weights whose sum is less than this cancel, for a sustained exposure
 
 
 def warn_outside(seen: str) -> None:
+    """Warn of an extrapolation; ``seen`` says what the data held."""
     message = f"This is an extrapolation outside the range of the data, in which {seen}."
     warn(message, ExtrapolationWarning)
 
@@ -27,14 +31,25 @@ def relative(values: Linearization, reference: float | None) -> Linearization:
     return values.centred() if reference is None else values[:-1] - values[-1:]
 
 
+def concatenated(parts: list[Linearization]) -> Linearization:
+    """Return the values of all parts, one part after the other."""
+    ends = np.cumsum([len(part) for part in parts])
+    places = np.split(np.arange(ends[-1]), ends[:-1])
+    return Linearization.gather(list(zip(places, parts, strict=True)), ends[-1])
+
+
 @dataclass
 class Effect:
-    """``level`` is the code of a level of ``by``; ``coef`` is the estimate."""
+    """The sum of one exposure's lag terms, as a function of its history.
+
+    The methods that return a `Quantity` give differences on the link scale. Those with ``check``
+    warn if the data never held the histories that they compare.
+    """
 
     terms: list[ExposureTerm]
-    level: int
-    modifier: float | None
-    coef: Array
+    level: int  # the code of a level of ``by``; 0 if there is no ``by``
+    modifier: float | None  # None takes its mean in training
+    coef: Array  # the estimate of all the model's coefficients
     departure: Departure | None = None
 
     @property
@@ -46,17 +61,18 @@ class Effect:
         return max(term.form.last for term in self.terms) + 1
 
     @property
-    def label(self) -> Any:
+    def label(self) -> Label:
         """Return the level of ``by``, if there is one."""
         return next((t.by.levels[self.level] for t in self.terms if t.by is not None), None)
 
     @property
     def quantiles(self) -> Array:
-        """Return those of the exposure at this level, whose curve no other level informs."""
+        """Return the exposure's quantiles at this level, since only its rows inform its curve."""
         own = next((term.level_quantiles for term in self.terms if term.level_quantiles), None)
         return self.exposure.quantiles if own is None else own[self.level]
 
     def code(self, term: ExposureTerm) -> int:
+        """Return the level at which to take a term, which may lack the ``by`` of the others."""
         return 0 if term.by is None else self.level
 
     def single_index(self) -> ExposureTerm:
@@ -76,24 +92,28 @@ class Effect:
     def of(self, window: Window, derivatives: bool = True) -> Quantity:
         """Return the effect of each of these histories, up to a constant."""
         features = [term.form.features(window) for term in self.terms]
-        departure = self.departures(window) if derivatives else []
-        return lambda coef: total(
-            [
+        departures = self.departures(window) if derivatives else []
+
+        def effect(coef: Array) -> Linearization:
+            parts = [
                 term.at(own, coef, self.code(term), self.modifier, derivatives)
                 for term, own in zip(self.terms, features, strict=True)
             ]
-            + departure
-        )
+            return total(parts + departures)
+
+        return effect
 
     def departures(self, window: Window) -> list[Linearization]:
-        """Return what adds nothing to the estimate, but counts in its interval."""
+        """Return the exposure's `Departure`, if it has one: it counts only in the interval."""
         name, departure = self.exposure.name, self.departure
         return [departure.at(name, window)] if departure and name in departure.forms else []
 
     def estimate(self, window: Window) -> Array:
-        return self.of(window, False)(self.coef).value
+        """Return the estimated effect of each of these histories, up to a constant."""
+        return self.of(window, derivatives=False)(self.coef).value
 
     def sustained(self, values: Array, reference: float | None, check: bool = True) -> Quantity:
+        """Return the effect of holding each value, against a reference or else their mean."""
         points = values if reference is None else np.append(values, reference)
         window = self.exposure.histories(points)
         if check:
@@ -106,45 +126,60 @@ class Effect:
         pulses = self.exposure.pulses(values, reference, self.n_lags)
         if check:
             self.check_range(np.append(values, reference), pulses)
-        effect, rest = self.of(pulses), self.of(self.exposure.histories(np.array([reference])))
-        return lambda coef: effect(coef) - rest(coef)
+        effect = self.of(pulses)
+        baseline = self.of(self.exposure.histories(np.array([reference])))
+        return lambda coef: effect(coef) - baseline(coef)
 
     def contrast(self, history: Array, reference: Array, background: float) -> Quantity:
-        """Compare two histories; one with no dimensions is a sustained exposure."""
-        windows = [
-            self.exposure.histories(each[None])
-            if each.ndim == 0
-            else self.exposure.histories(np.array([background]), each[None] - background)
-            for each in (history, reference)
-        ]
+        """Compare two histories, which are at ``background`` beyond the lags that they list.
+
+        One with no dimensions is a sustained exposure.
+        """
+        windows = [self._window(each, background) for each in (history, reference)]
         for each, window in zip((history, reference), windows, strict=True):
             if self.check_range(np.ravel(each), window, sustained=each.ndim == 0):
-                break
+                break  # one warning is enough
         first, second = map(self.of, windows)
         return lambda coef: first(coef) - second(coef)
 
+    def _window(self, history: Array, background: float) -> Window:
+        if history.ndim == 0:
+            return self.exposure.histories(history[None])
+        return self.exposure.histories(np.array([background]), history[None] - background)
+
     def check_range(self, values: Array, window: Window, sustained: bool = False) -> bool:
         """Warn if the data never held these exposures or these histories, and say if so."""
-        name, (low, high) = self.exposure.name, self.quantiles[[0, -1]]
-        if _beyond(values, low, high):
+        name = self.exposure.name
+
+        # 1. The values themselves.
+        low, high = self.quantiles[[0, -1]]
+        if is_beyond(values, low, high):
             where = "" if self.quantiles is self.exposure.quantiles else f" in {self.label}"
             warn_outside(f"{name!r} ranged from {low:.4g} to {high:.4g}{where}")
-        elif any(self._leaves_cumulative_range(term, window) for term in self.terms):
+            return True
+
+        # 2. The cumulative exposures that these histories give.
+        if any(self._leaves_cumulative_range(term, window) for term in self.terms):
             low, high = self._cumulative_range()
             warn_outside(
                 f"the cumulative exposure to {name!r} ranged over what a constant {low:.4g} to "
                 f"{high:.4g} would give"
             )
-        elif sustained and _beyond(values, *(near := self._window_range(FAR))):
-            low, high = self._window_range(0.0)
-            far = next(v for v in values.ravel() if _beyond(v, *near))
-            warn_outside(
-                f"{name!r} never stayed near {far:.4g}: its mean over a window of "
-                f"{self.n_lags} steps ranged from {low:.4g} to {high:.4g}. For a short episode, "
-                "use contrast"
-            )
-        else:
+            return True
+
+        # 3. A value that the data reached, but never held for a whole window.
+        if not sustained:
             return False
+        near = self._window_range(_WINDOW_MARGIN)
+        if not is_beyond(values, *near):
+            return False
+        low, high = self._window_range(0.0)
+        far = next(value for value in values.ravel() if is_beyond(value, *near))
+        warn_outside(
+            f"{name!r} never stayed near {far:.4g}: its mean over a window of "
+            f"{self.n_lags} steps ranged from {low:.4g} to {high:.4g}. For a short episode, "
+            "use contrast"
+        )
         return True
 
     def _cumulative(self, term: ExposureTerm, window: Window) -> Array:
@@ -156,18 +191,23 @@ class Effect:
         if not term.cumulative_quantiles:
             return False
         low, high = term.cumulative_quantiles[self.code(term)][[0, -1]]
-        return _beyond(self._cumulative(term, window), low, high)
+        return is_beyond(self._cumulative(term, window), low, high)
 
     def _cumulative_range(self) -> tuple[float, float]:
+        """Return the sustained exposures whose cumulative exposure the data held, in every term."""
         low, high = self.quantiles[[0, -1]]
         steady = self.exposure.histories(np.ones(1))
         for term in self.terms:
-            if term.cumulative_quantiles and abs(unit := self._cumulative(term, steady)[0]) > 1e-12:
-                ends = np.sort(term.cumulative_quantiles[self.code(term)][[0, -1]] / unit)
+            if not term.cumulative_quantiles:
+                continue
+            per_unit = self._cumulative(term, steady)[0]
+            if abs(per_unit) > _NIL_WEIGHTS:
+                ends = np.sort(term.cumulative_quantiles[self.code(term)][[0, -1]] / per_unit)
                 low, high = max(low, ends[0]), min(high, ends[1])
         return low, high
 
     def _window_range(self, slack: float) -> tuple[float, float]:
+        """Return the range of the windows' means, widened at each end by the share ``slack``."""
         longest = max(self.terms, key=lambda term: term.form.last)
         by_level = longest.level_window_ranges
         low, high = by_level[self.level] if by_level else longest.window_range
@@ -176,7 +216,8 @@ class Effect:
 
     def sustained_range(self) -> tuple[float, float]:
         """Return the exposures that can be sustained without an extrapolation."""
-        (low, high), (least, most) = self._cumulative_range(), self._window_range(FAR)
+        low, high = self._cumulative_range()
+        least, most = self._window_range(_WINDOW_MARGIN)
         return max(low, least), min(high, most)
 
     def least(self, low: float, high: float) -> float:
@@ -194,10 +235,12 @@ class Effect:
         if not any(isinstance(term.form, AceForm) for term in self.terms):
             return np.zeros(len(values), bool)
         steady = self.estimate(self.exposure.histories(np.append(values, reference)))
-        pulses = self.estimate(self.exposure.pulses(values, reference, self.n_lags)) - steady[-1]
-        return (steady[:-1] - steady[-1]) * pulses.reshape(len(values), -1).sum(axis=1) < 0
+        overall = steady[:-1] - steady[-1]
+        by_lag = self.estimate(self.exposure.pulses(values, reference, self.n_lags)) - steady[-1]
+        return overall * by_lag.reshape(len(values), -1).sum(axis=1) < 0
 
 
-def _beyond(values: Array, low: float, high: float) -> bool:
-    slack = 1e-9 * (high - low)
+def is_beyond(values: Array, low: float, high: float) -> bool:
+    """Say whether any value lies outside a range by more than rounding."""
+    slack = _ROUNDING * (high - low)
     return bool(values.min() < low - slack or values.max() > high + slack)

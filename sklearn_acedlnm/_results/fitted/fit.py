@@ -1,5 +1,6 @@
 """A fitted model: all that is saved of it, and its linear predictor."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -36,7 +37,29 @@ BATCH_ROWS = 1024  # rows whose Jacobian is held at once
 @record("fit")
 @dataclass
 class Fit:
-    """``terms`` answer ``requests`` one by one. ``psi`` is log theta or log scale, if any."""
+    """A fitted model.
+
+    Attributes
+    ----------
+    family_name : str
+        The key of its family.
+    psi : float
+        The log of theta or of the scale, where the family has one.
+    intercept : int
+        The intercept's position among the coefficients.
+    requests : list of Term
+        The terms as they were asked for, the lag terms first.
+    terms : list of FittedTerm
+        What each of those learned, in the same order.
+    offset : str or None
+        The offset's column.
+    mean_offset : float
+        Its mean in training, which stands in where it is missing.
+    posterior : Posterior
+        Or another with its methods: that of an old saved model, or of a pooled effect.
+    report : Report
+        Counts, measures of fit and checks.
+    """
 
     family_name: str
     psi: float
@@ -50,6 +73,7 @@ class Fit:
 
     @classmethod
     def of(cls, design: Design, solution: Solution, seed: int) -> "Fit":
+        """Keep what results need of a design and its solution, and none of the rows."""
         family, outcome = design.family, design.outcome
         runs = list(zip(design.blocks.values(), solution.slices, strict=True))
         psi = float(np.log(solution.scale) if family.extra == "scale" else solution.psi)
@@ -80,7 +104,9 @@ class Fit:
 
     @property
     def family(self) -> Family:
-        return (FAMILIES if self.strata is None else CONDITIONAL)[self.family_name]
+        if self.strata is not None:
+            return CONDITIONAL[self.family_name]
+        return FAMILIES[self.family_name]
 
     @property
     def coef(self) -> Array:
@@ -101,8 +127,9 @@ class Fit:
         return [
             term
             for term in self.exposure_terms
-            if isinstance(term.form, AceForm) and not term.exposure.integrated
-            if names.count(term.exposure.name) == 1
+            if isinstance(term.form, AceForm)
+            and not term.exposure.integrated
+            and names.count(term.exposure.name) == 1
         ]
 
     @property
@@ -122,15 +149,22 @@ class Fit:
 
     def complete(self, rows: Rows) -> Array:
         """Say which rows have all their history and covariates."""
-        lacking = [term.exposure.incomplete(rows) for term in self.exposure_terms]
-        return ~np.any([np.zeros(len(rows), bool), *lacking, *self.missing(rows).values()], axis=0)
+        lacking = np.zeros(len(rows), bool)
+        for term in self.exposure_terms:
+            lacking |= term.exposure.incomplete(rows)
+        for missing in self.missing(rows).values():
+            lacking |= missing
+        return ~lacking
 
     def warn_if_filled(self, rows: Rows, covariates: bool = True) -> None:
+        """Warn of rows in which a training mean stands in for history or for a covariate."""
         filled = np.zeros(len(rows), bool)
         for term in self.exposure_terms:
             doubtful = term.exposure.incomplete(rows)
             if doubtful.any():
-                filled[doubtful] |= term.features(rows[doubtful])[1]
+                # A term may need fewer lags than its exposure has.
+                _, unknown = term.features(rows[doubtful])
+                filled[doubtful] |= unknown
         if filled.any():
             warn(
                 f"{filled.sum()} of {len(rows)} rows lack a complete exposure history, so the "
@@ -166,16 +200,18 @@ class Fit:
         return total([Linearization.of(offset), self.level(coef), *effects])
 
     def latent_variance(self, rows: Rows) -> tuple[Array, Array]:
-        """Return the sums of `FittedTerm.latent_variance`."""
+        """Return the two arrays of `FittedTerm.latent_variance`, each summed over the terms."""
         parts = [term.latent_variance(rows) for term in self.terms]
         added, new = np.reshape(parts, (-1, 2, len(rows))).sum(axis=0)
         return added, new
 
     def mean(self, rows: Rows, eta: Array | None = None) -> Array:
         """Return the mean outcome. Beyond the fitted times, it averages over the process."""
-        eta = self.predictor(rows, self.coef, False).value if eta is None else eta
+        if eta is None:
+            eta = self.predictor(rows, self.coef, derivatives=False).value
         if self.process is not None and self.family.link_name == "log":
-            eta = eta + self.process.latent_variance(rows)[1] / 2
+            _, new_variance = self.process.latent_variance(rows)
+            eta = eta + new_variance / 2  # the mean of a log-normal
         return self.family.mean(eta)
 
     def batches(self, rows: Rows) -> Iterator[Array]:
@@ -183,20 +219,29 @@ class Fit:
         split = [term for term in self.terms if isinstance(term, BasisTerm) and term.n_levels > 1]
         order = np.lexsort([t.codes(rows) for t in split]) if split else np.arange(len(rows))
         n_rows = BATCH_ROWS if split else 2 * BATCH_ROWS  # without levels, a Jacobian is narrow
-        yield from np.array_split(order, -(-len(rows) // n_rows))
+        yield from np.array_split(order, math.ceil(len(rows) / n_rows))
+
+
+def _block_reports(design: Design, solution: Solution) -> list[BlockReport]:
+    reports = []
+    rival_gaps = iter(solution.rival_gaps)  # one for each block of lag weights
+    for (label, block), run in zip(design.blocks.items(), solution.slices, strict=True):
+        max_df, rival_gap = block.size, np.inf
+        if isinstance(block, LagBlock):
+            max_df -= 1  # lag weights have unit length
+            rival_gap = float(next(rival_gaps))
+        if block.role not in ("intercept", "nuisance"):
+            can_grow = len(block.penalties) > 0 and not isinstance(block, IndexBlock)
+            edf = float(solution.edf[run].sum())
+            reports.append(BlockReport(label, edf, max_df, can_grow, rival_gap))
+    return reports
 
 
 def _report(design: Design, solution: Solution, psi: float) -> Report:
-    family, outcome, gaps = design.family, design.outcome, iter(solution.rival_gaps)
-    blocks = []
-    for (label, block), run in zip(design.blocks.items(), solution.slices, strict=True):
-        is_lag = isinstance(block, LagBlock)
-        can_grow = len(block.penalties) > 0 and not isinstance(block, IndexBlock)
-        edf, gap = float(solution.edf[run].sum()), float(next(gaps)) if is_lag else np.inf
-        if block.role not in ("intercept", "nuisance"):
-            blocks.append(BlockReport(label, edf, block.size - is_lag, can_grow, gap))
+    family, outcome = design.family, design.outcome
     loglik = float(solution.loglik) if family.has_likelihood else np.nan
     if family.has_likelihood and family.extra == "scale":
+        # The solver's is at LAML's estimate of the scale, and the fit reports Pearson's.
         loglik = float(family.log_likelihood(outcome.y, solution.eta, outcome.weight, psi))
     process_edf = 0.0 if solution.process is None else solution.process.edf
     return Report(
@@ -212,6 +257,6 @@ def _report(design: Design, solution: Solution, psi: float) -> Report:
         converged=bool(solution.converged),
         n_iter=int(solution.n_iter),
         n_hessians=int(solution.n_hessians),
-        blocks=blocks,
+        blocks=_block_reports(design, solution),
         notes=design.notes,
     )

@@ -9,13 +9,13 @@ from ..._state import record
 @record("block_report")
 @dataclass
 class BlockReport:
-    """One block's degrees of freedom. ``rival_gap`` is infinite unless another w was found."""
+    """The degrees of freedom of one block of coefficients."""
 
     label: str
     edf: float
-    max_df: int
-    can_grow: bool
-    rival_gap: float
+    max_df: int  # what it would have without its penalty
+    can_grow: bool  # whether it is a penalized basis, whose size the user can raise
+    rival_gap: float  # the lead in LAML over the best different w; infinite if none was found
 
 
 @record("check")
@@ -43,8 +43,8 @@ class Report:
     """Counts, measures of fit and notes. ``theta`` is None for a family that has none."""
 
     n_samples: int
-    left_out: dict[str, int]
-    weighted: bool
+    left_out: dict[str, int]  # the number of rows, by cause
+    weighted: bool  # whether any row has a weight other than one
     theta: float | None
     scale: float
     loglik: float
@@ -52,7 +52,7 @@ class Report:
     laml: float
     edf: float
     converged: bool
-    n_iter: int
+    n_iter: int  # steps on the smoothing parameters, from the best start
     n_hessians: int
     blocks: list[BlockReport]
     notes: list[str]

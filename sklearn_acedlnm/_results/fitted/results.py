@@ -1,37 +1,60 @@
 """The object that every result method asks: a fit, with the estimator's present settings."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..._arguments import interval, number, result_frame
 from ..._design import read_outcome
 from ..._frame.dates import as_times
 from ..._frame.exposure import Categories, Rows
 from ..._frame.table import Table, listing, plain
-from ..._terms import ExposureTerm, LagTerm
-from ..._typing import Array
+from ..._terms import BasisTerm, ExposureTerm, LagTerm
+from ..._typing import Array, Column, Label, RowValues, TableLike, Time
 from ..._warn import warn
 from ..uncertainty import Kind, Quantity, Sampling
 from .effect import Effect, warn_outside
 from .fit import Fit
 
+# Which exposure: its name, the columns of a wide table that hold it, or one of its lag terms.
+# None takes the only one, or the estimator's own.
+ExposureChoice: TypeAlias = Column | Sequence[Column] | LagTerm | None
+# The exposure to compare with: a number, "minimum", or the output of ``minimum_risk`` or its row.
+Reference: TypeAlias = float | str | pd.DataFrame | pd.Series
+# The low and high end of a range of exposure. None is no limit; ``attributable`` takes "minimum".
+Within: TypeAlias = Sequence[float | str | None]
+
 
 @dataclass
 class Results:
-    """A fit, and how its estimator reads X and y and which exposure it speaks of.
+    """A fit, with what its estimator adds to it.
 
-    The minimum risk is sought between the exposure's ``search_quantiles``. ``facts`` are what
-    the estimator adds to the summary.
+    Attributes
+    ----------
+    fit : Fit
+        The fitted model.
+    sampling : Sampling
+        The present settings of intervals.
+    read : callable
+        Takes the user's X to the table that the fit's terms read.
+    outcome : callable
+        Takes X and y to the outcome, for an estimator whose y may name a column.
+    exposure : str or None
+        The exposure of which results speak unless they are told another.
+    search_quantiles : (int, int)
+        Positions among the exposure's stored quantiles, between which the minimum risk is sought.
+    facts : dict of str
+        Further lines for the summary.
     """
 
     fit: Fit
     sampling: Sampling
-    read: Callable[[Any], Table]
-    outcome: Callable[[Any, Any], Any] = lambda X, y: y
+    read: Callable[[TableLike], Table]
+    outcome: Callable[[TableLike, RowValues], RowValues] = lambda X, y: y
     exposure: str | None = None
     search_quantiles: tuple[int, int] = (0, -1)
     facts: dict[str, str] = field(default_factory=dict)
@@ -41,10 +64,10 @@ class Results:
         """The same, for comparing exposure histories that change from step to step."""
         return replace(self, sampling=self.sampling._replace(steady=False))
 
-    def rows(self, X: Any) -> Rows:
+    def rows(self, X: TableLike) -> Rows:
         return Rows(self.read(X))
 
-    def rows_with_outcome(self, X: Any, y: Any) -> tuple[Rows, Array, Array]:
+    def rows_with_outcome(self, X: TableLike, y: RowValues) -> tuple[Rows, Array, Array]:
         """Return all rows, y, and which rows have all that a fit would need."""
         rows = self.rows(X)
         outcome = read_outcome(self.outcome(X, y), rows.table, self.fit.family)
@@ -59,22 +82,27 @@ class Results:
     def limits(
         self, quantity: Quantity, kind: Kind, level: float, simultaneous: bool = False
     ) -> Array:
+        """Return the estimate, the lower and the upper limit, as three rows."""
         return self.fit.posterior.limits(quantity, kind, self.sampling, level, simultaneous)
 
     def samples(self, quantity: Quantity, kind: Kind) -> Array:
+        """Return the estimate in the first row, and posterior draws in the others."""
         return self.fit.posterior.samples(quantity, kind, self.sampling)
 
-    def ratios(self, grid: dict[str, Any], bounds: Array) -> pd.DataFrame:
+    def ratios(self, grid: Mapping[str, ArrayLike], bounds: Array) -> pd.DataFrame:
         """Return limits of differences on the link scale as the family's own measure."""
         family = self.fit.family
         return result_frame(grid, family.effect(bounds), family.effect_name)
 
     @property
     def link_measure(self) -> str:
+        """The name of a difference on the link scale, such as "log rate ratio"."""
         family = self.fit.family
-        return ("" if family.link_name == "identity" else "log ") + family.effect_name
+        if family.link_name == "identity":
+            return family.effect_name
+        return f"log {family.effect_name}"
 
-    def terms_of(self, exposure: Any) -> list[ExposureTerm]:
+    def terms_of(self, exposure: ExposureChoice) -> list[ExposureTerm]:
         """Return the lag terms of an exposure, or the one term that ``exposure`` is."""
         fit, names = self.fit, self.fit.exposures
         if not names:
@@ -82,57 +110,78 @@ class Results:
         if isinstance(exposure, LagTerm):
             return [self._term(exposure)]
         if exposure is None:
-            exposure = self.exposure or (names[0] if len(names) == 1 else None)
-        listed = list(map(str, exposure)) if isinstance(exposure, list | tuple | pd.Index) else []
-        for name in () if exposure is None else (str(exposure), f"x{exposure}"):
-            own = [t for t in fit.exposure_terms if name == t.exposure.name]
-            if own := own or [t for t in fit.exposure_terms if t.exposure.names == listed]:
-                return own
+            exposure = self.exposure
+        if exposure is None and len(names) == 1:
+            exposure = names[0]
+        if exposure is not None:
+            columns = []
+            if isinstance(exposure, list | tuple | pd.Index):
+                columns = [str(column) for column in exposure]
+            terms = fit.exposure_terms
+            by_name = [term for term in terms if term.exposure.name == str(exposure)]
+            by_columns = [term for term in terms if term.exposure.names == columns]
+            by_position = [term for term in terms if term.exposure.name == f"x{exposure}"]
+            if found := by_name or by_columns or by_position:
+                return found
         raise ValueError(
             f"Say which exposure with exposure=: one of {listing(names)}; got {exposure!r}."
         )
 
-    def _term(self, wanted: Any) -> ExposureTerm:
+    def _term(self, wanted: LagTerm) -> ExposureTerm:
+        """Return the fitted term of a request, which may have left its ``max_lag`` open."""
         terms = self.fit.exposure_terms
+        open_ended = hasattr(wanted, "max_lag") and wanted.max_lag is None
         for request, term in zip(self.fit.requests, terms, strict=False):
-            open_ended = hasattr(wanted, "max_lag") and wanted.max_lag is None
-            if request == wanted or (
-                open_ended and request == replace(wanted, max_lag=term.form.last)
-            ):
+            settled = {"max_lag": term.form.last}
+            if request == wanted or (open_ended and request == replace(wanted, **settled)):
                 return term
         known = listing([repr(request) for request in self.fit.requests[: len(terms)]])
         raise ValueError(f"The model has no term {wanted!r}. Its lag terms are {known}.")
 
-    def effect(self, terms: list[ExposureTerm], group: Any, modifier: Any = None) -> Effect:
+    def effect(
+        self, terms: list[ExposureTerm], group: Label, modifier: Time | None = None
+    ) -> Effect:
         """Return the terms' sum at one level, which may be None if they have no ``by``."""
         by = levels_of(terms)
         level = 0 if group is None and by is None else level_code(by, group)
-        if modifier is not None:
-            modifier = _modifier_value(terms, modifier)
-        return Effect(terms, level, modifier, self.fit.coef, self.fit.posterior.departure)
+        value = None if modifier is None else _modifier_value(terms, modifier)
+        return Effect(terms, level, value, self.fit.coef, self.fit.posterior.departure)
 
-    def effects(self, terms: list[ExposureTerm], group: Any, modifier: Any) -> Iterator[Effect]:
+    def effects(
+        self, terms: list[ExposureTerm], group: Label, modifier: Time | None
+    ) -> Iterator[Effect]:
         """Yield the terms' sum at one level, or at each."""
         by = levels_of(terms)
-        first = self.effect(terms, by.levels[0] if by and group is None else group, modifier)
-        n_levels = len(by) if by is not None and group is None else 1
-        return (replace(first, level=first.level + k) for k in range(n_levels))
+        if by is None or group is not None:
+            return iter([self.effect(terms, group, modifier)])
+        first = self.effect(terms, by.levels[0], modifier)  # reads the modifier, and so warns, once
+        return (replace(first, level=level) for level in range(len(by)))
 
     def ask(
-        self, exposure: Any, group: Any, modifier: Any, question: Callable[[Effect], pd.DataFrame]
+        self,
+        exposure: ExposureChoice,
+        group: Label,
+        modifier: Time | None,
+        question: Callable[[Effect], pd.DataFrame],
     ) -> pd.DataFrame:
         """Put a question to one exposure, at one level of ``by`` or at each."""
         terms = self.terms_of(exposure)
         frames = [question(effect) for effect in self.effects(terms, group, modifier)]
         by = levels_of(terms)
-        return frames[0] if by is None or group is not None else stacked(frames, by.name, by.levels)
+        if by is None or group is not None:
+            return frames[0]
+        return stacked(frames, by.name, by.levels)
 
-    def search_range(self, effect: Effect, within: Any = None) -> tuple[float, float]:
-        """Return where the minimum risk is sought."""
+    def search_range(self, effect: Effect, within: Within | None = None) -> tuple[float, float]:
+        """Return where the minimum risk is sought: ``within``, or the usual end where it has none.
+
+        The usual range is what can be sustained between the ``search_quantiles``.
+        """
         low, high = effect.sustained_range()
         least, most = effect.quantiles[list(self.search_quantiles)]
         usual = (max(low, least), min(high, most))
-        usual = usual if usual[0] < usual[1] else (low, high)
+        if not usual[0] < usual[1]:  # such as a rare yes-or-no exposure
+            usual = (low, high)
         asked = usual if within is None else interval(within)
         low, high = np.where(np.isfinite(asked), asked, usual)
         return float(low), float(high)
@@ -147,14 +196,14 @@ class Results:
             )
         return least
 
-    def reference(self, effect: Effect, reference: Any) -> float:
+    def reference(self, effect: Effect, reference: Reference) -> float:
         """Return a number, "minimum", or the output of ``minimum_risk``, as a number."""
         if isinstance(reference, str):
             if reference != "minimum":
                 raise ValueError(f'reference must be a number or "minimum"; got {reference!r}.')
             return self.minimum(effect, self.search_range(effect))
         if isinstance(reference, pd.DataFrame) and "estimate" in reference:
-            if len(reference) > 1:
+            if len(reference) > 1:  # a row for each level of ``by``, named in the first column
                 reference = reference[reference.iloc[:, 0].astype(str) == str(effect.label)]
             reference = reference["estimate"]
         elif isinstance(reference, pd.Series) and "estimate" in reference.index:
@@ -162,12 +211,13 @@ class Results:
         return number(reference, "reference")
 
 
-def levels_of(terms: list[Any]) -> Categories | None:
+def levels_of(terms: Sequence[BasisTerm]) -> Categories | None:
     """Return the ``by`` of some terms, of which there is at most one."""
     return next((term.by for term in terms if term.by is not None), None)
 
 
-def level_code(by: Categories | None, group: Any) -> int:
+def level_code(by: Categories | None, group: Label) -> int:
+    """Return the position of a level, which is a list or tuple if ``by`` has several columns."""
     if by is None:
         raise ValueError("This term has no groups. Leave group= out, or fit it with by=.")
     parts = group if isinstance(group, list | tuple) and len(by.columns) > 1 else [group]
@@ -179,17 +229,18 @@ def level_code(by: Categories | None, group: Any) -> int:
     return levels.index(label)
 
 
-def stacked(frames: list[pd.DataFrame], name: str, labels: list[Any]) -> pd.DataFrame:
+def stacked(frames: list[pd.DataFrame], name: str, labels: Sequence[Label]) -> pd.DataFrame:
     """Return results one below the other, told apart by a first column."""
     for frame, label in zip(frames, labels, strict=True):
         frame.insert(0, name, label, allow_duplicates=True)
     result = pd.concat(frames, ignore_index=True)
+    # pandas keeps only the attrs on which all frames agree. The others are kept by label.
     for key in {key for frame in frames for key in frame.attrs} - set(result.attrs):
         result.attrs[key] = {k: f.attrs.get(key) for k, f in zip(labels, frames, strict=True)}
     return result
 
 
-def _modifier_value(terms: list[ExposureTerm], given: Any) -> float:
+def _modifier_value(terms: list[ExposureTerm], given: Time) -> float:
     """Return a modifier's value as a number, which for dates is in seconds."""
     modifier = next((term.modifier for term in terms if term.modifier is not None), None)
     if modifier is None:

@@ -1,6 +1,6 @@
 """Results row by row: means, intervals, scores and residuals."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,18 @@ from ..._arguments import check_level, result_frame
 from ..._design import read_weight
 from ..._docstrings import shared_docs
 from ..._frame.exposure import Rows, categories_of
-from ..._terms import Linearization, total
-from ..._typing import Array
-from ..fitted import BATCH_ROWS, Fit, Results
-from ..uncertainty import Format1Posterior
+from ..._linalg import TINY
+from ..._terms import total
+from ..._typing import Array, RowValues, TableLike
+from ..fitted import BATCH_ROWS, ExposureChoice, Fit, Results
 from . import forecast, predictive
 from .local_splines import with_local_splines
 
+_SEED_STREAM = 2  # keeps the residuals' random numbers apart from others from the fit's seed
+
 
 @shared_docs
-def predict(results: Results, X: Any) -> Array:
+def predict(results: Results, X: TableLike) -> Array:
     """Return the mean outcome of each row.
 
     Where history is incomplete, the exposure's training mean stands in, with one
@@ -42,7 +44,7 @@ def predict(results: Results, X: Any) -> Array:
 
 
 @shared_docs
-def complete_rows(results: Results, X: Any) -> Array:
+def complete_rows(results: Results, X: TableLike) -> Array:
     """Say which rows have a complete history and all their covariates.
 
     Parameters
@@ -57,29 +59,43 @@ def complete_rows(results: Results, X: Any) -> Array:
     return results.fit.complete(results.rows(X))
 
 
+class _Scored(NamedTuple):
+    """The rows that a score or a residual can use."""
+
+    rows: Rows
+    outcome: Array  # (n_rows,)
+    weight: Array  # (n_rows,)
+    eta: Array  # (n_rows,): the linear predictor
+    strata_totals: Array  # (n_strata,): the events in each stratum; empty without `Strata`
+
+
 def _scored(
-    results: Results, X: Any, y: Any, sample_weight: Any
-) -> tuple[Rows, Array, Array, Array, Array]:
-    """Return the usable rows with their outcomes, weights, predictors and strata's totals.
+    results: Results, X: TableLike, y: RowValues, sample_weight: RowValues | None
+) -> _Scored:
+    """Read the usable rows of X, and predict them.
 
     The intercepts of `Strata` are conditioned out anew, and a stratum with no events is left out.
     """
-    fit, (rows, outcome, usable) = results.fit, results.rows_with_outcome(X, y)
+    fit = results.fit
+    rows, outcome, usable = results.rows_with_outcome(X, y)
     weight = read_weight(sample_weight, rows.table)
     rows = rows[usable]
+    eta = fit.predictor(rows, fit.coef, derivatives=False, strata=False).value
     totals: Array = np.zeros(0)
-    eta = fit.predictor(rows, fit.coef, False, strata=False).value
     if fit.strata is not None:
+        # Each stratum's intercept makes its expected events equal to its observed ones.
         codes = categories_of(rows, fit.strata.strata.columns, "Strata").read(rows)
         totals = np.bincount(codes, rows.take(weight * outcome))
         expected = np.bincount(codes, rows.take(weight) * np.exp(eta))
         kept = totals[codes] > 0
         rows, eta = rows[kept], eta[kept] + np.log(totals[codes[kept]] / expected[codes[kept]])
-    return rows, rows.take(outcome), rows.take(weight), eta, totals[totals > 0]
+    return _Scored(rows, rows.take(outcome), rows.take(weight), eta, totals[totals > 0])
 
 
 @shared_docs
-def score(results: Results, X: Any, y: Any, sample_weight: Any = None) -> float:
+def score(
+    results: Results, X: TableLike, y: RowValues, sample_weight: RowValues | None = None
+) -> float:
     """Return D², the share of deviance explained, on the complete rows.
 
     Every count family uses the Poisson deviance, so that scores can be compared.
@@ -95,17 +111,20 @@ def score(results: Results, X: Any, y: Any, sample_weight: Any = None) -> float:
     float
         One for a perfect fit, and zero for one as good as the mean of y.
     """
+    fit = results.fit
     rows, outcome, weight, eta, _ = _scored(results, X, y, sample_weight)
-    mean = np.full(len(outcome), np.average(outcome, weights=weight))
-    deviance, null = (
-        weight @ results.fit.family.comparable_deviance(outcome, mu)
-        for mu in (results.fit.mean(rows, eta), mean)
-    )
-    return float(1 - deviance / null) if null > 0 else float(deviance == 0)
+    constant = np.full(len(outcome), np.average(outcome, weights=weight))
+    deviance = weight @ fit.family.comparable_deviance(outcome, fit.mean(rows, eta))
+    null_deviance = weight @ fit.family.comparable_deviance(outcome, constant)
+    if null_deviance > 0:
+        return float(1 - deviance / null_deviance)
+    return 1.0 if deviance == 0 else 0.0  # y is constant
 
 
 @shared_docs
-def log_likelihood(results: Results, X: Any, y: Any, sample_weight: Any = None) -> float:
+def log_likelihood(
+    results: Results, X: TableLike, y: RowValues, sample_weight: RowValues | None = None
+) -> float:
     """Return the mean log-likelihood of the complete rows; NaN for a quasi family.
 
     At new times it averages over an `Autoregressive` process. With `Strata` it is conditional.
@@ -121,21 +140,23 @@ def log_likelihood(results: Results, X: Any, y: Any, sample_weight: Any = None) 
     float
         The mean over rows.
     """
-    fit, (rows, outcome, weight, eta, totals) = results.fit, _scored(results, X, y, sample_weight)
+    fit = results.fit
+    rows, outcome, weight, eta, totals = _scored(results, X, y, sample_weight)
     if not fit.family.has_likelihood:
         return np.nan
     loglik = fit.family.log_likelihood(outcome, eta, weight, fit.psi)
     if fit.process is not None:
-        deviation = np.sqrt(fit.process.latent_variance(rows)[1])
+        _, new_variance = fit.process.latent_variance(rows)
+        deviation = np.sqrt(new_variance)
         loglik += weight @ predictive.log_density_gain(fit.family, fit.psi, outcome, eta, deviation)
-    if len(totals):
+    if len(totals):  # condition on each total: divide by its Poisson probability, at its own mean
         loglik -= (special.xlogy(totals, totals) - totals - special.gammaln(totals + 1)).sum()
     return float(loglik / weight.sum())
 
 
 @shared_docs
 def exposure_effect(
-    results: Results, X: Any, level: float = 0.95, *, exposure: Any = None
+    results: Results, X: TableLike, level: float = 0.95, *, exposure: ExposureChoice = None
 ) -> pd.DataFrame:
     """Return the exposure term with the intercept, on the link scale, row by row.
 
@@ -151,6 +172,7 @@ def exposure_effect(
         Columns ``estimate``, ``lower`` and ``upper``, on the index of X.
     """
     fit, terms, rows = results.fit, results.terms_of(exposure), results.rows(X)
+    # The other exposures are held at their mean effect in training.
     others = [term.mean for term in fit.exposure_terms if not any(term is each for each in terms)]
     bounds = np.empty((3, len(rows)))
     for part in fit.batches(rows):
@@ -163,7 +185,7 @@ def exposure_effect(
 
 @shared_docs
 def predict_interval(
-    results: Results, X: Any, kind: str = "mean", level: float = 0.95
+    results: Results, X: TableLike, kind: str = "mean", level: float = 0.95
 ) -> pd.DataFrame:
     """Return each row's mean, with an interval for that mean or for a new outcome.
 
@@ -187,38 +209,50 @@ def predict_interval(
     if kind not in ("mean", "observation"):
         raise ValueError(f'kind must be "mean" or "observation"; got {kind!r}.')
     fit, rows, level = results.fit, results.rows(X), check_level(level)
-    added, bounds = fit.latent_variance(rows)[0], np.empty((3, len(rows)))
+
+    # 1. The limits of the linear predictor, with the variance of any latent terms.
+    added, _ = fit.latent_variance(rows)
+    bounds = np.empty((3, len(rows)))
     local = with_local_splines(fit) if len(rows) > BATCH_ROWS else fit
     for part in fit.batches(rows):
-        linear: Linearization = local.predictor(rows[part], local.coef)
+        linear = local.predictor(rows[part], local.coef)
         bounds[:, part] = local.posterior.row_limits(linear, added[part], results.sampling, level)
+
+    # 2. Robust forecasts are stretched about the estimate.
     if results.sampling.robust and fit.process is not None:
         factor = forecast.inflation(fit.process.process, fit.process.keys(rows), level)
         bounds[1:] = bounds[0] + (bounds[1:] - bounds[0]) * np.sqrt(factor)
+
+    # 3. From there to the limits of the mean, or of a new outcome.
     if kind == "mean":
         limits = fit.family.mean(bounds[1:])
-    elif isinstance(fit.posterior, Format1Posterior):
-        limits = fit.posterior.observation_limits(fit, rows, results.sampling, level)
     else:
-        limits = _observation_limits(fit, bounds, level)
+        limits = fit.posterior.own_observation_limits(fit, rows, results.sampling, level)
+        if limits is None:
+            limits = _observation_limits(fit, bounds, level)
     fit.warn_if_filled(rows)
     bounds = np.vstack([fit.mean(rows, bounds[0]), limits])
     return result_frame({}, bounds, kind, rows.table.frame.index)
 
 
 def _observation_limits(fit: Fit, bounds: Array, level: float) -> Array:
-    # A stratum with no events has a mean of zero, and a factor's level with none has no bound.
+    """Return the limits of new outcomes, from those of their linear predictors."""
+    family = fit.family
+    eta, lower, upper = bounds
+    # A stratum with no events has a mean of zero, and a factor's level with none has no bound. Such
+    # rows keep the limits of their mean. The others are those whose squared mean is still finite at
+    # three times the upper limit's distance, as the quadrature needs.
     with np.errstate(over="ignore", invalid="ignore"):
-        limits = np.where(np.isfinite(bounds[0]), np.rint(fit.family.mean(bounds[1:])), 0.0)
-        possible = np.isfinite(bounds[0] + fit.family.mean(3 * bounds[2] - 2 * bounds[0]) ** 2)
-    eta, lower, upper = bounds[:, possible]
-    deviation = (upper - lower) / (2 * special.ndtri((1 + level) / 2))
-    limits[:, possible] = predictive.limits(fit.family, fit.psi, eta, deviation, level)
+        limits = np.where(np.isfinite(eta), np.rint(family.mean(bounds[1:])), 0.0)
+        usable = np.isfinite(eta + family.mean(3 * upper - 2 * eta) ** 2)
+    # Take the predictor as normal, with the standard deviation that gives its interval's width.
+    deviation = (upper[usable] - lower[usable]) / (2 * special.ndtri((1 + level) / 2))
+    limits[:, usable] = predictive.limits(family, fit.psi, eta[usable], deviation, level)
     return limits
 
 
 @shared_docs
-def residuals(results: Results, X: Any, y: Any, kind: str = "quantile") -> Array:
+def residuals(results: Results, X: TableLike, y: RowValues, kind: str = "quantile") -> Array:
     """Return one residual for each row; NaN for a row that `fit` would leave out.
 
     Parameters
@@ -234,7 +268,8 @@ def residuals(results: Results, X: Any, y: Any, kind: str = "quantile") -> Array
     ndarray of shape (n_samples,)
         The residuals, the same on every call.
     """
-    fit, (rows, outcome, _, eta, _) = results.fit, _scored(results, X, y, None)
+    fit = results.fit
+    rows, outcome, _, eta, _ = _scored(results, X, y, None)
     values = np.full(len(rows.table), np.nan)
     values[rows.positions] = _residuals(fit, outcome, fit.mean(rows, eta), kind)
     return values
@@ -254,6 +289,12 @@ def _residuals(fit: Fit, y: Array, mu: Array, kind: str) -> Array:
         raise ValueError(
             f'kind must be "quantile", "deviance", "pearson" or "response"; got {kind!r}.'
         )
+    return _quantile_residuals(fit, y, mu)
+
+
+def _quantile_residuals(fit: Fit, y: Array, mu: Array) -> Array:
+    """Return Φ⁻¹(F(y)). For a count, F(y) is drawn uniformly from its jump at y."""
+    family = fit.family
     distribution = family.distribution(mu, fit.psi)
     below, above = distribution.cdf(y), distribution.sf(y)
     if family.discrete:
@@ -262,9 +303,9 @@ def _residuals(fit: Fit, y: Array, mu: Array, kind: str) -> Array:
                 f"Quantile residuals of the {family.name} family need whole numbers in y. Use "
                 'kind="deviance".'
             )
-        jitter = np.random.default_rng([fit.posterior.seed, 2]).random(len(y))
+        jitter = np.random.default_rng([fit.posterior.seed, _SEED_STREAM]).random(len(y))
         mass = distribution.pmf(y)
         below, above = below - jitter * mass, above + jitter * mass
     # Working from the nearer tail keeps an outlier finite.
-    nearer = special.ndtri(np.clip(np.minimum(below, above), 1e-300, 0.5))
+    nearer = special.ndtri(np.clip(np.minimum(below, above), TINY, 0.5))
     return np.where(below < above, nearer, -nearer)

@@ -1,17 +1,37 @@
-"""uncertainty."""
+"""From the posterior of the coefficients to an interval for anything that depends on them.
+
+`interface` says what a result asks of a posterior, and `posterior` is the one that a fit has: a
+mixture of normal distributions. Its components come from the smoothing parameters (`smoothing` for
+one of them, `mode_mixture` for all at one mode), from rival modes of the lag weights, and from the
+wider model of `departure`. `mixture` finds the quantiles of such a mixture, and `limits` those of
+one normal distribution or of draws. "Intervals" in docs/method.md gives the reasons.
+"""
 
 from .departure import Departure
-from .format1 import Format1Posterior
-from .mode import CHANGE
-from .posterior import Kind, Posterior, Quantity, Sampling, sample_limits
+from .interface import (
+    AttributedRows,
+    BasePosterior,
+    CovarianceLike,
+    Kind,
+    OutcomeModel,
+    Quantity,
+    Sampling,
+)
+from .limits import normal_limits, sample_limits
+from .mode_mixture import CHANGE
+from .posterior import Posterior
 
 __all__ = [
     "CHANGE",
+    "AttributedRows",
+    "BasePosterior",
+    "CovarianceLike",
     "Departure",
-    "Format1Posterior",
     "Kind",
+    "OutcomeModel",
     "Posterior",
     "Quantity",
     "Sampling",
+    "normal_limits",
     "sample_limits",
 ]

@@ -22,9 +22,21 @@ from ..._typing import Array
 class Departure:
     """A cross-basis for some exposures, estimated by one Newton step from the fit without them.
 
-    Their columns are combined by ``rotations`` so that, net of the model, the ``estimate`` of
-    their coefficients has the identity for its covariance, or else ``sandwich``. The fit's own
-    coefficients give way by ``response`` to each. In a `Linearization` these follow them.
+    In a `Linearization`, its n_added coefficients follow the n_coef of the fit.
+
+    Attributes
+    ----------
+    forms : dict of CrossBasisForm
+        Each exposure's cross-basis.
+    rotations : dict of ndarray of shape (n_columns, n_added)
+        Combine each cross-basis's columns so that, net of the fitted model, the added coefficients
+        have the identity for their covariance.
+    response : ndarray of shape (n_coef, n_added)
+        How far the fit's own coefficients fall when an added one rises by one.
+    estimate : ndarray of shape (n_added,)
+        The added coefficients.
+    sandwich : ndarray of shape (n_added, n_added)
+        The sandwich estimate of their covariance.
     """
 
     forms: dict[str, CrossBasisForm]
@@ -41,7 +53,11 @@ class Departure:
         return Linearization(np.zeros(len(design)), design, index)
 
     def split(self, linear: Linearization) -> tuple[Linearization, Array | None]:
-        """Return merged values in the fit's own coefficients, and their net Jacobian in these."""
+        """Return merged values in the fit's own coefficients, and their Jacobian in the added ones.
+
+        That Jacobian is net of the ``response`` of the fit's own coefficients. It is None if the
+        values do not involve the added ones.
+        """
         n_own = np.searchsorted(linear.index, len(self.response))
         own = Linearization(linear.value, linear.jacobian[:, :n_own], linear.index[:n_own])
         if n_own == len(linear.index):

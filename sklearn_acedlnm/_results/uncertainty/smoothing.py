@@ -1,12 +1,26 @@
 """The posterior of one smoothing parameter, and how the coefficients' posterior moves with it.
 
-With a quadratic log-likelihood, multiplying one lambda by c changes LAML, the mode and the
-covariance V in closed form, along the eigenvectors of P^(1/2) V P^(1/2) for that penalty P. The
-other lambdas stay at their estimates. Results are averaged over the posterior of c, as in INLA
-(Rue, Martino and Chopin 2009). A first-order correction (Wood, Pya and Säfken 2016) would vanish
-at lambda = infinity, where a curve that was shrunk to a line gets the interval of a line.
+Let b be the coefficients' mode, V their covariance and P one diagonal penalty, with its lambda.
+Multiply that lambda by c, and hold the others at their estimates. With a quadratic log-likelihood
+the precision becomes V⁻¹ + (c - 1) P, so all that depends on c has a closed form. Decompose
 
-LAML is flat out there, so the prior matters. Each is a log density of log c, and none has units.
+    P^(1/2) V P^(1/2) = U diag(s) U',   and put   D = P^(1/2) U,   u = D'b,   r = 1 - s + c s.
+
+Along each of the ``directions`` D, the ``shrinkage`` s is the penalty's share of the precision, the
+``pull`` u is the estimate in units of the penalty, and r is the factor by which the precision
+changes. By Woodbury's identity, with g = (1 - c) / r,
+
+    b(c) = b + V D (g u),
+    V(c) = V + V D diag(g) D' V,
+    LAML(c) - LAML(1) = (Σ log q - Σ log r + Σ g u²) / 2,
+
+where q is the factor by which each coefficient's total penalty changes: c, unless another penalty
+overlaps P.
+
+Results are averaged over the posterior of c, as in INLA (Rue, Martino and Chopin 2009). A
+first-order correction (Wood, Pya and Säfken 2016) would vanish at lambda = infinity, where a curve
+that was shrunk to a line gets the interval of a line. LAML is flat out there, so the prior matters.
+Each prior here is a log density of log c, and none has units.
 """
 
 from typing import NamedTuple
@@ -14,56 +28,87 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from ..._linalg import TINY
 from ..._typing import Array
 
+# The equally likely values that stand for each lambda. Every interval costs in proportion to it.
+N_NODES = 13
+# With two lambdas, node k of the first goes with node PAIRING[k] of the second. Since 8 and 13 are
+# successive Fibonacci numbers, these 13 points cover the square evenly, in place of all 169.
+PAIRING = np.arange(N_NODES) * 8 % N_NODES
+
+# The grid of log c. It reaches further down than up, since an estimate at "infinity" lies far
+# above the values at which a curve starts to bend.
+_GRID_STEP = 0.25
+LOG_FACTORS = np.arange(-32, 20, _GRID_STEP)
+
 USUAL_LAG_DF = 4.0  # with the line, about the size of the lag bases that analysts choose by hand
-MOST_LAG_SD = 100.0  # times the prior SD that gives half a df
-N_NODES = 13  # equally likely values of each lambda
-PAIRING = np.arange(N_NODES) * 8 % N_NODES  # with two lambdas, they form a Fibonacci lattice
-_STEP = 0.25
-LOG_FACTORS = np.arange(-32, 20, _STEP)
-_NEGLIGIBLE = 15.0  # a fall in LAML; what rises again beyond it is rounding error
+_VISIBLE_DF = 0.5  # the penalized df from which the data are said to see a bend
+MOST_LAG_SD = 100.0  # times the prior SD that gives `_VISIBLE_DF`
+_NEGLIGIBLE_FALL = 15.0  # in LAML; what rises again beyond such a fall is rounding error
+_SHRINKAGE_MARGIN = 1e-15  # keeps a shrinkage off 0 and 1, by about its rounding error
+_BEND_LEVEL = 0.975  # of the upper limit for a bend: the upper end of a 95% interval
 
 
-class Nodes(NamedTuple):
+class SmoothingNodes(NamedTuple):
     """The normal posterior at each node, as a change from the one at the estimate.
 
-    With G = V[:, positions] @ directions, the mode moves by G @ shifts[k], and the covariance by
-    G diag(growths[k]) G'. A deviation d from the mode becomes one with that covariance on adding
-    G @ (stretches[k] * (d[positions] @ directions)).
+    With the loadings G = V[:, positions] @ directions, at node k the mode moves by G @ shifts[k],
+    and the covariance by G diag(growths[k]) G'. A deviation d from the mode becomes one with that
+    covariance on adding G @ (stretches[k] * (d[positions] @ directions)).
     """
 
-    positions: Array
-    directions: Array
-    shifts: Array
-    growths: Array
-    stretches: Array
+    positions: Array  # (n_penalized,): the coefficients that the lambda penalizes
+    directions: Array  # (n_penalized, n_penalized): D
+    shifts: Array  # (N_NODES, n_penalized): g u
+    growths: Array  # (N_NODES, n_penalized): g
+    stretches: Array  # (N_NODES, n_penalized): (1 - c) / (r + sqrt(r))
 
 
-class Profile:
-    """LAML and the penalized df along one lambda, at `LOG_FACTORS`.
+class SmoothingPath:
+    """LAML and the penalized degrees of freedom along one lambda, at each of `LOG_FACTORS`.
 
-    It takes the lambda's diagonal ``penalty``, the ``others`` there, the covariance and the
-    coefficients, all at ``positions``.
+    Parameters
+    ----------
+    positions : ndarray of shape (n_penalized,)
+        The coefficients that the lambda penalizes. The other arguments are at these positions.
+    covariance : ndarray of shape (n_penalized, n_penalized)
+        V.
+    coef : ndarray of shape (n_penalized,)
+        b.
+    penalty : ndarray of shape (n_penalized,)
+        The diagonal of P.
+    others : ndarray of shape (n_penalized,)
+        The sum of the other penalties' diagonals.
     """
 
     def __init__(
         self, positions: Array, covariance: Array, coef: Array, penalty: Array, others: Array
     ) -> None:
-        root, factors = np.sqrt(penalty), np.exp(LOG_FACTORS)[:, None]
+        root = np.sqrt(penalty)
         shrinkage, vectors = linalg.eigh(covariance * np.outer(root, root), check_finite=False)
-        self.positions, self.directions = positions, root[:, None] * vectors
-        self.shrinkage, self.pull = shrinkage.clip(0.0, 1.0), coef @ self.directions
+        self.positions = positions
+        self.directions = root[:, None] * vectors
+        self.shrinkage = shrinkage.clip(0.0, 1.0)
+        self.pull = coef @ self.directions
 
-        posterior = (1 - self.shrinkage) + factors * self.shrinkage
-        prior = (others + factors * penalty) / (others + penalty)
-        fit = (1 - factors) / posterior @ self.pull**2
-        self.laml = 0.5 * (np.log(prior / posterior).sum(axis=1) + fit)
-        df = (1 - self.shrinkage) / posterior - others / (others + penalty) / prior
-        self.df = np.maximum(df.sum(axis=1), 1e-300)
+        factors = np.exp(LOG_FACTORS)[:, None]
+        precision_ratio = self._precision_ratio(factors)
+        penalty_ratio = (others + factors * penalty) / (others + penalty)
+        gain = (1 - factors) / precision_ratio @ self.pull**2
+        self.laml = 0.5 * (np.log(penalty_ratio / precision_ratio).sum(axis=1) + gain)
+
+        # The df are the share of the precision that is not this penalty's, less the share of the
+        # total penalty that is the others'.
+        df = (1 - self.shrinkage) / precision_ratio - others / (others + penalty) / penalty_ratio
+        self.df = np.maximum(df.sum(axis=1), TINY)
+
+    def _precision_ratio(self, factors: Array) -> Array:
+        """Return r for a column of values of c."""
+        return (1 - self.shrinkage) + factors * self.shrinkage
 
     def curve_prior(self) -> Array:
-        """Return the prior for a curve, which may well be straight.
+        """Return the prior for a curve, which may well be straight: sqrt(df / (1 + df)).
 
         Near a line it is uniform on the prior SD, lambda^(-1/2), as Gelman (2006) advises. Once
         the data can resolve a bend, it turns to the scale-free prior, uniform on log lambda.
@@ -76,37 +121,52 @@ class Profile:
         It is uniform on the prior SD up to `USUAL_LAG_DF`, and on its reciprocal beyond. A window
         of very few lags may never reach that df, and turns at `MOST_LAG_SD`.
         """
-        rising = np.maximum.accumulate(self.df[::-1])
-        half, usual = np.interp([0.5, USUAL_LAG_DF], rising, LOG_FACTORS[::-1])
-        return -0.5 * np.abs(LOG_FACTORS - max(usual, half - 2 * np.log(MOST_LAG_SD)))
+        rising_df = np.maximum.accumulate(self.df[::-1])
+        at_visible, at_usual = np.interp([_VISIBLE_DF, USUAL_LAG_DF], rising_df, LOG_FACTORS[::-1])
+        peak = max(at_usual, at_visible - 2 * np.log(MOST_LAG_SD))
+        return -0.5 * np.abs(LOG_FACTORS - peak)
 
     def line_prior(self) -> Array:
-        """Return the prior that a curve is straight."""
-        return np.where(np.arange(len(LOG_FACTORS)) == len(LOG_FACTORS) - 1, 0.0, -np.inf)
+        """Return the prior that a curve is straight: all its mass is on the largest lambda."""
+        log_prior = np.full(len(LOG_FACTORS), -np.inf)
+        log_prior[-1] = 0.0
+        return log_prior
 
     def largest_bend(self) -> float:
-        """Return an upper 97.5% limit for how far a curve departs from a line, in standard errors.
+        """Return an upper limit for how far a curve departs from a line, in standard errors.
 
-        The estimate is that of the smoothest bend without its penalty, or of all bends with it.
+        The departure is estimated twice, and the larger counts: as the smoothest bend without its
+        penalty, and as all bends with it.
         """
-        shrinkage = self.shrinkage.clip(1e-15, 1 - 1e-15)
+        shrinkage = self.shrinkage.clip(_SHRINKAGE_MARGIN, 1 - _SHRINKAGE_MARGIN)
         smoothest = abs(self.pull[0]) / np.sqrt(shrinkage[0] * (1 - shrinkage[0]))
         fitted = np.sqrt(self.pull**2 @ (1 / shrinkage - 1))
-        return float(max(smoothest, fitted) + special.ndtri(0.975))
+        return float(max(smoothest, fitted) + special.ndtri(_BEND_LEVEL))
 
-    def nodes(self, log_prior: Array) -> Nodes:
-        """Return the midpoints of equally likely ranges of the posterior."""
+    def nodes(self, log_prior: Array) -> SmoothingNodes:
+        """Return the normal posteriors at `N_NODES` equally likely values of lambda."""
+        # 1. Going down from the estimate, end the grid where LAML has become negligible.
         downwards = self.laml[LOG_FACTORS <= 0][::-1]
-        fallen = np.maximum.accumulate(downwards) - downwards > _NEGLIGIBLE
+        fallen = np.maximum.accumulate(downwards) - downwards > _NEGLIGIBLE_FALL
         first = len(downwards) - 1 - fallen.argmax() if fallen.any() else 0
-        density = (self.laml + log_prior)[first:]
-        mass = special.softmax(density)
-        edges = LOG_FACTORS[first] + _STEP * (np.arange(len(mass) + 1) - 0.5)
-        found = np.interp((np.arange(N_NODES) + 0.5) / N_NODES, np.append(0, mass.cumsum()), edges)
 
-        # Where the data see none of what is penalized, lambda has no posterior.
-        factors = np.exp(found * (self.df.max() > 0.5))[:, None]
-        posterior = (1 - self.shrinkage) + factors * self.shrinkage
-        growths = (1 - factors) / posterior
-        stretches = (1 - factors) / (posterior + np.sqrt(posterior))
-        return Nodes(self.positions, self.directions, growths * self.pull, growths, stretches)
+        # 2. Cut the posterior of log c into equally likely ranges, and take the median of each.
+        mass = special.softmax((self.laml + log_prior)[first:])
+        edges = LOG_FACTORS[first] + _GRID_STEP * (np.arange(len(mass) + 1) - 0.5)
+        levels = (np.arange(N_NODES) + 0.5) / N_NODES
+        log_factors = np.interp(levels, np.append(0, mass.cumsum()), edges)
+        if self.df.max() <= _VISIBLE_DF:
+            # The data see none of what is penalized, so lambda has no posterior. It stays put.
+            log_factors = np.zeros(N_NODES)
+
+        # 3. Move the mode and the covariance to each of those values.
+        factors = np.exp(log_factors)[:, None]
+        ratio = self._precision_ratio(factors)
+        growths = (1 - factors) / ratio
+        return SmoothingNodes(
+            positions=self.positions,
+            directions=self.directions,
+            shifts=growths * self.pull,
+            growths=growths,
+            stretches=(1 - factors) / (ratio + np.sqrt(ratio)),
+        )

@@ -13,7 +13,7 @@ from scipy import interpolate, linalg, optimize, stats
 
 from helpers import make_city, make_pipe
 from sklearn_acedlnm import Ace, AceDLNMRegressor, DistributedLag, LagModel, Smooth
-from sklearn_acedlnm._results.uncertainty.posterior import sample_limits
+from sklearn_acedlnm._results.uncertainty import sample_limits
 from sklearn_acedlnm.bases import log_knots
 
 LIMITS = ["estimate", "lower", "upper"]

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
+from sklearn_acedlnm._results.uncertainty import Posterior, Sampling, sample_limits
 from sklearn_acedlnm._results.uncertainty.mixture import NormalMixture
-from sklearn_acedlnm._results.uncertainty.posterior import Posterior, Sampling, sample_limits
-from sklearn_acedlnm._results.uncertainty.smoothing import N_NODES, Profile
+from sklearn_acedlnm._results.uncertainty.smoothing import N_NODES, SmoothingPath
 from sklearn_acedlnm._solver.covariance.blocked import Covariance
 from sklearn_acedlnm._solver.solution import Rival
 from sklearn_acedlnm._terms.linearization import Linearization
@@ -104,8 +104,8 @@ def test_each_node_is_the_fit_at_another_lambda(overlap):
     model, own, others = Regression(1), 50 * ROUGHNESS, overlap * (np.arange(SIZE) % 2)
     coef, covariance, _ = model.at(own + others)
     at = np.arange(2, SIZE)
-    profile = Profile(at, covariance[2:, 2:], coef[at], own[at], others[at])
-    nodes = profile.nodes(profile.curve_prior())
+    path = SmoothingPath(at, covariance[2:, 2:], coef[at], own[at], others[at])
+    nodes = path.nodes(path.curve_prior())
     loadings, logs = covariance[:, at] @ nodes.directions, []
     for shift, growth in zip(nodes.shifts, nodes.growths, strict=True):
         moved = covariance + loadings * growth @ loadings.T
