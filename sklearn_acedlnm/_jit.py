@@ -20,12 +20,15 @@ _INTERPRETED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 # Whether the kernels do without LLVM's vector instructions.
 PORTABLE = _INTERPRETED or os.environ.get("SKLEARN_ACEDLNM_PORTABLE", "0") not in ("", "0")
 
+_KEY_LENGTH = 12  # hex digits: too many to collide by chance, and few enough for a file's name
+
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
-    # NaN and infinity keep their meaning: the line search relies on them.
+    # Allow fused multiply-adds, reordered sums and multiplying by reciprocals, but no more. NaN and
+    # infinity keep their meaning: the line search relies on them.
     "fastmath": {"contract", "reassoc", "arcp"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
+    "error_model": "numpy",  # division by zero gives infinity, and raises nothing
+    "no_cfunc_wrapper": True,  # no kernel is called through a C pointer, so spare compiling that
 }
 
 
@@ -33,22 +36,26 @@ def source_key(package: Path) -> str | None:
     """Return a digest of every file that holds compiled code, or None if there is no source."""
     sources = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
     compiled = [text for text in sources if b"_jit import" in text or b"from numba" in text]
-    return hashlib.sha256(b"\0".join(compiled)).hexdigest()[:12] if compiled else None
+    return hashlib.sha256(b"\0".join(compiled)).hexdigest()[:_KEY_LENGTH] if compiled else None
 
 
 _KEY = source_key(Path(__file__).parent)
 
 
 class _OptionalCache:
-    """numba's cache of one kernel, where a full disk or a damaged file costs only time."""
+    """numba's cache of one kernel, where a full disk or a damaged file costs only time.
+
+    ``stem`` is how the names of that kernel's cache files begin.
+    """
 
     def __init__(self, cache: Any, stem: str) -> None:
         self._cache, self._stem = cache, stem
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._cache, name)
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, *arguments: object) -> object:
+        """Return the compiled code, or None so that numba compiles it afresh."""
         try:
             return self._cache.load_overload(*arguments)
         except Exception:
@@ -56,7 +63,8 @@ class _OptionalCache:
                 self._cache.flush()
             return None
 
-    def save_overload(self, *arguments: Any) -> None:
+    def save_overload(self, *arguments: object) -> None:
+        """Save the compiled code if possible, and delete what other versions have left."""
         with suppress(Exception):
             self._cache.save_overload(*arguments)
             for path in Path(self._cache.cache_path).glob(f"{self._stem}.*.nb[ic]"):
@@ -71,7 +79,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # numba checks only a kernel's own file, though its callees are compiled into it. It names
     # cache files after the function, so with the key in that name stale code is never opened.
     name = function.__qualname__
-    function.__qualname__ = f"{name}.{_KEY}{'_portable' * PORTABLE}"
+    variant = "_portable" if PORTABLE else ""
+    function.__qualname__ = f"{name}.{_KEY}{variant}"
     try:
         compiled: Any = numba.njit(cache=_KEY is not None, **_OPTIONS)(function)
     except (RuntimeError, OSError):  # no writable cache folder: compile in each process instead
@@ -86,8 +95,10 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _without_float_warnings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make an interpreted kernel as silent about overflow and NaN as a compiled one is."""
+
     @functools.wraps(function)
-    def quiet(*arguments: Any) -> Any:
+    def quiet(*arguments: object) -> object:
         with np.errstate(all="ignore"):
             return function(*arguments)
 

@@ -1,4 +1,10 @@
-"""B-splines and exact integrals."""
+"""Cubic splines: the bases of the model's curves, and the spline through the exposure.
+
+`basis` holds the small dense matrices of B-splines on even knots: integrals, penalties and changes
+of basis. `cubic` evaluates such splines at many points, in compiled code. `interpolation` samples
+the natural spline through a series with gaps. `window` describes that spline on one row's lag
+window, and integrates it exactly against the lag basis.
+"""
 
 from .basis import (
     diagonalize,
@@ -14,9 +20,19 @@ from .basis import (
 )
 from .cubic import Four, combine, cubic_basis, cubic_matrix, cubic_rows, evaluate_curves
 from .interpolation import sample_spline
-from .window import N_EDGES, history_windows, integral_operator, natural_operator, sample_windows
+from .window import (
+    CONSTANT_EDGES,
+    N_EDGES,
+    Edges,
+    history_windows,
+    integral_operator,
+    natural_operator,
+    sample_windows,
+)
 
 __all__ = [
+    "CONSTANT_EDGES",
+    "Edges",
     "Four",
     "N_EDGES",
     "combine",

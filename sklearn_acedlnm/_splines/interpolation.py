@@ -1,14 +1,48 @@
-"""The natural cubic interpolant of a series with gaps, in O(N)."""
+"""The natural cubic interpolant of a series with gaps, in O(N).
+
+Let x[i] be the value at knot i, m[i] the second derivative there, and h[i] the distance to the next
+knot (Green and Silverman 1994, chapter 2). A share u of the way to that knot, with v = 1 - u,
+
+    X = v x[i] + u x[i+1] - u v h[i]^2 / 6 * ((1 + v) m[i] + (1 + u) m[i+1]).    (1)
+
+The m are zero at both ends of a spline, and between them they solve the tridiagonal system
+
+    h[i-1] m[i-1] + 2 (h[i-1] + h[i]) m[i] + h[i] m[i+1]
+        = 6 ((x[i+1] - x[i]) / h[i] - (x[i] - x[i-1]) / h[i-1]).                 (2)
+
+A forward sweep of Gaussian elimination reduces (2) to
+
+    m[i] = right[i] - upper[i] m[i+1].                                           (3)
+
+The sweep looks one knot ahead, and no further. So it serves for a spline that ends at any knot k:
+set m[k] = 0, and run (3) backwards. That gives each causal row its own spline at no extra cost.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .._jit import kernel
 from .._typing import Array
 
+# An observation stands for a whole step, so a spline reaches this far beyond its end knots.
+_HALF_STEP = 0.5
+
+
+class _Spline(NamedTuple):
+    """A series and its equations (3). Where a spline starts or ends, both terms of (3) are zero."""
+
+    knots: Array  # (n_knots,), increasing
+    values: Array  # (n_knots,)
+    joined: Array  # (n_knots - 1,): whether each knot is on one spline with the next
+    upper: Array  # (n_knots,)
+    right: Array  # (n_knots,)
+
 
 @kernel
-def _eliminate(knots: Array, values: Array, joined: Array, upper: Array, right: Array) -> None:
-    """Run the forward sweep of the tridiagonal solve; it looks one knot ahead, no further."""
+def _eliminate(spline: _Spline) -> None:
+    """Run the forward sweep from (2) to (3), filling in ``upper`` and ``right``."""
+    knots, values, joined, upper, right = spline
     for i in range(1, len(knots) - 1):
         if joined[i - 1] and joined[i]:
             before, after = knots[i] - knots[i - 1], knots[i + 1] - knots[i]
@@ -20,11 +54,7 @@ def _eliminate(knots: Array, values: Array, joined: Array, upper: Array, right: 
 
 @kernel
 def _sample(
-    knots: Array,
-    values: Array,
-    joined: Array,
-    upper: Array,
-    right: Array,
+    spline: _Spline,
     anchors: Array,
     latest: Array,
     lags: Array,
@@ -32,51 +62,63 @@ def _sample(
     reach: float,
     out: Array,
 ) -> None:
-    """Write X(anchor - lag) for each lag, then X'' at the first and at the last lag."""
+    """Write X(anchor - lag) for each lag, then X'' at the first and at the last lag.
+
+    ``latest`` holds the last knot at or before each anchor's first point, or -1. ``reach`` is how
+    far the spline goes on after the last knot that a row may use. ``out`` is the result of
+    `sample_spline`.
+    """
+    knots, values, joined, upper, right = spline
     n_knots, n_lags = len(knots), len(lags)
+    # 1. Solve (3) for the whole series.
     curvature = np.zeros(n_knots)
     for i in range(n_knots - 2, -1, -1):
         curvature[i] = right[i] - upper[i] * curvature[i + 1]
     for row in range(len(anchors)):
         i = latest[row]
-        final = i if causal else n_knots - 1
+        final = i if causal else n_knots - 1  # the last knot that this row may use
         if i < 0:
             i = 0
-        # X'' at knots i, i + 1 and i + 2; a causal row ends a spline of its own at knot i.
+        # m[i], m[i+1] and m[i+2]; a causal row ends a spline of its own at knot i.
         here = 0.0 if causal else curvature[i]
         ahead = curvature[i + 1] if i < final else 0.0
         further = curvature[i + 2] if i + 1 < final else 0.0
         for column in range(n_lags):
-            x = anchors[row] - lags[column]
-            while i > 0 and knots[i] > x:
+            # 2. Walk back to the last knot at or before the point, carrying m along by (3).
+            point = anchors[row] - lags[column]
+            while i > 0 and knots[i] > point:
                 i -= 1
                 further, ahead, here = ahead, here, right[i] - upper[i] * here
+            past = point - knots[i]  # negative only before the very first knot
+            # 3. Evaluate X and X'', which stay NaN where no spline reaches.
             value, second = np.nan, np.nan
-            past = x - knots[i]
             if i > final:
-                pass
+                pass  # a causal row before the first observation
             elif past >= 0.0 and i < final and joined[i]:
+                # Between two knots of one spline: equation (1).
                 width = knots[i + 1] - knots[i]
                 u = past / width
                 v = 1.0 - u
                 bulge = (1.0 + v) * here + (1.0 + u) * ahead
                 value = v * values[i] + u * values[i + 1] - u * v * bulge * width * width / 6.0
                 second = v * here + u * ahead
-            elif past >= 0.0 and past <= (reach if i == final else 0.5):
+            elif past >= 0.0 and past <= (reach if i == final else _HALF_STEP):
+                # Just after a spline's end: its tangent. As m[i] = 0, m[i-1] is right[i-1].
                 value, second = values[i], 0.0
                 if i > 0 and joined[i - 1]:
                     width = knots[i] - knots[i - 1]
                     slope = (values[i] - values[i - 1]) / width + width * right[i - 1] / 6.0
                     value += past * slope
             else:
+                # Perhaps just before the start of a spline, at knot j: its tangent there.
                 j = i if past < 0.0 else i + 1
-                if j <= final and knots[j] - x <= 0.5:
+                if j <= final and knots[j] - point <= _HALF_STEP:
                     value, second = values[j], 0.0
                     if j < final and joined[j]:
                         width = knots[j + 1] - knots[j]
                         next_curvature = ahead if j == i else further
                         slope = (values[j + 1] - values[j]) / width - width * next_curvature / 6.0
-                        value += (x - knots[j]) * slope
+                        value += (point - knots[j]) * slope
             out[column, row] = value
             if column == 0:
                 out[n_lags, row] = second
@@ -113,9 +155,9 @@ def sample_spline(
         np.array(part, dtype=float) for part in (knots, values, anchors, lags)
     )
     joined = np.diff(knots) <= max_gap + 1
-    upper, right = np.zeros(len(knots)), np.zeros(len(knots))
-    _eliminate(knots, values, joined, upper, right)
+    spline = _Spline(knots, values, joined, upper=np.zeros(len(knots)), right=np.zeros(len(knots)))
+    _eliminate(spline)
     latest = np.searchsorted(knots, anchors - lags[0], side="right") - 1
-    reach = max_gap + 0.5 if causal else 0.5
-    _sample(knots, values, joined, upper, right, anchors, latest, lags, bool(causal), reach, out)
+    reach = max_gap + _HALF_STEP if causal else _HALF_STEP
+    _sample(spline, anchors, latest, lags, bool(causal), reach, out)
     return out

@@ -1,4 +1,9 @@
-"""The two steps that turn a time series into rows that stand alone."""
+"""The two steps that turn a time series into rows that stand alone.
+
+`interpolator` gives each row its exposure history, and `lag_integral` adds that history's integrals
+against the lag basis. Two files serve the interpolator: `leakage` warns of an exposure that is made
+from the outcome, and `saved_series` makes its ``series`` argument fit for saving.
+"""
 
 from .interpolator import ExposureSplineInterpolator
 from .lag_integral import LagIntegralTransformer

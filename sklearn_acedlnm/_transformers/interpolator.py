@@ -1,10 +1,16 @@
-"""The step that knows about time."""
+"""The step that knows about time.
 
-from collections.abc import Mapping
+A *sample* is one value of the exposure, and a *key* its place among all series and steps (see
+`axis_keys`). A row's *anchor* is the key of the latest sample in its window. Unless ``series`` is
+given, the samples are the rows' own values, and each row's anchor is its own key.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -24,6 +30,7 @@ from .._frame.grid import (
     warn_if_weeks_may_end,
 )
 from .._frame.table import (
+    Columns,
     Table,
     allows_absent_columns,
     as_list,
@@ -40,11 +47,14 @@ from .._frame.table import (
 from .._splines import sample_spline, sample_windows
 from .._state import VersionedState, public
 from .._threads import serial_blas
-from .._typing import Array
+from .._typing import Array, Column, Duration, Label, RowValues, TableLike, Time, TimeColumns
 from .._warn import warn
 from ..exceptions import BridgedGapWarning
 from .leakage import warn_if_outcome_leaks
-from .saved_series import is_packed, pack_series, portable_zone, unpack_series
+from .saved_series import Zone, is_packed, pack_series, portable_zone, unpack_series
+
+# The relative difference up to which X and series hold one value: room for single precision.
+_SAME_VALUE = 1e-6
 
 
 @public
@@ -109,21 +119,29 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     3         25.0         20.0           1.0
     """
 
+    # The private attributes that a fit sets. Their names are part of the saved format.
     _learned = (
-        "_max_gap", "_min_history", "_timeline", "_separate", "_grid", "_sampling", "_zone",
-        "_columns", "_observed",
-    )  # fmt: skip
+        "_max_gap",
+        "_min_history",
+        "_timeline",  # how to read each row's time and series
+        "_separate",  # whether the samples come from ``series``
+        "_grid",  # of the rows
+        "_sampling",  # the grid of the samples
+        "_zone",  # the time zone of ``series``
+        "_columns",  # for each exposure, its `LagColumns`
+        "_observed",  # for each exposure, its samples as `Observations`
+    )
 
     def __init__(
         self,
-        exposure: Any = None,
-        time: Any = None,
+        exposure: Columns | None = None,
+        time: TimeColumns | None = None,
         max_lag: int | Mapping[Any, int] = 14,
         *,
-        group: Any = None,
-        step: Any = None,
+        group: Columns | None = None,
+        step: Duration | None = None,
         max_gap: int = 2,
-        series: Any = None,
+        series: TableLike | None = None,
         causal: bool = False,
         min_history: int | None = None,
     ) -> None:
@@ -138,7 +156,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         self.min_history = min_history
 
     @unfitted_on_failure
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: TableLike, y: RowValues | None = None) -> Self:
         """Learn the time grid, and remember the exposure as history for later rows.
 
         Parameters
@@ -156,8 +174,9 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         self._fit(X, y)
         return self
 
-    def _fit(self, X: Any, y: Any) -> tuple[Table, Array | None]:
-        """Return X, and its `_anchors` if the fit has found them."""
+    def _fit(self, X: TableLike, y: RowValues | None) -> tuple[Table, Array | None]:
+        """Fit, and return X as a table, with its anchors if the fit has found them."""
+        # 1. Read the arguments.
         self._max_gap = check_integer(self.max_gap, "max_gap", 0, limits.MAX_LAG)
         history = 0 if self.min_history is None else self.min_history
         self._min_history = check_integer(history, "min_history", 0, limits.MAX_LAG)
@@ -170,17 +189,19 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         max_lags = self._max_lags(source)
         self.exposures_ = list(max_lags)
 
+        # 2. Find the grid of the rows, and that of the samples. From here on, ``groups`` and
+        # ``times`` are those of the samples.
         groups, times = timeline.learn(table)
         self._grid = infer_grid(times, groups, None if timeline.source == "order" else self.step)
         self.step_ = self._grid.describe()
         self._sampling, per_step = self._grid, 1
-        self._zone: Any = None
+        self._zone: Zone | None = None
         if self._separate:
-            rows = times
+            row_times = times
             groups, times, per_step = self._read_series(source)
             if per_step > 1:
-                warn_if_weeks_may_end(rows, self._grid, timeline.time)
-            warn_if_dates_may_differ(rows, times, self._sampling, timeline.time)
+                warn_if_weeks_may_end(row_times, self._grid, timeline.time)
+            warn_if_dates_may_differ(row_times, times, self._sampling, timeline.time)
         elif self.step is None and max(max_lags.values()) > 0:
             refuse_sparse_rows(times, groups, self._grid, self._max_gap, timeline.time)
         self._columns = [
@@ -189,6 +210,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         ]
         self._check_output(table)
 
+        # 3. Remember the samples, and look for signs that they are not what the user means.
         positions = self._sampling.positions(times, timeline.time)
         keys = timeline.keys(times, groups, positions, "series" if self._separate else "X")
         self._observed = [self._observe(source, keys, name) for name in self.exposures_]
@@ -206,7 +228,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         return table, None if self._separate else keys
 
     @unfitted_on_failure
-    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+    def fit_transform(self, X: TableLike, y: RowValues | None = None) -> pd.DataFrame:
         """Call `fit` and then `transform`, and stay unfitted if either fails.
 
         Parameters
@@ -224,6 +246,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         return self._transform(*self._fit(X, y))
 
     def _max_lags(self, source: Table) -> dict[str, int]:
+        """Return the longest lag of each exposure, by its name in the table of samples."""
         reserved = self._timeline.columns
         default = [name for name in source.names if name not in reserved][:1]
         wanted = default if self.exposure is None else as_list(self.exposure)
@@ -233,7 +256,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                 "exposure must name one or more different columns, other than the time and the "
                 f"groups; got {self.exposure!r}."
             )
-        given: dict[str, Any] = dict.fromkeys(names, self.max_lag)
+        given: dict[str, object] = dict.fromkeys(names, self.max_lag)
         if isinstance(self.max_lag, Mapping | pd.Series):
             given = {source.resolve(key, "max_lag"): lag for key, lag in self.max_lag.items()}
             if set(given) != set(names):
@@ -244,6 +267,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         return {n: check_integer(given[n], "max_lag", 0, limits.MAX_LAG) for n in names}
 
     def _read_series(self, series: Table) -> tuple[Array, Times, int]:
+        """Learn the samples' grid. Return their series numbers and times, and ``per_step``."""
         timeline = self._timeline
         if timeline.source == "order":
             raise ValueError("series needs times to be matched to the rows. Name them with time=.")
@@ -255,6 +279,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         return groups, times, per_step
 
     def _check_output(self, table: Table) -> None:
+        """Refuse windows that are too large, or whose columns' names are taken."""
         for columns in self._columns:
             n_samples = max(columns.n_lags, self._min_history + 1) * columns.per_step
             if n_samples > limits.MAX_WINDOW_SAMPLES:
@@ -275,7 +300,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         column = table.column(table.resolve(name, "exposure"))
         return Observations.from_rows(keys, as_numbers(column, name))
 
-    def transform(self, X: Any) -> pd.DataFrame:
+    def transform(self, X: TableLike) -> pd.DataFrame:
         """Add each row's history, from these rows joined with those seen in `fit`.
 
         Parameters
@@ -293,6 +318,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
 
     @serial_blas()
     def _transform(self, table: Table, anchors: Array | None = None) -> pd.DataFrame:
+        """Return the generated columns, then the others, with a note of the rows' axis."""
         anchors = self._anchors(table) if anchors is None else anchors
         parts, bridged = [], []
         for columns, observed in zip(self._columns, self._observed, strict=True):
@@ -303,8 +329,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                 observed = new if self._timeline.source == "order" else observed.updated(new)
             values = self._window(columns, observed, anchors)
             parts.append(pd.DataFrame(values.T, table.frame.index, columns.window, copy=False))
-            n_samples = columns.n_lags * columns.per_step
-            n_steps, n_gaps = observed.bridged(anchors, n_samples, self._max_gap)
+            n_steps, n_gaps = observed.bridged(anchors, columns.n_samples, self._max_gap)
             if n_gaps:
                 bridged.append(f"{n_steps} missing steps of {columns.exposure!r} in {n_gaps} gaps")
         if bridged:
@@ -334,37 +359,44 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         return axis_keys(groups, positions)
 
     def _window(self, columns: LagColumns, observed: Observations, anchors: Array) -> Array:
-        """Return the generated columns, one to a row."""
+        """Return the generated columns, in an array of shape (len(columns.window), n_rows)."""
         limits.check_cells(len(anchors), len(columns.window), "Transform fewer rows at a time.")
-        spline = (observed.keys, observed.values, anchors)
-        n_samples = columns.n_lags * columns.per_step
-        samples, edges = sample_windows(*spline, n_samples, self._max_gap, columns.causal)
+        knots, values, max_gap = observed.keys, observed.values, self._max_gap
+        samples, edges = sample_windows(
+            knots, values, anchors, columns.n_samples, max_gap, columns.causal
+        )
         complete = ~np.isnan(samples.sum(axis=0) + edges.sum(axis=0))
         if self._min_history > columns.max_lag:
-            earlier = np.arange(n_samples, (self._min_history + 1) * columns.per_step)
-            further = sample_spline(*spline, earlier, self._max_gap, columns.causal)[:-2]
-            complete &= ~np.isnan(further.sum(axis=0))
-        lags = []
-        if columns.per_step > 1:
-            lags = [samples.reshape(columns.n_lags, columns.per_step, -1).mean(axis=1)]
-        return np.vstack([*lags, samples, edges, complete])
+            earlier = np.arange(columns.n_samples, (self._min_history + 1) * columns.per_step)
+            sampled = sample_spline(knots, values, anchors, earlier, max_gap, columns.causal)
+            complete &= ~np.isnan(sampled[: len(earlier)].sum(axis=0))
+        if columns.per_step == 1:  # the samples are the lags
+            return np.vstack([samples, edges, complete])
+        lags = samples.reshape(columns.n_lags, columns.per_step, -1).mean(axis=1)
+        return np.vstack([lags, samples, edges, complete])
 
     @staticmethod
     def _warn_if_ignored(
         table: Table, anchors: Array, columns: LagColumns, observed: Observations
     ) -> None:
+        """Warn if X has an exposure of its own that differs from the one in ``series``."""
         name = columns.exposure
         if columns.per_step > 1 or name not in table.frame.columns:
             return
         own = as_numbers(table.column(name), name)
-        differs = ~np.isnan(own) & ~np.isclose(own, observed.at(anchors), rtol=1e-6)
+        differs = ~np.isnan(own) & ~np.isclose(own, observed.at(anchors), rtol=_SAME_VALUE)
         if differs.any():
             warn(
                 f"In {differs.sum()} rows, {name!r} in X is not what series holds, and series is "
                 "what is used. To use those values, put them in series."
             )
 
-    def evaluate(self, times: Any, exposure: Any = None, group: Any = None) -> Array:
+    def evaluate(
+        self,
+        times: Time | ArrayLike,
+        exposure: Column | None = None,
+        group: Label | Sequence[Label] | None = None,
+    ) -> Array:
         """Return the spline X(t) that was seen in `fit`; at an observed time, the observation.
 
         The window of the row at time t runs back from t plus half a step.
@@ -392,13 +424,14 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         if level not in timeline.levels:
             known = listing([", ".join(labels) for labels in timeline.levels])
             raise ValueError(f"group must be one of the series in fit ({known}); got {group!r}.")
-        column = pd.Series(times if np.ndim(times) else [times])
+        column = pd.Series(times if np.asarray(times).ndim else [times])
         steps = self._sampling.coordinates(as_times(column, "times", timeline.layout), "times")
         observed = self._observed[self.exposures_.index(str(name))]
+        # Shift the keys, so that those of the chosen series are its positions.
         knots = observed.keys - axis_keys(np.array(timeline.levels.index(level)), np.array(0))
         return sample_spline(knots, observed.values, steps, np.zeros(1), self._max_gap)[0]
 
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
+    def get_feature_names_out(self, input_features: Sequence[str] | Array | None = None) -> Array:
         """Return the names of the output columns.
 
         Parameters
@@ -432,10 +465,14 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         super().__setstate__(state)
         if is_packed(self.series):
             self.series = unpack_series(self.series)
-        if hasattr(self, "_observed") and self._timeline.layout is None:  # the first release's
-            numbers = self._grid.clock == "number"
-            self._timeline.layout = {"numbers": numbers, "day_first": self._timeline.day_first}
-            self._zone = portable_zone(self._zone)
+        if hasattr(self, "_observed") and self._timeline.layout is None:
+            self._upgrade_first_release()
+
+    def _upgrade_first_release(self) -> None:
+        """Fill in the layout that the first release did not save, and mend the name of its zone."""
+        numbers = self._grid.clock == "number"
+        self._timeline.layout = {"numbers": numbers, "day_first": self._timeline.day_first}
+        self._zone = portable_zone(self._zone)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_observed")

@@ -1,7 +1,8 @@
 """The step that integrates each row's history against the lag basis."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -19,10 +20,12 @@ from .._frame.table import (
     read_for_fit,
     unfitted_on_failure,
 )
-from .._splines import N_EDGES, integral_operator, natural_operator
+from .._splines import integral_operator, natural_operator
 from .._state import VersionedState, public
 from .._threads import serial_blas
-from .._typing import Array
+from .._typing import Array, TableLike
+
+_FEWEST_CUBICS = 4  # the B-splines of a single cubic piece
 
 
 @public
@@ -63,7 +66,7 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
         self.n_basis = n_basis
 
     @unfitted_on_failure
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: TableLike, y: object = None) -> Self:
         """Find the lag columns of each exposure.
 
         Parameters
@@ -78,7 +81,7 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
         self
             The fitted transformer.
         """
-        n_basis = check_integer(self.n_basis, "n_basis", 4, limits.MAX_LAG_BASIS)
+        n_basis = check_integer(self.n_basis, "n_basis", _FEWEST_CUBICS, limits.MAX_LAG_BASIS)
         table = read_for_fit(self, X)
         self._bare = table.bare
         if table.bare:
@@ -86,12 +89,12 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
             found = [LagColumns("x", len(table.names) - 1)]
         else:
             found = find_lag_columns(table.names)
+            for columns in found:
+                read_lag_columns(table, columns)  # which refuses any that were changed
         if not found:
             raise ValueError(
                 "X has no lag columns. Put ExposureSplineInterpolator before this step."
             )
-        for columns in [] if table.bare else found:
-            read_lag_columns(table, columns)  # which refuses any that were changed
         self._columns = [replace(columns, n_integrals=n_basis) for columns in found]
         for columns in self._columns:
             taken = sorted(set(columns.integrals) & set(table.names))
@@ -103,7 +106,7 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
         return self
 
     @serial_blas()
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: TableLike) -> pd.DataFrame | Array:
         """Add the integrals; they are NaN where the window is not known in full.
 
         Parameters
@@ -123,10 +126,10 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
             return table.matrix(table.names) @ natural_operator(columns.n_lags, columns.n_integrals)
         parts = []
         for columns in self._columns:
-            n_samples = columns.n_lags * columns.per_step
-            window = table.matrix((columns.lags + columns.spline)[-n_samples - N_EDGES :])
-            operator = columns.n_lags * integral_operator(n_samples, columns.n_integrals)
-            integrals = (operator.T @ window.T).T
+            window = table.matrix(columns.pinning)
+            # The operator takes the window as its unit of length, and here a step is.
+            operator = columns.n_lags * integral_operator(columns.n_samples, columns.n_integrals)
+            integrals = (operator.T @ window.T).T  # stored by column, as a frame is
             parts.append(pd.DataFrame(integrals, table.frame.index, columns.integrals, copy=False))
         seen = [name for name in fitted_names(self) if name in table.frame.columns]
         kept = table.frame if seen == table.names else table.frame[seen]
@@ -134,7 +137,7 @@ class LagIntegralTransformer(VersionedState, TransformerMixin, BaseEstimator):
         result.attrs = table.frame.attrs
         return result
 
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
+    def get_feature_names_out(self, input_features: Sequence[str] | Array | None = None) -> Array:
         """Return the names of the output columns.
 
         Parameters

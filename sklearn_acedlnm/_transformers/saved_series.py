@@ -6,35 +6,61 @@ table, outcomes and all. A pickled frame would also tie the file to one version 
 
 import datetime as dt
 import re
-from typing import Any
+from typing import NotRequired, TypeAlias, TypedDict, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from .._frame.dates import holds_dates
 from .._frame.table import as_labels, as_table
+from .._typing import Array, Label, TableLike
+
+# A time zone, or a name under which pandas finds it.
+Zone: TypeAlias = dt.tzinfo | str
+
+# What ``str`` makes of some zones of dateutil and pytz.
+_FIXED_OFFSET = re.compile(
+    r"tzoffset\(.*, (?P<seconds>-?\d+)\)|pytz.FixedOffset\((?P<minutes>-?\d+)\)|tzutc\(\)"
+)
+_ZONE_FILE = re.compile(r"tzfile\('(?:.*zoneinfo/)?(?P<name>[^/].*)'\)")
 
 
-def portable_zone(zone: Any) -> Any:
+class PackedColumn(TypedDict):
+    """One column: numbers, dates, dates in UTC with their ``zone``, or codes into ``levels``."""
+
+    values: Array
+    zone: NotRequired[Zone | None]
+    levels: NotRequired[list[Label]]
+
+
+class PackedSeries(TypedDict):
+    """The columns by name, and the index if it holds dates."""
+
+    columns: dict[str, PackedColumn]
+    index: PackedColumn | None
+
+
+def portable_zone(zone: Zone | None) -> Zone | None:
     """Return a name under which pandas finds a time zone again, or else the zone itself.
 
     The first release saved ``str(zone)``, which for some zones is no name; that is mended too.
     """
     if zone is None:
         return None
-    offset, text = None if isinstance(zone, str) else zone.utcoffset(None), str(zone)
-    if match := re.fullmatch(
-        r"tzoffset\(.*, (-?\d+)\)|pytz.FixedOffset\((-?\d+)\)|tzutc\(\)", text
-    ):
-        offset = dt.timedelta(seconds=int(match[1] or 0), minutes=int(match[2] or 0))
-    if offset is not None:
+    offset = None if isinstance(zone, str) else zone.utcoffset(None)
+    if fixed := _FIXED_OFFSET.fullmatch(str(zone)):
+        offset = dt.timedelta(
+            seconds=int(fixed["seconds"] or 0), minutes=int(fixed["minutes"] or 0)
+        )
+    if offset is not None:  # only an offset of whole minutes has a name, such as UTC+02:00
         return zone if offset.seconds % 60 else str(dt.timezone(offset))
-    if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([^/].*)'\)", text):
-        return f"dateutil/{match[1]}"
+    if file := _ZONE_FILE.fullmatch(str(zone)):
+        return f"dateutil/{file['name']}"
+    # zoneinfo keeps the name in ``key``, and pytz in ``zone``.
     return getattr(zone, "key", None) or getattr(zone, "zone", None) or zone
 
 
-def _pack(column: pd.Series) -> dict[str, Any]:
+def _pack(column: pd.Series) -> PackedColumn:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
     if column.dtype.kind == "M":
@@ -48,21 +74,22 @@ def _pack(column: pd.Series) -> dict[str, Any]:
     return {"values": labels.codes, "levels": labels.levels}
 
 
-def _unpack(packed: dict[str, Any]) -> pd.Series:
+def _unpack(packed: PackedColumn) -> pd.Series:
     values = packed["values"]
     if "levels" in packed:
-        values = np.array([*packed["levels"], None], dtype=object)[values]
+        values = np.array([*packed["levels"], None], dtype=object)[values]  # code -1 is missing
     column = pd.Series(values)
     if "zone" not in packed:
         return column
     return column.dt.tz_localize("UTC").dt.tz_convert(portable_zone(packed["zone"]))
 
 
-def is_packed(series: Any) -> bool:
+def is_packed(series: object) -> TypeGuard[PackedSeries]:
+    """Say whether ``series`` is what `pack_series` returns."""
     return isinstance(series, dict) and set(series) == {"columns", "index"}
 
 
-def pack_series(series: Any, needed: list[str]) -> dict[str, Any]:
+def pack_series(series: TableLike, needed: list[str]) -> PackedSeries:
     """Return the ``needed`` columns, and the index if it holds dates."""
     table = as_table(series, "series")
     index = table.frame.index
@@ -73,7 +100,7 @@ def pack_series(series: Any, needed: list[str]) -> dict[str, Any]:
     }
 
 
-def unpack_series(packed: dict[str, Any]) -> pd.DataFrame:
+def unpack_series(packed: PackedSeries) -> pd.DataFrame:
     """Undo `pack_series`."""
     frame = pd.DataFrame({name: _unpack(column) for name, column in packed["columns"].items()})
     return frame if packed["index"] is None else frame.set_axis(pd.Index(_unpack(packed["index"])))

@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from sklearn_acedlnm._frame.exposure.rows import Rows, categories_of, following
-from sklearn_acedlnm._frame.table.tables import as_table
-from sklearn_acedlnm._frame.table.ties import distinct_values, once_per_value, sorted_values
+from sklearn_acedlnm._frame.exposure import Rows, categories_of, following
+from sklearn_acedlnm._frame.table import as_table, distinct_values, once_per_value, sorted_values
 
 DRAWS = np.random.default_rng(0).normal(size=9000)
 TIED = DRAWS.round(1)

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from sklearn_acedlnm import ExposureSplineInterpolator
-from sklearn_acedlnm._frame.dates.times import holds_dates, read_times, to_dates
+from sklearn_acedlnm._frame.dates import holds_dates, read_times, to_dates
 from sklearn_acedlnm._frame.exposure.axis import Axis, row_keys
-from sklearn_acedlnm._frame.table.tables import as_table
+from sklearn_acedlnm._frame.table import as_table
 
 
 def text(form, change=str):

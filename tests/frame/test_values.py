@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sklearn_acedlnm._frame.table.missing_codes import missing_code_notes
-from sklearn_acedlnm._frame.table.tables import (
+from sklearn_acedlnm._frame.table import (
     as_numbers,
     as_table,
     as_vector,
+    missing_code_notes,
     numbers_unless_labels,
 )
 

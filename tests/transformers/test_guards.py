@@ -10,8 +10,8 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, Stan
 
 from helpers import make_city, make_pipe
 from sklearn_acedlnm import DLMRegressor, ExposureSplineInterpolator, LagIntegralTransformer, Linear
-from sklearn_acedlnm._frame.exposure.lag_columns import find_lag_columns, read_lag_columns
-from sklearn_acedlnm._frame.table.tables import as_table
+from sklearn_acedlnm._frame.exposure import find_lag_columns, read_lag_columns
+from sklearn_acedlnm._frame.table import as_table
 
 COPIES = [
     lambda y: y.shift(1),

@@ -4,30 +4,54 @@ As numbers they would jump at the end of each month or year. A column is taken f
 where numbers of another kind would hardly look so by chance.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._typing import Array
 from . import calendars
-from .calendars import FIRST_YEAR, LAST_YEAR, within
+from .calendars import FIRST_YEAR, HOUR, LAST_YEAR, MINUTE, DayOrders, is_whole_between
+from .layout import TimeLayout
 from .words import unit_in_name
 
-# For each code: the power of ten that leaves the year, and the share of numbers that are valid.
+
+class _Code(NamedTuple):
+    """One way to write a date as a number."""
+
+    n_digits: int  # beside the year's four, before any decimal point
+    valid_share: float  # roughly the chance that arbitrary digits there make a date
+
+    @property
+    def has_month_and_day(self) -> bool:
+        return self.n_digits >= 4
+
+
+# The keys are saved in layouts. A "number" counts the weeks, months or quarters of a year.
 _CODES = {
-    "year.number": (0, 0.53),
-    "quarter": (1, 0.4),
-    "number": (2, 0.53),
-    "number, year": (2, 0.05),
-    "day of year": (3, 0.37),
-    "day": (4, 0.04),
-    "hour": (6, 0.01),
-    "minute": (8, 0.01),
-    "second": (10, 0.01),
+    "year.number": _Code(0, 0.53),  # 2001.52
+    "quarter": _Code(1, 0.4),  # 20014
+    "number": _Code(2, 0.53),  # 200152
+    "number, year": _Code(2, 0.05),  # 522001
+    "day of year": _Code(3, 0.37),  # 2001365
+    "day": _Code(4, 0.04),  # 20010304
+    "hour": _Code(6, 0.01),  # 2001030413
+    "minute": _Code(8, 0.01),  # 200103041330
+    "second": _Code(10, 0.01),  # 20010304133059
 }
-_YEAR_LAST = "year last"  # 4032001 and 03042001
-_BY_CHANCE = 1e-5
+_YEAR_LAST = "year last"  # one more kind, with day and month in either order: 4032001, 03042001
+_LONGEST_CODE = 1e14  # a code to the second has 14 digits
+# By how much 100 times a code such as 2001.52 may miss a whole number, after single precision.
+_ROUNDING = 0.02
+
+# The thresholds below are judgements. Looser ones would turn a user's numbers into dates, and
+# stricter ones would leave more codes as numbers, with their jumps.
+_N_SCREENED = 50  # values in the quick look that rules out most columns
+_VALID_IN_SCREEN = 0.7  # the share of them that must be valid; low, since they are few
+_VALID_IN_COLUMN = 0.9  # that share of all distinct values; below 1, so that slips are reported
+_BY_CHANCE = 1e-5  # a chance so small that it rules out other numbers
+_FEWEST_YEAR_LAST = 4  # distinct dates such as 03042001
+_FEWEST_NUMBERS_BEFORE_YEAR = 6  # distinct weeks or months in codes such as 32001
 
 
 def numbered_unit(year: Array, number: Array, name: str) -> str:
@@ -35,96 +59,114 @@ def numbered_unit(year: Array, number: Array, name: str) -> str:
     named = unit_in_name(name)
     if named in ("week", "month", "quarter"):
         return named
-    # A lone 13 among many months is a slip, and no sign of weeks.
+    # In numbers that start at 1, a lone 13 among many months is a slip, and no sign of weeks.
+    n_slips_allowed = 1 if np.nanmin(number) == 1 else 0
     past_december = np.unique(number[number > 12])
-    return "week" if len(past_december) > (np.nanmin(number) == 1) else "month"
+    return "week" if len(past_december) > n_slips_allowed else "month"
 
 
 def _split(values: Array, code: str) -> tuple[Array, Array]:
-    """Return the year and the digits after it."""
+    """Return the year and the other digits."""
     if code == "year.number":
         hundredths = np.rint(values * 100)
-        exact = abs(values * 100 - hundredths) < 0.02  # room for single precision
+        exact = abs(values * 100 - hundredths) < _ROUNDING
         return np.divmod(np.where(exact, hundredths, np.nan), 100)
     if code == "number, year":
-        return np.divmod(values, 10_000)[::-1]
-    return np.divmod(values, 10.0 ** _CODES[code][0])
+        number, year = np.divmod(values, 10_000)
+        return year, number
+    return np.divmod(values, 10.0 ** _CODES[code].n_digits)
 
 
-def _year_last(values: Array) -> dict[bool, Array]:
+def _year_last(values: Array) -> DayOrders:
+    """Return both readings of codes such as 03042001."""
     rest, year = np.divmod(values, 10_000)
-    year, (first, second) = (
-        np.where(within(year, FIRST_YEAR, LAST_YEAR), year, 0),
-        divmod(rest, 100),
-    )
-    return {
-        True: calendars.from_month_and_day(year, second, first),
-        False: calendars.from_month_and_day(year, first, second),
-    }
+    year = np.where(is_whole_between(year, FIRST_YEAR, LAST_YEAR), year, 0)  # year 0 makes no date
+    first, second = np.divmod(rest, 100)
+    return DayOrders.of(year, first, second)
 
 
 def _to_the_day_or_finer(year: Array, rest: Array, code: str) -> Array:
-    rest = rest * 10.0 ** (10 - _CODES[code][0])
-    month, day, hour, minute, second = (rest // 100**k % 100 for k in range(4, -1, -1))
+    """Return the seconds of a code whose ``rest`` is a month, a day and perhaps a time of day."""
+    # Pad with zeros to the five pairs of digits of a code to the second: MMDDhhmmss.
+    rest = rest * 10.0 ** (_CODES["second"].n_digits - _CODES[code].n_digits)
+    month, day, hour, minute, second = (rest // 100**pair % 100 for pair in (4, 3, 2, 1, 0))
     valid = (hour <= 24) & (minute < 60) & (second < 60)
-    clock = np.where(valid, 3600 * hour + 60 * minute + second, np.nan)
-    return calendars.from_month_and_day(year, month, day) + clock
+    time_of_day = np.where(valid, HOUR * hour + MINUTE * minute + second, np.nan)
+    return calendars.from_month_and_day(year, month, day) + time_of_day
 
 
 def _valid(values: Array, code: str) -> Array:
-    if code == _YEAR_LAST:
-        return max((~np.isnan(seconds) for seconds in _year_last(values).values()), key=np.sum)
+    """Say which values make a date, if they are read as this kind of code."""
+    if code == _YEAR_LAST:  # in the order of day and month that makes more dates
+        return max((~np.isnan(seconds) for seconds in _year_last(values)), key=np.sum)
     year, rest = _split(values, code)
-    if _CODES[code][0] >= 4:
+    if _CODES[code].has_month_and_day:
         valid = ~np.isnan(_to_the_day_or_finer(year, rest, code)) & (rest % 1 == 0)
     else:
-        valid = within(rest, 1, {"quarter": 4, "day of year": 366}.get(code, 53))
-    return valid & within(year, FIRST_YEAR, LAST_YEAR)
+        most_in_a_year = {"quarter": 4, "day of year": 366}.get(code, 53)
+        valid = is_whole_between(rest, 1, most_in_a_year)
+    return valid & is_whole_between(year, FIRST_YEAR, LAST_YEAR)
+
+
+def _is_no_coincidence(distinct: Array, valid: Array, code: str) -> bool:
+    """Say whether other numbers would hardly look so much like this code. They come sorted."""
+    if code == _YEAR_LAST:
+        return bool(valid.sum() >= _FEWEST_YEAR_LAST)
+    year, rest = _split(distinct[valid], code)
+    if code == "number, year":
+        # A count of days would take 10,000 to move the number. Scattered numbers would span more
+        # years than there are values, and round ones would show only years that end in 0.
+        varied = len(np.unique(rest)) >= _FEWEST_NUMBERS_BEFORE_YEAR
+        return bool(varied and np.ptp(year) < len(year) and (year % 10).any())
+    steps = np.diff(rest)
+    mostly_consecutive = len(steps) > 0 and (steps == 1).mean() > 0.5
+    if np.ptp(year) == 0 and not _CODES[code].has_month_and_day:
+        # Within a year a code makes no jump, so only a plain case is taken for one.
+        return bool(mostly_consecutive and valid.all() and code in ("number", "day of year"))
+    if code == "year.number":  # for what may be a decimal year, only a run counts
+        return bool(mostly_consecutive)
+    chance = _CODES[code].valid_share ** valid.sum()
+    return bool(mostly_consecutive or chance < _BY_CHANCE)
 
 
 def find_code(values: Array) -> str | None:
     """Return the kind of code that a column holds, or None if it is plain numbers."""
-    sample = values[:: max(len(values) // 50, 1)]
-    if np.isnan(sample).all() or not FIRST_YEAR <= (middle := np.nanmedian(sample)) < 1e14:
+    sample = values[:: max(len(values) // _N_SCREENED, 1)]
+    sample = sample[~np.isnan(sample)]
+    if not len(sample):
         return None
-    codes = [c for c, (power, _) in _CODES.items() if FIRST_YEAR <= middle / 10**power <= LAST_YEAR]
-    for code in dict.fromkeys([*codes, "number, year", _YEAR_LAST]):
-        if _valid(sample[~np.isnan(sample)], code).mean() < 0.7:
+    typical = np.median(sample)
+    if not FIRST_YEAR <= typical < _LONGEST_CODE:
+        return None
+    # 1. The candidates are the codes that would start with a year, then those that end with one.
+    year_first = [
+        code
+        for code, form in _CODES.items()
+        if FIRST_YEAR <= typical / 10**form.n_digits <= LAST_YEAR
+    ]
+    for code in dict.fromkeys([*year_first, "number, year", _YEAR_LAST]):
+        # 2. Screen each on the sample, which spares sorting the column.
+        if _valid(sample, code).mean() < _VALID_IN_SCREEN:
             continue
+        # 3. Take the first that nearly all distinct values fit, and not by chance.
         distinct = np.unique(values[~np.isnan(values)])
         valid = _valid(distinct, code)
-        if code == _YEAR_LAST:
-            likely = valid.sum() >= 4
-        elif code == "number, year":  # 32001; a count of days would take 10,000 to move the number
-            year, rest = _split(distinct[valid], code)
-            likely = len(np.unique(rest)) >= 6 and np.ptp(year) < len(year) and (year % 10).any()
-        else:
-            year, rest = _split(distinct[valid], code)
-            steps = np.diff(rest)
-            in_a_row = len(steps) > 0 and (steps == 1).mean() > 0.5
-            one_year = np.ptp(year) == 0
-            unlikely = _CODES[code][1] ** valid.sum() < _BY_CHANCE
-            if one_year and _CODES[code][0] < 4:
-                # Within a year a code makes no jump, so only a plain case is taken for one.
-                likely = in_a_row and valid.all() and code in ("number", "day of year")
-            else:
-                likely = in_a_row or (unlikely and code != "year.number")
-        if likely and valid.mean() > 0.9:  # a few bad codes are then reported as such
+        if _is_no_coincidence(distinct, valid, code) and valid.mean() > _VALID_IN_COLUMN:
             return code
     return None
 
 
-def read_codes(values: Array, name: str, layout: dict[str, Any]) -> Array:
+def read_codes(values: Array, name: str, layout: TimeLayout) -> Array:
     """Return codes of the kind ``layout["code"]`` as seconds, and fill in ``layout``."""
     code = layout["code"]
-    rows, distinct = pd.factorize(values, use_na_sentinel=False)
+    which, distinct = pd.factorize(values, use_na_sentinel=False)
     if code == _YEAR_LAST:
         written = [f"{value:08.0f}" for value in distinct]
         seconds = calendars.choose_day_order(_year_last(distinct), written, name, layout)
     else:
         year, rest = _split(distinct, code)
-        year = np.where(within(year, FIRST_YEAR, LAST_YEAR), year, np.nan)
-        if _CODES[code][0] >= 4:
+        year = np.where(is_whole_between(year, FIRST_YEAR, LAST_YEAR), year, np.nan)
+        if _CODES[code].has_month_and_day:
             seconds = _to_the_day_or_finer(year, np.where(rest % 1 == 0, rest, np.nan), code)
         else:
             if "unit" not in layout:
@@ -137,30 +179,48 @@ def read_codes(values: Array, name: str, layout: dict[str, Any]) -> Array:
             f"{name!r} holds a code for each {kind}, but {distinct[unread][0]:.14g} is no {kind}. "
             "Correct it, or drop its row."
         )
-    return seconds[rows]
+    return seconds[which]
 
 
 def refuse_other_codes(values: Array, name: str) -> None:
-    """Refuse times such as 870131, 870201 or 152, 201, which restart at 01 as dates do."""
+    """Refuse numbers that look like codes for dates, but cannot be read as such."""
+    # Such codes are whole numbers of three to eight digits.
     if values.max() < 100 or values.max() > 1e8 or (values != np.floor(values)).any():
         return
     distinct = np.unique(values)
+    _refuse_codes_without_leading_zero(distinct, name)
+    _refuse_codes_with_short_year(distinct, name)
+
+
+def _refuse_codes_without_leading_zero(distinct: Array, name: str) -> None:
+    """Refuse 20019, 200110: a year, and then one digit or two."""
     short = distinct < 100_000
     years = np.where(short, distinct // 10, distinct // 100)
-    if short.any() and not short.all() and within(years, FIRST_YEAR, LAST_YEAR).all():
+    if short.any() and not short.all() and is_whole_between(years, FIRST_YEAR, LAST_YEAR).all():
         raise ValueError(
             f"{name!r} holds codes for weeks or months without their leading zero, such as "
             f"{distinct[0]:.0f}. Write them as 100 * year + number, or give the two columns."
         )
-    written = distinct
-    if np.ptp(distinct % 100) == 0:  # one year, written last
-        distinct = distinct // 100
+
+
+def _refuse_codes_with_short_year(written: Array, name: str) -> None:
+    """Refuse 870131, 870201 or 152, 201, whose last digits restart at 1 as those of dates do."""
+    distinct = written
+    if np.ptp(written % 100) == 0:  # one year, written last
+        distinct = written // 100
+    if is_whole_between(
+        distinct % 100, 1, 53
+    ).all():  # two digits count months, days of a month or weeks
+        modulus, last_counts = 100, [12, 28, 29, 30, 31, 52, 53]
+    else:  # three may count the days of a year
+        modulus, last_counts = 1000, [365, 366]
+    count = distinct % modulus
     jumps = np.flatnonzero(np.diff(distinct) > 1)
-    size = 100 if within(distinct % 100, 1, 53).all() else 1000
-    lasts = [12, 28, 29, 30, 31, 52, 53] if size == 100 else [365, 366]
-    restarts = np.isin(distinct[jumps] % size, lasts) & (distinct[jumps + 1] % size == 1)
-    if restarts.any() and within(distinct % size, 1, 366).all() and len(jumps) < len(distinct) / 4:
-        before, after = written[jumps[restarts][0] :][:2]
+    restarts = jumps[np.isin(count[jumps], last_counts) & (count[jumps + 1] == 1)]
+    # Scattered numbers jump all the time, and so may seem to restart by chance.
+    jumps_are_rare = len(jumps) < len(distinct) / 4
+    if len(restarts) and is_whole_between(count, 1, 366).all() and jumps_are_rare:
+        before, after = written[restarts[0]], written[restarts[0] + 1]
         raise ValueError(
             f"{name!r} jumps from {before:.0f} to {after:.0f}, like a code for days, weeks or "
             "months with a two-digit year, whose century is unknown. Write the year in full, as "

@@ -2,38 +2,51 @@
 
 import datetime as dt
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..._typing import Array
+from ..._typing import Array, Column, TimeColumns
 from ..table import Table, as_numbers, is_blank
-from .calendars import DAY as DAY  # dates are seconds since 1970
 from .codes import find_code, read_codes
+from .layout import SavedLayout, TimeLayout
 from .parts import part_as_numbers, read_parts
-from .text import common_layout, read_text, refuse_month_with_two_digits
+from .text import common_pattern, read_text, refuse_month_with_two_digits
+
+# The kind of a column is judged by a few distinct cells, sought first among its top rows.
+_N_TOP_ROWS, _N_CELLS_JUDGED = 50, 20
 
 
 @dataclass
 class Times:
     """A time column as floats, with NaN for what is missing.
 
-    For dates, ``values`` is the wall clock; ``instants`` is UTC where a zone or offset is known.
-    ``layout`` holds, as built-in types, what a later table needs to be read the same way: that
-    these are plain ``numbers``, or the kind of ``code``, the ``unit`` that it counts, whether the
-    day comes first, how ``weeks`` are numbered, and what the ``parts`` in several columns are.
+    Attributes
+    ----------
+    values : ndarray of shape (n_rows,)
+        The numbers, or for dates the local wall clock in seconds since 1970.
+    is_date : bool
+        Whether they are dates.
+    instants : ndarray of shape (n_rows,) or None
+        The same dates in UTC, where a zone or an offset is known.
+    zone : tzinfo or None
+        The column's time zone, if it has one.
+    layout : TimeLayout
+        What a later table needs to be read the same way.
+    is_period : bool
+        Whether each date is known to be the first day of a period, such as a numbered week.
     """
 
     values: Array
     is_date: bool
     instants: Array | None = None
-    zone: Any = None
-    layout: dict[str, Any] = field(default_factory=dict)
+    zone: dt.tzinfo | None = None
+    layout: TimeLayout = field(default_factory=lambda: TimeLayout())
     is_period: bool = False
 
     def show(self, value: float) -> str:
+        """Return one of the values as a message gives it."""
         return str(to_dates(np.array([value]))[0]) if self.is_date else f"{value:.12g}"
 
 
@@ -48,16 +61,17 @@ def to_seconds(dates: pd.DatetimeIndex) -> Array:
     return np.where(dates.isna(), np.nan, microseconds / 1e6)
 
 
-def _as_text(cell: Any) -> str:
+def _as_text(cell: object) -> str:
     if isinstance(cell, bytes):  # as SAS files give text
         cell = cell.decode(errors="replace")
     return str(cell.start_time if isinstance(cell, pd.Period) else cell).strip()
 
 
-def _first_cells(values: pd.Series | pd.Index) -> list[Any]:
+def _first_cells(values: pd.Series | pd.Index) -> list[object]:
     """Return the first few distinct cells that are not blank."""
-    for head in (values.array[:50], values.array):
-        cells = [cell for cell in head[~pd.isna(head)].unique()[:20] if not is_blank(cell)]
+    for head in (values.array[:_N_TOP_ROWS], values.array):
+        distinct = head[~pd.isna(head)].unique()[:_N_CELLS_JUDGED]
+        cells = [cell for cell in distinct if not is_blank(cell)]
         if cells:
             break
     return cells
@@ -75,21 +89,29 @@ def holds_dates(values: pd.Series | pd.Index) -> bool:
         return False
     if cells and isinstance(cells[0], dt.date | np.datetime64 | pd.Period):
         return True
-    return common_layout([_as_text(cell) for cell in cells]) is not None
+    return common_pattern([_as_text(cell) for cell in cells]) is not None
 
 
-def time_columns(table: Table, column: Any, role: str) -> list[str]:
+def _parts_of(table: Table, column: TimeColumns) -> list[Column]:
+    """Return one column or several as a list. A tuple may also be the name of one column."""
+    if isinstance(column, list | np.ndarray | pd.Index):
+        return list(column)
+    if isinstance(column, tuple) and str(column) not in table.names:
+        return list(column)
+    return [column]
+
+
+def time_columns(table: Table, column: TimeColumns, role: str) -> list[str]:
     """Return the names of the one or several columns that hold a time."""
-    several = isinstance(column, list | np.ndarray | pd.Index) or (
-        isinstance(column, tuple) and str(column) not in table.names
-    )
-    names = [table.resolve(part, role) for part in (column if several else [column])]
+    names = [table.resolve(part, role) for part in _parts_of(table, column)]
     if not names or len(set(names)) < len(names):
         raise ValueError(f"{role} must name one or more different columns; got {column!r}.")
     return names
 
 
-def read_times(table: Table, column: Any, layout: Any = None, is_date: bool | None = None) -> Times:
+def read_times(
+    table: Table, column: TimeColumns, layout: SavedLayout = None, is_date: bool | None = None
+) -> Times:
     """Read the time or the numbers that a term or ``time=`` names, in one column or several.
 
     After a fit, ``layout`` and ``is_date`` are what the `Times` of that fit held.
@@ -97,58 +119,74 @@ def read_times(table: Table, column: Any, layout: Any = None, is_date: bool | No
     names = time_columns(table, column, "A term")
     if len(names) == 1:
         return as_times(table.column(names[0]), names[0], layout, is_date)
-    layout = dict(layout) if isinstance(layout, dict) else {}
-    parts, shown, date = {}, [], None
+    return _parts_as_times(table, names, layout.copy() if isinstance(layout, dict) else {})
+
+
+def _parts_as_times(table: Table, names: list[str], layout: TimeLayout) -> Times:
+    """Read a time in several columns, of which one may be a whole date."""
+    parts: dict[str, Array] = {}
+    shown: list[str | None] = []
     for name in names:
         cells = table.column(name)
-        if date is None and (holds_dates(cells) or _holds_day_codes(cells, name, layout)):
+        if "date" not in shown and (holds_dates(cells) or _holds_day_codes(cells, name, layout)):
             date = as_times(cells, name, layout.get("date"))
-            parts[name], unit, layout["date"] = date.values, "date", date.layout
-            layout["date column"] = name
+            layout["date"], layout["date column"] = date.layout, name
+            parts[name] = date.values
+            shown.append("date")
         else:
-            parts[name], unit = part_as_numbers(cells, name)  # type: ignore[assignment]
-        shown.append(unit)
-    seconds = read_parts(parts, list(shown), layout)
-    return Times(seconds, True, layout=layout, is_period="unit" in layout)
+            parts[name], unit = part_as_numbers(cells, name)
+            shown.append(unit)
+    seconds = read_parts(parts, shown, layout)
+    return Times(seconds, is_date=True, layout=layout, is_period="unit" in layout)
 
 
-def _holds_day_codes(cells: pd.Series, name: str, layout: dict[str, Any]) -> bool:
+def _holds_day_codes(cells: pd.Series, name: str, layout: TimeLayout) -> bool:
+    """Say whether a part holds dates such as 20010304, or did so in the fit."""
     if "parts" in layout:
         return layout.get("date column") == name
     return types.is_numeric_dtype(cells.dtype) and find_code(as_numbers(cells, name)) == "day"
 
 
+def _own_layout(saved: SavedLayout) -> TimeLayout:
+    """Return a layout that the readers may write to."""
+    if saved is None:
+        return {}
+    if isinstance(saved, dict):
+        return saved.copy()
+    return {"day_first": saved}
+
+
 def as_times(
-    series: pd.Series, name: str, layout: Any = None, is_date: bool | None = None
+    series: pd.Series, name: str, layout: SavedLayout = None, is_date: bool | None = None
 ) -> Times:
-    """Read one column of numbers, codes, dates, periods or text."""
-    if not isinstance(layout, dict):  # models of format 1 kept only whether the day came first
-        layout = {} if layout is None else {"day_first": layout}
-    numbers = layout.get("numbers") or is_date is False
-    layout = {key: value for key, value in layout.items() if key != "numbers"}
+    """Read one column of numbers, codes, dates, periods or text. Durations become days."""
+    layout = _own_layout(layout)
+    were_numbers = layout.pop("numbers", False) or is_date is False
     if series.dtype.kind == "m":
         days = (series / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
-        return Times(days, False, layout={"numbers": True})
+        return Times(days, is_date=False, layout={"numbers": True})
     if not holds_dates(series):
         values = _numbers(series, name)
-        code = None if numbers else layout.get("code") or find_code(values)
+        code = None if were_numbers else layout.get("code") or find_code(values)
         if code is None:
-            return Times(values, False, layout={"numbers": True})
+            return Times(values, is_date=False, layout={"numbers": True})
         layout["code"] = code
         seconds = read_codes(values, name, layout)
-        return Times(seconds, True, layout=layout, is_period="unit" in layout)
+        return Times(seconds, is_date=True, layout=layout, is_period="unit" in layout)
     if isinstance(series.dtype, pd.PeriodDtype):
-        return Times(to_seconds(pd.DatetimeIndex(series.dt.start_time)), True, is_period=True)
+        starts = pd.DatetimeIndex(series.dt.start_time)
+        return Times(to_seconds(starts), is_date=True, is_period=True)
     if series.dtype.kind == "M":
         dates = pd.DatetimeIndex(series)
         if dates.tz is None:
             return Times(to_seconds(dates), is_date=True)
         wall, utc = dates.tz_localize(None), dates.tz_convert(None)
-        return Times(to_seconds(wall), True, to_seconds(utc), dates.tz)
+        return Times(to_seconds(wall), is_date=True, instants=to_seconds(utc), zone=dates.tz)
     return _text_as_times(series, name, layout)
 
 
 def _numbers(series: pd.Series, name: str) -> Array:
+    """Return a column as numbers, with advice that suits a time if it holds none."""
     try:
         return as_numbers(series, name)
     except ValueError as error:
@@ -163,13 +201,15 @@ def _numbers(series: pd.Series, name: str) -> Array:
         ) from None
 
 
-def _text_as_times(series: pd.Series, name: str, layout: dict[str, Any]) -> Times:
-    codes, distinct = pd.factorize(series)
+def _text_as_times(series: pd.Series, name: str, layout: TimeLayout) -> Times:
+    """Read text, or objects that print as dates. Each distinct cell is read once."""
+    which, distinct = pd.factorize(series)
     cells = list(distinct)
     filled = [i for i, cell in enumerate(cells) if not is_blank(cell)]
-    periods = isinstance(cells[filled[0]], pd.Period)
     texts = [_as_text(cells[i]) for i in filled]
+    # One more entry stays NaN, for the missing cells, whose index is -1.
     wall, offsets = np.full((2, len(cells) + 1), np.nan)
     wall[filled], offsets[filled] = read_text(texts, name, layout)
-    instants = None if np.isnan(offsets).all() else (wall - np.nan_to_num(offsets))[codes]
-    return Times(wall[codes], True, instants, None, layout, periods or "unit" in layout)
+    instants = None if np.isnan(offsets).all() else (wall - np.nan_to_num(offsets))[which]
+    is_period = isinstance(cells[filled[0]], pd.Period) or "unit" in layout
+    return Times(wall[which], is_date=True, instants=instants, layout=layout, is_period=is_period)

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+# One line for each month, without accents.
 _MONTHS = """
 january janvier januar janner enero janeiro gennaio januari
 february fevrier februar febrero fevereiro febbraio februari
@@ -35,14 +36,15 @@ _UNITS = {
 }
 
 
-def _plain(word: str) -> str:
+def _without_accents(word: str) -> str:
+    """Return a word in lower-case ASCII."""
     return unicodedata.normalize("NFKD", word).encode("ascii", "ignore").decode().lower()
 
 
 @lru_cache(maxsize=256)
 def month_number(word: str) -> float:
     """Return the month of which ``word`` is the name or its first three letters or more, or NaN."""
-    start = _plain(word).strip(" .")
+    start = _without_accents(word).strip(" .")
     found = [
         number
         for number, names in enumerate(_MONTHS, start=1)
@@ -53,7 +55,8 @@ def month_number(word: str) -> float:
 
 def unit_in_name(name: str) -> str | None:
     """Return the part of a date that a column's name speaks of, if any."""
-    joined = _plain(name).replace(" ", "_")
+    joined = _without_accents(name).replace(" ", "_")
+    # Search it twice: whole, for "day_of_year", and word by word, for the "yr" of "yr_death".
     spellings = f"{joined} {re.sub('[^a-z]+', ' ', joined)}"
     named = [unit for unit, pattern in _UNITS.items() if re.search(pattern, spellings)]
     return named[0] if named else None

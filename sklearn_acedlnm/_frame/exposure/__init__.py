@@ -1,19 +1,22 @@
-"""exposure."""
+"""What terms read of each row: its exposure history, and with it its numbers and labels.
 
+The histories reach a model as generated columns. `lag_columns` names and finds them, `verification`
+reads them and refuses any that were changed, and `window` gives them to the lag terms as lags or as
+integrals. `rows` holds `Rows`, through which every term reads a table, `variables` the numbers and
+labels that a fitted term remembers how to read, and `axis` each row's series and step in time.
+
+The last three serve all terms, but belong here because the lag columns change how any table is
+read. They take the place of the exposure's own column, so a covariate that names it gets lag 0;
+and where the time has been dropped, their overlap shows which row follows which. `window` in turn
+reads through `Rows`, so that a history is verified only once.
+"""
+
+from ..table import MISSING, UNSEEN
 from .axis import AXIS_ATTRIBUTE, Axis, noted_axis
-from .lag_columns import LagColumns, find_lag_columns, read_lag_columns, refuse_unnamed_window
-from .rows import (
-    CALENDAR_UNITS,
-    MISSING,
-    UNSEEN,
-    Categories,
-    Levels,
-    Numbers,
-    Rows,
-    categories_of,
-    following,
-    refuse_unseen,
-)
+from .lag_columns import LagColumns, find_lag_columns
+from .rows import Rows, following
+from .variables import CALENDAR_UNITS, Categories, Levels, Numbers, categories_of, refuse_unseen
+from .verification import read_lag_columns, refuse_unnamed_window
 from .window import QUANTILE_LEVELS, Exposure, Window, quantiles
 
 __all__ = [

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..._state import record
-from ..._typing import Array
+from ..._typing import Array, Duration, TimeColumns
 from ..dates import holds_dates
 from ..grid import Grid, Timeline, axis_keys, infer_grid
-from ..table import Table
+from ..table import Columns, Table
 from .lag_columns import LagColumns
 
 # The interpolator leaves its `Axis.note` here, in the ``attrs`` of its output.
@@ -27,7 +27,14 @@ class Axis:
     grid: Grid
 
     @classmethod
-    def learn(cls, table: Table, time: Any, group: Any = None, step: Any = None) -> "Axis":
+    def learn(
+        cls,
+        table: Table,
+        time: TimeColumns | None,
+        group: Columns | None = None,
+        step: Duration | None = None,
+    ) -> "Axis":
+        """Return the axis of a table's rows, from the user's ``time``, ``group`` and ``step``."""
         timeline = Timeline.of(table, time, group)
         groups, times = timeline.learn(table)
         return cls(timeline, infer_grid(times, groups, step))
@@ -41,7 +48,9 @@ class Axis:
     def note(self) -> dict[str, Any]:
         """Return the axis as JSON, without the list of series: pandas copies ``attrs`` often."""
         timeline, grid = self.timeline, self.grid
-        time = (timeline.parts or timeline.time) if timeline.source == "column" else None
+        time = None
+        if timeline.source == "column":
+            time = timeline.parts or timeline.time
         return {
             "time": time,
             "group": list(timeline.group),
@@ -51,12 +60,16 @@ class Axis:
         }
 
 
+def _read_note(table: Table) -> Axis | None:
+    """Undo `Axis.note`, if the table still has one."""
+    note = table.frame.attrs.get(AXIS_ATTRIBUTE)
+    return None if note is None else Axis(Timeline(**note["timeline"]), Grid(**note["grid"]))
+
+
 def noted_axis(table: Table) -> Axis | None:
     """Return the axis of times that the interpolator left with its output, if it is still there."""
-    noted = table.frame.attrs.get(AXIS_ATTRIBUTE)
-    if noted is None or noted["timeline"]["source"] == "order":
-        return None
-    return Axis(Timeline(**noted["timeline"]), Grid(**noted["grid"]))
+    axis = _read_note(table)
+    return None if axis is None or axis.timeline.source == "order" else axis
 
 
 def row_keys(table: Table, lagged: list[LagColumns]) -> Array:
@@ -65,12 +78,11 @@ def row_keys(table: Table, lagged: list[LagColumns]) -> Array:
     Where a step in between has lost that axis, a lone column of dates stands in. Failing that,
     a row follows the one above it only if its window shows so.
     """
-    noted = table.frame.attrs.get(AXIS_ATTRIBUTE)
+    axis = _read_note(table)
     groups = np.zeros(len(table), np.int64)
     # The time column may have been dropped or be irregular, which only a term of it must refuse.
     with suppress(ValueError):
-        if noted is not None:
-            axis = Axis(Timeline(**noted["timeline"]), Grid(**noted["grid"]))
+        if axis is not None:
             if axis.timeline.source != "order":
                 return axis.keys(table)
             groups, _ = axis.timeline.groups(table)
@@ -82,6 +94,14 @@ def row_keys(table: Table, lagged: list[LagColumns]) -> Array:
             keys = Axis.learn(table, dates[0] if dates else None).keys(table)
             if pd.Index(keys).is_unique:
                 return keys
+    return _keys_from_windows(table, lagged, groups)
+
+
+def _keys_from_windows(table: Table, lagged: list[LagColumns], groups: Array) -> Array:
+    """Return keys in which a row follows the one above it if its lag 1 is that row's lag 0.
+
+    Each unbroken run of rows becomes a series of its own.
+    """
     order = np.argsort(groups, kind="stable")
     follows = np.zeros(len(table), bool)
     windows = [columns for columns in lagged if columns.max_lag and not table.bare]

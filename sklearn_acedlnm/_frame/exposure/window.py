@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from ..._splines import (
+    CONSTANT_EDGES,
     N_EDGES,
     history_windows,
     integral_operator,
@@ -15,14 +16,16 @@ from ..._splines import (
 from ..._state import record
 from ..._typing import Array
 from ..table import sorted_values
-from .lag_columns import LagColumns, read_lag_columns
+from .lag_columns import LagColumns
 from .rows import Rows
+from .verification import read_lag_columns
 
+# A model keeps its exposure's quantiles at every half percent, in place of the data.
 QUANTILE_LEVELS = np.linspace(0, 1, 201)
 
 
 def quantiles(values: Array) -> Array:
-    """Return the summary of a distribution that a fitted model keeps."""
+    """Return the quantiles of ``values`` at `QUANTILE_LEVELS`."""
     ranks = QUANTILE_LEVELS * (len(values) - 1)
     return np.interp(ranks, np.arange(len(values)), sorted_values(values))
 
@@ -36,10 +39,21 @@ def _take(matrix: Array, rows: Array | slice) -> Array:
 
 @dataclass
 class Window:
-    """One history a row, lag 0 first; the arrays are whole, and ``positions`` picks the rows.
+    """One exposure history for each row, lag 0 first.
 
-    ``spline`` holds the samples and edges that pin the exposure between the lags. Without it,
-    the lags are joined by their own natural spline. ``stored`` holds the whole window's integrals.
+    Attributes
+    ----------
+    columns : LagColumns
+        The exposure, and the length of its window.
+    values : ndarray of shape (n_table_rows, n_lags)
+        The exposure at each lag.
+    spline : ndarray of shape (n_table_rows, n_samples + N_EDGES) or None
+        The samples and edges that pin the exposure between the lags. Without them, the lags are
+        joined by their own natural spline.
+    stored : ndarray of shape (n_table_rows, n_integrals) or None
+        The whole window's integrals, if the table came with them.
+    positions : ndarray of shape (n_rows,) or slice
+        The rows of those arrays that the methods return.
     """
 
     columns: LagColumns
@@ -49,17 +63,22 @@ class Window:
     positions: Array | slice = field(default_factory=lambda: slice(None))
 
     def lags(self, first: int, last: int) -> Array:
+        """Return the exposure at lags ``first`` to ``last``, both included."""
         return _take(self.values[:, first : last + 1], self.positions)
 
     def integrals(self, first: int, last: int, n_basis: int) -> Array:
-        """Return D: the exposure's integrals against B-splines that span these lags."""
+        """Return D, of shape (n_rows, n_basis): the integrals of X(t - l) b_j(l) over these lags.
+
+        The b_j are B-splines on even knots from l = ``first`` to l = ``last`` + 1.
+        """
         columns, n_lags = self.columns, last + 1 - first
         if self.stored is not None and (n_lags, n_basis) == (columns.n_lags, columns.n_integrals):
             return _take(self.stored, self.positions)
         if self.spline is None:
             return self.lags(first, last) @ natural_operator(n_lags, n_basis)
         span = (first * columns.per_step, (last + 1) * columns.per_step)
-        operator = integral_operator(columns.n_lags * columns.per_step, n_basis, *span)
+        operator = integral_operator(columns.n_samples, n_basis, *span)
+        # The operator takes the span as its unit of length, and here a step is.
         return _take(self.spline, self.positions) @ (n_lags * operator)
 
 
@@ -68,8 +87,18 @@ class Window:
 class Exposure:
     """One exposure, and what training saw of it.
 
-    ``names`` are the columns of a wide table or a bare array; None means the generated ones.
-    They hold lags, or if ``integrated``, the integrals of a window of unknown length.
+    Attributes
+    ----------
+    columns : LagColumns
+        Its name, and the length of its window.
+    names : list of str or None
+        The columns of a wide table or a bare array that hold it. None means the generated ones.
+    integrated : bool
+        Whether ``names`` hold the integrals of a window of unknown length, in place of lags.
+    mean : float
+        Its weighted mean in the training rows.
+    quantiles : ndarray of shape (len(QUANTILE_LEVELS),)
+        Its quantiles there. They are empty until `summarized`.
     """
 
     columns: LagColumns
@@ -83,14 +112,17 @@ class Exposure:
         return self.columns.exposure
 
     def window(self, rows: Rows) -> Window:
+        """Return the histories of these rows."""
         whole = rows.once(("window", self.name), lambda: self._read(rows))
         return whole if rows.positions is None else replace(whole, positions=rows.positions)
 
     def _read(self, rows: Rows) -> Window:
+        """Return the histories of the whole table."""
         table, columns = rows.table, self.columns
         if self.names is not None:
             values = table.matrix(self.names)
             if self.integrated:
+                # The basis sums to one, so the sum is the exposure's integral. It stands as lag 0.
                 return Window(columns, values.sum(axis=1, keepdims=True), stored=values)
             return Window(columns, values)
         if columns.complete not in table.names:
@@ -99,9 +131,9 @@ class Exposure:
                 "regressor takes the output of the steps before it: pass "
                 "pipeline[:-1].transform(X)."
             )
-        both, stored = read_lag_columns(table, columns)
-        n_pinning = columns.n_lags * columns.per_step + N_EDGES
-        return Window(columns, both[:, : columns.n_lags], both[:, -n_pinning:], stored)
+        values, stored = read_lag_columns(table, columns)
+        n_pinning = columns.n_samples + N_EDGES
+        return Window(columns, values[:, : columns.n_lags], values[:, -n_pinning:], stored)
 
     def incomplete(self, rows: Rows) -> Array:
         """Say which rows lack some of their history."""
@@ -116,7 +148,8 @@ class Exposure:
 
     def observed(self, rows: Rows) -> Array:
         """Return the exposures in these rows: that of each step, or all of a wide table's."""
-        last = self.columns.max_lag if self.names is not None and not rows.table.bare else 0
+        is_wide_table = self.names is not None and not rows.table.bare
+        last = self.columns.max_lag if is_wide_table else 0
         return self.window(rows).lags(0, last)
 
     def summarized(self, rows: Rows, weight: Array) -> Self:
@@ -148,14 +181,18 @@ class Exposure:
             )
         columns, n_lags = self.columns, self.columns.n_lags
         values = np.outer(background, np.ones(n_lags))
-        spline = np.outer(background, np.r_[np.ones(n_lags * columns.per_step + 2), 0, 0])
+        spline = np.outer(background, np.concatenate([np.ones(columns.n_samples), CONSTANT_EDGES]))
         if excess is not None:
             values = values + np.pad(excess, ((0, 0), (0, n_lags)))[:, :n_lags]
             spline = spline + history_windows(excess, n_lags, columns.per_step, columns.causal)
         return Window(columns, values, spline if self.names is None else None)
 
     def pulses(self, values: Array, reference: float, n_lags: int) -> Window:
-        """Return each value at each single lag, the lag varying fastest, amid ``reference``."""
+        """Return histories that stay at ``reference``, but for one of ``values`` at one lag.
+
+        There are len(values) * n_lags of them, with the lag varying fastest. The spline is linear
+        in the data, so each is the steady history plus a multiple of a unit pulse.
+        """
         unit = self.histories(np.zeros(1), np.eye(n_lags))
         rest = self.histories(np.array([reference]))
 

@@ -1,22 +1,29 @@
 """Autocorrelation of a column whose rows may be unsorted, gapped or from several series."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
+from ..._typing import Array, Duration, TableLike, TimeColumns
 from ..dates import to_dates
-from ..table import as_table
+from ..table import Columns, as_table
+from .inference import infer_grid
 from .observations import Observations
-from .steps import infer_grid
 from .timeline import Timeline
 
 
 def autocorrelation(
-    X: Any, values: Array, time: Any, group: Any, step: Any, max_lag: int
+    X: TableLike,
+    values: Array,
+    time: TimeColumns | None,
+    group: Columns | None,
+    step: Duration | None,
+    max_lag: int,
 ) -> tuple[Array, Array]:
-    """Return each row's time, and the autocorrelation of ``values`` at lags 1, 2, ..."""
+    """Return each row's time, and the autocorrelation of ``values`` at lags 1, 2, ...
+
+    At lag k it is the mean product of centred values that lie k steps apart in one series, over
+    their mean square. Lags stop at a quarter of the values, beyond which too few pairs are left.
+    """
     table = as_table(X, "The autocorrelation")
     timeline = Timeline.of(table, time, group)
     groups, times = timeline.learn(table)

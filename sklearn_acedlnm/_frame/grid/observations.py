@@ -13,7 +13,7 @@ SERIES_SPACING = 2**31
 
 
 def axis_keys(groups: Array, positions: Array) -> Array:
-    """Return the place of each (series, position) on the common axis."""
+    """Return the key of each series number and position: its place on the common axis."""
     return groups.astype(np.int64) * SERIES_SPACING + positions
 
 
@@ -22,11 +22,12 @@ def axis_keys(groups: Array, positions: Array) -> Array:
 class Observations:
     """The values that are not missing, in order of their keys."""
 
-    keys: Array
-    values: Array
+    keys: Array  # (n_observed,), increasing
+    values: Array  # (n_observed,)
 
     @classmethod
     def from_rows(cls, keys: Array, values: Array) -> "Observations":
+        """Return the observations of rows in any order, leaving out the NaNs."""
         present = np.flatnonzero(~np.isnan(values))
         present = present[np.argsort(keys[present], kind="stable")]
         return cls(keys[present], values[present])
@@ -49,11 +50,17 @@ class Observations:
         return np.where(self.keys[index] == keys, self.values[index], np.nan)
 
     def bridged(self, anchors: Array, n_samples: int, max_gap: int) -> tuple[int, int]:
-        """Count the missing steps, and their gaps, that are bridged within these windows."""
+        """Return how many missing steps the spline bridges in some window, and in how many gaps.
+
+        Each window holds the ``n_samples`` keys up to one of the ``anchors``.
+        """
         missing = np.diff(self.keys) - 1
         gaps = np.flatnonzero((missing > 0) & (missing <= max_gap))
         if len(gaps):
+            first_missing, last_missing = self.keys[gaps] + 1, self.keys[gaps + 1] - 1
+            # A window meets a gap if first_missing <= anchor < last_missing + n_samples.
             anchors = np.sort(anchors)
-            first = np.searchsorted(anchors, self.keys[gaps] + 1)
-            gaps = gaps[first < np.searchsorted(anchors, self.keys[gaps + 1] - 1 + n_samples)]
+            start = np.searchsorted(anchors, first_missing)
+            stop = np.searchsorted(anchors, last_missing + n_samples)
+            gaps = gaps[start < stop]
         return int(missing[gaps].sum()), len(gaps)

@@ -1,6 +1,23 @@
-"""table."""
+"""Any table as a pandas frame, and its columns as numbers or labels.
+
+`tables` holds `Table`, and converts what users pass. `columns` reads one column as floats or as
+`Labels`, with `number_text` for numbers that are held as text. `missing_codes` spots values such as
+-999. `features` keeps scikit-learn's record of an estimator's input columns. `limits` bounds the
+sizes that users may ask for, and `ties` speeds up work on long columns with few distinct values.
+"""
 
 from . import limits
+from .columns import (
+    MISSING,
+    UNSEEN,
+    Labels,
+    as_labels,
+    as_numbers,
+    is_blank,
+    listing,
+    numbers_unless_labels,
+    plain,
+)
 from .features import (
     allows_absent_columns,
     fitted_names,
@@ -18,23 +35,11 @@ from .limits import (
     check_cells,
 )
 from .missing_codes import missing_code_notes
-from .tables import (
-    Labels,
-    Table,
-    as_labels,
-    as_list,
-    as_numbers,
-    as_table,
-    as_vector,
-    is_blank,
-    listing,
-    named_outcome,
-    numbers_unless_labels,
-    plain,
-)
+from .tables import Columns, Table, as_list, as_table, as_vector, named_outcome
 from .ties import distinct_values, once_per_value, sorted_values
 
 __all__ = [
+    "Columns",
     "Labels",
     "MAX_BASIS",
     "MAX_COEFFICIENTS",
@@ -42,7 +47,9 @@ __all__ = [
     "MAX_GRID_STEPS",
     "MAX_LAG",
     "MAX_LAG_BASIS",
+    "MISSING",
     "Table",
+    "UNSEEN",
     "allows_absent_columns",
     "as_labels",
     "as_list",

@@ -1,12 +1,12 @@
 """Limits that are checked before anything is allocated. All lie well above real use."""
 
-MAX_LAG = 2_000
+MAX_LAG = 2_000  # in steps; also the limit of max_gap and min_history
 MAX_WINDOW_SAMPLES = 20_000  # (max_lag + 1) times the samples per step
-MAX_BASIS = 1_000
-MAX_LAG_BASIS = 200
+MAX_BASIS = 1_000  # basis functions of one curve
+MAX_LAG_BASIS = 200  # basis functions along the lags
 MAX_COEFFICIENTS = 5_000  # in one dense matrix, so without a large factor or other levels
-MAX_GRID_STEPS = 100_000_000
-MAX_GAP_YEARS = 100
+MAX_GRID_STEPS = 100_000_000  # from the grid's origin; far below the spacing of series' keys
+MAX_GAP_YEARS = 100  # between neighbouring dates; a longer gap is taken for a slip
 MAX_CELLS = 2_000_000_000  # numbers in one generated table: 16 GB
 
 

@@ -7,7 +7,10 @@ import pandas as pd
 
 from ..._typing import Array
 
+# Ties are looked for in about this many values, and only in columns at least twice as long. Even
+# a few repeats in so small a sample mean many in the whole column. Both numbers affect only speed.
 _SAMPLE = 2000
+_MOST_DISTINCT_SHARE = 0.9
 
 
 def _is_tied(values: Array) -> bool:
@@ -15,7 +18,7 @@ def _is_tied(values: Array) -> bool:
     if len(values) < 2 * _SAMPLE:
         return False
     sample = values[:: len(values) // _SAMPLE]
-    return len(pd.unique(sample)) < 0.9 * len(sample)
+    return len(pd.unique(sample)) < _MOST_DISTINCT_SHARE * len(sample)
 
 
 def distinct_values(values: Array) -> tuple[Array, Array]:
