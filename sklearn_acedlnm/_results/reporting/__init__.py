@@ -1,4 +1,9 @@
-"""reporting."""
+"""A fit in words.
+
+`summary` is the printed account of a fit, and `description` the paragraph for a paper's methods.
+`headline` chooses the comparisons that lead the summary, and `cautions` finds what its reader
+should know about the lag weights and the curve, short of a failed check.
+"""
 
 from . import description, summary
 from .headline import comparison, headlines

@@ -9,13 +9,20 @@ import numpy as np
 from ..._frame.exposure import QUANTILE_LEVELS
 from ..._typing import Array
 from ..fitted import Effect, Results
-from .cautions import MOST_LEVELS
 
-_ONE_ERROR = 0.68  # the level of an interval that reaches one standard error either side
+# The most levels of ``by`` that a summary speaks of, so that it stays about a page long.
+MOST_REPORTED_LEVELS = 12
+# The level of an interval that reaches one standard error either side.
+_ONE_ERROR_LEVEL = 0.68
+# An exposure with no more distinct quantiles than this has no curve or percentiles to speak of.
+_FEW_VALUES = 4
 
 
 class Headline(NamedTuple):
-    """Limits on the link scale for two sustained exposures, and what each exposure is."""
+    """One sustained exposure against another, and what each is, such as "75th percentile".
+
+    ``bounds`` has shape (3,): the estimate and its lower and upper limits, on the link scale.
+    """
 
     effect: Effect
     value: float
@@ -25,53 +32,83 @@ class Headline(NamedTuple):
     bounds: Array
 
 
+class HeadlineValues(NamedTuple):
+    """The one or two exposures to report, and what they are compared with."""
+
+    values: Array
+    reference: float
+    reference_name: str
+
+
+def exposures_by_interest(results: Results) -> list[str]:
+    """Return the exposures, and first the one that the estimator speaks of."""
+    return sorted(results.fit.exposures, key=lambda name: name != results.exposure)
+
+
 def headlines(results: Results, level: float) -> Iterator[Headline]:
-    """Yield both ends against the minimum for a U-shaped curve, and else the quartiles."""
-    fit = results.fit
-    for name in sorted(fit.exposures, key=lambda name: name != results.exposure):
+    """Yield the `comparison` of each exposure whose values are known, at each level of ``by``."""
+    for name in exposures_by_interest(results):
         terms = results.terms_of(name)
         if terms[0].exposure.integrated:
             continue
-        for effect in islice(results.effects(terms, None, None), MOST_LEVELS):
+        for effect in islice(results.effects(terms, None, None), MOST_REPORTED_LEVELS):
             values, reference, reference_name = comparison(results, effect)
             quantity = effect.sustained(values, reference, check=False)
-            bounds = results.limits(quantity, "comparison", level)
-            for value, own in zip(values.tolist(), bounds.T, strict=True):
-                yield Headline(effect, value, _place(effect, value), reference, reference_name, own)
+            limits = results.limits(quantity, "comparison", level)
+            for value, bounds in zip(values.tolist(), limits.T, strict=True):
+                value_name = _name_of(effect, value)
+                yield Headline(effect, value, value_name, reference, reference_name, bounds)
 
 
-def comparison(results: Results, effect: Effect) -> tuple[Array, float, str]:
-    """Return the values to report, their reference, and its name."""
-    seen, (low, high) = effect.quantiles, effect.sustained_range()
-    ends = np.clip(seen[[2, -3]], low, high)
-    if ends[0] < ends[1] and len(np.unique(seen)) > 4:
+def comparison(results: Results, effect: Effect) -> HeadlineValues:
+    """Choose the exposures to compare, among those that can be sustained."""
+    low, high = effect.sustained_range()
+    ends = np.clip([_percentile(effect, 1), _percentile(effect, 99)], low, high)
+
+    # 1. For a U-shaped curve, both ends against the minimum. Each must lie above it by a standard
+    #    error.
+    if ends[0] < ends[1] and not _has_few_values(effect):
         least = effect.least(*results.search_range(effect))
         if ends[0] < least < ends[1]:
-            rises = results.limits(effect.sustained(ends, least, False), "comparison", _ONE_ERROR)
-            if (rises[1] > 0).all():
-                return ends, least, "minimum risk"
-    lower, upper = np.clip(seen[[50, 150]], low, high)
+            rises = effect.sustained(ends, least, check=False)
+            _, least_rises, _ = results.limits(rises, "comparison", _ONE_ERROR_LEVEL)
+            if (least_rises > 0).all():
+                return HeadlineValues(ends, least, "minimum risk")
+
+    # 2. Otherwise, the upper quartile against the lower.
+    lower, upper = np.clip([_percentile(effect, 25), _percentile(effect, 75)], low, high)
     if upper <= lower:  # mostly one value, as rainfall or a yes-or-no exposure
-        lower, upper = max(seen[0], low), ends[1] if ends[1] > ends[0] else high
-    if (moved := _ends_past_threshold(effect, lower, upper, ends)).size:
-        return moved, float(lower), _place(effect, lower)
-    return np.array([upper]), float(lower), _place(effect, lower)
+        lower = max(effect.quantiles[0], low)
+        upper = ends[1] if ends[1] > ends[0] else high
+    values = np.array([upper])
+
+    # 3. But if a threshold leaves no effect between the quartiles, the ends that have one.
+    if effect.flat(values, lower).all():
+        past_threshold = ends[~effect.flat(ends, lower)]
+        if past_threshold.size:
+            values = past_threshold
+    return HeadlineValues(values, float(lower), _name_of(effect, lower))
 
 
-def _ends_past_threshold(effect: Effect, lower: float, upper: float, ends: Array) -> Array:
-    """Return the ends that have an effect, if a threshold leaves none between the quartiles."""
-    if not effect.flat(np.array([upper]), lower).all():
-        return ends[:0]
-    return ends[~effect.flat(ends, lower)]
+def _percentile(effect: Effect, percent: int) -> float:
+    return effect.quantiles[2 * percent]  # they are stored half a percent apart
 
 
-def _place(effect: Effect, value: float) -> str:
-    """Return where a value lies among the exposures, such as "75th percentile"."""
-    seen = effect.quantiles
-    level = np.interp(value, seen, QUANTILE_LEVELS)
-    usual = [k for k in (1, 25, 75, 99) if seen[2 * k] == value]
-    rank = usual[0] if usual else int(np.clip(round(100 * level), 1, 99))
-    if len(usual) > 1 or len(np.unique(seen)) <= 4:
-        return "lowest value" if value <= seen[0] else "highest value" if value >= seen[-1] else ""
-    ending = "th" if 10 < rank < 14 else {1: "st", 2: "nd", 3: "rd"}.get(rank % 10, "th")
+def _has_few_values(effect: Effect) -> bool:
+    return len(np.unique(effect.quantiles)) <= _FEW_VALUES
+
+
+def _name_of(effect: Effect, value: float) -> str:
+    """Return where a value lies among the exposures, such as "75th percentile", or else ""."""
+    quantiles = effect.quantiles
+    exact = [percent for percent in (1, 25, 75, 99) if _percentile(effect, percent) == value]
+    if len(exact) > 1 or _has_few_values(effect):  # with so many ties, a percentile would mislead
+        if value <= quantiles[0]:
+            return "lowest value"
+        return "highest value" if value >= quantiles[-1] else ""
+    if exact:
+        rank = exact[0]
+    else:
+        rank = int(np.clip(round(100 * np.interp(value, quantiles, QUANTILE_LEVELS)), 1, 99))
+    ending = "th" if rank in (11, 12, 13) else {1: "st", 2: "nd", 3: "rd"}.get(rank % 10, "th")
     return f"{rank}{ending} percentile"

@@ -3,7 +3,6 @@
 import html
 import textwrap
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,16 +12,25 @@ from ..._arguments import LIMIT_COLUMNS, check_level
 from ..._docstrings import shared_docs
 from ..._frame.exposure import Numbers
 from ..._state import public
-from ..._terms import CovariateTerm, LevelBasis, LinearBasis, Linearization
+from ..._terms import CovariateTerm, ExposureTerm, LevelBasis, LinearBasis, Linearization, Term
 from ..checks import all_checks
 from ..effects import wald
 from ..fitted import Results
 from ..uncertainty import Quantity
-from .cautions import MOST_LEVELS, cautions
-from .headline import Headline, headlines
+from .cautions import cautions
+from .headline import MOST_REPORTED_LEVELS, Headline, exposures_by_interest, headlines
 
-_WIDTH = 96
+# The printed layout: the characters of a line, the most that the facts' names may indent their
+# values by, and the most rows of a table.
+_LINE_WIDTH, _MOST_NAME_WIDTH, _MOST_TABLE_ROWS = 96, 24, 40
+# A factor's limits are found for so many levels at a time, as their Jacobian is a square matrix.
 _BATCH_LEVELS = 500
+# The exponential of much more than this overflows.
+_MOST_LOG_RATIO = 700.0
+# Above this theta, the extra variance mu² / theta is nothing beside any usual count's mu.
+_POISSON_THETA = 1e6
+# A latent process with fewer effective degrees of freedom than this has faded out.
+_FADED_PROCESS_EDF = 0.5
 
 
 @public
@@ -57,58 +65,70 @@ class Summary:
     effects: pd.DataFrame = field(default_factory=pd.DataFrame)
     ratios: pd.DataFrame = field(default_factory=pd.DataFrame)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"effects": pd.DataFrame(), "ratios": pd.DataFrame()} | state)
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.effects, self.ratios = pd.DataFrame(), pd.DataFrame()  # older summaries lack them
+        for name, value in state.items():
+            setattr(self, name, value)
 
-    def _parts(self) -> tuple[dict[str, str], dict[str, str], list[tuple[pd.DataFrame, str]]]:
-        """Return the facts that lead, the other facts, and each table with its format."""
-        names = list(self.facts)
+    def _split_facts(self) -> tuple[dict[str, str], dict[str, str]]:
+        """Return the facts that come before the warnings, and those from "Family" on."""
+        facts, names = list(self.facts.items()), list(self.facts)
         cut = names.index("Family") if "Family" in names else len(names)
-        lead, rest = (
-            {name: self.facts[name] for name in part} for part in (names[:cut], names[cut:])
-        )
+        return dict(facts[:cut]), dict(facts[cut:])
+
+    def _tables(self) -> list[tuple[pd.DataFrame, str]]:
+        """Return each table that has rows, with the format of its numbers."""
         tables = [(self.terms, "{:.2f}"), (self.coefficients, "{:.4g}"), (self.ratios, "{:.4f}")]
-        return lead, rest, [(table, form) for table, form in tables if len(table)]
+        return [(table, digits) for table, digits in tables if len(table)]
 
     def __repr__(self) -> str:
-        (lead, rest, tables), width = self._parts(), min(max(map(len, self.facts)), 24) + 2
-
-        def lines(facts: dict[str, str]) -> list[str]:
-            return [
-                textwrap.fill(line, _WIDTH, initial_indent=f"{name * (k == 0):<{width - 2}}  ",
-                              subsequent_indent=" " * width)
-                for name, value in facts.items()
-                for k, line in enumerate(value.splitlines())
-            ]  # fmt: skip
-
-        notes = [
-            textwrap.fill(note, _WIDTH, initial_indent="- ", subsequent_indent="  ")
-            for note in self.warnings
-        ]
-        parts = [[self.title, "=" * len(self.title), *lines(lead)], notes and ["Warnings", *notes]]
-        parts.append(lines(rest))
-        parts += [[t.to_string(float_format=form.format, max_rows=40)] for t, form in tables]
-        return "\n\n".join("\n".join(part) for part in parts if part)
+        leading, others = self._split_facts()
+        name_width = min(max(map(len, self.facts)), _MOST_NAME_WIDTH)
+        paragraphs = [[self.title, "=" * len(self.title), *_fact_lines(leading, name_width)]]
+        if self.warnings:
+            bullets = [
+                textwrap.fill(warning, _LINE_WIDTH, initial_indent="- ", subsequent_indent="  ")
+                for warning in self.warnings
+            ]
+            paragraphs.append(["Warnings", *bullets])
+        paragraphs.append(_fact_lines(others, name_width))
+        for table, digits in self._tables():
+            text = table.to_string(float_format=digits.format, max_rows=_MOST_TABLE_ROWS)
+            paragraphs.append([text])
+        return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
 
     def _repr_html_(self) -> str:
-        def table(facts: dict[str, str]) -> str:
-            rows = "".join(
-                f'<tr><th style="text-align:left">{html.escape(name)}</th>'
-                f'<td style="text-align:left;white-space:pre-line">{html.escape(value)}</td></tr>'
-                for name, value in facts.items()
-            )
-            return f"<table>{rows}</table>"
+        leading, others = self._split_facts()
+        parts = [f"<h4>{html.escape(self.title)}</h4>", _facts_as_html(leading)]
+        if self.warnings:
+            bullets = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
+            parts.append(f"<h5>Warnings</h5><ul>{bullets}</ul>")
+        parts.append(_facts_as_html(others))
+        for table, digits in self._tables():
+            parts.append(table.to_html(float_format=digits.format, max_rows=_MOST_TABLE_ROWS))
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
-        lead, rest, tables = self._parts()
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.warnings)
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><h4>{html.escape(self.title)}</h4>'
-            + table(lead)
-            + (f"<h5>Warnings</h5><ul>{notes}</ul>" if notes else "")
-            + table(rest)
-            + "".join(t.to_html(float_format=form.format, max_rows=40) for t, form in tables)
-            + "</div>"
-        )
+
+def _fact_lines(facts: dict[str, str], name_width: int) -> list[str]:
+    """Return facts as two columns of text, in which a value may take several lines."""
+    lines, blank = [], " " * name_width + "  "
+    for name, value in facts.items():
+        indent = f"{name:<{name_width}}  "
+        for line in value.splitlines():
+            lines.append(
+                textwrap.fill(line, _LINE_WIDTH, initial_indent=indent, subsequent_indent=blank)
+            )
+            indent = blank
+    return lines
+
+
+def _facts_as_html(facts: dict[str, str]) -> str:
+    rows = "".join(
+        f'<tr><th style="text-align:left">{html.escape(name)}</th>'
+        f'<td style="text-align:left;white-space:pre-line">{html.escape(value)}</td></tr>'
+        for name, value in facts.items()
+    )
+    return f"<table>{rows}</table>"
 
 
 @shared_docs
@@ -127,86 +147,106 @@ def summary(results: Results, level: float = 0.95) -> Summary:
     Summary
         It prints as text and renders in notebooks.
     """
-    fit, report, level = results.fit, results.fit.report, check_level(level)
-    found = list(headlines(results, level))
+    level = check_level(level)
+    report = results.fit.report
+    comparisons = list(headlines(results, level))
     failed = [check for check in all_checks(report) if not check.passed]
-    facts = {**_effects(results, found, level), **_exposures(results), **results.facts}
-    facts["Rows used"] = f"{report.n_samples:,}"
     causes = [f"{count:,} for {cause}" for cause, count in report.left_out.items()]
-    facts["Rows left out"] = ", ".join(causes) or "none"
-    facts["Failed checks"] = ", ".join(dict.fromkeys(check.name for check in failed)) or "none"
-    coefficients, slopes = _coefficients(results, level)
-    ratios = pd.DataFrame()
-    if fit.family.link_name != "identity":
-        ratios = coefficients.loc[slopes].clip(upper=700.0).apply(fit.family.effect)
-        ratios = ratios.rename_axis(columns=f"{fit.family.effect_name} per unit")
-    titles = dict.fromkeys(t.form.title for n in _by_interest(results) for t in results.terms_of(n))
+    facts = {
+        **_effect_facts(results, comparisons, level),
+        **_exposure_facts(results),
+        **results.facts,
+        "Rows used": f"{report.n_samples:,}",
+        "Rows left out": ", ".join(causes) or "none",
+        "Failed checks": ", ".join(dict.fromkeys(check.name for check in failed)) or "none",
+        **_fit_facts(results),
+    }
+    coefficients, slope_labels = _coefficient_table(results, level)
     return Summary(
-        " and ".join(titles) or "GAM",
-        facts | _measures(results),
-        pd.DataFrame(
+        title=_title(results),
+        facts=facts,
+        terms=pd.DataFrame(
             {"edf": [b.edf for b in report.blocks], "max_df": [b.max_df for b in report.blocks]},
             index=[block.label for block in report.blocks],
         ),
-        coefficients,
-        [*(check.advice for check in failed), *report.notes, *cautions(results)],
-        _effect_table(results, found),
-        ratios,
+        coefficients=coefficients,
+        warnings=[*(check.advice for check in failed), *report.notes, *cautions(results)],
+        effects=_effect_table(results, comparisons),
+        ratios=_ratio_table(results, coefficients.loc[slope_labels]),
     )
 
 
-def _by_interest(results: Results) -> list[str]:
-    return sorted(results.fit.exposures, key=lambda name: name != results.exposure)
+def _title(results: Results) -> str:
+    """Return the kinds of lag term in the model, each once."""
+    terms = [term for name in exposures_by_interest(results) for term in results.terms_of(name)]
+    return " and ".join(dict.fromkeys(term.form.title for term in terms)) or "GAM"
 
 
-def _effects(results: Results, found: list[Headline], level: float) -> dict[str, str]:
+def _named_value(value: float, name: str) -> str:
+    return f"{value:.4g} ({name})" if name else f"{value:.4g}"
+
+
+def _effect_facts(results: Results, comparisons: list[Headline], level: float) -> dict[str, str]:
+    """Return one fact with a line for each comparison, or no fact if there is none."""
     family, lines = results.fit.family, []
     digits = "{:.4g}" if family.link_name == "identity" else "{:.3f}"
-    for each in found:
+    for each in comparisons:
         estimate, lower, upper = map(digits.format, family.effect(each.bounds))
         label = "" if each.effect.label is None else f" in {each.effect.label}"
-        value, reference = (
-            f"{number:.4g}" + f" ({name})" * bool(name)
-            for number, name in [
-                (each.value, each.value_name),
-                (each.reference, each.reference_name),
-            ]
-        )
+        value = _named_value(each.value, each.value_name)
+        reference = _named_value(each.reference, each.reference_name)
         lines.append(
             f"{estimate} ({100 * level:g}% CI {lower} to {upper}) for {each.effect.exposure.name}"
             f"{label} at {value} against {reference}"
         )
-    if any(term.n_levels > MOST_LEVELS for term in results.fit.exposure_terms):
-        lines.append(f"These are the first {MOST_LEVELS} levels; rate_ratio gives them all.")
+    if any(term.n_levels > MOST_REPORTED_LEVELS for term in results.fit.exposure_terms):
+        lines.append(
+            f"These are the first {MOST_REPORTED_LEVELS} levels; rate_ratio gives them all."
+        )
     return {family.effect_name.capitalize(): "\n".join(lines)} if lines else {}
 
 
-def _effect_table(results: Results, found: list[Headline]) -> pd.DataFrame:
+def _effect_table(results: Results, comparisons: list[Headline]) -> pd.DataFrame:
+    """Return the comparisons as numbers, in the family's own measure."""
     family = results.fit.family
     rows = [
         (h.effect.exposure.name, h.effect.label, h.value, h.reference, *family.effect(h.bounds))
-        for h in found
+        for h in comparisons
     ]
     columns = ["exposure", "group", "value", "reference", *LIMIT_COLUMNS]
     return pd.DataFrame(rows, columns=pd.Index(columns, name=family.effect_name))
 
 
-def _exposures(results: Results) -> dict[str, str]:
+def _ratio_table(results: Results, slopes: pd.DataFrame) -> pd.DataFrame:
+    """Return slopes on the link scale as ratios, or nothing if the family has no ratios."""
+    family = results.fit.family
+    if family.link_name == "identity":
+        return pd.DataFrame()
+    ratios = slopes.clip(upper=_MOST_LOG_RATIO).apply(family.effect)
+    return ratios.rename_axis(columns=f"{family.effect_name} per unit")
+
+
+def _form_text(request: Term, term: ExposureTerm) -> str:
+    first, last = term.form.span
+    text = f"{type(request).__name__}, lags {first} to {last}"
+    return f"{text}, by {term.by.name}" if term.by else text
+
+
+def _exposure_facts(results: Results) -> dict[str, str]:
+    """Return each exposure's forms and range, and the test of its modifier if it has one."""
     fit, facts = results.fit, {}
-    for name in _by_interest(results):
+    lag_terms = list(zip(fit.requests, fit.exposure_terms, strict=False))  # they come first
+    for name in exposures_by_interest(results):
         terms = results.terms_of(name)
-        pairs = zip(fit.requests, fit.exposure_terms, strict=False)
         forms = " + ".join(
-            "{}, lags {} to {}".format(type(request).__name__, *term.form.span)
-            + (f", by {term.by.name}" if term.by else "")
-            for request, term in pairs
-            if term.exposure.name == name
+            _form_text(request, term) for request, term in lag_terms if term.exposure.name == name
         )
         low, high = terms[0].exposure.quantiles[[0, -1]]
         described = f"{forms}, values from {low:.4g} to {high:.4g}"
         facts[f"Exposure {name}"] = "a bare array" if terms[0].exposure.integrated else described
         if modified := [term for term in terms if term.modifier is not None]:
-            (statistic, df), modifier = wald(results, modified), modified[0].modifier
+            statistic, df = wald(results, modified)
+            modifier = modified[0].modifier
             assert modifier is not None
             mean = modifier.text(modifier.slope.mean)
             facts[f"Modifier of {name}"] = (
@@ -216,7 +256,8 @@ def _exposures(results: Results) -> dict[str, str]:
     return facts
 
 
-def _measures(results: Results) -> dict[str, str]:
+def _fit_facts(results: Results) -> dict[str, str]:
+    """Return the family and its parameters, the measures of fit, and the convergence."""
     fit, report, family = results.fit, results.fit.report, results.fit.family
     facts = {"Family": f"{family.name} ({family.link_name} link)"}
     if fit.strata is not None:
@@ -225,18 +266,21 @@ def _measures(results: Results) -> dict[str, str]:
             f"{family.name}, conditional on {n_strata:,} strata of {fit.strata.strata.name}"
         )
     if report.theta is not None:
-        facts["Theta"] = f"{report.theta:.4g}" + " (as good as Poisson)" * (report.theta > 1e6)
+        facts["Theta"] = f"{report.theta:.4g}"
+        if report.theta > _POISSON_THETA:
+            facts["Theta"] += " (as good as Poisson)"
     if family.extra == "scale":
         facts["Scale"] = f"{report.scale:.4g}"
     if fit.process is not None:
         process = fit.process.process
         facts["Latent AR(1)"] = f"rho {process.rho:.3f}, SD {process.sd:.3g}, edf {process.edf:.1f}"
-        if process.edf < 0.5:
+        if process.edf < _FADED_PROCESS_EDF:
             facts["Latent AR(1)"] = "none found: the outcomes are as good as independent"
     facts["Covariance"] = "robust" if results.sampling.robust else "model"
     for name, value in (("Log-likelihood", report.loglik), ("AIC", report.aic)):
         facts[name] = f"{value:.1f}" if family.has_likelihood else "none for a quasi family"
-    facts["LAML"], facts["Total edf"] = f"{report.laml:.2f}", f"{report.edf:.2f}"
+    facts["LAML"] = f"{report.laml:.2f}"
+    facts["Total edf"] = f"{report.edf:.2f}"
     facts["Converged"] = (
         f"{'yes' if report.converged else 'NO'}, after {report.n_iter} iterations "
         f"({report.n_hessians} Hessians over all starts)"
@@ -245,22 +289,26 @@ def _measures(results: Results) -> dict[str, str]:
 
 
 def _constant(linear: Linearization) -> Quantity:
+    """Return a quantity that is linear in the coefficients, and so the same about any mode."""
     return lambda coef: linear
 
 
-def _coefficients(results: Results, level: float) -> tuple[pd.DataFrame, list[str]]:
+def _coefficient_table(results: Results, level: float) -> tuple[pd.DataFrame, list[str]]:
     """Return the intercept, slopes per unit and factors' levels; and the slopes' labels."""
-    fit, slopes = results.fit, []
-    labels, rows = [], [np.zeros((3, 0))]
+    fit = results.fit
+    labels, slopes = [], []
+    limits = [np.zeros((len(LIMIT_COLUMNS), 0))]  # a column for each label
     if fit.strata is None:
         labels.append("intercept")
-        rows.append(fit.posterior.row_limits(fit.centred_intercept(), 0.0, results.sampling, level))
+        limits.append(
+            fit.posterior.row_limits(fit.centred_intercept(), 0.0, results.sampling, level)
+        )
     for term in fit.terms:
         if not isinstance(term, CovariateTerm) or term.n_levels > 1:
             continue
         basis, variable = term.bases[0], term.inputs[0]
         if isinstance(basis, LinearBasis) and isinstance(variable, Numbers):
-            slopes.append(variable.name + " (per day)" * variable.is_date)
+            slopes.append(f"{variable.name} (per day)" if variable.is_date else variable.name)
             labels.append(slopes[-1])
         elif isinstance(basis, LevelBasis) and not (basis.random or isinstance(variable, Numbers)):
             first, *others = variable.levels
@@ -271,6 +319,6 @@ def _coefficients(results: Results, level: float) -> tuple[pd.DataFrame, list[st
         for start in range(0, len(whole), _BATCH_LEVELS):
             index = whole[start : start + _BATCH_LEVELS]
             own = Linearization(fit.coef[index], np.eye(len(index)), index) * basis.unit()
-            rows.append(results.limits(_constant(own), "coefficient", level))
-    table = pd.DataFrame(np.hstack(rows).T, labels, LIMIT_COLUMNS)
+            limits.append(results.limits(_constant(own), "coefficient", level))
+    table = pd.DataFrame(np.hstack(limits).T, labels, LIMIT_COLUMNS)
     return table.rename_axis(columns=f"{100 * level:g}% intervals"), slopes
