@@ -1,1 +1,27 @@
-"""The regressors: scikit-learn's contract, frames, names and messages."""
+"""The estimators: scikit-learn's contract, around the design, the solver and the results.
+
+`base` has `LagEstimator`, which turns each function of `_results` into a method. `regressor` fits
+the last step of a pipeline, and `ace`, `dlm`, `drf` and `gam` each preset one lag term in it.
+`lag_model` builds the whole pipeline from a raw frame, with the trend and cycles of `adjustment`
+and the form of `form_choice`. `two_stage` fits any of these site by site, and pools them.
+
+`refits` holds the results that fit a model again, to the data of `placebo_shifts` or with the
+terms of `sensitivity_models`. `parameters` names the types of the estimators' parameters, and
+`term_parameters` makes the settings of terms into parameters too.
+"""
+
+from .ace import AceDLNMRegressor
+from .dlm import DLMRegressor
+from .drf import DRFDLNMRegressor
+from .gam import GAMRegressor
+from .lag_model import LagModel
+from .two_stage import TwoStageModel
+
+__all__ = [
+    "AceDLNMRegressor",
+    "DLMRegressor",
+    "DRFDLNMRegressor",
+    "GAMRegressor",
+    "LagModel",
+    "TwoStageModel",
+]

@@ -1,7 +1,5 @@
 """The adaptive cumulative exposure model."""
 
-from typing import Any
-
 import numpy as np
 
 from .._arguments import check_integer
@@ -9,7 +7,12 @@ from .._docstrings import shared_docs
 from .._frame.exposure import Exposure
 from .._state import public
 from .._terms import Ace, LagTerm
-from .regressor import Regressor, for_exposure
+from .._typing import Column, Seed
+from .parameters import ByExposure, Smoothing, Terms, for_exposure
+from .regressor import Regressor, SearchSettings
+
+# The most starts that may be asked for. Each is a whole fit, so more is taken for a slip.
+_MOST_STARTS = 1000
 
 
 @public
@@ -81,30 +84,21 @@ class AceDLNMRegressor(Regressor):
 
     _reads = "integrals"
 
-    n_basis: Any
-    ace_bounds: Any
-    laml: str
-    n_starts: int | str
-    by: Any
-    shared_weights: bool
-    fade: Any
-    form_uncertainty: bool
-
     def __init__(
         self,
         family: str = "negbin",
-        terms: Any = "auto",
+        terms: Terms = "auto",
         *,
-        offset: Any = None,
+        offset: Column | None = None,
         theta: float | None = None,
-        smoothing: Any = None,
-        n_basis: Any = 20,
-        ace_bounds: Any = None,
+        smoothing: Smoothing = None,
+        n_basis: ByExposure[int] = 20,
+        ace_bounds: ByExposure[tuple[float, float] | None] = None,
         laml: str = "stable",
         n_starts: int | str = "auto",
-        by: Any = None,
+        by: Column | None = None,
         shared_weights: bool = True,
-        fade: Any = False,
+        fade: ByExposure[bool] = False,
         covariance: str = "model",
         form_uncertainty: bool = False,
         n_draws: int = 1000,
@@ -112,20 +106,38 @@ class AceDLNMRegressor(Regressor):
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
-        self._store(locals())
+        self.family = family
+        self.terms = terms
+        self.offset = offset
+        self.theta = theta
+        self.smoothing = smoothing
+        self.n_basis = n_basis
+        self.ace_bounds = ace_bounds
+        self.laml = laml
+        self.n_starts = n_starts
+        self.by = by
+        self.shared_weights = shared_weights
+        self.fade = fade
+        self.covariance = covariance
+        self.form_uncertainty = form_uncertainty
+        self.n_draws = n_draws
+        self.smoothing_uncertainty = smoothing_uncertainty
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+        self.random_state = random_state
 
-    def _search_settings(self) -> tuple[int | None, bool]:
+    def _search_settings(self) -> SearchSettings:
         if self.laml not in ("stable", "paper"):
             raise ValueError(f'laml must be "stable" or "paper"; got {self.laml!r}.')
-        if self.n_starts == "auto":
-            return None, self.laml == "paper"
-        return check_integer(
-            self.n_starts, 'n_starts, unless "auto",', 1, 1000
-        ), self.laml == "paper"
+        n_starts = None
+        if self.n_starts != "auto":
+            n_starts = check_integer(self.n_starts, 'n_starts, unless "auto",', 1, _MOST_STARTS)
+        return SearchSettings(n_starts, paper=self.laml == "paper")
 
-    def _doubts_form(self) -> bool:
+    def _has_form_uncertainty(self) -> bool:
         if not isinstance(self.form_uncertainty, bool | np.bool_):
             raise ValueError(
                 f"form_uncertainty must be True or False; got {self.form_uncertainty!r}."
@@ -136,9 +148,9 @@ class AceDLNMRegressor(Regressor):
         return Ace(
             exposure.name,
             exposure.columns.max_lag,
-            for_exposure(self.n_basis, "n_basis", exposure, known, 20),
+            for_exposure(self.n_basis, "n_basis", exposure, known, default=20),
             by=self.by,
             shared_weights=self.shared_weights,
-            fade=for_exposure(self.fade, "fade", exposure, known, False),
-            bounds=for_exposure(self.ace_bounds, "ace_bounds", exposure, known, None),
+            fade=for_exposure(self.fade, "fade", exposure, known, default=False),
+            bounds=for_exposure(self.ace_bounds, "ace_bounds", exposure, known, default=None),
         )

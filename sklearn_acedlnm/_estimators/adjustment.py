@@ -1,7 +1,6 @@
 """The terms of ``adjust="auto"``: what the step and the length of a series call for."""
 
-from collections.abc import Hashable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,16 +20,77 @@ from .._terms import (
     Strata,
     Term,
 )
-from .._typing import Array
+from .._typing import Array, Column
 
-YEAR = PERIOD_DAYS["year"]
-SEASON_KNOTS = 10
-REPEATS = 1.75  # times that each part of a cycle must be seen, to tell it from the trend
-EXPLAINED = 0.9  # a term that explains this much of a cycle's phase stands for that cycle
+YEAR_DAYS = PERIOD_DAYS["year"]
+
+# The least and the most basis functions of an automatic curve. The least is one cubic.
+LEAST_N_BASIS, MOST_SEASON_N_BASIS = 4, 30
+# A trend in plain numbers, whose unit is unknown, gets a function for so many steps, up to so many.
+STEPS_PER_NUMBER_FUNCTION, MOST_NUMBER_N_BASIS = 10, 10
+# A trend in dates gets a few functions to start with, and then more for each year: one in two
+# years if it is slow, and several a year if it must follow the seasons itself. However short the
+# series, each function has some steps to itself.
+BASE_TREND_N_BASIS, SLOW_PER_YEAR, SEASONAL_PER_YEAR, STEPS_PER_DATE_FUNCTION = 3, 0.5, 5, 5
+# The basis functions of a whole cycle. Its penalty decides how many are used.
+CYCLE_N_BASIS = 10
+# The longest steps, in days, at which a cycle can be seen: a year in over three steps, a day in
+# four, and a week in more than one.
+SEASON_STEP, DAILY_STEP, WEEKLY_STEP = YEAR_DAYS / 3, 0.25, 7
+# The days that a series must last to tell a daily cycle, and a weekday, from the trend.
+DAYS_FOR_DAILY_CYCLE, DAYS_FOR_WEEKDAY = 2, 21
+# The times that each part of the year must be seen, on average, to tell a season from the trend.
+# It is under two, so that a series a little short of two years counts.
+LEAST_REPEATS = 1.75
+# The parts that a cycle is cut into to see what is covered: half months, or hours.
+CYCLE_PARTS = 24
+# The shares of a cycle that must be covered to tell one unpenalized harmonic, and two.
+COVERED_FOR_ONE_HARMONIC, COVERED_FOR_TWO_HARMONICS = 0.15, 0.5
+# A listed term stands for a cycle if its column explains this much of the cycle's phase. A column
+# of numbers is first cut into so many bins.
+EXPLAINED_PHASE, PHASE_BINS = 0.9, 60
+# A listed term is a trend if its column has the first correlation with the time, which makes it the
+# time in other units. The calendar year, which rises in steps, needs only the second.
+TIME_CORRELATION, YEAR_CORRELATION = 0.9999, 0.9
+
+
+class _Coverage(NamedTuple):
+    """How much of a cycle the series see."""
+
+    repeats: float  # how often a series sees each part that it sees at all
+    share: float  # the share of the parts that any series sees
+
+
+class _DatedSeries(NamedTuple):
+    """The rows of one or more series in dates.
+
+    Attributes
+    ----------
+    days, codes : ndarray of shape (n_rows,)
+        Each row's time in days, and the number of its series.
+    step : float
+        The days from one row to the next.
+    years : float
+        The median length of a series.
+    """
+
+    days: Array
+    codes: Array
+    step: float
+    years: float
+
+    def coverage(self, period: float) -> _Coverage:
+        """Return how the rows cover a cycle of ``period`` days."""
+        n_parts = max(min(CYCLE_PARTS, round(period / self.step)), 1)
+        # Parts begin a quarter early, so that a month's first day is not on the edge of one.
+        parts = np.floor(self.days / period * n_parts + 0.25).astype(np.int64)
+        seen = pd.DataFrame({"series": self.codes, "part": parts}).drop_duplicates()
+        distinct = seen.assign(part=seen["part"] % n_parts).drop_duplicates()
+        return _Coverage(len(seen) / len(distinct), distinct["part"].nunique() / n_parts)
 
 
 def automatic_terms(
-    rows: Rows, time: Hashable, group: Any, grid: Grid, listed: list[Term]
+    rows: Rows, time: Column, group: Column | None, grid: Grid, listed: list[Term]
 ) -> list[Term]:
     """Return a slow trend, the cycles and a latent process, but for those that are ``listed``.
 
@@ -39,90 +99,124 @@ def automatic_terms(
     waves, since what a penalty takes from the season goes to a seasonal exposure. With `Strata`,
     the groups share the other terms.
     """
-    variable, stratified = (
-        Numbers.of(rows, time, "time"),
-        any(isinstance(t, Strata) for t in listed),
-    )
+    variable = Numbers.of(rows, time, "time")
     times = variable.read(rows)
-    codes = (
-        np.zeros(len(rows), int)
-        if group is None
-        else categories_of(rows, group, "group").read(rows)
-    )
-    series = pd.Series(times).groupby(codes)
-    n_steps = int(series.nunique().median())
+    if group is None:
+        codes = np.zeros(len(rows), int)
+    else:
+        codes = categories_of(rows, group, "group").read(rows)
+    by_series = pd.Series(times).groupby(codes)
+    n_steps = int(by_series.nunique().median())
+    stratified = any(isinstance(term, Strata) for term in listed)
     by = None if stratified or codes.max() == 0 else group
-    trends = [term for term in listed if _is_trend(term, rows, variable)]
+
+    # A listed trend does not count as a cycle too. But levels such as year and month can be both.
+    trends = [term for term in listed if _is_listed_trend(term, rows, variable)]
     others = [term for term in listed if term not in trends or isinstance(term, Factor | Strata)]
 
+    # 1. The trend and the cycles. Plain numbers do not say how long a year or a week is.
     terms: list[Term] = []
-    trend = Smooth(time, int(np.clip(n_steps // 10, 4, 10)), extrapolate="level", by=by)
     if variable.is_date:
-        days, step = (
-            times / DAY,
-            grid.step * YEAR / 12 if grid.clock == "month" else grid.step / DAY,
+        series = _DatedSeries(
+            days=times / DAY,
+            codes=codes,
+            step=grid.step * YEAR_DAYS / 12 if grid.clock == "month" else grid.step / DAY,
+            years=float((by_series.max() - by_series.min()).median()) / DAY / YEAR_DAYS,
         )
-        years = float((series.max() - series.min()).median()) / DAY / YEAR
-        repeats, covered = _repeats(days / YEAR, codes, min(24, round(YEAR / step)))
-        seasonal = repeats >= REPEATS and step < YEAR / 3
-        slow = seasonal or step >= YEAR / 3  # or else the trend must follow the seasons itself
-        size = np.clip(round(3 + years / 2 if slow else 3 + 5 * years), 4, max(n_steps // 5, 4))
-        trend = Smooth(time, int(size), penalized=bool(slow), by=by)
-        if seasonal and not _has_cycle(others, rows, days / YEAR):
-            # Months differ in length, which takes a knot for each. A part of the year gets as
-            # many knots as a whole one.
-            knots = round(12 / grid.step) + 1 if grid.clock == "month" else SEASON_KNOTS / covered
-            n_basis, harmonics = int(np.clip(round(knots), 4, 30)), _harmonics(covered)
-            terms.append(Cyclic(time, "year", n_basis, harmonics=harmonics, by=by))
-        if step <= 0.25 and years * YEAR >= 2 and not _has_cycle(others, rows, days):
-            n_basis = min(SEASON_KNOTS, round(1 / step) + 1)
-            harmonics = _harmonics(_repeats(days, codes, min(24, round(1 / step)))[1])
-            terms.append(Cyclic(time, "day", n_basis, harmonics=harmonics, by=by))
-        weekly = step < 7 and years * YEAR >= 21 and len(np.unique(days // 1 % 7)) > 1
-        if weekly and not _has_cycle(others, rows, days // 1 / 7):
-            terms.append(Factor(time, calendar="weekday", by=by))
+        of_year = series.coverage(YEAR_DAYS)
+        shows_season = series.step < SEASON_STEP
+        has_season = shows_season and of_year.repeats >= LEAST_REPEATS
+        # A season that shows, but cannot have a term of its own, is left to the trend.
+        trend = _trend_in_dates(time, by, series.years, n_steps, has_season or not shows_season)
+        if has_season and not _has_cycle(others, rows, series.days / YEAR_DAYS):
+            terms.append(_season(time, by, grid, of_year.share))
+        terms += _short_cycles(time, by, series, others, rows)
+    else:
+        n_basis = np.clip(n_steps // STEPS_PER_NUMBER_FUNCTION, LEAST_N_BASIS, MOST_NUMBER_N_BASIS)
+        trend = Smooth(time, int(n_basis), extrapolate="level", by=by)
+    if not trends:
+        terms.insert(0, trend)
+
+    # 2. The latent process. A model cannot have both that and strata.
     if not (stratified or any(isinstance(term, Autoregressive) for term in listed)):
         terms.append(Autoregressive(time, group))
-    return [trend] * (not trends) + terms
+    return terms
 
 
-def _harmonics(covered: float) -> int:
+def _trend_in_dates(
+    time: Column, by: Column | None, years: float, n_steps: int, slow: bool
+) -> Smooth:
+    """Return a ``slow`` penalized trend, or else an unpenalized one that follows the seasons."""
+    per_year = SLOW_PER_YEAR if slow else SEASONAL_PER_YEAR
+    most = max(n_steps // STEPS_PER_DATE_FUNCTION, LEAST_N_BASIS)
+    n_basis = np.clip(round(BASE_TREND_N_BASIS + per_year * years), LEAST_N_BASIS, most)
+    return Smooth(time, int(n_basis), penalized=bool(slow), by=by)
+
+
+def _season(time: Column, by: Column | None, grid: Grid, covered: float) -> Cyclic:
+    """Return the season of series that cover this share of the year."""
+    # Months differ in length, which takes a knot for each. Otherwise a part of the year gets as
+    # many knots as a whole one would.
+    wanted = round(12 / grid.step) + 1 if grid.clock == "month" else round(CYCLE_N_BASIS / covered)
+    n_basis = int(np.clip(wanted, LEAST_N_BASIS, MOST_SEASON_N_BASIS))
+    return Cyclic(time, "year", n_basis, harmonics=_n_harmonics(covered), by=by)
+
+
+def _short_cycles(
+    time: Column, by: Column | None, series: _DatedSeries, listed: list[Term], rows: Rows
+) -> list[Term]:
+    """Return the daily cycle and the weekday, if the series show them and no term has them."""
+    terms: list[Term] = []
+    length, dates = series.years * YEAR_DAYS, series.days // 1
+    daily = series.step <= DAILY_STEP and length >= DAYS_FOR_DAILY_CYCLE
+    if daily and not _has_cycle(listed, rows, series.days):
+        n_basis = min(CYCLE_N_BASIS, round(1 / series.step) + 1)
+        harmonics = _n_harmonics(series.coverage(period=1).share)
+        terms.append(Cyclic(time, "day", n_basis, harmonics=harmonics, by=by))
+    weekly = series.step < WEEKLY_STEP and length >= DAYS_FOR_WEEKDAY
+    if weekly and len(np.unique(dates % 7)) > 1 and not _has_cycle(listed, rows, dates / 7):
+        terms.append(Factor(time, calendar="weekday", by=by))
+    return terms
+
+
+def _n_harmonics(covered: float) -> int:
     """Return how many waves go unpenalized: as many as the covered part of a cycle can tell."""
-    return 2 if covered >= 0.5 else 1 if covered >= 0.15 else 0
+    if covered >= COVERED_FOR_TWO_HARMONICS:
+        return 2
+    return 1 if covered >= COVERED_FOR_ONE_HARMONIC else 0
 
 
-def _repeats(cycles: Array, codes: Array, n_parts: int) -> tuple[float, float]:
-    """Return how often a series sees each part of a cycle that it sees, and the share of those."""
-    n_parts = max(n_parts, 1)
-    parts = np.floor(cycles * n_parts + 0.25).astype(np.int64)  # a month's first day lies inside
-    seen = pd.DataFrame({"series": codes, "part": parts}).drop_duplicates()
-    distinct = seen.assign(part=seen["part"] % n_parts).drop_duplicates()
-    return len(seen) / len(distinct), distinct["part"].nunique() / n_parts
-
-
-def _is_trend(term: Term, rows: Rows, time: Numbers) -> bool:
+def _is_listed_trend(term: Term, rows: Rows, time: Numbers) -> bool:
+    """Say whether a term is a curve of the time or the year, or has levels within the years."""
     times = time.read(rows)
     if isinstance(term, Factor | Strata) and time.is_date:
         years, levels = to_dates(times).year.to_numpy(float), term._variables(rows)[0]
-        return (
-            np.ptp(years) > 0 and not isinstance(levels, Numbers) and is_nested(years, levels, rows)
-        )
+        if np.ptp(years) == 0 or isinstance(levels, Numbers):
+            return False
+        return is_nested(years, levels, rows)
     if not isinstance(term, Smooth | Linear):
         return False
+
     values = pd.Series(term._variables(rows)[0].read(rows))
     if values.nunique() < 2:
         return False
-    correlation, in_order = (
-        abs(values.corr(pd.Series(times))),
-        values.iloc[np.argsort(times)].dropna(),
+    correlation = abs(values.corr(pd.Series(times)))
+    if correlation > TIME_CORRELATION:
+        return True
+    return bool(
+        isinstance(term, Smooth)
+        and time.is_date
+        and correlation > YEAR_CORRELATION
+        and np.array_equal(values, to_dates(times).year)
     )
-    stepwise = isinstance(term, Smooth) and in_order.is_monotonic_increasing and correlation > 0.9
-    calendar = np.array_equal(values, to_dates(times).year) if time.is_date else False
-    return bool(correlation > 0.9999 or (stepwise and calendar))
 
 
 def _has_cycle(terms: list[Term], rows: Rows, cycles: Array) -> bool:
-    """Say whether one of the terms reads a column that tells the phase of a cycle."""
+    """Say whether one of the terms reads a column that tells the phase of a cycle.
+
+    ``cycles`` is each row's time, counted in cycles. The test is an analysis of variance of the
+    phase's cosine and sine, with the column's values as the groups.
+    """
     phase = pd.DataFrame({"cos": np.cos(2 * np.pi * cycles), "sin": np.sin(2 * np.pi * cycles)})
     for term in terms:
         if not isinstance(term, Smooth | Cyclic | Factor | RandomEffect | Strata):
@@ -130,11 +224,11 @@ def _has_cycle(terms: list[Term], rows: Rows, cycles: Array) -> bool:
         variable = term._variables(rows)[0]
         values = variable.read(rows)
         if isinstance(variable, Numbers):
-            values = values % term._length(variable.is_date) if isinstance(term, Cyclic) else values
-            values = np.floor(
-                60 * (values - np.nanmin(values)) / (np.ptp(values[~np.isnan(values)]) or 1)
-            )
-        left = (phase - phase.groupby(values).transform("mean")).var().sum()
-        if left < (1 - EXPLAINED) * phase.var().sum():
+            if isinstance(term, Cyclic):
+                values = values % term._length(variable.is_date)
+            span = np.ptp(values[~np.isnan(values)]) or 1
+            values = np.floor(PHASE_BINS * (values - np.nanmin(values)) / span)
+        unexplained = (phase - phase.groupby(values).transform("mean")).var().sum()
+        if unexplained < (1 - EXPLAINED_PHASE) * phase.var().sum():
             return True
     return False

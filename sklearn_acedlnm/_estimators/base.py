@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
-import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
@@ -20,18 +19,27 @@ from .._results.reporting import description, summary
 from .._results.uncertainty import Sampling
 from .._state import VersionedState
 from .._threads import serial_blas
+from .._typing import Column, Seed
 from . import refits
+from .parameters import Smoothing, Terms, check_bool_or_auto
 from .term_parameters import nested_parameters, with_parameter
 
 P = ParamSpec("P")
 R = TypeVar("R")
+# The parameters that may hold terms, whose settings are then parameters too.
 _HOLD_TERMS = ("exposure", "terms")
+# With fewer draws, a 95% band would lie beyond them all. More would only cost memory.
+_LEAST_DRAWS, _MOST_DRAWS = 20, 1_000_000
 
 
 def _method(
     question: Callable[Concatenate[Results, P], R], reported: bool = True
-) -> Callable[Concatenate[Any, P], R]:
-    """Make a method of a question. Failed checks are raised with an answer that is ``reported``."""
+) -> Callable[Concatenate["LagEstimator", P], R]:
+    """Turn ``question(results, ...)`` into the method ``estimator.question(...)``.
+
+    The method has the function's docstring and signature. If its answer is one that would be
+    ``reported`` in a paper, it also warns of failed model checks, once for each fit.
+    """
 
     @functools.wraps(question)
     def method(self: "LagEstimator", /, *args: P.args, **kwargs: P.kwargs) -> R:
@@ -50,20 +58,24 @@ def _method(
 
 
 class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
-    """A subclass fits, and says how it reads X."""
+    """An estimator whose methods are the functions of `_results`.
+
+    A subclass has the parameters below, fits, and returns its fit from `_results`. For the methods
+    that refit, it also has what `refits.Refittable` lists.
+    """
 
     family: str
-    terms: Any
-    offset: Any
+    terms: Terms
+    offset: Column | None
     theta: float | None
-    smoothing: Any
+    smoothing: Smoothing
     covariance: str
     n_draws: int
     smoothing_uncertainty: bool | str
     max_iter: int
     tol: float
     verbose: int
-    random_state: Any
+    random_state: Seed
 
     predict = _method(predictions.predict, reported=False)
     complete_rows = _method(predictions.complete_rows, reported=False)
@@ -96,22 +108,14 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
     def _results(self) -> Results:
         """Return the results object, or raise if there is no fit."""
 
-    def _store(self, arguments: dict[str, Any]) -> None:
-        """Keep each argument of ``__init__`` under its own name."""
-        for name, value in arguments.items():
-            if name != "self":
-                setattr(self, name, value)
-
     def _sampling(self) -> Sampling:
-        choice = self.smoothing_uncertainty
-        if not isinstance(choice, bool | np.bool_ | str) or choice not in (True, False, "auto"):
-            raise ValueError(
-                f'smoothing_uncertainty must be True, False or "auto"; got {choice!r}.'
-            )
+        """Check and return the settings of intervals, which may be changed after a fit."""
+        check_bool_or_auto(self.smoothing_uncertainty, "smoothing_uncertainty")
         if not isinstance(self.covariance, str) or self.covariance not in ("model", "robust"):
             raise ValueError(f'covariance must be "model" or "robust"; got {self.covariance!r}.')
-        n_draws = check_integer(self.n_draws, "n_draws", 20, 1_000_000)
-        return Sampling(n_draws, choice, self.covariance == "robust", expects_line=True)
+        n_draws = check_integer(self.n_draws, "n_draws", _LEAST_DRAWS, _MOST_DRAWS)
+        robust = self.covariance == "robust"
+        return Sampling(n_draws, self.smoothing_uncertainty, robust, expects_line=True)
 
     @property
     def coef_(self) -> pd.Series:
@@ -137,8 +141,9 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
             The values by name.
         """
         params = super().get_params(deep)
-        for name in _HOLD_TERMS if deep else ():
-            params.update(nested_parameters(name, params.get(name)))
+        if deep:
+            for name in _HOLD_TERMS:
+                params.update(nested_parameters(name, params.get(name)))
         return params
 
     def set_params(self, **params: Any) -> Self:
@@ -157,6 +162,7 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
         own = [name for name in _HOLD_TERMS if name in self.get_params(deep=False)]
         nested = [key for key in params if "__" in key and key.partition("__")[0] in own]
         super().set_params(**{key: value for key, value in params.items() if key not in nested})
+        # A whole term is set before any of its settings.
         for key in sorted(nested, key=lambda key: key.count("__")):
             name, *path = key.split("__")
             setattr(self, name, with_parameter(name, getattr(self, name), path, params[key]))

@@ -1,11 +1,11 @@
 """The distributed lag linear model."""
 
-from typing import Any
-
 from .._docstrings import shared_docs
 from .._frame.exposure import Exposure
 from .._state import public
 from .._terms import DistributedLag, LagTerm
+from .._typing import Column, Seed
+from .parameters import Smoothing, Terms
 from .regressor import Regressor
 
 
@@ -43,20 +43,31 @@ class DLMRegressor(Regressor):
     def __init__(
         self,
         family: str = "negbin",
-        terms: Any = "auto",
+        terms: Terms = "auto",
         *,
-        offset: Any = None,
+        offset: Column | None = None,
         theta: float | None = None,
-        smoothing: Any = None,
+        smoothing: Smoothing = None,
         covariance: str = "model",
         n_draws: int = 1000,
         smoothing_uncertainty: bool | str = "auto",
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
-        self._store(locals())
+        self.family = family
+        self.terms = terms
+        self.offset = offset
+        self.theta = theta
+        self.smoothing = smoothing
+        self.covariance = covariance
+        self.n_draws = n_draws
+        self.smoothing_uncertainty = smoothing_uncertainty
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+        self.random_state = random_state
 
     def _preset(self, exposure: Exposure, known: list[str]) -> LagTerm:
         return DistributedLag(exposure.name, exposure.columns.max_lag)

@@ -1,14 +1,14 @@
 """The distributed response function model."""
 
-from typing import Any
-
 from sklearn.utils import Tags
 
 from .._docstrings import shared_docs
 from .._frame.exposure import Exposure
 from .._state import public
 from .._terms import CrossBasis, LagTerm
-from .regressor import Regressor, for_exposure
+from .._typing import Column, Seed
+from .parameters import ByExposure, Smoothing, Terms, for_exposure
+from .regressor import Regressor
 
 
 @public
@@ -44,29 +44,39 @@ class DRFDLNMRegressor(Regressor):
     (30, 5)
     """
 
-    n_basis: Any
-
     def __init__(
         self,
         family: str = "negbin",
-        terms: Any = "auto",
+        terms: Terms = "auto",
         *,
-        offset: Any = None,
+        offset: Column | None = None,
         theta: float | None = None,
-        smoothing: Any = None,
-        n_basis: Any = (10, 10),
+        smoothing: Smoothing = None,
+        n_basis: ByExposure[tuple[int, int]] = (10, 10),
         covariance: str = "model",
         n_draws: int = 1000,
         smoothing_uncertainty: bool | str = "auto",
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
-        self._store(locals())
+        self.family = family
+        self.terms = terms
+        self.offset = offset
+        self.theta = theta
+        self.smoothing = smoothing
+        self.n_basis = n_basis
+        self.covariance = covariance
+        self.n_draws = n_draws
+        self.smoothing_uncertainty = smoothing_uncertainty
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+        self.random_state = random_state
 
     def _preset(self, exposure: Exposure, known: list[str]) -> LagTerm:
-        n_basis = for_exposure(self.n_basis, "n_basis", exposure, known, (10, 10))
+        n_basis = for_exposure(self.n_basis, "n_basis", exposure, known, default=(10, 10))
         return CrossBasis(exposure.name, exposure.columns.max_lag, n_basis=n_basis)
 
     def __sklearn_tags__(self) -> Tags:

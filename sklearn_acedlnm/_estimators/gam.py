@@ -1,8 +1,7 @@
 """The GAM of a fixed average."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from .._design import Design
@@ -10,7 +9,9 @@ from .._docstrings import shared_docs
 from .._frame.exposure import Exposure
 from .._state import public
 from .._terms import LagTerm, MovingAverage
-from .regressor import Regressor, for_exposure
+from .._typing import Column, Seed
+from .parameters import ByExposure, Smoothing, Terms, for_exposure
+from .regressor import Regressor
 
 
 @public
@@ -52,48 +53,58 @@ class GAMRegressor(Regressor):
 
     _needs_exposure = False
 
-    lags: Any
-    weights: Any
-    n_basis: Any
-
     def __init__(
         self,
         family: str = "negbin",
-        terms: Any = "auto",
+        terms: Terms = "auto",
         *,
-        offset: Any = None,
+        offset: Column | None = None,
         theta: float | None = None,
-        smoothing: Any = None,
-        lags: Any = (0, 0),
-        weights: Any = None,
-        n_basis: Any = 20,
+        smoothing: Smoothing = None,
+        lags: ByExposure[tuple[int, int]] = (0, 0),
+        weights: ByExposure[ArrayLike | None] = None,
+        n_basis: ByExposure[int] = 20,
         covariance: str = "model",
         n_draws: int = 1000,
         smoothing_uncertainty: bool | str = "auto",
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
-        self._store(locals())
+        self.family = family
+        self.terms = terms
+        self.offset = offset
+        self.theta = theta
+        self.smoothing = smoothing
+        self.lags = lags
+        self.weights = weights
+        self.n_basis = n_basis
+        self.covariance = covariance
+        self.n_draws = n_draws
+        self.smoothing_uncertainty = smoothing_uncertainty
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+        self.random_state = random_state
 
     def _preset(self, exposure: Exposure, known: list[str]) -> LagTerm:
         return MovingAverage(
             exposure.name,
-            for_exposure(self.lags, "lags", exposure, known, (0, 0)),
-            n_basis=for_exposure(self.n_basis, "n_basis", exposure, known, 20),
-            weights=for_exposure(self.weights, "weights", exposure, known, None),
+            for_exposure(self.lags, "lags", exposure, known, default=(0, 0)),
+            n_basis=for_exposure(self.n_basis, "n_basis", exposure, known, default=20),
+            weights=for_exposure(self.weights, "weights", exposure, known, default=None),
         )
 
     def _check_design(self, design: Design) -> None:
-        default = self.weights is None and np.array_equal(self.lags, (0, 0))
-        if not (design.lag_terms or default):
+        lag_0_only = self.weights is None and np.array_equal(np.asarray(self.lags), (0, 0))
+        if not (design.lag_terms or lag_0_only):
             raise ValueError(
                 "lags or weights are set, but X has no lag columns. Put "
                 "ExposureSplineInterpolator before GAMRegressor."
             )
         bare = design.rows.exposures.get("x") if design.rows.table.bare else None
-        if default and bare is not None and bare.columns.max_lag:
+        if lag_0_only and bare is not None and bare.columns.max_lag:
             design.warn(
                 "GAMRegressor reads a bare array as lags 0, 1, 2, ..., so only its first column "
                 "is used. For a plain GAM of all columns, pass a DataFrame with named columns."

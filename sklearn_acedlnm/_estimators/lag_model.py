@@ -1,12 +1,13 @@
 """A whole analysis of a raw frame."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
@@ -24,28 +25,32 @@ from .._frame.table import (
     as_vector,
     named_outcome,
     read_after_fit,
-    read_for_fit,
 )
 from .._results.fitted import Results
 from .._state import public
-from .._terms import Ace, LagTerm, Term
+from .._terms import Ace, ExposureTerm, LagTerm, Term
 from .._transformers import ExposureSplineInterpolator, LagIntegralTransformer
+from .._typing import Column, Duration, RowValues, Seed, TableLike, TimeColumns
 from .._warn import warn
 from .ace import AceDLNMRegressor
 from .adjustment import automatic_terms
 from .base import LagEstimator
-from .form_choice import choose_form
+from .form_choice import FormChoice, choose_form
+from .parameters import ByExposure, Smoothing, Terms, check_bool_or_auto
+from .refits import ExposureRecord
 
-_INTERPOLATOR = ("group", "step", "max_gap", "series", "causal", "min_history")
-_REGRESSOR = (
-    *("family", "offset", "covariance", "theta", "smoothing", "laml", "n_starts", "n_draws"),
-    *("smoothing_uncertainty", "max_iter", "tol", "verbose", "random_state"),
-)
-_FROM_REGRESSOR = (
-    *("lag_terms_", "exposures_", "theta_", "scale_", "loglik_", "edf_", "aic_", "laml_"),
-    *("smoothing_", "autoregression_", "converged_", "n_iter_", "n_samples_fit_", "step_"),
-)
-_SEARCH_QUANTILES = (2, -3)  # of the stored half percents: the 1st and the 99th percentile
+# The minimum risk is sought between the 1st and the 99th percentile. These are their positions
+# among an exposure's stored quantiles, which lie half a percent apart.
+_SEARCH_QUANTILES = (2, -3)
+# The ``form_reason_`` of a form that the user gave.
+_AS_ASKED = "as asked"
+
+
+class _Transformers(NamedTuple):
+    """The steps before the regressor. A wide table, which has its lags already, needs neither."""
+
+    interpolator: ExposureSplineInterpolator | None
+    integrator: LagIntegralTransformer | None
 
 
 @public
@@ -117,42 +122,27 @@ class LagModel(LagEstimator):
     ['value', 'estimate', 'lower', 'upper']
     """
 
-    exposure: Any
-    time: Any
-    max_lag: Any
-    adjust: str | None
-    group: Any
-    step: Any
-    series: Any
-    n_lag_basis: int
-    form_uncertainty: bool | str
-    form_: Any
-    form_reason_: str
-    form_pvalue_: float
-    time_: Any
-    _steps: list[Any]
-
     def __init__(
         self,
-        exposure: Any,
-        time: Any = None,
+        exposure: Column | LagTerm | list[LagTerm],
+        time: TimeColumns | None = None,
         *,
-        max_lag: int | Mapping[Any, int] = 14,
-        terms: Any = (),
+        max_lag: ByExposure[int] = 14,
+        terms: Terms = (),
         adjust: str | None = "auto",
         family: str = "negbin",
-        group: Any = None,
-        offset: Any = None,
+        group: Column | Sequence[Column] | None = None,
+        offset: Column | None = None,
         covariance: str = "robust",
         form_uncertainty: bool | str = "auto",
-        step: Any = None,
+        step: Duration | None = None,
         max_gap: int = 2,
-        series: Any = None,
+        series: TableLike | None = None,
         causal: bool = False,
         min_history: int | None = None,
         n_lag_basis: int = 20,
         theta: float | None = None,
-        smoothing: Any = None,
+        smoothing: Smoothing = None,
         laml: str = "stable",
         n_starts: int | str = "auto",
         n_draws: int = 1000,
@@ -160,12 +150,37 @@ class LagModel(LagEstimator):
         max_iter: int = 200,
         tol: float = 1e-5,
         verbose: int = 0,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
-        self._store(locals())
+        self.exposure = exposure
+        self.time = time
+        self.max_lag = max_lag
+        self.terms = terms
+        self.adjust = adjust
+        self.family = family
+        self.group = group
+        self.offset = offset
+        self.covariance = covariance
+        self.form_uncertainty = form_uncertainty
+        self.step = step
+        self.max_gap = max_gap
+        self.series = series
+        self.causal = causal
+        self.min_history = min_history
+        self.n_lag_basis = n_lag_basis
+        self.theta = theta
+        self.smoothing = smoothing
+        self.laml = laml
+        self.n_starts = n_starts
+        self.n_draws = n_draws
+        self.smoothing_uncertainty = smoothing_uncertainty
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+        self.random_state = random_state
 
     @shared_docs
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: TableLike, y: RowValues, sample_weight: RowValues | None = None) -> Self:
         """Fit the model, leaving out rows with an incomplete history or a missing value.
 
         A fit that fails or is interrupted leaves the model as it was.
@@ -185,116 +200,189 @@ class LagModel(LagEstimator):
         """
         if self.adjust not in ("auto", None):
             raise ValueError(f'adjust must be "auto" or None; got {self.adjust!r}.')
-        given, doubt = isinstance(self.exposure, LagTerm | list), self.form_uncertainty
-        if not isinstance(doubt, bool | np.bool_ | str) or doubt not in (True, False, "auto"):
-            raise ValueError(f'form_uncertainty must be True, False or "auto"; got {doubt!r}.')
-        fitted = object.__new__(type(self))
-        table = read_for_fit(fitted, X)
-        outcome_name = y if isinstance(y, str) else None
-        y, rows = named_outcome(X, y), Rows(table)
-        own, listed = ([self._settled(rows, t) for t in part] for part in self._requests())
-        lagged = [term for term in own + listed if isinstance(term, LagTerm)]
-        series = [term for term in lagged if not _is_wide(rows, term)]
-        time = self._time(table) if series or self.time is not None else None
-        if time is None and series and self.adjust:
+        check_bool_or_auto(self.form_uncertainty, "form_uncertainty")
+        form_is_given = isinstance(self.exposure, LagTerm | list)
+
+        # 1. Read the table, the terms and the time.
+        table = as_table(X, type(self).__name__)
+        outcome, rows = named_outcome(X, y), Rows(table)
+        exposure_terms, listed = self._requests()
+        exposure_terms = [self._with_max_lag(rows, term) for term in exposure_terms]
+        listed = [self._with_max_lag(rows, t) if isinstance(t, LagTerm) else t for t in listed]
+        series_terms = [
+            term
+            for term in [*exposure_terms, *listed]
+            if isinstance(term, LagTerm) and not _is_wide(rows, term)
+        ]
+        time = self._find_time(table) if series_terms or self.time is not None else None
+        if time is None and series_terms and self.adjust:
             warn(
                 'X has no time, so adjust="auto" adds no trend, season or latent process, and the '
                 "intervals may be too narrow. Name it with time=, or set adjust=None."
             )
-        steps, features = self._transformers(series, time), X
-        for step in filter(None, steps):
-            features = step.fit_transform(features, y)
-        others = listed + self._adjustment(Rows(as_table(features, "LagModel")), y, time, listed)
 
-        settings = {name: getattr(self, name) for name in _REGRESSOR}
-        automatic = bool(self.adjust) or not given
-        settings["form_uncertainty"] = automatic if isinstance(doubt, str) else doubt
-        regressor = AceDLNMRegressor(terms=own + others, **settings)
-        regressor._fit_quietly(features, y, sample_weight, repeat=False)
-        reason, pvalue = "as asked", np.nan
-        if not given:
-            reason, pvalue, regressor = choose_form(regressor, features, y, sample_weight)
+        # 2. Give each row its exposure history.
+        transformers, features = self._transformers(series_terms, time), X
+        for transformer in transformers:
+            if transformer is not None:
+                features = transformer.fit_transform(features, outcome)
+
+        # 3. Add the trend, the cycles and the latent process, and fit.
+        feature_rows = Rows(as_table(features, "LagModel"))
+        automatic = self._adjustment(feature_rows, outcome, time, listed)
+        regressor = self._regressor([*exposure_terms, *listed, *automatic], form_is_given)
+        regressor._fit_quietly(features, outcome, sample_weight, repeat=False)
+
+        # 4. A bare column was fitted as an Ace. Refit it if the data reject that form.
+        if form_is_given:
+            choice = FormChoice(_AS_ASKED, np.nan, regressor)
+        else:
+            choice = choose_form(regressor, features, outcome, sample_weight)
+        regressor = choice.regressor
         regressor._warn_if_unconverged()
 
-        form = regressor.terms[: len(own)]
-        fitted.__dict__.update({name: getattr(regressor, name) for name in _FROM_REGRESSOR})
-        fitted.__dict__.update(
-            form_=form if len(form) > 1 else form[0],
-            form_reason_=reason,
-            form_pvalue_=pvalue,
-            time_=time,
-            _outcome_name=outcome_name,
-            terms_=regressor.terms_[len(own) :],
-            _steps=[*steps, regressor],
-        )
-        kept = {name: value for name, value in vars(self).items() if not name.endswith("_")}
-        self.__dict__ = kept | vars(fitted)
+        # 5. Only now, when nothing can fail, change the model.
+        form = listed_terms(regressor.terms)[: len(exposure_terms)]
+        self._keep_columns(table)
+        self._keep_attributes_of(regressor)
+        self.form_ = form if len(form) > 1 else form[0]
+        self.form_reason_ = choice.reason
+        self.form_pvalue_ = choice.pvalue
+        self.time_ = time
+        self._outcome_name = y if isinstance(y, str) else None
+        self.terms_ = regressor.terms_[len(form) :]
+        self._steps: list[Any] = [*transformers, regressor]  # saved as a list, of three classes
         return self
 
-    def _requests(self) -> tuple[list[Any], list[Term]]:
-        """Return the exposure's terms, and the others."""
+    def _requests(self) -> tuple[list[LagTerm], list[Term]]:
+        """Return the exposure's terms, and the other terms that the user listed."""
         if isinstance(self.terms, str):
             raise ValueError(f"terms of LagModel must be a list of terms; got {self.terms!r}.")
         exposure, listed = self.exposure, listed_terms(self.terms)
         if isinstance(exposure, Hashable) and not isinstance(exposure, Term | None):
             return [Ace(exposure)], listed
-        own = exposure if isinstance(exposure, list) else [exposure]
-        if not all(isinstance(t, LagTerm) for t in own) or len({t.column for t in own}) != 1:
+        given = exposure if isinstance(exposure, list) else [exposure]
+        lag_terms = [term for term in given if isinstance(term, LagTerm)]
+        if len(lag_terms) < len(given) or len({term.column for term in lag_terms}) != 1:
             raise ValueError(
                 f"exposure must be one column, or lag terms on one column; got {exposure!r}. Put "
                 "other exposures in terms=, as in terms=[CrossBasis('temp')]. For the columns of "
                 "a wide table, pass Ace([...])."
             )
-        return list(own), listed
+        return lag_terms, listed
 
-    def _settled(self, rows: Rows, term: Any) -> Any:
-        """Return the term with the model's ``max_lag`` where it has none."""
-        if getattr(term, "max_lag", 0) is not None:
+    def _with_max_lag(self, rows: Rows, term: LagTerm) -> LagTerm:
+        """Return the term with the model's ``max_lag``, if it has left its own open."""
+        if not hasattr(term, "max_lag") or term.max_lag is not None:
             return term
         if _is_wide(rows, term):
-            return replace(term, max_lag=len(term.column) - 1)
-        max_lag = self.max_lag
-        if isinstance(max_lag, Mapping | pd.Series):
-            max_lag = max_lag.get(term.column)
-        return replace(
-            term, max_lag=check_integer(max_lag, f"max_lag of {term.column!r}", 0, MAX_LAG)
-        )
+            max_lag = len(term.column) - 1
+        else:
+            setting: object = self.max_lag
+            if isinstance(setting, Mapping | pd.Series):
+                setting = setting.get(term.column)
+            max_lag = check_integer(setting, f"max_lag of {term.column!r}", 0, MAX_LAG)
+        return replace(term, max_lag=max_lag)  # type: ignore[call-arg]
 
-    def _time(self, table: Table) -> Any:
+    def _find_time(self, table: Table) -> Column | None:
+        """Return ``time``, or else an index of dates, or else the only column of dates."""
         if self.time is not None:
-            return tuple(self.time) if isinstance(self.time, list | pd.Index) else self.time
+            return _as_one_name(self.time)
         index = table.frame.index
-        levels = [
-            name for name in index.names if name and holds_dates(index.get_level_values(name))
-        ]
-        if levels or holds_dates(index):
-            return levels[0] if levels else "index"
+        for name in index.names:
+            if name and holds_dates(index.get_level_values(name)):
+                return name
+        if holds_dates(index):
+            return "index"
         dates = [name for name in table.names if holds_dates(table.column(name))]
         return dates[0] if len(dates) == 1 else None
 
-    def _named_time(self, time: Any) -> Any:
+    def _interpolator_time(self, time: Column | None) -> TimeColumns | None:
         """Return the time as ``time=`` of the interpolator, which finds an index by itself."""
-        return self.time if self.time is not None or time == "index" else time
+        if self.time is None and time != "index":
+            return time
+        return self.time
 
-    def _transformers(self, terms: list[LagTerm], time: Any) -> list[Any]:
+    def _transformers(self, terms: list[LagTerm], time: Column | None) -> _Transformers:
+        """Return unfitted steps that give each exposure the longest history that a term needs."""
         if not terms:
-            return [None, None]
-        max_lags: dict[Hashable, int] = {}
+            return _Transformers(None, None)
+        max_lags: dict[Column, int] = {}
         for term in terms:
-            max_lags[term.column] = max(max_lags.get(term.column, 0), term._lags(0)[1])
-        settings = {name: getattr(self, name) for name in _INTERPOLATOR}
-        first = ExposureSplineInterpolator(
-            list(max_lags), self._named_time(time), max_lags, **settings
+            _, last = term._lags(0)
+            max_lags[term.column] = max(max_lags.get(term.column, 0), last)
+        interpolator = ExposureSplineInterpolator(
+            list(max_lags),
+            self._interpolator_time(time),
+            max_lags,
+            group=self.group,
+            step=self.step,
+            max_gap=self.max_gap,
+            series=self.series,
+            causal=self.causal,
+            min_history=self.min_history,
         )
-        return [first, LagIntegralTransformer(self.n_lag_basis)]
+        return _Transformers(interpolator, LagIntegralTransformer(self.n_lag_basis))
 
-    def _adjustment(self, rows: Rows, y: Any, time: Any, listed: list[Term]) -> list[Term]:
+    def _adjustment(
+        self, rows: Rows, y: ArrayLike | None, time: Column | None, listed: list[Term]
+    ) -> list[Term]:
+        """Return the terms of ``adjust``, chosen for the rows that have an outcome."""
         if time is None or self.adjust is None:
             return []
-        grid = Axis.learn(rows.table, self._named_time(time), self.group, self.step).grid
+        grid = Axis.learn(rows.table, self._interpolator_time(time), self.group, self.step).grid
+        # If there is no outcome at all, the regressor will say so.
         known = np.ones(len(rows), bool) if y is None else ~np.isnan(as_vector(y, "y", rows.table))
-        group = tuple(self.group) if isinstance(self.group, list | pd.Index) else self.group
-        return automatic_terms(rows[known] if known.any() else rows, time, group, grid, listed)
+        if known.any():
+            rows = rows[known]
+        return automatic_terms(rows, time, _as_one_name(self.group), grid, listed)
+
+    def _regressor(self, terms: list[Term], form_is_given: bool) -> AceDLNMRegressor:
+        """Return the unfitted last step."""
+        if isinstance(self.form_uncertainty, str):  # "auto": unless the whole model is given
+            form_uncertainty = bool(self.adjust) or not form_is_given
+        else:
+            form_uncertainty = self.form_uncertainty
+        return AceDLNMRegressor(
+            family=self.family,
+            terms=terms,
+            offset=self.offset,
+            theta=self.theta,
+            smoothing=self.smoothing,
+            laml=self.laml,
+            n_starts=self.n_starts,
+            covariance=self.covariance,
+            form_uncertainty=form_uncertainty,
+            n_draws=self.n_draws,
+            smoothing_uncertainty=self.smoothing_uncertainty,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            verbose=self.verbose,
+            random_state=self.random_state,
+        )
+
+    def _keep_columns(self, table: Table) -> None:
+        self.n_features_in_ = len(table.names)
+        if not table.bare:
+            self.feature_names_in_ = np.array(table.names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+
+    def _keep_attributes_of(self, regressor: AceDLNMRegressor) -> None:
+        self.lag_terms_ = regressor.lag_terms_
+        self.exposures_ = regressor.exposures_
+        self.theta_ = regressor.theta_
+        self.scale_ = regressor.scale_
+        self.loglik_ = regressor.loglik_
+        self.edf_ = regressor.edf_
+        self.aic_ = regressor.aic_
+        self.laml_ = regressor.laml_
+        self.smoothing_ = regressor.smoothing_
+        self.autoregression_ = regressor.autoregression_
+        self.converged_ = regressor.converged_
+        self.n_iter_ = regressor.n_iter_
+        self.n_samples_fit_ = regressor.n_samples_fit_
+        self.step_ = regressor.step_
 
     @property
     def pipeline_(self) -> Pipeline:
@@ -303,13 +391,17 @@ class LagModel(LagEstimator):
         steps = ["passthrough" if step is None else step for step in self._steps]
         return Pipeline(list(zip(("exposure", "lags", "model"), steps, strict=True)))
 
-    def _features(self, X: Any) -> Table:
+    def _features(self, X: TableLike) -> Table:
+        """Return a raw table as the regressor reads it."""
         read_after_fit(self, X)  # so that a wrong number of unnamed columns is refused by name
-        for step in filter(None, self._steps[:2]):
-            X = step.transform(X)
-        return read_after_fit(self._steps[-1], X)
+        *transformers, regressor = self._steps
+        for transformer in transformers:
+            if transformer is not None:
+                X = transformer.transform(X)
+        return read_after_fit(regressor, X)
 
-    def _outcome(self, X: Any, y: Any) -> Any:
+    def _outcome(self, X: TableLike, y: RowValues) -> ArrayLike:
+        """Return the values of y, with a warning if it names another column than in the fit."""
         if isinstance(y, str) and self._outcome_name not in (None, y):
             warn(
                 f"This model was fitted to {self._outcome_name!r}, but y is {y!r}. Fit a model to "
@@ -319,12 +411,19 @@ class LagModel(LagEstimator):
 
     def _results(self) -> Results:
         check_is_fitted(self)
-        fit = self._steps[-1]._results().fit
-        first = self.form_[0] if isinstance(self.form_, list) else self.form_
-        facts = {} if self.form_reason_ == "as asked" else {"Form": self.form_reason_}
-        name = fit.terms[fit.requests.index(first)].exposure.name
-        sampling = self._sampling()._replace(expects_line=False)
-        return Results(fit, sampling, self._features, self._outcome, name, _SEARCH_QUANTILES, facts)
+        fit = self._last_step()._results().fit
+        request = self.form_[0] if isinstance(self.form_, list) else self.form_
+        term = fit.terms[fit.requests.index(request)]
+        assert isinstance(term, ExposureTerm)
+        return Results(
+            fit,
+            self._sampling()._replace(expects_line=False),  # f is never taken to be straight
+            read=self._features,
+            outcome=self._outcome,
+            exposure=term.exposure.name,
+            search_quantiles=_SEARCH_QUANTILES,
+            facts={} if self.form_reason_ == _AS_ASKED else {"Form": self.form_reason_},
+        )
 
     def plot(self, **options: Any) -> Any:
         """Draw the overview figure.
@@ -342,34 +441,41 @@ class LagModel(LagEstimator):
         plotting = import_module("sklearn_acedlnm.plotting")  # a higher layer, and slow to load
         return plotting.OverviewDisplay.from_estimator(self, **options)
 
-    # What `refits` needs of an estimator.
+    # What `refits.Refittable` asks for.
 
     def _last_step(self) -> AceDLNMRegressor:
         return self._steps[-1]
 
-    def _exposure_record(self, X: Any, exposure: Exposure) -> tuple[Table, list[str], Axis | None]:
-        table = read_after_fit(self, X) if self.series is None else as_table(self.series, "series")
+    def _exposure_record(self, X: TableLike, exposure: Exposure) -> ExposureRecord:
+        if self.series is None:
+            table, step = read_after_fit(self, X), self.step
+        else:
+            table, step = as_table(self.series, "series"), None  # it has a step of its own
         if self.time_ is None:
-            return table, [], None
-        step = self.step if self.series is None else None
-        return (
-            table,
-            [exposure.name],
-            Axis.learn(table, self._named_time(self.time_), self.group, step),
-        )
+            return ExposureRecord(table, [], None)
+        axis = Axis.learn(table, self._interpolator_time(self.time_), self.group, step)
+        return ExposureRecord(table, [exposure.name], axis)
 
-    def _with_record(self, X: Any, record: Any) -> tuple[Any, Any]:
+    def _with_record(self, X: TableLike, record: pd.DataFrame) -> tuple[Self, TableLike]:
         if self.series is not None:
             return clone(self).set_params(series=record), X
-        return self, record if hasattr(self, "feature_names_in_") else record.to_numpy()
+        if hasattr(self, "feature_names_in_"):
+            return self, record
+        return self, record.to_numpy()
 
-    def _parameters_for(self, exposure: list[LagTerm], others: list[Term]) -> dict[str, Any]:
-        kept = {"form_uncertainty": self._last_step().form_uncertainty}
-        return {"exposure": exposure, "terms": others, "adjust": None, "smoothing": None, **kept}
+    def _parameters_for(self, exposure: list[LagTerm], others: list[Term]) -> dict[str, object]:
+        return {
+            "exposure": exposure,
+            "terms": others,
+            "adjust": None,
+            "smoothing": None,
+            "form_uncertainty": self._last_step().form_uncertainty,  # as "auto" was settled
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        if self.__sklearn_is_fitted__() and self.series is getattr(self._steps[0], "series", ...):
+        interpolator = self._steps[0] if self.__sklearn_is_fitted__() else None
+        if interpolator is not None and self.series is interpolator.series:
             del state["series"]  # the interpolator saves it, without the columns it does not need
         return state
 
@@ -387,5 +493,11 @@ class LagModel(LagEstimator):
         return tags
 
 
+def _as_one_name(columns: Column | Sequence[Column]) -> Column:
+    """Return a list of columns as a tuple, which is how a term names several."""
+    return tuple(columns) if isinstance(columns, list | pd.Index) else columns
+
+
 def _is_wide(rows: Rows, term: LagTerm) -> bool:
+    """Say whether a term names a column for each lag, and not a series."""
     return isinstance(term.column, tuple) and str(term.column) not in rows.table.names

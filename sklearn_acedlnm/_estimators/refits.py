@@ -1,44 +1,95 @@
 """Results that fit the model again: without the exposure, with a false one, or with other terms."""
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from .._arguments import LIMIT_COLUMNS, check_integer, finite
-from .._design import read_outcome
+from .._design import Design, read_outcome
 from .._docstrings import shared_docs
-from .._frame.dates import DAY
-from .._frame.exposure import Axis, noted_axis
-from .._frame.grid import SERIES_SPACING, Grid
+from .._frame.exposure import Axis, Exposure, noted_axis
 from .._frame.table import Table
 from .._progress import in_parallel
+from .._results.checks import TINY_DIVISOR
 from .._results.effects import AssociationTestResult, bootstrap_test
-from .._results.fitted import Results
-from .._terms import ExposureTerm
-from .._typing import Array
+from .._results.fitted import Effect, Results
+from .._solver import Options
+from .._terms import BasisTerm, LagTerm, Term
+from .._typing import Array, Column, Label, RowValues, TableLike
 from .._warn import warn
-from .alternatives import alternatives
+from .parameters import Smoothing, Terms
+from .placebo_shifts import shifted_tables, steps_a_year
+from .sensitivity_models import AS_FITTED, sensitivity_models
 
-YEAR_DAYS = 365.2425
-WHOLE_YEAR = 0.9  # of the longest, for the last year to lend its exposure
+# `sensitivity` leaves out this share of the rows, and at least this many: an episode or two. More
+# would move an estimate that no few days are to blame for.
 INFLUENTIAL_SHARE, FEWEST_INFLUENTIAL = 0.002, 5
+
+_Key = TypeVar("_Key", int, str)  # what tells refits apart: a shift, or the name of an analysis
+
+
+class ExposureRecord(NamedTuple):
+    """The table from which an estimator reads an exposure, the columns read, and its time."""
+
+    table: Table
+    columns: list[str]
+    axis: Axis | None
+
+
+class LastStep(Protocol):
+    """What a refit needs of the regressor, which is the estimator itself or its last step."""
+
+    @property
+    def terms_(self) -> list[Term]: ...
+
+    @property
+    def smoothing(self) -> Smoothing: ...
+
+    def _design(
+        self, table: Table, y: ArrayLike, sample_weight: RowValues | None, terms: Terms, quiet: bool
+    ) -> Design: ...
+
+    def _solver_settings(
+        self, design: Design, seed: int, verbose: bool
+    ) -> tuple[Array, Options]: ...
+
+
+class Refittable(Protocol):
+    """What a refit needs of an estimator. The public functions below become its methods."""
+
+    def rate_ratio(self, *args: Any, **kwargs: Any) -> pd.DataFrame: ...
+
+    def check(self) -> pd.DataFrame: ...
+
+    def _results(self) -> Results: ...
+
+    def _last_step(self) -> LastStep: ...
+
+    def _exposure_record(self, X: TableLike, exposure: Exposure) -> ExposureRecord:
+        """Return where the exposure is read from: X, or the estimator's own ``series``."""
+
+    def _with_record(self, X: TableLike, record: pd.DataFrame) -> tuple[Self, TableLike]:
+        """Return an estimator and an X whose fit would read the exposure from ``record``."""
+
+    def _parameters_for(self, exposure: list[LagTerm], others: list[Term]) -> dict[str, object]:
+        """Return the parameters that give a clone exactly these terms."""
 
 
 @shared_docs
 def association_test(
-    self: Any,
-    X: Any,
-    y: Any,
+    self: Refittable,
+    X: TableLike,
+    y: RowValues,
     n_boot: int = 199,
     n_jobs: int | None = None,
     *,
-    sample_weight: Any = None,
-    exposure: Any = None,
+    sample_weight: RowValues | None = None,
+    exposure: Column | LagTerm | None = None,
     progress: bool = True,
 ) -> AssociationTestResult:
     """Test for no association, by a parametric bootstrap from the fit without the exposure.
@@ -66,73 +117,108 @@ def association_test(
         With ``pvalue`` and ``statistic``.
     """
     results, regressor = self._results(), self._last_step()
-    terms, n_boot = results.terms_of(exposure), check_integer(n_boot, "n_boot", 1)
+    names = {term.name for term in results.terms_of(exposure)}
+    n_boot = check_integer(n_boot, "n_boot", 1)
     _require_weights(results, sample_weight)
-    table, y = results.read(X), results.outcome(X, y)
-    design = regressor._design(table, y, sample_weight, regressor.terms_, quiet=True)
+    table, outcome = results.read(X), results.outcome(X, y)
+    design = regressor._design(table, outcome, sample_weight, regressor.terms_, quiet=True)
     settings = regressor._solver_settings(design, results.fit.posterior.seed, verbose=False)
-    tested = [term for term in design.fitted if any(term.name == each.name for each in terms)]
+    tested = [t for t in design.fitted if isinstance(t, BasisTerm) and t.name in names]
     dropped = [label for term in tested for k in range(term.n_levels) for label in term.labels(k)]
     return bootstrap_test(design, dropped, settings, n_boot, n_jobs, progress)
 
 
-def _require_weights(results: Results, sample_weight: Any) -> None:
+def _require_weights(results: Results, sample_weight: RowValues | None) -> None:
     if results.fit.report.weighted and sample_weight is None:
         raise ValueError("The model was fitted with sample_weight. Pass it here too.")
 
 
-class _Comparison:
-    """A rate ratio to ask of other fits. Its reference is settled once, by the first fit."""
+@dataclass
+class _RatioQuestion:
+    """A rate ratio to ask of other fits. It holds nothing of a fit, so workers get it cheaply.
 
-    def __init__(self, results: Results, value: Any, reference: Any, **options: Any) -> None:
-        self.terms: list[ExposureTerm] = results.terms_of(options["exposure"])
-        self.effect = results.effect(self.terms, options["group"], options["modifier"])
-        self.values = finite(value, "value").ravel()
-        self.reference = results.reference(self.effect, reference)
-        self.options = options | {"exposure": self.terms[0].exposure.name}
-        self.measure = results.fit.family.effect_name
+    ``reference`` is a number: a "minimum" is settled once, by the first fit.
+    """
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("terms", "effect")}
+    values: Array
+    reference: float
+    level: float
+    exposure: str
+    group: Label | None
+    modifier: float | None
+    measure: str  # such as "rate ratio"
 
-    def of(self, model: Any) -> pd.DataFrame:
+    @classmethod
+    def of(
+        cls,
+        results: Results,
+        effect: Effect,
+        value: ArrayLike,
+        reference: float | str | pd.DataFrame | pd.Series,
+        level: float,
+        group: Label | None,
+        modifier: float | None,
+    ) -> Self:
+        return cls(
+            values=finite(value, "value").ravel(),
+            reference=results.reference(effect, reference),
+            level=level,
+            exposure=effect.terms[0].exposure.name,
+            group=group,
+            modifier=modifier,
+            measure=results.fit.family.effect_name,
+        )
+
+    def ask(self, model: Refittable) -> pd.DataFrame:
+        """Return a fitted model's ratios, with its failed checks in place of its warnings."""
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            frame = model.rate_ratio(self.values, self.reference, **self.options)
+            frame = model.rate_ratio(
+                self.values,
+                self.reference,
+                level=self.level,
+                exposure=self.exposure,
+                group=self.group,
+                modifier=self.modifier,
+            )
         checks = model.check()
         return frame.assign(failed_checks=", ".join(checks["check"][~checks["passed"]].unique()))
 
-    def refit(self, key: Any, model: Any, X: Any, y: Any, weight: Any) -> tuple[Any, pd.DataFrame]:
+    def refit_and_ask(
+        self, key: _Key, model: Refittable, X: TableLike, y: ArrayLike, weight: RowValues | None
+    ) -> tuple[_Key, pd.DataFrame]:
+        """Return ``key``, and the ratios of a clone fitted to these data or else its error."""
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 fitted = clone(model).set_params(verbose=0).fit(X, y, weight)
-            return key, self.of(fitted)
+            return key, self.ask(fitted)
         except ValueError as error:
             return key, pd.DataFrame({"value": self.values, "error": str(error)})
 
-    def table(self, name: str, frames: dict[Any, pd.DataFrame]) -> pd.DataFrame:
-        stacked = pd.concat(frames, names=[name, None]).reset_index(0).reset_index(drop=True)
+    def table(self, name: str, answers: dict[_Key, pd.DataFrame]) -> pd.DataFrame:
+        """Stack the answers, with their keys in a first column ``name``. Warn of failed fits."""
+        stacked = pd.concat(answers, names=[name, None]).reset_index(0).reset_index(drop=True)
         table = stacked.reindex(columns=[name, "value", *LIMIT_COLUMNS, "failed_checks", "error"])
-        table.attrs.update(reference=self.reference, exposure=self.options["exposure"])
+        table.attrs.update(reference=self.reference, exposure=self.exposure)
         if len(failed := table.dropna(subset="error")):
             warn(
-                f"{failed[name].nunique()} of {len(frames)} fits failed. {failed['error'].iloc[0]}"
+                f"{failed[name].nunique()} of {len(answers)} fits failed. {failed['error'].iloc[0]}"
             )
         return table.rename_axis(columns=self.measure)
 
 
 @shared_docs
 def placebo_test(
-    self: Any,
-    X: Any,
-    y: Any,
-    value: Any,
-    reference: Any,
+    self: Refittable,
+    X: TableLike,
+    y: RowValues,
+    value: ArrayLike,
+    reference: float | str | pd.DataFrame | pd.Series,
     level: float = 0.95,
     *,
-    shifts: Any = None,
-    sample_weight: Any = None,
-    exposure: Any = None,
-    group: Any = None,
+    shifts: ArrayLike | None = None,
+    sample_weight: RowValues | None = None,
+    exposure: Column | LagTerm | None = None,
+    group: Label | None = None,
     modifier: float | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -170,95 +256,51 @@ def placebo_test(
     """
     results = self._results()
     _require_weights(results, sample_weight)
-    asked = _Comparison(
-        results, value, reference, level=level, exposure=exposure, group=group, modifier=modifier
-    )
-    table, columns, axis = self._exposure_record(X, asked.terms[0].exposure)
-    if asked.terms[0].exposure.names is not None and not table.bare:
+    effect = results.effect(results.terms_of(exposure), group, modifier)
+    question = _RatioQuestion.of(results, effect, value, reference, level, group, modifier)
+    table, columns, axis = self._exposure_record(X, effect.terms[0].exposure)
+    is_wide = effect.terms[0].exposure.names is not None
+    if is_wide and not table.bare:
         raise ValueError(
             "placebo_test moves a series in time, and a wide table holds none. For a placebo, fit "
             "the model to columns of the exposure after the outcome."
         )
-    if axis is None or asked.terms[0].exposure.names is not None:
+    if axis is None or is_wide:
         raise ValueError(
             "placebo_test moves the exposure in time, so it needs a series with a time column. "
             "Name it with time=, and pass X as the transformers return it."
         )
-    steps = (noted_axis(results.read(X)) or axis).grid  # of the rows, in which lags are counted
-    reach = int((asked.effect.n_lags - 1) / _steps_a_year(steps))
-    y, moved = results.outcome(X, y), dict(_shifted(table, columns, axis, shifts, reach))
-    jobs = [(k, *self._with_record(X, frame), y, sample_weight) for k, frame in moved.items()]
-    frames = dict(in_parallel(asked.refit, jobs, n_jobs, "placebos", progress))
-    result = asked.table("shift", {shift: frames[shift] for shift in moved})
-    null = results.fit.family.effect(np.zeros(1))[0]
-    result.insert(5, "false_finding", (result["lower"] > null) | (result["upper"] < null))
-    result.attrs["observed"] = asked.of(self)[["value", *LIMIT_COLUMNS]].to_dict("list")
+    # Lags count the steps of the rows, which may be longer than those of the exposure's record.
+    row_grid = (noted_axis(results.read(X)) or axis).grid
+    reach = int((effect.n_lags - 1) / steps_a_year(row_grid))  # in whole years
+    outcome = results.outcome(X, y)
+    records = dict(shifted_tables(table, columns, axis, shifts, reach))
+    jobs = []
+    for shift, record in records.items():
+        model, shifted_X = self._with_record(X, record)
+        jobs.append((shift, model, shifted_X, outcome, sample_weight))
+    answers = dict(in_parallel(question.refit_and_ask, jobs, n_jobs, "placebos", progress))
+
+    result = question.table("shift", {shift: answers[shift] for shift in records})
+    no_effect = results.fit.family.effect(np.zeros(1))[0]
+    false_finding = (result["lower"] > no_effect) | (result["upper"] < no_effect)
+    result.insert(list(result).index("failed_checks"), "false_finding", false_finding)
+    result.attrs["observed"] = question.ask(self)[["value", *LIMIT_COLUMNS]].to_dict("list")
     return result
-
-
-def _steps_a_year(grid: Grid) -> float:
-    if grid.clock == "number":
-        return YEAR_DAYS
-    return (12.0 if grid.clock == "month" else YEAR_DAYS * DAY) / grid.step
-
-
-def _shifts(shifts: Any, n_years: int, reach: int) -> list[int]:
-    """Return the shifts to try, none of which lies within the ``reach`` of the lags, in years."""
-    allowed = range(reach + 1, n_years - reach)
-    if not allowed:
-        least = f"more than {2 * reach + 1} years" if reach else "more than one year"
-        raise ValueError(
-            f"placebo_test needs {least} of rows" + ", for lags so long" * bool(reach) + "."
-        )
-    listed = allowed if shifts is None else np.ravel(shifts).tolist()
-    for shift in listed:
-        if (
-            check_integer(shift, "Each of shifts", 1 - n_years, n_years - 1) % n_years
-            not in allowed
-        ):
-            raise ValueError(
-                f"A shift of {shift} leaves the true exposure in the window. Leave it out."
-            )
-    return list(map(int, listed))
-
-
-def _shifted(
-    table: Table, columns: list[str], axis: Axis, shifts: Any, reach: int
-) -> Iterator[tuple[int, pd.DataFrame]]:
-    """Yield each shift, and the table with ``columns`` from that many years later."""
-    keys, year = axis.keys(table), _steps_a_year(axis.grid)
-    if axis.grid.clock == "number":
-        warn("The time is a number, so placebo_test takes a step for a day. Else pass dates.")
-    steps = keys - np.rint(keys / SERIES_SPACING).astype(np.int64) * SERIES_SPACING
-    years = np.floor((steps - steps.min() + 0.5) / year).astype(int)
-    present = np.flatnonzero(np.bincount(years) > 0.05 * np.bincount(years).max())
-    elapsed = steps - steps.min() - years * year
-    if len(present) > 2 and elapsed[years == present[-1]].max() < WHOLE_YEAR * elapsed.max():
-        present = present[:-1]  # a year cut short would leave most rows without an exposure
-    place = np.searchsorted(present, years)
-    order, values = np.argsort(keys), table.frame[columns].reset_index(drop=True)
-    # A record of every third day, say, must move by a multiple of three days.
-    stride = int(pd.Series(np.diff(np.unique(keys))).mode().min()) if np.ptp(keys) else 1
-    for shift in _shifts(shifts, len(present), reach):
-        moves = year * (present[(place + shift) % len(present)] - years)
-        wanted = keys + stride * np.rint(moves / stride).astype(np.int64)
-        source = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
-        taken = values.reindex(np.where(keys[source] == wanted, source, -1))
-        yield shift, table.frame.assign(**{name: taken[name].to_numpy() for name in columns})
 
 
 @shared_docs
 def sensitivity(
-    self: Any,
-    X: Any,
-    y: Any,
-    value: Any,
-    reference: Any,
+    self: Refittable,
+    X: TableLike,
+    y: RowValues,
+    value: ArrayLike,
+    reference: float | str | pd.DataFrame | pd.Series,
     level: float = 0.95,
     *,
-    sample_weight: Any = None,
-    exposure: Any = None,
-    group: Any = None,
+    sample_weight: RowValues | None = None,
+    exposure: Column | LagTerm | None = None,
+    group: Label | None = None,
     modifier: float | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -293,40 +335,59 @@ def sensitivity(
     """
     results, regressor = self._results(), self._last_step()
     _require_weights(results, sample_weight)
-    asked = _Comparison(
-        results, value, reference, level=level, exposure=exposure, group=group, modifier=modifier
-    )
+    effect = results.effect(results.terms_of(exposure), group, modifier)
+    question = _RatioQuestion.of(results, effect, value, reference, level, group, modifier)
     table = results.read(X)
-    y = read_outcome(results.outcome(X, y), table, results.fit.family)
+    outcome = read_outcome(results.outcome(X, y), table, results.fit.family)
+
+    # 1. The same data, with other terms.
+    has_interpolator = regressor is not self
     models = {
-        name: clone(self).set_params(**self._parameters_for(*terms))
-        for name, terms in alternatives(results.fit, asked.terms[0].exposure, regressor is not self)
+        each.name: clone(self).set_params(**self._parameters_for(each.exposure_terms, each.others))
+        for each in sensitivity_models(results.fit, effect.terms[0].exposure, has_interpolator)
     }
-    unchanged = models.pop("as fitted").set_params(smoothing=regressor.smoothing)
-    jobs = [(name, model, X, y, sample_weight) for name, model in models.items()]
-    influential = _influential_rows(regressor, table, y, sample_weight, asked)
-    fewer = np.where(np.isin(np.arange(len(y)), influential), np.nan, y)
-    name = f"without the {len(influential)} most influential rows"
-    jobs.append((name, unchanged, X, fewer, sample_weight))
-    frames = dict(in_parallel(asked.refit, jobs, n_jobs, "analyses", progress))
-    ordered = {job[0]: frames[job[0]] for job in jobs}
-    result = asked.table("analysis", {"as fitted": asked.of(self), **ordered})
+    unchanged = models.pop(AS_FITTED).set_params(smoothing=regressor.smoothing)
+    jobs = [(name, model, X, outcome, sample_weight) for name, model in models.items()]
+
+    # 2. The same terms, without the most influential rows. Those keep their exposure, which is
+    #    the history of later rows, and lose only their outcome.
+    influential = _influential_rows(regressor, table, outcome, sample_weight, effect, question)
+    without = np.where(np.isin(np.arange(len(outcome)), influential), np.nan, outcome)
+    last_name = f"without the {len(influential)} most influential rows"
+    jobs.append((last_name, unchanged, X, without, sample_weight))
+
+    answers = dict(in_parallel(question.refit_and_ask, jobs, n_jobs, "analyses", progress))
+    in_order = {name: answers[name] for name in [*models, last_name]}
+    result = question.table("analysis", {AS_FITTED: question.ask(self), **in_order})
     result.attrs["influential"] = influential.tolist()
     return result
 
 
-def _influential_rows(regressor: Any, table: Table, y: Array, weight: Any, asked: Any) -> Array:
-    """Return the positions of the rows whose scores move the ratios most."""
+def _influential_rows(
+    regressor: LastStep,
+    table: Table,
+    y: Array,
+    sample_weight: RowValues | None,
+    effect: Effect,
+    question: _RatioQuestion,
+) -> Array:
+    """Return the positions of the rows whose scores move the ratios most.
+
+    To first order, a row moves a log ratio by its score times the ratio's derivative in that score.
+    Rows are ranked by their greatest share in any ratio's sum of squared moves.
+    """
+    # A fit keeps nothing by row, so it is made again.
     again = clone(regressor).set_params(verbose=0)
     X = table.frame.to_numpy() if table.bare else table.frame
-    design, solution = again._fit_quietly(X, y, weight, repeat=True)
-    terms = again._results().terms_of(asked.options["exposure"])
-    effect = replace(asked.effect, terms=terms, coef=solution.coef, departure=None)
-    ratio = effect.sustained(asked.values, asked.reference, check=False)(solution.coef).merged()
-    influence = (
-        solution.working.sensitivity(ratio.index, ratio.jacobian.T)
-        * solution.working.score[:, None]
-    )
-    share = (influence**2 / ((influence**2).sum(axis=0) + 1e-300)).max(axis=1)
-    count = max(round(INFLUENTIAL_SHARE * len(share)), FEWEST_INFLUENTIAL)
-    return np.sort(design.rows.take(np.arange(len(y)))[np.argsort(-share)[:count]])
+    design, solution = again._fit_quietly(X, y, sample_weight, repeat=True)
+    terms = again._results().terms_of(question.exposure)
+    effect = replace(effect, terms=terms, coef=solution.coef, departure=None)
+    quantity = effect.sustained(question.values, question.reference, check=False)
+    ratio = quantity(solution.coef).merged()
+
+    working = solution.working
+    moves = working.sensitivity(ratio.index, ratio.jacobian.T) * working.score[:, None]
+    shares = (moves**2 / ((moves**2).sum(axis=0) + TINY_DIVISOR)).max(axis=1)
+    count = max(round(INFLUENTIAL_SHARE * len(shares)), FEWEST_INFLUENTIAL)
+    positions = design.rows.take(np.arange(len(y)))  # of the rows that were used, in the table
+    return np.sort(positions[np.argsort(-shares)[:count]])

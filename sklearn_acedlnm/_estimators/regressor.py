@@ -1,51 +1,48 @@
 """Fitting, for the four regressors. Each differs only in the lag term that it presets."""
 
-import numbers
 from abc import abstractmethod
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
-import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .._arguments import check_integer
+from .._arguments import check_integer, check_positive
 from .._design import Design, Specification
 from .._docstrings import shared_docs
 from .._families import FAMILIES
-from .._frame.exposure import Axis, Exposure, noted_axis
+from .._frame.exposure import Exposure, noted_axis
 from .._frame.table import Table, listing, read_after_fit, read_for_fit
 from .._results.checks import run_checks, with_departure
 from .._results.fitted import Fit, Results
 from .._solver import Options, Solution
 from .._terms import Autoregression, LagTerm, Term
 from .._threads import serial_blas
-from .._typing import Array
+from .._typing import Array, RowValues, TableLike
 from .._warn import warn
 from .base import LagEstimator
+from .parameters import Terms
+from .refits import ExposureRecord
+
+# The seed of a fit is drawn below this, the greatest 32-bit integer.
+_SEED_LIMIT = 2**31 - 1
 
 
-def for_exposure(
-    setting: Any, name: str, exposure: Exposure, known: list[str], default: Any
-) -> Any:
-    """Return ``setting``, or if it is a dict by exposure, its entry or else ``default``."""
-    if not isinstance(setting, Mapping):
-        return setting
-    entries = {str(key): value for key, value in setting.items()}
-    if unknown := sorted(set(entries) - set(known)):
-        raise ValueError(
-            f"{name} names {listing(unknown)}, but the exposures that no term names are "
-            f"{listing(known)}."
-        )
-    return entries.get(exposure.name, default)
+class SearchSettings(NamedTuple):
+    """How the lag weights are sought."""
+
+    n_starts: int | None = None  # None screens the default starts
+    paper: bool = False  # whether LAML is the published criterion to the letter
 
 
 class Regressor(LagEstimator):
     """The last step of a pipeline."""
 
+    # What the preset term reads of an exposure, and whether X must hold an exposure.
     _reads: ClassVar[Literal["lags", "integrals"]] = "lags"
     _needs_exposure: ClassVar[bool] = True
 
@@ -53,11 +50,11 @@ class Regressor(LagEstimator):
     def _preset(self, exposure: Exposure, known: list[str]) -> LagTerm:
         """Return the term of an exposure that no term names, one of those ``known``."""
 
-    def _search_settings(self) -> tuple[int | None, bool]:
-        """Return the number of starts, and whether to use the paper's criterion."""
-        return None, False
+    def _search_settings(self) -> SearchSettings:
+        """Check and return the settings of the search, which only an `Ace` has."""
+        return SearchSettings()
 
-    def _doubts_form(self) -> bool:
+    def _has_form_uncertainty(self) -> bool:
         """Say whether intervals allow for the form of an `Ace` being wrong."""
         return False
 
@@ -69,17 +66,18 @@ class Regressor(LagEstimator):
             raise ValueError(
                 f"family must be one of {listing(list(FAMILIES))}; got {self.family!r}."
             )
-        for name, value in (("tol", self.tol), ("theta", 1 if self.theta is None else self.theta)):
-            if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
-                raise ValueError(f"{name} must be a positive number; got {value!r}.")
+        check_positive(self.tol, "tol")
+        if self.theta is not None:
+            check_positive(self.theta, "theta")
         if self.theta is not None and self.family != "negbin":
             raise ValueError(f'theta belongs to family="negbin", not {self.family!r}. Remove it.')
         check_integer(self.max_iter, "max_iter", 1)
+        # These two check the settings that they read.
         self._sampling()
-        self._doubts_form()
+        self._has_form_uncertainty()
 
     @shared_docs
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: TableLike, y: ArrayLike, sample_weight: RowValues | None = None) -> Self:
         """Fit the model, leaving out rows with an incomplete history or a missing value.
 
         A fit that fails or is interrupted leaves the regressor unfitted, since the steps before
@@ -104,44 +102,62 @@ class Regressor(LagEstimator):
         return self
 
     def _fit_quietly(
-        self, X: Any, y: Any, sample_weight: Any, repeat: bool
+        self, X: TableLike, y: ArrayLike, sample_weight: RowValues | None, repeat: bool
     ) -> tuple[Design, Solution]:
-        """Fit, saying nothing of convergence; nor of the data, in a ``repeat`` of their fit."""
-        for name in [name for name in vars(self) if name.endswith("_") or name == "_fit"]:
-            delattr(self, name)
+        """Fit, with no warning about convergence.
+
+        In a ``repeat`` of a fit to the same data, the warnings about the data are left out too.
+        """
+        self._forget_fit()
         self._check_settings()
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        seed = int(check_random_state(self.random_state).randint(_SEED_LIMIT))
         with serial_blas():
+            # 1. Choose the terms and the rows, and build the solver's blocks.
             table = read_for_fit(self, X)
-            design = self._design(table, y, sample_weight, self.terms, repeat)
-            settings = self._solver_settings(design, seed, bool(self.verbose))
-            solution = design.solve(*settings, self._sampling().robust)
+            design = self._design(table, y, sample_weight, self.terms, quiet=repeat)
+
+            # 2. Estimate the coefficients and the smoothing parameters.
+            fixed, options = self._solver_settings(design, seed, bool(self.verbose))
+            solution = design.solve(fixed, options, self._sampling().robust)
             fit = Fit.of(design, solution, seed)
+
+            # 3. Do what needs the rows, since a fit does not keep them.
             checks = run_checks(design, solution, self._results_of(fit))
-            if self._doubts_form():
+            if self._has_form_uncertainty():
                 fit = with_departure(design, solution, self._results_of(fit))
+
+        # A fixed theta is reported as it was given, and not by way of its logarithm.
         report = replace(fit.report, checks=checks, theta=self.theta or fit.report.theta)
-        process = None if fit.process is None else fit.process.process
-        self.__dict__.update(
-            terms_=design.terms,
-            lag_terms_=design.lag_terms,
-            exposures_=fit.exposures,
-            step_=None if (axis := noted_axis(table)) is None else axis.grid.describe(),
-            theta_=None if report.theta is None else float(report.theta),
-            scale_=report.scale,
-            loglik_=report.loglik,
-            edf_=report.edf,
-            aic_=report.aic,
-            laml_=report.laml,
-            smoothing_=dict(zip(design.smoothing_names, solution.smoothing.tolist(), strict=True)),
-            autoregression_=process
-            and Autoregression(*map(float, (process.rho, process.sd, process.edf))),
-            converged_=report.converged,
-            n_iter_=report.n_iter,
-            n_samples_fit_=report.n_samples,
-            _fit=replace(fit, report=report),
+        axis = noted_axis(table)
+        autoregression = None
+        if fit.process is not None:
+            process = fit.process.process
+            autoregression = Autoregression(*map(float, (process.rho, process.sd, process.edf)))
+
+        self.terms_ = design.terms
+        self.lag_terms_ = design.lag_terms
+        self.exposures_ = fit.exposures
+        self.step_ = None if axis is None else axis.grid.describe()
+        self.theta_ = None if report.theta is None else float(report.theta)
+        self.scale_ = report.scale
+        self.loglik_ = report.loglik
+        self.edf_ = report.edf
+        self.aic_ = report.aic
+        self.laml_ = report.laml
+        self.smoothing_ = dict(
+            zip(design.smoothing_names, solution.smoothing.tolist(), strict=True)
         )
+        self.autoregression_ = autoregression
+        self.converged_ = report.converged
+        self.n_iter_ = report.n_iter
+        self.n_samples_fit_ = report.n_samples
+        self._fit = replace(fit, report=report)  # last, since it marks the regressor as fitted
         return design, solution
+
+    def _forget_fit(self) -> None:
+        for name in list(vars(self)):
+            if name.endswith("_") or name == "_fit":
+                delattr(self, name)
 
     def _warn_if_unconverged(self) -> None:
         report = self._results().fit.report
@@ -153,7 +169,10 @@ class Regressor(LagEstimator):
                 ConvergenceWarning,
             )
 
-    def _design(self, table: Table, y: Any, sample_weight: Any, terms: Any, quiet: bool) -> Design:
+    def _design(
+        self, table: Table, y: ArrayLike, sample_weight: RowValues | None, terms: Terms, quiet: bool
+    ) -> Design:
+        """Return the design of these terms, with this regressor's family and preset."""
         wanted = Specification(
             owner=type(self).__name__,
             family=FAMILIES[self.family],
@@ -163,17 +182,19 @@ class Regressor(LagEstimator):
             preset=self._preset,
             reads=self._reads,
             needs_exposure=self._needs_exposure,
-            raw_scale=self._search_settings()[1],
+            raw_scale=self._search_settings().paper,
         )
         design = Design(table, y, sample_weight, wanted, quiet)
         self._check_design(design)
         return design
 
     def _solver_settings(self, design: Design, seed: int, verbose: bool) -> tuple[Array, Options]:
+        """Return the parameters that the user has fixed, and the solver's options."""
+
         def report(line: str) -> None:
             print(f"[{type(self).__name__}] {line}", flush=True)
 
-        n_starts = self._search_settings()[0]
+        n_starts = self._search_settings().n_starts
         options = Options(int(self.max_iter), self.tol, n_starts, seed, report if verbose else None)
         return design.fixed_parameters(self.smoothing, self.theta), options
 
@@ -182,23 +203,26 @@ class Regressor(LagEstimator):
 
     def _results(self) -> Results:
         check_is_fitted(self)
-        return self._results_of(vars(self)["_fit"])
+        return self._results_of(self._fit)
 
-    # What `refits` needs of an estimator.
+    # What `refits.Refittable` asks for.
 
     def _last_step(self) -> "Regressor":
         return self
 
-    def _exposure_record(self, X: Any, exposure: Exposure) -> tuple[Table, list[str], Axis | None]:
+    def _exposure_record(self, X: TableLike, exposure: Exposure) -> ExposureRecord:
         table = read_after_fit(self, X)
-        return table, exposure.columns.window + exposure.columns.integrals, noted_axis(table)
+        columns = exposure.columns.window + exposure.columns.integrals
+        return ExposureRecord(table, columns, noted_axis(table))
 
-    def _with_record(self, X: Any, record: Any) -> tuple[Self, Any]:
+    def _with_record(self, X: TableLike, record: pd.DataFrame) -> tuple[Self, TableLike]:
         return self, record
 
-    def _parameters_for(self, exposure: list[LagTerm], others: list[Term]) -> dict[str, Any]:
-        unused = {"by": None} if hasattr(self, "by") else {}
-        return {"terms": [*exposure, *others], "smoothing": None, **unused}
+    def _parameters_for(self, exposure: list[LagTerm], others: list[Term]) -> dict[str, object]:
+        parameters: dict[str, object] = {"terms": [*exposure, *others], "smoothing": None}
+        if hasattr(self, "by"):
+            parameters["by"] = None  # the terms have their own
+        return parameters
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fit" in vars(self)

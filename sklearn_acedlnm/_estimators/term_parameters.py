@@ -5,13 +5,13 @@ Terms never change, so setting one of these makes a new term and a new list.
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 from .._frame.table import listing
 from .._terms import Term
 
 
-def _parts(value: Any) -> dict[str, Any]:
+def _parts(value: object) -> dict[str, object]:
+    """Return a list's terms by position, or the settings of a term or basis by name."""
     if isinstance(value, list | tuple) and all(isinstance(item, Term) for item in value):
         return {str(position): term for position, term in enumerate(value)}
     if dataclasses.is_dataclass(value):
@@ -19,14 +19,14 @@ def _parts(value: Any) -> dict[str, Any]:
     return {}
 
 
-def nested_parameters(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def nested_parameters(name: str, value: object) -> Iterator[tuple[str, object]]:
     """Yield each term, basis and setting within the parameter ``name``."""
     for key, part in _parts(value).items():
         yield f"{name}__{key}", part
         yield from nested_parameters(f"{name}__{key}", part)
 
 
-def with_parameter(name: str, value: Any, path: list[str], setting: Any) -> Any:
+def with_parameter(name: str, value: object, path: list[str], setting: object) -> object:
     """Return the parameter ``name`` with ``setting`` at the end of ``path``."""
     if not path:
         return setting
@@ -38,5 +38,7 @@ def with_parameter(name: str, value: Any, path: list[str], setting: Any) -> Any:
         )
     changed = with_parameter(f"{name}__{key}", parts[key], path[1:], setting)
     if isinstance(value, list | tuple):
-        return type(value)((parts | {key: changed}).values())
+        parts[key] = changed
+        return type(value)(parts.values())
+    assert dataclasses.is_dataclass(value) and not isinstance(value, type)
     return dataclasses.replace(value, **{key: changed})

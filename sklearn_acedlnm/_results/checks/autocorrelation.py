@@ -1,112 +1,199 @@
 """Whether the residuals are correlated in time, from one step to the next or over weeks.
 
-Each statistic sums the products of scores that lie within a window, as the score test for a
-latent process does (Commenges and Jacqmin-Gadda 1997). A correlation of 0.02 that lasts a month
-doubles the variance of a slow exposure's effect, and only the long window sees it. A fitted
-trend, process or strata make the products negative on average, which would hide that. Their
-mean and variance under the model are traces, estimated from random probes (Hutchinson 1989).
+For a window of k steps, the statistic sums the products of all scores that lie within k steps of
+each other, as the score test for a latent process does (Commenges and Jacqmin-Gadda 1997):
+
+    T = u'Ku / 2,   where K[s, t] is 1 if 0 < |s - t| <= k, and else 0.
+
+A correlation of 0.02 that lasts a month doubles the variance of a slow exposure's effect, and only
+a long window sees it.
+
+A fitted trend, process or strata make the products negative on average, which would hide that.
+Under the model the scores have the covariance V = W - W A H^-1 A'W, in the notation of
+`checked_fit`. So T has the mean tr(KV) / 2 and the variance tr(KVKV) / 2. V is too large to form,
+and the traces are estimated from random probes (Hutchinson 1989): if z holds random signs, then
+p = W^(1/2) z and q = V W^(-1/2) z have E[q p'] = V.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._typing import Array
 from ..fitted import Check
-from .evidence import Evidence, chi_square_pvalue
-from .wording import p_equals, time_code
+from .advice_text import p_equals, time_code
+from .checked_fit import TINY_DIVISOR, CheckedFit, chi_square_pvalue
 
 NAME = "autocorrelation"
+# The windows, in steps: a day, a week and a month of a daily series.
 WINDOWS = (1, 7, 30)
-LEAST_WINDOWS = 15  # that the times must hold
-EXCESS = 0.1  # the share by which a variance may be understated, and the misfit still be trivial
-FEWER_PROBES_FROM = 20_000  # from here on, two probes serve as well as four
-SAMPLED_TIMES = 60_000
+# A longer window is tested only if the series has room for it this many times. With fewer, the
+# statistic has too few degrees of freedom for its approximation.
+LEAST_WINDOW_REPEATS = 15
+# The share by which a variance may be understated, and the misfit still be trivial.
+HARMLESS_EXCESS = 0.1
+# Each probe costs a pass over the rows. On many rows, two serve as well as four.
+N_PROBES, N_PROBES_FOR_MANY_ROWS, ROWS_FOR_FEWER_PROBES = 4, 2, 20_000
+# Only the first so many times are tested, which bounds the cost.
+MOST_TESTED_TIMES = 60_000
 
 
-def run(evidence: Evidence, level: float) -> Iterator[Check]:
-    found = dict.fromkeys(("window", "correlation", "excess"), np.nan)
-    latent = "process" if evidence.fit.process else "strata" if evidence.fit.strata else ""
+class _WindowTest(NamedTuple):
+    """The test of one window.
+
+    ``correlation`` is the mean over its lags. ``excess`` is twice their sum: the share by which
+    the model understates the variance of a slow effect.
+    """
+
+    pvalue: float
+    window: float
+    correlation: float
+    excess: float
+
+
+class _TimeSums(NamedTuple):
+    """The rows, summed within each time of each series and put in order.
+
+    Attributes
+    ----------
+    keys, weight : ndarray of shape (n_times,)
+        Each time's series and step, as in `RowTimes`, and its weight.
+    score : ndarray of shape (n_times,)
+        u.
+    probes, residualized : ndarray of shape (n_probes, n_times)
+        p, and q, which is what the fit would leave of p.
+    """
+
+    keys: Array
+    weight: Array
+    score: Array
+    probes: Array
+    residualized: Array
+
+
+def run(checked: CheckedFit, level: float) -> Iterator[Check]:
+    """Yield one check, which reports the window with the greatest significant excess."""
+    latent = ""
+    if checked.fit.process:
+        latent = "process"
+    elif checked.fit.strata:
+        latent = "strata"
     # Beside a process or strata, a sandwich is the remedy, and it may be there already.
-    allowed_for = bool(latent) and evidence.robust
-    tests = [] if allowed_for else list(_tests(evidence))
-    tests = [(min(len(tests) * p, 1.0), each) for p, each in tests if not np.isnan(p)]
-    failed = [test for test in tests if test[0] < level and test[1]["excess"] > EXCESS]
-    pvalue = min((p for p, _ in tests), default=np.nan)
+    remedied = bool(latent) and checked.robust
+    sums = None if remedied else _sum_by_time(checked)
+    tests = [] if sums is None else list(_test_windows(sums))
+
+    # Bonferroni's correction for the number of windows.
+    tests = [
+        test._replace(pvalue=min(len(tests) * test.pvalue, 1.0))
+        for test in tests
+        if not np.isnan(test.pvalue)
+    ]
+    failed = [test for test in tests if test.pvalue < level and test.excess > HARMLESS_EXCESS]
     if failed:
-        pvalue, found = max(failed, key=lambda test: test[1]["excess"])
-    words = evidence.timing.words | {"latent": latent}
-    yield Check(NAME, not failed, "", None, pvalue, found, words)
+        worst = max(failed, key=lambda test: test.excess)
+    else:
+        pvalue = min((test.pvalue for test in tests), default=np.nan)
+        worst = _WindowTest(pvalue, window=np.nan, correlation=np.nan, excess=np.nan)
+    found = {"window": worst.window, "correlation": worst.correlation, "excess": worst.excess}
+    words = checked.row_times.words | {"latent": latent}
+    yield Check(NAME, passed=not failed, pvalue=worst.pvalue, statistics=found, words=words)
 
 
-def _tests(evidence: Evidence) -> Iterator[tuple[float, dict[str, float]]]:
-    """Yield a p-value and the findings for each window."""
-    order = evidence.order
-    keys = evidence.timing.keys[order]
+def _sum_by_time(checked: CheckedFit) -> _TimeSums | None:
+    """Return the scores and probes of each time, or None if no two times are neighbours."""
+    order = checked.order
+    keys = checked.row_times.keys[order]
     if not (np.diff(keys) == 1).any():
-        return
-    starts = np.flatnonzero(np.append(True, np.diff(keys) > 0))
-    stop = starts[SAMPLED_TIMES] if len(starts) > SAMPLED_TIMES else len(keys)
-    starts, root = starts[:SAMPLED_TIMES], np.sqrt(np.maximum(evidence.weight, 1e-300))
-    n_probes = 4 if len(order) < FEWER_PROBES_FROM else 2
-    signs = np.empty((n_probes, len(order)))
-    drawn = np.random.default_rng(0).integers(2, size=signs.T.shape, dtype=np.int8)
-    for probe, own in zip(signs, drawn.T, strict=True):
-        probe[order] = 2.0 * own - 1
+        return None
+    starts = np.flatnonzero(np.append(True, np.diff(keys) > 0))  # each time's first row
+    stop = starts[MOST_TESTED_TIMES] if len(starts) > MOST_TESTED_TIMES else len(keys)
+    starts = starts[:MOST_TESTED_TIMES]
 
     def by_time(values: Array) -> Array:
         taken = values[order[:stop]]
         return taken if len(starts) == stop else np.add.reduceat(taken, starts)
 
-    # The scores, probes as they would be left by the fit, and the probes themselves.
-    residualized = evidence.working.residualize(np.column_stack(list(signs / root)))
-    parts = evidence.score, *residualized.T, *(signs * root)
-    columns = np.array([by_time(part) for part in parts])
-    weight, keys = by_time(evidence.weight), keys[starts]
-    score, left, probes = columns[0], columns[1 : 1 + n_probes], columns[1 + n_probes :]
-    squares, n_times = score @ score, len(keys)
-    scale = squares / (np.vdot(left, probes) / n_probes)
-    totals, places = np.pad(columns.cumsum(axis=1), ((0, 0), (1, 0))), np.arange(n_times)
+    # The signs are dealt in the order of time, so that the order of the table changes nothing.
+    n_probes = N_PROBES if len(order) < ROWS_FOR_FEWER_PROBES else N_PROBES_FOR_MANY_ROWS
+    coins = np.random.default_rng(0).integers(2, size=(len(order), n_probes), dtype=np.int8)
+    signs = np.empty((n_probes, len(order)))
+    for probe in range(n_probes):
+        signs[probe, order] = 2.0 * coins[:, probe] - 1
+    root_weight = np.sqrt(np.maximum(checked.weight, TINY_DIVISOR))
+    residualized = checked.working.residualize(np.column_stack(list(signs / root_weight)))
+    return _TimeSums(
+        keys=keys[starts],
+        weight=by_time(checked.weight),
+        score=by_time(checked.score),
+        probes=np.array([by_time(probe) for probe in signs * root_weight]),
+        residualized=np.array([by_time(probe) for probe in residualized.T]),
+    )
+
+
+def _test_windows(sums: _TimeSums) -> Iterator[_WindowTest]:
+    """Yield the test of each window that the series is long enough for."""
+    keys, weight, score, probes, residualized = sums
+    n_probes, n_times = probes.shape
+    squares = score @ score
+    scale = squares / (np.vdot(residualized, probes) / n_probes)  # the dispersion, u'u / tr V
     n_effective = weight.sum() ** 2 / (weight @ weight)
-    # With long gaps closed up, a table can count the times before each step.
-    steps = np.diff(keys, prepend=keys[0] - max(WINDOWS)).clip(max=max(WINDOWS) + 1).cumsum()
-    n_before = np.bincount(steps + 1, minlength=steps[-1] + max(WINDOWS) + 2).cumsum()
+
+    # A sum over a window is the difference of two running totals. To find which two, close up the
+    # gaps that no window spans, and tabulate how many times lie before each step.
+    longest = max(WINDOWS)
+    steps = np.diff(keys, prepend=keys[0] - longest).clip(max=longest + 1).cumsum()
+    n_before = np.bincount(steps + 1, minlength=steps[-1] + longest + 2).cumsum()
+    score_totals, probe_totals, residualized_totals = map(
+        _running_totals, (score, probes, residualized)
+    )
+
     for window in WINDOWS:
-        if window > 1 and n_times < LEAST_WINDOWS * window:
+        if window > 1 and n_times < LEAST_WINDOW_REPEATS * window:
             break
-        first, last = n_before[steps - window], n_before[steps + window + 1]
-        before = totals[:, :-1] - totals.take(first, axis=1)
-        around = before[1:] + totals[1:].take(last, axis=1) - totals[1:, 1:]
-        near_left, near_probes = around[:n_probes], around[n_probes:]
-        # The probes' own products have mean zero, and serve as a control variate.
+        first, stop = n_before[steps - window], n_before[steps + window + 1]
+
+        # 1. T is the sum of each score times those before it in the window.
+        products = score * (score_totals[:-1] - score_totals[first])
+
+        # 2. Its mean is the expectation of p'Kq / 2. The sum p'Kp has mean zero, and is
+        #    taken off as a control variate, which reduces the probes' noise.
+        near_probes = _sum_of_neighbours(probe_totals, first, stop)  # Kp
+        near_residualized = _sum_of_neighbours(residualized_totals, first, stop)  # Kq
         weighted = near_probes * weight
-        slope = np.vdot(weighted, near_left) / np.vdot(weighted, near_probes)
-        rest = near_left - slope * near_probes
-        mean = scale * np.vdot(rest, probes) / (2 * n_probes)
-        variance, noise = (scale**2 * (each**2 @ weight).mean() / 2 for each in (near_left, rest))
-        products = score * before[0]  # their own squares guard against a few wild rows
-        variance = max(variance, products @ products) + noise / n_probes
+        slope = np.vdot(weighted, near_residualized) / np.vdot(weighted, near_probes)
+        controlled = near_residualized - slope * near_probes
+        mean = scale * np.vdot(controlled, probes) / (2 * n_probes)
+
+        # 3. Its variance is the model's, or if larger that which the products show, so that a few
+        #    wild rows are no evidence. The error in the estimated mean is added.
+        model_variance = scale**2 * (near_residualized**2 @ weight).mean() / 2
+        probe_variance = scale**2 * (controlled**2 @ weight).mean() / 2
+        variance = max(model_variance, products @ products) + probe_variance / n_probes
+
+        # 4. T is skewed like a sum of squares with one term for each window in the series. So
+        #    refer it to that chi-squared distribution, after matching the mean and the variance.
         surplus, df = products.sum() - mean, n_effective / window
-        yield (
-            chi_square_pvalue(df + surplus * np.sqrt(2 * df / variance), df),
-            {
-                "window": float(window),
-                "correlation": float(surplus / squares * n_times / (places - first).sum()),
-                "excess": float(2 * surplus / squares),
-            },
+        n_pairs = (np.arange(n_times) - first).sum()
+        yield _WindowTest(
+            pvalue=chi_square_pvalue(df + surplus * np.sqrt(2 * df / variance), df),
+            window=float(window),
+            correlation=float(surplus / squares * n_times / n_pairs),
+            excess=float(2 * surplus / squares),
         )
 
 
-def of_format1(correlation: float, n_pairs: int) -> Check:
-    """Return the check for a file that holds only the correlation at lag 1."""
-    if correlation <= max(0.1, 3 / np.sqrt(max(n_pairs, 1))):
-        return Check(NAME, True)
-    return Check(
-        NAME,
-        False,
-        f"The residuals are autocorrelated ({correlation:.2f} at lag 1), so the intervals are too "
-        'narrow. Add Autoregressive(time) to terms= and set covariance="robust", or use LagModel.',
-    )
+def _running_totals(values: Array) -> Array:
+    """Return the sums of the first 0, 1, ..., n values along the last axis."""
+    zero = np.zeros((*values.shape[:-1], 1))
+    return np.concatenate([zero, values.cumsum(axis=-1)], axis=-1)
+
+
+def _sum_of_neighbours(totals: Array, first: Array, stop: Array) -> Array:
+    """Return for each time the sum over the times from ``first`` up to ``stop``, but itself."""
+    before = totals[:, :-1] - totals.take(first, axis=1)
+    return before + totals.take(stop, axis=1) - totals[:, 1:]
 
 
 def advice(check: Check) -> str:
@@ -122,9 +209,9 @@ def advice(check: Check) -> str:
         return f'{finding} One AR(1) process does not explain it all. Set covariance="robust".'
     if words["latent"] == "strata":
         return f'{finding} Set covariance="robust", or make the Strata shorter.'
-    time, first = time_code(words)
+    time, prerequisite = time_code(words)
     group = f", group={words['group']}" if words["group"] else ""
     return (
         f'{finding} Add Autoregressive({time}{group}) to terms= and set covariance="robust", '
-        f"as LagModel does by default.{first}"
+        f"as LagModel does by default.{prerequisite}"
     )

@@ -18,14 +18,14 @@ from ..._terms import (
 )
 from ..fitted import Fit, Results
 from ..uncertainty import Departure
-from .evidence import Evidence
+from .checked_fit import CheckedFit
 
 N_LAG_FUNCTIONS = 3
 
 
 def with_departure(design: Design, solution: Solution, results: Results) -> Fit:
     """Return the fit, with intervals that allow for a departure from each plain `Ace`."""
-    fit, evidence = results.fit, Evidence(design, solution, results, results.sampling.robust)
+    fit, checked = results.fit, CheckedFit(design, solution, results, results.sampling.robust)
     terms = [term for term in fit.sole_aces if term.by is None and term.modifier is None]
     if not terms:
         return fit
@@ -34,7 +34,7 @@ def with_departure(design: Design, solution: Solution, results: Results) -> Fit:
         form.design(form.features(term.exposure.window(design.rows)))
         for term, form in zip(terms, forms.values(), strict=True)
     ]
-    extension = evidence.extend(np.hstack(parts))
+    extension = checked.extend(np.hstack(parts))
     rotation, ends = extension.rotation, np.cumsum([part.shape[1] for part in parts])
     if not rotation.size:
         return fit
@@ -43,7 +43,7 @@ def with_departure(design: Design, solution: Solution, results: Results) -> Fit:
         dict(zip(forms, np.split(rotation, ends[:-1]), strict=True)),
         extension.response @ rotation,
         extension.score,
-        evidence.sandwich(extension.residualized @ rotation),
+        checked.sandwich(extension.residualized @ rotation),
     )
     return replace(fit, posterior=replace(fit.posterior, departure=departure))
 

@@ -1,10 +1,13 @@
 """Whether an effect rests on a few days that the other days do not bear out.
 
-Suspects are the days that move an effect most, and those to which the fit gives by far the
-greatest effect. Each gets an intercept of its own, which is the same as leaving it out (Cook and
-Weisberg 1982, section 2.2). A curve that has bent to meet such days hides them, so its smoothness
-is then chosen anew. The check fails if some of them are outliers, after Bonferroni's correction
-over all days, and an effect moves without them.
+1. Suspect the days that move an effect most, and those to which the fit gives by far the greatest
+   effect.
+2. Give each an intercept of its own, which is the same as leaving it out (Cook and Weisberg 1982,
+   section 2.2). A curve that has bent to meet such days hides them, so choose its smoothness anew.
+3. Test each intercept as an outlier, with Bonferroni's correction over all days.
+4. Fail if there are outliers, and an effect moves without them.
+
+The notation is that of `checked_fit`.
 """
 
 from collections.abc import Iterator
@@ -15,241 +18,341 @@ from scipy import sparse, special
 
 from ..._frame.dates import DAY, to_dates
 from ..._frame.grid import SERIES_SPACING
-from ..._terms import LagBlock
+from ..._linalg import inverse_root
+from ..._solver import fellner_schall_step
+from ..._terms import LagBlock, Linearization
 from ..._typing import Array
 from ..fitted import Check
 from ..uncertainty import CHANGE
-from .evidence import Contrasts, Evidence, Projection, inverse_root
+from .checked_fit import (
+    ABSORBED_SHARE,
+    ROUNDING_EIGENVALUE,
+    CheckedFit,
+    KeyContrasts,
+    Projection,
+)
 
 NAME = "influential days"
-FEW = 5
-LEAST_DAYS = 10 * FEW  # with fewer, every day matters
-MANY_SERIES = 10  # with more, one row is of little account, and a day is taken in all of them
-# An episode's days hide each other, so twice as many are suspected if they hold this share of the
-# sum of squares of the exposure's effect.
-PROMINENT = 0.15
-OUTLYING = 1e-3  # beside one sure outlier, a day is named if its own p-value is below this
-USUAL = 2.5**2  # a squared residual below this is far from making an outlier
-_MOST_COEFFICIENTS = 300  # whose smoothness is chosen anew
-_SMOOTHING_STEPS = 12
-_DAY_KEYS = [f"day {k}" for k in range(3 * FEW)]
-_KEYS = ("value", "reference", "before", "after", "share", *_DAY_KEYS)
+
+# How many days are "a few": about the length of a heat wave.
+FEW_DAYS = 5
+# With fewer days than this, every day matters, and the check passes.
+LEAST_DAYS = 10 * FEW_DAYS
+# With more series than this, one row is of little account, and a day is taken in all of them.
+MANY_SERIES = 10
+# An episode's days hide each other. So the days with the greatest fitted effect are suspected too,
+# if so many of them hold this share of the sum of squares of the exposure's effect.
+PROMINENT_DAYS, PROMINENT_SHARE = 2 * FEW_DAYS, 0.15
+# Days are suspected for their influence if together they move an effect by this many standard
+# errors. It is below the one that fails the check, since the first estimate is rough.
+SUSPECT_INFLUENCE = 0.75
+# And if one has a squared standardized residual above this. Less is far from making an outlier.
+ORDINARY_SQUARE = 2.5**2
+# Beside one sure outlier, a day is named if its own p-value is below this.
+OUTLIER_PVALUE = 1e-3
+# Keeps 1 - leverage, a divisor, away from zero.
+_MOST_LEVERAGE = 0.999
+
+# Smoothness is chosen anew only for up to this many coefficients, since each step is cubic in them.
+_MOST_COEFFICIENTS = 300
+# The advice says "about", so that choice may be rough: it stops after so many steps, or once no
+# smoothing parameter changes by more than this share.
+_SMOOTHING_STEPS, _SMOOTHING_TOLERANCE = 12, 0.1
+# A penalty that has grown by this factor is as good as infinite.
+_MOST_PENALTY_GROWTH = 1e8
+
+# The saved statistics, which are NaN where nothing was found. The effect of "value" against
+# "reference" goes from "before" to "after", or else the days hold a "share" of its sum of squares.
+_DAY_STATISTICS = [f"day {k}" for k in range(FEW_DAYS + PROMINENT_DAYS)]
+_STATISTICS = ("value", "reference", "before", "after", "share", *_DAY_STATISTICS)
 
 
-class Deletion(NamedTuple):
-    """The effects without some days, and each day's squared and standardized error."""
+class _CurvePenalty(NamedTuple):
+    """A diagonal penalty: the positions of its coefficients, and their prior precisions."""
+
+    positions: Array
+    precisions: Array
+
+
+class _Deletion(NamedTuple):
+    """The fit without some days.
+
+    Attributes
+    ----------
+    effects : ndarray of shape (n_values,)
+        The exposure's effects, on the link scale.
+    squares : ndarray of shape (n_left_out,)
+        The square of each day's intercept over its standard error.
+    """
 
     effects: Array
     squares: Array
 
 
-def run(evidence: Evidence, level: float) -> Iterator[Check]:
-    if not evidence.exposures:
+def run(checked: CheckedFit, level: float) -> Iterator[Check]:
+    """Yield a check for each exposure. They share ``level`` equally."""
+    if not checked.exposures:
         return
-    days = _days(evidence)
-    words = evidence.timing.words | {"measure": evidence.fit.family.effect_name}
-    for name in evidence.exposures:
-        found, contrasts = dict.fromkeys(_KEYS, np.nan), evidence.contrasts(name)
-        pvalue, own = np.nan, level / len(evidence.exposures)
+    days = _day_of_row(checked)
+    words = checked.row_times.words | {"measure": checked.fit.family.effect_name}
+    for name in checked.exposures:
+        contrasts = checked.contrasts(name)
+        pvalue, found = np.nan, dict.fromkeys(_STATISTICS, np.nan)
         if days.max() >= LEAST_DAYS and len(contrasts.values):
-            pvalue, findings = _test(evidence, contrasts, days, own)
+            pvalue, findings = _test(checked, contrasts, days, level / len(checked.exposures))
             found |= findings
-        yield Check(NAME, bool(np.isnan(found["day 0"])), "", name, pvalue, found, words)
+        passed = bool(np.isnan(found["day 0"]))
+        yield Check(NAME, passed, exposure=name, pvalue=pvalue, statistics=found, words=words)
 
 
-def _days(evidence: Evidence) -> Array:
-    """Number the rows' days."""
-    timing, order = evidence.timing, evidence.order
-    keys = timing.keys[order]
+def _day_of_row(checked: CheckedFit) -> Array:
+    """Number the days from 0. A day is one time of one series, or of all if there are many."""
+    row_times, order = checked.row_times, checked.order
+    keys = row_times.keys[order]
     steps = np.diff(keys, prepend=keys[0])
-    if timing.time is not None and (steps > SERIES_SPACING // 2).sum() >= MANY_SERIES:
-        return timing.distinct[1]
+    n_series = 1 + (steps > SERIES_SPACING // 2).sum()
+    if row_times.time is not None and n_series > MANY_SERIES:
+        _, time_of_row = row_times.distinct
+        return time_of_row
     days = np.empty(len(keys), np.intp)
     days[order] = np.cumsum(steps > 0)
     return days
 
 
 def _test(
-    evidence: Evidence, contrasts: Contrasts, days: Array, level: float
+    checked: CheckedFit, contrasts: KeyContrasts, days: Array, level: float
 ) -> tuple[float, dict[str, float]]:
-    """Return the p-value of the worst outlier, and the findings if the outliers matter."""
-    effect, errors = contrasts.effect, evidence.errors(contrasts.effect)
-    curves = _curves(evidence, effect.index)
-    shares = _shares(evidence, curves, days)
-    prominent = np.argpartition(shares, -2 * FEW)[-2 * FEW :]
-    prominent = prominent if shares[prominent].sum() > PROMINENT else prominent[:0]
-    suspects = np.union1d(_influential(evidence, contrasts, errors, days), prominent)
+    """Return the p-value of the worst outlier, and the statistics if the outliers matter."""
+    effect = contrasts.effect
+    errors = checked.standard_errors(effect)
+
+    # 1. The suspects. Smoothness is chosen anew only if some days are prominent.
+    penalties = _curve_penalties(checked, effect.index)
+    shares = _shares_of_effect(checked, penalties, days)
+    prominent = np.argpartition(shares, -PROMINENT_DAYS)[-PROMINENT_DAYS:]
+    if not shares[prominent].sum() > PROMINENT_SHARE:
+        prominent, penalties = np.zeros(0, np.intp), []
+    suspects = np.union1d(_most_influential(checked, effect, errors, days), prominent)
     if not len(suspects):
         return np.nan, {}
-    curves = curves if len(prominent) else []
-    members = [np.flatnonzero(days == day) for day in suspects]
-    projection = evidence.project(_indicators(members, len(days)))
-    squares = _leave_out(evidence, contrasts, members, projection, curves).squares
-    squares *= [_skew_factor(evidence, rows) / evidence.dispersion for rows in members]
+
+    # 2. Leave them all out.
+    rows_by_day = [np.flatnonzero(days == day) for day in suspects]
+    projection = checked.project(_indicators(rows_by_day, len(days)))
+    squares = _leave_out(checked, effect, rows_by_day, projection, penalties).squares
+
+    # 3. Which are outliers?
+    squares *= [_skew_factor(checked, rows) / checked.dispersion for rows in rows_by_day]
     pvalues = special.chdtrc(1, np.nan_to_num(squares))
-    pvalue, outlying = float(min((days.max() + 1) * pvalues.min(), 1.0)), pvalues < OUTLYING
+    n_days = days.max() + 1
+    pvalue = float(min(n_days * pvalues.min(), 1.0))
     if not pvalue < level:
         return pvalue, {}
-    members = [members[k] for k in np.flatnonzero(outlying)]
-    named = evidence.timing.times
-    if evidence.timing.time is None:
-        named = evidence.rows.take(np.arange(len(evidence.rows.table)))
-        named = named if evidence.positions is None else evidence.positions[named]
-    found = dict(zip(_DAY_KEYS, sorted({float(named[rows[0]]) for rows in members}), strict=False))
+    outlying = pvalues < OUTLIER_PVALUE
+    rows_by_day = [rows_by_day[k] for k in np.flatnonzero(outlying)]
+    found = dict(zip(_DAY_STATISTICS, _times_of(checked, rows_by_day), strict=False))
+    found["reference"] = contrasts.reference
 
+    # 4a. If an Ace owes much of its effect to them, its w is fitted to these days, and one step
+    #     cannot tell where it would go without them.
     share = float(shares[suspects[outlying]].sum())
-    if share > PROMINENT and np.isin(effect.index, _lag_weights(evidence)).any():
-        # w is then fitted to these days, and one step cannot tell where it would go without them.
-        found |= {"share": share}
-        k = int(np.abs(effect.value).argmax())
-        return pvalue, found | {
-            "value": float(contrasts.values[k]),
-            "reference": contrasts.reference,
-        }
-    response, information = projection
-    projection = Projection(response[:, outlying], information[np.ix_(outlying, outlying)])
-    after = _leave_out(evidence, contrasts, members, projection, curves).effects
-    shifts, sizes = np.abs(after - effect.value), np.maximum(np.abs(after), np.abs(effect.value))
+    if share > PROMINENT_SHARE and np.isin(effect.index, _lag_weight_positions(checked)).any():
+        largest = int(np.abs(effect.value).argmax())
+        return pvalue, found | {"share": share, "value": float(contrasts.values[largest])}
+
+    # 4b. Otherwise leave out the outliers alone, and see whether an effect moves.
+    projection = Projection(
+        projection.response[:, outlying], projection.information[np.ix_(outlying, outlying)]
+    )
+    before = effect.value
+    after = _leave_out(checked, effect, rows_by_day, projection, penalties).effects
+    shifts, sizes = np.abs(after - before), np.maximum(np.abs(after), np.abs(before))
     moved = np.flatnonzero((shifts > errors) & (shifts > CHANGE * sizes))
     if not len(moved):
         return pvalue, {}
-    k, measure = moved[shifts[moved].argmax()], evidence.fit.family.effect
+    worst, measure = moved[shifts[moved].argmax()], checked.fit.family.effect
     return pvalue, found | {
-        "value": float(contrasts.values[k]),
-        "reference": contrasts.reference,
-        "before": float(measure(effect.value[k])),
-        "after": float(measure(after[k])),
+        "value": float(contrasts.values[worst]),
+        "before": float(measure(before[worst])),
+        "after": float(measure(after[worst])),
     }
 
 
-def _curves(evidence: Evidence, index: Array) -> list[tuple[Array, Array]]:
-    """Return the positions and precisions of the penalties on the exposure's curves."""
+def _times_of(checked: CheckedFit, rows_by_day: list[Array]) -> list[float]:
+    """Return the days' times in order; or with no time, their positions in the user's table."""
+    times = checked.row_times.times
+    if checked.row_times.time is None:
+        times = checked.rows.take(np.arange(len(checked.rows.table)))
+        if checked.positions is not None:
+            times = checked.positions[times]
+    return sorted({float(times[rows[0]]) for rows in rows_by_day})
+
+
+def _curve_penalties(checked: CheckedFit, index: Array) -> list[_CurvePenalty]:
+    """Return the estimated penalties on the exposure's curves, whose coefficients are ``index``."""
     if len(index) > _MOST_COEFFICIENTS:
         return []
-    roles = [block.role for block in evidence.design.blocks.values() for _ in block.penalties]
-    solution, own = evidence.solution, set(index.tolist())
+    roles = [block.role for block in checked.design.blocks.values() for _ in block.penalties]
+    solution, own = checked.solution, set(index.tolist())
     return [
-        penalty
-        for penalty, role, free in zip(solution.precisions, roles, solution.estimated, strict=True)
-        if role == "exposure" and free and penalty[0][0] in own
+        _CurvePenalty(positions, precisions)
+        for (positions, precisions), role, estimated in zip(
+            solution.precisions, roles, solution.estimated, strict=True
+        )
+        if role == "exposure" and estimated and positions[0] in own
     ]
 
 
-def _shares(evidence: Evidence, curves: list[tuple[Array, Array]], days: Array) -> Array:
-    """Return each day's share in the sum of squares of the curves' fitted effect."""
-    if not curves:
+def _shares_of_effect(checked: CheckedFit, penalties: list[_CurvePenalty], days: Array) -> Array:
+    """Return each day's share in the sum of squares of the penalized curves' fitted effect."""
+    if not penalties:
         return np.zeros(days.max() + 1)
-    working, coef = evidence.working, np.zeros((len(evidence.fit.coef), 1))
-    for positions, _ in curves:
-        coef[positions, 0] = evidence.fit.coef[positions]
+    working, coef = checked.working, np.zeros((len(checked.fit.coef), 1))
+    for penalty in penalties:
+        coef[penalty.positions, 0] = checked.fit.coef[penalty.positions]
     fitted = working.likelihood.jacobian_times(working.point, coef)[:, 0]
-    fitted -= evidence.weight @ fitted / evidence.weight.sum()
-    squares = np.bincount(days, evidence.weight * fitted**2)
+    fitted -= checked.weight @ fitted / checked.weight.sum()
+    squares = np.bincount(days, checked.weight * fitted**2)
     return np.nan_to_num(squares / squares.sum())
 
 
-def _influential(evidence: Evidence, contrasts: Contrasts, errors: Array, days: Array) -> Array:
-    """Return the days that together move an effect most, unless little, or all are ordinary."""
-    effect, best, suspects = contrasts.effect, 0.75, np.zeros(0, np.intp)
-    squares = np.bincount(days, evidence.score) ** 2 / np.bincount(days, evidence.weight)
-    scores_by_day, weights_by_day = (
-        sparse.csc_array((values, days, np.arange(len(days) + 1)), (len(squares), len(days)))
-        for values in (evidence.score, evidence.weight)
-    )
-    for part in evidence.parts(len(errors)):
-        sensitivities = evidence.working.sensitivity(effect.index, effect.jacobian[part].T)
-        # A day's share of the variance is at most its leverage, which shrinks its residual.
-        lefts = 1 - np.minimum(weights_by_day @ sensitivities**2 / errors[part] ** 2, 0.999)
-        influences = scores_by_day @ sensitivities / errors[part] / lefts
-        for left, influence in zip(lefts.T, influences.T, strict=True):
-            ranked = np.argpartition(influence, [FEW, -FEW])
-            for top in (ranked[:FEW], ranked[-FEW:]):
-                if abs(influence[top].sum()) > best and (squares[top] / left[top]).max() > USUAL:
-                    best, suspects = abs(influence[top].sum()), top
+def _most_influential(
+    checked: CheckedFit, effect: Linearization, errors: Array, days: Array
+) -> Array:
+    """Return the few days that together move an effect most, or none if no days are suspect.
+
+    An effect with the gradient g has the derivative a = A H^-1 g in the rows' scores. Leaving out
+    a row with the leverage h moves it by about a u / (1 - h).
+    """
+    squares = np.bincount(days, checked.score) ** 2 / np.bincount(days, checked.weight)
+    # Matrices of shape (n_days, n_rows), which weight the rows and sum them within days.
+    shape, one_a_column = (len(squares), len(days)), np.arange(len(days) + 1)
+    scores_by_day = sparse.csc_array((checked.score, days, one_a_column), shape)
+    weights_by_day = sparse.csc_array((checked.weight, days, one_a_column), shape)
+
+    greatest, suspects = SUSPECT_INFLUENCE, np.zeros(0, np.intp)
+    for batch in checked.column_batches(len(errors)):
+        sensitivities = checked.working.sensitivity(effect.index, effect.jacobian[batch].T)
+        # A day's share of the effect's variance is at most its leverage, and stands in for it.
+        leverages = weights_by_day @ sensitivities**2 / errors[batch] ** 2
+        residual_shares = 1 - np.minimum(leverages, _MOST_LEVERAGE)
+        influences = scores_by_day @ sensitivities / errors[batch] / residual_shares
+        for residual_share, influence in zip(residual_shares.T, influences.T, strict=True):
+            ranked = np.argpartition(influence, [FEW_DAYS, -FEW_DAYS])
+            for few in (ranked[:FEW_DAYS], ranked[-FEW_DAYS:]):  # those that lower it, or raise it
+                joint = abs(influence[few].sum())
+                if (
+                    joint > greatest
+                    and (squares[few] / residual_share[few]).max() > ORDINARY_SQUARE
+                ):
+                    greatest, suspects = joint, few
     return suspects
 
 
-def _indicators(members: list[Array], n_rows: int) -> sparse.csc_array:
-    """Return a column for each set of rows."""
-    rows, ends = np.concatenate(members), np.cumsum([0, *map(len, members)])
-    return sparse.csc_array((np.ones(len(rows)), rows, ends), (n_rows, len(members)))
+def _indicators(rows_by_day: list[Array], n_rows: int) -> sparse.csc_array:
+    """Return a column for each day, which is one in its rows."""
+    rows, ends = np.concatenate(rows_by_day), np.cumsum([0, *map(len, rows_by_day)])
+    return sparse.csc_array((np.ones(len(rows)), rows, ends), (n_rows, len(rows_by_day)))
 
 
 def _leave_out(
-    evidence: Evidence,
-    contrasts: Contrasts,
-    members: list[Array],
+    checked: CheckedFit,
+    effect: Linearization,
+    rows_by_day: list[Array],
     projection: Projection,
-    curves: list[tuple[Array, Array]],
-) -> Deletion:
-    """Give each set of rows an intercept, and update the posterior in one step."""
-    effect, size = contrasts.effect, len(contrasts.effect.index)
-    response, information = projection.response[effect.index], projection.information
-    score, gross = (
-        np.array([v[rows].sum() for rows in members]) for v in (evidence.score, evidence.weight)
-    )
+    penalties: list[_CurvePenalty],
+) -> _Deletion:
+    """Give each day an intercept, and update the posterior in one step.
 
-    # The exposure's coefficients, and then the days' intercepts.
-    root = inverse_root(information, gross)
-    loadings, start = np.vstack([-response @ root, root]), evidence.fit.coef[effect.index]
-    mean, covariance = loadings @ (score @ root), loadings @ loadings.T
-    mean[:size] += start
-    covariance[:size, :size] += evidence.solution.covariance.of(effect.index)
-    if curves:
-        penalties = np.zeros((len(curves), len(mean)))
-        for row, (positions, values) in zip(penalties, curves, strict=True):
-            row[np.searchsorted(effect.index, positions)] = values
-        # A steep f makes w seem able to explain any day, so w stays where it is.
-        held = np.flatnonzero(np.isin(effect.index, _lag_weights(evidence)))
-        root = inverse_root(covariance[np.ix_(held, held)], covariance.diagonal()[held], 1e-10)
-        gain = covariance[:, held] @ root
-        mean, covariance = (
-            mean - gain @ ((mean[held] - start[held]) @ root),
-            covariance - gain @ gain.T,
-        )
-        mean, covariance = _smooth_anew(mean, covariance, penalties)
-    effects = effect.value + effect.jacobian @ (mean[:size] - start)
-    return Deletion(effects, mean[size:] ** 2 / covariance.diagonal()[size:])
-
-
-def _lag_weights(evidence: Evidence) -> Array:
-    """Return the positions of the coefficients of every w of an `Ace`."""
-    runs = zip(evidence.design.blocks.values(), evidence.solution.slices, strict=True)
-    return np.r_[(np.zeros(0, int), *(run for block, run in runs if isinstance(block, LagBlock)))]
-
-
-def _smooth_anew(mean: Array, covariance: Array, penalties: Array) -> tuple[Array, Array]:
-    """Return a normal posterior after its diagonal penalties have grown as far as LAML wants.
-
-    The update is that of Wood and Fasiolo (2017).
+    ``projection`` is that of the days' `_indicators`. The posterior is a normal distribution of
+    the effect's coefficients, followed by the days' intercepts.
     """
-    factors, both = np.ones(len(penalties)), np.column_stack([mean, covariance])
-    updated = both
+    size, fitted = len(effect.index), checked.fit.coef[effect.index]
+    score = np.array([checked.score[rows].sum() for rows in rows_by_day])
+    weight = np.array([checked.weight[rows].sum() for rows in rows_by_day])
+
+    # 1. The intercepts have the mean I^-1 Z'u and the covariance I^-1 = R R'. The coefficients
+    #    move by -B times them, and have their own covariance besides.
+    root = inverse_root(projection.information, ABSORBED_SHARE, weight, relative=False)
+    loadings = np.vstack([-projection.response[effect.index] @ root, root])
+    mean, covariance = loadings @ (score @ root), loadings @ loadings.T
+    mean[:size] += fitted
+    covariance[:size, :size] += checked.solution.covariance.of(effect.index)
+
+    if penalties:
+        # 2. A steep f makes w seem able to explain any day. So condition on w staying where it is.
+        held = np.flatnonzero(np.isin(effect.index, _lag_weight_positions(checked)))
+        of_held = covariance[np.ix_(held, held)]
+        root = inverse_root(of_held, ROUNDING_EIGENVALUE, of_held.diagonal(), relative=False)
+        gain = covariance[:, held] @ root
+        mean = mean - gain @ ((mean[held] - fitted[held]) @ root)
+        covariance = covariance - gain @ gain.T
+
+        # 3. Let the curves grow smoother, now that they need not meet these days.
+        diagonals = np.zeros((len(penalties), len(mean)))
+        for diagonal, penalty in zip(diagonals, penalties, strict=True):
+            diagonal[np.searchsorted(effect.index, penalty.positions)] = penalty.precisions
+        mean, covariance = _smooth_anew(mean, covariance, diagonals)
+
+    effects = effect.value + effect.jacobian @ (mean[:size] - fitted)
+    return _Deletion(effects, squares=mean[size:] ** 2 / covariance.diagonal()[size:])
+
+
+def _lag_weight_positions(checked: CheckedFit) -> Array:
+    """Return the positions of the coefficients of every w of an `Ace`."""
+    positions = [np.zeros(0, int)]
+    for block, run in zip(checked.design.blocks.values(), checked.solution.slices, strict=True):
+        if isinstance(block, LagBlock):
+            positions.append(np.arange(run.start, run.stop))
+    return np.concatenate(positions)
+
+
+def _smooth_anew(mean: Array, covariance: Array, diagonals: Array) -> tuple[Array, Array]:
+    """Return a normal posterior after its penalties have grown as far as LAML wants.
+
+    ``diagonals`` has shape (n_penalties, len(mean)), and holds the penalties as they were fitted.
+    Each is multiplied by a factor of at least one. Adding a diagonal penalty D turns the mean m and
+    the covariance V into (I + VD)^-1 m and (I + VD)^-1 V, which needs no inverse of V.
+    """
+    factors = np.ones(len(diagonals))
+    stacked = np.column_stack([mean, covariance])
+    new_mean, new_covariance = mean, covariance
     for _ in range(_SMOOTHING_STEPS):
-        precision = factors @ penalties
-        prior = np.divide(1, precision, out=np.zeros(len(mean)), where=precision > 0)
-        steps = penalties @ (prior - updated[:, 1:].diagonal()) / (penalties @ updated[:, 0] ** 2)
-        steps[np.isnan(steps)] = 1.0
-        factors, previous = (factors * steps).clip(1.0, 1e8), factors
-        if (np.abs(factors - previous) <= 0.1 * previous).all():
+        # The Fellner-Schall update (Wood and Fasiolo 2017). A penalty's factor would multiply both
+        # its degrees of freedom and its roughness, and cancels.
+        precision = factors @ diagonals
+        prior_variance = np.divide(1, precision, out=np.zeros(len(mean)), where=precision > 0)
+        df = diagonals @ (prior_variance - new_covariance.diagonal())
+        roughness = diagonals @ new_mean**2
+        growth = np.exp(fellner_schall_step(df, roughness))
+        growth[np.isnan(growth)] = 1.0  # nothing is left to penalize
+        growth[df < 0] = 0.0  # by rounding: go back to the fitted penalty
+
+        previous = factors
+        factors = (factors * growth).clip(1.0, _MOST_PENALTY_GROWTH)
+        if (np.abs(factors - previous) <= _SMOOTHING_TOLERANCE * previous).all():
             break
-        added = (factors - 1) @ penalties
-        updated = np.linalg.solve(np.eye(len(mean)) + covariance * added, both)
-    return updated[:, 0], updated[:, 1:]
+        added = (factors - 1) @ diagonals
+        solved = np.linalg.solve(np.eye(len(mean)) + covariance * added, stacked)
+        new_mean, new_covariance = solved[:, 0], solved[:, 1:]
+    return new_mean, new_covariance
 
 
-def _skew_factor(evidence: Evidence, rows: Array) -> float:
-    """Return the rows' deviance over their squared scores, as small counts have a long tail."""
-    fit, outcome = evidence.fit, evidence.design.outcome
-    mu = fit.family.mean(evidence.solution.eta[rows])
+def _skew_factor(checked: CheckedFit, rows: Array) -> float:
+    """Return the rows' deviance over their squared Pearson residuals, and at most one.
+
+    Small counts have a long tail, in which a Pearson residual overstates how rare a count is.
+    """
+    fit, outcome = checked.fit, checked.design.outcome
+    mu = fit.family.mean(checked.solution.eta[rows])
     deviance = outcome.weight[rows] @ fit.family.deviance(outcome.y[rows], mu, fit.psi)
-    squares = (evidence.score[rows] ** 2 / evidence.weight[rows]).sum()
-    return float(np.fmin(deviance / evidence.solution.scale / squares, 1.0))
+    squares = (checked.score[rows] ** 2 / checked.weight[rows]).sum()
+    return float(np.fmin(deviance / checked.solution.scale / squares, 1.0))
 
 
 def advice(check: Check) -> str:
     found, words = check.statistics, check.words
-    days = np.array([found[key] for key in _DAY_KEYS if not np.isnan(found[key])])
+    days = np.array([found[key] for key in _DAY_STATISTICS if not np.isnan(found[key])])
     if words["dates"]:
         form = "%Y-%m-%d %H:%M" if (days % DAY).any() else "%Y-%m-%d"
         where = ", ".join(to_dates(days).strftime(form))

@@ -12,12 +12,20 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from ..._linalg import inverse_root
 from ..._terms import ExposureTerm
 from ..._typing import Array
 from ..fitted import Check
 from ..uncertainty import CHANGE
-from .evidence import SAMPLED_LEVELS, Contrasts, Evidence, Extension, inverse_root, relative_change
-from .wording import columns_code, p_equals
+from .advice_text import columns_code, p_equals
+from .checked_fit import (
+    ROUNDING_EIGENVALUE,
+    SAMPLED_LEVELS,
+    CheckedFit,
+    Extension,
+    KeyContrasts,
+    relative_change,
+)
 
 NAME = "lag form"
 KNOT_PERCENTILES = np.array([25, 85])  # risk tends to be least in the upper part of the range
@@ -26,10 +34,10 @@ CANCELLING = 0.5  # w cancels if its sum is below this share of the sum of its s
 LOST = 0.25  # an effect is lost if the Ace has less than this share of it
 FAST_LAGS = 3
 NO_EVIDENCE = 0.25  # a p-value above this adds little, even to those of other sites
-_BATCH_ROWS = 8192
+_BATCH_ROWS = 8192  # rows whose exposure histories are held at once
 
 
-class CrossBasis:
+class LinearSplineSurface:
     """Linear splines in the exposure, and in the lag with knots even on a log scale.
 
     Each level of ``by`` has its own penalties, so a shape that the levels have in common is
@@ -37,7 +45,7 @@ class CrossBasis:
     a common f, and unless the levels share their w, a common change in w.
     """
 
-    def __init__(self, evidence: Evidence, term: ExposureTerm) -> None:
+    def __init__(self, checked: CheckedFit, term: ExposureTerm) -> None:
         seen, self.last = term.exposure.quantiles, term.form.last
         knots = np.unique(np.append(seen[0], seen[2 * KNOT_PERCENTILES]))
         self.knots = knots[knots < seen[-1]]
@@ -49,9 +57,9 @@ class CrossBasis:
         self.weights, self.bends, self.n_given = np.zeros(len(lags)), np.zeros(0), 0
         if term.n_levels > 1:
             for level in range(min(term.n_levels, SAMPLED_LEVELS)):
-                own = term.own(evidence.fit.coef, level)
+                own = term.own(checked.fit.coef, level)
                 self.weights += term.form.weights(lags + 0.5, own, own).value
-            window = term.exposure.window(evidence.rows[evidence.sample(_BATCH_ROWS)])
+            window = term.exposure.window(checked.rows[checked.sample(_BATCH_ROWS)])
             self.bends = np.percentile(window.lags(0, self.last) @ self.weights, BEND_PERCENTILES)
             self.n_given = len(self.bends) + (0 if term.form.shared else n_nodes)
 
@@ -64,29 +72,29 @@ class CrossBasis:
         hinges = [np.maximum(lags, knot) - knot for knot in self.knots[1:]]
         return np.hstack([curve, *(each @ self.by_lag for each in [lags - self.knots[0], *hinges])])
 
-    def contrasts(self, contrasts: Contrasts) -> Array:
+    def contrasts(self, contrasts: KeyContrasts) -> Array:
         rows = self.design(contrasts.lags[:, : self.last + 1])
         return rows[:-1] - rows[-1]
 
 
-def run(evidence: Evidence, level: float) -> Iterator[Check]:
+def run(checked: CheckedFit, level: float) -> Iterator[Check]:
     """Yield a check for each exposure whose only term is an `Ace` with more than one lag."""
-    terms = [term for term in evidence.fit.sole_aces if term.form.last]
+    terms = [term for term in checked.fit.sole_aces if term.form.last]
     for term in terms:
-        yield _check(evidence, term, level / len(terms))
+        yield _check(checked, term, level / len(terms))
 
 
-def _check(evidence: Evidence, term: ExposureTerm, level: float) -> Check:
-    basis, rows, name = CrossBasis(evidence, term), evidence.rows, term.exposure.name
+def _check(checked: CheckedFit, term: ExposureTerm, level: float) -> Check:
+    basis, rows, name = LinearSplineSurface(checked, term), checked.rows, term.exposure.name
     columns = np.empty((len(rows), basis.size))
     for first in range(0, len(rows), _BATCH_ROWS):
         run = np.arange(first, min(first + _BATCH_ROWS, len(rows)))
         columns[run] = basis.design(term.exposure.window(rows[run]).lags(0, basis.last))
-    extension = evidence.extend(columns, basis.n_given)
+    extension = checked.extend(columns, basis.n_given)
     found = dict.fromkeys(("change", "value", "reference", "ace", "cross_basis"), np.nan)
-    found |= {"misfit": evidence.pvalue(extension, NO_EVIDENCE), "disagreement": np.nan}
-    if _can_mislead(evidence, term):
-        found |= _disagreement(evidence, term, basis, extension)
+    found |= {"misfit": checked.pvalue(extension, NO_EVIDENCE), "disagreement": np.nan}
+    if _can_mislead(checked, term):
+        found |= _disagreement(checked, term, basis, extension)
     # Bonferroni, with a third of the level for the comparison where that is made.
     pvalue = found["misfit"]
     if not np.isnan(found["disagreement"]):
@@ -94,7 +102,7 @@ def _check(evidence: Evidence, term: ExposureTerm, level: float) -> Check:
     if found["misfit"] < level:
         changes = []
         for last in (None, _fast(basis.last)):  # the overall effect, and that of the first days
-            contrasts = evidence.contrasts(name, last=last)
+            contrasts = checked.contrasts(name, last=last)
             shift = extension.shift(contrasts.effect) + basis.contrasts(contrasts) @ extension.coef
             changes.append(relative_change(contrasts.effect.value, shift))
         found["change"] = max(changes)
@@ -102,31 +110,33 @@ def _check(evidence: Evidence, term: ExposureTerm, level: float) -> Check:
     words = {
         "column": repr(term.exposure.names or name),
         "max_lag": str(basis.last),
-        "measure": evidence.fit.family.effect_name,
+        "measure": checked.fit.family.effect_name,
         "by": "" if term.by is None else f", by={columns_code(term.by.columns)}",
     }
-    return Check(NAME, not failed, "", name, pvalue, found, words)
+    return Check(
+        NAME, passed=not failed, exposure=name, pvalue=pvalue, statistics=found, words=words
+    )
 
 
 def _fast(max_lag: int) -> int:
     return min(FAST_LAGS, max_lag // 2)
 
 
-def _can_mislead(evidence: Evidence, term: ExposureTerm) -> bool:
+def _can_mislead(checked: CheckedFit, term: ExposureTerm) -> bool:
     """Say whether the exposure is yes or no, or its w cancels.
 
     Elsewhere a curved f differs from any cross-basis for good reason.
     """
     if term.n_levels > 1 or term.modifier is not None:
         return False
-    own = term.own(evidence.fit.coef, 0)
+    own = term.own(checked.fit.coef, 0)
     weights = term.form.splines(own)[0]
     yes_or_no = np.isin(term.exposure.quantiles, term.exposure.quantiles[[0, -1]]).mean() > 0.99
     return bool(yes_or_no or abs(weights.sum()) < CANCELLING * np.abs(weights).sum())
 
 
 def _disagreement(
-    evidence: Evidence, term: ExposureTerm, basis: CrossBasis, extension: Extension
+    checked: CheckedFit, term: ExposureTerm, basis: LinearSplineSurface, extension: Extension
 ) -> dict[str, float]:
     """Test the effects that the Ace loses or reverses, against the cross-basis in its place.
 
@@ -134,29 +144,31 @@ def _disagreement(
     """
     index, contrasts = (
         term.index(term.main_labels(0)),
-        evidence.contrasts(term.exposure.name, anywhere=True),
+        checked.contrasts(term.exposure.name, anywhere=True),
     )
-    covariance, removed = evidence.solution.covariance.of(index), evidence.fit.coef[index]
+    covariance, removed = checked.solution.covariance.of(index), checked.fit.coef[index]
     removed[: term.form.lag_basis.shape[1]] = 0.0
-    root = inverse_root(covariance, covariance.diagonal(), 1e-10)
+    root = inverse_root(covariance, ROUNDING_EIGENVALUE, covariance.diagonal(), relative=False)
     columns, residualized = extension.columns, extension.residualized
     response = root.T @ extension.response[index]
     information = columns.T @ residualized + response.T @ response
-    rotation = inverse_root(information, information.diagonal(), 1e-10)
+    rotation = inverse_root(
+        information, ROUNDING_EIGENVALUE, information.diagonal(), relative=False
+    )
     by_score = rotation @ rotation.T @ basis.contrasts(contrasts).T
-    estimates = (evidence.score @ columns + removed @ root @ response) @ by_score
+    estimates = (checked.score @ columns + removed @ root @ response) @ by_score
 
-    given_back = evidence.working.sensitivity(index, root @ response @ by_score)
-    influence = residualized @ by_score + evidence.weight[:, None] * given_back
+    given_back = checked.working.sensitivity(index, root @ response @ by_score)
+    influence = residualized @ by_score + checked.weight[:, None] * given_back
     variances = [
         (by_score * (information @ by_score)).sum(axis=0),
-        evidence.sandwich(influence).diagonal(),
-        evidence.errors(contrasts.effect) ** 2,
+        checked.sandwich(influence).diagonal(),
+        checked.standard_errors(contrasts.effect) ** 2,
     ]
     ace = contrasts.effect.value
     z = np.abs(estimates - ace) / np.sqrt(np.max(variances, axis=0))
     z = np.where(ace * estimates < LOST * estimates**2, z, 0.0)
-    worst, effect = int(z.argmax()), evidence.fit.family.effect
+    worst, effect = int(z.argmax()), checked.fit.family.effect
     return {
         "disagreement": float(min(2 * len(z) * special.ndtr(-z[worst]), 1.0)),
         "value": float(contrasts.values[worst]),

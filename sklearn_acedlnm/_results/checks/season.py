@@ -6,134 +6,222 @@ exposure's effect moves (Hausman 1978).
 """
 
 from collections.abc import Iterator
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..._frame.dates import DAY
+from ..._linalg import inverse_root
 from ..._terms import PERIOD_DAYS, CovariateTerm, SplineBasis
 from ..._typing import Array
 from ..fitted import Check
 from ..uncertainty import CHANGE
-from .evidence import Evidence, Extension, chi_square_pvalue, inverse_root, relative_change
-from .wording import p_equals, time_code
+from .advice_text import p_equals, time_code
+from .checked_fit import (
+    ABSORBED_SHARE,
+    NEGLIGIBLE_SHIFT,
+    CheckedFit,
+    Extension,
+    chi_square_pvalue,
+    relative_change,
+)
 
 NAME = "season"
-YEARS = (365.25, 52.18, 12.0, 8766.0, 1.0)  # in days, weeks, months, hours and years
-LEAST_YEARS, LEAST_STEPS = 1.5, 6  # to tell a season from a trend, and to see it within a year
-SEASONAL = 0.1  # the share of its variance that makes an exposure seasonal
-TRIVIAL = 0.01  # of the residuals' variance
-# A term that could follow the season has shrunk if freeing the season multiplies an effect's
-# standard error by this. No test then has much power to tell the two apart, and the check fails
-# if an effect of over CLEAR standard errors is left with fewer than DOUBTFUL.
-SHRUNK, CLEAR, DOUBTFUL = 2.0, 3.0, 2.5
-_SAMPLED_ROWS = 4000
-_KEYS: tuple[str, ...] = ("period", "left", "credited", "exposure", "value", "reference", "term")
-_KEYS += ("before", "after", "lower", "upper")
+
+# What a year may be if the time is a plain number: in days, weeks, months, hours and years.
+YEAR_LENGTHS = (365.25, 52.18, 12.0, 8766.0, 1.0)
+# It takes this many years to tell a season from a trend, and this many steps a year to see it.
+LEAST_YEARS, LEAST_STEPS_A_YEAR = 1.5, 6
+# An exposure is seasonal if a yearly wave explains this share of its variance. With a fifth of
+# that it can still take some of a strong season.
+SEASONAL_SHARE = 0.1
+FAINTLY_SEASONAL_SHARE = SEASONAL_SHARE / 5
+# A season that holds less than this share of the residuals' variance does no harm by itself.
+HARMLESS_SEASON_SHARE = 0.01
+# A curve could follow the season if a step at each of its knots explains this share of the wave.
+FOLLOWING_SHARE = 0.5
+# Such a curve has been shrunk by its penalty if freeing the season multiplies an effect's standard
+# error by this. No test then has much power to tell the season from the exposure, so the check
+# fails if an effect of over CLEAR_Z standard errors is left with fewer than DOUBTFUL_Z.
+SHRUNK_ERROR_RATIO = 2.0
+CLEAR_Z, DOUBTFUL_Z = 3.0, 2.5
+# Enough rows to measure the shares above, which need not be exact.
+_ROWS_FOR_SHARES = 4000
+
+# The saved statistics, which are NaN where nothing was found.
+_STATISTICS = (
+    "period",  # the length of a year, in the time's units
+    "left",  # the p-value of a season in the residuals
+    "credited",  # the p-value of the shift in an exposure's effect
+    "exposure",  # the number of that exposure
+    "value",  # the effect is that of this value
+    "reference",  # against this one
+    "term",  # the number of the curve that was shrunk
+    "before",  # the effect as fitted
+    "after",  # the effect with the season left free
+    "lower",  # and its 95% limits
+    "upper",
+)
 
 
-def run(evidence: Evidence, level: float) -> Iterator[Check]:
-    found, words = dict.fromkeys(_KEYS, np.nan), evidence.timing.words
-    words |= {"measure": evidence.fit.family.effect_name}
-    words |= {f"exposure {k}": name for k, name in enumerate(evidence.exposures)}
-    words |= {f"term {k}": term.name for k, term in enumerate(_curves(evidence))}
-    period, n_tried = _period(evidence)
-    if not n_tried:
-        yield Check(NAME, True, "", None, np.nan, found, words)
+class _Year(NamedTuple):
+    """The length of a year in the time's units, and among how many the residuals chose it."""
+
+    period: float
+    n_tried: int
+
+
+def run(checked: CheckedFit, level: float) -> Iterator[Check]:
+    """Yield one check. Each of its two tests has half of ``level``."""
+    found = dict.fromkeys(_STATISTICS, np.nan)
+    words = checked.row_times.words | {"measure": checked.fit.family.effect_name}
+    words |= {f"exposure {k}": name for k, name in enumerate(checked.exposures)}
+    words |= {f"term {k}": term.name for k, term in enumerate(_penalized_curves(checked))}
+    year = _find_year(checked)
+    if year is None:
+        yield Check(NAME, passed=True, statistics=found, words=words)
         return
-    times, of_rows = evidence.timing.distinct
-    waves = _waves(times, period)
-    doubled = [waves[0] ** 2 - waves[1] ** 2, 2 * waves[0] * waves[1]]
-    extension = evidence.extend(np.column_stack([*waves, *doubled]).take(of_rows, axis=0))
-    waves = waves.take(of_rows, axis=1)
-    statistic, found["period"] = extension.statistic, period
-    pvalue = n_tried * evidence.pvalue(extension, level / 2)
-    if pvalue < level / 2:
-        columns = extension.columns
-        gross = columns.T @ (evidence.weight[:, None] * columns)
-        left = evidence.score @ columns @ inverse_root(gross, gross.diagonal())
-        share = left @ left / evidence.dispersion / len(evidence.rows)
-        if share > TRIVIAL or evidence.change(extension) > CHANGE:
-            found["left"] = pvalue
-    # No shift is more significant than the whole score would be with one degree of freedom.
-    may_shift = chi_square_pvalue(statistic, 1) < level / 2
-    for k, name in enumerate(evidence.exposures if len(extension.score) else []):
-        share = _share(_values(evidence, name), waves)
-        term = _seasonal_curve(evidence, waves) if share > SEASONAL else np.nan
-        if not (may_shift and share > SEASONAL / 5) and np.isnan(term):
+    found["period"] = year.period
+    half_level = level / 2
+
+    # 1. Extend the model by two harmonics. The second comes from the double-angle formulas.
+    times, time_of_row = checked.row_times.distinct
+    waves = _waves(times, year.period)
+    cos, sin = waves
+    harmonics = np.column_stack([cos, sin, cos**2 - sin**2, 2 * cos * sin])
+    extension = checked.extend(harmonics.take(time_of_row, axis=0))
+    waves = waves.take(time_of_row, axis=1)
+
+    # 2. Is a season left in the residuals? Bonferroni's correction covers the choice of the year.
+    pvalue = year.n_tried * checked.pvalue(extension, exact_below=half_level)
+    if pvalue < half_level and _matters(checked, extension):
+        found["left"] = pvalue
+
+    # 3. Has an exposure taken it? No shift in an effect is more significant than the whole score
+    #    would be on one degree of freedom, which spares most fits the test.
+    may_shift = chi_square_pvalue(extension.statistic, 1) < half_level
+    exposures = checked.exposures if len(extension.score) else []
+    for number, name in enumerate(exposures):
+        share = _seasonal_share(_exposure_at_lag_0(checked, name), waves)
+        curve = _curve_that_could_follow(checked, waves) if share > SEASONAL_SHARE else None
+        if curve is None and not (may_shift and share > FAINTLY_SEASONAL_SHARE):
             continue
-        if credited := _credited(evidence, extension, k, term, level / 2 / n_tried):
+        if credited := _credited(checked, extension, number, curve, half_level / year.n_tried):
             found |= credited
             break
+
     passed = bool(np.isnan(found["left"]) and np.isnan(found["credited"]))
-    yield Check(NAME, passed, "", None, float(np.minimum(pvalue, 1.0)), found, words)
+    pvalue = float(np.minimum(pvalue, 1.0))
+    yield Check(NAME, passed=passed, pvalue=pvalue, statistics=found, words=words)
 
 
 def _waves(times: Array, period: float) -> Array:
+    """Return the cosine and the sine of the first harmonic, of shape (2, n_times)."""
     phase = 2 * np.pi * (times % period) / period
     return np.array([np.cos(phase), np.sin(phase)])
 
 
-def _share(values: Array, waves: Array) -> float:
-    """Return about the share of the values' variance that the waves explain."""
+def _seasonal_share(values: Array, waves: Array) -> float:
+    """Return the share of the values' variance that the waves explain.
+
+    It takes the waves as orthogonal with a mean square of 1/2, as they are over whole years.
+    """
     centred = values - values.mean()
     return 2 * ((waves @ centred) ** 2).sum() / (len(values) * centred @ centred)
 
 
-def _values(evidence: Evidence, name: str) -> Array:
-    exposure = evidence.results.terms_of(name)[0].exposure
-    return exposure.window(evidence.rows).lags(0, 0)[:, 0]
+def _exposure_at_lag_0(checked: CheckedFit, name: str) -> Array:
+    exposure = checked.results.terms_of(name)[0].exposure
+    return exposure.window(checked.rows).lags(0, 0)[:, 0]
 
 
-def _period(evidence: Evidence) -> tuple[float, int]:
-    """Return the length of a year in the time's units, and among how many the residuals chose.
+def _find_year(checked: CheckedFit) -> _Year | None:
+    """Return the length of a year, or None if the times are too few or too coarse for a season.
 
     Plain numbers do not tell their unit. A seasonal exposure does, and failing that the residuals.
     """
-    timing, (distinct, _) = evidence.timing, evidence.timing.distinct
-    if len(distinct) < LEAST_YEARS * LEAST_STEPS:
-        return np.nan, 0
-    span, step = distinct[-1] - distinct[0], np.median(np.diff(distinct))
-    years = (PERIOD_DAYS["year"] * DAY,) if timing.is_date else YEARS
-    periods = [p for p in years if LEAST_STEPS * step <= p <= span / LEAST_YEARS]
-    if len(periods) < 2:
-        return (periods[0], 1) if periods else (np.nan, 0)
-    chosen = evidence.sample(_SAMPLED_ROWS)
-    waves = {period: _waves(timing.times[chosen], period) for period in periods}
-    exposures = [_values(evidence, name)[chosen] for name in evidence.exposures]
-    shares = [(_share(values, waves[p]), p) for values, p in product(exposures, periods)]
-    if seasonal := [pair for pair in shares if pair[0] > SEASONAL]:
-        return max(seasonal)[1], 1
-    return max(periods, key=lambda p: _share(evidence.score[chosen], waves[p])), len(periods)
+    row_times = checked.row_times
+    times, _ = row_times.distinct
+    if len(times) < LEAST_YEARS * LEAST_STEPS_A_YEAR:
+        return None
+    span, step = times[-1] - times[0], np.median(np.diff(times))
+    lengths = (PERIOD_DAYS["year"] * DAY,) if row_times.is_date else YEAR_LENGTHS
+    periods = [p for p in lengths if LEAST_STEPS_A_YEAR * step <= p <= span / LEAST_YEARS]
+    if not periods:
+        return None
+    if len(periods) == 1:
+        return _Year(periods[0], n_tried=1)
+
+    chosen = checked.sample(_ROWS_FOR_SHARES)
+    waves = {period: _waves(row_times.times[chosen], period) for period in periods}
+    seasonal = []
+    for name in checked.exposures:
+        values = _exposure_at_lag_0(checked, name)[chosen]
+        for period in periods:
+            share = _seasonal_share(values, waves[period])
+            if share > SEASONAL_SHARE:
+                seasonal.append((share, period))
+    if seasonal:
+        _, period = max(seasonal)
+        return _Year(period, n_tried=1)
+    period = max(periods, key=lambda p: _seasonal_share(checked.score[chosen], waves[p]))
+    return _Year(period, n_tried=len(periods))
+
+
+def _matters(checked: CheckedFit, extension: Extension) -> bool:
+    """Say whether the harmonics explain much of the residuals, or change an exposure's effect."""
+    columns = extension.columns
+    gram = columns.T @ (checked.weight[:, None] * columns)
+    root = inverse_root(gram, ABSORBED_SHARE, gram.diagonal(), relative=False)
+    explained = checked.score @ columns @ root
+    share = explained @ explained / checked.dispersion / len(checked.rows)
+    return bool(share > HARMLESS_SEASON_SHARE or checked.change(extension) > CHANGE)
 
 
 def _credited(
-    evidence: Evidence, extension: Extension, number: int, term: float, level: float
+    checked: CheckedFit, extension: Extension, number: int, curve: int | None, level: float
 ) -> dict[str, float]:
-    """Return the findings, if the effect that depends most on the season moves too far."""
-    contrasts = evidence.contrasts(evidence.exposures[number])
-    effect, errors = contrasts.effect, evidence.errors(contrasts.effect)
+    """Return the statistics if freeing the season moves an exposure's effect too far, or else {}.
+
+    ``number`` says which exposure, and ``curve`` which penalized curve could follow the season.
+    """
+    contrasts = checked.contrasts(checked.exposures[number])
+    effect = contrasts.effect
+    errors = checked.standard_errors(effect)
     if not (errors > 0).any():
         return {}
-    by_score = -effect.jacobian @ extension.response[effect.index]
-    by_score = by_score @ extension.rotation
-    shifts, added = by_score @ extension.score, (by_score**2).sum(axis=1)
-    k = int(np.where(errors > 0, added / errors**2, 0.0).argmax())
-    before, after = effect.value[k], effect.value[k] + shifts[k]
-    if not (added[k] > (SHRUNK**2 - 1) * errors[k] ** 2 and abs(before) > CLEAR * errors[k]):
-        term = np.nan
-    moved = relative_change(effect.value, shifts) > CHANGE and abs(shifts[k]) > 0.5 * errors[k]
-    lost = after * np.sign(before) < DOUBTFUL * np.sqrt(errors[k] ** 2 + added[k])
-    level, error = level / len(evidence.exposures), np.sqrt(added[k])
-    if moved and 2 * special.ndtr(-abs(shifts[k]) / error) < level:
-        influence = extension.residualized @ (extension.rotation @ by_score[k])
-        error = max(error, np.sqrt(evidence.sandwich(influence[:, None])[0, 0]))
-    pvalue = float(2 * special.ndtr(-abs(shifts[k]) / error))
-    if not ((moved and pvalue < level) or (lost and not np.isnan(term))):
+
+    # 1. Each effect's shift is linear in the extension's scores, which are standard normal. Its
+    #    variance is also what the harmonics add to the effect's variance, as in Hausman's test.
+    shift_by_score = -effect.jacobian @ extension.response[effect.index] @ extension.rotation
+    shifts = shift_by_score @ extension.score
+    shift_variances = (shift_by_score**2).sum(axis=1)
+
+    # 2. Test the effect that depends most on the season. That choice does not look at the shifts.
+    k = int(np.where(errors > 0, shift_variances / errors**2, 0.0).argmax())
+    shift, shift_variance, error = shifts[k], shift_variances[k], errors[k]
+    before, after = effect.value[k], effect.value[k] + shift
+    level = level / len(checked.exposures)
+    moved = relative_change(effect.value, shifts) > CHANGE and abs(shift) > NEGLIGIBLE_SHIFT * error
+    shift_error = np.sqrt(shift_variance)
+    if moved and 2 * special.ndtr(-abs(shift) / shift_error) < level:
+        # It must be significant by the sandwich too.
+        influence = extension.residualized @ (extension.rotation @ shift_by_score[k])
+        shift_error = max(shift_error, np.sqrt(checked.sandwich(influence[:, None])[0, 0]))
+    pvalue = float(2 * special.ndtr(-abs(shift) / shift_error))
+
+    # 3. Where a curve was shrunk that test is weak, so also ask whether a clear effect is lost.
+    was_shrunk = shift_variance > (SHRUNK_ERROR_RATIO**2 - 1) * error**2
+    was_clear = abs(before) > CLEAR_Z * error
+    if not (was_shrunk and was_clear):
+        curve = None
+    is_doubtful = after * np.sign(before) < DOUBTFUL_Z * np.sqrt(error**2 + shift_variance)
+    if not ((moved and pvalue < level) or (curve is not None and is_doubtful)):
         return {}
-    margin = special.ndtri(0.975) * np.hypot(errors[k], error)
-    measure = evidence.fit.family.effect
+
+    margin = special.ndtri(0.975) * np.hypot(error, shift_error)
+    measure = checked.fit.family.effect
     return {
         "credited": pvalue,
         "exposure": float(number),
@@ -143,28 +231,32 @@ def _credited(
         "after": float(measure(after)),
         "lower": float(measure(after - margin)),
         "upper": float(measure(after + margin)),
-        "term": term,
+        "term": np.nan if curve is None else float(curve),
     }
 
 
-def _curves(evidence: Evidence) -> list[CovariateTerm]:
+def _penalized_curves(checked: CheckedFit) -> list[CovariateTerm]:
     """Return the penalized curves of covariates."""
-    terms = [term for term in evidence.fit.terms if isinstance(term, CovariateTerm)]
+    terms = [term for term in checked.fit.terms if isinstance(term, CovariateTerm)]
     return [t for t in terms if isinstance(t.bases[0], SplineBasis) and len(t.bases[0].penalties)]
 
 
-def _seasonal_curve(evidence: Evidence, waves: Array) -> float:
-    """Return which of the `_curves` has knots close enough to follow the season, or NaN."""
-    chosen = evidence.sample(_SAMPLED_ROWS)
+def _curve_that_could_follow(checked: CheckedFit, waves: Array) -> int | None:
+    """Return which of the `_penalized_curves` has knots close enough to follow the season.
+
+    It is an analysis of variance of the waves, with the curve's knot intervals as the groups.
+    """
+    chosen = checked.sample(_ROWS_FOR_SHARES)
     waves = waves[:, chosen] - waves[:, chosen].mean(axis=1, keepdims=True)
-    for k, term in enumerate(_curves(evidence)):
-        positions = term.basis(0)._positions(term.features(evidence.rows[chosen]))
-        intervals = positions.clip(0).astype(int)
+    for number, term in enumerate(_penalized_curves(checked)):
+        spline = term.basis(0)
+        assert isinstance(spline, SplineBasis)
+        intervals = spline._positions(term.features(checked.rows[chosen])).clip(0).astype(int)
         counts = np.bincount(intervals).clip(1)
         between = sum(np.bincount(intervals, wave) ** 2 @ (1 / counts) for wave in waves)
-        if between > 0.5 * (waves**2).sum():
-            return float(k)
-    return np.nan
+        if between > FOLLOWING_SHARE * (waves**2).sum():
+            return number
+    return None
 
 
 def advice(check: Check) -> str:
@@ -185,8 +277,9 @@ def advice(check: Check) -> str:
             f"from {found['before']:.3g} to about {found['after']:.3g} "
             f"({found['lower']:.3g} to {found['upper']:.3g})."
         )
-    (time, first), finding = time_code(words), " ".join(findings)
+    finding = " ".join(findings)
+    time, prerequisite = time_code(words)
     return (
         f"{finding} Put Cyclic({time}, {period}, harmonics=2) in terms=, in place of any other "
-        f"Cyclic of that period.{first}"
+        f"Cyclic of that period.{prerequisite}"
     )

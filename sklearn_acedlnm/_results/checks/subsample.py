@@ -13,44 +13,57 @@ from ..._solver import Options, Solution
 from ..._terms import StrataBlock
 from ..._typing import Array
 from ..fitted import Fit, Results
-from .evidence import Evidence
+from .checked_fit import CheckedFit
 
-MOST_ROWS, SAMPLED_ROWS = 200_000, 40_000
-_SHARE = 0.08  # of the rows, if that is fewer
-_RUN = 8192  # steps of a series that stay together
-_OPTIONS = Options(max_iter=100, tol=1e-4)
+# A table of up to this many rows is checked whole.
+MOST_ROWS = 200_000
+# Of a larger one, the sample takes this share of the rows, up to this number. A larger sample sees
+# smaller misfits, and its refit adds more to the time of the fit.
+_SAMPLED_SHARE, _MOST_SAMPLED_ROWS = 0.08, 40_000
+# The steps of a series that stay together, so that seasons and autocorrelation still show.
+_RUN_STEPS = 8192
+# The refit is never reported, so it may stop sooner than a fit does.
+_REFIT_OPTIONS = Options(max_iter=100, tol=1e-4)
 
 
-def evidence_for(design: Design, solution: Solution, results: Results) -> Evidence:
-    """Return the evidence of the fit, or if that has too many rows, of a refit to some of them."""
+def fit_to_check(design: Design, solution: Solution, results: Results) -> CheckedFit:
+    """Return the fit with its rows, or if it has too many, a refit to some of them."""
     robust, rows = solution.sandwich is not None, design.rows
     if len(rows) <= MOST_ROWS:
-        return Evidence(design, solution, results, robust)
-    chosen, outcome = _chosen(design), design.outcome
+        return CheckedFit(design, solution, results, robust)
+
+    chosen, outcome = _sampled_rows(design), design.outcome
     positions = chosen if rows.positions is None else rows.positions[chosen]
     table = replace(rows.table, frame=rows.table.frame.iloc[positions])
     wanted = _specification(design, results.fit)
     smaller = Design(table, outcome.y[chosen], outcome.weight[chosen], wanted, quiet=True)
-    given = zip(design.smoothing_names, solution.smoothing, solution.estimated, strict=True)
-    fixed = {name: v for name, v, free in given if not free and name in smaller.smoothing_names}
-    refit = smaller.solve(smaller.fixed_parameters(fixed, None), _OPTIONS, robust=False)
-    return Evidence(
-        smaller, refit, replace(results, fit=Fit.of(smaller, refit, 0)), robust, positions
-    )
+
+    # Smoothing parameters that the user fixed stay fixed. The others are chosen anew.
+    parameters = zip(design.smoothing_names, solution.smoothing, solution.estimated, strict=True)
+    fixed = {
+        name: value
+        for name, value, estimated in parameters
+        if not estimated and name in smaller.smoothing_names
+    }
+    refit = smaller.solve(smaller.fixed_parameters(fixed, None), _REFIT_OPTIONS, robust=False)
+    refit_results = replace(results, fit=Fit.of(smaller, refit, seed=0))
+    return CheckedFit(smaller, refit, refit_results, robust, positions)
 
 
-def _chosen(design: Design) -> Array:
+def _sampled_rows(design: Design) -> Array:
     """Return the positions of whole strata, or of long runs of whole series, drawn at random."""
     strata = [block.index for block in design.blocks.values() if isinstance(block, StrataBlock)]
-    units = strata[0] if strata else design.rows.keys // _RUN
-    present, counts = np.unique(units, return_counts=True)
-    order = np.random.default_rng(0).permutation(len(present))
-    size = int(min(_SHARE * len(units), SAMPLED_ROWS))
-    enough = np.searchsorted(counts[order].cumsum(), size) + 1
-    return np.flatnonzero(np.isin(units, present[order[:enough]]))[: 2 * size]
+    unit_of_row = strata[0] if strata else design.rows.keys // _RUN_STEPS
+    units, counts = np.unique(unit_of_row, return_counts=True)
+    order = np.random.default_rng(0).permutation(len(units))
+    size = int(min(_SAMPLED_SHARE * len(unit_of_row), _MOST_SAMPLED_ROWS))
+    n_units = np.searchsorted(counts[order].cumsum(), size) + 1
+    chosen = np.flatnonzero(np.isin(unit_of_row, units[order[:n_units]]))
+    return chosen[: 2 * size]  # in case the last unit is huge
 
 
 def _specification(design: Design, fit: Fit) -> Specification:
+    """Return what asks for the terms of this fit again."""
     pairs = zip(fit.exposure_terms, design.lag_terms, strict=True)
     presets = {term.exposure.name: request for term, request in pairs}
     integrated = any(term.exposure.integrated for term in fit.exposure_terms)

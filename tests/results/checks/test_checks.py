@@ -13,8 +13,9 @@ from scipy import signal, sparse
 
 import sklearn_acedlnm as ace
 from helpers import FAMILIES, make_city, make_pipe, outcome_for
-from sklearn_acedlnm._results.checks import LEVELS, lag_form, subsample
-from sklearn_acedlnm._results.checks.evidence import Evidence
+from sklearn_acedlnm._results.checks import lag_form, subsample
+from sklearn_acedlnm._results.checks.checked_fit import CheckedFit
+from sklearn_acedlnm._results.checks.suite import LEVELS
 from sklearn_acedlnm.simulation import make_ace
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_acedlnm.ExtrapolationWarning")
@@ -291,14 +292,14 @@ def test_score_statistic_and_shift_match_a_refit_with_the_column():
     lag = ace.DistributedLag("temp", lag_basis=ace.bases.Unconstrained())
     pipe = make_pipe(ace.DLMRegressor("gaussian", [lag]), "temp", max_lag=2)
     design, solution = pipe[-1]._fit_quietly(pipe[:-1].fit_transform(X), y, None, False)
-    evidence = Evidence(design, solution, pipe[-1]._results(), robust=False)
-    extension = evidence.extend(X[["extra"]][2:].to_numpy(copy=True))
+    checked = CheckedFit(design, solution, pipe[-1]._results(), robust=False)
+    extension = checked.extend(X[["extra"]][2:].to_numpy(copy=True))
     columns = np.column_stack([np.ones(300), *(X["temp"].shift(k) for k in range(3)), X["extra"]])
     (small, before), (large, after) = (
         np.linalg.lstsq(columns[2:, :k], y[2:], rcond=None)[:2] for k in (4, 5)
     )
     assert extension.statistic == pytest.approx((before - after)[0] / solution.scale, rel=1e-5)
-    contrasts = evidence.contrasts("temp")
+    contrasts = checked.contrasts("temp")
     shift = extension.shift(contrasts.effect)
     slope = large[1:4].sum() - small[1:].sum()
     assert shift == pytest.approx(slope * (contrasts.values - contrasts.reference), rel=1e-5)
@@ -348,13 +349,13 @@ def test_a_projection_agrees_with_the_working_model(monkeypatch, latent, n_cells
     rng, X, _ = weather(600)
     y, seen, run = rng.poisson(20 * np.exp(noise(600, 0.6, 0.3, rng))), [], lag_form.run
     monkeypatch.setattr(lag_form, "run", lambda *given: seen.append(given[0]) or run(*given))
-    monkeypatch.setattr("sklearn_acedlnm._results.checks.evidence._CELLS", n_cells)
+    monkeypatch.setattr("sklearn_acedlnm._results.checks.checked_fit._BATCH_CELLS", n_cells)
     fit(X.assign(month=X["time"] // 30), y, [ace.Smooth("time"), *latent], family="quasipoisson")
-    (evidence,) = seen
-    columns = rng.normal(size=(len(evidence.rows), 5)) * (rng.random((1, 5)) + 1)
+    (checked,) = seen
+    columns = rng.normal(size=(len(checked.rows), 5)) * (rng.random((1, 5)) + 1)
     columns[columns < 0] = 0.0
-    expected = evidence.working.residualize(columns)
+    expected = checked.working.residualize(columns)
     for given_columns in (columns, sparse.csc_array(columns)):
-        response, information = evidence.project(given_columns)
+        response, information = checked.project(given_columns)
         np.testing.assert_allclose(information, columns.T @ expected, rtol=1e-7)
-        np.testing.assert_allclose(evidence.residualize(columns, response), expected, atol=1e-8)
+        np.testing.assert_allclose(checked.residualize(columns, response), expected, atol=1e-8)

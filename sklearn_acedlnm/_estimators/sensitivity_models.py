@@ -1,0 +1,184 @@
+"""The other models that a sensitivity analysis tries."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._frame.dates import DAY
+from .._frame.exposure import Exposure, Numbers
+from .._frame.table import MAX_BASIS
+from .._results.checks import is_trend
+from .._results.fitted import Fit
+from .._terms import (
+    Ace,
+    BSpline,
+    CovariateTerm,
+    CrossBasis,
+    Cyclic,
+    DistributedLag,
+    ExposureTerm,
+    LagTerm,
+    MovingAverage,
+    NaturalSpline,
+    Smooth,
+    Steps,
+    Term,
+)
+
+AS_FITTED = "as fitted"
+# The degrees of freedom a year of the trend that time-series studies of mortality usually take.
+USUAL_DF_A_YEAR = 7
+# That trend is for daily and weekly rows, and would interpolate monthly ones. So it is tried only
+# with this many rows for each degree of freedom.
+LEAST_ROWS_PER_DF = 3
+# A trend with this many degrees of freedom a year follows the season, and replaces its term.
+SEASONAL_DF_A_YEAR = 4
+# The stiffest trend that is tried: a cubic.
+LEAST_TREND_DF = 3
+# The last lag of the fast one of two Ace terms. Heat, for one, acts within about three days.
+FAST_ACE_LAG = 3
+
+
+class SensitivityModel(NamedTuple):
+    """The name of an analysis, the terms of the exposure of interest, and all other terms."""
+
+    name: str
+    exposure_terms: list[LagTerm]
+    others: list[Term]
+
+
+class _Window(NamedTuple):
+    """A term of the exposure, with its first and last lag."""
+
+    term: LagTerm
+    first: int
+    last: int
+
+
+def sensitivity_models(
+    fit: Fit, exposure: Exposure, can_lengthen: bool
+) -> Iterator[SensitivityModel]:
+    """Yield the model as it was fitted, and then models that each differ from it in one way.
+
+    ``can_lengthen`` says whether the estimator can make a longer history than the fit had.
+    """
+    windows: list[_Window] = []
+    others: list[Term] = []
+    trends: list[tuple[int, CovariateTerm]] = []  # each with its position among the others
+    for request, term in zip(fit.requests, fit.terms, strict=True):
+        if (
+            isinstance(request, LagTerm)
+            and isinstance(term, ExposureTerm)
+            and term.exposure.name == exposure.name
+        ):
+            if exposure.names:  # the columns of a bare array have no name in common
+                request = replace(request, column=tuple(exposure.names))
+            windows.append(_Window(request, *term.form.span))
+            continue
+        if isinstance(request, Smooth) and isinstance(term, CovariateTerm) and is_trend(term):
+            trends.append((len(others), term))
+        others.append(request)
+
+    fitted = SensitivityModel(AS_FITTED, [window.term for window in windows], others)
+    yield fitted
+    if trends:
+        position, trend = trends[0]
+        yield from _with_other_trends(fitted, position, trend, fit.report.n_samples)
+    yield from _with_other_lags(fitted, windows, can_lengthen and not exposure.names)
+    yield from _with_other_forms(fitted, windows)
+
+
+def _with_other_trends(
+    fitted: SensitivityModel, position: int, trend: CovariateTerm, n_rows: int
+) -> Iterator[SensitivityModel]:
+    """Yield models whose trend has half the degrees of freedom, twice, and the usual number.
+
+    They are unpenalized, or the fit would choose much the same curve in each.
+    """
+    request, time = fitted.others[position], trend.inputs[0]
+    assert isinstance(request, Smooth) and isinstance(time, Numbers)
+    fitted_df, most_df = trend.bases[0].penalties.shape[1], MAX_BASIS - 1
+    sizes = {max(fitted_df // 2, LEAST_TREND_DF), min(2 * fitted_df, most_df)}
+    years = np.inf  # unknown, so that no trend counts as following the season
+    if time.is_date:
+        years = np.median([np.ptp(each) for each in trend.ranges]) / (365.25 * DAY)
+        if USUAL_DF_A_YEAR * years * trend.n_levels * LEAST_ROWS_PER_DF <= n_rows:
+            sizes.add(int(np.clip(round(USUAL_DF_A_YEAR * years), LEAST_TREND_DF, most_df)))
+
+    for df in sorted(sizes - {fitted_df}):
+        others = list(fitted.others)
+        if getattr(request.basis, "df", None):
+            others[position] = replace(request, basis=replace(request.basis, df=df))
+        else:  # centring takes one function from the basis
+            others[position] = replace(request, n_basis=df + 1, penalized=False, basis=None)
+        if df >= SEASONAL_DF_A_YEAR * years:
+            others = [t for t in others if not (isinstance(t, Cyclic) and t.period == "year")]
+        name = f"unpenalized trend of {df} df"
+        if len(others) < len(fitted.others):
+            name += ", no season"
+        yield SensitivityModel(name, fitted.exposure_terms, others)
+
+
+def _with_other_lags(
+    fitted: SensitivityModel, windows: list[_Window], can_lengthen: bool
+) -> Iterator[SensitivityModel]:
+    """Yield models whose longest term ends half as late, and half as late again."""
+    longest = max(windows, key=lambda window: window.last)
+    shorter = [window for window in windows if window.term is not longest.term]
+    lasts = [longest.last // 2]
+    if can_lengthen:
+        lasts.append(longest.last + max(longest.last // 2, 2))  # a short window grows by two lags
+    for last in lasts:
+        if last == longest.last or any(last <= window.last for window in shorter):
+            continue
+        changed = _with_last_lag(longest.term, longest.last, last)
+        if changed is not None:
+            terms = [changed if term is longest.term else term for term in fitted.exposure_terms]
+            yield SensitivityModel(f"lags to {last}", terms, fitted.others)
+
+
+def _with_last_lag(term: LagTerm, old: int, last: int) -> LagTerm | None:
+    """Return the term with ``last`` for its ``old`` last lag, or None if it cannot have that."""
+    if isinstance(term, MovingAverage):
+        if term.weights is not None or term.lags[0] > last:
+            return None
+        return replace(term, lags=(term.lags[0], last))
+    first = getattr(term, "min_lag", 0)
+    if first > last:
+        return None
+
+    # Steps beyond the new window go, and knots are stretched to it.
+    changes: dict[str, object] = {"max_lag": last}
+    basis = getattr(term, "lag_basis", None)
+    if isinstance(basis, Steps):
+        changes["lag_basis"] = Steps([each for each in np.ravel(basis.breaks) if each <= last])
+    elif isinstance(basis, NaturalSpline | BSpline) and basis.knots is not None and old > first:
+        knots = first + (np.array(basis.knots, float) - first) * (last - first) / (old - first)
+        changes["lag_basis"] = replace(basis, knots=knots, bounds=None)
+    return replace(term, **changes)
+
+
+def _with_other_forms(
+    fitted: SensitivityModel, windows: list[_Window]
+) -> Iterator[SensitivityModel]:
+    """Yield a model for each other form over the same lags. An `Ace` can only start at lag 0."""
+    longest = max(windows, key=lambda window: window.last)
+    first, last = min(window.first for window in windows), longest.last
+    column, by, modifier = longest.term.column, longest.term.by, longest.term.modifier
+
+    forms: dict[str, list[LagTerm]] = {}
+    if first == 0:
+        forms["Ace"] = [Ace(column, last, by=by, modifier=modifier)]
+    forms["CrossBasis"] = [CrossBasis(column, last, first, by=by, modifier=modifier)]
+    forms["DistributedLag"] = [DistributedLag(column, last, first, by=by, modifier=modifier)]
+    forms["MovingAverage"] = [MovingAverage(column, (first, last), by=by, modifier=modifier)]
+    if first == 0 and last > 2 * FAST_ACE_LAG:
+        fast = Ace(column, FAST_ACE_LAG, by=by, modifier=modifier)
+        forms["a fast and a slow Ace"] = [fast, *forms["Ace"]]
+
+    fitted_kinds = [type(term) for term in fitted.exposure_terms]
+    for name, terms in forms.items():
+        if [type(term) for term in terms] != fitted_kinds:
+            yield SensitivityModel(name, terms, fitted.others)
