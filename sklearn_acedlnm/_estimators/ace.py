@@ -8,7 +8,7 @@ from .._frame.exposure import Exposure
 from .._state import public
 from .._terms import Ace, LagTerm
 from .._typing import Column, Seed
-from .parameters import ByExposure, Smoothing, Terms, for_exposure
+from .parameters import ByExposure, FixedSmoothing, Terms, for_exposure
 from .regressor import Regressor, SearchSettings
 
 # The most starts that may be asked for. Each is a whole fit, so more is taken for a slip.
@@ -91,7 +91,7 @@ class AceDLNMRegressor(Regressor):
         *,
         offset: Column | None = None,
         theta: float | None = None,
-        smoothing: Smoothing = None,
+        smoothing: FixedSmoothing = None,
         n_basis: ByExposure[int] = 20,
         ace_bounds: ByExposure[tuple[float, float] | None] = None,
         laml: str = "stable",

@@ -21,7 +21,7 @@ from .._state import VersionedState
 from .._threads import serial_blas
 from .._typing import Column, Seed
 from . import refits
-from .parameters import Smoothing, Terms, check_bool_or_auto
+from .parameters import FixedSmoothing, Terms, check_bool_or_auto
 from .term_parameters import nested_parameters, with_parameter
 
 P = ParamSpec("P")
@@ -68,7 +68,7 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
     terms: Terms
     offset: Column | None
     theta: float | None
-    smoothing: Smoothing
+    smoothing: FixedSmoothing
     covariance: str
     n_draws: int
     smoothing_uncertainty: bool | str

@@ -5,7 +5,7 @@ from .._frame.exposure import Exposure
 from .._state import public
 from .._terms import DistributedLag, LagTerm
 from .._typing import Column, Seed
-from .parameters import Smoothing, Terms
+from .parameters import FixedSmoothing, Terms
 from .regressor import Regressor
 
 
@@ -47,7 +47,7 @@ class DLMRegressor(Regressor):
         *,
         offset: Column | None = None,
         theta: float | None = None,
-        smoothing: Smoothing = None,
+        smoothing: FixedSmoothing = None,
         covariance: str = "model",
         n_draws: int = 1000,
         smoothing_uncertainty: bool | str = "auto",

@@ -7,7 +7,7 @@ from .._frame.exposure import Exposure
 from .._state import public
 from .._terms import CrossBasis, LagTerm
 from .._typing import Column, Seed
-from .parameters import ByExposure, Smoothing, Terms, for_exposure
+from .parameters import ByExposure, FixedSmoothing, Terms, for_exposure
 from .regressor import Regressor
 
 
@@ -51,7 +51,7 @@ class DRFDLNMRegressor(Regressor):
         *,
         offset: Column | None = None,
         theta: float | None = None,
-        smoothing: Smoothing = None,
+        smoothing: FixedSmoothing = None,
         n_basis: ByExposure[tuple[int, int]] = (10, 10),
         covariance: str = "model",
         n_draws: int = 1000,

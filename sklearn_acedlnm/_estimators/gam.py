@@ -10,7 +10,7 @@ from .._frame.exposure import Exposure
 from .._state import public
 from .._terms import LagTerm, MovingAverage
 from .._typing import Column, Seed
-from .parameters import ByExposure, Smoothing, Terms, for_exposure
+from .parameters import ByExposure, FixedSmoothing, Terms, for_exposure
 from .regressor import Regressor
 
 
@@ -60,7 +60,7 @@ class GAMRegressor(Regressor):
         *,
         offset: Column | None = None,
         theta: float | None = None,
-        smoothing: Smoothing = None,
+        smoothing: FixedSmoothing = None,
         lags: ByExposure[tuple[int, int]] = (0, 0),
         weights: ByExposure[ArrayLike | None] = None,
         n_basis: ByExposure[int] = 20,

@@ -36,7 +36,7 @@ from .ace import AceDLNMRegressor
 from .adjustment import automatic_terms
 from .base import LagEstimator
 from .form_choice import FormChoice, choose_form
-from .parameters import ByExposure, Smoothing, Terms, check_bool_or_auto
+from .parameters import ByExposure, FixedSmoothing, Terms, check_bool_or_auto
 from .refits import ExposureRecord
 
 # The minimum risk is sought between the 1st and the 99th percentile. These are their positions
@@ -142,7 +142,7 @@ class LagModel(LagEstimator):
         min_history: int | None = None,
         n_lag_basis: int = 20,
         theta: float | None = None,
-        smoothing: Smoothing = None,
+        smoothing: FixedSmoothing = None,
         laml: str = "stable",
         n_starts: int | str = "auto",
         n_draws: int = 1000,

@@ -22,7 +22,7 @@ from .._solver import Options
 from .._terms import BasisTerm, LagTerm, Term
 from .._typing import Array, Column, Label, RowValues, TableLike
 from .._warn import warn
-from .parameters import Smoothing, Terms
+from .parameters import FixedSmoothing, Terms
 from .placebo_shifts import shifted_tables, steps_a_year
 from .sensitivity_models import AS_FITTED, sensitivity_models
 
@@ -48,7 +48,7 @@ class LastStep(Protocol):
     def terms_(self) -> list[Term]: ...
 
     @property
-    def smoothing(self) -> Smoothing: ...
+    def smoothing(self) -> FixedSmoothing: ...
 
     def _design(
         self, table: Table, y: ArrayLike, sample_weight: RowValues | None, terms: Terms, quiet: bool

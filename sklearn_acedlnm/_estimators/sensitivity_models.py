@@ -49,7 +49,7 @@ class SensitivityModel(NamedTuple):
     others: list[Term]
 
 
-class _Window(NamedTuple):
+class _TermSpan(NamedTuple):
     """A term of the exposure, with its first and last lag."""
 
     term: LagTerm
@@ -64,7 +64,7 @@ def sensitivity_models(
 
     ``can_lengthen`` says whether the estimator can make a longer history than the fit had.
     """
-    windows: list[_Window] = []
+    windows: list[_TermSpan] = []
     others: list[Term] = []
     trends: list[tuple[int, CovariateTerm]] = []  # each with its position among the others
     for request, term in zip(fit.requests, fit.terms, strict=True):
@@ -75,7 +75,7 @@ def sensitivity_models(
         ):
             if exposure.names:  # the columns of a bare array have no name in common
                 request = replace(request, column=tuple(exposure.names))
-            windows.append(_Window(request, *term.form.span))
+            windows.append(_TermSpan(request, *term.form.span))
             continue
         if isinstance(request, Smooth) and isinstance(term, CovariateTerm) and is_trend(term):
             trends.append((len(others), term))
@@ -122,7 +122,7 @@ def _with_other_trends(
 
 
 def _with_other_lags(
-    fitted: SensitivityModel, windows: list[_Window], can_lengthen: bool
+    fitted: SensitivityModel, windows: list[_TermSpan], can_lengthen: bool
 ) -> Iterator[SensitivityModel]:
     """Yield models whose longest term ends half as late, and half as late again."""
     longest = max(windows, key=lambda window: window.last)
@@ -161,7 +161,7 @@ def _with_last_lag(term: LagTerm, old: int, last: int) -> LagTerm | None:
 
 
 def _with_other_forms(
-    fitted: SensitivityModel, windows: list[_Window]
+    fitted: SensitivityModel, windows: list[_TermSpan]
 ) -> Iterator[SensitivityModel]:
     """Yield a model for each other form over the same lags. An `Ace` can only start at lag 0."""
     longest = max(windows, key=lambda window: window.last)

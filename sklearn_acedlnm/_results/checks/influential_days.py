@@ -54,7 +54,7 @@ OUTLIER_PVALUE = 1e-3
 _MOST_LEVERAGE = 0.999
 
 # Smoothness is chosen anew only for up to this many coefficients, since each step is cubic in them.
-_MOST_COEFFICIENTS = 300
+_MOST_RESMOOTHED = 300
 # The advice says "about", so that choice may be rough: it stops after so many steps, or once no
 # smoothing parameter changes by more than this share.
 _SMOOTHING_STEPS, _SMOOTHING_TOLERANCE = 12, 0.1
@@ -190,7 +190,7 @@ def _times_of(checked: CheckedFit, rows_by_day: list[Array]) -> list[float]:
 
 def _curve_penalties(checked: CheckedFit, index: Array) -> list[_CurvePenalty]:
     """Return the estimated penalties on the exposure's curves, whose coefficients are ``index``."""
-    if len(index) > _MOST_COEFFICIENTS:
+    if len(index) > _MOST_RESMOOTHED:
         return []
     roles = [block.role for block in checked.design.blocks.values() for _ in block.penalties]
     solution, own = checked.solution, set(index.tolist())

@@ -30,7 +30,7 @@ from .checked_fit import (
 NAME = "lag form"
 KNOT_PERCENTILES = np.array([25, 85])  # risk tends to be least in the upper part of the range
 BEND_PERCENTILES = (0, 10, 35, 65, 90)
-CANCELLING = 0.5  # w cancels if its sum is below this share of the sum of its sizes
+CANCELLING_SUM = 0.5  # w cancels if its sum is below this share of the sum of its sizes
 LOST = 0.25  # an effect is lost if the Ace has less than this share of it
 FAST_LAGS = 3
 NO_EVIDENCE = 0.25  # a p-value above this adds little, even to those of other sites
@@ -132,7 +132,7 @@ def _can_mislead(checked: CheckedFit, term: ExposureTerm) -> bool:
     own = term.own(checked.fit.coef, 0)
     weights = term.form.splines(own)[0]
     yes_or_no = np.isin(term.exposure.quantiles, term.exposure.quantiles[[0, -1]]).mean() > 0.99
-    return bool(yes_or_no or abs(weights.sum()) < CANCELLING * np.abs(weights).sum())
+    return bool(yes_or_no or abs(weights.sum()) < CANCELLING_SUM * np.abs(weights).sum())
 
 
 def _disagreement(

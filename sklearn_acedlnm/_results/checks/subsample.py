@@ -16,7 +16,7 @@ from ..fitted import Fit, Results
 from .checked_fit import CheckedFit
 
 # A table of up to this many rows is checked whole.
-MOST_ROWS = 200_000
+MOST_CHECKED_ROWS = 200_000
 # Of a larger one, the sample takes this share of the rows, up to this number. A larger sample sees
 # smaller misfits, and its refit adds more to the time of the fit.
 _SAMPLED_SHARE, _MOST_SAMPLED_ROWS = 0.08, 40_000
@@ -29,7 +29,7 @@ _REFIT_OPTIONS = Options(max_iter=100, tol=1e-4)
 def fit_to_check(design: Design, solution: Solution, results: Results) -> CheckedFit:
     """Return the fit with its rows, or if it has too many, a refit to some of them."""
     robust, rows = solution.sandwich is not None, design.rows
-    if len(rows) <= MOST_ROWS:
+    if len(rows) <= MOST_CHECKED_ROWS:
         return CheckedFit(design, solution, results, robust)
 
     chosen, outcome = _sampled_rows(design), design.outcome

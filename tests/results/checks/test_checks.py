@@ -316,7 +316,7 @@ def test_serial_correlation_is_no_evidence_against_the_form():
 
 
 def test_a_large_table_is_checked_on_a_sample(monkeypatch):
-    monkeypatch.setattr(subsample, "MOST_ROWS", 1000)
+    monkeypatch.setattr(subsample, "MOST_CHECKED_ROWS", 1000)
     rng, X, _ = weather(6000)
     X["site"] = X["time"] // 200
     y = rng.poisson(50 * np.exp(noise(6000, 0.8, 0.2, rng)))
