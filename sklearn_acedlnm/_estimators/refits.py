@@ -51,7 +51,7 @@ class LastStep(Protocol):
     def smoothing(self) -> FixedSmoothing: ...
 
     def _design(
-        self, table: Table, y: ArrayLike, sample_weight: RowValues | None, terms: Terms, quiet: bool
+        self, table: Table, y: RowValues, sample_weight: RowValues | None, terms: Terms, quiet: bool
     ) -> Design: ...
 
     def _solver_settings(

@@ -170,7 +170,7 @@ class Regressor(LagEstimator):
             )
 
     def _design(
-        self, table: Table, y: ArrayLike, sample_weight: RowValues | None, terms: Terms, quiet: bool
+        self, table: Table, y: RowValues, sample_weight: RowValues | None, terms: Terms, quiet: bool
     ) -> Design:
         """Return the design of these terms, with this regressor's family and preset."""
         wanted = Specification(
