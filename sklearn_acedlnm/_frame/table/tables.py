@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.utils import check_array, column_or_1d
 
 from ..._typing import Array, Column, Label, RowValues, TableLike
@@ -182,7 +183,7 @@ def _warn_if_reordered(rows: pd.Index, labels: pd.Index, name: str) -> None:
         )
 
 
-def named_outcome(X: TableLike, y: RowValues) -> RowValues:
+def named_outcome(X: TableLike, y: RowValues) -> pd.Series | ArrayLike:
     """Return the column of X that ``y`` names, or ``y`` itself if it is no name."""
     if not isinstance(y, str):
         return y
