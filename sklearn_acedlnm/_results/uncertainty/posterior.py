@@ -19,7 +19,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._arguments import check_level
-from ..._linalg import TINY, inverse_root, square_root
+from ..._linalg import TINY
 from ..._solver import Rival
 from ..._state import record
 from ..._terms import Linearization
@@ -338,10 +338,21 @@ def _variances(jacobian: Array, covariance: Array) -> Array:
     return np.einsum("ij,ij->i", jacobian @ covariance, jacobian)
 
 
+def _scaled_eigh(covariance: Array) -> tuple[Array, Array, Array]:
+    """Return the standard deviations, and the eigenvalues and eigenvectors of the correlations.
+
+    The roots in `_linalg` use another eigensolver. The root of an eigenvalue near zero magnifies
+    the difference in rounding to about 1e-8, which would show in seeded draws and pooled fits.
+    """
+    scale = np.sqrt(np.maximum(covariance.diagonal(), TINY))
+    values, vectors = linalg.eigh(covariance / np.outer(scale, scale), check_finite=False)
+    return scale, values, vectors
+
+
 def _covariance_root(covariance: Array) -> Array:
     """Return R with R R' equal to a covariance, which may be singular and badly scaled."""
-    scale = np.sqrt(np.maximum(covariance.diagonal(), TINY))
-    return scale[:, None] * square_root(covariance / np.outer(scale, scale))
+    scale, values, vectors = _scaled_eigh(covariance)
+    return scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
 
 
 def _at_least(model: Array, sandwich: Array) -> Array:
@@ -350,9 +361,12 @@ def _at_least(model: Array, sandwich: Array) -> Array:
     In coordinates where the model's covariance is the identity, the sandwich's eigenvalues are
     ratios of variances. The excess of each over one is added to the model's covariance.
     """
-    whiten = inverse_root(model, _RANK_FLOOR, model.diagonal())
+    scale, values, vectors = _scaled_eigh(model)
+    kept = values > _RANK_FLOOR * values.max(initial=0.0)
+    root = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    whiten = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
     ratios, axes = linalg.eigh(whiten.T @ sandwich @ whiten, check_finite=False)
-    excess_root = model @ whiten @ axes * np.sqrt(np.maximum(ratios - 1, 0.0))
+    excess_root = root @ axes * np.sqrt(np.maximum(ratios - 1, 0.0))
     return model + excess_root @ excess_root.T
 
 
