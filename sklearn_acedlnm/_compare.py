@@ -2,28 +2,38 @@
 
 import time
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import BaseCrossValidator, check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.parallel import Parallel, delayed
 
 from ._estimators.lag_model import LagModel
 from ._frame.table import as_table, as_vector, named_outcome
-from ._pipelines import final_step, named_models, take_rows
+from ._pipelines import Models, final_step, named_models, regressor_of
 from ._transformers import ExposureSplineInterpolator
+from ._typing import Array, RowValues, TableLike
 
-_COLUMNS = ["loglik", "edf", "aic", "delta_aic", "fit_time"]
-_TRAILING = ["n_samples", "converged", "error"]
+# scikit-learn's ``scoring=`` and ``cv=``.
+Scoring: TypeAlias = str | Callable[..., float] | None
+Splits: TypeAlias = int | BaseCrossValidator | Iterable[tuple[ArrayLike, ArrayLike]] | None
+
+# The columns of the comparison, in order. The middle ones are there only with folds.
+_FIT_COLUMNS = ["loglik", "edf", "aic", "delta_aic", "fit_time"]
+_CV_COLUMNS = ["cv_score", "cv_se"]
+_STATUS_COLUMNS = ["n_samples", "converged", "error"]
 
 
-def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+def log_likelihood_scorer(
+    estimator: BaseEstimator, X: TableLike, y: RowValues, sample_weight: ArrayLike | None = None
+) -> float:
     """Return the mean log-likelihood of the complete rows; pass it as ``scoring=``.
 
     Unlike D², it rewards the right dispersion as well as the right mean. A quasi family has no
@@ -69,83 +79,132 @@ def _scorer_routing() -> MetadataRequest:
 log_likelihood_scorer.get_metadata_routing = _scorer_routing  # type: ignore[attr-defined]
 
 
-class _Entry:
-    """One model, cut after its interpolator so that every fold sees the same histories.
+class _Fold(NamedTuple):
+    """The positions of one fold's rows."""
 
-    A `LagModel` cannot be cut, so it gets every row, with the outcomes of the others hidden.
+    train: Array
+    test: Array
+
+
+class _ComparedModel:
+    """One model of a comparison, with its row of the table.
+
+    A pipeline is cut after its last interpolator, and the steps up to there run once, on all of X.
+    Every fold then sees the same histories, whichever rows it has. A `LagModel` cannot be cut, so
+    it always gets every row, with the outcomes of the others hidden.
+
+    Attributes
+    ----------
+    row : dict
+        What is known so far of its row of the table.
+    usable : ndarray of bool, shape (n_samples,)
+        The rows that it can use. A model that has failed rules out none.
+    X, rest
+        X after the steps up to the cut, and the steps after it.
+    cut_seconds : float
+        The time that the steps up to the cut took.
     """
 
-    def __init__(self, model: Any, X: Any, y: Any) -> None:
+    def __init__(self, model: BaseEstimator, X: TableLike, y: Array) -> None:
+        """Fit the model to all the rows that it can use."""
         self.row: dict[str, Any] = {"converged": False, "error": None}
         self.usable = np.ones(len(y), bool)
-        self.attempt(self._prepare, model, X, y)
+        try:
+            self._cut(model, X, y)
+            regressor, features = final_step(self._fit_and_record(self.X, y), self.X)
+            self.usable = regressor.complete_rows(features)
+        except Exception as error:
+            self._record_failure(error)
 
-    def attempt(self, work: Any, *arguments: Any) -> "_Entry":
-        """Do ``work`` unless this model has failed, and record a failure."""
-        if self.row["error"] is None:
-            try:
-                work(*arguments)
-            except Exception as error:
-                self.row = {"converged": False, "error": f"{type(error).__name__}: {error}"}
+    def evaluate(self, y: Array, rows: Array, folds: list[_Fold], scoring: Scoring) -> Self:
+        """Complete the row, from a fit to the ``rows`` that all models share and from the folds."""
+        if self.row["error"] is not None:
+            return self
+        try:
+            if len(rows) != self.row["n_samples"]:
+                self._fit_and_record(*self._training_data(y, rows))
+            if folds:
+                scores = [self._fold_score(y, fold, scoring) for fold in folds]
+                se = np.std(scores, ddof=1) / np.sqrt(len(scores)) if len(scores) > 1 else np.nan
+                self.row.update(cv_score=np.mean(scores), cv_se=se)
+        except Exception as error:
+            self._record_failure(error)
         return self
 
-    def _prepare(self, model: Any, X: Any, y: Any) -> None:
+    def _record_failure(self, error: Exception) -> None:
+        self.row = {"converged": False, "error": f"{type(error).__name__}: {error}"}
+
+    def _cut(self, model: BaseEstimator, X: TableLike, y: Array) -> None:
         start, model = time.perf_counter(), clone(model)
         steps = model.steps if isinstance(model, Pipeline) else []
-        cuts = [
-            i + 1 for i, (_, s) in enumerate(steps) if isinstance(s, ExposureSplineInterpolator)
+        interpolators = [
+            position
+            for position, (_, step) in enumerate(steps)
+            if isinstance(step, ExposureSplineInterpolator)
         ]
-        self.X, self.rest = (
-            (model[: cuts[-1]].fit_transform(X, y), model[cuts[-1] :]) if cuts else (X, model)
-        )
-        self.seconds = time.perf_counter() - start
-        regressor, features = final_step(self._fit(self.X, y), self.X)
-        self.usable = regressor.complete_rows(features)
+        self.X, self.rest = X, model
+        if interpolators:
+            cut = interpolators[-1] + 1
+            self.X, self.rest = model[:cut].fit_transform(X, y), model[cut:]
+        self.cut_seconds = time.perf_counter() - start
 
-    def _fit(self, X: Any, y: Any) -> Any:
+    def _fit_and_record(self, X: TableLike, y: Array) -> BaseEstimator:
         start = time.perf_counter()
         fitted = clone(self.rest).fit(X, y)
-        regressor = final_step(fitted)[0]
+        regressor = regressor_of(fitted)
         self.row.update(
             loglik=regressor.loglik_,
             edf=regressor.edf_,
             aic=regressor.aic_,
-            fit_time=self.seconds + time.perf_counter() - start,
+            fit_time=self.cut_seconds + time.perf_counter() - start,
             n_samples=regressor.n_samples_fit_,
             converged=regressor.converged_,
         )
         return fitted
 
-    def _part(self, y: Any, rows: Any, whole: bool) -> tuple[Any, Any]:
-        if not whole:
-            return take_rows(self.X, rows), y[rows]
-        return self.X, np.where(np.isin(np.arange(len(y)), rows), y, np.nan)
+    def _fold_score(self, y: Array, fold: _Fold, scoring: Scoring) -> float:
+        fitted = clone(self.rest).fit(*self._training_data(y, fold.train))
+        regressor = regressor_of(fitted)
+        self.row["converged"] &= regressor.converged_
+        # With a time, a LagModel's test rows find their history in the fit. By row order they do
+        # not, so it gets every row once more.
+        if isinstance(regressor, LagModel) and regressor.time_ is None:
+            X_test, y_test = self.X, _hidden_outside(y, fold.test)
+        else:
+            X_test, y_test = _rows_at(self.X, fold.test), y[fold.test]
+        return check_scoring(fitted, scoring)(fitted, X_test, y_test)
 
-    def finish(self, y: Any, rows: Any, folds: list[Any], scoring: Any) -> None:
-        whole = isinstance(final_step(self.rest)[0], LagModel)
-        if len(rows) != self.row["n_samples"]:
-            self._fit(*self._part(y, rows, whole))
-        scores = []
-        for train, test in folds:
-            fitted = clone(self.rest).fit(*self._part(y, train, whole))
-            last = final_step(fitted)[0]
-            self.row["converged"] &= last.converged_
-            # With a time, the test rows find their history in the fit; by row order they do not.
-            held_out = self._part(y, test, whole and last.time_ is None)
-            scores.append(check_scoring(fitted, scoring)(fitted, *held_out))
-        if scores:
-            error = np.std(scores, ddof=1) / np.sqrt(len(scores)) if len(scores) > 1 else np.nan
-            self.row.update(cv_score=np.mean(scores), cv_se=error)
+    def _training_data(self, y: Array, rows: Array) -> tuple[TableLike, Array]:
+        """Return an X and y with which the model learns from these rows alone."""
+        if isinstance(regressor_of(self.rest), LagModel):
+            return self.X, _hidden_outside(y, rows)
+        return _rows_at(self.X, rows), y[rows]
+
+
+def _hidden_outside(y: Array, rows: Array) -> Array:
+    """Return y with NaN in all but these positions."""
+    return np.where(np.isin(np.arange(len(y)), rows), y, np.nan)
+
+
+def _rows_at(table: Any, rows: Array) -> TableLike:
+    """Return rows by position, of whatever kind of table a user or a transformer gave."""
+    if hasattr(table, "iloc"):
+        return table.iloc[rows]
+    if hasattr(table, "column_names"):  # an Arrow table
+        return table.take(rows)
+    if hasattr(table, "shape"):
+        return table[rows]
+    return np.asarray(table)[rows]
 
 
 def compare_models(
-    models: Any,
-    X: Any,
-    y: Any,
-    cv: Any = None,
+    models: Models,
+    X: TableLike,
+    y: RowValues,
+    cv: Splits = None,
     *,
-    groups: Any = None,
-    scoring: Any = log_likelihood_scorer,
+    groups: ArrayLike | None = None,
+    scoring: Scoring = log_likelihood_scorer,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Fit several models to the same rows and folds, and tabulate them.
@@ -187,21 +246,31 @@ def compare_models(
     >>> compare_models(models, data.X, data.y)["aic"].idxmin()
     'ACE'
     """
-    named: Mapping[str, Any] = named_models(models)
-    y = as_vector(named_outcome(X, y), "y", as_table(X, "compare_models"))
+    named = named_models(models)
+    outcome = as_vector(named_outcome(X, y), "y", as_table(X, "compare_models"))
     parallel = Parallel(n_jobs)
-    entries = parallel(delayed(_Entry)(model, X, y) for model in named.values())
-    common = np.all([~np.isnan(y), *(entry.usable for entry in entries)], axis=0)
-    splits = [] if cv is None else check_cv(cv).split(X, y, groups)
-    folds = [[np.arange(len(y))[part][common[part]] for part in split] for split in splits]
-    rows = np.flatnonzero(common)
-    entries = parallel(
-        delayed(entry.attempt)(entry.finish, y, rows, folds, scoring) for entry in entries
+
+    # 1. Fit each model, to learn which rows it can use.
+    compared = parallel(delayed(_ComparedModel)(model, X, outcome) for model in named.values())
+
+    # 2. Keep the rows that all can use, in the whole and in each fold.
+    shared = np.all([~np.isnan(outcome), *(each.usable for each in compared)], axis=0)
+    positions = np.arange(len(outcome))
+    splits = [] if cv is None else check_cv(cv).split(X, outcome, groups)
+    folds = [
+        _Fold(train=positions[train][shared[train]], test=positions[test][shared[test]])
+        for train, test in splits
+    ]
+
+    # 3. Refit the models that had other rows, and score the folds.
+    compared = parallel(
+        delayed(each.evaluate)(outcome, positions[shared], folds, scoring) for each in compared
     )
+    cv_columns = _CV_COLUMNS if folds else []
     table = pd.DataFrame(
-        [entry.row for entry in entries],
+        [each.row for each in compared],
         index=pd.Index(list(named), name="model"),
-        columns=_COLUMNS + ["cv_score", "cv_se"] * bool(folds) + _TRAILING,
+        columns=_FIT_COLUMNS + cv_columns + _STATUS_COLUMNS,
     )
     table["delta_aic"] = table["aic"] - table["aic"].min()
     for name, error in table["error"].dropna().items():

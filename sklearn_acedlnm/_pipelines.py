@@ -1,17 +1,23 @@
 """Get at the parts of a model that may be a regressor, a pipeline or a search."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
-import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from ._transformers import ExposureSplineInterpolator
+from ._typing import Label, TableLike
+
+# Several models, as the user may list them: by name, or as models or (name, model) pairs.
+Models: TypeAlias = (
+    Mapping[Label, BaseEstimator] | Sequence[BaseEstimator | tuple[Label, BaseEstimator]]
+)
 
 
-def final_step(model: Any, X: Any = None) -> tuple[Any, Any]:
-    """Return the last step of a fitted model, and X as that step takes it."""
-    model = getattr(model, "best_estimator_", model)
+def final_step(model: BaseEstimator, X: TableLike | None = None) -> tuple[BaseEstimator, Any]:
+    """Return the last step of a fitted model, and X as the steps before it hand it on."""
+    model = _chosen_by_search(model)
     if not isinstance(model, Pipeline):
         return model, X
     if X is not None and len(model) > 1:
@@ -19,30 +25,42 @@ def final_step(model: Any, X: Any = None) -> tuple[Any, Any]:
     return final_step(model[-1], X)
 
 
-def interpolator_of(model: Any) -> ExposureSplineInterpolator | None:
-    """Return a pipeline's last interpolator, if it has one."""
-    model = getattr(model, "best_estimator_", model)
-    steps = [step for _, step in getattr(getattr(model, "pipeline_", model), "steps", [])]
-    return next((s for s in steps[::-1] if isinstance(s, ExposureSplineInterpolator)), None)
+def regressor_of(model: BaseEstimator) -> BaseEstimator:
+    """Return the last step of a model, which need not be fitted."""
+    regressor, _ = final_step(model)
+    return regressor
 
 
-def named_models(models: Any) -> dict[Any, Any]:
-    """Return a dict, a list of (name, model) or a list of models as a dict."""
+def interpolator_of(model: BaseEstimator) -> ExposureSplineInterpolator | None:
+    """Return the last interpolator of a pipeline or of a fitted `LagModel`, if it has one."""
+    model = _chosen_by_search(model)
+    pipeline = getattr(model, "pipeline_", model)
+    for _, step in reversed(getattr(pipeline, "steps", [])):
+        if isinstance(step, ExposureSplineInterpolator):
+            return step
+    return None
+
+
+def named_models(models: Models) -> dict[Label, BaseEstimator]:
+    """Return the models by name.
+
+    One without a name takes that of its regressor's class. A repeated name gets its position added.
+    """
     if not isinstance(models, Mapping | list | tuple) or not models:
         raise ValueError(f"models must be a dict or a list of one or more; got {models!r}.")
-    named: dict[Any, Any] = {}
-    for position, item in enumerate(models.items() if isinstance(models, Mapping) else models):
-        name, model = (
-            item if isinstance(item, tuple) else (type(final_step(item)[0]).__name__, item)
-        )
-        named[f"{name} ({position})" if name in named else name] = model
+    named: dict[Label, BaseEstimator] = {}
+    items = models.items() if isinstance(models, Mapping) else models
+    for position, item in enumerate(items):
+        if isinstance(item, tuple):
+            name, model = item
+        else:
+            name, model = type(regressor_of(item)).__name__, item
+        if name in named:
+            name = f"{name} ({position})"
+        named[name] = model
     return named
 
 
-def take_rows(data: Any, rows: Any) -> Any:
-    """Return rows of a frame, a series or an array, by position."""
-    if hasattr(data, "iloc"):
-        return data.iloc[rows]
-    if hasattr(data, "column_names"):  # an Arrow table
-        return data.take(np.arange(len(data))[rows])
-    return (data if hasattr(data, "shape") else np.asarray(data))[rows]
+def _chosen_by_search(model: BaseEstimator) -> BaseEstimator:
+    """Return the best model of a fitted search, or any other model as it is."""
+    return getattr(model, "best_estimator_", model)

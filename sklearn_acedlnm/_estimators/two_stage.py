@@ -5,10 +5,11 @@ import os
 import re
 from collections.abc import Callable
 from importlib import import_module
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -17,20 +18,47 @@ from .._checkpoint import Checkpoint
 from .._design import read_weight
 from .._docstrings import shared_docs
 from .._frame.table import read_after_fit, read_for_fit
-from .._pipelines import final_step
-from .._pooling.first_stage import SiteJobs, outcome, pass_on, site_moderators, site_positions
+from .._pipelines import regressor_of
+from .._pooling import TwoStageStudy, run_study
+from .._pooling.first_stage import (
+    ModeratorSource,
+    SiteJobs,
+    outcome_series,
+    pass_on,
+    site_moderators,
+    site_positions,
+)
 from .._pooling.meta_regression import Heterogeneity, Moderators
-from .._pooling.results import Answers, summary
-from .._pooling.second_stage import Study, run_study
+from .._pooling.results import ExposureArguments, Sites, StudyResults, summary
+from .._pooling.second_stage import BetweenUncertainty
 from .._results.effects import contrasts, curves
 from .._results.reporting import Summary
 from .._state import VersionedState, public
-from .._typing import Array
+from .._terms import LagTerm
+from .._typing import Array, Column, Label, RowValues, TableLike
 from .._warn import warn
 from .base import LagEstimator
 
-_OF_ONE_FIT = ("group", "modifier")
-_WHOSE = """\
+# One end of ``within``: an exposure, "minimum", or None for no limit.
+_End: TypeAlias = float | str | None
+
+# The arguments of each result that are exposures, and so are percentiles with scale="percentile".
+# `per` is not among them: it is a rise in the exposure's units on either scale.
+EXPOSURE_ARGUMENTS = {
+    "rate_ratio": ExposureArguments(evaluated_at="value", points=("reference",)),
+    "sustained_response": ExposureArguments(evaluated_at="values", points=("reference",)),
+    "exposure_lag_surface": ExposureArguments(evaluated_at="values", points=("reference",)),
+    "contrast": ExposureArguments(points=("history", "reference", "background")),
+    "minimum_risk": ExposureArguments(ranges=("within",)),
+    "lag_weights": ExposureArguments(),
+    "attributable": ExposureArguments(points=("reference",), ranges=("within",)),
+}
+
+# A pooled term has no `by=` or `modifier=`, so a pooled result drops the arguments that choose
+# among their effects. It gains two that choose among the sites.
+_DROPPED_ARGUMENTS = ("group", "modifier")
+_ADDED_ARGUMENTS = ("site", "moderators")
+_ADDED_DOCS = """\
 site : label or list of labels, default=None
     None gives the pooled effect, and a site its BLUP. A list, such as ``sites_``, gives
     each one's, told apart by a first column.
@@ -40,25 +68,38 @@ moderators : dict, default=None
 
 
 def _pooled(question: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
-    """Make a method of a question to one fit, with ``site`` and ``moderators`` added."""
-    first, *others = inspect.signature(question).parameters.values()
-    added = [inspect.Parameter(n, first.KEYWORD_ONLY, default=None) for n in ("site", "moderators")]
-    kept = [each for each in others if each.name not in _OF_ONE_FIT]
-    signature = inspect.Signature([inspect.Parameter("self", first.kind), *kept, *added])
+    """Make a method from a result function of one fit, which `EXPOSURE_ARGUMENTS` must list."""
+    exposures, signature = EXPOSURE_ARGUMENTS[question.__name__], _pooled_signature(question)
 
-    def method(self: "TwoStageModel", /, *args: Any, **kwargs: Any) -> pd.DataFrame:
+    def method(self: "TwoStageModel", /, *args: object, **kwargs: object) -> pd.DataFrame:
         arguments = dict(signature.bind(self, *args, **kwargs).arguments)
         del arguments["self"]
         site, moderators = arguments.pop("site", None), arguments.pop("moderators", None)
-        return self._answers().ask(question, arguments, site, moderators)
+        return self._answers().ask(question, arguments, exposures, site, moderators)
 
-    text = re.sub(
-        rf"^({'|'.join(_OF_ONE_FIT)}) :.*\n(    .*\n)+", "", question.__doc__ or "", flags=re.M
-    )
-    method.__doc__ = text.replace("\nReturns\n", f"{_WHOSE}\nReturns\n")
     method.__name__, method.__qualname__ = question.__name__, f"TwoStageModel.{question.__name__}"
+    method.__doc__ = _pooled_docstring(question.__doc__ or "")
     method.__signature__ = signature  # type: ignore[attr-defined]
     return method
+
+
+def _pooled_signature(question: Callable[..., pd.DataFrame]) -> inspect.Signature:
+    """Return a result function's signature as a method's, with arguments dropped and added."""
+    results, *others = inspect.signature(question).parameters.values()
+    kept = [parameter for parameter in others if parameter.name not in _DROPPED_ARGUMENTS]
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
+        for name in _ADDED_ARGUMENTS
+    ]
+    return inspect.Signature([inspect.Parameter("self", results.kind), *kept, *added])
+
+
+def _pooled_docstring(text: str) -> str:
+    """Return a result function's docstring, with arguments dropped and added."""
+    for name in _DROPPED_ARGUMENTS:
+        # An entry is a line "name : type", and the indented lines under it.
+        text = re.sub(rf"^{name} :.*\n(    .*\n)+", "", text, flags=re.MULTILINE)
+    return text.replace("\nReturns\n", f"{_ADDED_DOCS}\nReturns\n")
 
 
 @public
@@ -132,22 +173,24 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
     [0, 1, 2]
     """
 
-    estimators_: dict[Any, Any]
-    failures_: dict[Any, str]
+    estimators_: dict[Label, BaseEstimator]
+    sites_: list[Label]
+    failures_: dict[Label, str]
     heterogeneity_: Heterogeneity
-    _study: Study
-    _column: str
+    form_: LagTerm | list[LagTerm]
+    _study: TwoStageStudy
+    _column: str  # the name of the column of sites, as `fit` resolved it
 
     def __init__(
         self,
-        estimator: Any,
-        site: Any,
+        estimator: BaseEstimator,
+        site: Column,
         *,
-        moderators: Any = None,
-        scale: str = "absolute",
+        moderators: ModeratorSource = None,
+        scale: Literal["absolute", "percentile"] = "absolute",
         n_jobs: int | None = None,
-        exposure: Any = None,
-        between_uncertainty: bool | str = "auto",
+        exposure: Column | None = None,
+        between_uncertainty: BetweenUncertainty = "auto",
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool = True,
     ) -> None:
@@ -162,7 +205,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         self.progress = progress
 
     @shared_docs
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: TableLike, y: RowValues, sample_weight: RowValues | None = None) -> Self:
         """Fit the sites and pool them. A site that fails is left out, with a warning.
 
         Parameters
@@ -179,20 +222,32 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
             The fitted model.
         """
         self._check_settings()
-        fitted = object.__new__(type(self))
-        table = read_for_fit(fitted, X)
-        positions, y = site_positions(table, self.site), outcome(table, y)
+        # Fit a fresh copy and then take over its state, so that an error or an interrupt leaves
+        # this model as it was.
+        fitted = type(self)(**self.get_params(deep=False))
+        fitted._fit(X, y, sample_weight)
+        self.__dict__ = fitted.__dict__
+        return self
+
+    def _fit(self, X: TableLike, y: RowValues, sample_weight: RowValues | None) -> None:
+        table = read_for_fit(self, X)
+        positions, outcome = site_positions(table, self.site), outcome_series(table, y)
         weight = None if sample_weight is None else read_weight(sample_weight, table)
         if len(positions) < 2:
             raise ValueError(f"Pooling needs at least 2 sites, but {self.site!r} has only one.")
         moderators = site_moderators(self.moderators, table, self.site, positions)
         Moderators.learn(moderators)  # refuses bad ones before any site is fitted
-        store = None
+
+        checkpoint = None
         if self.checkpoint is not None:
-            identity = {"estimator": [self.estimator, self.site, self.exposure]}
-            identity["data"] = [table.frame, y, weight]
-            store = Checkpoint(self.checkpoint, identity, log="sites.jsonl")
-        jobs = SiteJobs(table.frame, y, weight, positions, self.n_jobs, self.progress, store)
+            identity = {
+                "estimator": [self.estimator, self.site, self.exposure],
+                "data": [table.frame, outcome, weight],
+            }
+            checkpoint = Checkpoint(self.checkpoint, identity, log="sites.jsonl")
+        jobs = SiteJobs(
+            table.frame, outcome, weight, positions, self.n_jobs, self.progress, checkpoint
+        )
         percentile = self.scale == "percentile"
         study, estimators = run_study(
             jobs, self.estimator, self.exposure, moderators, percentile, self.between_uncertainty
@@ -200,21 +255,18 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         if jobs.failures:
             warn(summary.failure_note(jobs.failures, len(estimators)))
         pass_on(study.notes)
+
         requests = study.common.requests
-        fitted.__dict__.update(
-            estimators_=estimators,
-            sites_=list(study.sites),
-            failures_=jobs.failures,
-            heterogeneity_=study.effect.heterogeneity,
-            form_=list(requests) if len(requests) > 1 else requests[0],
-            _study=study,
-            _column=table.resolve(self.site, "site"),
-        )
-        self.__dict__ = self.get_params(deep=False) | vars(fitted)
-        return self
+        self.estimators_ = estimators
+        self.sites_ = list(study.sites)
+        self.failures_ = jobs.failures
+        self.heterogeneity_ = study.effect.heterogeneity
+        self.form_ = list(requests) if len(requests) > 1 else requests[0]
+        self._study = study
+        self._column = table.resolve(self.site, "site")
 
     def _check_settings(self) -> None:
-        if not isinstance(final_step(self.estimator)[0], LagEstimator):
+        if not isinstance(regressor_of(self.estimator), LagEstimator):
             raise ValueError(
                 "estimator must be a LagModel, or a Pipeline that ends in one of this package's "
                 f"regressors; got {self.estimator!r}."
@@ -237,16 +289,16 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
     @shared_docs
     def attributable(
         self,
-        X: Any,
-        y: Any,
-        reference: Any,
-        within: Any = None,
+        X: TableLike,
+        y: RowValues,
+        reference: float | str | pd.DataFrame | pd.Series,
+        within: tuple[_End, _End] | None = None,
         level: float = 0.95,
         *,
-        direction: str = "backward",
-        by: Any = None,
-        sample_weight: Any = None,
-        site: Any = None,
+        direction: Literal["backward", "forward"] = "backward",
+        by: Column | None = None,
+        sample_weight: RowValues | None = None,
+        site: Sites = None,
     ) -> pd.DataFrame:
         """Return the outcomes attributable to exposure, added up over sites from their BLUPs.
 
@@ -277,12 +329,18 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         DataFrame
             As from `LagModel.attributable`. ``attrs["reference"]`` has each site's reference.
         """
-        arguments = {"reference": reference, "within": within, "level": level}
-        arguments |= {"direction": direction, "by": by}
-        answers = self._answers()
-        return answers.attributable(read_after_fit(self, X), y, sample_weight, site, arguments)
+        return self._answers().attributable(
+            read_after_fit(self, X),
+            y,
+            sample_weight,
+            {"reference": reference, "within": within, "direction": direction},
+            EXPOSURE_ARGUMENTS["attributable"],
+            site=site,
+            by=by,
+            level=level,
+        )
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: TableLike) -> Array:
         """Return the mean outcome of each row, from the own fit of its site.
 
         That fit's trend and season go with its own curve, so the BLUP is not used.
@@ -299,7 +357,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         """
         return self._by_row(X, "predict")
 
-    def complete_rows(self, X: Any) -> Array:
+    def complete_rows(self, X: TableLike) -> Array:
         """Say which rows have a complete history and all their covariates.
 
         Parameters
@@ -315,7 +373,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         return self._by_row(X, "complete_rows")
 
     @shared_docs
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: TableLike, y: RowValues, sample_weight: RowValues | None = None) -> float:
         """Return the mean over sites of D², the share of deviance that their own fits explain.
 
         Parameters
@@ -332,13 +390,15 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
             One for a perfect fit, and zero for one as good as each site's mean.
         """
         answers, table = self._answers(), read_after_fit(self, X)
-        y, weight = outcome(table, y), read_weight(sample_weight, table)
-        scores = answers.of_own_fits(
-            table, lambda model, features, rows: model.score(features, y.iloc[rows], weight[rows])
-        )
+        outcome, weight = outcome_series(table, y), read_weight(sample_weight, table)
+
+        def site_score(regressor: BaseEstimator, features: TableLike, rows: Array) -> float:
+            return regressor.score(features, outcome.iloc[rows], weight[rows])
+
+        scores = answers.of_own_fits(table, site_score)
         return float(np.mean([score for _, score in scores]))
 
-    def exposure_quantiles(self, q: Any, *, site: Any = None) -> Array:
+    def exposure_quantiles(self, q: ArrayLike, *, site: Label | None = None) -> Array:
         """Return quantiles of the exposure in training.
 
         Parameters
@@ -388,7 +448,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         study, failures = self._answers().study, self.failures_
         notes = [summary.failure_note(failures, len(study.sites))] if failures else []
         notes += summary.failed_checks(self.check()) + [message for _, message in study.notes]
-        n_rows = sum(final_step(each)[0].n_samples_fit_ for each in self.estimators_.values())
+        n_rows = sum(regressor_of(each).n_samples_fit_ for each in self.estimators_.values())
         return summary.summarize(
             study, self._answers().view(None), n_rows, len(failures), notes, level
         )
@@ -402,10 +462,10 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
             Both stages. For one site's model in full, see ``describe`` of one of ``estimators_``.
         """
         study = self._answers().study
-        first = final_step(self.estimators_[study.sites[0]])[0]
+        first = regressor_of(self.estimators_[study.sites[0]])
         return summary.describe(study, first, len(self.failures_))
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: object) -> Any:
         """Draw the pooled curve with those of the sites, beside a forest plot.
 
         Parameters
@@ -421,16 +481,18 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         plotting = import_module("sklearn_acedlnm.plotting")  # a higher layer, and slow to load
         return plotting.SitesDisplay.from_estimator(self, **options)
 
-    def _answers(self) -> Answers:
+    def _answers(self) -> StudyResults:
         check_is_fitted(self)
-        return Answers(self._study, self.estimators_, self.failures_, self._column)
+        return StudyResults(self._study, self.estimators_, self.failures_, self._column)
 
-    def _by_row(self, X: Any, method: str) -> Array:
+    def _by_row(self, X: TableLike, method: Literal["predict", "complete_rows"]) -> Array:
+        """Call a method of each site's own fit on its rows, and return the values in X's order."""
         parts = self._answers().of_own_fits(
             read_after_fit(self, X), lambda model, features, _: getattr(model, method)(features)
         )
-        rows, values = map(np.concatenate, zip(*parts, strict=True))
-        return values[rows.argsort()]
+        positions = np.concatenate([rows for rows, _ in parts])
+        values = np.concatenate([own for _, own in parts])
+        return values[positions.argsort()]
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_study" in vars(self)

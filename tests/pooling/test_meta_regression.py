@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 from sklearn_acedlnm import meta_regression
-from sklearn_acedlnm._pooling.meta_regression.likelihood import Estimates
+from sklearn_acedlnm._pooling.meta_regression import SiteEstimates
 
 # Berkey and others (1998): five trials with two outcomes. The fits are mixmeta's, by REML.
 ESTIMATES = np.array([[0.47, -0.32], [0.2, -0.6], [0.4, -0.12], [0.26, -0.31], [0.56, -0.39]])
@@ -105,7 +105,7 @@ def test_labels_are_coded_against_their_first_level():
 def test_reducing_estimates_is_taking_their_margin():
     sites = [(y, S, np.eye(2)) for y, S in zip(ESTIMATES, COVARIANCES, strict=True)]
     sites.append((np.ones(1), np.eye(1), np.array([[1.0, 0.0]])))  # says nothing of the sum
-    total = Estimates.of(sites).reduced(np.ones((1, 2)))
+    total = SiteEstimates.of(sites).reduced(np.ones((1, 2)))
     assert total.n_known == 5
     assert_allclose(total.root[:5, 0, 0] ** -2, COVARIANCES.sum(axis=(1, 2)))
     assert_allclose(total.whitened[:5, 0] / total.root[:5, 0, 0], ESTIMATES.sum(axis=1))

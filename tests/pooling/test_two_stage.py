@@ -1,5 +1,6 @@
 """`TwoStageModel`, against mixmeta, `meta_regression` by hand, and a known truth."""
 
+import inspect
 import pickle
 import warnings
 from functools import cache
@@ -18,8 +19,9 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 
 import sklearn_acedlnm as ace
-from sklearn_acedlnm._pooling.first_stage import site_fits as first_stage
-from sklearn_acedlnm._pooling.second_stage import study
+from sklearn_acedlnm._estimators.two_stage import EXPOSURE_ARGUMENTS
+from sklearn_acedlnm._pooling import first_stage, study
+from sklearn_acedlnm._pooling.common_basis import common_requests
 from sklearn_acedlnm.bases import NaturalSpline, Threshold, Unconstrained
 from sklearn_acedlnm.plotting import ForestDisplay
 from sklearn_acedlnm.simulation import fit_by_site
@@ -159,7 +161,7 @@ def test_ratios_by_lag_multiply_to_the_overall_one(site):
 def test_sites_too_weak_to_reject_one_set_of_weights_may_do_so_together(pvalues, form):
     models = [SimpleNamespace(form_reason_="Ace", form_pvalue_=each) for each in pvalues]
     fits = [SimpleNamespace(estimator=model, requests=[ace.Ace("x", 3)]) for model in models]
-    assert study._common_requests(fits)[0] == [form("x", 3)]
+    assert common_requests(fits)[0] == [form("x", 3)]
 
 
 def test_the_uncertainty_between_sites_widens_only_the_intervals():
@@ -183,6 +185,14 @@ def test_percentiles_line_up_sites_that_have_adapted(basis):
     assert_close_and_covered(ratio, 1.4 * curve(ratio["exposure"] - 10), 0.04)
     with pytest.raises(ValueError, match="from 0 to 100"):
         model.rate_ratio(120, 50)
+
+
+@pytest.mark.parametrize("method", EXPOSURE_ARGUMENTS)
+def test_every_argument_of_a_pooled_result_is_known_to_be_an_exposure_or_not(method):
+    others = {"self", "site", "moderators", "exposure", "level", "simultaneous", "method"}
+    others |= {"per", "by_lag", "lags", "X", "y", "sample_weight", "direction", "by"}
+    arguments = set(inspect.signature(getattr(ace.TwoStageModel, method)).parameters)
+    assert arguments - others == EXPOSURE_ARGUMENTS[method].names
 
 
 def test_sites_need_not_span_the_common_basis():

@@ -1,4 +1,9 @@
-"""Lag terms as all sites estimate them: linear in their coefficients, and with no penalty."""
+"""Lag terms as all sites estimate them: linear in their coefficients, and with no penalty.
+
+Each form has a ``basis`` b_1, ..., b_k along exposure, in which its *cumulative curve* lies: the
+effect of an exposure that is sustained over all its lags. Throughout, ``features`` has a row for
+each history, and a column for each of the form's lags x_first, ..., x_last.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -12,8 +17,17 @@ from ..._state import record
 from ..._terms import FittedBasis, Form, Linearization, SingleIndexForm, SplineFunctions
 from ..._typing import Array
 
+# A basis is evaluated at about this many exposures at a time, which bounds the memory it takes.
 _BATCH_CELLS = 50_000
-_NEGLIGIBLE = 1e-3  # the root mean square effect, on a site, of a unit change in the curve
+# A site does not reach a direction of a `CardinalSpline` if a unit change of the curve in it has a
+# root mean square effect on the site's rows under this. An estimate of it would be all noise.
+_NEGLIGIBLE_EFFECT = 1e-3
+# A chosen basis has no such natural unit. Only directions that are nil but for rounding are left
+# out: those whose variance is under this share of the largest.
+_NIL_VARIANCE = 1e-12
+# The step of a central difference, as a share of the knots' range. It is near the cube root of a
+# double's precision, where the errors of truncation and of rounding balance.
+_DIFFERENCE_STEP = 1e-5
 
 
 @record("cardinal_spline")
@@ -33,7 +47,7 @@ class CardinalSpline(FittedBasis):
 
 @dataclass
 class CommonForm(Form):
-    """``basis`` is that of the curve along exposure. Features are lags ``first`` to ``last``."""
+    """A form with `size` coefficients, which a linear map takes to the k of its curve."""
 
     basis: FittedBasis
 
@@ -41,44 +55,57 @@ class CommonForm(Form):
     title: ClassVar[str] = "Pooled effect"
 
     @abstractmethod
-    def arguments(self, features: Array) -> Array:
-        """Return the values at which these histories evaluate the curve."""
+    def curve_arguments(self, features: Array) -> Array:
+        """Return the values at which these histories evaluate the basis."""
 
     @abstractmethod
     def to_curve(self) -> Array:
-        """Return the map from the coefficients to those of the cumulative curve."""
+        """Return the map from the coefficients to those of the cumulative curve, as (k, size)."""
 
     @abstractmethod
     def from_curve(self, coef: Array) -> Array:
-        """Return the map from a change in that curve, spread over the lags as in ``coef``."""
+        """Return a map of shape (size, k) that spreads a curve over the lags as ``coef`` does.
+
+        It is right up to a constant factor.
+        """
 
     @abstractmethod
-    def _expanded(self, matrix: Array) -> Array:
-        """Return directions of the curve's coefficients as directions of all."""
+    def _with_lag_directions(self, directions: Array) -> Array:
+        """Return the directions of all the coefficients that go with these of the basis."""
 
     @property
     def size(self) -> int:
         return self.to_curve().shape[1]
 
-    def of(self, histories: Array) -> Array:
+    def lags_of(self, histories: Array) -> Array:
         """Return the features of histories that start at lag 0."""
         return histories[:, self.first : self.last + 1]
 
     def curve_matrix(self, values: Array) -> Array:
         return self.basis.matrix(values)
 
-    def reached(self, features: Array) -> Array:
-        """Return the directions of the coefficients in which these rows' exposures reach."""
-        columns = self.basis.matrix(self.arguments(features))
-        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(columns.T)))
-        floor = _NEGLIGIBLE**2 if isinstance(self.basis, CardinalSpline) else 1e-12 * values[-1]
-        return self._expanded(vectors[:, values > floor])
+    def reached_directions(self, features: Array) -> Array:
+        """Return, as columns, the directions of the coefficients that these exposures inform.
+
+        They come from the principal components of the basis over the exposures. A cold site, for
+        example, has no variance in a column that is nil below a hot knot.
+        """
+        columns = self.basis.matrix(self.curve_arguments(features))
+        variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(columns.T)))
+        if isinstance(self.basis, CardinalSpline):
+            floor = _NEGLIGIBLE_EFFECT**2
+        else:
+            floor = _NIL_VARIANCE * variances.max()
+        return self._with_lag_directions(directions[:, variances > floor])
 
 
 @record("common_surface")
 @dataclass
-class Surface(CommonForm):
-    """A cross-basis. ``lag_basis`` has a row for each lag."""
+class CommonSurface(CommonForm):
+    """A cross-basis: the sum over lags l and columns j, m of coef[j, m] b_j(x_l) lag_basis[l, m].
+
+    ``lag_basis`` has shape (n_lags, n_lag_columns). The coefficients are held row by row.
+    """
 
     lag_basis: Array
 
@@ -87,22 +114,23 @@ class Surface(CommonForm):
         rows = [self.basis.matrix(batch).swapaxes(1, 2) @ self.lag_basis for batch in batches]
         return np.concatenate(rows).reshape(len(features), -1)
 
-    def arguments(self, features: Array) -> Array:
+    def curve_arguments(self, features: Array) -> Array:
         return np.unique(features)
 
     def to_curve(self) -> Array:
         return np.kron(np.eye(self.basis.n_columns), self.lag_basis.sum(axis=0))
 
     def from_curve(self, coef: Array) -> Array:
-        shape = np.linalg.svd(coef.reshape(self.basis.n_columns, -1))[2][0]
-        return np.kron(np.eye(self.basis.n_columns), shape[:, None])
+        # The leading right singular vector is the one shape along the lags that fits best.
+        _, _, lag_shapes = np.linalg.svd(coef.reshape(self.basis.n_columns, -1))
+        return np.kron(np.eye(self.basis.n_columns), lag_shapes[0][:, None])
 
-    def _expanded(self, matrix: Array) -> Array:
-        return np.kron(matrix, np.eye(self.lag_basis.shape[1]))
+    def _with_lag_directions(self, directions: Array) -> Array:
+        return np.kron(directions, np.eye(self.lag_basis.shape[1]))
 
 
 @dataclass
-class WeightedForm(CommonForm, SingleIndexForm):
+class _FormWithWeights(CommonForm, SingleIndexForm):
     """A form with lag weights. Between whole lags they are ``smooth``, or else steps."""
 
     smooth: bool
@@ -111,37 +139,57 @@ class WeightedForm(CommonForm, SingleIndexForm):
         return Linearization.linear(self.basis.matrix(cumulative) @ self.to_curve(), coef)
 
     def _between_lags(self, lags: Array) -> Array:
-        """Return the map from the weights of whole lags to those at continuous ones."""
-        n_lags, since = self.last + 1 - self.first, lags - self.first
+        """Return the map from the weights of whole lags to those at continuous ones.
+
+        Whole lag l covers the continuous lags from l to l + 1, and its weight sits in the middle.
+        """
+        n_lags, since_first = self.last + 1 - self.first, lags - self.first
         if self.smooth and n_lags > 1:
-            matrix = CubicSpline(np.arange(n_lags) + 0.5, np.eye(n_lags), bc_type="natural")(since)
+            middles = np.arange(n_lags) + 0.5
+            matrix = CubicSpline(middles, np.eye(n_lags), bc_type="natural")(since_first)
         else:
-            matrix = np.eye(n_lags)[np.clip(since.astype(int), 0, n_lags - 1)]
-        return matrix * ((since >= 0) & (since <= n_lags))[:, None]
+            matrix = np.eye(n_lags)[np.clip(since_first.astype(int), 0, n_lags - 1)]
+        in_window = (since_first >= 0) & (since_first <= n_lags)
+        return matrix * in_window[:, None]
 
 
 @record("common_slopes")
 @dataclass
-class Slopes(WeightedForm, Surface):
-    """A distributed lag model: a `Surface` whose curve is a straight line."""
+class CommonSlopes(_FormWithWeights, CommonSurface):
+    """A distributed lag model: a `CommonSurface` whose curve is a straight line."""
 
     def cumulative(self, features: Array, coef: Array) -> Array:
         return features.mean(axis=1)
 
     def weights(self, lags: Array, coef: Array, anchor: Array) -> Linearization:
-        per_unit = np.diff(self.basis.matrix([0.0, 1.0])[:, 0])
+        per_unit = np.diff(self.basis.matrix([0.0, 1.0])[:, 0])  # the slope of the one column
         return Linearization.linear(per_unit * self._between_lags(lags) @ self.lag_basis, coef)
 
 
 @record("common_index")
 @dataclass
-class Index(WeightedForm):
-    """A curve f of a weighted mean of the lags, to first order in the site's own weights.
+class CommonIndex(_FormWithWeights):
+    """A curve f of the *index* w'x, a weighted mean of the lags, to first order in the weights.
 
-    The columns of ``turns`` are the changes in ``lag_weights`` that a site may make. They sum to
-    zero, so that a sustained exposure x has the effect f(x). Each enters through the slope of a
-    guess at f, with coefficients ``guess`` (Lindstrom and Bates 1990, Biometrics 46:673).
-    ``strength`` turns a site's coefficients of f into a multiple of that guess.
+    A site's own weights are w + D d, where the columns of D sum to zero, so that a sustained
+    exposure x has the effect f(x) at any d. To make that linear in the coefficients, expand about
+    w, and take the site's f to be about s times a guess g (Lindstrom and Bates 1990, Biometrics
+    46:673):
+
+        f((w + D d)'x)  ~  f(w'x) + g'(w'x) x'D (s d).
+
+    The coefficients are the k of f, and then s d. With fixed weights D has no columns.
+
+    Attributes
+    ----------
+    lag_weights : ndarray of shape (n_lags,)
+        w, which sums to one.
+    turns : ndarray of shape (n_lags, n_turns)
+        D, the ways in which a site may turn the weights.
+    guess : ndarray of shape (k,), or empty with fixed weights
+        The coefficients of g.
+    strength : ndarray of shape (k,), or empty with fixed weights
+        The row that takes the coefficients of f to s.
     """
 
     lag_weights: Array
@@ -149,29 +197,39 @@ class Index(WeightedForm):
     guess: Array
     strength: Array
 
-    def arguments(self, features: Array) -> Array:
+    @property
+    def has_free_weights(self) -> bool:
+        return self.turns.size > 0
+
+    def curve_arguments(self, features: Array) -> Array:
         return features @ self.lag_weights
 
     def cumulative(self, features: Array, coef: Array) -> Array:
-        return self.arguments(features)
+        return self.curve_arguments(features)
 
     def design(self, features: Array) -> Array:
-        index = self.arguments(features)
-        if not self.turns.size:
+        index = self.curve_arguments(features)
+        if not self.has_free_weights:
             return self.basis.matrix(index)
-        by_turn = (self._slopes(index) @ self.guess)[:, None] * (features @ self.turns)
+        slope_of_guess = self._basis_slopes(index) @ self.guess
+        by_turn = slope_of_guess[:, None] * (features @ self.turns)
         return np.hstack([self.basis.matrix(index), by_turn])
 
-    def _slopes(self, index: Array) -> Array:
+    def _basis_slopes(self, index: Array) -> Array:
+        """Return the derivative of each column of the basis."""
         assert isinstance(self.basis, CardinalSpline)
-        step = 1e-5 * np.ptp(self.basis.knots)
+        step = _DIFFERENCE_STEP * np.ptp(self.basis.knots)
         return (self.basis.matrix(index + step) - self.basis.matrix(index - step)) / (2 * step)
 
     def linearized_at(self, coef: Array, features: Array) -> Self:
-        """Return a copy whose guess at f has these coefficients, scaled to unit size."""
-        index = self.arguments(features)
-        slopes = self._slopes(index)
-        metric = slopes.T @ slopes / len(index)
+        """Return a copy whose guess g is a multiple of the curve with these coefficients.
+
+        Over these histories, the root mean square of its slope is one for each standard deviation
+        of the index. s is the least squares coefficient of the slope of f on the slope of g.
+        """
+        index = self.curve_arguments(features)
+        slopes = self._basis_slopes(index)
+        metric = slopes.T @ slopes / len(index)  # coef' metric coef is a curve's mean square slope
         guess = coef / (np.sqrt(coef @ metric @ coef) * index.std())
         return replace(self, guess=guess, strength=metric @ guess / (guess @ metric @ guess))
 
@@ -181,25 +239,26 @@ class Index(WeightedForm):
     def from_curve(self, coef: Array) -> Array:
         return self.to_curve().T
 
-    def _expanded(self, matrix: Array) -> Array:
-        return linalg.block_diag(matrix, np.eye(self.turns.shape[1]))
+    def _with_lag_directions(self, directions: Array) -> Array:
+        return linalg.block_diag(directions, np.eye(self.turns.shape[1]))
 
     def to_weights(self) -> Array:
-        """Return the map from the coefficients to a multiple of the site's own weights."""
+        """Return the map from the coefficients to s (w + D d), a multiple of the site's weights."""
         return np.hstack([np.outer(self.lag_weights, self.strength), self.turns])
 
     def weights(self, lags: Array, coef: Array, anchor: Array) -> Linearization:
-        if not self.turns.size:
+        """Return the weights as an `Ace` reports them: of unit length, and with a positive sum."""
+        if not self.has_free_weights:
             unit = self.lag_weights / np.linalg.norm(self.lag_weights)
             return Linearization.of(self._between_lags(lags) @ unit)
+        # The derivative of v / |v| in v is (I - v v' / |v|^2) / |v|.
         raw = self.to_weights() @ coef
         norm = np.copysign(np.linalg.norm(raw), raw.sum())
         tangent = np.eye(len(raw)) - np.outer(raw, raw) / norm**2
-        return self._between_lags(lags) @ Linearization.of(
-            raw / norm, tangent @ self.to_weights() / norm
-        )
+        at_whole_lags = Linearization.of(raw / norm, tangent @ self.to_weights() / norm)
+        return self._between_lags(lags) @ at_whole_lags
 
 
-def split(forms: list[CommonForm], coef: Array) -> list[Array]:
+def split_by_form(forms: list[CommonForm], coef: Array) -> list[Array]:
     """Return each form's part of the last axis."""
     return np.split(coef, np.cumsum([form.size for form in forms])[:-1], axis=-1)

@@ -5,7 +5,7 @@ import pickle
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Generic, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -14,31 +14,43 @@ from ..._fingerprint import fingerprint
 from ..._progress import in_parallel
 from ..._state import decode, encode
 from ..._threads import serial_blas
-from ..._typing import Array
+from ..._typing import Array, Label
 from .site_fits import SiteRows
 from .site_warnings import Notes, collected_warnings
 
-
-def _attempt(site: Any, work: Callable[..., Any], *arguments: Any) -> tuple[Any, Any, Notes]:
-    """Return the site, its result or else the reason for its failure, and its warnings."""
-    with collected_warnings() as notes, serial_blas():
-        try:
-            return site, work(*arguments), notes
-        except Exception as error:
-            return site, f"{type(error).__name__}: {error}", notes
+T = TypeVar("T")
+_Arguments: TypeAlias = tuple[object, ...]
 
 
 @dataclass
-class _Lazy:
+class _Attempt(Generic[T]):
+    """How the work went at one site. Either it has a ``result``, or ``failure`` says why not."""
+
+    site: Label
+    notes: Notes
+    result: T | None = None
+    failure: str = ""
+
+
+def _attempt(site: Label, work: Callable[..., T], *arguments: object) -> _Attempt[T]:
+    with collected_warnings() as notes, serial_blas():
+        try:
+            return _Attempt(site, notes, result=work(*arguments))
+        except Exception as error:
+            return _Attempt(site, notes, failure=f"{type(error).__name__}: {error}")
+
+
+@dataclass
+class _LazyJobs:
     """Jobs that are made only as workers ask for them, so that the rows are not held twice."""
 
-    sites: list[Any]
-    job: Callable[[Any], tuple[Any, ...]]
+    sites: list[Label]
+    job: Callable[[Label], _Arguments]
 
     def __len__(self) -> int:
         return len(self.sites)
 
-    def __iter__(self) -> Iterator[tuple[Any, ...]]:
+    def __iter__(self) -> Iterator[_Arguments]:
         return map(self.job, self.sites)
 
     def __contains__(self, job: object) -> bool:
@@ -47,61 +59,74 @@ class _Lazy:
 
 @dataclass
 class SiteJobs:
-    """The rows of all sites, with each site's ``positions`` among them."""
+    """The rows of all sites, with each site's ``positions`` among them, and how to run work.
+
+    ``failures`` says why a site's latest stage failed. ``notes`` has its warnings of all stages.
+    """
 
     X: pd.DataFrame
     y: pd.Series
     weight: Array | None
-    positions: dict[Any, Array]
+    positions: dict[Label, Array]
     n_jobs: int | None
     progress: bool
     checkpoint: Checkpoint | None
-    failures: dict[Any, str] = field(default_factory=dict)
-    notes: dict[Any, Notes] = field(default_factory=dict)
+    failures: dict[Label, str] = field(default_factory=dict)
+    notes: dict[Label, Notes] = field(default_factory=dict)
 
     def run(
-        self, label: str, work: Callable[..., Any], arguments: Mapping[Any, tuple[Any, ...]]
-    ) -> dict[Any, Any]:
+        self, label: str, work: Callable[..., T], arguments: Mapping[Label, _Arguments]
+    ) -> dict[Label, T]:
         """Return ``work(rows, *arguments[site])`` for the sites where it succeeds, in order.
 
-        A checkpoint tells the results of one site and stage apart by their last argument.
+        ``label`` names the stage. A checkpoint tells the results of one site and stage apart by
+        the last of their arguments.
         """
-        keys, done = {}, {}
+        # 1. Take what an earlier run has finished.
+        keys: dict[Label, str] = {}
+        attempts: dict[Label, _Attempt[T]] = {}
         if self.checkpoint is not None:
             saved = self.checkpoint.load()
-            keys = {s: f"{label} {s!r} {fingerprint(encode(a[-1]))}" for s, a in arguments.items()}
-            done = {site: _unpacked(saved[key]) for site, key in keys.items() if key in saved}
+            for site, own in arguments.items():
+                keys[site] = f"{label} {site!r} {fingerprint(encode(own[-1]))}"
+                if keys[site] in saved:
+                    attempts[site] = _unpacked(site, saved[keys[site]])
 
-        def job(site: Any) -> tuple[Any, ...]:
-            own = self.positions[site]
-            weight = None if self.weight is None else self.weight[own]
-            return (
-                site,
-                work,
-                SiteRows(self.X.iloc[own], self.y.iloc[own], weight),
-                *arguments[site],
-            )
+        # 2. Run the rest, and save each success as it arrives.
+        def job(site: Label) -> _Arguments:
+            return (site, work, self._rows_of(site), *arguments[site])
 
-        jobs = _Lazy([site for site in arguments if site not in done], job)
+        jobs = _LazyJobs([site for site in arguments if site not in attempts], job)
         with collected_warnings():  # held throughout, for workers that are threads
-            for site, result, notes in in_parallel(
-                _attempt, jobs, self.n_jobs, label, self.progress
-            ):
-                done[site] = result, notes
-                if self.checkpoint is not None and not isinstance(result, str):
-                    self.checkpoint.save(keys[site], _packed(done[site]))
+            for attempt in in_parallel(_attempt, jobs, self.n_jobs, label, self.progress):
+                attempts[attempt.site] = attempt
+                if self.checkpoint is not None and attempt.result is not None:
+                    self.checkpoint.save(keys[attempt.site], _packed(attempt))
+
+        # 3. Go through the sites in their given order, so that nothing depends on the workers.
+        results = {}
         for site in arguments:
-            result, notes = done[site]
-            self.notes.setdefault(site, []).extend(notes)
+            attempt = attempts[site]
+            self.notes.setdefault(site, []).extend(attempt.notes)
             self.failures.pop(site, None)  # an earlier stage was only a start for this one
-            if isinstance(result, str):
-                self.failures[site] = result
-        return {site: done[site][0] for site in arguments if site not in self.failures}
+            if attempt.result is None:
+                self.failures[site] = attempt.failure
+            else:
+                results[site] = attempt.result
+        return results
+
+    def _rows_of(self, site: Label) -> SiteRows:
+        own = self.positions[site]
+        weight = None if self.weight is None else self.weight[own]
+        return SiteRows(self.X.iloc[own], self.y.iloc[own], weight)
 
 
-def _packed(value: Any) -> str:
-    return base64.b64encode(zlib.compress(pickle.dumps(encode(value)), 1)).decode()
+def _packed(attempt: _Attempt[T]) -> str:
+    """Return a success as text, which a checkpoint's line of JSON can hold."""
+    pickled = pickle.dumps(encode((attempt.result, attempt.notes)))
+    return base64.b64encode(zlib.compress(pickled, level=zlib.Z_BEST_SPEED)).decode()
 
 
-def _unpacked(text: str) -> Any:
-    return decode(pickle.loads(zlib.decompress(base64.b64decode(text))))
+def _unpacked(site: Label, text: str) -> _Attempt[T]:
+    result, notes = decode(pickle.loads(zlib.decompress(base64.b64decode(text))))
+    return _Attempt(site, notes, result)

@@ -3,21 +3,33 @@
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TextIO, TypeAlias
 
 from sklearn.exceptions import ConvergenceWarning
 
 from ..._frame.table import listing
+from ..._typing import Label
 from ..._warn import warn
 from ...exceptions import BridgedGapWarning, ExtrapolationWarning, IncompleteHistoryWarning
 
-Notes = list[tuple[str, str]]  # the name of each warning's class, and its message
+# The name of each warning's class, and its message. They are plain pairs, since they are saved.
+Notes: TypeAlias = list[tuple[str, str]]
 
+# The classes that a warning keeps when it is passed on. Any other becomes a UserWarning.
 _CLASSES = (BridgedGapWarning, ConvergenceWarning, ExtrapolationWarning, IncompleteHistoryWarning)
+# Messages are of one kind if they begin with the same this many letters: enough to tell this
+# package's messages apart, and few enough to stop before most names and values.
+_WORDING_LETTERS = 30
+# What is not wording: all but small letters, a number's exponent, and the s of a plural.
+_NOT_WORDING = re.compile(r"[^a-z]|\d(e[-+]\d)?|s\b")
+_MOST_LISTED_SITES = 5  # in one message
+
 _lock = threading.Lock()
-_open: dict[int, list[Notes]] = {}  # by thread
+# For each thread that is collecting, its open collections, of which the last is the innermost.
+_open: dict[int, list[Notes]] = {}
+# Holds the one `catch_warnings`, from when the first thread starts until the last one stops.
 _redirection = ExitStack()
 
 
@@ -46,53 +58,69 @@ def collected_warnings() -> Iterator[Notes]:
 
 
 def _redirect() -> None:
+    """Send each user warning to the open collection of the thread that raises it, if it has one."""
     show = warnings.showwarning
 
-    def collect(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+    def collect(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         own = _open.get(threading.get_ident())
         if own and issubclass(category, UserWarning):
             own[-1].append((category.__name__, str(message)))
         else:
-            show(message, category, *place, **more)
+            show(message, category, filename, lineno, file, line)
 
     warnings.simplefilter("always", UserWarning)
     warnings.showwarning = collect
 
 
-def at_sites(sites: list[Any], n_sites: int) -> str:
-    return f"{len(sites)} of {n_sites} sites ({listing(sites, 5)})"
+def at_sites(sites: list[Label], n_sites: int) -> str:
+    """Return words such as "2 of 9 sites ('a', 'b')"."""
+    return f"{len(sites)} of {n_sites} sites ({listing(sites, _MOST_LISTED_SITES)})"
 
 
-def grouped(notes: Mapping[Any, Notes], n_sites: int) -> Notes:
+def grouped_notes(notes: Mapping[Label, Notes], n_sites: int) -> Notes:
     """Return one note for each kind: messages that differ only in their figures are one."""
-    kinds: dict[tuple[str, str], dict[Any, str]] = {}
+    kinds: dict[tuple[str, str], dict[Label, str]] = {}  # each site's first message of each kind
     for site, own in notes.items():
         for category, message in own:
-            wording = re.sub(r"[^a-z]|\d(e[-+]\d)?|s\b", "", message.partition(". ")[0])[:30]
+            first_sentence, _, _ = message.partition(". ")
+            wording = _NOT_WORDING.sub("", first_sentence)[:_WORDING_LETTERS]
             kinds.setdefault((category, wording), {}).setdefault(site, message)
-    return [
-        (category, f"At {at_sites(list(seen), n_sites)}. At the first: {next(iter(seen.values()))}")
-        for (category, _), seen in kinds.items()
-    ]
+    grouped = []
+    for (category, _), messages in kinds.items():
+        sites = list(messages)
+        text = f"At {at_sites(sites, n_sites)}. At the first: {messages[sites[0]]}"
+        grouped.append((category, text))
+    return grouped
 
 
 def pass_on(notes: Notes) -> None:
+    """Raise the notes as warnings."""
     known = {each.__name__: each for each in _CLASSES}
     for category, message in notes:
         warn(message, known.get(category, UserWarning))
 
 
 @contextmanager
-def warning_once(n_sites: int) -> Iterator[Callable[[Iterable[Any]], Iterator[Any]]]:
-    """Give a function to loop over (site, item) pairs with; their warnings come at the end."""
-    by_site: dict[Any, Notes] = {}
+def warning_once(sites: Collection[Label]) -> Iterator[Iterator[Label]]:
+    """Give an iterator over the sites, and raise each kind of warning once, after the block.
 
-    def each(pairs: Iterable[Any]) -> Iterator[Any]:
-        for site, item in pairs:
-            yield site, item
+    A warning belongs to the site that the iterator gave last.
+    """
+    by_site: dict[Label, Notes] = {}
+
+    def each_site(notes: Notes) -> Iterator[Label]:
+        for site in sites:
+            yield site
             by_site[site] = notes.copy()
             notes.clear()
 
     with collected_warnings() as notes:
-        yield each
-    pass_on(grouped(by_site, n_sites))
+        yield each_site(notes)
+    pass_on(grouped_notes(by_site, len(sites)))

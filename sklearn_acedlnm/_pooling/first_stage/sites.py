@@ -1,17 +1,20 @@
 """Reading which site each row is of, and what is known of each site."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..._frame.table import Table, as_labels, as_list, as_vector, listing, named_outcome, plain
-from ..._typing import Array
-from ..meta_regression import as_frame
+from ..._typing import Array, Column, Label, RowValues
+from ..meta_regression import ModeratorTable, as_frame
+
+# The ``moderators`` of a `TwoStageModel`: columns of X, or a table by site.
+ModeratorSource: TypeAlias = Column | Sequence[Column] | ModeratorTable | None
 
 
-def site_positions(table: Table, site: Any) -> dict[Any, Array]:
+def site_positions(table: Table, site: Column) -> dict[Label, Array]:
     """Return the positions of each site's rows."""
     if isinstance(site, list | np.ndarray | pd.Series | pd.Index):
         raise ValueError("site must be the name of one column of X.")
@@ -23,7 +26,7 @@ def site_positions(table: Table, site: Any) -> dict[Any, Array]:
     return {labels.levels[code]: groups[code] for code in sorted(groups)}
 
 
-def outcome(table: Table, y: Any) -> pd.Series:
+def outcome_series(table: Table, y: RowValues) -> pd.Series:
     """Return y, which may be a column's name, with the index of X."""
     if y is None:
         raise ValueError("This model requires y to be passed, but the target y is None.")
@@ -32,7 +35,7 @@ def outcome(table: Table, y: Any) -> pd.Series:
 
 
 def site_moderators(
-    moderators: Any, table: Table, site: Any, positions: dict[Any, Array]
+    moderators: ModeratorSource, table: Table, site: Column, positions: dict[Label, Array]
 ) -> pd.DataFrame:
     """Return a row for each site, from columns of X or from a table by site."""
     sites = pd.Index(list(positions), dtype=object)
@@ -40,15 +43,25 @@ def site_moderators(
         moderators = pd.DataFrame(moderators)
     if isinstance(moderators, pd.Series) or hasattr(moderators, "columns"):
         return _by_label(as_frame(moderators), str(site), sites)
-    if np.ndim(moderators) > 1 or len(as_list(moderators)) >= len(sites):
+    # As many entries as sites are surely the moderator's values, and not names of columns.
+    names = as_list(moderators)
+    if np.asarray(moderators).ndim > 1 or len(names) >= len(sites):
         raise ValueError(
             "moderators must name columns of X, or be a DataFrame whose index is the site, so "
             "that no site is given another's values."
         )
-    frame = pd.DataFrame(index=sites)
-    for name in [table.resolve(each, "moderators") for each in as_list(moderators)]:
+    return _from_columns(names, table, site, positions)
+
+
+def _from_columns(
+    names: list[Column], table: Table, site: Column, positions: dict[Label, Array]
+) -> pd.DataFrame:
+    """Return each site's value of these columns. They may be missing in some of its rows."""
+    frame = pd.DataFrame(index=pd.Index(list(positions), dtype=object))
+    for name in [table.resolve(each, "moderators") for each in names]:
         column = table.column(name)
-        codes, firsts = pd.factorize(column)[0], []
+        codes, _ = pd.factorize(column)  # a missing value has the code -1
+        firsts = []
         for label, rows in positions.items():
             known = rows[codes[rows] >= 0]
             if len(known) and np.ptp(codes[known]):
@@ -62,6 +75,7 @@ def site_moderators(
 
 
 def _by_label(frame: pd.DataFrame, site: str, sites: pd.Index) -> pd.DataFrame:
+    """Return the rows of a table by site in the order of ``sites``, matching labels as text."""
     frame = frame.set_index(site) if site in frame else frame
     labels = pd.Index([str(plain(label)) for label in frame.index])
     if labels.has_duplicates:

@@ -1,11 +1,5 @@
-"""The restricted likelihood of a multivariate meta-regression.
+"""The meta-regression at a given covariance between sites. The package defines the symbols."""
 
-Site i has coefficients theta_i = B' x_i + u_i with u_i ~ N(0, between), and estimates them with
-a known covariance (Gasparrini, Armstrong and Kenward 2012, Statistics in Medicine 31:3821).
-B is held as one vector: all the intercepts, then all the slopes of each moderator in turn.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,109 +7,101 @@ from scipy import linalg, stats
 
 from ..._state import public, record
 from ..._typing import Array
-
-_RANK_TOLERANCE = 1e-9
-
-
-@dataclass
-class Estimates:
-    """What the sites know, as ``whitened[i] = root[i] @ theta_i + N(0, I)``.
-
-    A site that says nothing of some directions, such as the curve beyond its own exposures,
-    has rows of zeros.
-    """
-
-    root: Array
-    whitened: Array
-
-    @classmethod
-    def of(cls, sites: Sequence[tuple[Array, Array, Array]]) -> "Estimates":
-        """Take for each site an estimate of ``seen @ theta``, its covariance, and ``seen``."""
-        size = sites[0][2].shape[1]
-        both = np.zeros((len(sites), size, size + 1))
-        for rows, (estimate, covariance, seen) in zip(both, sites, strict=True):
-            factor, known = np.linalg.cholesky(covariance), np.column_stack([seen, estimate])
-            rows[: len(estimate)] = linalg.solve_triangular(factor, known, lower=True)
-        return cls(both[..., :-1], both[..., -1])
-
-    def reduced(self, mapping: Array) -> "Estimates":
-        """Return what the sites know of ``mapping @ theta``, whatever the rest of theta is."""
-        inverse, rest, size = np.linalg.pinv(mapping), linalg.null_space(mapping), len(mapping)
-        both = np.zeros((len(self.root), size, size + 1))
-        for rows, root, whitened in zip(both, self.root, self.whitened, strict=True):
-            floor = _RANK_TOLERANCE * np.linalg.norm(root)
-            absorbed = _column_space(root @ rest, floor)
-            known = np.column_stack([root @ inverse, whitened])
-            known -= absorbed @ (absorbed.T @ known)
-            kept = _column_space(known[:, :-1], floor * np.linalg.norm(inverse))
-            rows[: kept.shape[1]] = kept.T @ known
-        return Estimates(both[..., :-1], both[..., -1])
-
-    @property
-    def size(self) -> int:
-        return self.root.shape[2]
-
-    @property
-    def n_known(self) -> int:
-        return int(self.root.any(axis=2).sum())
-
-
-def _column_space(matrix: Array, floor: float) -> Array:
-    vectors, singular, _ = np.linalg.svd(matrix, full_matrices=False)
-    return vectors[:, singular > floor]
+from .estimates import SiteEstimates
 
 
 def kronecker_sum(design: Array, matrices: Array) -> Array:
-    """Return the sum over sites of (x_i x_i') kron matrices[i]."""
+    """Return the sum over sites of (x_i x_i') kron ``matrices[i]``, of shape (p k, p k)."""
     size = design.shape[1] * matrices.shape[1]
     summed = np.tensordot(design[:, :, None] * design[:, None, :], matrices, (0, 0))
     return summed.transpose(0, 2, 1, 3).reshape(size, size)
 
 
-class WeightedFit:
-    """Generalized least squares at one value of ``between``, with an optional penalty on B."""
+class GlsFit:
+    """Generalized least squares for B at one value of Psi, with an optional penalty coef' P coef.
+
+    Parameters
+    ----------
+    estimates : SiteEstimates
+        The R_i and z_i.
+    design : ndarray of shape (n_sites, p)
+        The x_i.
+    between : ndarray of shape (k, k)
+        Psi.
+    penalty : ndarray of shape (p k, p k), default=0
+        P.
+
+    Attributes
+    ----------
+    weights : ndarray of shape (n_sites, k, k)
+        W_i = (S_i + Psi)^-1.
+    coef : ndarray of shape (p k,)
+        B.
+    covariance : ndarray of shape (p k, p k)
+        The covariance of ``coef``, with Psi taken as known.
+    means : ndarray of shape (n_sites, k)
+        The fitted means, mu_i = B' x_i.
+    scores : ndarray of shape (n_sites, k)
+        s_i = W_i (estimate_i - mu_i).
+    sum_of_squares : float
+        The sum over sites of (estimate_i - mu_i)' W_i (estimate_i - mu_i).
+    deviance : float
+        Minus twice the restricted log-likelihood, without its constant and without log|P|.
+    """
 
     def __init__(
-        self, estimates: Estimates, design: Array, between: Array, penalty: Array | float = 0.0
+        self, estimates: SiteEstimates, design: Array, between: Array, penalty: Array | float = 0.0
     ) -> None:
         self.design, self.between = design, between
+
+        # 1. About R_i mu_i, z_i has the covariance I + R_i Psi R_i' = L_i L_i'. Multiply R_i and
+        #    z_i by the inverse of L_i, which leaves an ordinary least squares problem.
         root = estimates.root
         factor = np.linalg.cholesky(np.eye(estimates.size) + root @ between @ root.swapaxes(1, 2))
-        both = np.linalg.solve(factor, np.concatenate([root, estimates.whitened[..., None]], 2))
-        root, whitened = both[..., :-1], both[..., -1]
-        self.weights = root.swapaxes(1, 2) @ root  # the inverse of (within + between)
-        information = linalg.cho_factor(kronecker_sum(design, self.weights) + penalty)
-        self.covariance = linalg.cho_solve(information, np.eye(len(information[0])))
-        score = design.T @ np.einsum("irk,ir->ik", root, whitened)
-        self.coef = linalg.cho_solve(information, score.ravel())
-        self.means = design @ self.coef.reshape(score.shape)
+        augmented = np.concatenate([root, estimates.whitened[..., None]], axis=2)
+        augmented = np.linalg.solve(factor, augmented)
+        root, whitened = augmented[..., :-1], augmented[..., -1]
+        self.weights = root.swapaxes(1, 2) @ root
+
+        # 2. Solve the normal equations H coef = sum of x_i kron (W_i estimate_i), where
+        #    H = sum of (x_i x_i') kron W_i + P.
+        cholesky = linalg.cho_factor(kronecker_sum(design, self.weights) + penalty)
+        triangle, _ = cholesky
+        self.covariance = linalg.cho_solve(cholesky, np.eye(len(triangle)))
+        right_side = design.T @ np.einsum("irk,ir->ik", root, whitened)
+        self.coef = linalg.cho_solve(cholesky, right_side.ravel())
+
+        # 3. Take each site's residual.
+        self.means = design @ self.coef.reshape(right_side.shape)
         residuals = whitened - np.einsum("irk,ik->ir", root, self.means)
         self.scores = np.einsum("irk,ir->ik", root, residuals)
         self.sum_of_squares = float(np.sum(residuals**2))
-        # Minus twice the restricted log-likelihood, less a constant and the penalty's determinant.
+
+        # 4. deviance = sum of squares + coef' P coef + sum of log|L_i L_i'| + log|H|.
         self.deviance = float(
             self.sum_of_squares
             + np.sum(penalty * np.outer(self.coef, self.coef))
-            + 2 * np.log(factor.diagonal(0, 1, 2)).sum()
-            + 2 * np.log(information[0].diagonal()).sum()
+            + 2 * np.log(factor.diagonal(axis1=1, axis2=2)).sum()
+            + 2 * np.log(triangle.diagonal()).sum()
         )
 
     def mean_covariances(self) -> Array:
-        """Return the covariance of each site's fitted mean."""
-        (_, p), k = self.design.shape, len(self.between)
+        """Return C_i, the covariance of each site's fitted mean, of shape (n_sites, k, k)."""
+        p, k = self.design.shape[1], len(self.between)
         products = self.design[:, :, None] * self.design[:, None, :]
         return np.tensordot(products, self.covariance.reshape(p, k, p, k), ((1, 2), (0, 2)))
 
     def gradient(self) -> Array:
-        """Return the derivative of the deviance in ``between``."""
+        """Return the deviance's derivative in Psi: the sum of W_i - W_i C_i W_i - s_i s_i'."""
         projected = self.weights - self.weights @ self.mean_covariances() @ self.weights
         return projected.sum(axis=0) - self.scores.T @ self.scores
 
     def blups(self) -> Array:
+        """Return the best linear unbiased predictions of the theta_i: mu_i + Psi s_i."""
         return self.means + self.scores @ self.between
 
     def shrinkage(self) -> Array:
-        """Return the weight of the fitted mean in each site's BLUP."""
+        """Return A_i = I - Psi W_i, so that BLUP_i = A_i mu_i + (I - A_i) estimate_i."""
         return np.eye(len(self.between)) - self.between @ self.weights
 
 
@@ -143,7 +129,9 @@ class Heterogeneity:
     i2: float
 
 
-def heterogeneity(estimates: Estimates, design: Array) -> Heterogeneity:
-    fit = WeightedFit(estimates, design, np.zeros((estimates.size,) * 2))
+def cochran_test(estimates: SiteEstimates, design: Array) -> Heterogeneity:
+    """Test that Psi = 0. Q is the sum of squares of the fit at that value, and I² = 1 - df / Q."""
+    fit = GlsFit(estimates, design, between=np.zeros((estimates.size, estimates.size)))
     q, df = fit.sum_of_squares, estimates.n_known - len(fit.coef)
-    return Heterogeneity(q, df, float(stats.chi2.sf(q, df)), 100 * (1 - df / q) if q > df else 0.0)
+    i2 = 100 * (1 - df / q) if q > df else 0.0
+    return Heterogeneity(q, df, float(stats.chi2.sf(q, df)), i2)

@@ -2,23 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..._state import record
-from ..._typing import Array
+from ..._typing import Array, Column, TableLike
+
+# The moderators as a user may give them, with one row for each site.
+ModeratorTable: TypeAlias = TableLike | pd.Series | Mapping[Column, ArrayLike]
+
+# Standardized columns with a singular value under this are collinear but for rounding.
+_COLLINEAR = 1e-7
 
 
-def as_frame(moderators: Any) -> pd.DataFrame:
+def as_frame(moderators: ModeratorTable) -> pd.DataFrame:
     """Return an array, a series, a dict or any data frame as a pandas frame with text names."""
     if isinstance(moderators, Mapping):
         frame = pd.DataFrame({name: np.atleast_1d(each) for name, each in moderators.items()})
     elif isinstance(moderators, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(moderators)
     elif hasattr(moderators, "columns"):
-        frame = pd.DataFrame({name: np.asarray(moderators[name]) for name in moderators.columns})
+        frame = pd.DataFrame({name: np.asarray(moderators[name]) for name in moderators.columns})  # type: ignore[index]
     elif np.ndim(moderators) <= 2:
         frame = pd.DataFrame(np.atleast_1d(moderators))
     else:
@@ -29,46 +36,60 @@ def as_frame(moderators: Any) -> pd.DataFrame:
 @record("moderators")
 @dataclass
 class Moderators:
-    """The columns, each with its ``levels`` or None if numeric, and their design's moments."""
+    """How the moderators are coded.
+
+    A number has one column, and a category one for each level but its first. The columns are
+    standardized, so that the intercept is the effect at the mean of the sites.
+
+    Attributes
+    ----------
+    levels : dict
+        Each moderator's levels, or None if it is a number.
+    mean, scale : ndarray of shape (p - 1,)
+        The mean and standard deviation over the sites of each column after the intercept.
+    """
 
     levels: dict[str, list[str] | None]
     mean: Array
     scale: Array
 
     @classmethod
-    def learn(cls, frame: pd.DataFrame) -> "Moderators":
+    def learn(cls, frame: pd.DataFrame) -> Self:
+        """Return the coding of a frame with a row for each site, or say why it cannot be used."""
         levels: dict[str, list[str] | None] = {}
         for name, column in frame.items():
             seen = column.astype("category").cat.remove_unused_categories().cat.categories
-            levels[name] = None if pd.api.types.is_numeric_dtype(column) else [*map(str, seen)]
+            is_number = pd.api.types.is_numeric_dtype(column)
+            levels[name] = None if is_number else [str(level) for level in seen]
             if len(seen) == 1 and column.notna().all():
                 raise ValueError(
                     f"The moderator {name!r} is the same at every site. Leave it out: an "
                     "intercept is always included."
                 )
-        n_columns = sum(1 if each is None else max(len(each) - 1, 0) for each in levels.values())
-        raw = cls(levels, np.zeros(n_columns), np.ones(n_columns)).design(frame)[:, 1:]
+        n_columns = sum(len(_column_names(name, own)) for name, own in levels.items())
+        unscaled = cls(levels, mean=np.zeros(n_columns), scale=np.ones(n_columns))
+        raw = unscaled.design(frame)[:, 1:]
+        # The intercept takes one more site, and the variance between sites another.
         if len(frame) < n_columns + 2:
             raise ValueError(
                 f"Pooling with {n_columns} moderator columns needs at least {n_columns + 2} sites, "
                 f"and there are {len(frame)}."
             )
         learned = cls(levels, raw.mean(axis=0), raw.std(axis=0))
-        if np.linalg.matrix_rank(learned.design(frame), tol=1e-7) <= n_columns:
+        if np.linalg.matrix_rank(learned.design(frame), tol=_COLLINEAR) <= n_columns:
             raise ValueError(f"The moderators {list(levels)} are collinear. Leave one out.")
         return learned
 
     @property
     def owners(self) -> list[str]:
-        """Return the moderator of each column after the intercept."""
-        return [name for name, levels in self.levels.items() for _ in (levels or ["", ""])[1:]]
+        """The moderator to which each column after the intercept belongs."""
+        return [name for name, levels in self.levels.items() for _ in _column_names(name, levels)]
 
     @property
     def names(self) -> list[str]:
+        """The name of each column after the intercept."""
         return [
-            name if levels is None else f"{name}[{level}]"
-            for name, levels in self.levels.items()
-            for level in (levels or ["", ""])[1:]
+            column for name, levels in self.levels.items() for column in _column_names(name, levels)
         ]
 
     def design(self, frame: pd.DataFrame) -> Array:
@@ -82,6 +103,7 @@ class Moderators:
         return np.column_stack([np.ones(len(frame)), (raw - self.mean) / self.scale])
 
     def _columns(self, name: str, column: pd.Series) -> Array:
+        """Return one moderator's columns, not yet standardized."""
         levels = self.levels[name]
         if levels is None:
             values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
@@ -102,3 +124,9 @@ class Moderators:
         matrix = np.diag(np.r_[1.0, 1 / self.scale])
         matrix[0, 1:] = -self.mean / self.scale
         return matrix
+
+
+def _column_names(moderator: str, levels: list[str] | None) -> list[str]:
+    if levels is None:
+        return [moderator]
+    return [f"{moderator}[{level}]" for level in levels[1:]]

@@ -1,17 +1,26 @@
 """The second stage alone, for sites that share estimates and not data."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..._state import VersionedState, public
 from ..._threads import serial_blas
 from ..._typing import Array
-from .likelihood import Estimates, heterogeneity
-from .moderators import Moderators, as_frame
+from .estimates import SiteEstimates
+from .likelihood import cochran_test
+from .moderators import Moderators, ModeratorTable, as_frame
 from .reml import reml
+
+# A covariance is checked as a correlation matrix, so that its units do not matter. It may be this
+# asymmetric, as one is that was rounded on its way from a site.
+_MOST_ASYMMETRY = 1e-4
+# An eigenvalue under this is zero but for rounding.
+_LEAST_EIGENVALUE = 1e-12
+# Stands in for a standard error of zero. Its square is still a double.
+_LEAST_ERROR = 1e-150
 
 
 @public
@@ -54,7 +63,7 @@ class MetaRegressionResult(VersionedState):
         """The standard errors of ``coef``."""
         return np.sqrt(self.covariance.diagonal())
 
-    def blup(self, return_covariance: bool = False) -> Any:
+    def blup(self, return_covariance: bool = False) -> Array | tuple[Array, Array]:
         """Return each site's best linear unbiased prediction, in the shape of the estimates.
 
         Parameters
@@ -76,7 +85,7 @@ class MetaRegressionResult(VersionedState):
 
 
 def meta_regression(
-    estimates: Any, covariances: Any, moderators: Any = None
+    estimates: ArrayLike, covariances: ArrayLike, moderators: ModeratorTable | None = None
 ) -> MetaRegressionResult:
     """Pool estimates from several sites by multivariate random-effects meta-regression.
 
@@ -104,7 +113,7 @@ def meta_regression(
     >>> pooled.coef.round(2).tolist(), round(pooled.i2), pooled.blup().round(2).tolist()
     ([0.3], 75, [0.15, 0.3, 0.45])
     """
-    values, within = _read(estimates, covariances)
+    values, within = _read_estimates(estimates, covariances)
     frame = pd.DataFrame(index=range(len(values))) if moderators is None else as_frame(moderators)
     if len(frame) != len(values):
         raise ValueError(f"moderators has {len(frame)} rows for {len(values)} sites.")
@@ -114,21 +123,32 @@ def meta_regression(
     for position, seen in enumerate(~np.isnan(values).T):
         if seen.sum() <= design.shape[1] or np.linalg.matrix_rank(design[seen]) < design.shape[1]:
             raise ValueError(f"Estimate {position} is missing at too many sites. Leave it out.")
-    known = Estimates.of(
-        [_site(i, *each) for i, each in enumerate(zip(values, within, strict=True))]
-    )
+    sites = SiteEstimates.of([_read_site(i, values[i], within[i]) for i in range(len(values))])
+
     with serial_blas():
-        fit, test = reml(known, design, size).fit, heterogeneity(known, design)
-    shrinkage, to_units = fit.shrinkage(), np.kron(coding.to_units(), np.eye(size))
-    errors = shrinkage @ (fit.between + fit.mean_covariances() @ shrinkage.swapaxes(1, 2))
+        gls = reml(sites, design, rank=size).gls
+        test = cochran_test(sites, design)
+
+    # In the symbols of `GlsFit`, a BLUP's error has the covariance A_i Psi + A_i C_i A_i'.
+    shrinkage = gls.shrinkage()
+    blup_covariances = shrinkage @ (gls.between + gls.mean_covariances() @ shrinkage.swapaxes(1, 2))
+    to_units = np.kron(coding.to_units(), np.eye(size))
     return MetaRegressionResult(
-        to_units @ fit.coef, to_units @ fit.covariance @ to_units.T, fit.between,
-        ["intercept", *coding.names], test.q, test.df, test.pvalue, test.i2,
-        fit.blups().reshape(np.shape(estimates)), errors.reshape(np.shape(covariances)),
-    )  # fmt: skip
+        coef=to_units @ gls.coef,
+        covariance=to_units @ gls.covariance @ to_units.T,
+        between=gls.between,
+        terms=["intercept", *coding.names],
+        q=test.q,
+        q_df=test.df,
+        pvalue=test.pvalue,
+        i2=test.i2,
+        _blups=gls.blups().reshape(np.shape(estimates)),
+        _blup_covariances=blup_covariances.reshape(np.shape(covariances)),
+    )
 
 
-def _read(estimates: Any, covariances: Any) -> tuple[Array, Array]:
+def _read_estimates(estimates: ArrayLike, covariances: ArrayLike) -> tuple[Array, Array]:
+    """Return the two as arrays of shapes (n_sites, k) and (n_sites, k, k)."""
     try:
         values, within = np.asarray(estimates, float), np.asarray(covariances, float)
     except (TypeError, ValueError):
@@ -140,15 +160,17 @@ def _read(estimates: Any, covariances: Any) -> tuple[Array, Array]:
             f"estimates needs one row for each of at least 2 sites; got shape {values.shape}."
         )
     values = values.reshape(len(values), -1)
-    wanted = (*values.shape, values.shape[1])
-    if within.shape not in ([wanted] if wanted[1] > 1 else [wanted, wanted[:2], wanted[:1]]):
+    n_sites, size = values.shape
+    wanted = (n_sites, size, size)
+    are_variances = size == 1 and within.shape in [(n_sites,), (n_sites, 1)]
+    if within.shape != wanted and not are_variances:
         raise ValueError(
             f"covariances must have shape {wanted}, one matrix for each site; got {within.shape}."
         )
     return values, within.reshape(wanted)
 
 
-def _check_order(*inputs: Any) -> None:
+def _check_order(*inputs: object) -> None:
     """Refuse labelled inputs that list the same sites in different orders."""
     labels = [each.index for each in inputs if isinstance(each, pd.Series | pd.DataFrame)]
     if any(set(a) == set(b) and not a.equals(b) for a in labels for b in labels):
@@ -158,18 +180,19 @@ def _check_order(*inputs: Any) -> None:
         )
 
 
-def _site(position: int, estimate: Array, covariance: Array) -> tuple[Array, Array, Array]:
+def _read_site(position: int, estimate: Array, covariance: Array) -> tuple[Array, Array, Array]:
+    """Check one site, and return it without its missing estimates, for `SiteEstimates.of`."""
     seen = ~np.isnan(estimate)
     estimate, covariance = estimate[seen], covariance[np.ix_(seen, seen)]
     if not (seen.any() and np.isfinite(estimate).all() and np.isfinite(covariance).all()):
         raise ValueError(
             f"The site in row {position} has missing or infinite values. Leave that site out."
         )
-    errors = np.sqrt(np.abs(covariance.diagonal())).clip(1e-150)
+    errors = np.sqrt(np.abs(covariance.diagonal())).clip(_LEAST_ERROR)
     correlation = covariance / np.outer(errors, errors)
-    if np.abs(correlation - correlation.T).max() > 1e-4:
+    if np.abs(correlation - correlation.T).max() > _MOST_ASYMMETRY:
         raise ValueError(f"The covariance of the site in row {position} is not symmetric.")
-    if np.linalg.eigvalsh(correlation + correlation.T)[0] < 1e-12:
+    if np.linalg.eigvalsh(correlation + correlation.T).min() < _LEAST_EIGENVALUE:
         raise ValueError(
             f"The covariance of the site in row {position} is not positive definite. Estimates "
             "must be unpenalized and free of constraints: choose a smaller basis from "

@@ -1,7 +1,21 @@
-"""results."""
+"""The results of a fitted study: of the pooled effect, or of sites' BLUPs.
+
+Pooling has no result functions of its own. `views` presents the pooled effect or a BLUP as the
+`Results` of one fit, so that those of a single model serve. `study_results` chooses the view, asks
+it, and stacks the answers of several sites. `percentiles` translates exposures to and from the
+percentile scale, `totals` adds up attributable outcomes over sites, and `summary` writes the text.
+"""
 
 from . import summary
-from .answers import Answers
+from .percentiles import ExposureArguments
+from .study_results import ModeratorValues, Sites, StudyResults
 from .views import sustained_contrast
 
-__all__ = ["Answers", "summary", "sustained_contrast"]
+__all__ = [
+    "ExposureArguments",
+    "ModeratorValues",
+    "Sites",
+    "StudyResults",
+    "summary",
+    "sustained_contrast",
+]

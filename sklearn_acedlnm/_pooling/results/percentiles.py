@@ -1,6 +1,7 @@
 """On the percentile scale, questions and answers are in percentiles, and models in units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,24 +12,85 @@ from ..._results.fitted import Results
 from ..._typing import Array
 from ..first_stage import at_percentiles, percentiles_of
 
-_EXPOSURES = ("value", "values", "reference", "history", "background", "within")
+# A reference is reported to this many decimals, so that 50 comes back as 50 from its way through
+# a site's units, and is the same at all sites.
+_REFERENCE_DECIMALS = 9
 
 
-def in_units(results: Results, arguments: dict[str, Any]) -> dict[str, Any]:
+@dataclass(frozen=True)
+class ExposureArguments:
+    """Which arguments of a result function are exposures. All others are passed on as they are.
+
+    Attributes
+    ----------
+    evaluated_at : str, optional
+        The argument whose exposures the result lists in its column ``value``.
+    points : tuple of str
+        Other arguments that hold one exposure or several.
+    ranges : tuple of str
+        Arguments that hold a (low, high) of exposures, of which either end may be open.
+    """
+
+    evaluated_at: str | None = None
+    points: tuple[str, ...] = ()
+    ranges: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> set[str]:
+        return {
+            name for name in (self.evaluated_at, *self.points, *self.ranges) if name is not None
+        }
+
+
+def ask_in_percentiles(
+    question: Callable[..., pd.DataFrame],
+    results: Results,
+    arguments: Mapping[str, Any],
+    exposures: ExposureArguments,
+) -> pd.DataFrame:
+    """Return the answer in percentiles, with the exposures themselves in a last column."""
+    seen = _quantiles(results)
+    frame = question(results, **in_units(results, arguments, exposures))
+    if exposures.evaluated_at is not None and "value" in frame:
+        asked = arguments.get(exposures.evaluated_at)
+        frame["exposure"] = frame["value"]
+        if asked is None:
+            frame["value"] = percentiles_of(frame["value"].to_numpy(), seen)
+        else:  # ties have no one percentile, so give back those that were asked for, at each lag
+            frame["value"] = np.repeat(np.asarray(asked, float), len(frame) // np.size(asked))
+    elif frame.columns.name == "exposure":  # the estimate is itself one, as of the minimum risk
+        frame["exposure"] = frame["estimate"]
+        frame[LIMIT_COLUMNS] = percentiles_of(frame[LIMIT_COLUMNS].to_numpy(), seen)
+        frame = frame.rename_axis(columns="percentile")
+    if "reference" in frame.attrs:
+        frame.attrs["reference"] = percentile_of(results, frame.attrs["reference"])
+    return frame
+
+
+def in_units(
+    results: Results, arguments: Mapping[str, Any], exposures: ExposureArguments
+) -> dict[str, Any]:
     """Return the arguments of a result function, with each percentile as an exposure."""
-    seen = results.terms_of(None)[0].exposure.quantiles
-    return {
-        name: _exposure(given, name, seen) if name in _EXPOSURES else given
-        for name, given in arguments.items()
-    }
+    seen, translated = _quantiles(results), dict(arguments)
+    for name, given in arguments.items():
+        if name in exposures.ranges and np.ndim(given) == 1:
+            ends = [None if end in (-np.inf, np.inf) else end for end in given]
+            translated[name] = tuple(_exposure(end, f"Each end of {name}", seen) for end in ends)
+        elif name in exposures.names:
+            translated[name] = _exposure(given, name, seen)
+    return translated
 
 
-def _exposure(given: Any, name: str, seen: Array) -> Any:
+def percentile_of(results: Results, reference: float) -> float:
+    """Return a reference exposure as a percentile."""
+    percentile = percentiles_of(np.array(reference), _quantiles(results))
+    return round(float(percentile), _REFERENCE_DECIMALS)
+
+
+def _exposure(given: object, name: str, seen: Array) -> Array | str | None:
+    """Return percentiles as exposures. None and a word, such as "minimum", stay."""
     if given is None or isinstance(given, str):
         return given
-    if name == "within" and np.ndim(given) == 1:
-        ends = [None if end in (-np.inf, np.inf) else end for end in given]
-        return tuple(_exposure(end, "Each end of within", seen) for end in ends)
     if isinstance(given, pd.DataFrame | pd.Series) and "estimate" in given:  # of minimum_risk
         given = np.squeeze(np.asarray(given["estimate"]))
     percentiles = finite(given, name)
@@ -39,29 +101,5 @@ def _exposure(given: Any, name: str, seen: Array) -> Any:
     return at_percentiles(percentiles, seen)
 
 
-def ask_in_percentiles(
-    question: Callable[..., pd.DataFrame], results: Results, arguments: dict[str, Any]
-) -> pd.DataFrame:
-    """Return the answer in percentiles, with the exposures themselves in a last column."""
-    seen = results.terms_of(None)[0].exposure.quantiles
-    frame = question(results, **in_units(results, arguments))
-    if "value" in frame:
-        asked = arguments.get("value", arguments.get("values"))
-        frame["exposure"] = frame["value"]
-        frame["value"] = (
-            percentiles_of(frame["value"].to_numpy(), seen)
-            if asked is None
-            else np.repeat(np.asarray(asked, float), len(frame) // np.size(asked))
-        )
-    elif frame.columns.name == "exposure":
-        frame["exposure"] = frame["estimate"]
-        frame[LIMIT_COLUMNS] = percentiles_of(frame[LIMIT_COLUMNS].to_numpy(), seen)
-        frame = frame.rename_axis(columns="percentile")
-    if "reference" in frame.attrs:
-        frame.attrs["reference"] = percentile_of(results, frame.attrs["reference"])
-    return frame
-
-
-def percentile_of(results: Results, value: float) -> float:
-    seen = results.terms_of(None)[0].exposure.quantiles
-    return round(float(percentiles_of(np.array(value), seen)), 9)
+def _quantiles(results: Results) -> Array:
+    return results.terms_of(None)[0].exposure.quantiles

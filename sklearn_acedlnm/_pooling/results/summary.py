@@ -1,22 +1,28 @@
 """The printed account of a two-stage analysis, and the checks of its sites."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from ..._arguments import LIMIT_COLUMNS
-from ..._pipelines import final_step
+from ..._pipelines import regressor_of
 from ..._results.fitted import Results
 from ..._results.reporting import Summary, headlines
 from ..._terms import LagTerm
+from ..._typing import Label
+from ..common_basis import AS_ASKED
 from ..first_stage import at_sites
-from ..second_stage import Study
+from ..study import TwoStageStudy
 from .views import sustained_contrast
 
+# An SD between sites is rounded to this many decimals, so that one that REML has driven to the
+# edge is printed as 0.
+_SD_DECIMALS = 6
 
-def site_checks(estimators: dict[Any, Any], name: str) -> pd.DataFrame:
-    tables = {site: final_step(model)[0].check() for site, model in estimators.items()}
+
+def site_checks(estimators: dict[Label, BaseEstimator], name: str) -> pd.DataFrame:
+    """Return the checks of all sites, with the site in a first column of this name."""
+    tables = {site: regressor_of(model).check() for site, model in estimators.items()}
     return pd.concat(tables, names=[name, None]).reset_index(0).reset_index(drop=True)
 
 
@@ -29,7 +35,8 @@ def failed_checks(checks: pd.DataFrame) -> list[str]:
     return notes
 
 
-def failure_note(failures: dict[Any, str], n_pooled: int) -> str:
+def failure_note(failures: dict[Label, str], n_pooled: int) -> str:
+    """Say which sites failed, and why the first did."""
     where = at_sites(list(failures), n_pooled + len(failures))
     return (
         f"The fit failed at {where}, which are left out; see failures_. At the first: "
@@ -37,97 +44,142 @@ def failure_note(failures: dict[Any, str], n_pooled: int) -> str:
     )
 
 
-def moderator_tests(study: Study) -> pd.DataFrame:
-    owners = np.array([None, *study.moderators.owners])
+def moderator_tests(study: TwoStageStudy) -> pd.DataFrame:
+    """Return Wald's test of all the columns of each moderator."""
+    owners = np.array([None, *study.moderators.owners])  # no moderator owns the intercept
     names = list(study.moderators.levels)
-    rows = [study.effect.wald(owners == name) for name in names]
+    rows = [study.effect.wald_test(owners == name) for name in names]
     return pd.DataFrame(rows, pd.Index(names, name="moderator"), ["statistic", "df", "pvalue"])
 
 
 def summarize(
-    study: Study, pooled: Results, n_rows: int, n_failed: int, notes: list[str], level: float
+    study: TwoStageStudy,
+    pooled: Results,
+    n_rows: int,
+    n_failed: int,
+    notes: list[str],
+    level: float,
 ) -> Summary:
-    family, test, name = pooled.fit.family, study.effect.heterogeneity, pooled.fit.exposures[0]
-    digits, lines, rows = "{:.4g}" if family.link_name == "identity" else "{:.3f}", [], []
-    spreads = []
-    for each in headlines(pooled, level):
-        estimate, lower, upper = map(digits.format, family.effect(each.bounds))
+    """Return the summary. ``pooled`` is the view of the pooled effect at the moderators' means."""
+    family, name = pooled.fit.family, pooled.fit.exposures[0]
+    digits = "{:.4g}" if family.link_name == "identity" else "{:.3f}"
+    lines, rows, between_sds = [], [], []
+    for headline in headlines(pooled, level):
+        limits = family.effect(headline.bounds)
+        estimate, lower, upper = map(digits.format, limits)
         lines.append(
-            f"{estimate} ({100 * level:g}% CI {lower} to {upper}) for {name} at {each.value:.4g}"
-            + f" ({each.value_name})" * bool(each.value_name)
-            + f" against {each.reference:.4g}"
-            + f" ({each.reference_name})" * bool(each.reference_name)
+            f"{estimate} ({100 * level:g}% CI {lower} to {upper}) for {name} at "
+            f"{_named_value(headline.value, headline.value_name)} against "
+            f"{_named_value(headline.reference, headline.reference_name)}"
         )
-        spreads.append(
-            study.effect.between_sd(sustained_contrast(pooled, each.value, each.reference))
-        )
-        rows.append((name, each.value, each.reference, *family.effect(each.bounds)))
+        rows.append((name, headline.value, headline.reference, *limits))
+        contrast = sustained_contrast(pooled, headline.value, headline.reference)
+        between_sds.append(study.effect.between_sd(contrast))
+
     facts = {
         f"Pooled {family.effect_name}": "\n".join(lines),
-        f"Exposure {name}": " + ".join(map(repr, study.common.requests)),
-        **({} if study.form_reason == "as asked" else {"Form": study.form_reason}),
-        "Sites": f"{len(study.sites)} pooled, with {n_rows:,} rows; {n_failed or 'none'} failed",
-        "Heterogeneity": (
-            f"I² = {test.i2:.1f}%; Q = {test.q:.1f} on {test.df} df, p = {test.pvalue:.2g}"
-            + ", beyond the moderators" * bool(study.moderators.levels)
-        ),
+        f"Exposure {name}": _pooled_terms(study),
     }
-    facts["SD between sites"] = " and ".join(f"{round(sd, 6):.2g}" for sd in spreads) + (
-        f" in the {pooled.link_measure} above"
-        + ". It is uncertain, and the intervals of BLUPs allow for a larger one"
-        * bool(np.isfinite(study.effect.curve.df))
-    )
+    if study.form_reason != AS_ASKED:
+        facts["Form"] = study.form_reason
+    facts["Sites"] = f"{len(study.sites)} pooled, with {n_rows:,} rows; {n_failed or 'none'} failed"
+    facts["Heterogeneity"] = _heterogeneity(study)
+    facts["SD between sites"] = _between_sds(study, between_sds, pooled.link_measure)
     for moderator, row in moderator_tests(study).iterrows():
         facts[f"Moderator {moderator}"] = (
             f"at its mean above; test of no modification: p = {row.pvalue:.2g} on {row.df:g} df"
         )
     facts["Family"] = f"{family.name} ({family.link_name} link)"
+    if study.common.scale.percentile:
+        facts["Scale"] = "each site's percentiles, shown in the average site's units"
+    else:
+        facts["Scale"] = "the exposure's own units"
+    facts["First stage"] = _first_stage(study)
+    facts["Second stage"] = _second_stage(study)
+    facts["Intervals"] = _intervals(study)
+
     columns = pd.Index(["exposure", "value", "reference", *LIMIT_COLUMNS], name=family.effect_name)
-    empty, effects = pd.DataFrame(), pd.DataFrame(rows, columns=columns)
-    return Summary("Two-stage analysis", facts | _method(study), empty, empty, notes, effects)
+    no_table, effects = pd.DataFrame(), pd.DataFrame(rows, columns=columns)
+    return Summary("Two-stage analysis", facts, no_table, no_table, notes, effects)
 
 
-def _method(study: Study) -> dict[str, str]:
-    effect, size = study.effect, sum(form.size for form in study.common.forms)
-    intervals = f"allow for the estimated variance between sites, on {effect.curve.df:g} df"
-    if np.isinf(effect.curve.df):
-        intervals = "take the variance between sites as known" + (
-            "" if effect.curve.between.any() else ", and it is estimated to be zero"
-        )
-    return {
-        "Scale": "each site's percentiles, shown in the average site's units"
-        if study.common.scale.percentile
-        else "the exposure's own units",
-        "First stage": f"{size} unpenalized coefficients at each site, {len(effect.to_curve)} for "
-        "the cumulative curve",
-        "Second stage": "multivariate REML, with "
-        + ("a penalized curve and a structured" if effect.structured else "an unstructured")
-        + " covariance between sites",
-        "Intervals": intervals,
-    }
-
-
-def describe(study: Study, regressor: Any, n_failed: int) -> str:
+def describe(study: TwoStageStudy, regressor: BaseEstimator, n_failed: int) -> str:
     """Return a methods paragraph; ``regressor`` is the fit of the first site."""
-    test, common, method = study.effect.heterogeneity, study.common, _method(study)
-    own = regressor._results().fit.requests
-    pooled = {request.column for request in common.requests}
-    others = [t for t in own if not (isinstance(t, LagTerm) and t.column in pooled)]
+    opening = f"We analysed {len(study.sites)} sites in two stages"
+    if n_failed:
+        opening += f", leaving out {n_failed} more whose fit failed"
     sentences = [
-        f"We analysed {len(study.sites)} sites in two stages"
-        + f", leaving out {n_failed} more whose fit failed" * bool(n_failed),
+        opening,
         f"At each site we fitted a {regressor.family} regression with the exposure as "
-        f"{' + '.join(map(repr, common.requests))}, and with {regressor.covariance} covariances",
-        f"At {study.sites[0]}, for example, the other terms were {', '.join(map(repr, others))}"
-        * bool(others),
-        f"The exposure's effect had {method['First stage']}",
-        "Sites were lined up by "
-        + ("their own percentiles" if common.scale.percentile else "the exposure's own units"),
-        f"We pooled the cumulative curves by {method['Second stage']}"
-        + f", and {', '.join(study.moderators.levels)} as moderators"
-        * bool(study.moderators.levels),
+        f"{_pooled_terms(study)}, and with {regressor.covariance} covariances",
+    ]
+
+    pooled_columns = {request.column for request in study.common.requests}
+    others = [
+        repr(request)
+        for request in regressor._results().fit.requests
+        if not (isinstance(request, LagTerm) and request.column in pooled_columns)
+    ]
+    if others:
+        sentences.append(
+            f"At {study.sites[0]}, for example, the other terms were {', '.join(others)}"
+        )
+
+    scale = "their own percentiles" if study.common.scale.percentile else "the exposure's own units"
+    pooling = f"We pooled the cumulative curves by {_second_stage(study)}"
+    if study.moderators.levels:
+        pooling += f", and {', '.join(study.moderators.levels)} as moderators"
+    test = study.effect.heterogeneity
+    sentences += [
+        f"The exposure's effect had {_first_stage(study)}",
+        f"Sites were lined up by {scale}",
+        pooling,
         "The effects of single sites are best linear unbiased predictions",
-        f"Intervals {method['Intervals']}",
+        f"Intervals {_intervals(study)}",
         f"I² was {test.i2:.1f}% (Cochran's Q, p = {test.pvalue:.2g})",
     ]
-    return " ".join(f"{each}." for each in sentences if each)
+    return " ".join(f"{sentence}." for sentence in sentences)
+
+
+def _named_value(value: float, name: str) -> str:
+    return f"{value:.4g} ({name})" if name else f"{value:.4g}"
+
+
+def _pooled_terms(study: TwoStageStudy) -> str:
+    return " + ".join(map(repr, study.common.requests))
+
+
+def _heterogeneity(study: TwoStageStudy) -> str:
+    test = study.effect.heterogeneity
+    text = f"I² = {test.i2:.1f}%; Q = {test.q:.1f} on {test.df} df, p = {test.pvalue:.2g}"
+    if study.moderators.levels:
+        text += ", beyond the moderators"
+    return text
+
+
+def _between_sds(study: TwoStageStudy, sds: list[float], measure: str) -> str:
+    figures = " and ".join(f"{round(sd, _SD_DECIMALS):.2g}" for sd in sds)
+    text = f"{figures} in the {measure} above"
+    if np.isfinite(study.effect.curve.df):
+        text += ". It is uncertain, and the intervals of BLUPs allow for a larger one"
+    return text
+
+
+def _first_stage(study: TwoStageStudy) -> str:
+    size = sum(form.size for form in study.common.forms)
+    n_curve = len(study.effect.to_curve)
+    return f"{size} unpenalized coefficients at each site, {n_curve} for the cumulative curve"
+
+
+def _second_stage(study: TwoStageStudy) -> str:
+    kind = "a penalized curve and a structured" if study.effect.structured else "an unstructured"
+    return f"multivariate REML, with {kind} covariance between sites"
+
+
+def _intervals(study: TwoStageStudy) -> str:
+    curve = study.effect.curve
+    if np.isfinite(curve.df):
+        return f"allow for the estimated variance between sites, on {curve.df:g} df"
+    if curve.between.any():
+        return "take the variance between sites as known"
+    return "take the variance between sites as known, and it is estimated to be zero"

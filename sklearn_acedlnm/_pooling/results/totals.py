@@ -9,35 +9,48 @@ import pandas as pd
 from ..._results.attribution import attributable_frame, burden_draws, gather_burdens
 from ..._results.fitted import Results
 from ..._results.uncertainty import sample_limits
-from ..._typing import Array
+from ..._typing import Array, Column, Label
 
 
 def attributable_totals(
-    sites: Iterable[tuple[Results, dict[str, Any]]], by: Any, level: float
+    sites: Iterable[tuple[Results, dict[str, Any]]], by: Column | None, level: float
 ) -> pd.DataFrame:
-    """Add up each site's draws, which share the error of the pooled curve.
+    """Add up the sites' attributable numbers, with limits from the sums of their draws.
 
-    ``sites`` yields the results of each, and the arguments of `gather_burdens`.
+    ``sites`` yields the results of each, and the arguments of `gather_burdens`. Their draws share
+    the error of the pooled curve, so the sums allow for the correlation between BLUPs. A *line* of
+    the result is one value of ``by``, or the total.
     """
-    numbers: dict[Any, Array] = {}
-    events: dict[Any, Any] = {}
-    n_samples, name = 0, None
+    # 1. For each line, add up the events and the draws of the sites that have rows in it. The
+    #    draws come in two sets: against the reference, and against each draw's own minimum.
+    numbers: dict[Label, Array] = {}
+    events: dict[Label, float | Array] = {}
+    n_samples, index_name = 0, None
     for results, arguments in sites:
-        burdens, labels, index = gather_burdens(results, by=by, **arguments)
-        draws, totals = burden_draws(results, burdens, labels, len(index))
-        for line in np.unique(burdens[0].rows.take(labels)):
-            numbers[index[line]] = numbers.get(index[line], 0.0) + draws[..., line]
-            events[index[line]] = events.get(index[line], 0.0) + totals[line]
-        n_samples, name = n_samples + len(burdens[0].rows), index.name
-    lines = sorted(numbers, key=lambda line: (isinstance(line, str), line))
-    fixed, sought = (sample_limits(d, level) for d in np.stack([numbers[k] for k in lines], axis=2))
-    # Seeking each minimum anew only ever adds to a draw, so it may only widen the interval.
-    bounds = np.array([fixed[0], np.minimum(fixed[1], sought[1]), np.maximum(fixed[2], sought[2])])
+        burdens, line_codes, index = gather_burdens(results, by=by, **arguments)
+        draws, own_events = burden_draws(results, burdens, line_codes, len(index))
+        rows = burdens[0].rows
+        for code in np.unique(rows.take(line_codes)):
+            line = index[code]
+            numbers[line] = numbers.get(line, 0.0) + draws[..., code]
+            events[line] = events.get(line, 0.0) + own_events[code]
+        n_samples += len(rows)
+        index_name = index.name
+    lines = sorted(numbers, key=lambda line: (isinstance(line, str), line))  # numbers, then text
+
+    # 2. Take the limits. Seeking each minimum anew only ever adds to a draw, so that set may only
+    #    widen the interval.
+    at_reference, at_own_minimum = np.stack([numbers[line] for line in lines], axis=2)
+    estimate, lower, upper = sample_limits(at_reference, level)
+    _, sought_lower, sought_upper = sample_limits(at_own_minimum, level)
+    bounds = np.array([estimate, np.minimum(lower, sought_lower), np.maximum(upper, sought_upper)])
+
+    # 3. Divide by the events, for the fractions. A negative total would swap their limits.
     with np.errstate(invalid="ignore", divide="ignore"):
         fractions = bounds / [events[line] for line in lines]
     fractions[1:].sort(axis=0)
     frame = attributable_frame(
-        bounds, fractions, None if by is None else pd.Index(lines, name=name)
+        bounds, fractions, None if by is None else pd.Index(lines, name=index_name)
     )
     frame.attrs["n_samples"] = n_samples
     return frame

@@ -1,0 +1,223 @@
+"""Put questions to a fitted study: of the pooled effect, of one site, or of many.
+
+A *question* is a result function of one fit, such as `rate_ratio`: it takes `Results` first.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from ..._design import read_weight
+from ..._frame.table import Table, as_list, listing, plain
+from ..._pipelines import final_step
+from ..._results.attribution import attributable
+from ..._results.fitted import Results, stacked
+from ..._threads import serial_blas
+from ..._typing import Array, Column, Label, RowValues, TableLike
+from ..._warn import warn
+from ...exceptions import ExtrapolationWarning, ModelCheckWarning
+from ..first_stage import outcome_series, site_positions, warning_once
+from ..meta_regression import as_frame
+from ..study import TwoStageStudy
+from .percentiles import ExposureArguments, ask_in_percentiles, in_units, percentile_of
+from .summary import failed_checks, site_checks
+from .totals import attributable_totals
+from .views import pooled_view, site_view
+
+T = TypeVar("T")
+# The ``site=`` of a result: one site, several, or None for the pooled effect.
+Sites: TypeAlias = Label | Sequence[Label] | None
+# The ``moderators=`` of a result: one value for each of some moderators.
+ModeratorValues: TypeAlias = Mapping[Column, Label]
+
+# A standardized moderator may be this far beyond the sites' range by rounding alone.
+_RANGE_SLACK = 1e-9
+
+
+@dataclass
+class StudyResults:
+    """A study with its sites' own models and failures. ``column`` names the column of sites."""
+
+    study: TwoStageStudy
+    estimators: dict[Label, BaseEstimator]
+    failures: dict[Label, str]
+    column: str
+
+    def label(self, site: Label) -> Label:
+        """Return a pooled site as it was labelled in training. Labels are matched as text."""
+        text = str(plain(site))
+        for label in self.study.sites:
+            if str(label) == text:
+                return label
+        for label, reason in self.failures.items():
+            if str(label) == text:
+                raise ValueError(f"The fit for {label!r} failed. {reason}")
+        raise ValueError(f"{site!r} is not one of the sites, {listing(self.study.sites)}.")
+
+    def view(self, site: Label | None, moderators: ModeratorValues | None = None) -> Results:
+        """Return the results of a site's BLUP, or with None, of the pooled effect."""
+        study = self.study
+        if site is not None:
+            label = self.label(site)
+            return site_view(study, self.estimators[label], study.sites.index(label))
+        return pooled_view(study, self.estimators[study.sites[0]], self._design_row(moderators))
+
+    def ask(
+        self,
+        question: Callable[..., pd.DataFrame],
+        arguments: dict[str, Any],
+        exposures: ExposureArguments,
+        site: Sites,
+        moderators: ModeratorValues | None,
+    ) -> pd.DataFrame:
+        """Return the answer for the pooled effect or for one site, or those of several, stacked."""
+        if site is not None and moderators is not None:
+            raise ValueError("A site has its own moderators. Give site= or moderators=, not both.")
+
+        def answer(label: Label | None) -> pd.DataFrame:
+            results, own = self.view(label, moderators), self._with_own_reference(arguments, label)
+            self._require_pooled(results, own.get("exposure"))
+            if self.study.common.scale.percentile:
+                return ask_in_percentiles(question, results, own, exposures)
+            return question(results, **own)
+
+        with serial_blas():
+            if isinstance(site, Iterable) and np.asarray(site).ndim > 0:
+                labels = list(dict.fromkeys(map(self.label, site)))  # without repeats
+                if not labels:
+                    raise ValueError("site is an empty list. For the pooled effect, leave it out.")
+                with warning_once(labels) as each_site:
+                    frames = [answer(label) for label in each_site]
+                frame = stacked(frames, self.column, labels)
+            else:
+                frame = answer(None if site is None else self.label(site))
+        self._warn_of_checks()
+        return frame
+
+    def attributable(
+        self,
+        table: Table,
+        y: RowValues,
+        sample_weight: RowValues | None,
+        arguments: dict[str, Any],
+        exposures: ExposureArguments,
+        *,
+        site: Sites,
+        by: Column | None,
+        level: float,
+    ) -> pd.DataFrame:
+        """Return the attributable outcomes of the sites' rows, each site's from its own BLUP.
+
+        ``arguments`` holds the ``reference``, ``within`` and ``direction`` of one fit's function.
+        """
+        outcome, weight = outcome_series(table, y), read_weight(sample_weight, table)
+        positions = self._counted_rows(table, site)
+        percentile = self.study.common.scale.percentile
+        references: dict[Label, float] = {}
+
+        def prepared(label: Label) -> tuple[Results, dict[str, Any]]:
+            """Return a site's view with all its arguments, and note its reference."""
+            results, own = self.view(label), self._with_own_reference(arguments, label)
+            if percentile:
+                own = in_units(results, own, exposures)
+            effect = results.effect(results.terms_of(None), None)
+            reference = results.reference(effect, own["reference"])
+            references[label] = percentile_of(results, reference) if percentile else reference
+            rows = positions[label]
+            _, features = final_step(self.estimators[label], table.frame.iloc[rows])
+            data = {"X": features, "y": outcome.iloc[rows], "sample_weight": weight[rows]}
+            return results, data | own
+
+        with serial_blas(), warning_once(positions) as each_site:
+            # One site at a time, so that only its draws are held, and its warnings are its own.
+            sites: Iterator[tuple[Results, dict[str, Any]]] = map(prepared, each_site)
+            if str(by) in ("row", self.column) or len(positions) == 1:
+                # No line of the result has two sites, so nothing is added up over them.
+                parts = [attributable(results, level=level, by=by, **own) for results, own in sites]
+                frame = pd.concat(parts)
+                frame.attrs = {"n_samples": sum(part.attrs["n_samples"] for part in parts)}
+            else:
+                frame = attributable_totals(sites, by, level)
+        if str(by) == "row":  # back from the order of the sites to that of X
+            frame = frame.iloc[np.concatenate(list(positions.values())).argsort()]
+        differ = len(set(references.values())) > 1
+        frame.attrs["reference"] = references if differ else next(iter(references.values()))
+        self._warn_of_checks()
+        return frame
+
+    def of_own_fits(
+        self, table: Table, compute: Callable[[BaseEstimator, TableLike, Array], T]
+    ) -> list[tuple[Array, T]]:
+        """Return each site's rows in the table, with ``compute(regressor, features, rows)``."""
+        by_site = site_positions(table, self.column)
+        positions = {self.label(site): rows for site, rows in by_site.items()}
+        found = []
+        with warning_once(positions) as each_site:
+            for label in each_site:
+                rows = positions[label]
+                regressor, features = final_step(self.estimators[label], table.frame.iloc[rows])
+                found.append((rows, compute(regressor, features, rows)))
+        return found
+
+    def checks(self) -> pd.DataFrame:
+        return site_checks(self.estimators, self.column)
+
+    def _design_row(self, moderators: ModeratorValues | None) -> Array:
+        """Return the meta-regression's row for these moderators, with any other at its mean."""
+        given = {} if moderators is None else moderators
+        if not isinstance(given, Mapping) or any(np.asarray(v).ndim for v in given.values()):
+            raise ValueError(f"moderators must be a dict of single values; got {moderators!r}.")
+        frame = as_frame(given) if given else pd.DataFrame(index=[0])
+        row, seen = self.study.moderators.design(frame)[0], self.study.effect.design
+        low, high = seen.min(axis=0) - _RANGE_SLACK, seen.max(axis=0) + _RANGE_SLACK
+        if (row < low).any() or (row > high).any():
+            warn(f"{moderators!r} is beyond the range of the sites.", ExtrapolationWarning)
+        return row
+
+    def _counted_rows(self, table: Table, wanted: Sites) -> dict[Label, Array]:
+        """Return the rows of the wanted sites, or of all that did not fail."""
+        positions = {str(site): rows for site, rows in site_positions(table, self.column).items()}
+        if wanted is not None:
+            texts = [str(self.label(each)) for each in as_list(wanted)]
+            if absent := [text for text in texts if text not in positions]:
+                raise ValueError(f"X has no rows of {listing(absent)}.")
+            positions = {text: positions[text] for text in texts}
+        failed = [str(label) for label in self.failures if str(label) in positions]
+        if 0 < len(failed) < len(positions):  # if all have failed, `label` raises the reason
+            warn(f"The rows of {listing(failed)} are left out, since their fits failed.")
+            positions = {text: rows for text, rows in positions.items() if text not in failed}
+        return {self.label(text): rows for text, rows in positions.items()}
+
+    def _with_own_reference(self, arguments: dict[str, Any], site: Label | None) -> dict[str, Any]:
+        """If the reference is the ``minimum_risk`` of several sites, keep only this site's row."""
+        reference = arguments.get("reference")
+        if not isinstance(reference, pd.DataFrame) or self.column not in reference:
+            return arguments
+        own = reference[reference[self.column].astype(str) == str(site)].drop(columns=self.column)
+        if len(own) != 1:
+            whose = "the pooled effect" if site is None else repr(site)
+            raise ValueError(f'reference has no row for {whose}. Pass reference="minimum".')
+        searched = own.attrs.get("within")
+        if isinstance(searched, dict):  # each site's minimum was sought in a range of its own
+            own.attrs["within"] = searched.get(site)
+        return arguments | {"reference": own}
+
+    def _require_pooled(self, results: Results, exposure: object) -> None:
+        """Refuse an ``exposure=``, a column or a term, that is not the one that was pooled."""
+        name, request = results.terms_of(None)[0].exposure.name, self.study.common.requests[0]
+        column = getattr(exposure, "column", exposure)
+        if exposure is not None and str(column) not in (name, str(request.column)):
+            raise ValueError(
+                f"Only {name!r} was pooled. For {column!r}, fit again with that as exposure=."
+            )
+
+    def _warn_of_checks(self) -> None:
+        """Raise the failed checks, unless that has been done since the fit was made or loaded."""
+        if not self.study.warned:
+            self.study.warned = True
+            if failed := failed_checks(self.checks()):
+                warn("\n- ".join(["Model checks failed; see check().", *failed]), ModelCheckWarning)
