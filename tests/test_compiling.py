@@ -70,6 +70,21 @@ def test_a_damaged_or_unwritable_cache_costs_only_time(install, monkeypatch):
     assert outer(1.0) == 4
 
 
+def defining_file(path, name):
+    """Follow relative imports of ``name``, through any package's exports, to where it is made."""
+    for node in ast.parse(path.read_text(encoding="utf-8")).body:
+        if not (isinstance(node, ast.ImportFrom) and node.level):
+            continue
+        for alias in node.names:
+            if (alias.asname or alias.name) == name:
+                source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                if (module := source / f"{alias.name}.py").exists():
+                    return module
+                file = source / "__init__.py" if source.is_dir() else source.with_suffix(".py")
+                return defining_file(file, alias.name)
+    return path
+
+
 def test_kernels_read_constants_only_from_files_that_key_the_cache():
     for path in PACKAGE.rglob("*.py"):
         tree = ast.parse(path.read_text(encoding="utf-8"))
@@ -81,11 +96,9 @@ def test_kernels_read_constants_only_from_files_that_key_the_cache():
             for name in ast.walk(line)
             if isinstance(name, ast.Name)
         }
-        for node in tree.body:
-            imported = {a.name for a in node.names} if isinstance(node, ast.ImportFrom) else set()
-            if imported & used and node.level:
-                source = path.parents[node.level - 1].joinpath(*node.module.split("."))
-                assert "_jit import" in source.with_suffix(".py").read_text(encoding="utf-8"), path
+        imports = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
+        for name in used & {alias.asname or alias.name for node in imports for alias in node.names}:
+            assert "_jit import" in defining_file(path, name).read_text(encoding="utf-8"), name
 
 
 def every_operation(simd):

@@ -1,14 +1,43 @@
-"""The derivatives of the Hessian's log determinant, on rows laid out as in `kernels`.
+"""The derivatives of the Hessian's log determinant, in the notation of `jacobian` and `hessian`.
 
-V is the inverse of the Hessian, and z a row of sqrt(W) J, whose leverage is z'Vz.
+LAML holds log|H|, for the penalized negative Hessian H. With V its inverse, d log|H| = tr(V dH)
+(Wood, Pya and Säfken 2016, section 3.1). So these kernels differentiate tr(V H) with V held fixed.
+
+For H = J'WJ plus penalties, let j be a row of J and z = sqrt(W) j. Then tr(V J'WJ) is the sum of
+the rows' leverages h = z'Vz, and each of those changes through W and through j:
+
+    dh = h d log W + 2 sqrt(W) (Vz)' dj.
+
+Only the curves make j depend on the coefficients, through f'(E) D in the columns of a and b(E) in
+those of c. Define
+
+    along_lags = 2 sqrt(W) D'(Vz)[a],    along_curve = 2 sqrt(W) b'(E)'(Vz)[c].
+
+Then the second term adds (along_lags f''(E) + along_curve) D to the derivative in a, and
+along_lags b'(E) to that in c.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._families import RowDerivatives
 from ..._jit import kernel
 from ..._splines import combine
 from ..._typing import Array
-from .passes import JacobianRows, curve_basis, empty_batch, fill_rows
+from .jacobian import (
+    BASIS,
+    BASIS_SLOPE,
+    CURVE_WIDTH,
+    F_CURVATURE,
+    F_SLOPE,
+    ONE_ROW,
+    ChunkDesign,
+    JacobianRows,
+    curve_basis,
+    empty_batch,
+    fill_batch,
+)
 from .products import CACHED_ROWS
 from .simd import (
     add_blend_run,
@@ -25,165 +54,207 @@ from .simd import (
     total,
 )
 
-_ONE = (1.0,)  # the weights of a tile with one row
+# The third derivatives of the four cubic B-splines, which are constant within a knot interval.
 _THIRD_DERIVATIVE = (-1.0, 3.0, -3.0, 1.0)
+
+# The columns of `StatePosterior.sums` that `log_determinant_gradient` adds to.
+LOG_DETERMINANT = 0  # d log|H| / d state
+SCORE_BY_PSI = 1  # the derivative in psi of the state's score
+WITH_FIXED = 2  # the state's covariance with the rest of eta, summed over its rows
+
+
+class StatePosterior(NamedTuple):
+    """The posterior of the latent states that a chunk's rows have, with room for sums by state."""
+
+    of_rows: Array  # (n_rows,) uint32: the state of each row; empty in a model without states
+    spread: Array  # (n_states, n_columns or more): minus the covariance with the coefficients
+    variance: Array  # (n_states,)
+    sums: Array  # (n_states, 3 or more)
+
+
+NO_STATES = StatePosterior(np.zeros(0, np.uint32), np.zeros((0, 0)), np.zeros(0), np.zeros((0, 3)))
+
+
+class _InverseProducts(NamedTuple):
+    """What is needed of Vz, for each row of a batch. Sums are kept as quads of partial sums."""
+
+    dense: Array  # (CACHED_ROWS, n_dense): Vz in the dense columns
+    leverages: Array  # (CACHED_ROWS, 4): z'Vz
+    along_curves: Array  # (CACHED_ROWS, 4 * n_curves): b'(E)'(Vz)[c]
 
 
 @kernel
-def _leverages(
+def _multiply_by_inverse(
     batch: JacobianRows,
     single_index: Array,
     single_value: Array,
     inverse: Array,
-    product: Array,
-    leverages: Array,
-    along_curves: Array,
+    out: _InverseProducts,
 ) -> None:
-    """Write each leverage, and for each f the slopes of its B-splines times their part of Vz.
+    """Fill ``out`` for a batch, given the singles of its rows.
 
-    Both come as four numbers to add up. On entry ``product`` is the dense columns of z times their
-    block of V; it becomes their part of Vz. Each loop is short, so that its rows can overlap.
+    Split z into its dense part d and its sparse part q, which is the quads and singles. On entry
+    ``out.dense`` holds V[d, d] d. The leverage is found as
+
+        z'Vz = -d'V[d, d] d + 2 d'(Vz)[d] + q'V[q, q] q.
+
+    Each step is a short loop of its own over the rows, so that the processor can overlap them.
     """
-    roots, scaled, starts, values, curves = batch
-    (n_rows, n_singles), n_dense, stride = single_index.shape, scaled.shape[1], inverse.shape[1]
-    n_quads, n_lags = starts.shape[1], curves.shape[1] // 12
+    roots, z_dense, z_start, z_value, curve_parts = batch
+    vz_dense, leverages, along_curves = out
+    n_rows, n_singles = single_index.shape
+    n_dense, n_quads, stride = z_dense.shape[1], z_start.shape[1], inverse.shape[1]
+    n_curves = curve_parts.shape[1] // CURVE_WIDTH
+
+    # 1. The first term, -d'V[d, d] d.
     for r in range(n_rows):
-        at = r * n_dense
-        store(leverages, 4 * r, blend_dot_run(product, at, 0, (-1.0,), scaled, at, n_dense))
+        z_row = r * n_dense
+        store(leverages, 4 * r, blend_dot_run(vz_dense, z_row, 0, (-1.0,), z_dense, z_row, n_dense))
+
+    # 2. Complete (Vz)[d], by adding V[d, q] q.
     for k in range(n_quads):
         for r in range(n_rows):
-            quad = lanes(load(values, 4 * (r * n_quads + k)))
-            add_blend_run(
-                inverse, starts[r, k] * stride, stride, quad, product, r * n_dense, n_dense
-            )
+            tile, quad = z_start[r, k] * stride, lanes(load(z_value, 4 * (r * n_quads + k)))
+            add_blend_run(inverse, tile, stride, quad, vz_dense, r * n_dense, n_dense)
     for k in range(n_singles):
         for r in range(n_rows):
-            base, single = single_index[r, k] * stride, (roots[r] * single_value[r, k],)
-            add_blend_run(inverse, base, stride, single, product, r * n_dense, n_dense)
+            tile, single = single_index[r, k] * stride, (roots[r] * single_value[r, k],)
+            add_blend_run(inverse, tile, stride, single, vz_dense, r * n_dense, n_dense)
+
+    # 3. The second term, and the pairs of singles in the third.
     for r in range(n_rows):
-        at, among_singles = r * n_dense, 0.0
+        z_row, among_singles = r * n_dense, 0.0
         for k in range(n_singles):
             for i in range(k + 1):
+                # A level of a large factor keeps its diagonal entry in the last column.
                 column = single_index[r, i] if single_index[r, i] < stride else stride - 1
                 pair = single_value[r, k] * single_value[r, i] * inverse[single_index[r, k], column]
                 among_singles += pair if i == k else 2.0 * pair
-        sums = blend_dot_run(product, at, 0, (2.0,), scaled, at, n_dense)
+        sums = blend_dot_run(vz_dense, z_row, 0, (2.0,), z_dense, z_row, n_dense)
+        # A number is added to all four lanes, so each takes a quarter of it.
         add_to(leverages, 4 * r, 1.0, fma(0.25 * roots[r] * roots[r], among_singles, sums))
+
+    # 4. The rest of the third term. By symmetry, quad i meets itself once, and the later quads and
+    #    the singles twice. But a curve needs all of (Vz)[c], so it meets every curve once.
     for i in range(n_quads):
-        # A curve needs all of its part of Vz, and so meets the other curves from both sides.
-        low, high = (0, n_lags) if i < n_lags else (i, i + 1)
+        low, high = (0, n_curves) if i < n_curves else (i, i + 1)
         for r in range(n_rows):
-            once, twice, column = times(0.0, 0.0), times(0.0, 0.0), starts[r, i]
+            once, twice, column = times(0.0, 0.0), times(0.0, 0.0), z_start[r, i]
             for k in range(low, high):
-                quad = lanes(load(values, 4 * (r * n_quads + k)))
-                once = blend_rows(quad, inverse, starts[r, k] * stride + column, stride, once)
+                quad = lanes(load(z_value, 4 * (r * n_quads + k)))
+                once = blend_rows(quad, inverse, z_start[r, k] * stride + column, stride, once)
             for k in range(high, n_quads):
-                quad = lanes(load(values, 4 * (r * n_quads + k)))
-                twice = blend_rows(quad, inverse, starts[r, k] * stride + column, stride, twice)
+                quad = lanes(load(z_value, 4 * (r * n_quads + k)))
+                twice = blend_rows(quad, inverse, z_start[r, k] * stride + column, stride, twice)
             for k in range(n_singles):
-                row = load(inverse, single_index[r, k] * stride + column)
-                twice = fma(roots[r] * single_value[r, k], row, twice)
-            add_to(leverages, 4 * r, fma(2.0, twice, once), load(values, 4 * (r * n_quads + i)))
-            if i < n_lags:
-                slope = load(curves, 12 * (r * n_lags + i) + 4)
-                store(along_curves, 4 * (r * n_lags + i), times(fma(1.0, twice, once), slope))
-    for m in range(n_lags):
+                entries = load(inverse, single_index[r, k] * stride + column)
+                twice = fma(roots[r] * single_value[r, k], entries, twice)
+            add_to(leverages, 4 * r, fma(2.0, twice, once), load(z_value, 4 * (r * n_quads + i)))
+            if i < n_curves:
+                slope = load(curve_parts, CURVE_WIDTH * (r * n_curves + i) + BASIS_SLOPE)
+                store(along_curves, 4 * (r * n_curves + i), times(fma(1.0, twice, once), slope))
+
+    # 5. Step 4 gave b'(E)'V[c, q] q. Add b'(E)'V[c, d] d.
+    for m in range(n_curves):
         for r in range(n_rows):
-            base, slopes = starts[r, m] * stride, lanes(load(curves, 12 * (r * n_lags + m) + 4))
-            sums = blend_dot_run(inverse, base, stride, slopes, scaled, r * n_dense, n_dense)
-            add_to(along_curves, 4 * (r * n_lags + m), 1.0, sums)
+            tile = z_start[r, m] * stride
+            slopes = lanes(load(curve_parts, CURVE_WIDTH * (r * n_curves + m) + BASIS_SLOPE))
+            sums = blend_dot_run(inverse, tile, stride, slopes, z_dense, r * n_dense, n_dense)
+            add_to(along_curves, 4 * (r * n_curves + m), 1.0, sums)
 
 
 @kernel
 def log_determinant_gradient(
-    dense: Array,
-    n_linear: int,
-    lags: Array,
-    multiplier: Array,
-    quad_start: Array,
-    quad_value: Array,
-    single_index: Array,
-    single_value: Array,
+    design: ChunkDesign,
     position: Array,
     coef: Array,
-    rows: Array,
+    derivatives: RowDerivatives,
     inverse: Array,
     dense_inverse: Array,
-    vectors: Array,
-    states: Array,
-    spread: Array,
-    variance: Array,
-    by_state: Array,
+    states: StatePosterior,
+    out: Array,
 ) -> float:
-    """Add up the derivative of tr(V J'WJ) in the coefficients, V held fixed.
+    """Differentiate tr(V J'WJ) with V held fixed, and return its derivative in psi.
 
-    That is the first of ``vectors``. The second gets the derivative of the likelihood's gradient
-    in psi, and that of tr(V J'WJ) is returned. ``dense_inverse`` is V's dense block.
-
-    With ``states``, each row also has a latent state of posterior ``variance``, whose covariance
-    with the coefficients is ``-spread``. ``by_state`` then adds up the same two derivatives in
-    the states, and their covariance with the rest of eta.
+    ``inverse`` is V as a local matrix (see `scatter`), and ``dense_inverse`` a copy of its dense
+    block. ``out`` is (2, n_columns). Its first row gains the derivative in the coefficients. Its
+    second gains the derivative in psi of the likelihood's gradient, which takes the same pass.
     """
-    n_dense, n_lags, n_fixed = dense.shape[1], len(lags), quad_start.shape[1]
-    n_singles, n_quads, n_columns = single_index.shape[1], n_lags + n_fixed, vectors.shape[1]
-    by_coef, gradient_by_psi, weight, by_psi = vectors[0], vectors[1], rows[1], 0.0
-    batch = empty_batch(n_dense, n_lags, n_fixed)
-    roots, scaled, starts, values, curves = batch
-    product = np.empty((CACHED_ROWS, n_dense))
-    leverages, along_curves = np.empty((CACHED_ROWS, 4)), np.empty((CACHED_ROWS, 4 * n_lags))
+    dense, n_linear, curves, _, quad_start, quad_value, single_index, single_value = design
+    row_score_by_psi, weight = derivatives.score_by_psi, derivatives.weight
+    log_weight_by_eta = derivatives.log_weight_by_eta
+    log_weight_by_psi = derivatives.log_weight_by_psi
+    state_of_rows, spread, state_variance, state_sums = states
+    n_dense, n_curves, n_splines = dense.shape[1], len(curves), quad_start.shape[1]
+    n_singles, n_quads, n_columns = single_index.shape[1], n_curves + n_splines, out.shape[1]
+    by_coef, gradient_by_psi, by_psi = out[0], out[1], 0.0
+    batch = empty_batch(n_dense, n_curves, n_splines)
+    roots, z_dense, z_start, z_value, curve_parts = batch
+    vz_dense, leverages = np.empty((CACHED_ROWS, n_dense)), np.empty((CACHED_ROWS, 4))
+    along_curves = np.empty((CACHED_ROWS, 4 * n_curves))
+    products = _InverseProducts(vz_dense, leverages, along_curves)
+
     for start in range(0, len(dense), CACHED_ROWS):
-        n_rows = fill_rows(
-            dense, n_linear, lags, multiplier, quad_start, quad_value, position, coef, weight,
-            start, batch,
-        )  # fmt: skip
-        np.dot(scaled[:n_rows], dense_inverse, product[:n_rows])
-        singles = single_index[start : start + n_rows], single_value[start : start + n_rows]
-        _leverages(batch, singles[0], singles[1], inverse, product, leverages, along_curves)
+        # 1. Vz and the leverages, for a batch of rows.
+        n_rows = fill_batch(design, position, coef, weight, start, batch)
+        stop = start + n_rows
+        np.dot(z_dense[:n_rows], dense_inverse, vz_dense[:n_rows])
+        _multiply_by_inverse(
+            batch, single_index[start:stop], single_value[start:stop], inverse, products
+        )
         for r in range(n_rows):
             t, root, leverage = start + r, roots[r], total(load(leverages, 4 * r))
-            row, at = t * n_dense, r * n_dense
-            if len(states):
-                state = states[t]
-                own = state * spread.shape[1]
-                sums = blend_dot_run(spread, own, 0, _ONE, scaled, at, n_dense)
-                add_blend_run(spread, own, 0, (-root,), product, at, n_dense)
+            row, z_row = t * n_dense, r * n_dense
+
+            # 2. A latent state u is one more coefficient, with a 1 in the row of J. So Vz gains
+            #    sqrt(W) cov(coef, u), and the leverage gains W (2 cov(j'coef, u) + var u).
+            if len(state_of_rows):
+                state = state_of_rows[t]
+                spread_row = state * spread.shape[1]
+                sums = blend_dot_run(spread, spread_row, 0, ONE_ROW, z_dense, z_row, n_dense)
+                add_blend_run(spread, spread_row, 0, (-root,), vz_dense, z_row, n_dense)
                 for k in range(n_quads):
-                    covariance = load(spread, own + starts[r, k])
-                    sums = fma(covariance, load(values, 4 * (r * n_quads + k)), sums)
-                    if k < n_lags:
-                        slope = times(-root, load(curves, 12 * (r * n_lags + k) + 4))
-                        add_to(along_curves, 4 * (r * n_lags + k), slope, covariance)
+                    entries = load(spread, spread_row + z_start[r, k])
+                    sums = fma(entries, load(z_value, 4 * (r * n_quads + k)), sums)
+                    if k < n_curves:
+                        slope = load(curve_parts, CURVE_WIDTH * (r * n_curves + k) + BASIS_SLOPE)
+                        add_to(along_curves, 4 * (r * n_curves + k), times(-root, slope), entries)
                 with_fixed = -total(sums) / root if root > 0.0 else 0.0
                 for k in range(n_singles):
                     with_fixed -= single_value[t, k] * spread[state, single_index[t, k]]
-                leverage += weight[t] * (2.0 * with_fixed + variance[state])
-                by_state[state, 0] += leverage * rows[2, t]
-                by_state[state, 1] += rows[3, t]
-                by_state[state, 2] += with_fixed
+                leverage += weight[t] * (2.0 * with_fixed + state_variance[state])
+                state_sums[state, LOG_DETERMINANT] += leverage * log_weight_by_eta[t]
+                state_sums[state, SCORE_BY_PSI] += row_score_by_psi[t]
+                state_sums[state, WITH_FIXED] += with_fixed
 
-            by_eta, score_by_psi = leverage * rows[2, t], rows[3, t]
-            by_psi += leverage * rows[4, t]
-            add_outer_run(vectors, 0, n_columns, (by_eta, score_by_psi), dense, row, n_linear)
-            for m in range(n_lags):
-                curve, first, low, n = (
-                    r * n_lags + m,
-                    starts[r, m],
-                    lags[m, 0],
-                    lags[m, 1] - lags[m, 0],
-                )
-                value, slope = load(curves, 12 * curve), load(curves, 12 * curve + 4)
-                f1, f2 = item(curves, 12 * curve + 8), item(curves, 12 * curve + 9)
-                sums = blend_dot_run(product, at + low, 0, _ONE, dense, row + low, n)
+            # 3. Through W, the two rows of ``out`` gain j times these two numbers. Dense columns
+            #    do both at once, as a tile of two rows.
+            by_eta, score_by_psi = leverage * log_weight_by_eta[t], row_score_by_psi[t]
+            by_psi += leverage * log_weight_by_psi[t]
+            add_outer_run(out, 0, n_columns, (by_eta, score_by_psi), dense, row, n_linear)
+
+            # 4. The columns of a curve also gain what comes through j.
+            for m in range(n_curves):
+                column, low = z_start[r, m], curves[m]["lag_start"]
+                n_lag, parts = curves[m]["lag_stop"] - low, CURVE_WIDTH * (r * n_curves + m)
+                basis = load(curve_parts, parts + BASIS)
+                slope = load(curve_parts, parts + BASIS_SLOPE)
+                f_slope = item(curve_parts, parts + F_SLOPE)
+                f_curvature = item(curve_parts, parts + F_CURVATURE)
+                sums = blend_dot_run(vz_dense, z_row + low, 0, ONE_ROW, dense, row + low, n_lag)
                 along_lags = 2.0 * root * total(sums)
-                along_curve = 2.0 * root * total(load(along_curves, 4 * curve))
-                by_ace = by_eta * f1 + along_lags * f2 + along_curve, score_by_psi * f1
-                add_outer_run(vectors, low, n_columns, by_ace, dense, row + low, n)
-                add_to(by_coef, first, 1.0, fma(by_eta, value, times(along_lags, slope)))
-                add_to(gradient_by_psi, first, score_by_psi, value)
-            for k in range(n_fixed):
-                x = load(quad_value, 4 * (t * n_fixed + k))
-                add_to(by_coef, quad_start[t, k], by_eta, x)
-                add_to(gradient_by_psi, quad_start[t, k], score_by_psi, x)
+                along_curve = 2.0 * root * total(load(along_curves, 4 * (r * n_curves + m)))
+                by_exposure = by_eta * f_slope + along_lags * f_curvature + along_curve
+                factors = by_exposure, score_by_psi * f_slope
+                add_outer_run(out, low, n_columns, factors, dense, row + low, n_lag)
+                add_to(by_coef, column, 1.0, fma(by_eta, basis, times(along_lags, slope)))
+                add_to(gradient_by_psi, column, score_by_psi, basis)
+
+            # 5. The fixed splines and the singles, as in step 3.
+            for k in range(n_splines):
+                quad = load(quad_value, 4 * (t * n_splines + k))
+                add_to(by_coef, quad_start[t, k], by_eta, quad)
+                add_to(gradient_by_psi, quad_start[t, k], score_by_psi, quad)
             for k in range(n_singles):
                 by_coef[single_index[t, k]] += by_eta * single_value[t, k]
                 gradient_by_psi[single_index[t, k]] += score_by_psi * single_value[t, k]
@@ -192,9 +263,7 @@ def log_determinant_gradient(
 
 @kernel
 def second_order_gradient(
-    dense: Array,
-    lags: Array,
-    multiplier: Array,
+    design: ChunkDesign,
     position: Array,
     coef: Array,
     score: Array,
@@ -202,32 +271,46 @@ def second_order_gradient(
     trace: Array,
     by_coef: Array,
 ) -> None:
-    """Write q = tr(V d2eta) by row, and add up the derivative of -score q at fixed score and V.
+    """Differentiate the trace of V times the Hessian's second part, with V and the scores held.
 
-    Only the paper's criterion needs this, because its determinant is of the exact Hessian.
+    That trace is minus the sum over rows of score times q, where each curve gives
+
+        q = tr(V d2eta) = f''(E) D'V[a, a] D + 2 b'(E)'V[c, a] D.
+
+    Each row's q is written to ``trace``, and the derivative is added to ``by_coef``. Only the
+    paper's criterion needs this, because its determinant is that of the exact Hessian.
     """
+    dense, curves, multiplier = design.dense, design.curves, design.multiplier
     n_dense, stride = dense.shape[1], inverse.shape[1]
     for t in range(len(score)):
         row = t * n_dense
         trace[t] = 0.0
-        for m in range(len(lags)):
-            at = position[t, m]
-            first, _, slope, curvature = curve_basis(at, lags, multiplier, t, m)
-            first += lags[m, 2]
-            f3 = combine(_THIRD_DERIVATIVE, coef, first) if 0.0 <= at <= lags[m, 3] else 0.0
-            f3 *= multiplier[t, m] if len(multiplier) else 1.0
-            own, with_slope, with_curvature = 0.0, 0.0, 0.0
-            for j in range(lags[m, 0], lags[m, 1], 4):
-                x, tile = load(dense, row + j), first * stride + j
-                column = times(0.0, 0.0)
-                for i in range(lags[m, 0], lags[m, 1], 4):
+        for m in range(len(curves)):
+            curve, exposure = curves[m], position[t, m]
+            low, high, n_intervals = curve["lag_start"], curve["lag_stop"], curve["n_intervals"]
+            first, _, slope, curvature = curve_basis(exposure, n_intervals, multiplier, t, m)
+            column = first + curve["spline_start"]
+            f_third = 0.0  # beyond its knots f is a line
+            if 0.0 <= exposure <= n_intervals:
+                f_third = combine(_THIRD_DERIVATIVE, coef, column)
+            if len(multiplier):
+                f_third *= multiplier[t, m]
+
+            # 1. D'V[a, a] D, which is the variance of E; and V[c, a] D times b'(E) and b''(E).
+            variance, with_slope, with_curvature = 0.0, 0.0, 0.0
+            for j in range(low, high, 4):
+                x, tile = load(dense, row + j), column * stride + j
+                sums = times(0.0, 0.0)
+                for i in range(low, high, 4):
                     left = lanes(load(dense, row + i))
-                    column = blend_rows(left, inverse, i * stride + j, stride, column)
-                own += total(times(column, x))
+                    sums = blend_rows(left, inverse, i * stride + j, stride, sums)
+                variance += total(times(sums, x))
                 with_slope += total(times(blend_rows(slope, inverse, tile, stride, 0.0), x))
                 with_curvature += total(times(blend_rows(curvature, inverse, tile, stride, 0.0), x))
-            trace[t] += combine(curvature, coef, first) * own + 2.0 * with_slope
-            add_to(by_coef, first, -score[t] * own, curvature)
-            by_ace = -score[t] * (f3 * own + 2.0 * with_curvature)
-            for j in range(lags[m, 0], lags[m, 1], 4):
-                add_to(by_coef, j, by_ace, load(dense, row + j))
+            trace[t] += combine(curvature, coef, column) * variance + 2.0 * with_slope
+
+            # 2. dq/dc = variance b''(E), and dq/da = (variance f'''(E) + 2 with_curvature) D.
+            add_to(by_coef, column, -score[t] * variance, curvature)
+            by_exposure = -score[t] * (f_third * variance + 2.0 * with_curvature)
+            for j in range(low, high, 4):
+                add_to(by_coef, j, by_exposure, load(dense, row + j))

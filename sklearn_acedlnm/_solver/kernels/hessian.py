@@ -1,11 +1,31 @@
-"""The gradient and the Hessian of the likelihood, on rows laid out as in `kernels`."""
+"""The gradient and the Hessian of the log-likelihood, in the notation of `jacobian`.
+
+Let s = dl/deta be a row's score and W = -d2l/deta2 its weight. By the chain rule,
+
+    gradient = J's,    -Hessian = J'WJ - sum over rows of s d2eta.
+
+J'WJ is the *information*. The *second* part arises only from the curves, where eta is not linear:
+
+    d2eta / da da' = f''(E) D D',    d2eta / dc da' = b'(E) D'.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._jit import kernel
-from ..._splines import combine
 from ..._typing import Array
-from .passes import curve_basis, empty_batch, fill_rows
+from .jacobian import (
+    BASIS,
+    BASIS_SLOPE,
+    CURVE_WIDTH,
+    F_CURVATURE,
+    F_SLOPE,
+    ChunkDesign,
+    curve_basis,
+    empty_batch,
+    fill_batch,
+)
 from .products import CACHED_ROWS, add_gram
 from .simd import (
     add_gathered_run,
@@ -19,137 +39,129 @@ from .simd import (
     times,
 )
 
+# Room for a list of a batch's rows. The spare entries keep such lists from lying a power of two
+# apart in memory, where they would compete for the same places in the cache.
+_ROW_LIST_LENGTH = CACHED_ROWS + 8
 
-@kernel
-def add_gradient(
-    dense: Array,
-    n_linear: int,
-    lags: Array,
-    multiplier: Array,
-    quad_start: Array,
-    quad_value: Array,
-    single_index: Array,
-    single_value: Array,
-    position: Array,
-    coef: Array,
-    score: Array,
-    gradient: Array,
-) -> None:
-    """Add up J' ``score``."""
-    n_dense, n_fixed = dense.shape[1], quad_start.shape[1]
-    for t in range(len(score)):
-        row, s = t * n_dense, score[t]
-        add_outer_run(gradient, 0, 0, (s,), dense, row, n_linear)
-        for m in range(len(lags)):
-            first, value, slope, _ = curve_basis(position[t, m], lags, multiplier, t, m)
-            low, first = lags[m, 0], first + lags[m, 2]
-            add_to(gradient, first, s, value)
-            by_ace = (s * combine(slope, coef, first),)
-            add_outer_run(gradient, low, 0, by_ace, dense, row + low, lags[m, 1] - low)
-        for k in range(n_fixed):
-            add_to(gradient, quad_start[t, k], s, load(quad_value, 4 * (t * n_fixed + k)))
-        for k in range(single_index.shape[1]):
-            gradient[single_index[t, k]] += s * single_value[t, k]
+
+class HessianSums(NamedTuple):
+    """Sums over a chunk's rows. The matrices are lower triangles, and local as in `scatter`."""
+
+    gradient: Array  # (n_columns,)
+    information: Array  # (n_columns, n_square + 1)
+    second: Array  # (n_columns, n_square + 1)
 
 
 @kernel
-def accumulate(
-    dense: Array,
-    n_linear: int,
-    lags: Array,
-    multiplier: Array,
-    quad_start: Array,
-    quad_value: Array,
-    single_index: Array,
-    single_value: Array,
-    position: Array,
-    coef: Array,
-    score: Array,
-    weight: Array,
-    gradient: Array,
-    information: Array,
-    second: Array,
+def add_hessian(
+    design: ChunkDesign, position: Array, coef: Array, score: Array, weight: Array, out: HessianSums
 ) -> None:
-    """Add up the gradient, and the lower triangles of J'WJ and of what the Hessian adds to it.
+    """Add the gradient and both parts of the negative Hessian to ``out``.
 
-    Rows of ``information`` past its square part keep their diagonal in the last column. The rows
-    of a batch whose quads begin in one column are added up together, so its tile is written once.
+    With z a row of sqrt(W) J, the information is the sum of z z'. It is added up a batch of rows
+    at a time, and each pairing of dense columns, quads and singles in the way that suits it.
     """
-    n_dense, n_lags, n_fixed = dense.shape[1], len(lags), quad_start.shape[1]
-    n_quads, stride = n_lags + n_fixed, information.shape[1]
-    batch = empty_batch(n_dense, n_lags, n_fixed)
-    roots, scaled, starts, values, curves = batch
-    bent, pulls = np.empty((CACHED_ROWS, n_dense)), np.empty((CACHED_ROWS, 4 * n_lags))
-    # By column: the rows with a quad that begins there, their number, and which quad it is.
-    members = np.empty((stride, CACHED_ROWS + 8), np.int64)
-    counts, owners = np.zeros(stride, np.uint64), np.empty(stride, np.int64)
+    dense, n_linear, curves, _, quad_start, quad_value, single_index, single_value = design
+    gradient, information, second = out
+    n_dense, n_curves, n_splines = dense.shape[1], len(curves), quad_start.shape[1]
+    n_quads, stride = n_curves + n_splines, information.shape[1]
+    batch = empty_batch(n_dense, n_curves, n_splines)
+    roots, z_dense, z_start, z_value, curve_parts = batch
+    # The left factors of the second part, whose right factor is D'.
+    second_in_lags = np.empty((CACHED_ROWS, n_dense))  # -s f''(E) D
+    second_in_splines = np.empty((CACHED_ROWS, 4 * n_curves))  # -s b'(E)
+    # For each column: the batch's rows with a quad that begins there, how many they are, and which
+    # of a row's quads it is.
+    rows_from = np.empty((stride, _ROW_LIST_LENGTH), np.int64)
+    n_rows_from, quad_from = np.zeros(stride, np.uint64), np.empty(stride, np.int64)
+
     for start in range(0, len(score), CACHED_ROWS):
-        n_rows = fill_rows(
-            dense, n_linear, lags, multiplier, quad_start, quad_value, position, coef, weight,
-            start, batch,
-        )  # fmt: skip
+        n_rows = fill_batch(design, position, coef, weight, start, batch)
         for r in range(n_rows):
             t = start + r
-            row, at, quads, s = t * n_dense, r * n_dense, 4 * r * n_quads, item(score, t)
-            add_outer_run(gradient, 0, 0, (s,), dense, row, n_linear)
-            for m in range(n_lags):
-                own = 12 * (r * n_lags + m)
-                f1, f2 = item(curves, own + 8), item(curves, own + 9)
-                add_to(gradient, starts[r, m], s, load(curves, own))
-                store(pulls, 4 * (r * n_lags + m), times(-s, load(curves, own + 4)))
-                for j in range(lags[m, 0], lags[m, 1], 4):
-                    x = load(dense, row + j)
-                    add_to(gradient, j, s * f1, x)
-                    store(bent, at + j, times(-s * f2, x))
-            for k in range(n_fixed):
-                add_to(gradient, starts[r, n_lags + k], s, load(quad_value, 4 * (t * n_fixed + k)))
-            for k in range(n_quads):
-                column = np.uint64(starts[r, k])
-                members[column, counts[column]], owners[column] = r, k
-                counts[column] += np.uint64(1)
-                base, left = starts[r, k] * stride, lanes(load(values, quads + 4 * k))
-                for i in range(k):
-                    right = load(values, quads + 4 * i)
-                    add_outer(information, base + starts[r, i], stride, left, right)
-            for k in range(single_index.shape[1]):
-                index, v = single_index[t, k], roots[r] * single_value[t, k]
-                base = index * stride
-                gradient[index] += s * single_value[t, k]
-                add_outer_run(information, base, stride, (v,), scaled, at, n_dense)
-                for i in range(n_quads):
-                    add_to(information, base + starts[r, i], v, load(values, quads + 4 * i))
-                for i in range(k + 1):
-                    other = single_index[t, i] if single_index[t, i] < stride else stride - 1
-                    information[index, other] += v * roots[r] * single_value[t, i]
+            row, z_row, z_quads, s = t * n_dense, r * n_dense, 4 * r * n_quads, item(score, t)
 
-        integrals = dense[start:]
-        for c in range(n_dense, stride):
-            if counts[c]:
-                rows, k, base = members[c, : counts[c]], owners[c], c * stride
-                counts[c] = 0
-                add_gathered_run(information, base, values, 4 * k, scaled, 0, n_dense, rows)
-                add_gathered_run(information, base + c, values, 4 * k, values, 4 * k, 4, rows)
-                if k < n_lags:
-                    low, n = lags[k, 0], lags[k, 1] - lags[k, 0]
-                    add_gathered_run(second, base + low, pulls, 4 * k, integrals, low, n, rows)
-        add_gram(scaled[:n_rows], scaled, np.int64(0), n_dense, information)
-        for m in range(n_lags):
-            add_gram(bent[:n_rows], integrals, lags[m, 0], lags[m, 1], second)
+            # 1. The gradient, but for the singles; and the left factors of the second part.
+            add_outer_run(gradient, 0, 0, (s,), dense, row, n_linear)
+            for m in range(n_curves):
+                curve, parts = curves[m], CURVE_WIDTH * (r * n_curves + m)
+                f_slope = item(curve_parts, parts + F_SLOPE)
+                f_curvature = item(curve_parts, parts + F_CURVATURE)
+                add_to(gradient, z_start[r, m], s, load(curve_parts, parts + BASIS))
+                basis_slope = load(curve_parts, parts + BASIS_SLOPE)
+                store(second_in_splines, 4 * (r * n_curves + m), times(-s, basis_slope))
+                for j in range(curve["lag_start"], curve["lag_stop"], 4):
+                    integrals = load(dense, row + j)
+                    add_to(gradient, j, s * f_slope, integrals)
+                    store(second_in_lags, z_row + j, times(-s * f_curvature, integrals))
+            for k in range(n_splines):
+                quad = load(quad_value, 4 * (t * n_splines + k))
+                add_to(gradient, z_start[r, n_curves + k], s, quad)
+
+            # 2. Each quad with the earlier quads: one 4 x 4 tile a pair. List the row for step 4.
+            for k in range(n_quads):
+                column = np.uint64(z_start[r, k])
+                rows_from[column, n_rows_from[column]], quad_from[column] = r, k
+                n_rows_from[column] += np.uint64(1)
+                out_row, left = z_start[r, k] * stride, lanes(load(z_value, z_quads + 4 * k))
+                for i in range(k):
+                    right = load(z_value, z_quads + 4 * i)
+                    add_outer(information, out_row + z_start[r, i], stride, left, right)
+
+            # 3. Each single: its gradient, and its row of the information.
+            for k in range(single_index.shape[1]):
+                index, z = single_index[t, k], roots[r] * single_value[t, k]
+                out_row = index * stride
+                gradient[index] += s * single_value[t, k]
+                add_outer_run(information, out_row, stride, (z,), z_dense, z_row, n_dense)
+                for i in range(n_quads):
+                    add_to(information, out_row + z_start[r, i], z, load(z_value, z_quads + 4 * i))
+                for i in range(k + 1):
+                    # A level of a large factor keeps its diagonal entry in the last column.
+                    other = single_index[t, i] if single_index[t, i] < stride else stride - 1
+                    information[index, other] += z * roots[r] * single_value[t, i]
+
+        # 4. Each quad with the dense columns and with itself. Rows whose quads begin in the same
+        #    column add to the same tiles, so they are summed first and each tile is written once.
+        dense_batch = dense[start:]
+        for first in range(n_dense, stride):
+            if n_rows_from[first]:
+                rows, k = rows_from[first, : n_rows_from[first]], quad_from[first]
+                out_row, at = first * stride, 4 * k
+                n_rows_from[first] = 0
+                add_gathered_run(information, out_row, z_value, at, z_dense, 0, n_dense, rows)
+                add_gathered_run(information, out_row + first, z_value, at, z_value, at, 4, rows)
+                if k < n_curves:
+                    low = curves[k]["lag_start"]
+                    n_lag = curves[k]["lag_stop"] - low
+                    add_gathered_run(
+                        second, out_row + low, second_in_splines, at, dense_batch, low, n_lag, rows
+                    )
+
+        # 5. The dense columns with each other. A literal 0 would have `add_gram` compiled twice.
+        add_gram(z_dense[:n_rows], z_dense, np.int64(0), n_dense, information)
+        for m in range(n_curves):
+            low, high = curves[m]["lag_start"], curves[m]["lag_stop"]
+            add_gram(second_in_lags[:n_rows], dense_batch, low, high, second)
 
 
 @kernel
-def accumulate_curve(
-    lags: Array,
-    multiplier: Array,
+def add_curve_hessian(
+    design: ChunkDesign,
     position: Array,
-    rows: Array,
+    score: Array,
+    weight: Array,
     m: int,
     gradient: Array,
     information: Array,
 ) -> None:
-    """Add up the gradient and J'WJ in the B-splines of one lag term's f alone."""
+    """Add up the gradient and the information in the B-splines of curve m alone.
+
+    ``gradient`` is (n_basis,) and ``information`` (n_basis, n_basis), with both its triangles.
+    """
+    n_intervals, multiplier = design.curves[m]["n_intervals"], design.multiplier
     stride = information.shape[1]
     for t in range(len(position)):
-        first, value, _, _ = curve_basis(position[t, m], lags, multiplier, t, m)
-        add_to(gradient, first, rows[0, t], value)
-        add_outer(information, first * (stride + 1), stride, value, times(rows[1, t], value))
+        first, basis, _, _ = curve_basis(position[t, m], n_intervals, multiplier, t, m)
+        add_to(gradient, first, score[t], basis)
+        add_outer(information, first * stride + first, stride, basis, times(weight[t], basis))

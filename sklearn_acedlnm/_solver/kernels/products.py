@@ -1,6 +1,9 @@
-"""Products of tall matrices, on whose few dozen columns BLAS would spend its time packing.
+"""Products of matrices with many rows and a few dozen columns.
 
-For the kernels, matrices are in C order, and as wide as a multiple of four.
+Before a large product, BLAS copies ("packs") its factors into an order of its own. With so few
+columns that copy would take most of the time. `tall_product` and `tall_gram` avoid it by giving
+BLAS a stack of small products, and take any matrices. `add_gram` and `add_product` do without BLAS,
+and need matrices in C order whose width is a multiple of four.
 """
 
 import numpy as np
@@ -9,22 +12,31 @@ from ..._jit import kernel
 from ..._typing import Array
 from .simd import add_product_run
 
-CACHED_ROWS = 64  # few enough to stay near the processor while each tile is added up
-_STACKED_ROWS = 128  # OpenBLAS does not pack so small a product
+# Kernels work through the rows in batches of this many. A batch is read once for each tile of the
+# result, so it must stay in the processor's cache; a shorter one would write the tiles more often.
+CACHED_ROWS = 64
+
+_STACKED_ROWS = 128  # the rows of each product in a stack; OpenBLAS does not pack so small a one
+_FEWEST_ROWS_TO_STACK = 8 * _STACKED_ROWS  # with fewer, the extra calls outweigh the saving
+# Wide matrices do enough arithmetic to repay their packing. These are the most entries of the
+# small factor of a product, and of a Gram matrix, for which a stack is used.
+_LARGEST_STACKED_FACTOR = _STACKED_ROWS**2 / 2
+_LARGEST_STACKED_GRAM = _STACKED_ROWS**2 / 8
 
 
 def _stacked(matrix: Array) -> tuple[Array, Array]:
-    """Return views of a stack of runs of rows, and of the rows that are left over."""
-    n_runs = len(matrix) // _STACKED_ROWS
-    n_rows = n_runs * _STACKED_ROWS
-    return matrix[:n_rows].reshape(n_runs, _STACKED_ROWS, matrix.shape[1]), matrix[n_rows:]
+    """Return views of the rows as a stack of short matrices, and of the rows that are left over."""
+    n_stacked = len(matrix) // _STACKED_ROWS
+    n_rows = n_stacked * _STACKED_ROWS
+    return matrix[:n_rows].reshape(n_stacked, _STACKED_ROWS, matrix.shape[1]), matrix[n_rows:]
 
 
 def tall_product(tall: Array, small: Array, out: Array | None = None) -> Array:
     """Return ``tall @ small``."""
-    if len(tall) < 8 * _STACKED_ROWS or small.size > _STACKED_ROWS**2 / 2:
+    if len(tall) < _FEWEST_ROWS_TO_STACK or small.size > _LARGEST_STACKED_FACTOR:
         return np.matmul(tall, small, out=out)
-    out = np.empty((len(tall), small.shape[1])) if out is None else out
+    if out is None:
+        out = np.empty((len(tall), small.shape[1]))
     small = np.ascontiguousarray(small)
     for rows, product in zip(_stacked(tall), _stacked(out), strict=True):
         np.matmul(rows, small, out=product)
@@ -33,28 +45,31 @@ def tall_product(tall: Array, small: Array, out: Array | None = None) -> Array:
 
 def tall_gram(left: Array, right: Array) -> Array:
     """Return ``left.T @ right``."""
-    if len(left) < 8 * _STACKED_ROWS or left.shape[1] * right.shape[1] > _STACKED_ROWS**2 / 8:
+    if len(left) < _FEWEST_ROWS_TO_STACK or left.shape[1] * right.shape[1] > _LARGEST_STACKED_GRAM:
         return left.T @ right
-    (left, left_over), (right, right_over) = _stacked(left), _stacked(right)
-    return (left.swapaxes(1, 2) @ right).sum(axis=0) + left_over.T @ right_over
+    left_stack, left_rest = _stacked(left)
+    right_stack, right_rest = _stacked(right)
+    return (left_stack.swapaxes(1, 2) @ right_stack).sum(axis=0) + left_rest.T @ right_rest
 
 
 @kernel
 def add_gram(left: Array, right: Array, start: int, stop: int, out: Array) -> None:
     """Add the lower triangle of ``left' right``, in columns ``start`` to ``stop``, to ``out``.
 
-    Entries just above the diagonal change too.
+    Four rows of ``out`` are done at once, so entries just above the diagonal change too.
     """
     for first in range(0, len(left), CACHED_ROWS):
-        n_rows, lefts, rights = min(CACHED_ROWS, len(left) - first), left[first:], right[first:]
+        n_rows = min(CACHED_ROWS, len(left) - first)
+        left_batch, right_batch = left[first:], right[first:]
         for i in range(start, stop, 4):
-            add_product_run(lefts, rights, n_rows, i, start, i + 4 - start, out)
+            add_product_run(left_batch, right_batch, n_rows, i, start, i + 4 - start, out)
 
 
 @kernel
 def add_product(left: Array, right: Array, out: Array) -> None:
     """Add ``left' right`` to the first rows of ``out``."""
     for first in range(0, len(left), CACHED_ROWS):
-        n_rows, lefts, rights = min(CACHED_ROWS, len(left) - first), left[first:], right[first:]
+        n_rows = min(CACHED_ROWS, len(left) - first)
+        left_batch, right_batch = left[first:], right[first:]
         for i in range(0, left.shape[1], 4):
-            add_product_run(lefts, rights, n_rows, i, 0, right.shape[1], out)
+            add_product_run(left_batch, right_batch, n_rows, i, 0, right.shape[1], out)

@@ -1,28 +1,32 @@
 """The operations of `simd` on plain tuples, which run with or without the compiler.
 
-`simd_llvm` says what each one does.
+`simd` says what each one does.
 """
 
-from typing import Any
+from collections.abc import Callable
 
-from numba import types
+from numba.core import types
 from numba.extending import overload, register_jitable
 
+from ..._splines import Four
 from ..._typing import Array
 
-Four = tuple[float, float, float, float]
+Operand = Four | float  # a quad, or one number for all four lanes
+Weights = tuple[float, ...]  # one for each row of a tile
 
 
-def lanes(value: Any) -> Four:
+def lanes(value: Operand) -> Four:
     return value if isinstance(value, tuple) else (value, value, value, value)
 
 
-@overload(lanes)
-def _compiled_lanes(value: Any) -> Any:
-    def same(value: Any) -> Any:
+@overload(lanes, strict=False)
+def _compiled_lanes(value: types.Type) -> Callable[..., Four]:
+    """Choose the branch of `lanes` by the argument's type, when a kernel is compiled."""
+
+    def same(value: Four) -> Four:
         return value
 
-    def repeated(value: Any) -> Any:
+    def repeated(value: float) -> Four:
         return value, value, value, value
 
     return same if isinstance(value, types.BaseTuple) else repeated
@@ -40,25 +44,25 @@ def item(array: Array, index: int) -> float:
 
 
 @register_jitable
-def store(array: Array, index: int, value: Any) -> None:
+def store(array: Array, index: int, value: Operand) -> None:
     flat = array.flat
     flat[index], flat[index + 1], flat[index + 2], flat[index + 3] = lanes(value)
 
 
 @register_jitable
-def times(left: Any, right: Any) -> Four:
+def times(left: Operand, right: Operand) -> Four:
     a, b = lanes(left), lanes(right)
     return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
 
 
 @register_jitable
-def fma(left: Any, right: Any, addend: Any) -> Four:
+def fma(left: Operand, right: Operand, addend: Operand) -> Four:
     a, b = times(left, right), lanes(addend)
     return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]
 
 
 @register_jitable
-def add_to(array: Array, index: int, left: Any, right: Any) -> None:
+def add_to(array: Array, index: int, left: Operand, right: Operand) -> None:
     store(array, index, fma(left, right, load(array, index)))
 
 
@@ -68,7 +72,7 @@ def total(value: Four) -> float:
 
 
 @register_jitable
-def blend_rows(weights: Four, array: Array, index: int, stride: int, addend: Any) -> Four:
+def blend_rows(weights: Four, array: Array, index: int, stride: int, addend: Operand) -> Four:
     result = lanes(addend)
     for row in range(4):
         result = fma(weights[row], load(array, index + row * stride), result)
@@ -76,14 +80,14 @@ def blend_rows(weights: Four, array: Array, index: int, stride: int, addend: Any
 
 
 @register_jitable
-def add_outer(array: Array, index: int, stride: int, weights: Four, value: Any) -> None:
+def add_outer(array: Array, index: int, stride: int, weights: Four, value: Operand) -> None:
     for row in range(4):
         add_to(array, index + row * stride, weights[row], value)
 
 
 @register_jitable
 def add_outer_run(
-    array: Array, index: int, stride: int, weights: Any, source: Array, at: int, n: int
+    array: Array, index: int, stride: int, weights: Weights, source: Array, at: int, n: int
 ) -> None:
     for row in range(len(weights)):
         for j in range(0, n, 4):
@@ -92,7 +96,7 @@ def add_outer_run(
 
 @register_jitable
 def add_blend_run(
-    array: Array, index: int, stride: int, weights: Any, target: Array, at: int, n: int
+    array: Array, index: int, stride: int, weights: Weights, target: Array, at: int, n: int
 ) -> None:
     for row in range(len(weights)):
         add_outer_run(target, at, 0, (weights[row],), array, index + row * stride, n)
@@ -100,7 +104,7 @@ def add_blend_run(
 
 @register_jitable
 def blend_dot_run(
-    array: Array, index: int, stride: int, weights: Any, source: Array, at: int, n: int
+    array: Array, index: int, stride: int, weights: Weights, source: Array, at: int, n: int
 ) -> Four:
     result = lanes(0.0)
     for row in range(len(weights)):
@@ -122,8 +126,8 @@ def add_product_run(
 
 @register_jitable
 def add_gathered_run(
-    out: Array, index: int, left: Array, four: int, right: Array, at: int, n: int, rows: Array
+    out: Array, index: int, left: Array, quad: int, right: Array, at: int, n: int, rows: Array
 ) -> None:
     for t in rows:
-        weights = load(left, t * left.shape[1] + four)
+        weights = load(left, t * left.shape[1] + quad)
         add_outer_run(out, index, out.shape[1], weights, right, t * right.shape[1] + at, n)

@@ -1,8 +1,15 @@
-"""latent."""
+"""Latent states that are profiled out of the likelihood: an AR(1) process, or strata's intercepts.
+
+There can be as many states as rows, but their posterior precision is tridiagonal, so they are
+eliminated in linear time and the rest of the solver sees only the coefficients. `profile` is the
+likelihood with the states at their mode, and `priors` holds their two priors. `kalman` factors the
+precision. `segments` eliminates the states from the Hessian, a run at a time, with the sums of
+`state_sums`. `process` is what a fit keeps of the process, and predicts from.
+"""
 
 from . import kalman
 from .priors import ProcessPrior
 from .process import Process, steps_between
 from .profile import ProfileLikelihood
 
-__all__ = ["ProcessPrior", "Process", "ProfileLikelihood", "kalman", "steps_between"]
+__all__ = ["Process", "ProcessPrior", "ProfileLikelihood", "kalman", "steps_between"]

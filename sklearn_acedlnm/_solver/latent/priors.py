@@ -1,4 +1,7 @@
-"""The priors of the states that are profiled out: an AR(1) process, or flat for strata."""
+"""The priors of the states that are profiled out: an AR(1) process, or flat for strata.
+
+Q is the prior precision of the states, so the exponent of their prior is -u'Qu / 2.
+"""
 
 from dataclasses import dataclass
 
@@ -7,95 +10,136 @@ from scipy import special
 
 from ..._typing import Array
 from ..likelihood import Moments
-from . import kalman
 from .kalman import KalmanFactor
 
-LONGEST_STEP = 3.0  # of a state in one Newton step, on a log or logit scale
+# The furthest that one Newton step moves a state, on a log or logit scale. A longer step would
+# reach a distant mode sooner, but from far below the mode Newton's step overshoots wildly.
+LONGEST_STATE_STEP = 3.0
+# One step multiplies a stratum's fitted total by at least this, which keeps its logarithm finite.
+_SMALLEST_RATIO = 1e-12
 
 
 @dataclass
 class ProcessPrior:
-    """u[t] = link[t] u[t - 1] + noise of variance innovation[t], with a link of rho ** gap.
+    """A stationary AR(1) process at uneven times.
 
-    ``parameters`` are the log of the stationary precision and -log(1 - rho), which is the log of
-    the correlation time when that is long. Arrays have one more entry than there are states.
+    After a gap of g steps,
+
+        u[t] = link[t] u[t - 1] + noise[t],    link = rho^g,
+        var noise[t] = innovation[t] = variance (1 - link^2).
+
+    A series begins after an infinite gap, where the link is zero. ``link`` and ``innovation`` have
+    the shape (n_states + 1,), with such a gap after the last state.
+
+    The two ``parameters`` are the log precision, -log(variance), and the *memory*, -log(1 - rho).
+    The memory is the log of the correlation time when that is long.
     """
 
-    parameters: Array
-    gaps: Array  # the distinct gaps; infinite where a series begins
-    kinds: Array  # which gap lies before each state
+    parameters: Array  # (2,)
+    gaps: Array  # (n_gaps,): the distinct gaps
+    kinds: Array  # (n_states + 1,): which of them lies before each state
 
     def __post_init__(self) -> None:
-        self.variance, self.rho = np.exp(-self.parameters[0]), -np.expm1(-self.parameters[1])
-        log_links = self.gaps * np.log1p(-np.exp(-self.parameters[1]))
+        log_precision, memory = self.parameters
+        self.variance, self.rho = np.exp(-log_precision), -np.expm1(-memory)
+        log_links = self.gaps * np.log1p(-np.exp(-memory))
         self.link = np.exp(log_links)[self.kinds]
         self.innovation = (-self.variance * np.expm1(2 * log_links))[self.kinds]
 
-    def _innovations(self, states: Array) -> Array:
-        values = np.append(states, 0.0)
-        values[1:] -= self.link[1:] * states
-        return values
+    def _noise(self, states: Array) -> Array:
+        """Return u[t] - link[t] u[t - 1], and a zero after the last state."""
+        noise = np.append(states, 0.0)
+        noise[1:] -= self.link[1:] * states
+        return noise
 
     def times(self, states: Array) -> Array:
-        """Return Q ``states``."""
-        whitened = self._innovations(states) / self.innovation
-        return whitened[:-1] - self.link[1:] * whitened[1:]
+        """Return Q ``states``, which is the gradient of the sum of noise^2 / (2 innovation)."""
+        scaled_noise = self._noise(states) / self.innovation
+        return scaled_noise[:-1] - self.link[1:] * scaled_noise[1:]
 
     def covariance_times(self, values: Array) -> Array:
-        """Return Q^-1 ``values``."""
-        return KalmanFactor(self.link, self.innovation[1:], np.zeros(0)).solve(values)
+        """Return Q^-1 ``values``.
+
+        The process is the same backwards in time. So without data the smoother's gain is the link,
+        and a state's variance given the next is the next one's innovation.
+        """
+        factor = KalmanFactor(gain=self.link, conditional=self.innovation[1:], growth=np.zeros(0))
+        return factor.solve(values)
 
     def factor(self, weight: Array) -> KalmanFactor:
-        factor = KalmanFactor(
-            np.empty(len(weight) + 1), np.empty(len(weight)), np.empty(len(weight))
-        )
-        kalman.factorize(self.link, self.innovation, weight, *factor)
-        return factor
+        """Factor Q + diag(``weight``)."""
+        return KalmanFactor.of(self.link, self.innovation, weight)
 
-    def limited(self, step: Array, unit: float) -> Array:
-        """Return the step to take in place of Newton's."""
-        return step * min(1.0, LONGEST_STEP * unit / np.abs(step).max())
+    def safe_step(self, step: Array, unit: float) -> Array:
+        """Shorten Newton's step if it is too long; ``unit`` is the scale of eta."""
+        return step * min(1.0, LONGEST_STATE_STEP * unit / np.abs(step).max())
 
-    def _slopes(self) -> tuple[Array, Array]:
-        """Return d link / innovation, and d log(innovation) / -2, by -log(1 - rho)."""
-        slopes = np.where(np.isfinite(self.gaps), self.gaps, 0.0) * (1 - self.rho) / self.rho
-        slope = slopes[self.kinds] * self.link / self.innovation
-        return slope, slope * self.link * self.variance
+    def _memory_derivatives(self) -> tuple[Array, Array]:
+        """Return (d link) / innovation and -(d log innovation) / 2, by the memory.
+
+        Since d rho = 1 - rho, d log link = g (1 - rho) / rho. And d innovation is
+        -2 variance link (d link).
+        """
+        log_slopes = np.where(np.isfinite(self.gaps), self.gaps, 0.0) * (1 - self.rho) / self.rho
+        link_slope = log_slopes[self.kinds] * self.link / self.innovation
+        return link_slope, link_slope * self.link * self.variance
 
     def forces(self, states: Array) -> Array:
-        """Return -dQ ``states`` for each parameter: the derivative of the states' gradient."""
-        (slope, relative), noise = self._slopes(), self._innovations(states)
-        changed = 2 * relative * noise / self.innovation
-        changed[1:] -= slope[1:] * states
-        by_memory = (self.link * changed + slope * noise)[1:] - changed[:-1]
-        return np.array([-self.times(states), by_memory])
+        """Return the derivative of the states' gradient in each parameter, as (2, n_states).
+
+        That is -dQ ``states``. Q is proportional to the precision, so the first is -Q ``states``.
+        The second applies the product rule to `times`.
+        """
+        link_slope, tightening = self._memory_derivatives()
+        noise = self._noise(states)
+        scaled_noise_slope = 2 * tightening * noise / self.innovation
+        scaled_noise_slope[1:] -= link_slope[1:] * states
+        through_next = (self.link * scaled_noise_slope + link_slope * noise)[1:]
+        return np.array([-self.times(states), through_next - scaled_noise_slope[:-1]])
 
     def score(self, moments: Moments) -> Array:
-        """Return the derivatives of the expected log prior, which by Fisher's identity are
-        those of the marginal likelihood."""
-        link, (slope, relative) = self.link[:-1], self._slopes()
-        before, variance, covariance = np.zeros((3, len(link)))
-        before[1:], variance[1:] = moments.mean[:-1], moments.variance[:-1]
+        """Return the derivatives of the marginal likelihood in the two parameters.
+
+        By Fisher's identity they are the posterior means of those of the log prior, which is
+        -sum(log innovation + noise^2 / innovation) / 2.
+        With shortfall = 1 - E noise^2 / innovation, they are
+
+            by the log precision:  sum(shortfall) / 2,
+            by the memory:         sum(-shortfall (d log innovation) / 2
+                                       + E(noise u[t - 1]) (d link) / innovation).
+        """
+        link = self.link[:-1]
+        link_slope, tightening = self._memory_derivatives()
+        # The moments of the state before each one, and its covariance with that one.
+        mean_before, variance_before, covariance = np.zeros((3, len(link)))
+        mean_before[1:], variance_before[1:] = moments.mean[:-1], moments.variance[:-1]
         covariance[1:] = moments.next_covariance[:-1]
-        noise, with_before = moments.mean - link * before, covariance - link * variance
-        square = noise**2 + moments.variance - link * (covariance + with_before)
-        excess = 1 - square / self.innovation[:-1]
-        by_memory = relative[:-1] @ excess + slope[:-1] @ (noise * before + with_before)
-        return np.array([0.5 * excess.sum(), by_memory])
+
+        mean_noise = moments.mean - link * mean_before
+        noise_with_before = covariance - link * variance_before
+        mean_square = mean_noise**2 + moments.variance - link * (covariance + noise_with_before)
+        shortfall = 1 - mean_square / self.innovation[:-1]
+        mean_product = mean_noise * mean_before + noise_with_before
+        by_memory = tightening[:-1] @ shortfall + link_slope[:-1] @ mean_product
+        return np.array([0.5 * shortfall.sum(), by_memory])
 
 
 @dataclass
 class FlatPrior:
-    """Free intercepts of strata with these Poisson ``totals``.
+    """Free intercepts of Poisson strata, for which Q = 0. It has the methods of `ProcessPrior`.
 
     Profiling them out gives the conditional likelihood but for a constant (Armstrong, Gasparrini
     and Tobias 2014).
     """
 
-    totals: Array
+    totals: Array  # (n_states,): the weighted count of events in each stratum
 
     def constant(self) -> float:
-        """Return the conditional log-likelihood less the profile one."""
+        """Return the conditional log-likelihood less the profile one.
+
+        At the mode each stratum's fitted total is its observed one, n. To condition on n divides
+        by the Poisson probability of n at the mean n.
+        """
         totals = self.totals
         return (totals + special.gammaln(totals + 1) - special.xlogy(totals, totals)).sum()
 
@@ -103,13 +147,17 @@ class FlatPrior:
         return np.zeros(len(states))
 
     def factor(self, weight: Array) -> KalmanFactor:
-        return KalmanFactor(np.zeros(len(weight) + 1), 1 / weight, weight / self.totals - 1)
+        """Factor diag(``weight``). As |Q| is zero, its determinant is taken over the totals'."""
+        return KalmanFactor(
+            gain=np.zeros(len(weight) + 1), conditional=1 / weight, growth=weight / self.totals - 1
+        )
 
-    def limited(self, step: Array, unit: float) -> Array:
-        """Return the exact step: Newton's is the observed over the fitted total, less one."""
-        return np.log1p(np.maximum(step, 1e-12 - 1))
+    def safe_step(self, step: Array, unit: float) -> Array:
+        """Return the exact step, log(observed / fitted), from Newton's, observed / fitted - 1."""
+        return np.log1p(np.maximum(step, _SMALLEST_RATIO - 1))
 
     def forces(self, states: Array) -> Array:
+        """Return no rows, since this prior has no parameters."""
         return np.zeros((0, len(states)))
 
 

@@ -1,8 +1,14 @@
 """The likelihood with latent states profiled out: an AR(1) process, or the strata's intercepts.
 
-At given coefficients the states have a concave log posterior with a tridiagonal Hessian, so they
-are maximized out in linear time. The rest of the solver then sees only the coefficients, whose
-Hessian is a Schur complement (Kristensen and others 2016; Wood 2017, section 6.2).
+Let Z pick each row's state, and let Q be the prior precision of the states u. This is
+
+    l(coefficients) = max over u of  loglik(fixed part + Zu) - u'Qu / 2.
+
+What is maximized is concave, and its negative Hessian Z'WZ + Q is tridiagonal, so a Newton step in
+the states takes linear time. The rest of the solver then sees only the coefficients, whose Hessian
+is a Schur complement (Kristensen and others 2016; Wood 2017, section 6.2).
+
+As in `segments`, S = (Z'WZ + Q)^-1 and M = S Z'WJ.
 """
 
 from collections.abc import Iterator
@@ -18,52 +24,98 @@ from ..algebra import Arrow
 from ..kernels import distinct
 from ..likelihood import (
     CHUNK_ROWS,
+    ChunkFit,
+    Cut,
     Expansion,
+    FixedPart,
     Likelihood,
     Moments,
     Outcome,
     Point,
-    RowState,
+    RawSums,
     Sensitivities,
     latent_block,
 )
-from . import kalman
+from . import kalman, state_sums
 from .kalman import KalmanFactor
 from .priors import FlatPrior, Prior, ProcessPrior
 from .process import steps_between
-from .segments import Carried, Segment, StateTable, cut_states, link_segments, segment_length
+from .segments import (
+    N_VECTORS,
+    STATES_HELD,
+    THROUGH_STATES,
+    Carried,
+    Segment,
+    chain_segments,
+    cut_states,
+    segment_length,
+)
 
+# Newton's method needs a handful of steps, halvings included. After this many it has failed.
 MAX_STATE_STEPS = 100
-STATE_TOLERANCE = 1e-5  # a step this short is taken to first order, so its square is the error
+# A step this short, in units of eta, is the last. It is taken to first order, without another pass
+# over the rows, so the error is about its square.
+STATE_TOLERANCE = 1e-5
+# A fall of the objective by up to this share of it is put down to rounding, and not to the step.
+_ROUNDING = 1e-10
+# With latent states, a pass takes roughly this many times as long.
+_COST_RATIO = 2
+# Levels that share their times each get a chunk of a segment. The segment is then allowed enough
+# rows to give each this many, since shorter chunks spend their time in Python.
+_ROWS_A_CELL = CHUNK_ROWS // 8
+# One outlier can inflate the average information of psi without bound, but not its observed
+# derivatives. So twice that information is held to this multiple of their summed sizes.
+_PSI_INFORMATION_CAP = 2
+_TINY_WEIGHT = 1e-300  # makes 0 / 0 zero in a row without weight, and changes no other
 
 
 @dataclass
 class LatentMode:
-    """The states at their mode. ``step`` is the last Newton step, which ``values`` include."""
+    """The states at their mode. Arrays have the shape (n_states,)."""
 
     prior: Prior
     values: Array
-    step: Array
-    weight: Array  # Z'WZ
-    factor: KalmanFactor
-    carried: list[Carried | None] | None = None  # by series, once the point is expanded
+    step: Array  # the last Newton step, which ``values`` include and ``weight`` does not
+    weight: Array  # the diagonal of Z'WZ
+    factor: KalmanFactor  # of Z'WZ + Q
+    carried: list[Carried | None] | None = None  # for each chain, once the point is expanded
+
+
+def _mode_at(point: Point | None) -> LatentMode | None:
+    """Return the states of a point, if there is a point and it has any."""
+    if point is not None and isinstance(point.latent, LatentMode):
+        return point.latent
+    return None
 
 
 class ProfileLikelihood(Likelihood):
     """The log-likelihood plus the exponent of the states' prior, at the states' mode.
 
-    The states are in the order of their groups of coefficients, and then of their ``labels``,
-    which are the keys of the process or the codes of the strata.
+    The states are in the order of their groups of coefficients, and then of their labels.
+
+    Attributes
+    ----------
+    labels : ndarray of shape (n_states,)
+        The keys of the process, or the codes of the strata.
+    of_rows : ndarray of shape (n_rows,)
+        The state of each row.
+    segments : list of Segment
+    series : list of SegmentChain
+        The same segments, grouped so that no series is divided.
+    unit : float
+        The scale of eta: the outcome's standard deviation with an identity link, and else one.
+    gaps, kinds : ndarray
+        With a process, those of `ProcessPrior`.
     """
 
     def __init__(self, blocks: list[Block], outcome: Outcome, family: Family) -> None:
         self.block = latent_block(blocks)
-        super().__init__(blocks, outcome, family)
+        super().__init__(blocks, outcome, family)  # which numbers the states, in `_cuts`
         self.segments = [
             Segment(states, numbers, self.chunks[numbers.start : numbers.stop], self.of_rows)
-            for states, numbers in self._runs
+            for states, numbers in self._segment_bounds
         ]
-        self.series = link_segments(self.segments, self._begins, self.layout.n_raw_core)
+        self.series = chain_segments(self.segments, self._series_starts, self.layout.n_raw_core)
         self.unit = float(np.std(outcome.y)) if family.link_name == "identity" else 1.0
         self.flat_prior: FlatPrior | None = None
         if isinstance(self.block, ProcessBlock):
@@ -75,55 +127,69 @@ class ProfileLikelihood(Likelihood):
                 raise ValueError("Strata need a Poisson family, and an event in every stratum.")
         self._constant = self.flat_prior.constant() if self.flat_prior else 0.0
 
+    # States, segments and chunks
+
     def _row_cost(self, blocks: list[Block]) -> float:
-        return 2 * super()._row_cost(blocks)
+        return _COST_RATIO * super()._row_cost(blocks)
 
     def _gaps(self) -> Array:
-        """Return the steps before each state, and after the last."""
+        """Return the steps before each state, and after the last. A stratum is its own series."""
         gaps = np.full(len(self.labels) + 1, np.inf)
         if isinstance(self.block, ProcessBlock):
             gaps[1:-1] = steps_between(self.labels[:-1], self.labels[1:])
         return gaps
 
-    def _cuts(self, blocks: list[Block]) -> list[tuple[Array, list[Block]]]:
+    def _cuts(self, blocks: list[Block], worth_threads: bool) -> list[Cut]:
+        """Number the states, cut them into segments, and cut each segment's rows into chunks."""
         assert self.block is not None
         if isinstance(self.block, StrataBlock):
             labels, blocks = self.block.index, blocks[1:]  # the strata absorb the intercept
         else:
             labels = self.block.keys
         partition, cells = self.layout.partition, self._cells(blocks)
+
+        # 1. Sort the rows by group and label. Each new label is a state.
         groups = partition.of_rows
-        order = (
-            np.argsort(labels, kind="stable") if groups is None else np.lexsort((labels, groups))
-        )
-        new = np.append(True, np.diff(labels[order]) != 0)
-        starts = np.append(np.flatnonzero(new), len(order))
-        self.labels, self.of_rows = labels[order[new]], np.empty(len(order), np.intp)
-        self.of_rows[order] = np.cumsum(new) - 1
-        self._begins = np.flatnonzero(np.isinf(self._gaps()))
-        barriers = self._begins[-1:]
+        if groups is None:
+            order = np.argsort(labels, kind="stable")
+        else:
+            order = np.lexsort((labels, groups))
+        is_first = np.append(True, np.diff(labels[order]) != 0)
+        row_starts = np.append(np.flatnonzero(is_first), len(order))
+        self.labels, self.of_rows = labels[order[is_first]], np.empty(len(order), np.intp)
+        self.of_rows[order] = np.cumsum(is_first) - 1
+        self._series_starts = np.flatnonzero(np.isinf(self._gaps()))
+
+        # 2. Cut the states into segments. Only the levels of a large factor may share one.
+        barriers = np.array([len(self.labels)])
         if groups is not None and not partition.diagonal:
-            barriers = np.append(np.flatnonzero(np.diff(groups[order[new]])) + 1, barriers)
-        length = segment_length(blocks, order, starts)
-        # Levels that share their times each get a chunk, which must not be too short.
-        n_cells = len(distinct(cells.of_rows[order[:CHUNK_ROWS]])[0])
-        n_rows = max(CHUNK_ROWS, n_cells * CHUNK_ROWS // 8)
-        cuts: list[tuple[Array, list[Block]]] = []
-        self._runs = []
-        for first, stop in pairwise(cut_states(self._begins, barriers, starts, length, n_rows)):
+            group_starts = np.flatnonzero(np.diff(groups[order[is_first]])) + 1
+            barriers = np.append(group_starts, barriers)
+        length = segment_length(blocks, order, row_starts)
+        first_cells, _ = distinct(cells.of_rows[order[:CHUNK_ROWS]])
+        n_rows = max(CHUNK_ROWS, len(first_cells) * _ROWS_A_CELL)
+        bounds = cut_states(self._series_starts, barriers, row_starts, length, n_rows)
+
+        # 3. Cut each segment's rows into chunks, and note its states and its chunks' numbers.
+        cuts: list[Cut] = []
+        self._segment_bounds: list[tuple[slice, range]] = []
+        for first, stop in pairwise(bounds.tolist()):
             n_before = len(cuts)
-            cuts += cells.split(order[starts[first] : starts[stop]], CHUNK_ROWS)
-            self._runs.append((slice(int(first), int(stop)), range(n_before, len(cuts))))
+            cuts += cells.split(order[row_starts[first] : row_starts[stop]], CHUNK_ROWS)
+            self._segment_bounds.append((slice(first, stop), range(n_before, len(cuts))))
         return cuts
 
     def by_state(self, values: Array) -> Array:
-        """Add up a number of each row, by state."""
+        """Return Z' ``values``: the sum over each state's rows."""
         return np.bincount(self.of_rows, values, len(self.labels))
 
-    def _prior(self, near: Point | None, process: Array | None) -> Prior:
+    # The mode of the states
+
+    def _prior(self, near: LatentMode | None, process: Array | None) -> Prior:
+        """Return the prior at the parameters ``process``: that of ``near``, if it is the same."""
         if self.flat_prior:
             return self.flat_prior
-        known = near.latent.prior if near and near.latent else None
+        known = near.prior if near else None
         if isinstance(known, ProcessPrior) and (
             process is None or (process == known.parameters).all()
         ):
@@ -131,192 +197,273 @@ class ProfileLikelihood(Likelihood):
         assert process is not None
         return ProcessPrior(process.copy(), self.gaps, self.kinds)
 
-    def _first_guess(
-        self, fixed: list[tuple[Array, Array, Array]], prior: Prior, near: Point | None
-    ) -> Array:
-        """Return the states' mode under the quadratic model at ``near``."""
-        if near is None or near.latent is None:
-            if not self.flat_prior:
-                return np.zeros(len(self.labels))
-            weight, eta = self.outcome.weight, self._in_row_order(lambda _, i: fixed[i][1])
-            exposure = self.by_state(weight)
-            return (
-                np.log(self.flat_prior.totals / exposure) - self.by_state(weight * eta) / exposure
-            )
-        old, right = near.latent, np.zeros(len(self.labels))
+    def _cold_start(self, fixed: list[FixedPart]) -> Array:
+        """Guess the states: zero for a process, and a stratum's log rate less its mean eta."""
+        if not self.flat_prior:
+            return np.zeros(len(self.labels))
+        weight, eta = self.outcome.weight, self._in_row_order(lambda number: fixed[number].eta)
+        size = self.by_state(weight)
+        return np.log(self.flat_prior.totals / size) - self.by_state(weight * eta) / size
+
+    def _first_guess(self, fixed: list[FixedPart], prior: Prior, near: Point | None) -> Array:
+        """Return the states' mode under the quadratic model of the likelihood at ``near``.
+
+        That is S Z'W(z - fixed part), with the weights W and the working response z of ``near``.
+        """
+        old = _mode_at(near)
+        if near is None or old is None:
+            return self._cold_start(fixed)
+        right = np.zeros(len(self.labels))
         for segment in self.segments:
             for number, states in zip(segment.numbers, segment.of_rows, strict=True):
-                rows, eta = near.states[number], fixed[number][1]
-                kalman.add_working(states, rows.derivatives, rows.eta, eta, right[segment.states])
-        return (old.factor if prior is old.prior else prior.factor(old.weight)).solve(right)
+                fit, own = near.fits[number], right[segment.states]
+                rows = fit.derivatives
+                state_sums.add_working_residuals(
+                    states, rows.score, rows.weight, fit.eta, fixed[number].eta, own
+                )
+        factor = old.factor if prior is old.prior else prior.factor(old.weight)
+        return factor.solve(right)
 
     def evaluate(
         self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None
     ) -> Point:
         """Find the states by Newton's method, from a guess that ``near`` gives.
 
-        ``process`` holds the parameters of `ProcessPrior`; by default, those of ``near``.
-        With neither, the process is left out.
+        ``process`` holds the parameters of `ProcessPrior`; by default, those of ``near``. With
+        neither, the process is left out. If the mode is not found, the log-likelihood is NaN.
         """
-        if process is None and not (self.flat_prior or (near and near.latent)):
+        old = _mode_at(near)
+        if process is None and old is None and not self.flat_prior:
             return super().evaluate(coef, psi)
-        psi, raw, prior = float(psi), self.layout.to_raw(coef), self._prior(near, process)
+        psi, raw, prior = float(psi), self.layout.to_raw(coef), self._prior(old, process)
         fixed = list(self._map_light(lambda chunk: chunk.predict(raw), self.chunks))
         values = self._first_guess(fixed, prior, near)
-        reached, step = -np.inf, values
+        tolerance = STATE_TOLERANCE * self.unit
+        reached, step = -np.inf, values  # the guess counts as a step from zero
         for _ in range(MAX_STATE_STEPS):
-            rows, (score, weight) = self._rows_at(fixed, values, psi)
-            value, first, second = self._total((state.sums for state in rows), psi)
-            pull = prior.times(values)
-            value += self._constant - 0.5 * float(values @ pull)
-            if not value > reached - 1e-10 * abs(reached):
-                if not np.abs(step).max() > STATE_TOLERANCE * self.unit:
+            # 1. The objective, loglik - u'Qu / 2.
+            fits, score, weight = self._fit_rows(fixed, values, psi)
+            value, by_psi, by_psi_twice = self._total((fit.sums for fit in fits), psi)
+            prior_pull = prior.times(values)
+            value += self._constant - 0.5 * float(values @ prior_pull)
+
+            # 2. If it fell or is NaN, go back by half of the last step.
+            if not value > reached - _ROUNDING * abs(reached):
+                if not np.abs(step).max() > tolerance:
                     break
                 step = 0.5 * step
                 values = values - step
                 continue
+
+            # 3. Newton's step, S (Z' score - Qu).
             factor, reached = prior.factor(weight), value
-            step = factor.solve(score - pull)
-            if np.abs(step).max() < STATE_TOLERANCE * self.unit:
-                first += self._take_last_step(rows, step)
+            gradient = score - prior_pull
+            step = factor.solve(gradient)
+
+            # 4. If that is short, take it in the quadratic model and stop.
+            if np.abs(step).max() < tolerance:
+                by_psi += self._take_last_step(fits, step)
                 mode = LatentMode(prior, values + step, step, weight, factor)
-                value += 0.5 * float(step @ (score - pull))
-                return Point(coef, psi, rows, value, (first, second), mode)
-            step = prior.limited(step, self.unit)
+                value += 0.5 * float(step @ gradient)
+                return Point(coef, psi, fits, value, (by_psi, by_psi_twice), mode)
+            step = prior.safe_step(step, self.unit)
             values = values + step
-        return Point(coef, psi, rows, np.nan, (np.nan, np.nan))
+        return Point(coef, psi, fits, np.nan, (np.nan, np.nan))
 
-    def _rows_at(
-        self, fixed: list[tuple[Array, Array, Array]], values: Array, psi: float
-    ) -> tuple[list[RowState], Array]:
-        """Evaluate the rows at these states; also return their score and weight by state."""
-        sums = np.zeros((2, len(values)))
+    def _fit_rows(
+        self, fixed: list[FixedPart], values: Array, psi: float
+    ) -> tuple[list[ChunkFit], Array, Array]:
+        """Evaluate the chunks at these states; also return the score and the weight by state."""
+        score, weight = np.zeros(len(values)), np.zeros(len(values))
 
-        def work(segment: Segment) -> list[RowState]:
-            own, rows = values[segment.states], []
+        def work(segment: Segment) -> list[ChunkFit]:
+            own, fits = segment.states, []
             for number, states in zip(segment.numbers, segment.of_rows, strict=True):
-                coef, eta, position = fixed[number]
-                rows.append(
-                    self.chunks[number].evaluate(coef, eta + own.take(states), position, psi)
+                fit = self.chunks[number].evaluate(fixed[number], psi, values[own].take(states))
+                rows = fit.derivatives
+                state_sums.add_scores_and_weights(
+                    states, rows.score, rows.weight, score[own], weight[own]
                 )
-                kalman.add_by_state(states, rows[-1].derivatives, *sums[:, segment.states])
-            return rows
+                fits.append(fit)
+            return fits
 
-        return [rows for part in self._map_light(work, self.segments) for rows in part], sums
+        fits = [fit for part in self._map_light(work, self.segments) for fit in part]
+        return fits, score, weight
 
-    def _take_last_step(self, rows: list[RowState], step: Array) -> float:
+    def _take_last_step(self, fits: list[ChunkFit], step: Array) -> float:
         """Move eta and the score to first order; return the change in d loglik / d psi."""
-        return sum(
-            kalman.shift_rows(states, step[segment.states], rows[k].eta, rows[k].derivatives)
-            for segment in self.segments
-            for k, states in zip(segment.numbers, segment.of_rows, strict=True)
-        )
+        change = 0.0
+        for segment in self.segments:
+            for number, states in zip(segment.numbers, segment.of_rows, strict=True):
+                eta, rows = fits[number].eta, fits[number].derivatives
+                change += state_sums.shift_rows(
+                    states, step[segment.states], eta, rows.score, rows.weight, rows.score_by_psi
+                )
+        return change
 
-    def _accumulate(self, point: Point) -> tuple[Array, Array, Array | None]:
-        gradient, information, second = super()._accumulate(point)
-        mode = point.latent
+    # Derivatives in the coefficients and the extra parameters
+
+    def _accumulate(self, point: Point) -> RawSums:
+        """Add up the derivatives with the states held, and subtract B'SB from the information.
+
+        The gradient needs no correction, because the states are at their mode.
+        """
+        sums, mode = super()._accumulate(point), _mode_at(point)
         if mode is None:
-            return gradient, information, second
-        grams = self._map(
-            lambda s: s.gram(point.states, mode.factor, self.workspace), self.segments
-        )
+            return sums
+        factor = mode.factor
+        grams = self._map(lambda each: each.gram(point.fits, factor, self.workspace), self.segments)
         mode.carried = [
-            each.eliminate(grams, mode.factor.gain, information) for each in self.series
+            chain.eliminate(grams, factor.gain, sums.information) for chain in self.series
         ]
-        return gradient, information, second
+        return sums
 
     def gross_information(self, expansion: Expansion) -> Array:
         return self.expand(replace(expansion.point, latent=None)).information.full_diagonal()
 
     def differentiate(self, point: Point, inverse: Arrow, exact: bool) -> Sensitivities:
-        mode, raw = point.latent, self.layout.matrix_to_raw(inverse)
-        assert mode is not None and mode.carried is not None
-        factor, n, columns = mode.factor, self.n_process_parameters, StateTable
-        table, variances = np.zeros((len(self.labels), columns.WIDTH)), factor.variances()
-        table[:, columns.VARIANCE] = variances
-        table[:-1, columns.NEXT_COVARIANCE] = factor.gain[1:-1] * variances[1:]
-        forces = mode.prior.forces(mode.values)
-        table[:, columns.FORCES][:, :n] = forces.T
+        """Return what LAML's gradient needs, allowing for how the states' mode moves.
 
-        def work(job: tuple[Segment, Array]) -> tuple[Array, float]:
-            segment, inverses = job[0], (job[1], raw)
-            own = table[segment.states]
-            return segment.differentiate(point.states, factor, inverses, exact, own, self.workspace)
+        The states follow the coefficients by -M. They follow an extra parameter by S times its
+        *force* on them, which is the derivative of their gradient in that parameter.
+        """
+        mode, n_process = _mode_at(point), self.n_process_parameters
+        assert mode is not None
+        factor = mode.factor
 
-        pairs = list(zip(self.series, mode.carried, strict=True))
-        inverses = (local for series, carried in pairs for local in series.inverses(raw, carried))
-        results = self._map(work, zip(self.segments, inverses, strict=True))
-        vectors, by_psi = np.zeros((len(raw) + 1, 2 + columns.N_LEADING)), 0.0
-        for series, carried in pairs:
-            for k in range(len(series.segments)):
-                part, change = next(results)
-                series.add_vectors(k, part, carried, vectors)
-                by_psi += change
+        # 1. Begin the table with the states' covariance given the coefficients, and the forces of
+        #    the process's parameters.
+        table, variances = np.zeros((len(self.labels), state_sums.TABLE_WIDTH)), factor.variances()
+        table[:, state_sums.VARIANCE] = variances
+        table[:-1, state_sums.NEXT_COVARIANCE] = factor.gain[1:-1] * variances[1:]
+        process_forces = mode.prior.forces(mode.values)
+        table[:, state_sums.FORCES][:, :n_process] = process_forces.T
 
-        # The states follow the coefficients by -M, and each extra parameter by S times its force.
-        vectors = self.layout.from_raw(vectors)
-        held, through = vectors[:, :2], vectors[:, 2:]
-        by_coef = held[:, 0] - through[:, columns.LOG_DETERMINANT]
-        by_psi_forces = held[:, 1] - through[:, columns.SCORE_BY_PSI]
-        coef_forces = np.column_stack([-through[:, columns.FORCES][:, :n], by_psi_forces])
-        forces = np.vstack([forces, table[:, columns.SCORE_BY_PSI]])
-        moves = np.array([factor.solve(force) for force in forces])
-        by_state = table[:, columns.LOG_DETERMINANT]
-        gradient = -0.5 * moves @ by_state
-        gradient[-1] += point.loglik_by_psi[0] - 0.5 * by_psi
-        log_determinant = factor.log_determinant() + float(by_state @ mode.step)
+        # 2. One pass over the rows completes it.
+        vectors, determinant_by_psi = self._differentiate_rows(point, mode, inverse, exact, table)
+        determinant_by_state = table[:, state_sums.LOG_DETERMINANT]
+
+        # 3. A total derivative in the coefficients is that with the states held, less M' times
+        #    that in the states.
+        held_by_coef, held_psi_force = vectors[:, STATES_HELD].T
+        through = vectors[:, THROUGH_STATES]
+        by_coef = held_by_coef - through[:, state_sums.LOG_DETERMINANT]
+        psi_force = held_psi_force - through[:, state_sums.SCORE_BY_PSI]
+        coef_forces = np.column_stack([-through[:, state_sums.FORCES][:, :n_process], psi_force])
+
+        # 4. An extra parameter changes the log determinant by moving the states. psi also changes
+        #    it, and the likelihood, directly.
+        state_forces = np.vstack([process_forces, table[:, state_sums.SCORE_BY_PSI]])
+        moves = np.array([factor.solve(force) for force in state_forces])
+        gradient = -0.5 * moves @ determinant_by_state
+        loglik_by_psi, _ = point.loglik_by_psi
+        gradient[-1] += loglik_by_psi - 0.5 * determinant_by_psi
+
+        # 5. The factor dates from before the states' last step, so correct its determinant.
+        log_determinant = factor.log_determinant() + float(determinant_by_state @ mode.step)
         if not isinstance(mode.prior, ProcessPrior):
             return Sensitivities(by_coef, gradient, coef_forces, log_determinant)
-        kept = [columns.VARIANCE, columns.NEXT_COVARIANCE, columns.WITH_FIXED]
-        moments = Moments(mode.values, *table.T[kept])
-        gradient[:n] += mode.prior.score(moments)
-        average = self._average_information(point, forces, moves)
+
+        # 6. The parameters of a process also act directly, through its prior.
+        kept = [state_sums.VARIANCE, state_sums.NEXT_COVARIANCE, state_sums.WITH_FIXED]
+        variance, next_covariance, with_fixed = table.T[kept]
+        moments = Moments(mode.values, variance, next_covariance, with_fixed)
+        gradient[:n_process] += mode.prior.score(moments)
+        average = self._average_information(point, mode, state_forces, moves)
         return Sensitivities(by_coef, gradient, coef_forces, log_determinant, average, moments)
 
-    def _average_information(self, point: Point, forces: Array, moves: Array) -> Array:
-        """Return the average information (Gilmour, Thompson and Cullis 1995), coefficients held.
+    def _differentiate_rows(
+        self, point: Point, mode: LatentMode, inverse: Arrow, exact: bool, table: Array
+    ) -> tuple[Array, float]:
+        """Add up `Segment.differentiate`, with its vectors in the coefficients."""
+        assert mode.carried is not None
+        raw_inverse = self.layout.matrix_to_raw(inverse)
+        chains = list(zip(self.series, mode.carried, strict=True))
 
-        Unlike the observed information it is never indefinite, and it needs no traces.
+        def work(job: tuple[Segment, Array]) -> tuple[Array, float]:
+            segment, own_inverse = job
+            own_table = table[segment.states]
+            return segment.differentiate(
+                point.fits, mode.factor, own_inverse, raw_inverse, exact, own_table, self.workspace
+            )
+
+        inverses = (
+            own for chain, carried in chains for own in chain.inverses(raw_inverse, carried)
+        )
+        results = self._map(work, zip(self.segments, inverses, strict=True))
+        raw_vectors, by_psi = np.zeros((self.layout.n_raw + 1, N_VECTORS)), 0.0
+        for chain, carried in chains:
+            for k in range(len(chain.segments)):
+                vectors, change = next(results)
+                chain.add_vectors(k, vectors, carried, raw_vectors)
+                by_psi += change
+        return self.layout.from_raw(raw_vectors), by_psi
+
+    def _average_information(
+        self, point: Point, mode: LatentMode, forces: Array, moves: Array
+    ) -> Array:
+        """Return the average information of the extra parameters, with the coefficients held.
+
+        This is the mean of the observed and the expected information (Gilmour, Thompson and Cullis
+        1995). Unlike the observed one it is never indefinite, and it needs no traces. For the
+        ``forces`` f on the states, whose ``moves`` are Sf, twice its entries are
+
+            f'(Q^-1 - S) f                            between the parameters of the process,
+            -f'Sf                                     between one of those and psi,
+            -f'Sf + sum((d score / d psi)^2 / W)      for psi.
         """
-        mode = point.latent
-        assert mode is not None and isinstance(mode.prior, ProcessPrior)
-        average = -moves @ forces.T
-        variates = np.array([-mode.values, mode.prior.covariance_times(forces[1])])
-        own = moves[:2] @ (variates * mode.weight).T  # f'(Q^-1 - S)f, without the cancellation
-        average[:2, :2] = 0.5 * (own + own.T)
-        for state in point.states:
-            weight, score_by_psi = state.derivatives[1], state.derivatives[3]
-            average[-1, -1] += score_by_psi @ (score_by_psi / (weight + 1e-300))
-        # One outlier can inflate that sum without bound, but not the observed information.
-        average[-1, -1] = min(average[-1, -1], 2 * np.abs(point.loglik_by_psi).sum())
-        return 0.5 * average
+        assert isinstance(mode.prior, ProcessPrior)
+        twice = -moves @ forces.T
+
+        # Q^-1 - S = S Z'WZ Q^-1, which avoids the cancellation. The force of the log precision is
+        # -Qu, so Q^-1 times it is -u.
+        _, memory_force, _ = forces
+        process = slice(self.n_process_parameters)
+        variates = np.array([-mode.values, mode.prior.covariance_times(memory_force)])
+        own = moves[process] @ (variates * mode.weight).T
+        twice[process, process] = 0.5 * (own + own.T)
+
+        for fit in point.fits:
+            rows = fit.derivatives
+            twice[-1, -1] += rows.score_by_psi @ (rows.score_by_psi / (rows.weight + _TINY_WEIGHT))
+        cap = _PSI_INFORMATION_CAP * np.abs(point.loglik_by_psi).sum()
+        twice[-1, -1] = min(twice[-1, -1], cap)
+        return 0.5 * twice
+
+    # Products with the Jacobian, which is J - ZM since the states follow the coefficients
 
     def jacobian_parts(self, point: Point, matrix: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield the rows of (J - ZM) ``matrix``, since the states follow the coefficients."""
-        assert point.latent is not None
-        raw = self.layout.to_raw(matrix)
-        for series in self.series:
-            first = series.states.start
-            sums, parts = np.zeros((series.states.stop - first, matrix.shape[1])), []
-            for segment in series.segments:
+        """Yield each chunk's rows with their part of (J - ZM) ``matrix``, chain after chain."""
+        mode, raw = _mode_at(point), self.layout.to_raw(matrix)
+        assert mode is not None
+        for chain in self.series:
+            # 1. J matrix for each chunk, and Z'W times that.
+            first = chain.states.start
+            sums, parts = np.zeros((chain.states.stop - first, matrix.shape[1])), []
+            for segment in chain.segments:
                 for number, local in zip(segment.numbers, segment.of_rows, strict=True):
-                    chunk, rows = self.chunks[number], point.states[number]
+                    chunk, fit = self.chunks[number], point.fits[number]
                     states = local.astype(np.intp) + (segment.states.start - first)
-                    parts.append((chunk.rows, chunk.times(rows, raw, self.workspace), states))
-                    kalman.add_weighted(states, rows.derivatives[1], parts[-1][1], sums)
-            point.latent.factor.solve_columns(sums, first)
-            for numbers, product, states in parts:
+                    product = chunk.times(fit, raw, self.workspace)
+                    kalman.add_weighted(states, fit.derivatives.weight, product, sums)
+                    parts.append((chunk.rows, product, states))
+            # 2. S turns those sums into M matrix, which each row's state takes away.
+            mode.factor.solve_columns(sums, first)
+            for rows, product, states in parts:
                 product -= sums.take(states, axis=0)
-                yield numbers, product
+                yield rows, product
 
     def transpose_times(self, point: Point, matrix: Array) -> Array:
+        """Return (J - ZM)' ``matrix``, which is J'(I - WZSZ') ``matrix``."""
         weight = self.by_row(point, "weight")[:, None]
         return super().transpose_times(point, matrix - weight * self.latent_fit(point, matrix))
 
     def latent_fit(self, point: Point, scores: Array) -> Array:
-        assert point.latent is not None
+        """Return ZSZ' ``scores``: by row, the states' Newton step for each column of scores."""
+        mode = _mode_at(point)
+        assert mode is not None
         sums = np.zeros((len(self.labels), scores.shape[1]))
         scores = np.ascontiguousarray(scores, dtype=float)
         kalman.add_weighted(self.of_rows, np.ones(len(scores)), scores, sums)
-        point.latent.factor.solve_columns(sums)
+        mode.factor.solve_columns(sums)
         return sums.take(self.of_rows, axis=0)

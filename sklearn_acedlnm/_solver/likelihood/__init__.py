@@ -1,34 +1,39 @@
-"""likelihood."""
+"""The log-likelihood of a model's blocks, with its derivatives in their coefficients.
 
-from .chunk import Chunk, Outcome, RowState, StateTerms, Workspace
-from .joint import (
-    CHUNK_ROWS,
-    Expansion,
-    Likelihood,
-    Moments,
-    NumericalFailure,
-    Point,
-    Sensitivities,
-)
+`Likelihood`, in `joint`, makes the passes over the rows, and `point` holds what they return.
+`partition` chooses the coefficients that are eliminated in groups, and `layout` gives every
+coefficient its place. `cells` cuts the rows into chunks, and `chunk` lays each one out for the
+kernels, with scratch memory from `workspace`. `streaming` keeps no chunks, for very many rows.
+`limits` refuses a model that is too large. At a fitted point, `working` is the working linear
+model and `outliers` measures how far rows lie from it. The package `latent` builds on this one.
+"""
+
+from .cells import Cut
+from .chunk import Chunk, ChunkFit, FixedPart, Outcome
+from .joint import CHUNK_ROWS, Likelihood, RawSums
 from .limits import check_limits, check_request
 from .outliers import outlier_limit, scaled_deviance
 from .partition import LARGE_FACTOR, latent_block, series_of
+from .point import Expansion, Moments, NumericalFailure, Point, Sensitivities
 from .streaming import StreamedLikelihood
 from .working import WorkingModel
+from .workspace import Workspace
 
 __all__ = [
     "CHUNK_ROWS",
     "Chunk",
+    "ChunkFit",
+    "Cut",
     "Expansion",
+    "FixedPart",
     "LARGE_FACTOR",
     "Likelihood",
     "Moments",
     "NumericalFailure",
     "Outcome",
     "Point",
-    "RowState",
+    "RawSums",
     "Sensitivities",
-    "StateTerms",
     "StreamedLikelihood",
     "WorkingModel",
     "Workspace",

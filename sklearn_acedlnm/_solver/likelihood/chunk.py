@@ -1,9 +1,10 @@
-"""A run of rows in the layout that the kernels read, and the three passes over it."""
+"""Some of the rows, laid out as the kernels read them, and the passes over them.
 
-import math
-import threading
+`kernels.jacobian` describes that layout and gives the notation.
+"""
+
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,276 +14,343 @@ from ..._typing import Array
 from ..kernels import (
     aligned_zeros,
     as_slice,
+    determinant,
     distinct,
+    hessian,
+    jacobian,
     padded_size,
+    scatter,
     take_rows,
     tall_gram,
     tall_product,
     widened,
 )
-from ..kernels import determinant as determinant_kernels
-from ..kernels import hessian as hessian_kernels
-from ..kernels import passes as kernels
+from ..kernels.determinant import NO_STATES, StatePosterior
+from ..kernels.hessian import HessianSums
+from ..kernels.jacobian import CURVE_FIELDS, ChunkDesign, JacobianRows
 from .layout import Layout
+from .workspace import Workspace
 
-_ALL_LEVELS = 8  # a factor this small keeps the columns of levels that a chunk lacks
-
-
-class RowState(NamedTuple):
-    """What one set of coefficients gives on a chunk's rows."""
-
-    coef: Array
-    eta: Array
-    position: Array
-    derivatives: Array
-    sums: tuple[float, float, float]
-
-    def weight_sums(self) -> tuple[float, float]:
-        """Return the sum of W, and its derivative in psi."""
-        return self.derivatives[1].sum(), self.derivatives[1] @ self.derivatives[4]
+# A factor with up to this many levels keeps a column for each, even for those that a chunk lacks.
+# So few idle columns cost less than finding which levels are present.
+_FEW_LEVELS = 8
 
 
 @dataclass
 class Outcome:
-    """The outcome of each row, with its weight and offset."""
+    """The outcome of each row, with its weight and offset. Each has the shape (n_rows,)."""
 
     y: Array
     weight: Array
     offset: Array
 
 
+class FixedPart(NamedTuple):
+    """What the coefficients give on a chunk's rows, before any latent state is added."""
+
+    coef: Array  # (n_columns,): in the chunk's columns
+    eta: Array  # (n_rows,): with the offset
+    position: Array  # (n_rows, n_curves): each curve's E
+
+
+class ChunkFit(NamedTuple):
+    """The likelihood on a chunk's rows, at one value of the coefficients, states and psi."""
+
+    coef: Array  # (n_columns,): in the chunk's columns
+    eta: Array  # (n_rows,): with the offset and any latent state
+    position: Array  # (n_rows, n_curves): each curve's E
+    derivatives: RowDerivatives
+    # The log-likelihood less the saturated one, and the two derivatives of that in psi.
+    sums: tuple[float, float, float]
+
+    def weight_sums(self) -> tuple[float, float]:
+        """Return the sum of W, and its derivative in psi."""
+        weight = self.derivatives.weight
+        return float(weight.sum()), float(weight @ self.derivatives.log_weight_by_psi)
+
+
+def _for_kernels(values: Array) -> Array:
+    """Return contiguous, writable floats. numba would compile again for any other kind."""
+    return np.require(values, float, ["C", "W"])
+
+
 def _as_quads(values: Array) -> Array:
-    """View runs of four numbers as single items, which numpy copies much faster."""
+    """View a last axis of four numbers as one item of 32 bytes, which numpy copies much faster."""
     return values.view("V32")[..., 0]
 
 
-class Workspace(threading.local):
-    """Scratch arrays of one thread, which spare the page faults of fresh memory."""
+class _DesignBuilder:
+    """Copies some rows of the blocks into a `ChunkDesign`, and numbers the columns as it goes."""
 
-    def __init__(self) -> None:
-        self._arrays: dict[str, Array] = {}
-        self.jacobian: tuple[Array, kernels.JacobianRows] | None = None  # with its positions
+    def __init__(
+        self, rows: Array | slice, n_rows: int, blocks: list[Block], layout: Layout
+    ) -> None:
+        self._rows, self._n_rows, self._layout = rows, n_rows, layout
+        self.columns: list[int] = []  # the raw column of each of the chunk's
+        self.curves = [block for block in blocks if isinstance(block, CurveBlock)]
+        linear = [block for block in blocks if isinstance(block, DenseBlock)]
 
-    def empty(self, name: str, *shape: int) -> Array:
-        size = math.prod(shape)
-        if len(self._arrays.get(name, ())) <= size:
-            self._arrays[name] = aligned_zeros(size + size // 8 + 1)
-        return self._arrays[name][:size].reshape(shape)
+        # The columns are claimed in the order in which a row of J holds them.
+        dense, starts = self._dense([*linear, *(curve.lag for curve in self.curves)])
+        curves = self._curve_fields(lag_starts=starts[len(linear) :])
+        self.n_through_curves = len(self.columns)
+        quad_start, quad_value = self._quads([b for b in blocks if isinstance(b, SplineBlock)])
+        single_index, single_value = self._singles([b for b in blocks if isinstance(b, IndexBlock)])
+        self.design = ChunkDesign(
+            dense=dense,
+            n_linear=sum(padded_size(block.size) for block in linear),
+            curves=curves,
+            multiplier=self._multiplier(),
+            quad_start=quad_start,
+            quad_value=quad_value,
+            single_index=single_index,
+            single_value=single_value,
+        )
 
-    def zeros(self, name: str, *shape: int) -> Array:
-        array = self.empty(name, *shape)
-        array.fill(0.0)
-        return array
+    def _claim(self, raw_columns: Array) -> int:
+        """Give the next columns to these raw ones, and return the first."""
+        first = len(self.columns)
+        self.columns += raw_columns.tolist()
+        return first
 
+    def _pad(self, n_columns: int) -> None:
+        self.columns += [scatter.PADDING] * n_columns
 
-class StateTerms(NamedTuple):
-    """What latent states add to `log_determinant_gradient`."""
+    def _end_square(self) -> None:
+        """End the square part of local matrices, whose width with one more is a multiple of 4."""
+        width = len(self.columns) + 1
+        self._pad(padded_size(width) - width)
+        self.n_square = len(self.columns)
 
-    states: Array
-    spread: Array
-    variance: Array
-    by_state: Array
+    def _dense(self, blocks: list[DenseBlock | LagBlock]) -> tuple[Array, list[int]]:
+        """Return the dense columns, and the first column of each block."""
+        dense = aligned_zeros(self._n_rows, sum(padded_size(block.size) for block in blocks))
+        starts = []
+        for block in blocks:
+            start = self._claim(self._layout.raw[block])
+            self._pad(padded_size(block.size) - block.size)
+            own = dense[:, start : start + block.size]
+            if isinstance(block, LagBlock):
+                block.integrals(self._rows, out=own)
+            else:
+                own[:] = take_rows(block.matrix, self._rows)
+            starts.append(start)
+        return dense, starts
 
+    def _curve_fields(self, lag_starts: list[int]) -> Array:
+        fields = np.zeros(len(self.curves), CURVE_FIELDS)
+        for m, (curve, lag_start) in enumerate(zip(self.curves, lag_starts, strict=True)):
+            lag_stop = lag_start + padded_size(curve.lag.size)
+            spline_start = self._claim(self._layout.raw[curve])
+            n_intervals = len(curve.basis) - 3  # cubic B-splines outnumber their intervals by three
+            fields[m] = lag_start, lag_stop, spline_start, n_intervals, curve.lag.origin
+        return fields
 
-NO_STATES = StateTerms(np.zeros(0, np.uint32), np.zeros((0, 0)), np.zeros(0), np.zeros((0, 3)))
+    def _multiplier(self) -> Array:
+        if all(curve.multiplier is None for curve in self.curves):
+            return np.ones((0, len(self.curves)))
+        multiplier = np.ones((self._n_rows, len(self.curves)))
+        for m, curve in enumerate(self.curves):
+            if curve.multiplier is not None:
+                multiplier[:, m] = curve.multiplier[self._rows]
+        return multiplier
+
+    def _quads(self, splines: list[SplineBlock]) -> tuple[Array, Array]:
+        """Return the quads. A spline gets columns only for the range that these rows reach."""
+        start = np.empty((self._n_rows, len(splines)), np.uint32)
+        value = np.empty((self._n_rows, len(splines), 4))
+        for k, spline in enumerate(splines):
+            first = spline.first[self._rows]
+            low = first.min()
+            start[:, k] = self._claim(self._layout.raw[spline][low : first.max() + 4]) + first - low
+            _as_quads(value)[:, k] = _as_quads(np.ascontiguousarray(spline.values[self._rows]))
+        return start, value
+
+    def _singles(self, singles: list[IndexBlock]) -> tuple[Array, Array]:
+        """Return the singles. The partition's large factor comes last, after the square part."""
+        large_factor = self._layout.partition.diagonal
+        singles = sorted(singles, key=lambda block: block is large_factor)
+        index = np.empty((self._n_rows, len(singles)), np.uint32)
+        value = np.empty((self._n_rows, len(singles)))
+        for k, single in enumerate(singles):
+            levels, level_of_rows = np.arange(single.size), single.index[self._rows]
+            if single.size > _FEW_LEVELS:
+                levels, level_of_rows = distinct(level_of_rows)
+            if single is large_factor:
+                self._end_square()
+            index[:, k] = self._claim(self._layout.raw[single][levels]) + level_of_rows
+            value[:, k] = single.values[self._rows]
+        if large_factor not in singles:
+            self._end_square()
+        return index, value
 
 
 class Chunk:
     """Rows on which the same blocks are active, with only the columns that they touch.
 
-    ``columns`` maps the chunk's columns to the raw ones of ``layout``, with -1 for padding.
+    Attributes
+    ----------
+    rows : ndarray of shape (n_rows,)
+        The positions of the rows in the model.
+    where : ndarray or slice
+        The same rows, as a slice if they are consecutive, which is quicker as an index.
+    columns : ndarray of shape (n_columns,)
+        The raw column (see `Layout`) of each of the chunk's, or `scatter.PADDING`.
+    n_square : int
+        The size of the square part of the chunk's local matrices (see `scatter`).
     """
 
     def __init__(
-        self, rows: Any, blocks: list[Block], layout: Layout, outcome: Outcome, family: Family
+        self, rows: Array, blocks: list[Block], layout: Layout, outcome: Outcome, family: Family
     ) -> None:
-        self.rows, self.family, self.n_raw_core = rows, family, layout.n_raw_core
-        n_rows, rows = len(rows), as_slice(rows)
-        self.where = rows  # the same rows, but quicker as an index
-        self.y, self.weight, self.offset = (
-            np.require(part[rows], float, ["C", "W"])
-            for part in (outcome.y, outcome.weight, outcome.offset)
-        )
+        self.rows, self.where = rows, as_slice(rows)
+        self.family, self.n_raw_core = family, layout.n_raw_core
+        self.y = _for_kernels(outcome.y[self.where])
+        self.weight = _for_kernels(outcome.weight[self.where])
+        self.offset = _for_kernels(outcome.offset[self.where])
         self.prepared = family.prepare(self.y)
-        diagonal = layout.partition.diagonal
-        linear = [block for block in blocks if isinstance(block, DenseBlock)]
-        curves = [block for block in blocks if isinstance(block, CurveBlock)]
-        splines = [block for block in blocks if isinstance(block, SplineBlock)]
-        singles = [block for block in blocks if isinstance(block, IndexBlock)]
-        singles.sort(key=lambda block: block is diagonal)
-        columns: list[int] = []
 
-        def claim(raw: Array, padding: int = 0) -> int:
-            columns.extend([*raw.tolist(), *[-1] * padding])
-            return len(columns) - len(raw) - padding
+        built = _DesignBuilder(self.where, len(rows), blocks, layout)
+        self.design, self.curves = built.design, built.curves
+        self.columns, self.n_square = np.array(built.columns, np.int64), built.n_square
+        self._n_through_curves = built.n_through_curves
+        self._matrix_shape = (len(self.columns), self.n_square + 1)
 
-        def align() -> int:
-            """Pad the matrices' rows, with their one extra column, to a multiple of four."""
-            columns.extend([-1] * (-(len(columns) + 1) % 4))
-            return len(columns)
-
-        matrices: list[DenseBlock | LagBlock] = [*linear, *(curve.lag for curve in curves)]
-        self.dense = aligned_zeros(n_rows, sum(padded_size(block.size) for block in matrices))
-        spans = []
-        for block in matrices:
-            start = claim(layout.raw[block], -block.size % 4)
-            own = self.dense[:, start : start + block.size]
-            if isinstance(block, LagBlock):
-                block.integrals(rows, out=own)
-            else:
-                own[:] = take_rows(block.matrix, rows)
-            spans.append((start, len(columns)))
-        n_linear = sum(padded_size(block.size) for block in linear)
-
-        self.curves = curves
-        self.lags = np.zeros((len(curves), 4), np.int64)
-        modified = any(curve.multiplier is not None for curve in curves)
-        self.multiplier = np.ones((n_rows * modified, len(curves)))
-        for m, curve in enumerate(curves):
-            self.lags[m] = *spans[len(linear) + m], claim(layout.raw[curve]), len(curve.basis) - 3
-            if curve.multiplier is not None:
-                self.multiplier[:, m] = curve.multiplier[rows]
-        self.lag_origin = np.array([curve.lag.origin for curve in curves], dtype=float)
-
-        self._curves_end = len(columns)
-        quad_start = np.empty((n_rows, len(splines)), np.uint32)
-        quad_value = np.empty((n_rows, len(splines), 4))
-        for k, spline in enumerate(splines):
-            first = spline.first[rows]
-            low = first.min()
-            quad_start[:, k] = claim(layout.raw[spline][low : first.max() + 4]) + first - low
-            _as_quads(quad_value)[:, k] = _as_quads(np.ascontiguousarray(spline.values[rows]))
-
-        single_index = np.empty((n_rows, len(singles)), np.uint32)
-        single_value = np.empty((n_rows, len(singles)))
-        for k, single in enumerate(singles):
-            present, index = np.arange(single.size), single.index[rows]
-            if single.size > _ALL_LEVELS:
-                present, index = distinct(index)
-            if single is diagonal:
-                self.n_square = align()
-            single_index[:, k] = claim(layout.raw[single][present]) + index
-            single_value[:, k] = single.values[rows]
-        if diagonal not in singles:
-            self.n_square = align()
-        self.columns = np.array(columns, np.int64)
-        self.matrix_shape = (len(columns), self.n_square + 1)
-        self.design = (self.dense, n_linear, self.lags, self.multiplier)
-        self.sparse = (quad_start, quad_value, single_index, single_value)
-
-    def predict(self, raw_coef: Array) -> tuple[Array, Array, Array]:
-        """Return the chunk's coefficients, eta without latent states, and the curves' positions."""
+    def predict(self, raw_coef: Array) -> FixedPart:
+        """Return the linear predictor without latent states."""
         coef, n_rows = raw_coef[self.columns], len(self.y)
-        eta, position = np.empty(n_rows), np.empty((n_rows, len(self.lags)))
-        kernels.linear_predictor(
-            *self.design, *self.sparse, self.lag_origin, self.offset, coef, eta, position
-        )
-        return coef, eta, position
+        eta, position = np.empty(n_rows), np.empty((n_rows, len(self.curves)))
+        jacobian.linear_predictor(self.design, self.offset, coef, eta, position)
+        return FixedPart(coef, eta, position)
 
-    def evaluate(self, coef: Array, eta: Array, position: Array, psi: float) -> RowState:
-        derivatives = np.empty((len(RowDerivatives._fields), len(eta)))
-        sums = self.family.fill_rows(self.y, self.prepared, self.weight, eta, psi, derivatives)
-        return RowState(coef, eta, position, derivatives, sums)
+    def evaluate(self, fixed: FixedPart, psi: float, latent: Array | None = None) -> ChunkFit:
+        """Return the likelihood and its derivatives by row; ``latent`` is each row's state."""
+        eta = fixed.eta if latent is None else fixed.eta + latent
+        table = np.empty((len(RowDerivatives._fields), len(eta)))
+        sums = self.family.fill_rows(self.y, self.prepared, self.weight, eta, psi, table)
+        return ChunkFit(fixed.coef, eta, fixed.position, RowDerivatives._make(table), sums)
 
-    def add_to(self, raw_matrix: Array, local: Array, curves_only: bool = False) -> None:
-        """Add one of the chunk's matrices to the model's; it may be zero after the curves."""
-        columns = self.columns[: self._curves_end] if curves_only else self.columns
-        kernels.exchange(local, self.n_square, columns, raw_matrix, self.n_raw_core, 1.0)
+    def expand(self, fit: ChunkFit, score: Array) -> HessianSums:
+        """Return the gradient J' ``score``, J'WJ and the rest of the negative Hessian."""
+        matrices = aligned_zeros(2, *self._matrix_shape)
+        sums = HessianSums(np.zeros(len(self.columns)), matrices[0], matrices[1])
+        weight = fit.derivatives.weight
+        hessian.add_hessian(self.design, fit.position, fit.coef, score, weight, sums)
+        return sums
 
-    def _at(self, state: RowState) -> tuple[Any, ...]:
-        """Return the arguments that give a kernel the rows of J."""
-        return *self.design, *self.sparse, state.position, state.coef
+    def add_to_raw(self, raw_matrix: Array, local: Array, curves_only: bool = False) -> None:
+        """Add one of the chunk's matrices to the model's.
 
-    def expand(self, state: RowState, score: Array) -> tuple[Array, Array, Array]:
-        """Return J' ``score``, J'WJ and the rest of the negative Hessian."""
-        gradient = np.zeros(len(self.columns))
-        information, second = aligned_zeros(2, *self.matrix_shape)
-        hessian_kernels.accumulate(
-            *self._at(state), score, state.derivatives[1], gradient, information, second
-        )
-        return gradient, information, second
+        ``curves_only`` promises that it is zero after the columns of the curves.
+        """
+        columns = self.columns[: self._n_through_curves] if curves_only else self.columns
+        scatter.add_to_raw(local, self.n_square, columns, raw_matrix, self.n_raw_core, 1.0)
 
-    def expand_curve(self, state: RowState, curve: CurveBlock, sums: tuple[Array, Array]) -> None:
+    def expand_curve(
+        self, fit: ChunkFit, curve: CurveBlock, gradient: Array, information: Array
+    ) -> None:
         """Add to the gradient and to J'WJ in the raw columns of one curve, if it is active."""
         if curve in self.curves:
-            number = self.curves.index(curve)
-            hessian_kernels.accumulate_curve(
-                self.lags, self.multiplier, state.position, state.derivatives, number, *sums
+            rows, m = fit.derivatives, self.curves.index(curve)
+            hessian.add_curve_hessian(
+                self.design, fit.position, rows.score, rows.weight, m, gradient, information
             )
 
-    def add_rows_by_state(self, state: RowState, states: Array, out: Array) -> None:
+    def add_rows_by_state(self, fit: ChunkFit, states: Array, out: Array) -> None:
         """Add Z'WJ to ``out``, where Z picks each row's entry of ``states``."""
-        kernels.add_rows_by_state(*self._at(state), state.derivatives[1], states, out)
+        weight = fit.derivatives.weight
+        jacobian.add_rows_by_state(self.design, fit.position, fit.coef, weight, states, out)
 
-    def _jacobian(self, state: RowState, space: Workspace) -> tuple[Array, ...]:
-        """Return the dense columns of J, and then its quads and singles."""
-        if not len(self.lags):
-            return self.dense, *self.sparse
-        quads, singles, n_rows = self.sparse[:2], self.sparse[2:], len(self.y)
-        n_quads = len(self.lags) + quads[0].shape[1]
-        # Products tend to come in runs at one point.
-        if space.jacobian is None or space.jacobian[0] is not state.position:
-            rows = kernels.JacobianRows(
-                roots=np.empty(n_rows),
-                scaled=space.empty("jacobian", *self.dense.shape),
-                starts=np.empty((n_rows, n_quads), np.uint32),
-                values=space.empty("quads", n_rows, 4 * n_quads),
-                curves=np.empty((0, 0)),
-            )
-            at = state.position, state.coef
-            kernels.fill_rows(*self.design, *quads, *at, np.ones(n_rows), 0, rows)
-            space.jacobian = state.position, rows
-        rows = space.jacobian[1]
-        return rows.scaled, rows.starts, rows.values.reshape(n_rows, n_quads, 4), *singles
+    def _linearized(self, fit: ChunkFit, space: Workspace) -> ChunkDesign:
+        """Return J written out, as the design of a model without curves."""
+        design = self.design
+        if not self.curves:
+            return design
+        # Several products are often taken at one point, so the last J is kept.
+        if space.jacobian is not None:
+            position, linearized = space.jacobian
+            if position is fit.position:
+                return linearized
+        n_rows, n_dense = design.dense.shape
+        n_quads = len(self.curves) + design.quad_start.shape[1]
+        rows = JacobianRows(
+            root_weight=np.empty(n_rows),
+            dense=space.empty("jacobian", n_rows, n_dense),
+            quad_start=np.empty((n_rows, n_quads), np.uint32),
+            quad_value=space.empty("quads", n_rows, 4 * n_quads),
+            curve_parts=np.empty((0, 0)),
+        )
+        jacobian.fill_batch(design, fit.position, fit.coef, np.ones(n_rows), 0, rows)
+        linearized = design._replace(
+            dense=rows.dense,
+            n_linear=n_dense,
+            curves=design.curves[:0],
+            multiplier=np.ones((0, 0)),
+            quad_start=rows.quad_start,
+            quad_value=rows.quad_value.reshape(n_rows, n_quads, 4),
+        )
+        space.jacobian = fit.position, linearized
+        return linearized
 
-    def times(self, state: RowState, raw: Array, space: Workspace) -> Array:
+    def times(self, fit: ChunkFit, raw: Array, space: Workspace) -> Array:
         """Return J times a matrix with a row for each raw column."""
-        (dense, *sparse), local = self._jacobian(state, space), widened(raw[self.columns])
-        product = tall_product(dense, local[: dense.shape[1]])
-        kernels.add_sparse_product(*sparse, local, product, False)
+        design, local = self._linearized(fit, space), widened(raw[self.columns])
+        product = tall_product(design.dense, local[: design.n_linear])
+        jacobian.add_sparse_product(design, local, product)
         return np.ascontiguousarray(product[:, : raw.shape[1]])
 
-    def transpose_times(self, state: RowState, matrix: Array, space: Workspace) -> Array:
+    def transpose_times(self, fit: ChunkFit, matrix: Array, space: Workspace) -> Array:
         """Return J' ``matrix`` in the chunk's columns."""
         if matrix.shape[1] == 1:  # quicker without J written out
-            score = np.require(matrix[:, 0], float, ["C", "W"])
-            gradient = np.zeros(len(self.columns))
-            hessian_kernels.add_gradient(*self._at(state), score, gradient)
-            return gradient[:, None]
-        (dense, *sparse), wide = self._jacobian(state, space), widened(matrix)
+            vector, out = _for_kernels(matrix[:, 0]), np.zeros(len(self.columns))
+            jacobian.add_transposed_product(self.design, fit.position, fit.coef, vector, out)
+            return out[:, None]
+        design, wide = self._linearized(fit, space), widened(matrix)
         product = np.zeros((len(self.columns), wide.shape[1]))
-        product[: dense.shape[1]] = tall_gram(dense, wide)
-        kernels.add_sparse_product(*sparse, product, wide, True)
+        product[: design.n_linear] = tall_gram(design.dense, wide)
+        jacobian.add_sparse_transposed_product(design, wide, product)
         return product[:, : matrix.shape[1]]
 
     def differentiate(
         self,
-        state: RowState,
+        fit: ChunkFit,
         raw_inverse: Array,
         exact: bool,
         space: Workspace,
-        latent: StateTerms = NO_STATES,
+        states: StatePosterior = NO_STATES,
     ) -> tuple[Array, float]:
-        """Return d tr(V H) by coefficient over the gradient's derivative in psi; d tr(V H)/d psi.
+        """Differentiate the chunk's part of tr(V H), with the inverse V held fixed.
 
-        H is the negative Hessian of the likelihood if ``exact``, else J'WJ; V is held fixed.
+        H is the negative Hessian of the likelihood if ``exact``, and otherwise J'WJ.
+
+        Returns
+        -------
+        vectors : ndarray of shape (2, n_columns)
+            The derivative of the trace in the coefficients, and that of the likelihood's gradient
+            in psi.
+        by_psi : float
+            The derivative of the trace in psi.
         """
-        inverse = space.zeros("inverse", *self.matrix_shape)
-        kernels.exchange(inverse, self.n_square, self.columns, raw_inverse, self.n_raw_core, 0.0)
-        rows, n_dense = RowDerivatives(*state.derivatives), self.dense.shape[1]
-        inverses = inverse, inverse[:n_dense, :n_dense].copy()
+        design, rows = self.design, fit.derivatives
+        inverse = space.zeros("inverse", *self._matrix_shape)
+        scatter.fill_from_raw(inverse, self.n_square, self.columns, raw_inverse, self.n_raw_core)
+        n_dense = design.dense.shape[1]
+        dense_inverse = inverse[:n_dense, :n_dense].copy()
         vectors = np.zeros((2, len(self.columns)))
-        by_psi = determinant_kernels.log_determinant_gradient(
-            *self._at(state), state.derivatives, *inverses, vectors, *latent
+        by_psi = determinant.log_determinant_gradient(
+            design, fit.position, fit.coef, rows, inverse, dense_inverse, states, vectors
         )
         if exact:
-            trace = np.empty(len(self.y))
-            determinant_kernels.second_order_gradient(
-                self.dense, self.lags, self.multiplier, state.position, state.coef, rows.score,
-                inverse, trace, vectors[0],
-            )  # fmt: skip
-            vectors[0] += self.expand(state, rows.weight * trace)[0]
+            # The exact Hessian adds -score q to the trace for each row, with q = tr(V d2eta).
+            # 1. Its change through q.
+            by_coef, trace = vectors[0], np.empty(len(self.y))
+            determinant.second_order_gradient(
+                design, fit.position, fit.coef, rows.score, inverse, trace, by_coef
+            )
+            # 2. Its change through the score, whose derivative in eta is -W.
+            by_eta = rows.weight * trace
+            by_coef += self.expand(fit, by_eta).gradient
             by_psi -= rows.score_by_psi @ trace
-            if len(latent.states):
-                np.add.at(latent.by_state[:, 0], latent.states, rows.weight * trace)
+            if len(states.of_rows):
+                np.add.at(states.sums[:, determinant.LOG_DETERMINANT], states.of_rows, by_eta)
         return vectors, by_psi

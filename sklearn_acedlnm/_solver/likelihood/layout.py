@@ -1,4 +1,16 @@
-"""Where each block's coefficients lie, and the map between them and the raw columns."""
+"""Where each block's coefficients lie, and the map between them and the raw columns.
+
+A spline's coefficients are those of a constrained basis with a diagonal penalty, in which a row of
+the design is dense. In its plain B-splines a row has only four non-zeros. So the passes over the
+rows work in *raw columns*, where every spline has its plain B-splines and any other block is as it
+is. With T the block diagonal matrix of the splines' bases,
+
+    raw coefficients = T coefficients,    gradient = T' raw gradient,    H = T' (raw H) T.
+
+T is thus applied to a few small matrices, and never to the rows.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -8,11 +20,27 @@ from ..._typing import Array
 from ..algebra import Arrow, Pattern, flat, transposed
 from .partition import partition
 
-_TILE = 64  # neighbouring blocks share one product up to this many raw columns
+# Neighbouring blocks share one product with T, up to this many raw columns. Wider panels take fewer
+# calls, but multiply more zeros.
+_WIDEST_PANEL = 64
+
+
+class _Panel(NamedTuple):
+    """The diagonal block of T for a few neighbouring blocks of the core."""
+
+    raw: slice
+    coefficients: slice
+    basis: Array | None  # (n_raw, n_coefficients), or None for the identity
 
 
 def _basis(block: Block) -> Array | None:
+    """Return a block's part of T, or None if that is the identity."""
     return block.basis if isinstance(block, SplineBlock | CurveBlock) else None
+
+
+def _basis_or_identity(block: Block) -> Array:
+    basis = _basis(block)
+    return np.eye(block.size) if basis is None else basis
 
 
 def _n_raw(block: Block) -> int:
@@ -20,21 +48,69 @@ def _n_raw(block: Block) -> int:
     return block.size if basis is None else len(basis)
 
 
+def _end_to_end(sizes: dict[Block, int]) -> dict[Block, slice]:
+    """Give the blocks consecutive slices of these sizes."""
+    slices, start = {}, 0
+    for block, size in sizes.items():
+        slices[block] = slice(start, start + size)
+        start += size
+    return slices
+
+
 def _slots(groups: Array) -> tuple[Array, int]:
     """Number the members of each group in order; return the numbers and the largest size."""
     order = np.argsort(groups, kind="stable")
+    group_starts = np.searchsorted(groups[order], groups[order])
     slots = np.empty(len(groups), int)
-    slots[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    slots[order] = np.arange(len(groups)) - group_starts
     return slots, int(slots.max(initial=0)) + 1
 
 
-class Layout:
-    """The order is the core's dense blocks, its sparse blocks, then the blocks in groups.
+def _panels(core: list[Block], runs: dict[Block, slice], raw: dict[Block, slice]) -> list[_Panel]:
+    """Divide the core's part of T into panels. One that is the identity may be of any width."""
 
-    In the raw columns every spline has its plain B-spline basis, so a row of the design stays
-    sparse; constraints are applied to the small matrices afterwards. ``raw`` gives each block's
-    raw columns, in which every group has room for the largest. A raw vector ends with one more
-    entry, for padding. A raw matrix has the core's columns and then those of the row's own group.
+    def is_identity(blocks: list[Block]) -> bool:
+        return all(_basis(block) is None for block in blocks)
+
+    batches = [core[:1]]
+    for block in core[1:]:
+        joined = [*batches[-1], block]
+        if is_identity(joined) or sum(map(_n_raw, joined)) <= _WIDEST_PANEL:
+            batches[-1] = joined
+        else:
+            batches.append([block])
+    return [
+        _Panel(
+            raw=slice(raw[batch[0]].start, raw[batch[-1]].stop),
+            coefficients=slice(runs[batch[0]].start, runs[batch[-1]].stop),
+            basis=None if is_identity(batch) else block_diag(*map(_basis_or_identity, batch)),
+        )
+        for batch in batches
+    ]
+
+
+class Layout:
+    """The places of the blocks among the coefficients and among the raw columns.
+
+    In both, the core's dense blocks come first, then its sparse blocks, and then the groups of the
+    `Partition`. In the raw columns every group has as many *slots* as the largest.
+
+    A *raw vector* has n_raw + 1 entries, of which the last is a spare for the chunks' padding. A
+    *raw matrix* has n_raw rows. Its columns are the core's, and then the slots of the row's own
+    group.
+
+    Attributes
+    ----------
+    size, n_core : int
+        The number of coefficients in all, and in the core.
+    n_raw, n_raw_core : int
+        The number of raw columns in all, and in the core.
+    slices : list of slice
+        The coefficients of each block, in the order in which the blocks were given.
+    raw : dict
+        The raw columns of each block.
+    pattern : Pattern
+        The shape of the arrow matrices in the coefficients.
     """
 
     def __init__(self, blocks: list[Block]) -> None:
@@ -43,127 +119,131 @@ class Layout:
         core = [block for block in blocks if block not in groups]
         core.sort(key=lambda block: not isinstance(block, DenseBlock | LagBlock))
         grouped = [block for block in blocks if block in groups]
-        ends = np.cumsum([block.size for block in core + grouped]).tolist()
-        runs = {b: slice(end - b.size, end) for b, end in zip(core + grouped, ends, strict=True)}
-        self.slices, self.size = [runs[block] for block in blocks], ends[-1]
-        self.n_core = n_core = ends[len(core) - 1]
 
-        ends = np.cumsum([_n_raw(block) for block in core]).tolist()
-        self.raw = {b: np.arange(end - _n_raw(b), end) for b, end in zip(core, ends, strict=True)}
-        self.n_raw_core = self.n_raw = ends[-1]
-        self._tiles = self._core_tiles(core)
-        curved = [runs[b].stop for b in core if isinstance(b, LagBlock | CurveBlock)]
-        self._n_curve_tiles = sum(run.start < max(curved, default=1) for _, run, _ in self._tiles)
-        self.pattern, self._n_raw_slots = Pattern(n_core, 0, 1, np.zeros(0, int)), 1
+        runs = _end_to_end({block: block.size for block in core + grouped})
+        self.slices = [runs[block] for block in blocks]
+        self.size = sum(block.size for block in blocks)
+        self.n_core: int = runs[core[-1]].stop
+
+        raw_runs = _end_to_end({block: _n_raw(block) for block in core})
+        self.raw = {block: np.arange(run.start, run.stop) for block, run in raw_runs.items()}
+        self.n_raw_core: int = raw_runs[core[-1]].stop
+        self._panels = _panels(core, runs, raw_runs)
+        # The leading panels that hold every lag block and curve of the core; at least one.
+        curve_stops = [runs[b].stop for b in core if isinstance(b, LagBlock | CurveBlock)]
+        stop = max(curve_stops, default=1)
+        self._curve_panels = [panel for panel in self._panels if panel.coefficients.start < stop]
+
+        self.n_raw, self._n_raw_slots = self.n_raw_core, 1
+        self.pattern = Pattern(self.n_core, 0, 1, np.zeros(0, int))
+        # (n_groups, n_raw_slots, n_slots): each group's part of T, or None for the identity.
         self._group_bases: Array | None = None
         if grouped:
             self._place_groups(grouped, runs)
 
-    def _core_tiles(self, core: list[Block]) -> list[tuple[slice, slice, Array | None]]:
-        """Return runs of raw columns and of coefficients, with the matrix between them."""
-        batches: list[list[Block]] = []
-        for block in core:
-            batch = [*batches[-1], block] if batches else []
-            plain = all(_basis(each) is None for each in batch)
-            if batch and (plain or sum(map(_n_raw, batch)) <= _TILE):
-                batches[-1] = batch
-            else:
-                batches.append([block])
-        tiles, raw, run = [], slice(0, 0), slice(0, 0)
-        for batch in batches:
-            raw = slice(raw.stop, raw.stop + sum(map(_n_raw, batch)))
-            run = slice(run.stop, run.stop + sum(block.size for block in batch))
-            matrix = None
-            if any(_basis(block) is not None for block in batch):
-                matrix = block_diag(*(getattr(b, "basis", np.eye(b.size)) for b in batch))
-            tiles.append((raw, run, matrix))
-        return tiles
-
     def _place_groups(self, grouped: list[Block], runs: dict[Block, slice]) -> None:
+        # 1. Give each coefficient outside the core a slot in its group.
         groups = self.partition.groups
         group = np.concatenate([groups[block] for block in grouped])
-        raw_group = np.concatenate([np.resize(groups[b], _n_raw(b)) for b in grouped])
-        (slot, n_slots), (raw_slot, n_raw_slots) = _slots(group), _slots(raw_group)
+        slot, n_slots = _slots(group)
         n_groups = int(group.max()) + 1
         self.pattern = Pattern(self.n_core, n_groups, n_slots, group * n_slots + slot)
+
+        # 2. Do the same for the raw columns. A spline has more of those, all in one group.
+        raw_group = np.concatenate([np.resize(groups[b], _n_raw(b)) for b in grouped])
+        raw_slot, n_raw_slots = _slots(raw_group)
         self._n_raw_slots, self.n_raw = n_raw_slots, self.n_raw_core + n_groups * n_raw_slots
-        places = np.split(
-            raw_group * n_raw_slots + raw_slot, np.cumsum([_n_raw(b) for b in grouped])[:-1]
-        )
-        self.raw |= {b: self.n_raw_core + at for b, at in zip(grouped, places, strict=True)}
+        block_stops = np.cumsum([_n_raw(block) for block in grouped])
+        raw_places = np.split(raw_group * n_raw_slots + raw_slot, block_stops[:-1])
+        for block, places in zip(grouped, raw_places, strict=True):
+            self.raw[block] = self.n_raw_core + places
+
+        # 3. Put each block's basis in its group's part of T. A lone factor needs none.
         if self.partition.diagonal:
             return
         self._group_bases = np.zeros((n_groups, n_raw_slots, n_slots))
-        for block, rows in zip(grouped, places, strict=True):
-            own, basis = slot[np.r_[runs[block]] - self.n_core], _basis(block)
+        for block, places in zip(grouped, raw_places, strict=True):
+            run, basis = runs[block], _basis(block)
+            own_slots = slot[run.start - self.n_core : run.stop - self.n_core]
             if basis is None:
-                flat(self._group_bases)[rows, own] = 1.0
+                flat(self._group_bases)[places, own_slots] = 1.0
             else:
-                flat(self._group_bases)[rows[:, None], own] = basis
+                flat(self._group_bases)[places[:, None], own_slots] = basis
 
     def raw_matrix(self) -> Array:
+        """Return a raw matrix of zeros."""
         return np.zeros((self.n_raw, self.n_raw_core + self._n_raw_slots))
 
-    def _raise_core(self, array: Array) -> Array:
-        """Map the first axis from the core's coefficients to its raw columns."""
+    def _core_to_raw(self, array: Array) -> Array:
+        """Multiply by the core's part of T."""
         out = np.empty((self.n_raw_core, *array.shape[1:]))
-        for raw, run, tile in self._tiles:
-            out[raw] = array[run] if tile is None else tile @ array[run]
+        for raw, run, basis in self._panels:
+            out[raw] = array[run] if basis is None else basis @ array[run]
         return out
 
-    def _lower_core(self, array: Array, n_tiles: int | None = None) -> Array:
-        """Apply the transpose of `_raise_core`, or of its first tiles."""
-        tiles = self._tiles[:n_tiles]
-        out = np.empty((tiles[-1][1].stop, *array.shape[1:]))
-        for raw, run, tile in tiles:
-            out[run] = array[raw] if tile is None else tile.T @ array[raw]
+    def _core_from_raw(self, array: Array, panels: list[_Panel]) -> Array:
+        """Multiply by the part of T' in these leading panels of the core."""
+        out = np.empty((panels[-1].coefficients.stop, *array.shape[1:]))
+        for raw, run, basis in panels:
+            out[run] = array[raw] if basis is None else basis.T @ array[raw]
         return out
 
-    def _raise_groups(self, stack: Array) -> Array:
+    def _groups_to_raw(self, stack: Array) -> Array:
+        """Multiply each group's matrix by its part of T."""
         return stack if self._group_bases is None else self._group_bases @ stack
 
-    def _lower_groups(self, stack: Array) -> Array:
+    def _groups_from_raw(self, stack: Array) -> Array:
+        """Multiply each group's matrix by its part of T'."""
         return stack if self._group_bases is None else transposed(self._group_bases) @ stack
 
     def to_raw(self, array: Array) -> Array:
-        """Map a vector, or each column of a matrix, from coefficients to raw columns."""
+        """Return T ``array``: coefficients, or each column of them, as a raw vector."""
         raw = np.zeros((self.n_raw + 1, *array.shape[1:]))
-        raw[: self.n_raw_core] = self._raise_core(array)
+        raw[: self.n_raw_core] = self._core_to_raw(array)
         if self.pattern.n_groups:
-            grouped = self._raise_groups(self.pattern.grouped(array.reshape(len(array), -1)))
+            grouped = self._groups_to_raw(self.pattern.grouped(array.reshape(len(array), -1)))
             raw[self.n_raw_core : -1] = grouped.reshape(-1, *array.shape[1:])
         return raw
 
     def from_raw(self, raw: Array) -> Array:
-        """Apply the transpose of `to_raw`."""
-        core = self._lower_core(raw)
+        """Return T' ``raw``: a raw gradient, or each column of them, in the coefficients."""
+        core = self._core_from_raw(raw, self._panels)
         if not self.pattern.n_groups:
             return core
         grouped = raw[self.n_raw_core : -1].reshape(self.pattern.n_groups, self._n_raw_slots, -1)
-        grouped = self._lower_groups(grouped)
+        grouped = self._groups_from_raw(grouped)
         return self.pattern.join(core, grouped.reshape(*grouped.shape[:2], *raw.shape[1:]))
 
     def matrix_to_raw(self, matrix: Arrow) -> Array:
-        """Return T V T', where T is `to_raw`."""
+        """Return T V T': a covariance V as a raw matrix."""
         raw, n = self.raw_matrix(), self.n_raw_core
-        raw[:n, :n] = self._raise_core(self._raise_core(matrix.core).T)
+        raw[:n, :n] = self._core_to_raw(self._core_to_raw(matrix.core).T)
         if self.pattern.n_groups:
-            raw[n:, :n] = self._raise_core(flat(self._raise_groups(matrix.cross)).T).T
-            raw[n:, n:] = flat(self._raise_groups(transposed(self._raise_groups(matrix.within))))
+            cross, within = self._groups_to_raw(matrix.cross), self._groups_to_raw(matrix.within)
+            raw[n:, :n] = self._core_to_raw(flat(cross).T).T
+            raw[n:, n:] = flat(self._groups_to_raw(transposed(within)))
         return raw
 
     def matrix_from_raw(self, raw: Array, curves_only: bool = False) -> Arrow:
-        """Return T' H T, where T is `to_raw`; H may be zero but for lag blocks and curves."""
+        """Return T' H T: a raw Hessian H in the coefficients.
+
+        ``curves_only`` promises that H is zero but for lag blocks and curves, which saves work.
+        """
         pattern, n = self.pattern, self.n_raw_core
-        n_tiles = self._n_curve_tiles if curves_only else len(self._tiles)
-        stop = self._tiles[n_tiles - 1][0].stop
-        core = leading = self._lower_core(self._lower_core(raw[:stop, :stop], n_tiles).T, n_tiles)
-        if len(leading) < self.n_core:
-            core = np.zeros((self.n_core, self.n_core))
+        panels = self._curve_panels if curves_only else self._panels
+        stop = panels[-1].raw.stop
+        core = self._core_from_raw(self._core_from_raw(raw[:stop, :stop], panels).T, panels)
+        if len(core) < self.n_core:
+            leading, core = core, np.zeros((self.n_core, self.n_core))
             core[: len(leading), : len(leading)] = leading
-        shape = pattern.n_groups, self._n_raw_slots
+
+        by_group = pattern.n_groups, self._n_raw_slots
         if not pattern.n_groups:
-            return Arrow(core, np.zeros((*shape, self.n_core)), np.zeros((*shape, 1)), pattern)
-        cross = np.ascontiguousarray(self._lower_core(raw[n:, :n].T).T).reshape(*shape, -1)
-        within = self._lower_groups(transposed(self._lower_groups(raw[n:, n:].reshape(*shape, -1))))
-        return Arrow(core, self._lower_groups(cross), within.copy(), pattern)
+            return Arrow(
+                core, np.zeros((*by_group, self.n_core)), np.zeros((*by_group, 1)), pattern
+            )
+        cross = np.ascontiguousarray(self._core_from_raw(raw[n:, :n].T, self._panels).T)
+        cross = self._groups_from_raw(cross.reshape(*by_group, -1))
+        within = self._groups_from_raw(raw[n:, n:].reshape(*by_group, -1))
+        within = self._groups_from_raw(transposed(within))
+        return Arrow(core, cross, within.copy(), pattern)

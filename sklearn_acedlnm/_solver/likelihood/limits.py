@@ -6,12 +6,21 @@ from pathlib import Path
 
 from ..._frame.table import MAX_COEFFICIENTS
 from ..._terms import MANY_ROWS, Block, CurveBlock, DenseBlock, IndexBlock, SplineBlock
-from .partition import latent_block, partition
+from .partition import is_first_level, latent_block, partition
 
-# How many of each kind of array a fit holds at its peak.
-_MATRICES, _OUTER_MATRICES = 24, 20
-_NUMBERS_A_ROW, _LATENT_NUMBERS_A_ROW, _STREAMED_NUMBERS_A_ROW = 40, 30, 12
-_NEGLIGIBLE_BYTES = 100e6
+# Memory is estimated as a count of numbers, from about how many of each kind of array a fit holds
+# at its peak. Counts that are too high refuse models that would fit; too low, and memory runs out.
+_HESSIAN_COPIES = 24  # matrices as large as the Hessian
+_SMOOTHING_MATRICES = 20  # matrices with a row and a column for each smoothing parameter
+_NUMBERS_A_ROW = 40  # beside the row of the design
+_LATENT_NUMBERS_A_ROW = 30  # more, with a process or strata
+_STREAMED_NUMBERS_A_ROW = 12  # in all, when no chunks are kept
+_DESIGN_COPIES = 2  # of the dense columns: the blocks' and the chunks'
+# In the chunks, a spline's row is four values and a factor's is one. Each has a 32-bit index too.
+_QUAD_NUMBERS, _SINGLE_NUMBERS = 4.5, 1.5
+_BYTES_A_NUMBER = 8
+_NEGLIGIBLE_BYTES = 100e6  # for less than this, the system is not asked how much is free
+
 _ADVICE = "Use fewer basis functions or levels, or fit the sites apart with TwoStageModel."
 
 
@@ -19,12 +28,15 @@ def check_limits(blocks: list[Block], n_rows: int) -> None:
     """Raise a ValueError if the blocks pass the limits, or their fit would not fit in memory."""
     n_core, n_groups, n_slots = partition(blocks).shape(blocks)
     n_penalties = sum(len(block.penalties) for block in blocks)
-    if n_core + n_slots * (n_slots > 1) > MAX_COEFFICIENTS:
+    # The limit is on the coefficients that meet in one dense matrix: the core, and one group
+    # unless that is only a level of a factor.
+    n_together = n_core + n_slots if n_slots > 1 else n_core
+    if n_together > MAX_COEFFICIENTS:
         apart = "besides its largest factor"
         if latent_block(blocks):
             apart = "that share a series or stratum"
         raise ValueError(
-            f"The model has {n_core + n_slots * (n_slots > 1):,} coefficients {apart}, past the "
+            f"The model has {n_together:,} coefficients {apart}, past the "
             f"limit of {MAX_COEFFICIENTS:,}. {_ADVICE}"
         )
     if n_penalties > MAX_COEFFICIENTS:
@@ -32,27 +44,33 @@ def check_limits(blocks: list[Block], n_rows: int) -> None:
             f"The model has {n_penalties:,} smoothing parameters, past the limit of "
             f"{MAX_COEFFICIENTS:,}. {_ADVICE}"
         )
-    matrices = _MATRICES * (n_core**2 + n_groups * n_slots * (n_core + n_slots))
-    by_row = sum(_share(block) for block in blocks) + _NUMBERS_A_ROW
+
+    hessian = n_core**2 + n_groups * n_slots * (n_core + n_slots)
+    matrices = _HESSIAN_COPIES * hessian + _SMOOTHING_MATRICES * n_penalties**2
+    by_row = sum(_numbers_a_row(b) for b in blocks if is_first_level(b)) + _NUMBERS_A_ROW
     if latent_block(blocks):
         by_row += _LATENT_NUMBERS_A_ROW
     elif n_rows >= MANY_ROWS:
         by_row = _STREAMED_NUMBERS_A_ROW
-    needed = 8 * (matrices + _OUTER_MATRICES * n_penalties**2 + n_rows * by_row)
-    _check_memory(needed, sum(block.size for block in blocks), n_rows)
+    _check_memory(matrices + n_rows * by_row, sum(block.size for block in blocks), n_rows)
 
 
 def check_request(n_coefficients: int, n_dense: int, n_rows: int) -> None:
-    """Do `check_limits` roughly, from the sizes that terms ask for; ``n_dense`` are dense."""
+    """Do `check_limits` roughly, before any block is built, from the sizes that terms ask for.
+
+    ``n_dense`` of the coefficients have dense columns.
+    """
     if n_coefficients > MAX_COEFFICIENTS:
         raise ValueError(
             f"The terms ask for {n_coefficients:,} coefficients or more, past the limit of "
             f"{MAX_COEFFICIENTS:,}. {_ADVICE}"
         )
-    _check_memory(8 * (_MATRICES * n_dense**2 + 2 * n_rows * n_dense), n_coefficients, n_rows)
+    n_numbers = _HESSIAN_COPIES * n_dense**2 + _DESIGN_COPIES * n_rows * n_dense
+    _check_memory(n_numbers, n_coefficients, n_rows)
 
 
-def _check_memory(needed: float, n_coefficients: int, n_rows: int) -> None:
+def _check_memory(n_numbers: float, n_coefficients: int, n_rows: int) -> None:
+    needed = _BYTES_A_NUMBER * n_numbers
     if needed > _NEGLIGIBLE_BYTES and needed > (available := available_bytes()):
         raise ValueError(
             f"Fitting {n_coefficients:,} coefficients to {n_rows:,} rows needs about "
@@ -61,18 +79,20 @@ def _check_memory(needed: float, n_coefficients: int, n_rows: int) -> None:
         )
 
 
-def _share(block: Block) -> float:
-    """Return the numbers that the solver copies of a row; of a term's levels, the first counts."""
-    if block.level and block.level.code:
-        return 0.0
+def _numbers_a_row(block: Block) -> float:
+    """Return how many numbers the chunks hold for each row of a block."""
     if isinstance(block, DenseBlock):
         return block.size
     if isinstance(block, CurveBlock):
         return block.lag.size
-    return 4.5 if isinstance(block, SplineBlock) else 1.5 * isinstance(block, IndexBlock)
+    if isinstance(block, SplineBlock):
+        return _QUAD_NUMBERS
+    if isinstance(block, IndexBlock):
+        return _SINGLE_NUMBERS
+    return 0.0  # a lag block is counted with its curves, and latent states apart
 
 
-def _kilobytes(path: str) -> dict[str, float]:
+def _read_sizes(path: str) -> dict[str, float]:
     """Read the sizes in one of Linux's status files, as bytes."""
     with suppress(OSError):
         lines = map(str.split, Path(path).read_text().splitlines())
@@ -82,19 +102,23 @@ def _kilobytes(path: str) -> dict[str, float]:
 
 def available_bytes() -> float:
     """Return how much more memory this process may take, as far as the system tells."""
-    own, system = _kilobytes("/proc/self/status"), _kilobytes("/proc/meminfo")
+    own, system = _read_sizes("/proc/self/status"), _read_sizes("/proc/meminfo")
     room = [float("inf")]
+    # 1. What the machine has free, and what it has at all.
     if "MemAvailable:" in system:
         room.append(system["MemAvailable:"] + system.get("SwapFree:", 0.0))
     with suppress(AttributeError, ValueError, OSError):
         room.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") or room[0])
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's, in two versions
+    # 2. A container's limit, under either version of control groups, less what is in use.
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             room.append(int(Path("/sys/fs/cgroup", name).read_text()) - own.get("VmRSS:", 0.0))
+    # 3. The limits of this process, less what is in use.
     with suppress(ImportError):
         import resource  # not on Windows
 
         for kind, used in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limit, _ = resource.getrlimit(kind)
+            if limit != resource.RLIM_INFINITY:
                 room.append(limit - own.get(used, 0.0))
     return max(min(room), 0.0)

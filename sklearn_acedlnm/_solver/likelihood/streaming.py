@@ -8,15 +8,16 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import overload
 
 import numpy as np
 
-from ..._terms import Block
 from ..._threads import T
 from ..._typing import Array
-from .chunk import Chunk, RowState
-from .joint import Likelihood, Point
+from .cells import Cut
+from .chunk import Chunk, ChunkFit
+from .joint import Likelihood, RawSums
+from .point import Point
 
 
 class _OnDemand(Sequence[T]):
@@ -28,52 +29,69 @@ class _OnDemand(Sequence[T]):
     def __len__(self) -> int:
         return self._length
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> T: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[T]: ...
+
+    def __getitem__(self, index: int | slice) -> T | Sequence[T]:
+        if isinstance(index, slice):
+            return [self[number] for number in range(self._length)[index]]
         if not 0 <= index < self._length:
             raise IndexError(index)
         if getattr(self._latest, "index", None) != index:
-            self._latest.index = self._latest.item = None
+            self._latest.index = self._latest.item = None  # free the old item before making one
             self._latest.item, self._latest.index = self._make(index), index
         return self._latest.item
 
 
 @dataclass(kw_only=True)
 class _StreamedPoint(Point):
-    weight_sums: Array
-    accumulated: Any = None
+    """A point with the sums that would otherwise take another pass."""
+
+    weight_sums: Array  # (n_chunks, 2): each `ChunkFit.weight_sums`
+    raw_sums: RawSums | None = None
 
 
 class StreamedLikelihood(Likelihood):
-    """Nearly every point is expanded, so the pass that evaluates it does that too."""
+    """A likelihood whose chunks, and their fits, are made again whenever they are needed.
+
+    Nearly every point is later expanded, so the pass that evaluates it adds up its Hessian too.
+    """
 
     keeps_rows = False
 
-    def _make_chunks(self, cuts: list[tuple[Array, list[Block]]]) -> Sequence[Chunk]:
-        cuts = [(rows.astype(np.int32), blocks) for rows, blocks in cuts]
+    def _make_chunks(self, cuts: list[Cut]) -> Sequence[Chunk]:
+        # The rows' positions are all that is kept by row, so they are kept small.
+        cuts = [Cut(cut.rows.astype(np.int32), cut.blocks) for cut in cuts]
+        # This must not refer to the likelihood, or that cycle would delay freeing the blocks.
         make = partial(Chunk, layout=self.layout, outcome=self.outcome, family=self.family)
-        return _OnDemand(lambda i: make(*cuts[i]), len(cuts))
+        return _OnDemand(lambda number: make(cuts[number].rows, cuts[number].blocks), len(cuts))
 
     def evaluate(
         self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None
     ) -> Point:
         psi, raw, chunks = float(psi), self.layout.to_raw(coef), self.chunks
-        sums, weights = np.zeros((len(chunks), 3)), np.zeros((len(chunks), 2))
+        sums, weight_sums = np.zeros((len(chunks), 3)), np.zeros((len(chunks), 2))
 
-        def state(i: int) -> RowState:
-            rows = chunks[i].evaluate(*chunks[i].predict(raw), psi)
-            sums[i], weights[i] = rows.sums, rows.weight_sums()
-            return rows
+        def fit_chunk(number: int) -> ChunkFit:
+            chunk = chunks[number]
+            fit = chunk.evaluate(chunk.predict(raw), psi)
+            sums[number], weight_sums[number] = fit.sums, fit.weight_sums()
+            return fit
 
-        states = _OnDemand(state, len(chunks))
-        point = _StreamedPoint(coef, psi, states, 0.0, (0.0, 0.0), weight_sums=weights)
-        point.accumulated = super()._accumulate(point)
+        # The pass for the Hessian asks for every chunk's fit, and so fills in those sums.
+        fits = _OnDemand(fit_chunk, len(chunks))
+        point = _StreamedPoint(coef, psi, fits, 0.0, (0.0, 0.0), weight_sums=weight_sums)
+        point.raw_sums = super()._accumulate(point)
         point.loglik, first, second = self._total(sums, psi)
         point.loglik_by_psi = first, second
         return point
 
-    def _accumulate(self, point: Point) -> tuple[Array, Array, Array | None]:
-        assert isinstance(point, _StreamedPoint)
-        return point.accumulated
+    def _accumulate(self, point: Point) -> RawSums:
+        assert isinstance(point, _StreamedPoint) and point.raw_sums is not None
+        return point.raw_sums
 
     def weight_sums(self, point: Point) -> Array:
         assert isinstance(point, _StreamedPoint)

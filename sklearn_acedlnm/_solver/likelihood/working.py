@@ -8,15 +8,19 @@ import numpy as np
 from ..._threads import serial_blas
 from ..._typing import Array
 from ..algebra import TangentSystem
-from .joint import Likelihood, Point
+from .joint import Likelihood
+from .point import Point
 
 
 @dataclass
 class WorkingModel:
     """The weighted least squares problem of the last step of P-IRLS (Wood 2017, section 6.1).
 
-    A is the Jacobian of the linear predictor, with the process and the strata, and H is A'WA
-    plus the penalties. ``inflation`` is the estimated scale over the one in the likelihood.
+    A is the Jacobian of the linear predictor, with a column for each state of the process or each
+    stratum too, and H is A'WA plus the penalties. Then A H^-1 A'W is the hat matrix.
+
+    ``inflation`` is the estimated scale over the one in the likelihood. ``system`` factors H at the
+    likelihood's scale, while all that is returned here is at the estimated one.
     """
 
     likelihood: Likelihood
@@ -26,19 +30,25 @@ class WorkingModel:
 
     @cached_property
     def score(self) -> Array:
-        """The derivative of the log-likelihood in each row's linear predictor."""
+        """(n_rows,): the derivative of the log-likelihood in each row's linear predictor."""
         return self.likelihood.by_row(self.point, "score") / self.inflation
 
     @cached_property
     def weight(self) -> Array:
-        """W: minus the second derivative."""
+        """(n_rows,): W, which is minus the second derivative."""
         return self.likelihood.by_row(self.point, "weight") / self.inflation
 
     def smooth(
         self, matrix: Array, step: Array | None = None, forces: Array | float = 0.0
     ) -> Array:
-        """Return A H^-1 (A'W ``matrix`` + ``forces``), whose coefficients are ``step`` if known."""
-        likelihood, scores = self.likelihood, (self.inflation * self.weight)[:, None] * matrix
+        """Return A H^-1 (A'W ``matrix`` + ``forces``): the model's fit to each column.
+
+        ``matrix`` is (n_rows, k). ``forces`` is added to the gradient in the coefficients, and is
+        (n_coefficients, k). A caller that already has the coefficients of this fit passes them as
+        ``step``, which spares a pass over the rows.
+        """
+        likelihood = self.likelihood
+        scores = (self.inflation * self.weight)[:, None] * matrix
         with serial_blas():
             if step is None:
                 step = self.system.solve(
@@ -49,7 +59,10 @@ class WorkingModel:
         return fitted
 
     def residualize(self, columns: Array, step: Array | None = None) -> Array:
-        """Return (W - W A H^-1 A'W) ``columns``; ``step`` is as in `smooth`."""
+        """Return (W - W A H^-1 A'W) ``columns``: the weighted residuals of the fit to each.
+
+        ``step`` is as in `smooth`.
+        """
         matrix = np.asarray(columns, dtype=float).reshape(len(columns), -1)
         rest = self.smooth(matrix, step)
         np.subtract(matrix, rest, out=rest)
@@ -59,7 +72,8 @@ class WorkingModel:
     def sensitivity(self, index: Array, gradient: Array) -> Array:
         """Return A H^-1 g: the derivative of a contrast in each row's score.
 
-        ``gradient`` has a row for each coefficient in ``index``, and may have several columns.
+        g is the contrast's ``gradient``, which has a row for each coefficient in ``index``. It may
+        have a column for each of several contrasts.
         """
         right = np.zeros((self.likelihood.size, *np.shape(gradient)[1:]))
         np.add.at(right, index, gradient)

@@ -10,8 +10,7 @@ from sklearn_acedlnm import _threads
 from sklearn_acedlnm._design import design
 from sklearn_acedlnm._solver import Options, check_limits, fit_blocks
 from sklearn_acedlnm._solver.latent import segments
-from sklearn_acedlnm._solver.likelihood import joint as likelihood
-from sklearn_acedlnm._solver.likelihood import limits, partition
+from sklearn_acedlnm._solver.likelihood import joint, limits, partition
 from sklearn_acedlnm._solver.optimize import problem
 from sklearn_acedlnm._terms import ace, spline
 from sklearn_acedlnm._terms.blocks import DenseBlock, ProcessBlock, intercept_block
@@ -20,7 +19,7 @@ from sklearn_acedlnm._terms.blocks import DenseBlock, ProcessBlock, intercept_bl
 def test_streaming_the_rows_changes_nothing(monkeypatch, fitted):
     for module in (problem, ace, spline, design):
         monkeypatch.setattr(module, "MANY_ROWS", 100)
-    monkeypatch.setattr(likelihood, "CHUNK_ROWS", 300)
+    monkeypatch.setattr(joint, "CHUNK_ROWS", 300)
     X, y = make_city()
     assert_allclose(make_pipe().fit(X, y).predict(X[20:]), fitted.predict(X[20:]), 1e-6)
 
@@ -48,9 +47,9 @@ def test_eliminating_levels_changes_nothing(monkeypatch):
 def test_threads_change_no_digit(monkeypatch):
     monkeypatch.setattr(segments, "SEGMENT_STATES", 25)
     alone = m.fit(*by_site(3))
-    monkeypatch.setattr(likelihood, "THREADED_COST", 0)
-    monkeypatch.setattr(likelihood, "THREADED_CHUNK_COST", 0)
-    monkeypatch.setattr(likelihood, "THREADED_LIGHT_ROWS", 0)
+    monkeypatch.setattr(joint, "THREADED_COST", 0)
+    monkeypatch.setattr(joint, "THREADED_CHUNK_COST", 0)
+    monkeypatch.setattr(joint, "THREADED_LIGHT_ROWS", 0)
     monkeypatch.setattr(_threads, "available_threads", lambda: 3)
     assert (m.fit(*by_site(3)).eta == alone.eta).all()
 
