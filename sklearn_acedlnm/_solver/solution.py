@@ -1,4 +1,8 @@
-"""What a fit leaves behind: coefficients, their posterior, and degrees of freedom."""
+"""The solver's entry, `fit_blocks`, and what a fit leaves behind.
+
+A family with a scale is fitted at the scale that maximizes LAML, exp(psi), but reports Pearson's.
+``inflation`` is the second over the first. It multiplies covariances and divides precisions.
+"""
 
 from dataclasses import dataclass
 
@@ -13,10 +17,15 @@ from .algebra import Arrow, TangentSystem
 from .covariance import Covariance, aliased, degrees_of_freedom, sandwich_covariance
 from .latent import Process, ProcessPrior, ProfileLikelihood
 from .likelihood import NumericalFailure, Outcome, Point, WorkingModel
-from .optimize import Evaluation, Problem
+from .optimize import PSI, Evaluation, Problem
 from .search import RIVAL_TOLERANCE, Iterate, Laplace, Options, Search
 
-FADED_EDF = 1e-3  # a process with fewer degrees of freedom is reported as absent
+# A process with fewer degrees of freedom has faded out. Its rho then means nothing, so it is
+# reported as absent.
+FADED_EDF = 1e-3
+# Added to the curvature of LAML in psi, which vanishes at theta = infinity. It keeps the posterior
+# SD of psi below one.
+PSI_PRIOR_PRECISION = 1.0
 
 
 @record("rival")
@@ -32,35 +41,33 @@ class Rival:
 
 @dataclass
 class Solution:
-    """A fitted model, as arrays. ``slices`` says where each block's coefficients are.
+    """A fitted model, as arrays."""
 
-    ``loglik`` is given the process, and conditional on the totals of the strata.
-    """
-
-    coef: Array
-    slices: list[slice]
+    coef: Array  # (n_coef,)
+    slices: list[slice]  # where each block's coefficients are
     covariance: Covariance
-    precisions: list[tuple[Array, Array]]  # for each lambda: positions, and lambda S there
-    estimated: Array  # which lambdas were not fixed
-    smoothing: Array
-    psi: float
-    coef_by_psi: Array  # how the coefficients move with one posterior SD of psi
-    scale: float
-    eta: Array
-    loglik: float
+    # For each penalty: the positions of its block's coefficients, and the diagonal of lambda S.
+    precisions: list[tuple[Array, Array]]
+    estimated: Array  # (n_penalties,); which lambdas were not fixed
+    smoothing: Array  # (n_penalties,); the lambdas
+    psi: float  # log theta, or the log of the scale in the likelihood
+    coef_by_psi: Array  # (n_coef,); how the coefficients move with one posterior SD of psi
+    scale: float  # Pearson's estimate, or one if the family has no scale
+    eta: Array  # (n_rows,); the linear predictor, with the process or the strata
+    loglik: float  # given the process, and conditional on the totals of the strata
     laml: float
-    edf: Array
+    edf: Array  # (n_coef,)
     aic_df: float
-    aliased: Array  # by coefficient: only the negligible ridge holds it
+    aliased: Array  # (n_coef,); true where only the negligible ridge holds a coefficient
     rivals: list[Rival]
-    rival_gaps: Array  # by lag block: how far behind in LAML the best different w is
+    rival_gaps: Array  # (n_lag_blocks,); how far behind in LAML the best different w is
     converged: bool
-    n_iter: int
-    n_hessians: int
+    n_iter: int  # the outer steps of the best ascent
+    n_hessians: int  # the passes over the rows that made a Hessian, in all ascents
     working: WorkingModel
     sandwich: Covariance | None = None
     process: Process | None = None
-    strata: Array | None = None  # by code, beside the intercept, which holds their mean
+    strata: Array | None = None  # by code; deviations from the intercept, which holds their mean
 
 
 def fit_blocks(
@@ -77,6 +84,7 @@ def fit_blocks(
 
     With ``sandwich_keys``, the rows' places in series and time, the sandwich is computed too.
     """
+    # A trial step may overflow. The line search sees that in the likelihood, and backs off.
     with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         search = Search(Problem(blocks, outcome, family, fixed, paper), options)
         search.run()
@@ -90,10 +98,12 @@ def fit_blocks(
 
 
 def _summarize(search: Search) -> Solution:
+    """Return the solution at the end of the best ascent."""
     problem, best = search.problem, search.best
     final, likelihood, n = best.current, problem.likelihood, len(problem.owners)
-    point = final.mode.expansion.point
+    point, free = final.mode.expansion.point, problem.box.free
     eta, df = likelihood.linear_predictor(point), degrees_of_freedom(problem, final)
+
     scale, inflation = 1.0, 1.0
     if problem.family.extra == "scale":
         scale = _pearson_scale(problem, eta, df.by_coefficient.sum() + df.latent)
@@ -101,17 +111,19 @@ def _summarize(search: Search) -> Solution:
             scale = max(scale, np.exp(point.psi))
         inflation = scale / np.exp(point.psi)
 
-    free = problem.box.lower < problem.box.upper
-    psi_deviation = free[-1] / np.sqrt(abs(final.curvature[-1, -1]) + 1.0)
+    psi_sd = 0.0
+    if free[PSI]:
+        psi_sd = 1 / np.sqrt(abs(final.curvature[PSI, PSI]) + PSI_PRIOR_PRECISION)
+    last_step = _last_step(final.mode.step, best.converged)
     solution = Solution(
-        coef=problem.finder.spheres.move(point.coef, best.converged * final.mode.step),
+        coef=problem.finder.spheres.move(point.coef, last_step),
         slices=problem.slices,
         covariance=_covariance(problem, final.system, final.inverse, inflation),
         precisions=_precisions(problem, final.parameters, inflation),
         estimated=free[:n],
         smoothing=np.exp(final.parameters[:n]),
         psi=point.psi,
-        coef_by_psi=psi_deviation * final.mode.system.solve(final.forces[:, -1]),
+        coef_by_psi=psi_sd * final.mode.system.solve(final.forces[:, PSI]),
         scale=scale,
         eta=eta,
         loglik=point.loglik,
@@ -127,17 +139,24 @@ def _summarize(search: Search) -> Solution:
         working=WorkingModel(likelihood, point, final.system, inflation),
     )
     if isinstance(likelihood, ProfileLikelihood) and point.latent:
-        states, intercept = point.latent.values, problem.slices[0]
+        # The profile likelihood includes the states' prior, -u'Qu / 2. Take that out.
+        states = point.latent.values
         solution.loglik += 0.5 * float(states @ point.latent.prior.times(states))
         if problem.has_strata:
-            solution.coef[intercept] = np.average(states, weights=point.latent.weight)
+            level = np.average(states, weights=point.latent.weight)
             solution.strata = np.full(likelihood.labels.max() + 1, np.nan)
-            solution.strata[likelihood.labels] = states - solution.coef[intercept]
+            solution.strata[likelihood.labels] = states - level
+            solution.coef[problem.intercept] = level
             for rival in solution.rivals:
-                rival.coef[intercept] = solution.coef[intercept]
+                rival.coef[problem.intercept] = level
         else:
             solution.process = _process(likelihood, final, df.latent, inflation)
     return solution
+
+
+def _last_step(step: Array, converged: bool) -> Array:
+    """Return the Newton step that is left at a mode, which is safe to take only at convergence."""
+    return step if converged else np.zeros_like(step)
 
 
 def _pearson_scale(problem: Problem, eta: Array, edf: float) -> float:
@@ -151,20 +170,24 @@ def _pearson_scale(problem: Problem, eta: Array, edf: float) -> float:
 def _process(
     likelihood: ProfileLikelihood, final: Evaluation, edf: float, inflation: float
 ) -> Process:
+    """Return the posterior of the process in the order of its keys; all zero if it has faded."""
     mode, moments = final.mode.expansion.point.latent, final.moments
     assert mode and moments and isinstance(mode.prior, ProcessPrior)
-    order, present = np.argsort(likelihood.labels), float(edf >= FADED_EDF)
-    with_fixed = moments.with_fixed / np.bincount(likelihood.of_rows)
+    order = np.argsort(likelihood.labels)
+    keys = likelihood.labels[order]
+    if not edf >= FADED_EDF:
+        mean, variance, next_covariance, with_fixed = np.zeros((4, len(keys)))
+        return Process(0.0, 0.0, 0.0, keys, mean, variance, next_covariance, with_fixed)
+    rows_in_state = np.bincount(likelihood.of_rows)
     return Process(
-        present * float(mode.prior.rho),
-        present * float(np.sqrt(mode.prior.variance)),
-        present * edf,
-        likelihood.labels[order],
-        present * moments.mean[order],
-        *(
-            present * inflation * v[order]
-            for v in (moments.variance, moments.next_covariance, with_fixed)
-        ),
+        rho=float(mode.prior.rho),
+        sd=float(np.sqrt(mode.prior.variance)),
+        edf=edf,
+        keys=keys,
+        mean=moments.mean[order],
+        variance=inflation * moments.variance[order],
+        next_covariance=inflation * moments.next_covariance[order],
+        with_fixed=inflation * (moments.with_fixed / rows_in_state)[order],
     )
 
 
@@ -172,16 +195,20 @@ def _covariance(
     problem: Problem, system: TangentSystem, inverse: Arrow, inflation: float
 ) -> Covariance:
     core = inflation * inverse.core
-    if problem.has_strata:
-        core[problem.slices[0]] = 0.0
+    if problem.has_strata:  # the intercept has no column, and its variance is only its ridge's
+        core[problem.intercept] = 0.0
     return Covariance(core, system.regression, inflation * system.noise, system.pattern.places)
 
 
 def _precisions(problem: Problem, parameters: Array, inflation: float) -> list[tuple[Array, Array]]:
-    pairs = zip(problem.slices, problem.blocks, strict=True)
-    penalties = [(np.r_[run], row) for run, block in pairs for row in block.penalties]
-    factors = np.exp(parameters[: len(penalties)]) / inflation
-    return [(at, factor * row) for (at, row), factor in zip(penalties, factors, strict=True)]
+    """Return `Solution.precisions` at these parameters."""
+    lambdas = np.exp(parameters[: len(problem.owners)]) / inflation
+    precisions: list[tuple[Array, Array]] = []
+    for run, block in zip(problem.slices, problem.blocks, strict=True):
+        for diagonal in block.penalties:
+            positions = np.arange(run.start, run.stop)
+            precisions.append((positions, lambdas[len(precisions)] * diagonal))
+    return precisions
 
 
 def _laplace(problem: Problem, rival: Iterate, near: Point) -> tuple[Array, Laplace]:
@@ -192,10 +219,12 @@ def _laplace(problem: Problem, rival: Iterate, near: Point) -> tuple[Array, Lapl
     precision = problem.criterion.precision(rival.parameters)
     mode = problem.finder.solve(start, precision, RIVAL_TOLERANCE)
     system = problem.criterion.laplace_system(mode)
-    return mode.expansion.point.coef, Laplace(mode.converged * mode.step, system, system.inverse())
+    step = _last_step(mode.step, mode.converged)
+    return mode.expansion.point.coef, Laplace(step, system, system.inverse())
 
 
 def _rivals(search: Search, inflation: float) -> list[Rival]:
+    """Return the other modes that the search found, without any that cannot be refined."""
     problem, rivals = search.problem, []
     near = search.best.current.mode.expansion.point
     for rival in search.rivals():

@@ -1,4 +1,10 @@
-"""covariance."""
+"""What the mode says of uncertainty: the covariance of the coefficients, and degrees of freedom.
+
+- `blocked` stores a covariance in the block structure of the information;
+- `degrees_of_freedom` counts what the fit has used, and finds the aliased coefficients;
+- `sandwich` is the covariance that allows for serial correlation;
+- `innovations` gives the rows' terms of the score, which the sandwich and the checks multiply.
+"""
 
 from .blocked import Covariance
 from .degrees_of_freedom import aliased, degrees_of_freedom
@@ -7,8 +13,8 @@ from .sandwich import BANDWIDTH, LEAST_WINDOWS, bartlett_gram, sandwich_covarian
 
 __all__ = [
     "BANDWIDTH",
-    "Covariance",
     "LEAST_WINDOWS",
+    "Covariance",
     "aliased",
     "bartlett_gram",
     "degrees_of_freedom",

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._state import record
 from ..._typing import Array
+from ..algebra import diagonals
 
 
 @record("covariance")
@@ -14,15 +15,16 @@ class Covariance:
     """The covariance of a dense core of coefficients, and of groups that follow it.
 
     Given the core's deviation d, a group's is ``-regression[group] @ d`` plus noise with the
-    covariance ``within[group]``, independent between groups. ``places`` gives the group, times
-    the size of a group, plus the slot, for each coefficient after the core.
+    covariance ``within[group]``, independent between groups. So the size is linear in the number
+    of groups, though the covariance is dense. See `Pattern` for groups and slots.
     """
 
-    core: Array
-    regression: Array  # groups x slots x core
-    within: Array  # groups x slots x slots
-    places: Array
-    with_core: Array | None = None  # the covariance of the noise with d, which a sandwich has
+    core: Array  # (n_core, n_core)
+    regression: Array  # (n_groups, n_slots, n_core)
+    within: Array  # (n_groups, n_slots, n_slots)
+    places: Array  # (n_coef - n_core,); group * n_slots + slot, of each coefficient after the core
+    # (n_groups, n_slots, n_core); the covariance of the noise with d, which only a sandwich has
+    with_core: Array | None = None
 
     def of(self, index: Array) -> Array:
         """Return the dense covariance of the coefficients at ``index``."""
@@ -30,13 +32,20 @@ class Covariance:
         grouped = index >= n_core
         if not grouped.any():
             return self.core[np.ix_(index, index)]
-        group, slot = np.divmod(self.places[index[grouped] - n_core], self.within.shape[1])
+        n_slots = self.within.shape[1]
+        group, slot = np.divmod(self.places[index[grouped] - n_core], n_slots)
+
+        # 1. Each coefficient is loadings @ d, plus noise if it is in a group.
         loadings = np.zeros((len(index), n_core))
         loadings[~grouped, index[~grouped]] = 1.0
         loadings[grouped] = -self.regression[group, slot]
         matrix = loadings @ self.core @ loadings.T
+
+        # 2. Add the noise, between coefficients of the same group.
         noise = self.within[group[:, None], slot[:, None], slot]
         matrix[np.ix_(grouped, grouped)] += noise * (group[:, None] == group)
+
+        # 3. Add the covariance of the two parts.
         if self.with_core is not None:
             shared = self.with_core[group, slot] @ loadings.T
             matrix[grouped] += shared
@@ -44,9 +53,9 @@ class Covariance:
         return matrix
 
     def variances(self) -> Array:
-        """Return the variance of every coefficient."""
+        """Return the variance of every coefficient: the diagonal of `of`, in linear time."""
         spread = self.regression @ self.core
         if self.with_core is not None:
             spread -= 2 * self.with_core
-        grouped = (spread * self.regression).sum(axis=2) + np.einsum("gii->gi", self.within)
+        grouped = (spread * self.regression).sum(axis=2) + diagonals(self.within)
         return np.concatenate([self.core.diagonal(), grouped.ravel()[self.places]])

@@ -1,4 +1,8 @@
-"""Effective degrees of freedom (Wood 2017, section 6.1.2), and coefficients that have none."""
+"""Effective degrees of freedom (Wood 2017, section 6.1.2), and coefficients that have none.
+
+Let V be the posterior covariance, and M = V times the information. If S is all that was added to
+the information, and P projects on the spheres' tangent space, then M = P - V S.
+"""
 
 from typing import NamedTuple
 
@@ -7,36 +11,50 @@ from ..algebra import Penalties, TangentSystem
 from ..latent import ProcessPrior
 from ..optimize import Evaluation, Problem
 
+# Variance times ridge is near the relative ridge, 1e-9, for a coefficient that the data determine,
+# and of the order of one for a coefficient that they do not. This lies far from both.
+ALIASED_SHRINKAGE = 1e-3
+
 
 class DegreesOfFreedom(NamedTuple):
-    """With M the inverse Hessian times the information: diag M, and tr(2M - M^2) for AIC.
+    """What a fit has used."""
 
-    AIC charges a process its part of tr M (Vaida and Blanchard 2005), and strata nothing.
-    """
-
-    by_coefficient: Array
-    latent: float  # of the process, or the number of strata
+    by_coefficient: Array  # (n_coef,); the diagonal of M
+    latent: float  # that of the process, or the number of strata
+    # tr(2M - M^2), plus the df of a process (Vaida and Blanchard 2005). Strata are not charged,
+    # since the likelihood is conditional on their totals.
     for_aic: float
 
 
 def degrees_of_freedom(problem: Problem, final: Evaluation) -> DegreesOfFreedom:
-    # With S all that was added to the information, M = (projection on the tangent) - V S.
+    """Count the degrees of freedom at the ``final`` point of an ascent."""
     point, spheres = final.mode.expansion.point, problem.finder.spheres
+    # Under the paper's criterion the system also has the spheres' curvature, which is no penalty.
     added = final.system.added if problem.criterion.poles is None else final.mode.precision
-    edf = 1 - spheres.mask * point.coef**2 - final.inverse.full_diagonal() * added
+    projection = 1 - spheres.mask * point.coef**2  # the diagonal of P
+    edf = projection - final.inverse.full_diagonal() * added
+
+    # 2M - M^2 = P - (V S)^2, and the trace of P is the number of coefficients less the spheres.
     whole = Penalties.of([(slice(0, len(edf)), added)], final.system.pattern)
     square = whole.trace_products(whole.values, final.system, final.inverse)[0, 0]
     for_aic = len(edf) - len(spheres.slices) - square
-    if point.latent and final.moments and isinstance(point.latent.prior, ProcessPrior):
-        mean, prior = final.moments.mean, point.latent.prior
-        latent = max(2 * prior.score(final.moments)[0] + mean @ prior.times(mean), 0.0)
-        return DegreesOfFreedom(edf, latent, for_aic + latent)
-    return DegreesOfFreedom(edf, len(point.latent.values) if point.latent else 0, for_aic)
+
+    if point.latent is None:
+        return DegreesOfFreedom(edf, 0, for_aic)
+    prior = point.latent.prior
+    if final.moments is None or not isinstance(prior, ProcessPrior):
+        return DegreesOfFreedom(edf, len(point.latent.values), for_aic)
+    # The states u have a prior precision Q, and the slope of LAML in its logarithm is
+    # (df - u'Qu) / 2, as for any penalty. Solve that for the df.
+    mean = final.moments.mean
+    by_log_precision, _ = prior.score(final.moments)
+    latent = max(2 * by_log_precision + mean @ prior.times(mean), 0.0)
+    return DegreesOfFreedom(edf, latent, for_aic + latent)
 
 
 def aliased(problem: Problem, final: Evaluation) -> Array:
     """Find the unpenalized coefficients that the data leave free, with all others held."""
     ridge, held = problem.criterion.ridge, ~problem.unpenalized
-    held[problem.slices[0]] = problem.has_strata
+    held[problem.intercept] = problem.has_strata
     system = TangentSystem(final.mode.expansion.information, ridge, held=held)
-    return system.inverse().full_diagonal() * ridge > 1e-3
+    return system.inverse().full_diagonal() * ridge > ALIASED_SHRINKAGE

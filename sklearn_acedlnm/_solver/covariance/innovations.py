@@ -6,6 +6,8 @@ Bartlett's weights cut that short, and so overstate the variance. Here each row 
 J, less what the process has taken up so far, by the error of the process's forecast: the
 prediction error decomposition (Durbin and Koopman 2012, sections 2.4 and 7.2). A sandwich of those
 terms is prewhitened (Andrews and Monahan 1992), and has only the model's faults left to find.
+
+Without a process, a row's term is simply its row of J times its score.
 """
 
 from collections.abc import Iterable, Iterator
@@ -17,49 +19,71 @@ from ..._typing import Array
 from ..latent import ProcessPrior, ProfileLikelihood, kalman
 from ..likelihood import WorkingModel
 
-Run = tuple[Array, Array]  # the positions of some rows, and a matrix with one row for each
+# The positions of some rows, of shape (n,), and a matrix with one row for each, (n, n_columns).
+RowsWithMatrix = tuple[Array, Array]
 
 
 def score_terms(working: WorkingModel, columns: Array) -> Array:
     """Return each row's term of the score of ``columns``, which are net of the fitted model."""
-    rows, terms = np.arange(len(columns)), np.array(columns, dtype=float, order="C")
-    return next(_terms(working, [[(rows, terms)]]))[1]
+    whole = np.arange(len(columns)), np.array(columns, dtype=float, order="C")
+    _, terms = next(_into_terms(working, [[whole]]))
+    return terms
 
 
-def coefficient_score_terms(working: WorkingModel, matrix: Array) -> Iterator[Run]:
+def coefficient_score_terms(working: WorkingModel, matrix: Array) -> Iterator[RowsWithMatrix]:
     """Yield `score_terms` of J ``matrix``, in the runs of rows of ``jacobian_parts``."""
     likelihood = working.likelihood
     parts = likelihood.jacobian_parts(working.point, matrix)
     if not (isinstance(likelihood, ProfileLikelihood) and likelihood.n_process_parameters):
-        return _terms(working, ([part] for part in parts))
+        return _into_terms(working, ([part] for part in parts))
+    # There is a part for each chunk, and a batch takes all the chunks of whole series.
     sizes = (sum(len(each.numbers) for each in series.segments) for series in likelihood.series)
-    return _terms(working, (list(islice(parts, size)) for size in sizes))
+    return _into_terms(working, (list(islice(parts, size)) for size in sizes))
 
 
-def _terms(working: WorkingModel, batches: Iterable[list[Run]]) -> Iterator[Run]:
-    """Turn columns less their smoothed process into terms, in place. A batch has whole series."""
-    likelihood, mode, residuals = working.likelihood, working.point.latent, working.score
+def _into_terms(
+    working: WorkingModel, batches: Iterable[list[RowsWithMatrix]]
+) -> Iterator[RowsWithMatrix]:
+    """Turn columns less their smoothed process into terms, in place. A batch has whole series.
+
+    The fit has the smoothed states, which use all rows. The terms need the filter's, which use no
+    later rows. The two differ by a variance of the filter, times a sum of weighted residuals that
+    runs backwards in time and decays with the process's correlation.
+    """
+    likelihood, mode, score = working.likelihood, working.point.latent, working.score
     if not (mode and isinstance(mode.prior, ProcessPrior)):
         for batch in batches:
-            yield from ((rows, np.multiply(m, residuals[rows, None], out=m)) for rows, m in batch)
+            for rows, matrix in batch:
+                matrix *= score[rows, None]
+                yield rows, matrix
         return
     assert isinstance(likelihood, ProfileLikelihood)
     link, states, weight = mode.prior.link, likelihood.of_rows, working.inflation * working.weight
-    predicted = mode.factor.growth / np.maximum(mode.weight, 1e-300)  # the filter's variances
+
+    # 1. The filter's variance of each state, before and after it has seen that state's rows.
+    predicted = mode.factor.growth / np.maximum(mode.weight, 1e-300)
     filtered = predicted / (1 + mode.factor.growth)
 
-    # Going backwards, these sums say what later rows added to each smoothed state.
-    later = likelihood.by_state(working.inflation * residuals)
+    # 2. The weighted errors of the forecasts: give back to each row's score what its own and later
+    #    rows added to its smoothed state.
+    later = likelihood.by_state(working.inflation * score)
     kalman.smooth_columns(link, later[:, None])
-    residuals = residuals + working.weight * (predicted * later)[states]
+    errors = score + working.weight * (predicted * later)[states]
+
     for batch in batches:
+        # 3. The same backward sums for each column, with a row of zeros after the last state.
         first = min(states[rows].min() for rows, _ in batch)
         stop = max(states[rows].max() for rows, _ in batch) + 1
-        sums = np.zeros((stop - first + 1, batch[0][1].shape[1]))
+        _, any_matrix = batch[0]
+        sums = np.zeros((stop - first + 1, any_matrix.shape[1]))
         for rows, matrix in batch:
             kalman.add_weighted(states[rows] - first, weight[rows], matrix, sums)
         kalman.smooth_columns(link[first:], sums)
-        sums[1:] *= (filtered[first:stop] * link[first + 1 : stop + 1])[:, None]
+
+        # 4. Give back to the columns what strictly later rows added, and multiply by the errors.
+        from_later = sums[1:]
+        from_later *= (filtered[first:stop] * link[first + 1 : stop + 1])[:, None]
         for rows, matrix in batch:
-            matrix += sums[states[rows] - first + 1]
-            yield rows, np.multiply(matrix, residuals[rows, None], out=matrix)
+            matrix += from_later[states[rows] - first]
+            matrix *= errors[rows, None]
+            yield rows, matrix

@@ -1,4 +1,12 @@
-"""The sandwich covariance, which allows for serial correlation (Newey and West 1987)."""
+"""The sandwich covariance, which allows for serial correlation (Newey and West 1987).
+
+With V the model's posterior covariance, S the penalty and u_i the term of row i in the score,
+
+    sandwich = V (c meat + S) V,    meat = sum_ij max(1 - |t_i - t_j| / bandwidth, 0) u_i u_j',
+
+where c corrects for small samples. S makes it agree with V when the model holds. ``keys`` are the
+times t, numbered so that different series lie further apart than any bandwidth.
+"""
 
 from dataclasses import replace
 
@@ -9,18 +17,24 @@ from ..._typing import Array
 from ..algebra import diagonals, flat, transposed
 from ..likelihood import WorkingModel, series_of
 from .blocked import Covariance
-from .innovations import coefficient_score_terms
+from .innovations import RowsWithMatrix, coefficient_score_terms
 
-BANDWIDTH = 30  # steps
+# In steps, so a month of daily data. A longer one would miss less of the correlation, and would
+# give a noisier covariance.
+BANDWIDTH = 30
 LEAST_WINDOWS = 10  # with fewer times than this many bandwidths, the bandwidth shrinks
-_SLAB = 1024  # windows at a time
+MOST_LOST_SHARE = 0.5  # the correction for the weights' own bias at most doubles the meat
+_SLAB = 1024  # windows at a time, so that their sums take little memory
 
 
 @kernel
 def _window_sums(
     scores: Array, order: Array, entered: Array, left: Array, roots: Array, out: Array
 ) -> None:
-    """Write each window's sum times its root; it holds the rows ``order[left:entered]``."""
+    """Write in ``out[k]`` the sum of the scores in window k, times ``roots[k]``.
+
+    That window holds the rows ``order[left[k]:entered[k]]``. Both ends only move forwards.
+    """
     running, first, stop = np.zeros(scores.shape[1]), left[0], left[0]
     for k in range(len(roots)):
         for i in range(stop, entered[k]):
@@ -37,17 +51,25 @@ def _window_sums(
 def bartlett_gram(keys: Array, scores: Array, bandwidth: int) -> Array:
     """Return the sum over pairs of rows of their product, weighted by 1 - distance / bandwidth.
 
-    That is the Gram matrix of the sums in a moving window, which change only where a row enters
-    or leaves it.
+    Slide a window of that width along the times. Two rows share it at bandwidth - distance
+    positions, so the result is the Gram matrix of the window's sums, over the bandwidth.
     """
     order, scores = np.argsort(keys, kind="stable"), np.ascontiguousarray(scores)
     keys = keys[order]
+
+    # 1. The sum changes only where a row enters or leaves. Weight each by how long it lasts.
     edges = np.sort(np.concatenate([keys, keys + bandwidth]), kind="stable")
     lengths = np.diff(edges)
     edges, roots = edges[:-1][lengths > 0], np.sqrt(lengths[lengths > 0] / bandwidth)
-    entered, left = (np.searchsorted(keys, edges - lag, "right") for lag in (0, bandwidth))
+
+    # 2. Count the rows that have entered by each edge, and those that have left.
+    entered = np.searchsorted(keys, edges, "right")
+    left = np.searchsorted(keys, edges - bandwidth, "right")
     roots[entered == left] = 0.0  # a long gap would magnify the rounding error of an empty sum
-    gram, space = np.zeros((scores.shape[1],) * 2), np.empty((_SLAB, scores.shape[1]))
+
+    # 3. Add up the products.
+    n_columns = scores.shape[1]
+    gram, space = np.zeros((n_columns, n_columns)), np.empty((_SLAB, n_columns))
     for first in range(0, len(roots), _SLAB):
         run = slice(first, first + _SLAB)
         windows = space[: len(roots[run])]
@@ -61,8 +83,8 @@ class _Meat:
 
     def __init__(self, keys: Array, clusters: Array, bandwidth: int) -> None:
         self.keys, self.clusters, self.bandwidth = keys, clusters, bandwidth
-        self.missing = np.bincount(clusters)
-        self.waiting: list[tuple[Array, Array]] = []
+        self.missing = np.bincount(clusters)  # by cluster, the rows that are yet to come
+        self.waiting: list[RowsWithMatrix] = []
 
     def add(self, rows: Array, scores: Array) -> Array | float:
         """Take more rows, and return the part of the meat that they complete."""
@@ -70,55 +92,77 @@ class _Meat:
         np.subtract.at(self.missing, self.clusters[rows], 1)
         if self.missing[self.clusters[rows]].all():
             return 0.0
-        whole = [self.missing[self.clusters[rows]] == 0 for rows, _ in self.waiting]
-        pairs = list(zip(self.waiting, whole, strict=True))
-        self.waiting = [(rows[~w], scores[~w]) for (rows, scores), w in pairs if not w.all()]
-        keys = np.concatenate([self.keys[rows[w]] for (rows, _), w in pairs])
-        scores = np.concatenate([scores if w.all() else scores[w] for (_, scores), w in pairs])
-        return bartlett_gram(keys, scores, self.bandwidth)
+        waiting, self.waiting = self.waiting, []
+        ready_keys, ready_scores = [], []
+        for held_rows, held_scores in waiting:
+            ready = self.missing[self.clusters[held_rows]] == 0
+            ready_keys.append(self.keys[held_rows[ready]])
+            if ready.all():
+                ready_scores.append(held_scores)
+            else:
+                ready_scores.append(held_scores[ready])
+                self.waiting.append((held_rows[~ready], held_scores[~ready]))
+        return bartlett_gram(
+            np.concatenate(ready_keys), np.concatenate(ready_scores), self.bandwidth
+        )
+
+
+def _small_sample_correction(keys: Array, bandwidth: int, edf: float) -> float:
+    """Return c, which makes up for two ways in which the meat is too small.
+
+    Residuals are short by the degrees of freedom. They also add up to zero, which takes from the
+    meat a share equal to the mean of Bartlett's weights over all pairs of rows.
+    """
+    n_rows = len(keys)
+    lost = bartlett_gram(keys, np.ones((n_rows, 1)), bandwidth)[0, 0] / n_rows**2
+    return n_rows / max(n_rows - edf, 1.0) / (1 - min(lost, MOST_LOST_SHARE))
 
 
 def sandwich_covariance(
     working: WorkingModel, model: Covariance, keys: Array, edf: float
 ) -> Covariance:
-    """Return V (meat + penalties) V, for the posterior covariance V in ``model``.
+    """Return the sandwich, for the posterior covariance V in ``model``.
 
-    The penalties' part makes it agree with V when the model holds. Apart from what they owe to
-    the core, levels of ``by`` count as independent, and a large factor keeps the model's noise.
+    Apart from what they owe to the core, levels of ``by`` count as independent, and the levels of
+    a large factor keep the model's noise.
     """
     layout, keys = working.likelihood.layout, np.asarray(keys, dtype=np.int64)
     pattern, regression, n_core = layout.pattern, model.regression, layout.n_core
     bandwidth = int(np.clip(len(np.unique(keys)) // LEAST_WINDOWS, 1, BANDWIDTH))
-    series = series_of(keys)
-    groups = None if layout.partition.diagonal else layout.partition.of_rows
+    # The level of ``by`` of each row, if the groups are such levels.
+    levels = None if layout.partition.diagonal else layout.partition.of_rows
 
-    # The columns are the core's scores with the groups eliminated, then those of a row's group.
-    n_own = 0 if groups is None else pattern.n_slots
+    # 1. Choose the scores. First come the core's with the groups eliminated, u_core - regression'
+    #    u_group, and then those of the row's own level. In these V is block diagonal.
+    n_own = 0 if levels is None else pattern.n_slots
+    width = n_core + n_own
     own = np.broadcast_to(np.eye(pattern.n_slots, n_own), (*regression.shape[:2], n_own))
-    columns = pattern.join(np.eye(n_core, n_core + n_own), np.concatenate([-regression, own], 2))
-    whole, meat = _Meat(keys, series, bandwidth), np.zeros((n_core, n_core))
-    if groups is not None:
-        apart = _Meat(keys, groups - groups.min(), bandwidth)
-        group_meats = np.zeros((pattern.n_groups, n_core + n_own, n_core + n_own))
+    columns = pattern.join(np.eye(n_core, width), np.concatenate([-regression, own], axis=2))
+
+    # 2. In one pass, add up the core's meat over the series, and each level's over its own rows.
+    by_series, meat = _Meat(keys, series_of(keys), bandwidth), np.zeros((n_core, n_core))
+    if levels is not None:
+        by_level = _Meat(keys, levels - levels.min(), bandwidth)
+        level_meats = np.zeros((pattern.n_groups, width, width))
     for rows, scores in coefficient_score_terms(working, columns):
-        meat += whole.add(rows, scores[:, :n_core])
-        if groups is not None:
-            part, group = apart.add(rows, scores), groups[rows[0]]
-            if 0 <= group < pattern.n_groups:
-                group_meats[group] += part
+        meat += by_series.add(rows, scores[:, :n_core])
+        if levels is not None:
+            part, level = by_level.add(rows, scores), levels[rows[0]]
+            if 0 <= level < pattern.n_groups:  # other rows have no coefficients of their own
+                level_meats[level] += part
 
-    # Residuals are too small by the degrees of freedom, and add up to zero over all windows.
-    n_rows = len(keys)
-    share = bartlett_gram(keys, np.ones((n_rows, 1)), bandwidth)[0, 0] / n_rows**2
-    correction = n_rows / max(n_rows - edf, 1.0) / (1 - min(share, 0.5))
-
+    # 3. Correct the core's meat, add the penalty in the same coordinates, and apply V.
+    correction = _small_sample_correction(keys, bandwidth, edf)
     penalty = working.system.added / working.inflation
     shrunk = pattern.grouped(penalty)[..., None] * regression
     meat = correction * meat + np.diag(penalty[:n_core]) + flat(regression).T @ flat(shrunk)
     sandwich = replace(model, core=model.core @ meat @ model.core)
-    if groups is not None:
-        group_meats = correction * group_meats[:, n_core:]
-        diagonals(group_meats[..., n_core:])[...] += pattern.grouped(penalty)
-        sandwich.within = model.within @ group_meats[..., n_core:] @ transposed(model.within)
-        sandwich.with_core = model.within @ (group_meats[..., :n_core] - shrunk) @ model.core
+
+    # 4. Do the same for each level's noise, and for its covariance with the core.
+    if levels is not None:
+        level_meats = correction * level_meats[:, n_core:]
+        with_core, within = level_meats[..., :n_core], level_meats[..., n_core:]
+        diagonals(within)[...] += pattern.grouped(penalty)
+        sandwich.within = model.within @ within @ transposed(model.within)
+        sandwich.with_core = model.within @ (with_core - shrunk) @ model.core
     return sandwich

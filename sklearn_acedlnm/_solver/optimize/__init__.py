@@ -1,8 +1,33 @@
-"""optimize."""
+"""Fit a model from one start: Newton steps on the coefficients, inside steps on the lambdas.
+
+The inner iteration finds the mode of the penalized likelihood at given smoothing parameters. The
+outer one moves those parameters to the maximum of LAML, the Laplace approximate marginal
+likelihood (Wood, Pya and Säfken 2016). In the order in which a fit meets the files:
+
+- `parameters` lays out the vector that the outer iteration moves;
+- `penalized_model` assembles the blocks' likelihood, penalties and spheres;
+- `pilot` and `process_start` give every parameter a starting value and limits;
+- `problem` is the assembled model with its pilot fit, which is what the search is given;
+- `mode` is the inner iteration;
+- `laml` evaluates LAML at a mode, with its gradient and curvature;
+- `ascent` is the outer iteration, which takes or rejects the steps of `proposal`;
+- `quadratic` has the textbook operations on a quadratic model that `proposal` needs.
+"""
 
 from .ascent import Ascent
 from .laml import Evaluation
+from .parameters import PSI
+from .penalized_model import LagBlocks
 from .pilot import START_DF, log_lambda_for
-from .problem import LagBlocks, Problem, Start
+from .problem import Problem, Start
 
-__all__ = ["Ascent", "Evaluation", "LagBlocks", "Problem", "START_DF", "Start", "log_lambda_for"]
+__all__ = [
+    "PSI",
+    "START_DF",
+    "Ascent",
+    "Evaluation",
+    "LagBlocks",
+    "Problem",
+    "Start",
+    "log_lambda_for",
+]

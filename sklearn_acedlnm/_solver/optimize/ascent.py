@@ -1,254 +1,234 @@
-"""Maximize LAML over the smoothing parameters and psi, from one start."""
+"""The outer iteration: maximize LAML over the parameters, from one start.
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+It is a trust-region Newton method (Nocedal and Wright 2006, chapter 4). `Ascent.advance` lists its
+steps, and `proposal` says how each trial step is computed.
+
+Unless a comment derives it, a constant here is a judgement. It trades the number of trials against
+the chance that one is wasted, and does not enter LAML.
+"""
 
 import numpy as np
 
 from ..._typing import Array
 from ..likelihood import Expansion, NumericalFailure
 from .laml import Evaluation
-from .quadratic import bfgs_update, bounded_newton, made_definite
+from .problem import Problem
+from .proposal import MAX_STEP, Elements, Proposer
 
-if TYPE_CHECKING:
-    from .problem import Problem
+# The radius of a trust region, in log lambda. The textbook's factors are 2 and 0.25; these are a
+# little bolder both ways, since each trial costs passes over the rows.
+RADIUS_GROWTH = 2.5  # times the radius, after a step that is taken
+RADIUS_SHRINKAGE = 0.35  # times the length of a step that failed
+LEAST_RADIUS_KEPT = 0.1  # a step that is taken leaves a level at least this share of its radius
+CLOSED_RADIUS = 1e-4  # a region this small lets lambda change by 0.01%, and counts as closed
+HOPELESS_RADIUS = 0.01 * CLOSED_RADIUS  # when all are this small, the ascent gives up
+ON_BOUNDARY = 0.99  # a step that is this share of its radius was cut short by the region
 
-MAX_STEP = 3.0
-MAX_LEVEL_STEP = 1.5  # shorter, since one level that overshoots wastes the step of all
-MAX_LAG_STEP = 1.5  # likewise, since w follows the lambdas of its term along a curve
-MAX_STEP_TO_LIMIT = 8.0
-NEAR_LIMIT_DF = 0.3  # a penalty with fewer degrees of freedom left is near lambda = infinity
-NEAR_LIMIT_SHARE = 0.1  # theta is near infinity when mu / (mu + theta) is less than this
-ROUNDING_DF = 1e-10  # with no more than this, the data say nothing of a penalty
-SECANT_REACH = 1.0  # gradients from further away say little about the curvature here
-SMALLEST_RADIUS = 1e-4
-LOOSEST_DECREMENT = 0.3  # of a mode, while LAML is far from its maximum
-JUMP = 100.0  # times the Newton decrement; a refinement that loses more LAML has changed modes
+# How closely a mode is found. The Newton decrement of the inner iteration bounds the error in
+# LAML, which need only be small beside the gain that the step promises.
+TRIAL_DECREMENT = 0.03  # as a share of that gain, for a trial
+SUSPECT_DECREMENT = 0.01  # likewise; above this, a rough mode may be why a trial was rejected
+RECHECK_DECREMENT = 1e-3  # likewise; such a mode is refined to this
+LOOSEST_DECREMENT = 0.3  # the most, however large the gain
+TIGHTEST_DECREMENT = 1e-3  # the least that a trial asks for, as a share of ``tol``
 
+# Reading a change in LAML.
+LAML_ROUNDING = 1e-9  # a smaller fall is rounding error, and does not reject a trial
+JUMP_OVER_GAIN = 10.0  # a trial that loses this many times its promised gain has changed modes
+JUMP_OVER_DECREMENT = 100.0  # so has a refinement that loses this many times the decrement
+PAPER_FLAT_SLOPE = 1e-3  # gain over radius, below which the paper's criterion counts as level
 
-@dataclass
-class Box:
-    """Limits for the parameters; one whose limits are equal is fixed."""
-
-    lower: Array
-    upper: Array
-
-
-class _SecantPoint(NamedTuple):
-    parameters: Array
-    gradient: Array
-    curvature: Array
+# Finding the levels of ``by`` whose steps were too long.
+LEVEL_LOSS = 0.01  # in a step that is taken, those that lost this share of the promised gain
+EXPLAINED_FALL = 0.5  # gradients that account for this share of a fall can assign the blame,
+BLAMED_LOSS = 0.1  # which goes to those that lost this share of the largest loss;
+BLAMED_TURN = 0.25  # or else to those whose w turned half as far as any, in squared distance
 
 
 class Ascent:
-    """Trust-region Newton steps on LAML: the working model's Hessian, with secant updates.
+    """The state of one ascent of LAML. Call `advance` until it is `finished`.
 
-    See Nocedal and Wright (2006), chapters 4 and 6. The lambdas of one level of ``by`` hardly
-    interact with those of another, so they form an element with its own radius and secants. All
-    other parameters are element 0.
-
-    Near lambda or theta = infinity, LAML is flat in the logarithm but close to quadratic in the
-    reciprocal. Steps are taken in the reciprocal there, so a limit is reached in one or two
-    steps, and left again if the data come to ask for that.
+    Attributes
+    ----------
+    current : Evaluation
+        LAML at the parameters that were last accepted.
+    proposal : Proposal
+        The step that the next call of `advance` will try.
+    radius : ndarray of shape (n_elements,)
+        The trust region of each of the `Elements`. Most models have just one.
+    failed : bool
+        Whether the mode at the current parameters could not be found.
     """
 
-    step: Array
-    gain: float
-    length: Array  # by element, like `radius`
-
-    def __init__(self, problem: "Problem", start: Expansion, parameters: Array, tol: float) -> None:
-        criterion, box = problem.criterion, problem.box
-        self.criterion, self.box, self.tol = criterion, box, tol
-        self.groups = np.full(len(parameters), -1)
-        self.groups[: criterion.penalties.n_rows] = criterion.penalties.groups
-        self.turns_weights = np.zeros(len(parameters), bool)
-        self.turns_weights[problem.lag_term_penalties] = True
-        self.turns_weights &= self.groups < 0
-        self.groups, self.elements = np.unique(self.groups, return_inverse=True)
-        self.longest = np.where(self.groups < 0, MAX_STEP, MAX_LEVEL_STEP)
-        self.n_iter, self.radius, self.failed = 0, self.longest, False
-        self.loosest = LOOSEST_DECREMENT
-        self.secant_points: list[_SecantPoint] = []
-        mode = criterion.finder.solve(start, criterion.precision(parameters), self.loosest)
+    def __init__(self, problem: Problem, start: Expansion, parameters: Array, tol: float) -> None:
+        criterion = problem.criterion
+        self.criterion, self.tol = criterion, tol
+        self.elements = Elements(criterion.penalties, len(parameters))
+        self.proposer = Proposer(problem, self.elements, tol)
+        self.radius = self.elements.largest_radius
+        self.loosest_decrement = LOOSEST_DECREMENT
+        self.n_iter, self.failed = 0, False
+        mode = criterion.finder.solve(start, criterion.precision(parameters), LOOSEST_DECREMENT)
         self.current = criterion.evaluate(parameters, mode)
-        self._propose_step()
+        self._propose()
+
+    @property
+    def gain(self) -> float:
+        """The rise in LAML that the next step promises, to first order: g's."""
+        return self.proposal.gain
 
     @property
     def converged(self) -> bool:
-        """Say whether no step can gain ``tol``.
+        """Say whether the mode is found closely, and no step can gain ``tol``.
 
-        LAML jumps where a mode of the likelihood ceases to exist, and its maximum can lie on
-        that edge; the trust region then closes. The paper's criterion is infinite there.
+        LAML jumps where a mode of the likelihood ceases to exist, and its maximum can lie on that
+        edge. The slope is not zero there, but the trust region closes, which counts as converged.
         """
         mode = self.current.mode
         if not mode.converged or mode.decrement > self.tol:
             return False
-        closed = self.radius < SMALLEST_RADIUS
+        closed = self.radius < CLOSED_RADIUS
         if self.criterion.poles is not None and closed.any():
-            return self.gain < 1e-3 * self.radius.min()
-        gains = np.bincount(self.elements, self.current.gradient * self.step)
-        cut_short = self.length >= 0.99 * self.radius
+            # The paper's criterion is infinite on such an edge, so it must also be level.
+            return self.gain < PAPER_FLAT_SLOPE * self.radius.min()
+        gains = self.elements.sums(self.current.gradient * self.proposal.step)
+        # A small region allows only a small gain. Count what a full-length step would promise.
+        cut_short = self.proposal.length >= ON_BOUNDARY * self.radius
         gains[cut_short] = np.abs(gains * MAX_STEP / self.radius)[cut_short]
         return bool(gains[~closed].sum() < self.tol)
 
     @property
     def finished(self) -> bool:
-        return self.failed or self.converged or self.radius.max() < 0.01 * SMALLEST_RADIUS
+        """Say whether more steps would be of no use, with or without convergence."""
+        return self.failed or self.converged or self.radius.max() < HOPELESS_RADIUS
 
     def advance(self) -> None:
-        """Take one step, or learn that the step was too long."""
+        """Take one step, or learn that the step was too long.
+
+        Write x for the parameters, V(x) for LAML and g for its gradient. The step s has already
+        been proposed: it maximizes the quadratic model V + g's - s'Bs / 2 within the trust region,
+        and promises the gain g's. V(x) needs the mode of the coefficients at x, and is only as
+        exact as that mode.
+
+        1. If the current mode is too rough to judge so small a gain, refine it and go to 5.
+        2. Find the mode at x + s, and evaluate V(x + s).
+        3. If V(x + s) >= V(x), move to x + s and widen the region.
+        4. If not, stay at x and shrink the region to a share of the length of s.
+        5. Propose the next step.
+        """
         self.n_iter += 1
-        current, finder = self.current, self.criterion.finder
-        tolerance = min(max(0.03 * self.gain, 1e-3 * self.tol), self.loosest)
-        if current.mode.decrement > max(self.gain, self.tol) or not current.mode.converged:
+        current, gain = self.current, self.gain
+        # Modes are found roughly far from the maximum, and more closely as the gains dwindle.
+        tolerance = max(TRIAL_DECREMENT * gain, TIGHTEST_DECREMENT * self.tol)
+        tolerance = min(tolerance, self.loosest_decrement)
+
+        if current.mode.decrement > max(gain, self.tol) or not current.mode.converged:
+            # 1. The error in V(x) may be larger than the gain.
             self._refine_mode(tolerance)
-            return
-        parameters = current.parameters + self.step
-        precision = self.criterion.precision(parameters)
-        try:
-            start = self.criterion.warm_start(current, parameters)
-            trial = self.criterion.evaluate(parameters, finder.solve(start, precision, tolerance))
-        except NumericalFailure:
-            trial = None
-        if trial is not None and trial.mode.converged and trial.value > current.value - 1e-9:
-            self._keep_for_secant(current)
-            grown = np.minimum(self.longest, 2.5 * self.radius)
-            if len(grown) > 1:  # one level's loss can hide behind the gains of the others
-                grown = np.where(
-                    self._gains_to(trial) < -0.01 * self.gain, 0.35 * self.length, grown
-                )
-                grown = np.where(
-                    self._is_closed(), self.radius, np.maximum(grown, 0.1 * self.radius)
-                )
-            self.current, self.radius = trial, grown
         else:
-            self.radius = np.where(self._at_fault(trial), 0.35 * self.length, self.radius)
-            if trial is not None and trial.value > current.value - 10 * self.gain:
-                self._keep_for_secant(trial)  # a larger fall is a jump to another mode
-            if current.mode.decrement > 0.01 * self.gain:
-                self._refine_mode(1e-3 * self.gain)  # the fault may lie in the current value
-        self._propose_step()
+            # 2. The only costly part: a few passes over the rows.
+            trial = self._try_step(tolerance)
+            if (
+                trial is not None
+                and trial.mode.converged
+                and trial.value > current.value - LAML_ROUNDING
+            ):
+                self._accept(trial)  # 3.
+            else:
+                self._reject(trial)  # 4.
+        self._propose()  # 5.
 
-    def _is_closed(self) -> Array:
-        return (self.radius < SMALLEST_RADIUS) & (self.groups >= 0)
+    def _try_step(self, tolerance: float) -> Evaluation | None:
+        """Return LAML at the end of the proposed step, or None if it cannot be evaluated."""
+        criterion = self.criterion
+        parameters = self.current.parameters + self.proposal.step
+        precision = criterion.precision(parameters)
+        try:
+            start = criterion.warm_start(self.current, parameters)
+            mode = criterion.finder.solve(start, precision, tolerance)
+            return criterion.evaluate(parameters, mode)
+        except NumericalFailure:
+            return None
 
-    def _gains_to(self, trial: Evaluation) -> Array:
-        """Return each element's part of the change in LAML, by the trapezoidal rule."""
-        return 0.5 * np.bincount(
-            self.elements, (self.current.gradient + trial.gradient) * self.step
-        )
+    def _accept(self, trial: Evaluation) -> None:
+        """Move to the trial, and widen the trust regions."""
+        self.proposer.remember(self.current)
+        radius = np.minimum(self.elements.largest_radius, RADIUS_GROWTH * self.radius)
+        if self.elements.has_levels:
+            # One element's loss can hide behind the gains of the others. Its region shrinks.
+            lost = self._gains_by_element(trial) < -LEVEL_LOSS * self.gain
+            radius = np.where(lost, RADIUS_SHRINKAGE * self.proposal.length, radius)
+            radius = np.maximum(radius, LEAST_RADIUS_KEPT * self.radius)
+            radius = np.where(self._closed_levels(), self.radius, radius)
+        self.current, self.radius = trial, radius
 
-    def _at_fault(self, trial: Evaluation | None) -> Array:
-        """Return the elements whose steps were too long."""
-        moved = self.length > 0
-        if trial is None or len(moved) == 1:
-            return moved | (len(moved) == 1)
-        gains = self._gains_to(trial)
-        if gains.sum() < 0.5 * (trial.value - self.current.value):
-            fault = gains < 0.1 * gains.min()
-        else:  # the gradients do not explain the fall, so some weights jumped to another mode
-            spheres = self.criterion.finder.spheres
-            change = trial.mode.expansion.point.coef - self.current.mode.expansion.point.coef
-            turns = spheres.pattern.grouped(spheres.mask * change**2).sum(axis=1)[self.groups]
-            fault = (turns > 0.25 * turns[1:].max()) & (self.groups >= 0)
-        fault &= moved
-        return fault if fault.any() else moved
-
-    def _keep_for_secant(self, evaluation: Evaluation) -> None:
-        earlier = _SecantPoint(evaluation.parameters, evaluation.gradient, evaluation.curvature)
-        self.secant_points = [*self.secant_points[-3:], earlier]
+    def _reject(self, trial: Evaluation | None) -> None:
+        """Stay, shrink the regions whose steps were too long, and learn from the trial."""
+        current, gain = self.current, self.gain
+        shrunk = RADIUS_SHRINKAGE * self.proposal.length
+        self.radius = np.where(self._at_fault(trial), shrunk, self.radius)
+        # The trial's gradient tells of the curvature here, unless it belongs to another mode.
+        if trial is not None and trial.value > current.value - JUMP_OVER_GAIN * gain:
+            self.proposer.remember(trial)
+        # The step may have been sound, and V(x) overstated.
+        if current.mode.decrement > SUSPECT_DECREMENT * gain:
+            self._refine_mode(RECHECK_DECREMENT * gain)
 
     def _refine_mode(self, tolerance: float) -> None:
-        """Go on with the inner iteration.
+        """Go on with the inner iteration at the current parameters, and evaluate LAML anew.
 
         Just beyond where a mode ceases to exist, the decrement is small all the same. An ascent
         that stops there falls to another mode when it is refined, and would climb back for ever.
         So after one such fall, every mode is found closely.
         """
-        rough, mode = self.current, self.current.mode
+        rough = self.current
         try:
-            mode = self.criterion.finder.solve(mode.expansion, mode.precision, tolerance)
+            mode = self.criterion.finder.solve(
+                rough.mode.expansion, rough.mode.precision, tolerance
+            )
             self.current = self.criterion.evaluate(rough.parameters, mode)
-            self.failed = not mode.converged
-            if rough.value - self.current.value > JUMP * rough.mode.decrement + self.tol:
-                self.loosest = 1e-3 * self.tol
         except NumericalFailure:
             self.failed = True
-        self._propose_step()
+            return
+        self.failed = not mode.converged
+        fall = rough.value - self.current.value
+        if fall > JUMP_OVER_DECREMENT * rough.mode.decrement + self.tol:
+            self.loosest_decrement = TIGHTEST_DECREMENT * self.tol
 
-    def _propose_step(self) -> None:
-        """Set the next step, its length, and the gain in LAML that it promises."""
-        current, parameters = self.current, self.current.parameters
-        is_theta = self.criterion.finder.likelihood.family.extra == "theta"
-        df = np.append(current.penalized_df, current.elasticity)
-        if current.moments is not None:
-            # The like figure for the process is its variance over the standard error of that.
-            ratio = np.sqrt(2 * abs(current.curvature[-3, -3]))
-            df = np.insert(df, -1, [ratio, np.inf])
-        df = np.maximum(df, 1e-12)
-        near_limit = df < NEAR_LIMIT_DF
-        near_limit[-1] = is_theta and df[-1] < NEAR_LIMIT_SHARE
+    def _propose(self) -> None:
+        # A closed level stays where it is. Its radius is not quite zero, since it is a divisor.
+        radius = np.where(self._closed_levels(), 1e-300, self.radius)
+        self.proposal = self.proposer.propose(self.current, radius)
 
-        # Near a limit the coordinate is the relative fall of the reciprocal: 1 - exp(-step).
-        radius = np.where(self._is_closed(), 1e-300, self.radius)[self.elements]
-        up = np.where(
-            near_limit & (radius == self.longest[self.elements]), MAX_STEP_TO_LIMIT, radius
-        )
-        down = np.where(near_limit, np.maximum(-np.log(df), 1.0) * radius / MAX_STEP, up)
-        share = np.where(self.turns_weights & ~near_limit, MAX_LAG_STEP / MAX_STEP, 1.0)
-        up, down = share * up, share * down
-        high = np.minimum(self.box.upper - parameters, up)
-        low = np.maximum(self.box.lower - parameters, -down)
-        enough = np.log(df / (0.05 * self.tol))  # any further, and nothing would change
-        high[near_limit] = np.minimum(high, np.where(enough > 1, enough, 0.0))[near_limit]
-        high[near_limit], low[near_limit] = (
-            -np.expm1(-high[near_limit]),
-            -np.expm1(-low[near_limit]),
-        )
+    def _closed_levels(self) -> Array:
+        """Say which elements are levels that have come to rest on the edge of a mode."""
+        return (self.radius < CLOSED_RADIUS) & self.elements.is_level
 
-        high[:-1], low[:-1] = (side[:-1] * (df[:-1] > ROUNDING_DF) for side in (high, low))
+    def _gains_by_element(self, trial: Evaluation) -> Array:
+        """Split the change in LAML by the trapezoidal rule: (g(x) + g(x + s))'s / 2."""
+        slopes = self.current.gradient + trial.gradient
+        return 0.5 * self.elements.sums(slopes * self.proposal.step)
 
-        matrix, scale = self._quadratic_model(near_limit, df)
-        gradient = current.gradient / scale
-        step = bounded_newton(matrix, gradient, low * scale, high * scale)
-        self.gain = max(float(gradient @ step), 0.0)
-        step /= scale
-        step[near_limit] = -np.log1p(-step[near_limit])
-        self.step = step
-        reach = np.where(step > 0, up, down)
-        parts = current.gradient * step
-        counted = np.abs(parts) > 1e-3 * np.abs(np.bincount(self.elements, parts))[self.elements]
-        self.length = self._largest(radius * np.abs(step / reach) * counted)
+    def _at_fault(self, trial: Evaluation | None) -> Array:
+        """Say which elements' steps were too long. If it is unclear, all that moved were."""
+        if not self.elements.has_levels:
+            return np.array([True])
+        moved = self.proposal.length > 0
+        if trial is None:
+            return moved
+        gains = self._gains_by_element(trial)
+        change = trial.value - self.current.value  # negative, like the gains that are blamed
+        if gains.sum() < EXPLAINED_FALL * change:
+            fault = gains < BLAMED_LOSS * gains.min()
+        else:  # the gradients do not explain the fall, so some weights jumped to another mode
+            fault = self._turned_most(trial)
+        fault &= moved
+        return fault if fault.any() else moved
 
-    def _largest(self, values: Array) -> Array:
-        largest = np.zeros(len(self.groups))
-        np.maximum.at(largest, self.elements, values)
-        return largest
-
-    def _quadratic_model(self, near_limit: Array, df: Array) -> tuple[Array, Array]:
-        """Return a positive definite curvature, in units of ``scale``, and that scale."""
-        current, free = self.current, self.box.lower < self.box.upper
-        curvature = current.curvature - np.diag(near_limit * current.working_gradient)
-        floor = np.minimum(df, 0.5) ** 2 / 4
-        # Where LAML levels off, its curvature is about its slope, and a floor would slow the way.
-        floor = np.clip(np.abs(current.gradient), 0.02 * floor, floor)
-        scale = np.sqrt(np.maximum(np.abs(curvature.diagonal()), floor))
-        curvature *= np.outer(free / scale, free / scale)
-        np.fill_diagonal(curvature, 1.0)
-        matrix = made_definite(curvature)
-
-        for earlier in self.secant_points:
-            offset = earlier.parameters - current.parameters
-            at_limit = near_limit & (df * np.exp(-np.minimum(offset, 0.0)) < 0.05)
-            near = self._largest(np.abs(offset) * ~at_limit) <= SECANT_REACH
-            if not near[0]:
-                continue
-            # The secant gives the mean curvature along the way; allow for its known change.
-            drift = 0.5 * (current.curvature - earlier.curvature) @ (offset * ~near_limit)
-            gradient = np.where(
-                near_limit, earlier.gradient * np.exp(offset), earlier.gradient - drift
-            )
-            step = np.where(near_limit, -np.expm1(-offset), offset) * scale
-            change = free * (current.gradient - gradient) / scale
-            matrix = bfgs_update(matrix, step, change, self.elements, near)
-        return matrix if len(self.groups) == 1 else made_definite(matrix, 1e-3), scale
+    def _turned_most(self, trial: Evaluation) -> Array:
+        """Say which elements are levels whose lag weights moved far, compared with the others'."""
+        spheres, is_level = self.criterion.finder.spheres, self.elements.is_level
+        change = trial.mode.expansion.point.coef - self.current.mode.expansion.point.coef
+        by_group = spheres.pattern.grouped(spheres.mask * change**2).sum(axis=1)
+        turns = by_group[self.elements.groups]
+        return (turns > BLAMED_TURN * turns[is_level].max()) & is_level

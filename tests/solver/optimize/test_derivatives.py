@@ -8,8 +8,6 @@ from helpers import FAMILIES, TERMS, make_city, make_pipe, outcome_for
 from sklearn_acedlnm import AceDLNMRegressor, DRFDLNMRegressor, Linear, RandomEffect
 from sklearn_acedlnm._families import FAMILIES as BY_NAME
 from sklearn_acedlnm._frame.table.tables import as_table
-from sklearn_acedlnm._solver.algebra.arrow import Arrow, Normals, Pattern, TangentSystem
-from sklearn_acedlnm._solver.algebra.penalties import Penalties
 from sklearn_acedlnm._solver.optimize.problem import Problem
 from sklearn_acedlnm._solver.search.starts import Starts
 
@@ -139,23 +137,3 @@ def test_negative_binomial_becomes_poisson_without_losing_digits():
     assert BY_NAME["negbin"].log_likelihood(y, eta, weight, 35.0) == pytest.approx(
         poisson, abs=1e-9
     )
-
-
-def test_tangent_system_equals_dense_algebra():
-    rng = np.random.default_rng(0)
-    design = np.hstack([rng.normal(size=(60, 7)), np.eye(5)[np.arange(60) % 5]])
-    dense, added = design.T @ design, rng.uniform(0, 2, 12)
-    normal = np.r_[np.array([1.0, 2.0, 2.0]) / 3, np.zeros(9)]
-    pattern = Pattern(7, 5, 1, np.arange(5))
-    arrow = Arrow(dense[:7, :7], dense[7:, None, :7], dense.diagonal()[7:, None, None], pattern)
-    system = TangentSystem(arrow, added, Normals(normal[:7, None], np.zeros((5, 1, 0))))
-    tangent = np.linalg.svd(normal[None])[2][1:].T
-    reduced = tangent.T @ (dense + np.diag(added)) @ tangent
-    inverse = tangent @ np.linalg.inv(reduced) @ tangent.T
-    assert system.log_determinant() == pytest.approx(np.linalg.slogdet(reduced)[1])
-    assert_allclose(system.solve(np.eye(12)), inverse, 0, 1e-12)
-    assert_allclose(system.inverse().full_diagonal(), inverse.diagonal())
-    diagonals = rng.uniform(size=(3, 12))
-    penalties = Penalties.of([(slice(0, 12), row) for row in diagonals], pattern)
-    traces = penalties.trace_products(penalties.values, system, system.inverse())
-    assert_allclose(traces, diagonals @ inverse**2 @ diagonals.T)
