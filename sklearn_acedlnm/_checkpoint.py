@@ -12,7 +12,7 @@ from typing import Any
 
 from ._fingerprint import Format1, fingerprint
 
-FORMAT_VERSION = 2
+CHECKPOINT_VERSION = 2  # of the folder; saved models have a version of their own
 
 
 class Checkpoint:
@@ -24,9 +24,9 @@ class Checkpoint:
     def __init__(
         self,
         folder: str | os.PathLike[str],
-        identity: Mapping[str, Any],
+        identity: Mapping[str, object],
         log: str = "replicates.jsonl",
-        format_1: Mapping[str, Any] | None = None,
+        format_1: Mapping[str, object] | None = None,
     ) -> None:
         self.folder = Path(folder)
         self.log = self.folder / log
@@ -34,30 +34,33 @@ class Checkpoint:
         self.folder.mkdir(parents=True, exist_ok=True)
         if manifest.exists():
             self._check(json.loads(manifest.read_text()), identity, format_1 or {})
-        elif any(path != draft and path.name[0] != "." for path in self.folder.iterdir()):
+            return
+        # A draft is what a kill left of this step, and hidden files are the system's.
+        if any(path != draft and not path.name.startswith(".") for path in self.folder.iterdir()):
             raise ValueError(f"{self.folder} holds files but no study. Use an empty folder.")
-        else:
-            parts = {name: fingerprint(part) for name, part in identity.items()}
-            draft.write_text(
-                json.dumps({"format_version": FORMAT_VERSION, "study": parts}, indent=1)
-            )
-            os.replace(draft, manifest)
+        parts = {name: fingerprint(part) for name, part in identity.items()}
+        draft.write_text(
+            json.dumps({"format_version": CHECKPOINT_VERSION, "study": parts}, indent=1)
+        )
+        os.replace(draft, manifest)  # atomic, so the manifest is whole or absent
 
     def _check(
-        self, saved: dict[str, Any], identity: Mapping[str, Any], format_1: Mapping[str, Any]
+        self, saved: dict[str, Any], identity: Mapping[str, object], format_1: Mapping[str, object]
     ) -> None:
+        """Refuse a folder whose ``saved`` manifest is of a later format or another study."""
         version = saved.get("format_version")
-        if version not in (1, FORMAT_VERSION):
+        if version not in (1, CHECKPOINT_VERSION):
             raise ValueError(
                 f"{self.folder} is in checkpoint format {version}, and this release reads formats "
-                f"up to {FORMAT_VERSION}. Upgrade sklearn-acedlnm."
+                f"up to {CHECKPOINT_VERSION}. Upgrade sklearn-acedlnm."
             )
-        digest = Format1().digest if version == 1 else fingerprint
-        given = {**format_1, **identity} if version == 1 else identity
-        parts = {name: digest(part) for name, part in given.items()}
-        different = [
-            n for n in {**saved["study"], **parts} if parts.get(n) != saved["study"].get(n)
-        ]
+        if version == 1:
+            given = {**format_1, **identity}
+            parts = {name: Format1().digest(part) for name, part in given.items()}
+        else:
+            parts = {name: fingerprint(part) for name, part in identity.items()}
+        recorded = saved["study"]
+        different = [n for n in {**recorded, **parts} if parts.get(n) != recorded.get(n)]
         if different:
             raise self.another_study(" and ".join(different))
 
@@ -81,7 +84,7 @@ class Checkpoint:
         except ValueError:
             raise ValueError(f"{self.log} is damaged. Delete it to start again.") from None
 
-    def save(self, key: int | str, result: Any) -> None:
+    def save(self, key: int | str, result: object) -> None:
         """Append a result, which may be anything that JSON holds."""
         with self.log.open("ab") as log:
             log.write(json.dumps([key, result]).encode() + b"\n")

@@ -5,8 +5,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
 import numpy as np
@@ -15,10 +16,28 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
+# Results that may wait, for each thread: enough that none idles, and few enough to bound memory.
+_WAITING_A_THREAD = 2
+
+
+@dataclass
+class _Shared:
+    """What all threads know of `serial_blas`. It changes only under ``_lock``."""
+
+    held: bool = False  # whether someone holds BLAS to one thread
+    budget: int = 1  # the threads that BLAS had before that
+    users: list[int] = field(default_factory=list)  # the thread of each open call; nested repeat
+
+
+class _Own(threading.local):
+    """What each thread has for itself."""
+
+    pool: ThreadPoolExecutor | None = None  # its workers, while it is inside `serial_blas`
+
+
 _lock = threading.Lock()
-_own = threading.local()  # the pool of a thread that is inside `serial_blas`
-_users: list[int] = []  # the thread of each open `serial_blas`; nested ones repeat
-_state: dict[str, Any] = {"held": False, "budget": 1}
+_shared = _Shared()
+_own = _Own()
 
 
 @cache
@@ -43,28 +62,29 @@ def serial_blas() -> Iterator[None]:
     """
     with ExitStack() as limit:
         with _lock:
-            holds = not _state["held"]
+            holds = not _shared.held
             if holds:
                 limits = [library["num_threads"] for library in _blas().info()]
                 limit.enter_context(_blas().limit(limits=1))
-                _state.update(held=True, budget=min([_n_cores(), *limits]))
-            _users.append(threading.get_ident())
+                _shared.held, _shared.budget = True, min([_n_cores(), *limits])
+            _shared.users.append(threading.get_ident())
         try:
             yield
         finally:
             with _lock:
-                _users.remove(threading.get_ident())
+                _shared.users.remove(threading.get_ident())
                 if holds:
                     limit.close()
-                    _state["held"] = False
-            if threading.get_ident() not in _users and getattr(_own, "pool", None):
+                    _shared.held = False
+            # The outermost call in a thread ends that thread's workers.
+            if threading.get_ident() not in _shared.users and _own.pool is not None:
                 pool, _own.pool = _own.pool, None
                 pool.shutdown(cancel_futures=True)
 
 
 def available_threads() -> int:
     """Return this caller's share of the thread budget, inside `serial_blas`."""
-    return max(1, _state["budget"] // max(1, len(set(_users))))
+    return max(1, _shared.budget // max(1, len(set(_shared.users))))
 
 
 def map_in_order(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
@@ -73,10 +93,10 @@ def map_in_order(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     The threads last until the caller leaves `serial_blas`. They themselves get no others.
     """
     n_threads = available_threads()
-    if n_threads == 1 or threading.get_ident() not in _users:
+    if n_threads == 1 or threading.get_ident() not in _shared.users:
         yield from map(work, items)
         return
-    if getattr(_own, "pool", None) is None:
+    if _own.pool is None:
         _own.pool = ThreadPoolExecutor(n_threads)
     errors, waiting = np.geterr(), deque[Future[R]]()
 
@@ -86,7 +106,7 @@ def map_in_order(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
     for item in items:
         waiting.append(_own.pool.submit(quietly, item))
-        if len(waiting) > 2 * n_threads:
+        if len(waiting) > _WAITING_A_THREAD * n_threads:
             yield waiting.popleft().result()
     while waiting:
         yield waiting.popleft().result()

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 
+# A warning passes over the frames of these packages, which lie between the user and its cause.
 _LIBRARIES = ("sklearn_acedlnm", "sklearn", "joblib", "contextlib")
 
 

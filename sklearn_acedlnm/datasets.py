@@ -1,7 +1,7 @@
 """Real data to try the models on."""
 
 from importlib import metadata
-from typing import Any
+from typing import Literal, overload
 
 import pandas as pd
 
@@ -10,7 +10,19 @@ __all__ = ["load_chicago"]
 _WEEKDAYS = ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"]
 
 
-def load_chicago(*, return_X_y: bool = False) -> Any:
+@overload
+def load_chicago(*, return_X_y: Literal[False] = False) -> pd.DataFrame: ...
+
+
+@overload
+def load_chicago(*, return_X_y: Literal[True]) -> tuple[pd.DataFrame, pd.Series]: ...
+
+
+@overload
+def load_chicago(*, return_X_y: bool) -> pd.DataFrame | tuple[pd.DataFrame, pd.Series]: ...
+
+
+def load_chicago(*, return_X_y: bool = False) -> pd.DataFrame | tuple[pd.DataFrame, pd.Series]:
     """Load daily deaths, weather and air pollution in Chicago, 1987 to 2000.
 
     The data are from the National Morbidity, Mortality and Air Pollution Study (NMMAPS), as

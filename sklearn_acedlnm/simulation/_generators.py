@@ -1,12 +1,15 @@
 """Simulated outcomes on any exposure series, with the truth behind them."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 from scipy import signal
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from .. import AceDLNMRegressor, ExposureSplineInterpolator, LagIntegralTransformer, Smooth
@@ -17,8 +20,22 @@ from .._frame.table import MAX_LAG, as_numbers
 from .._splines import gauss_legendre, sample_spline
 from .._typing import Array
 from . import _truths
+from ._truths import Function, FunctionOrName
 
-_SCORE_POINTS = 100
+# The generators' ``random_state``, which goes to NumPy's `default_rng`.
+GeneratorSeed = int | np.random.Generator | None
+
+_SCORE_POINTS = 100  # in the grids on which the true w and f are kept
+_BRIDGED_GAP = 2  # missing exposures in a row that the true spline passes over
+_LARGEST_LOG_MEAN = 25  # a mean count of 7e10; an f that gives more was not meant as a logarithm
+# The default smooth of time has a basis function for so many outcomes, within these limits.
+_OUTCOMES_A_BASIS, _FEWEST_TIME_BASIS, _MOST_TIME_BASIS = 100, 10, 100
+
+# The logarithm of `synthetic_pm25` is a level, a season and weather.
+_PM25_LOG_LEVEL = 1.8  # a median of 6
+_PM25_SEASON, _PM25_LOWEST_DAY = 0.25, 15  # the amplitude, and its low in mid-January
+_PM25_WEATHER_SD, _PM25_WEATHER_RHO = 0.72, 0.52  # of an AR(1) process
+_PM25_WEATHER_LIMIT = 3  # in SDs; a soft limit, so that no single day dwarfs the rest
 
 
 @dataclass(repr=False, eq=False)
@@ -58,7 +75,7 @@ class SimulatedData:
     def __repr__(self) -> str:
         return f"<SimulatedData: {self.y.count()} {self.family} outcomes, max_lag={self.max_lag}>"
 
-    def pipeline(self, regressor: Any = None) -> Pipeline:
+    def pipeline(self, regressor: BaseEstimator | None = None) -> Pipeline:
         """Return an unfitted pipeline that suits these data.
 
         Parameters
@@ -72,7 +89,8 @@ class SimulatedData:
             With the steps ``exposure``, ``lags`` and ``model``.
         """
         if regressor is None:
-            n_basis = int(np.clip(self.y.count() // 100, 10, 100))
+            n_basis = self.y.count() // _OUTCOMES_A_BASIS
+            n_basis = int(np.clip(n_basis, _FEWEST_TIME_BASIS, _MOST_TIME_BASIS))
             regressor = AceDLNMRegressor(self.family, [Smooth("time", n_basis)])
         exposure = ExposureSplineInterpolator("exposure", "time", self.max_lag)
         return Pipeline(
@@ -80,7 +98,7 @@ class SimulatedData:
         )
 
 
-def synthetic_pm25(n_days: int = 2014, random_state: Any = 0) -> Array:
+def synthetic_pm25(n_days: int = 2014, random_state: GeneratorSeed = 0) -> Array:
     """Return a daily series that resembles PM2.5 in a North American city, in µg/m³.
 
     Its logarithm is autoregressive with a summer peak, so it is skewed and comes in episodes.
@@ -106,12 +124,19 @@ def synthetic_pm25(n_days: int = 2014, random_state: Any = 0) -> Array:
     # A stream of its own, so that outcomes drawn with the same seed are independent of it.
     (rng,) = np.random.default_rng(random_state).spawn(1)
     noise = rng.normal(size=check_integer(n_days, "n_days", 1))
-    weather = signal.lfilter([np.sqrt(1 - 0.52**2)], [1, -0.52], noise)
-    season = -0.25 * np.cos(2 * np.pi * (np.arange(n_days) - 15) / 365.25)
-    return np.exp(1.8 + season + 0.72 * 3 * np.tanh(weather / 3))
+    weather = signal.lfilter([np.sqrt(1 - _PM25_WEATHER_RHO**2)], [1, -_PM25_WEATHER_RHO], noise)
+    weather = _PM25_WEATHER_SD * _PM25_WEATHER_LIMIT * np.tanh(weather / _PM25_WEATHER_LIMIT)
+    season = -_PM25_SEASON * np.cos(2 * np.pi * (np.arange(n_days) - _PM25_LOWEST_DAY) / 365.25)
+    return np.exp(_PM25_LOG_LEVEL + season + weather)
 
 
-def read_series(exposure: Any, n_samples: int | None, default: int, max_lag: int) -> Array:
+def read_series(
+    exposure: ArrayLike | None, n_samples: int | None, default: int, max_lag: int
+) -> Array:
+    """Return the exposures for ``n_samples`` outcomes, which need ``max_lag`` earlier values.
+
+    With no ``n_samples``, take all of ``exposure``, or synthesize enough for ``default`` outcomes.
+    """
     max_lag = check_integer(max_lag, "max_lag", 0, MAX_LAG)
     if n_samples is not None:
         n_samples = check_integer(n_samples, "n_samples", 1)
@@ -125,10 +150,13 @@ def read_series(exposure: Any, n_samples: int | None, default: int, max_lag: int
             f"exposure has {len(values)} values, but n_samples and max_lag need "
             f"{(n_samples or 1) + max_lag}. Give a longer series, or lower n_samples."
         )
-    return values[: n_samples and n_samples + max_lag].copy()
+    if n_samples is not None:
+        values = values[: n_samples + max_lag]
+    return values.copy()
 
 
 def _lags(x: Array, max_lag: int) -> Array:
+    """Return the matrix of x[t - lag], of shape (len(x), max_lag + 1); NaN before the start."""
     return sliding_window_view(np.concatenate([np.full(max_lag, np.nan), x]), max_lag + 1)[:, ::-1]
 
 
@@ -140,17 +168,19 @@ def _outcomes(
     family: str,
     theta: float,
     scale: float,
-    seed: Any,
+    seed: GeneratorSeed,
 ) -> SimulatedData:
+    """Draw an outcome wherever the exposure's ``effect`` on the link scale is not NaN."""
     if family not in FAMILIES:
         raise ValueError(f"family must be one of {list(FAMILIES)}; got {family!r}.")
     if not (theta > 0 and scale > 0):
         raise ValueError(f"theta and scale must be positive; got {theta!r} and {scale!r}.")
     law, time, known = FAMILIES[family], np.arange(1, len(x) + 1), ~np.isnan(effect)
-    course = np.where(known, _truths.trend(time) * trend, np.nan)
+    # With no trend this leaves zeros of both signs, which the digests in checkpoints have seen.
+    course = np.where(known, _truths.trend(time) * float(trend), np.nan)
     course -= np.nanmean(course)
     eta, y = effect + course, np.full(len(x), np.nan)
-    if law.link_name == "log" and np.nanmax(eta) > 25:
+    if law.link_name == "log" and np.nanmax(eta) > _LARGEST_LOG_MEAN:
         raise ValueError(f"f gives a log mean of {np.nanmax(eta):.3g}, too large to simulate.")
     psi = np.log({"theta": theta, "scale": scale, None: 1.0}[law.extra])
     rng = np.random.default_rng(seed)
@@ -165,33 +195,49 @@ def _outcomes(
     )
 
 
-def cumulative_exposure(x: Array, w: Any, max_lag: int) -> tuple[Array, float, pd.DataFrame]:
-    """Scale w to unit norm; return the integrals of w X and of w by quadrature, and w itself."""
+class TrueExposure(NamedTuple):
+    """The cumulative exposure under a true w."""
+
+    ace: Array  # (n_steps,); the integral of w(lag) X(t - lag), or NaN without a whole window
+    total_weight: float  # the integral of w
+    weights: pd.DataFrame  # w on a grid, as in `SimulatedData`
+
+
+def cumulative_exposure(x: Array, w: FunctionOrName, max_lag: int) -> TrueExposure:
+    """Integrate w against the spline through ``x``, over lags from 0 to ``max_lag`` + 1."""
+    # 1. Take Gauss-Legendre nodes in each half step, since the spline's knots lie at mid-step.
     shape = _truths.choose(w, _truths.WEIGHTS, "w")
-    nodes, weights = gauss_legendre(np.arange(0, max_lag + 1.25, 0.5))
+    nodes, quadrature = gauss_legendre(np.arange(2 * (max_lag + 1) + 1) / 2)
+
+    # 2. Scale w so that its square integrates to one, and its own integral is positive.
     values = shape(nodes)
-    norm = np.copysign(np.sqrt(weights @ values**2), weights @ values)
+    norm = np.copysign(np.sqrt(quadrature @ values**2), quadrature @ values)
     if not 0 < abs(norm) < np.inf:
         raise ValueError("w must be finite, and not zero on the whole window.")
-    knots, kernel = np.flatnonzero(~np.isnan(x)), weights * values / norm
-    ace = kernel @ sample_spline(knots, x[knots], np.arange(len(x)), nodes - 0.5, 2)[:-2]
+    node_weights = quadrature * values / norm
+
+    # 3. An outcome lies at the end of its step, half a step after that step's exposure.
+    knots = np.flatnonzero(~np.isnan(x))
+    samples = sample_spline(knots, x[knots], np.arange(len(x)), nodes - 0.5, max_gap=_BRIDGED_GAP)
+    ace = node_weights @ samples[: len(nodes)]  # the rows after these hold derivatives
     grid = np.linspace(0, max_lag + 1, _SCORE_POINTS)
-    return ace, kernel.sum(), pd.DataFrame({"lag": grid, "value": shape(grid) / norm})
+    weights = pd.DataFrame({"lag": grid, "value": shape(grid) / norm})
+    return TrueExposure(ace, node_weights.sum(), weights)
 
 
 @shared_docs
 def make_ace(
     n_samples: int | None = None,
-    w: Any = "i",
-    f: Any = "i",
+    w: FunctionOrName = "i",
+    f: FunctionOrName = "i",
     *,
-    exposure: Any = None,
+    exposure: ArrayLike | None = None,
     max_lag: int = 14,
     family: str = "negbin",
     theta: float = 8.0,
     scale: float = 1.0,
     trend: bool = True,
-    random_state: Any = None,
+    random_state: GeneratorSeed = None,
 ) -> SimulatedData:
     """Simulate from an ACE-DLNM: the paper's Simulation A.
 
@@ -232,17 +278,17 @@ def make_ace(
 @shared_docs
 def make_fixed_average(
     n_samples: int | None = None,
-    lags: Any = (0, 7),
-    f: Any = "i",
+    lags: Sequence[int] = (0, 7),
+    f: FunctionOrName = "i",
     *,
-    w: Any = None,
-    exposure: Any = None,
+    w: FunctionOrName | None = None,
+    exposure: ArrayLike | None = None,
     max_lag: int = 14,
     family: str = "negbin",
     theta: float = 8.0,
     scale: float = 1.0,
     trend: bool = True,
-    random_state: Any = None,
+    random_state: GeneratorSeed = None,
 ) -> SimulatedData:
     """Simulate from a GAM of a fixed average: the paper's Simulation B.
 
@@ -272,13 +318,13 @@ def make_fixed_average(
     x, steps = read_series(exposure, n_samples, 2000, max_lag), np.arange(max_lag + 1.0)
     if w is None:
         first = check_integer(lags[0], "Each of lags", 0, max_lag)
-        weights = 1.0 * (
-            (steps >= first) & (steps <= check_integer(lags[1], "Each of lags", first, max_lag))
-        )
+        last = check_integer(lags[1], "Each of lags", first, max_lag)
+        weights = np.where((steps >= first) & (steps <= last), 1.0, 0.0)
     else:
         weights = _truths.choose(w, _truths.WEIGHTS, "w")(steps)
     average = (_lags(x, max_lag) * weights).sum(axis=1) / weights.sum()
-    effect = np.where(np.isnan(average), np.nan, _truths.response_on(f, average)[0](average))
+    response = _truths.response_on(f, average).function
+    effect = np.where(np.isnan(average), np.nan, response(average))
     data = _outcomes(x, effect, max_lag, trend, family, theta, scale, random_state)
     data.truth["ace"] = average
     return data
@@ -289,15 +335,15 @@ def make_additive_lags(
     n_samples: int | None = None,
     roughness: float = 0.5,
     *,
-    w: Any = "i",
-    f: Any = None,
-    exposure: Any = None,
+    w: FunctionOrName = "i",
+    f: Function | None = None,
+    exposure: ArrayLike | None = None,
     max_lag: int = 14,
     family: str = "negbin",
     theta: float = 8.0,
     scale: float = 1.0,
     trend: bool = True,
-    random_state: Any = None,
+    random_state: GeneratorSeed = None,
 ) -> SimulatedData:
     """Simulate the sum over lags of w(l) f(x): the paper's Misspecification A.
 
@@ -328,13 +374,12 @@ def make_additive_lags(
     """
     if not roughness >= 0:
         raise ValueError(f"roughness must be zero or more; got {roughness!r}.")
-    x, shape = (
-        read_series(exposure, n_samples, 2000, max_lag),
-        _truths.choose(w, _truths.WEIGHTS, "w"),
-    )
+    x = read_series(exposure, n_samples, 2000, max_lag)
+    shape = _truths.choose(w, _truths.WEIGHTS, "w")
     nodes, quadrature = gauss_legendre(np.arange(max_lag + 2.0))
     weights = shape(np.arange(max_lag + 1.0)) / np.sqrt(quadrature @ shape(nodes) ** 2)
     u = (x - np.nanmin(x)) / (np.nanmax(x) - np.nanmin(x))
+    # A line, plus a parabola whose squared second derivative is proportional to ``roughness``.
     curve = _truths.RESPONSES["iii"](u) / 2 + np.sqrt(roughness / 2) * (1 - (2 * u - 1) ** 2)
     effect = (_lags(curve if f is None else f(x), max_lag) * weights).sum(axis=1)
     return _outcomes(x, effect, max_lag, trend, family, theta, scale, random_state)
@@ -343,15 +388,15 @@ def make_additive_lags(
 @shared_docs
 def make_lag_surface(
     n_samples: int | None = None,
-    surface: Any = None,
+    surface: Callable[[Array, Array], Array] | None = None,
     *,
-    exposure: Any = None,
+    exposure: ArrayLike | None = None,
     max_lag: int = 40,
     family: str = "poisson",
     theta: float = 8.0,
     scale: float = 1.0,
     trend: bool = False,
-    random_state: Any = None,
+    random_state: GeneratorSeed = None,
 ) -> SimulatedData:
     """Simulate log 150 plus a sum over lags of a surface: the paper's Misspecification B.
 

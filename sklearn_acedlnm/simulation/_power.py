@@ -1,12 +1,14 @@
 """The chance that a planned study detects an effect."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
+from sklearn.base import BaseEstimator
 
 from .. import AceDLNMRegressor, Autoregression, Autoregressive, GAMRegressor, Smooth
 from .._arguments import check_integer
@@ -14,16 +16,21 @@ from .._docstrings import shared_docs
 from .._families import FAMILIES
 from .._pipelines import final_step
 from .._terms import autoregressive_path
+from .._typing import Array
 from ._generators import SimulatedData, cumulative_exposure, make_ace, read_series
 from ._runner import run_study
+from ._truths import FunctionOrName
+
+# w has unit norm, so an integral below this is zero but for the error of the quadrature.
+_LEAST_TOTAL_WEIGHT = 1e-6
 
 
-def _line(ace: Any, intercept: float, slope: float) -> Any:
+def _line(ace: Array, intercept: float, slope: float) -> Array:
     return intercept + slope * ace
 
 
-def _statistic(model: Any, data: SimulatedData) -> dict[str, dict[str, float]]:
-    """Return the statistic of ``association_test``."""
+def _statistic(model: BaseEstimator, data: SimulatedData) -> dict[str, dict[str, float]]:
+    """Return the statistic of ``association_test``: the gain in LAML from the exposure."""
     regressor, features = final_step(model, data.X)
     covariates = [term for term in regressor.terms_ if term not in regressor.lag_terms_]
     null = GAMRegressor(regressor.family, covariates, theta=regressor.theta)
@@ -31,17 +38,24 @@ def _statistic(model: Any, data: SimulatedData) -> dict[str, dict[str, float]]:
     return {"test": {"statistic": regressor.laml_ - null.laml_}}
 
 
-def _with_process(generator: Any, rho: float, sd: float, random_state: int) -> SimulatedData:
+def _with_process(
+    generator: Callable[..., SimulatedData], rho: float, sd: float, random_state: int
+) -> SimulatedData:
     """Return the generator's counts, drawn again around a latent AR(1) process."""
-    data, rng = generator(random_state=random_state), np.random.default_rng([random_state, 1])
+    data = generator(random_state=random_state)
+    rng = np.random.default_rng([random_state, 1])  # a stream apart from the generator's
     known = data.y.notna().to_numpy()
     process = autoregressive_path(np.flatnonzero(known), rho, sd, rng)
-    mu, y = np.exp(data.truth["eta"].to_numpy()[known] + process - sd**2 / 2), data.y.copy()
+    # exp(process) has the mean exp(sd^2 / 2), which must not raise the mean count.
+    mu = np.exp(data.truth["eta"].to_numpy()[known] + process - sd**2 / 2)
+    y = data.y.copy()
     y[known] = FAMILIES[data.family].simulate(mu, np.log(data.theta or 1.0), np.ones(len(mu)), rng)
     return replace(data, y=y)
 
 
-def _process(autoregression: Any, estimator: Any) -> tuple[float, float]:
+def _assumed_process(
+    autoregression: Autoregression | tuple[float, float] | None, estimator: BaseEstimator | None
+) -> tuple[float, float]:
     """Return rho and the standard deviation to simulate."""
     if autoregression is None:
         autoregression = getattr(final_step(estimator)[0], "autoregression_", None) or (0.0, 0.0)
@@ -59,16 +73,16 @@ def _process(autoregression: Any, estimator: Any) -> tuple[float, float]:
 
 @shared_docs
 def power(
-    exposure: Any,
-    rate_ratio: Any,
+    exposure: ArrayLike | None,
+    rate_ratio: ArrayLike,
     *,
     mean_count: float,
     per: float | None = None,
-    w: Any = "i",
+    w: FunctionOrName = "i",
     max_lag: int = 14,
     theta: float | None = None,
-    autoregression: Any = None,
-    estimator: Any = None,
+    autoregression: Autoregression | tuple[float, float] | None = None,
+    estimator: BaseEstimator | None = None,
     alpha: float = 0.05,
     n_replicates: int = 200,
     n_null: int = 399,
@@ -127,41 +141,64 @@ def power(
     ...       progress=False)["power"].item()
     1.0
     """
-    ratios, x = (
-        np.atleast_1d(np.asarray(rate_ratio, float)),
-        read_series(exposure, None, 1000, max_lag),
-    )
+    ratios = np.atleast_1d(np.asarray(rate_ratio, float))
+    x = read_series(exposure, None, 1000, max_lag)
     rise = np.ptp(np.nanquantile(x, [0.25, 0.75])) if per is None else per
     if not ((ratios > 0).all() and mean_count > 0 and rise > 0 and 0 < alpha < 1):
         raise ValueError("rate_ratio, mean_count and per must be positive, and alpha below one.")
+    # The smallest p-value is 1 / (n_null + 1), which must reach alpha.
     check_integer(n_null, f"With alpha={alpha}, n_null", int(np.ceil(1 / alpha)) - 1)
     ace, total_weight, _ = cumulative_exposure(x, w, max_lag)
-    if abs(total_weight) < 1e-6:
+    if abs(total_weight) < _LEAST_TOTAL_WEIGHT:
         raise ValueError("w integrates to zero, so it has no overall rate ratio. Use another w.")
-    rho, sd = _process(autoregression, estimator)
+    rho, sd = _assumed_process(autoregression, estimator)
     family = "poisson" if theta is None else "negbin"
     if sd and estimator is None:
         estimator = AceDLNMRegressor(family, [Smooth("time"), Autoregressive("time")])
 
-    def statistics(ratio: float, count: int, seed: int) -> Any:
+    def statistics(ratio: float, count: int, seed: int) -> Array:
+        """Simulate the statistic ``count`` times at this rate ratio; NaN where a fit fails."""
+        # A sustained rise adds rise * total_weight to the cumulative exposure. The intercept
+        # makes the mean of exp(intercept + slope * ace) the mean count.
         slope = np.log(ratio) / (rise * total_weight)
         known = slope * ace[~np.isnan(ace)]
         intercept = np.log(mean_count) - special.logsumexp(known, b=1 / len(known))
         generator = partial(
-            make_ace, None, w, partial(_line, intercept=intercept, slope=slope), exposure=x,
-            max_lag=max_lag, family=family, theta=theta or 1.0, trend=False,
-        )  # fmt: skip
-        generator = partial(_with_process, generator, rho, sd) if sd else generator
+            make_ace,
+            w=w,
+            f=partial(_line, intercept=intercept, slope=slope),
+            exposure=x,
+            max_lag=max_lag,
+            family=family,
+            theta=theta or 1.0,
+            trend=False,
+        )
+        if sd:
+            generator = partial(_with_process, generator, rho, sd)
         results = run_study(
-            generator, estimator, count, scorer=_statistic, random_state=seed, n_jobs=n_jobs,
+            generator,
+            estimator,
+            count,
+            scorer=_statistic,
+            random_state=seed,
+            n_jobs=n_jobs,
             progress=progress,
-        )  # fmt: skip
+        )
         return results.reindex(columns=["statistic"])["statistic"].to_numpy()
 
+    # 1. Simulate with no effect. A failed fit counts as infinite, which errs towards less power.
+    #    Each random_state has two seeds of its own: one for this, and one for the effects.
     seed = 2 * check_integer(random_state, "random_state", 0)
     null = np.sort(np.nan_to_num(statistics(1.0, n_null, seed), nan=np.inf))
-    rank, spread = n_null - int(alpha * (n_null + 1)), round(np.sqrt(n_null * alpha * (1 - alpha)))
+
+    # 2. The critical value is an order statistic. Its rank has a binomial standard deviation, so
+    #    also take the values that far below and above it.
+    rank = n_null - int(alpha * (n_null + 1))
+    spread = round(np.sqrt(n_null * alpha * (1 - alpha)))
     critical = null[np.clip([rank - spread, rank, rank + spread], 0, n_null - 1)]
+
+    # 3. The power is the share of statistics above it. Its variance is the binomial one, plus
+    #    that which comes from the critical value.
     rows = []
     for ratio in ratios:
         observed = statistics(ratio, n_replicates, seed + 1)

@@ -2,14 +2,15 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
 from .._checkpoint import Checkpoint
@@ -17,21 +18,48 @@ from .._estimators.lag_model import LagModel
 from .._fingerprint import fingerprint, fingerprint_with_surroundings
 from .._pipelines import final_step
 from .._threads import serial_blas
+from .._typing import TableLike
 from ..exceptions import ModelCheckWarning
 from ._generators import SimulatedData
 
+
+class DataSet(Protocol):
+    """What a generator returns: `SimulatedData`, or the user's own object with these."""
+
+    @property
+    def X(self) -> TableLike: ...
+
+    @property
+    def y(self) -> ArrayLike: ...
+
+
+# Takes the keyword ``random_state``.
+DataGenerator = Callable[..., DataSet]
+# Takes a fitted model and its data, and returns the measures of each target.
+Scorer = Callable[..., Mapping[str, Mapping[str, float]]]
+# A replicate's rows of the results, as JSON holds them: one for each model and target.
 Records = list[dict[str, Any]]
-KEYS = ["replicate", "model", "target", "converged", "failure"]
+
+KEYS = ["replicate", "model", "target", "converged", "failure"]  # the columns that are no measures
 ORIGIN = "_origin"  # in a saved replicate's first record: digests of what produced it
-_MOST_REFITS = 10
+
+# Comparing saved replicates with fresh ones.
+_MOST_REFITS = 10  # more would show a change more surely, and make resuming slower
+_SAME_RELEASE_TOLERANCE = 1e-6  # relative; every measure must agree to this
+_OTHER_RELEASE_TOLERANCE = 0.02  # relative; looser, since another release computed the saved ones,
+_OTHER_RELEASE_AGREEMENT = 0.5  # and only this share of the measures must agree
+_ZERO = 1e-12  # an absolute tolerance, for measures that are zero but for rounding
 
 
-def without_check_warnings() -> AbstractContextManager[Any]:
+def without_check_warnings() -> AbstractContextManager[object]:
     """Silence failed model checks, which some replicates meet by chance."""
     return warnings.catch_warnings(action="ignore", category=ModelCheckWarning)
 
 
-def _fit_and_score(model: Any, data: Any, scorer: Callable[..., Any]) -> Iterator[dict[str, Any]]:
+def _fit_and_score(
+    model: BaseEstimator | None, data: DataSet, scorer: Scorer
+) -> Iterator[dict[str, object]]:
+    """Yield a record for each target. If the scorer has none, one record still shows the fit."""
     if isinstance(data, SimulatedData) and not isinstance(model, Pipeline | LagModel):
         model = data.pipeline(model)
     fitted = clone(model).fit(data.X, data.y)
@@ -49,37 +77,41 @@ def _ran_out_of_memory(records: Records) -> bool:
 
 def _agreement(saved: Records, fresh: Records, tolerance: float) -> float:
     """Return the share of the measures in which two runs of a replicate agree."""
-    tables = [
+    old, new = (
         pd.DataFrame(records).drop(columns=[*KEYS, ORIGIN], errors="ignore")
         for records in (saved, fresh)
-    ]
-    if tables[0].shape != tables[1].shape:
+    )
+    if old.shape != new.shape:
         return 0.0
-    old, new = (table.to_numpy(float) for table in tables)
-    known = ~(np.isnan(old) & np.isnan(new))
-    return np.isclose(old, new, tolerance, 1e-12)[known].mean() if known.any() else 1.0
+    before, after = old.to_numpy(float), new.to_numpy(float)
+    known = ~(np.isnan(before) & np.isnan(after))
+    if not known.any():
+        return 1.0
+    return np.isclose(before, after, rtol=tolerance, atol=_ZERO)[known].mean()
 
 
 @dataclass
-class Study:
+class SimulationPlan:
     """What a replicate depends on. ``digests`` is filled only for a checkpoint."""
 
-    generator: Callable[..., Any]
-    models: dict[str, Any]
-    scorer: Callable[..., Any]
+    generator: DataGenerator
+    models: dict[str, BaseEstimator | None]  # None takes the data's default pipeline
+    scorer: Scorer
     seed: int
     digests: dict[str, str] | None = None
 
-    def generate(self, number: int) -> Any:
+    def generate(self, number: int) -> DataSet:
+        """Return the data of a replicate, whose seed depends on nothing but its number."""
         state = np.random.SeedSequence(self.seed, spawn_key=(number,)).generate_state(1)[0]
         return self.generator(random_state=int(state))
 
     def replicate(self, number: int) -> tuple[int, Records]:
+        """Fit and score every model on one data set. A fit that raises is recorded as failed."""
         records: Records = []
         # One BLAS thread everywhere makes the results the same to the last bit on any backend.
         with serial_blas(), without_check_warnings():
             data = self.generate(number)
-            origin = self.digests and {**self.digests, "data": fingerprint(data)}
+            origin = {**self.digests, "data": fingerprint(data)} if self.digests else None
             for name, model in self.models.items():
                 try:
                     rows = list(_fit_and_score(model, data, self.scorer))
@@ -91,6 +123,7 @@ class Study:
         return number, records
 
     def open(self, folder: str | os.PathLike[str]) -> Checkpoint:
+        """Open or start a checkpoint, and from now on record the origin of each replicate."""
         fitting = {"estimators": list(self.models.items()), "scorer": self.scorer}
         self.digests = {
             "generator": fingerprint_with_surroundings(self.generator),
@@ -100,17 +133,23 @@ class Study:
         return Checkpoint(folder, identity, format_1={"generator": self.generator})
 
     def resume(self, store: Checkpoint, n_replicates: int) -> dict[int, Records]:
-        """Return the replicates that need not be run again, or refuse those of another study."""
+        """Return the replicates that need not be run again, or refuse those of another study.
+
+        A digest that covers global variables can change for harmless reasons. So a changed one
+        does not refuse a folder: it only says which replicates to compute again and compare.
+        """
         saved = {
             n: rows for n, rows in sorted(store.load().items()) if not _ran_out_of_memory(rows)
         }
         origins = {n: rows[0][ORIGIN] for n, rows in saved.items() if rows[0].get(ORIGIN)}
 
         def changed(part: str) -> list[int]:
-            now = (self.digests or {})[part]
+            assert self.digests is not None
+            now = self.digests[part]
             return [n for n in origins if origins[n][part] != now and n < n_replicates]
 
-        # A generator may read what no digest shows, such as a file, so one is always compared.
+        # 1. The data must be the same. A generator may read what no digest shows, such as a file,
+        #    so one data set is always compared.
         for number in changed("generator") or list(origins)[:1]:
             with serial_blas():
                 if fingerprint(self.generate(number)) != origins[number]["data"]:
@@ -118,16 +157,22 @@ class Study:
                         f"generator: replicate {number} now gets other data (a generator must "
                         "draw all its randomness from random_state)"
                     )
+
+        # 2. If the models or the scorer may have changed, the scores must be the same.
         for number in changed("fitting")[:_MOST_REFITS]:
-            fresh = self.replicate(number)[1]
-            if not _ran_out_of_memory(fresh) and _agreement(saved[number], fresh, 1e-6) < 1:
+            _, fresh = self.replicate(number)
+            if _ran_out_of_memory(fresh):
+                continue
+            if _agreement(saved[number], fresh, _SAME_RELEASE_TOLERANCE) < 1:
                 raise store.another_study("settings of the estimators or the scorer")
-        # Format 1 recorded neither data nor global variables. Where any are read, only the
-        # results can tell, and loosely, since another release computed them.
+
+        # 3. Format 1 recorded neither data nor global variables. Where any are read, only the
+        #    scores can tell.
         parts = [self.generator, self.models, self.scorer]
-        unproven = [number for number in saved if number not in origins][:1]
+        unproven = [number for number in saved if number not in origins]
         if unproven and fingerprint_with_surroundings(parts) != fingerprint(parts):
-            fresh = self.replicate(unproven[0])[1]
-            if _agreement(saved[unproven[0]], fresh, 0.02) < 0.5:
+            number, fresh = self.replicate(unproven[0])
+            agreement = _agreement(saved[number], fresh, _OTHER_RELEASE_TOLERANCE)
+            if agreement < _OTHER_RELEASE_AGREEMENT:
                 raise store.another_study("results from its generator, estimators or scorer")
         return saved

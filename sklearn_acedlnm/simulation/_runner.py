@@ -2,28 +2,33 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from .._arguments import check_integer
 from .._docstrings import shared_docs
 from .._pipelines import named_models
 from .._progress import in_parallel
-from ._replicates import KEYS, ORIGIN, Study, without_check_warnings
+from ._replicates import KEYS, ORIGIN, DataGenerator, Scorer, SimulationPlan, without_check_warnings
 from ._scoring import score_fit
+
+# Models by name, or in a list, where each may be a pair of a name and a model.
+_Models = (
+    Mapping[Hashable, BaseEstimator | None]
+    | Sequence[BaseEstimator | tuple[Hashable, BaseEstimator | None]]
+)
 
 
 @shared_docs
 def run_study(
-    generator: Callable[..., Any],
-    estimators: Any = None,
+    generator: DataGenerator,
+    estimators: _Models | BaseEstimator | None = None,
     n_replicates: int = 100,
     *,
-    scorer: Callable[..., Mapping[str, Mapping[str, float]]] = score_fit,
+    scorer: Scorer = score_fit,
     random_state: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
@@ -73,14 +78,14 @@ def run_study(
     several = isinstance(estimators, Mapping | list | tuple)
     named = named_models(estimators) if several else {"model": estimators}
     models = {str(name): None if model is None else clone(model) for name, model in named.items()}
-    study = Study(generator, models, scorer, seed)
+    plan = SimulationPlan(generator, models, scorer, seed)
     store, finished = None, {}
     if checkpoint is not None:
-        store = study.open(checkpoint)
-        finished = study.resume(store, n_replicates)
+        store = plan.open(checkpoint)
+        finished = plan.resume(store, n_replicates)
     jobs = [(i,) for i in range(n_replicates) if i not in finished]
     with without_check_warnings():  # held here too, since threads share the warning filters
-        for number, records in in_parallel(study.replicate, jobs, n_jobs, "replicates", progress):
+        for number, records in in_parallel(plan.replicate, jobs, n_jobs, "replicates", progress):
             finished[number] = records
             if store is not None:
                 store.save(number, records)
@@ -122,13 +127,16 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     measures, rows = [name for name in results if name not in KEYS], {}
     for model, fits in results.groupby("model", sort=False):
         scored = fits[fits["failure"].isna()]
-        targets = list(scored.groupby("target", sort=False)) or [("none", scored)]
+        targets = list(scored.groupby("target", sort=False))
+        if not targets:  # every fit failed, and one row still counts them
+            targets = [("none", scored)]
         for target, part in targets:
             row = {}
             for name in measures:
                 row[name], row[f"{name}_mcse"] = part[name].mean(), part[name].sem()
             if "error" in measures and part["error"].notna().any():
                 row["rmse"] = np.sqrt((part["error"] ** 2).mean())
+                # By the delta method, from the standard error of the mean square.
                 row["rmse_mcse"] = (part["error"] ** 2).sem() / (2 * row["rmse"])
             row.update(n=len(part), n_unconverged=int((~part["converged"]).sum()))
             rows[model, target] = {**row, "n_failed": len(fits) - len(scored)}

@@ -1,10 +1,11 @@
 """Score a fitted model against the truth, as the paper does."""
 
 import warnings
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from .. import Ace, AceDLNMRegressor, Autoregressive, ExtrapolationWarning
 from .._pipelines import final_step
@@ -12,9 +13,11 @@ from .._typing import Array
 from ._generators import SimulatedData
 
 TARGETS = ("w", "w_delta", "f", "effect", "trend", "theta")
+_TREND_POINTS = 200  # the trend is smooth, so about this many of the times are enough to score it
 
 
 def against(result: pd.DataFrame, truth: Array) -> dict[str, float]:
+    """Score a result's estimates and limits, given the true value for each of its rows."""
     estimate, lower, upper = (result[name].to_numpy() for name in ("estimate", "lower", "upper"))
     return {
         "rmse": float(np.sqrt(np.mean((estimate - truth) ** 2))),
@@ -24,7 +27,10 @@ def against(result: pd.DataFrame, truth: Array) -> dict[str, float]:
 
 
 def score_fit(
-    model: Any, data: SimulatedData, targets: Any = TARGETS, level: float = 0.95
+    model: BaseEstimator,
+    data: SimulatedData,
+    targets: Collection[str] = TARGETS,
+    level: float = 0.95,
 ) -> dict[str, dict[str, float]]:
     """Return RMSE, pointwise coverage and interval width, each averaged over a grid or the rows.
 
@@ -57,14 +63,10 @@ def score_fit(
         raise ValueError(f"targets must be among {TARGETS}; got {targets!r}.")
     regressor, scores = final_step(model)[0], {}
     rows = data.y.notna().to_numpy()
-    if (
-        data.weights is not None
-        and data.response is not None
-        and (
-            isinstance(regressor, AceDLNMRegressor)
-            or isinstance(getattr(regressor, "form_", None), Ace)
-        )
-    ):
+    fits_ace = isinstance(regressor, AceDLNMRegressor) or isinstance(
+        getattr(regressor, "form_", None), Ace
+    )
+    if fits_ace and data.weights is not None and data.response is not None:
         lags, weights = data.weights.to_numpy().T
         for target, method in (("w", "sampling"), ("w_delta", "delta")):
             if target in targets:
@@ -76,11 +78,12 @@ def score_fit(
                 curve = regressor.response_curve(ace, level=level)
             scores["f"] = against(curve, response - response.mean())
     if "effect" in targets and regressor.exposures_:
-        effect = regressor.exposure_effect(final_step(model, data.X)[1][rows], level)
+        _, features = final_step(model, data.X)
+        effect = regressor.exposure_effect(features[rows], level)
         scores["effect"] = against(effect, data.truth["effect"].to_numpy()[rows])
     curves = [term for term in regressor.terms_ if not isinstance(term, Autoregressive)]
     if "trend" in targets and any(term.column == "time" for term in curves):
-        thinned = np.flatnonzero(rows)[:: max(rows.sum() // 200, 1)]
+        thinned = np.flatnonzero(rows)[:: max(rows.sum() // _TREND_POINTS, 1)]
         trend = regressor.term_effect("time", data.X["time"].to_numpy()[thinned], level)
         scores["trend"] = against(trend, data.truth["trend"].to_numpy()[thinned])
     if "theta" in targets and data.theta is not None and regressor.theta_ is not None:

@@ -6,24 +6,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from .._docstrings import shared_docs
 from .._frame.table import Table, as_labels, as_table, as_vector
 from .._pipelines import final_step
 from .._progress import in_parallel
 from .._threads import serial_blas
+from .._typing import Array, Column, RowValues, TableLike
 
+# Takes a fitted regressor of any class, and returns anything that makes a DataFrame.
+_SiteResult = Callable[[Any], object]
+
+# The attributes of each fit that become columns, without their underscore.
 _FACTS = ("n_samples_fit", "converged", "theta", "edf", "aic")
 
 
-def _outcome(y: Any, table: Table) -> Any:
-    return as_vector(table.column(table.resolve(y, "y")) if isinstance(y, str) else y, "y", table)
+def _outcome(y: RowValues, table: Table) -> Array:
+    """Return the outcome, which is given by its values or by the name of its column."""
+    if isinstance(y, str):
+        y = table.column(table.resolve(y, "y"))
+    return as_vector(y, "y", table)
 
 
 def _fit_site(
-    code: int, estimator: Any, X: pd.DataFrame, y: Any, result: Callable[[Any], Any] | None
+    code: int, estimator: BaseEstimator, X: pd.DataFrame, y: Array, result: _SiteResult | None
 ) -> tuple[int, pd.DataFrame]:
+    """Return a site's rows of the output, with its code, since jobs end in any order."""
     try:
         with serial_blas():
             regressor = final_step(clone(estimator).fit(X, y))[0]
@@ -36,11 +45,11 @@ def _fit_site(
 
 @shared_docs
 def fit_by_site(
-    estimator: Any,
-    X: Any,
-    y: Any,
-    site: Any,
-    result: Callable[[Any], Any] | None = None,
+    estimator: BaseEstimator,
+    X: TableLike,
+    y: RowValues,
+    site: Column,
+    result: _SiteResult | None = None,
     *,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -88,6 +97,7 @@ def fit_by_site(
     ]
     frames = dict(in_parallel(_fit_site, jobs, n_jobs, "sites", progress))
     codes = sorted(frames)
+    # A site's empty columns are left out, so that they do not decide the dtypes.
     stacked = pd.concat(
         [frames[code].dropna(axis=1, how="all") for code in codes], ignore_index=True
     )
