@@ -11,11 +11,10 @@ from helpers import make_pipe, means
 from sklearn_acedlnm import AceDLNMRegressor, Autoregressive, Cyclic, Factor, Smooth
 from sklearn_acedlnm._solver import Options, solution
 from sklearn_acedlnm._solver.optimize.problem import Problem, Start
-from sklearn_acedlnm._solver.search import single_index_ascent
 from sklearn_acedlnm._solver.search import strategy as search
-from sklearn_acedlnm._solver.search.multistart import Multistart
-from sklearn_acedlnm._solver.search.screening import nystrom_factor, screens_at, start_at
-from sklearn_acedlnm._solver.search.single_index import SingleIndexModel
+from sklearn_acedlnm._solver.search.screen import Multistart, SingleIndexModel, screens_at, start_at
+from sklearn_acedlnm._solver.search.screen.derivatives import curve_equations, term_derivatives
+from sklearn_acedlnm._solver.search.screen.nystrom import nystrom_factor
 from sklearn_acedlnm._splines.cubic import cubic_matrix
 from sklearn_acedlnm._terms import blocks as b
 from sklearn_acedlnm.simulation import make_ace
@@ -33,7 +32,7 @@ def searched(blocks, y, family="gaussian", n_starts=None):
 
 
 def weights(found, number=0):
-    return found.best.current.mode.expansion.point.coef[list(found.runs.values())[number]]
+    return found.best_coef[list(found.weight_runs.values())[number]]
 
 
 def ace(features, **keywords):
@@ -62,8 +61,8 @@ def test_the_working_model_has_the_derivatives_of_its_likelihood():
         return cubic_matrix(integrals @ coef[:K] + lag.origin, 3) @ curve.basis @ coef[K:]
 
     def expand(coef):
-        profile = single_index_ascent.profile_curve(model.arrays, coef[:K])
-        return single_index_ascent.expand(model.arrays, profile, coef[K:], np.zeros(len(coef)))
+        equations = curve_equations(model.likelihood, coef[:K])
+        return term_derivatives(model.likelihood, equations, coef[K:], np.zeros(len(coef)))
 
     coef = np.concatenate([FIRST, rng.normal(size=curve.size)])
     assert (np.abs(integrals @ FIRST) > lag.origin).any()
@@ -118,29 +117,27 @@ def test_a_screen_sees_the_other_terms_at_their_optimum_wherever_they_are(nuisan
         (screen,) = screens_at(problem, problem.lag_terms, base)
         weight, factor = (
             problem.likelihood.by_row(base.expansion.point, "weight"),
-            screen.model.factor,
+            screen.model.likelihood.factor,
         )
         assert_allclose(factor @ factor.sum(axis=0), weight, 1e-3)  # a constant says nothing
-        effect = screen.effect
-        scores.append(
-            screen.model.linear - screen.model.weight * effect + factor @ (effect @ factor)
-        )
+        effect, likelihood = screen.effect, screen.model.likelihood
+        scores.append(likelihood.linear - likelihood.weight * effect + factor @ (effect @ factor))
     assert np.abs(scores[1] - scores[0]).max() < 0.1 * error * weight.mean()
 
 
 @pytest.mark.parametrize("nuisance", ["smooth", "process", "strata"])
 def test_the_screen_predicts_the_gap_between_modes_in_the_whole_model(nuisance):
     found = searched(*confounded(nuisance))
-    problem, base = found.problem, found._best_start()
+    problem, base = found.problem, found.best_fit()
     (screen,) = screens_at(problem, problem.lag_terms, base)
-    rival = screen.model.estimate(screen.model.ascend(FIRST)[0][-1])
+    rival = screen.model.estimate(screen.model.ascend(FIRST).iterates, -1)
     assert abs(rival.weights @ weights(found)) < 0.9
 
     expansion, parameters = start_at(problem, base, [(screen, rival)])
     mode = problem.finder.solve(expansion, problem.criterion.precision(parameters), 1e-6)
     gap = found.best.current.value - problem.criterion.evaluate(parameters, mode).value
     assert gap > 5
-    assert screen.current_value - rival.value == pytest.approx(gap, rel=0.15)
+    assert screen.base_laml - rival.laml == pytest.approx(gap, rel=0.15)
 
 
 @pytest.mark.parametrize("process", [False, True])
@@ -192,7 +189,7 @@ def test_a_rival_s_kept_hessian_is_the_one_that_a_new_pass_gives():
 def test_a_close_mode_is_a_rival():
     found = equal_modes()
     (rival,) = found.rivals()
-    assert found.cosines(rival.coef, found.best.current.mode.expansion.point.coef) < 0.5
+    assert found.least_cosine(rival.coef, found.best_coef) < 0.5
     assert found.rival_gaps() == pytest.approx(found.best.current.value - rival.value)
 
 
@@ -237,7 +234,7 @@ def test_a_start_that_joins_an_earlier_path_adds_no_maximum():
     problem = Problem(*models.arguments(ace(x), y, "gaussian"))
     screen = Multistart(screens_at(problem, problem.lag_terms, problem.pilot)[0].model)
     assert len(screen.follow(SECOND)) > 1 == len(screen.follow(-SECOND))
-    assert len(screen.maxima) == 1
+    assert screen.n_maxima == 1
 
 
 def highest_mean_beside_a_reported_rival(chicago, outcome, max_lag):

@@ -13,7 +13,8 @@ from sklearn_acedlnm._solver.algebra.spheres import MAX_TURN, Spheres
 from sklearn_acedlnm._solver.kernels import products
 from sklearn_acedlnm._solver.optimize.pilot import log_lambda_for
 from sklearn_acedlnm._solver.optimize.problem import Problem
-from sklearn_acedlnm._solver.search import single_index_steps
+from sklearn_acedlnm._solver.search.screen import steps
+from sklearn_acedlnm._solver.search.screen.derivatives import TermDerivatives
 
 
 @pytest.mark.parametrize("n_rows", [1, 64, 131])
@@ -52,19 +53,20 @@ def test_a_screen_s_step_is_that_in_a_basis_of_the_tangent_space():
     def restricted(matrix, on_sphere):
         return tangent.T @ (matrix + np.diag(precision + on_sphere * sphere)) @ tangent
 
-    step, lower = np.empty(size), np.tril(information)
-    decrement = single_index_steps.newton_step(
-        gradient, lower, np.tril(second), coef, k, precision, ridge, step
-    )
+    limit, ranks = np.full(1, 20.0), np.array([size - k])
+    prior = steps.TermPrior(k, penalty[None], ranks, np.zeros(size), -limit, limit, ridge)
+    derivatives = TermDerivatives(gradient, np.tril(information), np.tril(second))
+    step = np.empty(size)
+    decrement = steps.newton_step(prior, derivatives, coef, precision, step)
     hessian = restricted(information + second, slope @ (coef * sphere))
     assert_allclose(step, tangent @ np.linalg.solve(hessian, tangent.T @ slope))
     assert decrement == pytest.approx(slope @ step)
 
-    log_lambda, limit = np.ones(1), np.full(1, 20.0)
-    log_determinant, _, _ = single_index_steps.update_smoothing(
-        gradient, lower, coef, k, precision, ridge, penalty[None], -limit, limit, True,
-        np.zeros(1), log_lambda,
-    )  # fmt: skip
+    log_lambda = np.ones(1)
+    smoothing = steps.Smoothing(log_lambda, stretch=np.zeros(1))
+    log_determinant, _, _ = steps.update_smoothing(
+        prior, derivatives, coef, precision, smoothing, True
+    )
     covariance = tangent @ np.linalg.solve(restricted(information, ridge), tangent.T)
     df = size - k - precision @ covariance.diagonal()
     assert log_determinant == pytest.approx(np.linalg.slogdet(restricted(information, ridge))[1])
@@ -81,7 +83,7 @@ def test_a_starting_lambda_leaves_about_the_degrees_of_freedom_asked_for(seed, s
 def test_the_penalized_information_is_a_schur_complement_over_the_penalty():
     design, penalty = np.random.default_rng(0).normal(size=(30, 4)), np.array([2.0, 0.0, 3.0, 5.0])
     information, rough = design.T @ design, penalty > 0
-    found = single_index_steps.penalized_information(information, penalty, np.zeros(4))
+    found = steps.penalized_information(information, penalty, np.zeros(4))
     net = np.linalg.inv(np.linalg.inv(information)[rough][:, rough])
     assert_allclose(found, net / np.sqrt(np.outer(penalty[rough], penalty[rough])))
 
