@@ -202,7 +202,8 @@ class Ascents:
 
     def least_cosine(self, coef: Array, other: Array) -> float:
         """Return the cosine of two fits' weights, in the lag term where they differ most."""
-        return min((abs(coef[run] @ other[run]) for run in self.weight_runs.values()), default=1.0)
+        cosines = [abs(float(coef[run] @ other[run])) for run in self.weight_runs.values()]
+        return min(cosines, default=1.0)
 
     def maxima_agree(self) -> bool:
         """Say whether every ascent has ended at the weights of the first."""
