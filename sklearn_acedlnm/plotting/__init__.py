@@ -3,6 +3,11 @@
 Each ``from_estimator`` takes a `LagModel`, a pipeline or a regressor, draws on ``ax`` or on a new
 figure, and returns a display that holds the artists. None calls ``show``. The displays of one
 curve also take a dict of models, and draw them on one axis.
+
+`_display` draws curves with intervals for `_curves`, `_ratios`, `_covariates`, `_attributable` and
+the slices of `_surface`. `_diagnostics` shows residuals, `_refits` placebos and other analyses,
+`_sites` a two-stage model, and `_overview` puts a whole model in one figure. `_models` has the
+questions that they all ask of a model, and `_style`, `_ticks` and `_calendar` the look they share.
 """
 
 from ._attributable import AttributableDisplay

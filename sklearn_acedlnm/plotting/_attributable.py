@@ -1,11 +1,12 @@
 """The display of attributable numbers over time."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from sklearn.base import BaseEstimator
 
 from .._arguments import LIMIT_COLUMNS
 from .._docstrings import shared_docs
@@ -13,11 +14,17 @@ from .._frame.dates import to_dates
 from .._frame.grid import Timeline
 from .._frame.table import as_table
 from .._pipelines import final_step, interpolator_of
+from .._typing import Column, Label, RowValues, TableLike
 from ._display import CurveDisplay
-from ._models import first_model, is_number
-from ._style import number, sentence
+from ._models import first_curve, first_model, reference_text
+from ._style import sentence
+from ._types import Reference, WhichExposure
 
-_TIME = "time of the row"
+# The lowest and highest exposure, each a number, "minimum", or None for no limit.
+Range: TypeAlias = tuple[float | str | None, float | str | None]
+
+_TIME = "time of the row"  # a column that is added to X, under a name that it will hardly have
+_GAP_STEPS = 1.5  # times further apart than this many of the shortest step have a gap between them
 
 
 @shared_docs
@@ -33,19 +40,19 @@ class AttributableDisplay(CurveDisplay):
     @shared_docs
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
-        y: Any,
-        reference: Any,
-        within: Any = None,
+        estimator: BaseEstimator,
+        X: TableLike,
+        y: RowValues,
+        reference: Reference,
+        within: Range | Mapping[str, Range] | None = None,
         *,
-        by: Any = "year",
+        by: Column = "year",
         fraction: bool = False,
         level: float = 0.95,
         direction: str = "backward",
-        sample_weight: Any = None,
-        exposure: Any = None,
-        group: Any = None,
+        sample_weight: RowValues | None = None,
+        exposure: WhichExposure = None,
+        group: Label | None = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -79,7 +86,8 @@ class AttributableDisplay(CurveDisplay):
         display
             It holds the curves and the artists.
         """
-        (model, features), name = final_step(estimator, X), first_model(estimator, exposure)[1]
+        model, features = final_step(estimator, X)
+        _, name = first_model(estimator, exposure)
         interpolator, dated = interpolator_of(estimator), False
         if isinstance(by, str) and by == "row":
             time = getattr(interpolator, "time", getattr(model, "time_", None))
@@ -87,20 +95,29 @@ class AttributableDisplay(CurveDisplay):
                 table = as_table(X, "AttributableDisplay")
                 times = Timeline.of(table, time, None).learn(table)[1]
                 features, by, dated = features.assign(**{_TIME: times.values}), _TIME, times.is_date
-        options = dict(direction=direction, sample_weight=sample_weight, exposure=exposure)
+        ranges = within if isinstance(within, Mapping) else {"": within}
         curves = {}
-        for label, part in within.items() if isinstance(within, Mapping) else [("", within)]:
+        for label, part in ranges.items():
             found = model.attributable(
-                features, y, reference, part, level, by=by, group=group, **options
+                features,
+                y,
+                reference,
+                part,
+                level,
+                by=by,
+                group=group,
+                direction=direction,
+                sample_weight=sample_weight,
+                exposure=exposure,
             )
             curves[str(label)] = _curve(found, fraction, dated)
         baseline = found.attrs["reference"]
         against = "each level's minimum risk"
         if not isinstance(baseline, dict):
-            against = number(baseline) + " (minimum risk)" * (not is_number(reference))
+            against = reference_text(baseline, reference)
         return cls._of(
             curves,
-            sentence(next(iter(curves.values())).columns[0]),
+            sentence(first_curve(curves).columns[0]),
             "Attributable fraction (%)" if fraction else "Attributable number",
             notes=[f"{name} against {against}"],
         ).plot(ax, **line_kw)
@@ -113,7 +130,7 @@ def _curve(table: pd.DataFrame, fraction: bool, dated: bool) -> pd.DataFrame:
     if table.index.name in (_TIME, None):
         times = table.index.to_numpy(float)
         step = np.diff(times).min(initial=np.inf)
-        gaps = times[:-1][np.diff(times) > 1.5 * step] + step
+        gaps = times[:-1][np.diff(times) > _GAP_STEPS * step] + step
         limits = limits.set_axis(times).reindex(np.union1d(times, gaps))
         if dated:
             limits.index = to_dates(limits.index.to_numpy())

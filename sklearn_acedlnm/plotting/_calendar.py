@@ -2,14 +2,15 @@
 
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .._frame.dates import month_number
+from .._typing import Label
 
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+# The weekdays of one language on each line, without accents. A comma joins two names of one day.
 _WEEKS = """
 monday tuesday wednesday,weds thursday friday saturday sunday
 lundi mardi mercredi jeudi vendredi samedi dimanche
@@ -22,6 +23,7 @@ maandag dinsdag woensdag donderdag vrijdag zaterdag zondag
 
 
 def _weekday_number(word: str, week: str) -> float:
+    """Return which day of ``week`` begins with ``word``, from 0, or NaN unless just one does."""
     plain = unicodedata.normalize("NFKD", word).encode("ascii", "ignore").decode()
     start = plain.lower().strip(" .")
     found = [
@@ -32,20 +34,23 @@ def _weekday_number(word: str, week: str) -> float:
     return found[0] if len(found) == 1 else np.nan
 
 
-def in_calendar_order(labels: Sequence[Any]) -> list[Any]:
+def in_calendar_order(labels: Sequence[Label]) -> list[Label]:
     """Return weekdays, months or digits held as text in their order, and others as they are."""
-    labels = list(labels)
-    if len(labels) < 2 or not all(isinstance(label, str) for label in labels):
-        return labels
-    if all(label.isdecimal() for label in labels):
-        return sorted(labels, key=int) if labels == sorted(labels) else labels
-    readings = [([month_number(label) for label in labels], 12)]
-    if max(map(len, labels)) > 1:  # "F" and "M" are no weekdays
-        readings += [([_weekday_number(label, week) for label in labels], 7) for week in _WEEKS]
+    words = [label for label in labels if isinstance(label, str)]
+    if len(labels) < 2 or len(words) < len(labels):
+        return list(labels)
+    alphabetical = words == sorted(words)  # then nobody chose this order
+    if all(word.isdecimal() for word in words):
+        return list(sorted(words, key=int) if alphabetical else words)
+    # Each way to read the words: their numbers, and the length of the cycle.
+    readings = [([month_number(word) for word in words], len(MONTHS))]
+    if max(map(len, words)) > 1:  # "F" and "M" are no weekdays
+        for week in _WEEKS:
+            readings.append(([_weekday_number(word, week) for word in words], len(WEEKDAYS)))
     for numbers, length in readings:
         if not np.isnan(numbers).any():
-            return [labels[k] for k in _cycle_order(numbers, length, labels == sorted(labels))]
-    return labels
+            return [words[k] for k in _cycle_order(numbers, length, alphabetical)]
+    return list(labels)
 
 
 def _cycle_order(numbers: list[float], length: int, alphabetical: bool) -> list[int]:

@@ -9,14 +9,22 @@ from matplotlib.axes import Axes
 
 from .. import Cyclic, Factor, RandomEffect, Tensor
 from .._docstrings import shared_docs
+from .._estimators.base import LagEstimator
 from .._terms import PERIOD_DAYS, Covariate
+from .._typing import Array, Column, Duration, Label
 from ._calendar import MONTHS, WEEKDAYS
 from ._display import CurveDisplay
-from ._models import Curves, collect, regressors
+from ._models import collect, first_curve, regressors
 from ._style import as_ratios, number, sentence
 from ._ticks import label_positions
+from ._types import Curves, Models
 
 _ONE_DAY = pd.Timedelta(days=1)
+# A period within this share of a year, a week or a day is labelled as one, so 365 days is a year.
+_SAME_PERIOD = 0.005
+_WHOLE_CYCLE = 0.999  # a curve that spans this share of its period spans it all, but for rounding
+# A result ends in its grid and then three columns of limits. A surface's grid has two columns.
+_LAST_GRID_COLUMN, _FIRST_OF_TWO = -4, -5
 _ORIGIN = pd.Timestamp("2001-01-01")  # a New Year's Day and a Monday
 
 
@@ -24,7 +32,7 @@ class _Cycle(NamedTuple):
     """A cycle's length and ticks, in days from its start."""
 
     days: float
-    ticks: Any
+    ticks: Array
     labels: tuple[str, ...]
 
 
@@ -46,12 +54,12 @@ class TermDisplay(CurveDisplay):
     @shared_docs
     def from_estimator(
         cls,
-        estimator: Any,
-        column: Any,
+        estimator: Models,
+        column: Column | Covariate,
         *,
         level: float = 0.95,
         simultaneous: bool = False,
-        group: Any = None,
+        group: Label | None = None,
         ratios: bool = False,
         ax: Axes | None = None,
         **line_kw: Any,
@@ -80,7 +88,7 @@ class TermDisplay(CurveDisplay):
         """
         terms = _terms_on(next(iter(regressors(estimator).values())), column)
 
-        def effect(model: Any) -> pd.DataFrame | Curves:
+        def effect(model: LagEstimator) -> pd.DataFrame | Curves:
             frame = model.term_effect(column, level=level, simultaneous=simultaneous, group=group)
             frame = as_ratios(frame) if ratios else frame
             if terms and all(isinstance(term, Tensor) for term in terms):
@@ -90,17 +98,18 @@ class TermDisplay(CurveDisplay):
             return frame
 
         curves = collect(estimator, effect)
-        first = next(iter(curves.values()))
+        first = first_curve(curves)
         x, ylabel = first.iloc[:, 0], sentence(first.columns.name)
         if ratios and terms:
             ylabel += f" against {x.iloc[0] if isinstance(terms[0], Factor) else 'average'}"
-        if terms and all(isinstance(term, Cyclic) for term in terms) and x.dtype.kind == "M":
-            curves = _within_cycle(curves, max(_period_days(term.period) for term in terms))
-        xlabel = str(next(iter(curves.values())).columns[0])
+        periods = [term.period for term in terms if isinstance(term, Cyclic)]
+        if terms and len(periods) == len(terms) and x.dtype.kind == "M":
+            curves = _within_cycle(curves, max(map(_period_days, periods)))
+        xlabel = str(first_curve(curves).columns[0])
         return cls._of(curves, xlabel, ylabel).plot(ax, **line_kw)
 
     def _format_x(self, x: pd.Series) -> None:
-        cycle = _CYCLES.get(next(iter(self.curves.values())).attrs.get("cycle"))
+        cycle = _CYCLES.get(first_curve(self.curves).attrs.get("cycle"))
         if cycle is None:
             return super()._format_x(x)
         ticks = np.append(cycle.ticks, cycle.ticks + cycle.days)
@@ -111,31 +120,32 @@ class TermDisplay(CurveDisplay):
             label_positions(self.ax_, ticks[shown], labels, levels=False)
 
 
-def _terms_on(model: Any, column: Any) -> list[Any]:
+def _terms_on(model: LagEstimator, column: Column | Covariate) -> list[Covariate]:
+    """Return the covariates that ``column`` names: its own terms, or else parts of a date."""
     if isinstance(column, Covariate):
         return [column]
     name = str(tuple(column) if isinstance(column, list) else column)
-    terms: list[Any] = [t for t in getattr(model, "terms_", []) if isinstance(t, Covariate)]
+    terms = [t for t in getattr(model, "terms_", []) if isinstance(t, Covariate)]
     parts = [term for term in terms if getattr(term, "calendar", None) == name]
-    own = [term for term in terms if str(term.column) == name]
+    own = [term for term in terms if str(getattr(term, "column", None)) == name]
     return [term for term in own if not getattr(term, "calendar", None)] or own or parts
 
 
 def _with_levels(frame: pd.DataFrame, calendar: str | None) -> pd.DataFrame:
     """Return a factor's effects with labels for levels, which are short for a calendar's."""
-    levels = frame.iloc[:, -4].astype(object)
+    levels = frame.iloc[:, _LAST_GRID_COLUMN].astype(object)
     if calendar == "weekday":
         levels = levels.str[:3]
     elif calendar == "month":
         levels = levels.map(lambda month: MONTHS[month - 1])
-    frame.isetitem(frame.shape[1] - 4, levels)
+    frame.isetitem(frame.shape[1] + _LAST_GRID_COLUMN, levels)
     return frame.rename(columns={calendar: sentence(calendar)})
 
 
 def _slices(frame: pd.DataFrame) -> Curves:
     """Return a surface at the quarters of the range of its second column."""
-    second, name = frame.iloc[:, -4], frame.columns[-4]
-    n_points = int(np.argmax(frame.iloc[:, -5] != frame.iloc[0, -5]))
+    second, name = frame.iloc[:, _LAST_GRID_COLUMN], frame.columns[_LAST_GRID_COLUMN]
+    n_points = int(np.argmax(frame.iloc[:, _FIRST_OF_TWO] != frame.iloc[0, _FIRST_OF_TWO]))
     place, slices = np.arange(len(frame)) % n_points, Curves()
     for k in n_points * np.arange(1, 4) // 4:
         values = second[place == k]
@@ -147,7 +157,7 @@ def _slices(frame: pd.DataFrame) -> Curves:
     return slices
 
 
-def _period_days(period: Any) -> float:
+def _period_days(period: Duration) -> float:
     if isinstance(period, dt.timedelta | np.timedelta64):
         return pd.Timedelta(period) / _ONE_DAY
     return PERIOD_DAYS[period] if isinstance(period, str) else float(period)
@@ -155,15 +165,22 @@ def _period_days(period: Any) -> float:
 
 def _within_cycle(curves: Curves, days: float) -> Curves:
     """Return curves of dates against the days since the start of the year, week, day or cycle."""
-    name = next((k for k, cycle in _CYCLES.items() if abs(days / cycle.days - 1) < 0.005), None)
+    name = next(
+        (k for k, cycle in _CYCLES.items() if abs(days / cycle.days - 1) < _SAME_PERIOD), None
+    )
     # A period such as 365 days drifts against the calendar, so count from near the dates.
     start = min(curve.iloc[0, 0] for curve in curves.values())
-    origin = {None: start, "Month": start.normalize().replace(month=1, day=1)}.get(name, _ORIGIN)
+    if name is None:
+        origin = start
+    elif name == "Month":
+        origin = start.normalize().replace(month=1, day=1)
+    else:
+        origin = _ORIGIN
     shown = {}
     for label, curve in curves.items():
         since = ((curve.iloc[:, 0] - origin) / _ONE_DAY).to_numpy()
         phase, order = since - days * (since[0] // days), np.arange(len(curve))
-        if np.ptp(phase) > 0.999 * days:  # a whole cycle, whose last point repeats its first
+        if np.ptp(phase) > _WHOLE_CYCLE * days:  # a whole cycle, whose last point repeats its first
             turn = np.argsort(phase[:-1] % days)
             order = np.append(turn, turn[0])
             phase = np.append(phase[turn] % days, phase[turn[0]] % days + days)

@@ -5,6 +5,7 @@ from typing import Any, Self
 from matplotlib.axes import Axes
 
 from .._docstrings import shared_docs
+from .._typing import Label
 from ._display import CurveDisplay
 from ._models import (
     collect,
@@ -16,6 +17,7 @@ from ._models import (
     regressors,
 )
 from ._style import RUG_LEVELS
+from ._types import Models, Reference, ResultOptions, WhichExposure
 
 
 @shared_docs
@@ -29,12 +31,12 @@ class LagWeightsDisplay(CurveDisplay):
     @shared_docs
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: Models,
         *,
         level: float = 0.95,
         simultaneous: bool = False,
-        exposure: Any = None,
-        group: Any = None,
+        exposure: WhichExposure = None,
+        group: Label | None = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -54,10 +56,12 @@ class LagWeightsDisplay(CurveDisplay):
         display
             It holds the curves and the artists.
         """
-        options = dict(level=level, simultaneous=simultaneous, exposure=exposure, group=group)
-        curves = collect(estimator, lambda model: model.lag_weights(**options))
-        label = f"Lag weight of {first_model(estimator, exposure)[1]}"
-        return cls._of(curves, lag_label(estimator), label).plot(ax, **line_kw)
+        options = ResultOptions(level=level, exposure=exposure, group=group)
+        curves = collect(
+            estimator, lambda model: model.lag_weights(simultaneous=simultaneous, **options)
+        )
+        _, name = first_model(estimator, exposure)
+        return cls._of(curves, lag_label(estimator), f"Lag weight of {name}").plot(ax, **line_kw)
 
 
 @shared_docs
@@ -71,13 +75,13 @@ class ResponseCurveDisplay(CurveDisplay):
     @shared_docs
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: Models,
         *,
-        reference: float | None = None,
+        reference: Reference | None = None,
         level: float = 0.95,
         simultaneous: bool = False,
-        exposure: Any = None,
-        group: Any = None,
+        exposure: WhichExposure = None,
+        group: Label | None = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -100,10 +104,12 @@ class ResponseCurveDisplay(CurveDisplay):
             It holds the curves and the artists.
         """
         several = len(regressors(estimator)) > 1
-        options = dict(level=level, simultaneous=simultaneous, exposure=exposure, group=group)
+        options = ResultOptions(level=level, exposure=exposure, group=group)
         curves = collect(
             estimator,
-            lambda model: model.response_curve(None, reference, ace_scale=several, **options),
+            lambda model: model.response_curve(
+                None, reference, ace_scale=several, simultaneous=simultaneous, **options
+            ),
         )
         first, name = first_model(estimator, exposure)
         terms = lag_terms(first).get(name, [])
@@ -119,5 +125,5 @@ class ResponseCurveDisplay(CurveDisplay):
             rug=rug,
             reference=None if reference is None else references,
             reference_name="" if is_number(reference) else "minimum risk",
-            notes=modifier_values(first, name, None)[1],
+            notes=modifier_values(first, name, None).notes,
         ).plot(ax, **line_kw)

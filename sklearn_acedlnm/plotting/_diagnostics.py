@@ -3,16 +3,21 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
+from sklearn.base import BaseEstimator
 
 from .._docstrings import shared_docs
 from .._frame.grid import autocorrelation
 from .._pipelines import final_step, interpolator_of
+from .._typing import Array, Column, RowValues, TableLike, TimeColumns
 from ._models import lag_label
 from ._style import COLORS, GREY, baseline, caption, make_room, panels
 from ._ticks import format_dates, whole_numbers
+from ._types import PanelAxes
 
-_MAX_LAG = 30
+_MAX_LAG = 30  # of the autocorrelation: a month of daily data
+_NOISE_LIMIT = 1.96  # standard errors, within which 95% of the autocorrelations of noise lie
 _GIVEN_PROCESS = "Taking out the fitted AR(1) makes short lags negative"
 
 
@@ -46,9 +51,9 @@ class DiagnosticsDisplay:
 
     def __init__(
         self,
-        residuals: Any,
-        times: Any,
-        autocorrelation: Any,
+        residuals: Array,
+        times: ArrayLike,
+        autocorrelation: Array,
         *,
         lag_label: str = "Lag",
         note: str = "",
@@ -59,7 +64,7 @@ class DiagnosticsDisplay:
         self.lag_label = lag_label
         self.note = note
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: PanelAxes | None = None) -> Self:
         """Draw the three panels.
 
         Parameters
@@ -93,7 +98,7 @@ class DiagnosticsDisplay:
         if np.asarray(self.times).dtype.kind == "M":
             format_dates(course)
 
-        lags, noise = np.arange(1, len(self.autocorrelation) + 1), 1.96 / np.sqrt(n)
+        lags, noise = np.arange(1, len(self.autocorrelation) + 1), _NOISE_LIMIT / np.sqrt(n)
         correlogram.axhspan(-noise, noise, color="0.88", linewidth=0)
         baseline(correlogram, 0)
         self.bars_ = correlogram.vlines(lags, 0, self.autocorrelation, color=COLORS[0], lw=2)
@@ -107,7 +112,14 @@ class DiagnosticsDisplay:
     @classmethod
     @shared_docs
     def from_estimator(
-        cls, estimator: Any, X: Any, y: Any, *, time: Any = None, group: Any = None, ax: Any = None
+        cls,
+        estimator: BaseEstimator,
+        X: TableLike,
+        y: RowValues,
+        *,
+        time: TimeColumns | None = None,
+        group: Column | None = None,
+        ax: PanelAxes | None = None,
     ) -> Self:
         """Draw the diagnostics. Autocorrelation is within series, and skips gaps.
 

@@ -10,21 +10,27 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
+from .._typing import Array, Label
 from . import _style
 from ._calendar import in_calendar_order
-from ._models import joined
+from ._models import first_curve, joined
 from ._style import COLORS, DASHES, MARKERS, literal, wrap
 from ._ticks import format_dates, label_positions, whole_numbers
+from ._types import Curves
 
 MOST_NAMED = 8  # more curves than this cannot be told apart by a legend
 _MOST_LETTERS = 14  # of a level's name on an axis
+_DODGE = 0.6  # the share of the gap between two positions over which several curves' points spread
 
 
 class CurveDisplay:
-    _points: ClassVar[bool] = False
+    """The base of the displays that draw estimates and intervals along one axis."""
+
+    _points: ClassVar[bool] = False  # whether to draw points with bars, and not lines with bands
     _line_style: ClassVar[dict[str, Any]] = {}
-    lines_: list[Artist]
+    lines_: list[Line2D]
     intervals_: list[Artist]
 
     def __init__(
@@ -33,8 +39,8 @@ class CurveDisplay:
         *,
         xlabel: str,
         ylabel: str,
-        rug: Any = None,
-        reference: Any = None,
+        rug: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
         reference_name: str = "",
         notes: Sequence[str] = (),
     ) -> None:
@@ -65,17 +71,21 @@ class CurveDisplay:
         """
         (ax,) = _style.panels(ax, 1)
         self.ax_, self.figure_, self.lines_, self.intervals_ = ax, ax.figure, [], []
-        first, many = next(iter(self.curves.values())), len(self.curves) > MOST_NAMED
+        first = first_curve(self.curves)
         _style.effect_axis(ax, first.columns.name)
         self._draw_curves(name, normalize_kwargs(line_kw, Line2D))
         self._format_x(first.iloc[:, 0])
         self.rug_ = None if self.rug is None else _style.draw_rug(ax, self.rug)
         self._mark_reference()
-        for note in [*self.notes, *[f"{len(self.curves)} curves, without intervals"] * many]:
+        notes = list(self.notes)
+        if len(self.curves) > MOST_NAMED:
+            notes.append(f"{len(self.curves)} curves, without intervals")
+        for note in notes:
             _style.caption(ax, literal(note))
         ax.set(xlabel=wrap(self.xlabel, _style.LABEL_LETTERS + 4), ylabel=wrap(self.ylabel))
         drawn = [line for line in ax.lines if line.get_gid() == "estimate"]
         _style.legend(ax, [line for line in drawn if _is_named(line)])
+        # Keep the captions and the legend clear of all curves on the axes, earlier ones too.
         bands = [each for each in ax.collections if each.get_gid() == "interval"]
         heights = [np.asarray(path.vertices)[:, 1] for band in bands for path in band.get_paths()]
         heights += [np.asarray(line.get_ydata(), float) for line in drawn]
@@ -83,6 +93,7 @@ class CurveDisplay:
         return self
 
     def _draw_curves(self, name: str | None, line_kw: dict[str, Any]) -> None:
+        """Draw each curve in the next colour that these axes have not used."""
         n_curves, levels = len(self.curves), self._levels()
         earlier = sum(line.get_gid() == "estimate" for line in self.ax_.lines)
         for i, (label, curve) in enumerate(self.curves.items()):
@@ -97,13 +108,15 @@ class CurveDisplay:
                 continue
             style["label"] = literal(joined(name, label))
             if self._points or levels is not None:
-                dodged = x + 0.6 * (i - (n_curves - 1) / 2) / n_curves
-                self._draw_points(dodged, curve, style | {"marker": MARKERS[k % 5]} | line_kw)
+                dodged = x + _DODGE * (i - (n_curves - 1) / 2) / n_curves
+                self._draw_points(
+                    dodged, curve, style | {"marker": MARKERS[k % len(MARKERS)]} | line_kw
+                )
             else:
                 style |= {"linestyle": DASHES[k % len(DASHES)], **self._line_style}
                 self._draw_line(x, curve, style | line_kw)
 
-    def _draw_line(self, x: Any, curve: pd.DataFrame, style: dict[str, Any]) -> None:
+    def _draw_line(self, x: Array, curve: pd.DataFrame, style: dict[str, Any]) -> None:
         (line,) = self.ax_.plot(x, curve["estimate"].to_numpy(), **style)
         alpha = 0.22 if len(self.curves) <= 2 else 0.12
         band = self.ax_.fill_between(
@@ -114,7 +127,8 @@ class CurveDisplay:
         self.lines_.append(line)
         self.intervals_.append(band)
 
-    def _draw_points(self, x: Any, curve: pd.DataFrame, style: dict[str, Any]) -> None:
+    def _draw_points(self, x: Array, curve: pd.DataFrame, style: dict[str, Any]) -> None:
+        # Markers shrink as they crowd, from 4 points to 1.5.
         size = float(np.clip(90 / (len(x) * len(self.curves)), 1.5, 4))
         marker: dict[str, Any] = {"markersize": size, "linestyle": "none"}
         (line,) = self.ax_.plot(x, curve["estimate"].to_numpy(), **(marker | style))
@@ -124,7 +138,7 @@ class CurveDisplay:
         self.lines_.append(line)
         self.intervals_.append(bars)
 
-    def _levels(self) -> list[Any] | None:
+    def _levels(self) -> list[Label] | None:
         """Return the labels along the x axis, or None if it holds numbers or dates."""
         grids = [curve.iloc[:, 0] for curve in self.curves.values()]
         if self._points or all(x.dtype.kind in "fM" and len(x) > 1 for x in grids):
@@ -132,6 +146,7 @@ class CurveDisplay:
         return in_calendar_order(list(dict.fromkeys(level for x in grids for level in x)))
 
     def _format_x(self, x: pd.Series) -> None:
+        """Give the x axis ticks that suit levels, dates or lags."""
         if (levels := self._levels()) is not None:
             named = not all(isinstance(level, int | np.integer) for level in levels)
             label_positions(self.ax_, range(len(levels)), [*map(_shortened, levels)], named)
@@ -142,23 +157,22 @@ class CurveDisplay:
             whole_numbers(self.ax_.xaxis)
 
     def _mark_reference(self) -> None:
+        """Mark a shared reference by a line, or else each curve's own by a circle."""
         if self.reference is None:
             return
         values = np.unique(self.reference)
         if len(values) == 1:
             _style.mark_reference(self.ax_, values[0], self.reference_name)
             return
-        null = _style.null_value(next(iter(self.curves.values())).columns.name)
-        for value, line in zip(self.reference, self.lines_, strict=True):
-            color = line.get_color()  # type: ignore[attr-defined]
+        null = _style.null_value(first_curve(self.curves).columns.name)
+        for value, line in zip(np.ravel(self.reference), self.lines_, strict=True):
+            color = line.get_color()
             self.ax_.plot(value, null, "o", markersize=4, color=color, mfc="white", gid="reference")
         _style.caption(self.ax_, f"\N{WHITE CIRCLE} Reference ({self.reference_name})")
 
     @classmethod
-    def _of(
-        cls, curves: dict[str, pd.DataFrame], xlabel: str, ylabel: str = "", **more: Any
-    ) -> Self:
-        measure = _style.sentence(next(iter(curves.values())).columns.name)
+    def _of(cls, curves: Curves, xlabel: str, ylabel: str = "", **more: Any) -> Self:
+        measure = _style.sentence(first_curve(curves).columns.name)
         return cls(curves, xlabel=literal(xlabel), ylabel=literal(ylabel or measure), **more)
 
 
@@ -167,6 +181,6 @@ def _is_named(line: Line2D) -> bool:
     return not re.fullmatch(r"(_child\d+|_nolegend_)?", str(line.get_label()))
 
 
-def _shortened(level: Any) -> str:
+def _shortened(level: Label) -> str:
     text = str(level).removesuffix(" 00:00:00")
     return _style.shortened(literal(text), _MOST_LETTERS)

@@ -1,42 +1,71 @@
 """What the displays ask of one fitted model or of several."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
+from .._estimators.base import LagEstimator
 from .._pipelines import final_step, interpolator_of, named_models
+from .._terms import LagTerm
+from .._typing import Label
 from .._warn import warn
 from ..exceptions import ExtrapolationWarning
 from ._calendar import in_calendar_order
+from ._style import number
+from ._types import Curves, Models, Reference, WhichExposure
 
-Curves = dict[str, pd.DataFrame]
+_ONE_CURVE_COLUMNS = 4  # of a result: the grid, the estimate and its two limits
+_PERCENTILE_NAMES = {
+    1: "1st percentile",
+    5: "5th percentile",
+    10: "10th percentile",
+    25: "25th percentile",
+    50: "median",
+    75: "75th percentile",
+    90: "90th percentile",
+    95: "95th percentile",
+    99: "99th percentile",
+}
 EXTRAPOLATION = "In part an extrapolation"
 
 
-def _named(estimator: Any) -> dict[Any, Any]:
+def _named(estimator: Models) -> dict[Label, BaseEstimator]:
     several = isinstance(estimator, Mapping | list | tuple)
     return named_models(estimator) if several else {"": estimator}
 
 
-def regressors(estimator: Any) -> dict[str, Any]:
+def regressors(estimator: Models) -> dict[str, LagEstimator]:
+    """Return the last step of each model, by name. A single model's name is empty."""
     return {str(name): final_step(model)[0] for name, model in _named(estimator).items()}
 
 
-def first_model(estimator: Any, exposure: Any) -> tuple[Any, str]:
+def first_model(estimator: Models, exposure: WhichExposure) -> tuple[LagEstimator, str]:
     """Return the first regressor, and the name of the exposure in question."""
     model = next(iter(regressors(estimator).values()))
     model.exposure_quantiles(0.5, exposure=exposure)  # refuses no fit, and a wrong name
     terms = lag_terms(model)
-    column = getattr(exposure, "column", tuple(exposure) if np.ndim(exposure) else exposure)
-    named = [name for name, own in terms.items() if column in (name, own[0].column)]
-    return model, str(next(iter(terms if exposure is None else named), column))
+    if exposure is None:
+        return model, next(iter(terms), "None")
+    column: object
+    if hasattr(exposure, "column"):  # a term
+        column = exposure.column
+    elif (
+        isinstance(exposure, Iterable) and np.asarray(exposure).ndim
+    ):  # the columns of a wide table
+        column = tuple(exposure)
+    else:
+        column = exposure
+    named = (name for name, own in terms.items() if column in (name, own[0].column))
+    return model, str(next(named, column))
 
 
-def lag_terms(model: Any) -> dict[str, list[Any]]:
+def lag_terms(model: LagEstimator) -> dict[str, list[LagTerm]]:
     """Return the terms of each exposure, with a `LagModel`'s own exposure first."""
     columns = dict.fromkeys(str(term.column) for term in model.lag_terms_)
     # A wide table's columns are no exposure's name, but they come in the same order.
@@ -52,12 +81,13 @@ def lag_terms(model: Any) -> dict[str, list[Any]]:
     return dict(sorted(terms.items(), key=lambda item: item[1][0].column != own))
 
 
-def collect(estimator: Any, result: Callable[[Any], pd.DataFrame | Curves]) -> Curves:
+def collect(estimator: Models, result: Callable[[LagEstimator], pd.DataFrame | Curves]) -> Curves:
     """Return one curve for each model, and for each of its terms and levels."""
     curves = {}
     for name, model in regressors(estimator).items():
         found = result(model)
-        for part, frame in found.items() if isinstance(found, dict) else [("", found)]:
+        parts = found if isinstance(found, dict) else {"": found}
+        for part, frame in parts.items():
             for level, curve in _split(frame).items():
                 curves[joined(name, str(part), level)] = curve
     return curves
@@ -65,7 +95,7 @@ def collect(estimator: Any, result: Callable[[Any], pd.DataFrame | Curves]) -> C
 
 def _split(frame: pd.DataFrame) -> Curves:
     """Return a curve for each value of the columns before the grid, unless they share one."""
-    if frame.shape[1] == 4:
+    if frame.shape[1] == _ONE_CURVE_COLUMNS:
         return {"": frame}
     grouped = frame.iloc[:, 1:].groupby(frame.iloc[:, 0].to_numpy(), sort=False)
     found = dict(list(grouped))
@@ -83,21 +113,38 @@ def _split(frame: pd.DataFrame) -> Curves:
 
 
 def joined(*labels: str | None) -> str:
+    """Join the labels that are not empty."""
     return ", ".join(filter(None, labels))
 
 
-def modifier_values(model: Any, exposure: str, modifier: Any) -> tuple[dict[str, Any], list[str]]:
+def first_curve(curves: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Return the first curve, whose grid and measure stand for those of all."""
+    return next(iter(curves.values()))
+
+
+class ModifierValues(NamedTuple):
+    """The values of a modifier at which to draw."""
+
+    by_label: dict[str, float | None]  # None leaves it at its mean
+    notes: list[str]
+
+
+def modifier_values(
+    model: LagEstimator, exposure: str, modifier: ArrayLike | None
+) -> ModifierValues:
     """Return the values of the modifier by their label, and a note if it is at its mean."""
     own = lag_terms(model).get(exposure, [])
     name = next((term.modifier for term in own if term.modifier is not None), None)
     if modifier is None:
-        return {"": None}, [] if name is None else [f"At the mean of {name}"]
+        notes = [] if name is None else [f"At the mean of {name}"]
+        return ModifierValues({"": None}, notes)
     values = pd.Series(modifier if np.ndim(modifier) else [modifier])
     labels = values.map("{:g}".format) if values.dtype.kind in "iuf" else values.astype(str)
-    return dict(zip(f"{name or 'Modifier'} " + labels, values, strict=True)), []
+    labels = f"{name or 'Modifier'} " + labels
+    return ModifierValues(dict(zip(labels, values, strict=True)), [])
 
 
-def lag_label(estimator: Any) -> str:
+def lag_label(estimator: Models) -> str:
     """Return "Lag" with its unit, if the models agree on one."""
     steps = {
         getattr(final_step(model)[0], "step_", None) or getattr(interpolator_of(model), "step_", "")
@@ -111,26 +158,32 @@ def lag_label(estimator: Any) -> str:
     return f"Lag ({unit}s)" if count == "1" else f"Lag (steps of {count} {unit})"
 
 
-def percentile_name(model: Any, exposure: Any, value: float) -> str:
+def percentile_name(model: LagEstimator, exposure: WhichExposure, value: float) -> str:
     """Return a name such as "99th percentile", if the value is one of those that papers use."""
-    names = {1: "1st", 5: "5th", 10: "10th", 25: "25th", 50: "", 75: "75th", 90: "90th"}
-    names |= {95: "95th", 99: "99th"}
-    found = model.exposure_quantiles(np.array([*names]) / 100, exposure=exposure)
+    found = model.exposure_quantiles(np.array(list(_PERCENTILE_NAMES)) / 100, exposure=exposure)
     same = [
-        n for n, at in zip(names.values(), found, strict=True) if np.isclose(at, value, 1e-9, 0)
+        name
+        for name, at in zip(_PERCENTILE_NAMES.values(), found, strict=True)
+        if np.isclose(at, value, rtol=1e-9, atol=0)  # equal but for rounding
     ]
-    if len(same) != 1:
-        return ""
-    return f"{same[0]} percentile" if same[0] else "median"
+    return same[0] if len(same) == 1 else ""  # a value that is several of them has no one name
 
 
-def reference_name(model: Any, exposure: Any, given: Any, value: float) -> str:
+def reference_name(
+    model: LagEstimator, exposure: WhichExposure, given: Reference | None, value: float
+) -> str:
+    """Return what the reference ``value`` is, such as "median", from how it was ``given``."""
     if isinstance(given, str | pd.DataFrame):
         return "minimum risk"
     return percentile_name(model, exposure, value)
 
 
-def is_number(value: Any) -> bool:
+def reference_text(value: float, given: Reference | None) -> str:
+    """Return a reference for a caption, which says if it was found as the minimum risk."""
+    return number(value) if is_number(given) else f"{number(value)} (minimum risk)"
+
+
+def is_number(value: object) -> bool:
     """Say whether an exposure was chosen by the caller, rather than found in the data."""
     return not (value is None or isinstance(value, str | pd.DataFrame))
 

@@ -1,18 +1,21 @@
 """One figure of a whole model."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from string import ascii_lowercase
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .. import CrossBasis
 from .._arguments import check_integer
 from .._docstrings import shared_docs
+from .._estimators.base import LagEstimator
 from .._pipelines import final_step
 from .._terms import Covariate
 from ..exceptions import ExtrapolationWarning
@@ -23,9 +26,11 @@ from ._models import first_model, is_number, lag_terms
 from ._ratios import RateRatioDisplay, SustainedResponseDisplay
 from ._style import close_on_error, panels
 from ._surface import SurfaceDisplay
+from ._types import Drawn, PanelAxes, Reference, WhichExposure
 
 _MOST_SURFACES = 4  # levels of ``by`` that get a surface each
-Panel = Callable[..., Any]
+# Draws one panel, given the estimator, ``level`` and ``ax``.
+Panel: TypeAlias = Callable[..., Drawn]
 
 
 class OverviewDisplay:
@@ -46,23 +51,23 @@ class OverviewDisplay:
         Their figure.
     """
 
-    def __init__(self, displays: list[Any]) -> None:
+    def __init__(self, displays: list[Drawn]) -> None:
         self.displays = displays
-        self.ax_ = np.array([np.ravel(display.ax_)[0] for display in displays])
+        self.ax_ = np.array([np.array(display.ax_).ravel()[0] for display in displays])
         self.figure_ = displays[0].figure_
 
     @classmethod
     @shared_docs
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         *,
-        reference: Any = None,
+        reference: Reference | None = None,
         covariates: bool = True,
         level: float = 0.95,
-        exposure: Any = None,
+        exposure: WhichExposure = None,
         n_columns: int = 4,
-        ax: Any = None,
+        ax: PanelAxes | None = None,
     ) -> Self:
         """Draw four panels for each exposure, or three for a surface, and one for each covariate.
 
@@ -91,13 +96,16 @@ class OverviewDisplay:
         model = final_step(estimator)[0]
         check_is_fitted(model)
         names = list(lag_terms(model)) if exposure is None else [exposure]
-        has_own = hasattr(model, "form_")
+        has_own = hasattr(model, "form_")  # a LagModel has an exposure of its own
         if is_number(reference) and len(names) > 1 and not has_own:
             raise ValueError(f"reference needs exposure=, one of {names}.")
-        effects, draw = model.summary().effects, list[Panel]()
+        effects = model.summary().effects
+        draw: list[Panel] = []
         for k, name in enumerate(names):
-            asked = None if has_own and k else reference
-            draw += [partial(p, exposure=name) for p in _exposure(model, name, asked, effects)]
+            asked = None if has_own and k > 0 else reference  # it is for the first, its own
+            draw += [
+                partial(p, exposure=name) for p in _exposure_panels(model, name, asked, effects)
+            ]
         draw += [
             partial(TermDisplay.from_estimator, column=term, ratios=True)
             for term in model.terms_
@@ -105,8 +113,8 @@ class OverviewDisplay:
         ]
         if not draw:
             raise ValueError("This model has no exposure, and no covariate to draw.")
-        n_rows = -(-len(draw) // check_integer(n_columns, "n_columns", 1))
-        axes = panels(ax, len(draw), -(-len(draw) // n_rows))
+        n_rows = math.ceil(len(draw) / check_integer(n_columns, "n_columns", 1))
+        axes = panels(ax, len(draw), math.ceil(len(draw) / n_rows))  # rows of about equal length
         with close_on_error(axes[0].figure if ax is None else None):
             for letter, each in zip(ascii_lowercase, axes, strict=False):
                 each.set_title(letter, loc="left", fontweight="bold")
@@ -114,7 +122,9 @@ class OverviewDisplay:
             return cls([panel(estimator, level=level, ax=each) for panel, each in pairs])
 
 
-def _exposure(model: Any, exposure: Any, reference: Any, effects: pd.DataFrame) -> Iterator[Panel]:
+def _exposure_panels(
+    model: LagEstimator, exposure: WhichExposure, reference: Reference | None, effects: pd.DataFrame
+) -> Iterator[Panel]:
     """Yield the panels of one exposure. ``effects`` is what the summary says of all."""
     name = first_model(model, exposure)[1]
     effects = effects[effects["exposure"] == name]
@@ -127,26 +137,31 @@ def _exposure(model: Any, exposure: Any, reference: Any, effects: pd.DataFrame) 
         return
 
     # The summary reports both ends of a U-shaped curve, and one comparison of any other.
+    # So most levels are U-shaped if they have nearer two comparisons each than one.
     u_shaped = reference is None and len(effects) > 1.5 * max(len(levels), 1)
 
-    def against(display: Any, **options: Any) -> Panel:
-        panel = partial(display.from_estimator, reference=reference, **options)
+    def against(draw: Panel, **options: object) -> Panel:
+        panel = partial(draw, reference=reference, **options)
         return partial(_quietly, panel, reference="minimum") if u_shaped else panel
 
     if any(isinstance(term, CrossBasis) for term in terms) and len(levels) <= _MOST_SURFACES:
-        yield from (against(SurfaceDisplay, group=group) for group in levels or [None])
-    yield against(SustainedResponseDisplay)
+        yield from (
+            against(SurfaceDisplay.from_estimator, group=group) for group in levels or [None]
+        )
+    yield against(SustainedResponseDisplay.from_estimator)
     if u_shaped and levels:  # both ends of each level's curve would be too many for a panel
-        yield against(RateRatioDisplay, value=effects["value"][effects["estimate"].idxmax()])
+        yield against(
+            RateRatioDisplay.from_estimator, value=effects["value"][effects["estimate"].idxmax()]
+        )
     elif levels or u_shaped or not (reference is None or is_number(reference)):
-        yield against(RateRatioDisplay)
+        yield against(RateRatioDisplay.from_estimator)
     else:
         reported = [value for value in effects["value"] if value != reference]
-        panel = against(RateRatioDisplay, value=reported or None)
+        panel = against(RateRatioDisplay.from_estimator, value=reported or None)
         yield partial(_quietly, panel) if reference is None else panel
 
 
-def _quietly(panel: Panel, *arguments: Any, **options: Any) -> Any:
+def _quietly(panel: Panel, *arguments: object, **options: Any) -> Drawn:
     """Draw without the warnings about exposures that the caller did not choose."""
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
         warnings.filterwarnings("ignore", "Risk is least at")

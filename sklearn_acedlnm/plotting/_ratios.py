@@ -3,14 +3,17 @@
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from .._docstrings import shared_docs
+from .._estimators.base import LagEstimator
+from .._typing import Label
 from . import _models
 from ._display import CurveDisplay
-from ._models import Curves, collect, first_model, is_number, joined, warnings_as_notes
+from ._models import collect, first_curve, first_model, is_number, joined, warnings_as_notes
 from ._style import RUG_LEVELS, as_ratios, number, sentence
+from ._types import Curves, Models, Reference, ResultOptions, WhichExposure
 
 _CONTRADICTION = "single lags point the other way from the overall effect"
 
@@ -26,13 +29,13 @@ class SustainedResponseDisplay(CurveDisplay):
     @shared_docs
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: Models,
         *,
-        reference: Any = None,
+        reference: Reference | None = None,
         level: float = 0.95,
-        exposure: Any = None,
-        group: Any = None,
-        modifier: Any = None,
+        exposure: WhichExposure = None,
+        group: Label | None = None,
+        modifier: ArrayLike | None = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -59,9 +62,9 @@ class SustainedResponseDisplay(CurveDisplay):
         seen = first.exposure_quantiles(RUG_LEVELS, exposure=exposure)
         against = float(np.median(seen)) if reference is None else reference
         modifiers, held = _models.modifier_values(first, name, modifier)
-        options = dict(level=level, exposure=exposure, group=group)
+        options = ResultOptions(level=level, exposure=exposure, group=group)
 
-        def ratios(model: Any) -> Curves:
+        def ratios(model: LagEstimator) -> Curves:
             return {
                 label: as_ratios(model.sustained_response(None, against, modifier=at, **options))
                 for label, at in modifiers.items()
@@ -94,14 +97,14 @@ class RateRatioDisplay(CurveDisplay):
     @shared_docs
     def from_estimator(
         cls,
-        estimator: Any,
-        value: Any = None,
-        reference: Any = None,
+        estimator: Models,
+        value: ArrayLike | None = None,
+        reference: Reference | None = None,
         *,
         level: float = 0.95,
-        exposure: Any = None,
-        group: Any = None,
-        modifier: Any = None,
+        exposure: WhichExposure = None,
+        group: Label | None = None,
+        modifier: ArrayLike | None = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -133,16 +136,18 @@ class RateRatioDisplay(CurveDisplay):
         )
         values = np.ravel(_usual_values(first, exposure, against) if value is None else value)
         modifiers, held = _models.modifier_values(first, name, modifier)
-        options = dict(level=level, exposure=exposure, group=group)
+        options = ResultOptions(level=level, exposure=exposure, group=group)
 
         def described(at: float) -> str:
+            if len(values) == 1:  # the caption names it
+                return ""
             place = _models.percentile_name(first, exposure, at)
-            return number(at) + f" ({place})" * bool(place)
+            return f"{number(at)} ({place})" if place else number(at)
 
-        def ratios(model: Any) -> Curves:
+        def ratios(model: LagEstimator) -> Curves:
             return {
-                joined(described(each) * (len(values) > 1), label): model.rate_ratio(
-                    each, against, True, modifier=at, **options
+                joined(described(each), label): model.rate_ratio(
+                    each, against, by_lag=True, modifier=at, **options
                 )
                 for each in values
                 for label, at in modifiers.items()
@@ -153,17 +158,18 @@ class RateRatioDisplay(CurveDisplay):
         references = {curve.attrs["reference"] for curve in curves.values()}
         baseline = "each one's minimum risk"
         if len(references) == 1:
-            baseline = number(*references) + " (minimum risk)" * (not is_number(against))
+            baseline = _models.reference_text(references.pop(), against)
         which = f"{name} at {number(values[0])}" if len(values) == 1 else name
         return cls._of(
             curves,
             _models.lag_label(estimator),
-            f"{sentence(next(iter(curves.values())).columns.name)} at one lag",
+            f"{sentence(first_curve(curves).columns.name)} at one lag",
             notes=[f"{which} against {baseline}", *held, *notes, *contradictions(curves)],
         ).plot(ax, **line_kw)
 
 
-def _usual_values(model: Any, exposure: Any, reference: Any) -> Any:
+def _usual_values(model: LagEstimator, exposure: WhichExposure, reference: Reference) -> ArrayLike:
+    """Return the exposures to compare with ``reference``, where the caller has named none."""
     least, lower, upper, most, top, highest = model.exposure_quantiles(
         [0.01, 0.25, 0.75, 0.99, 0.995, 1], exposure=exposure
     )
@@ -173,10 +179,12 @@ def _usual_values(model: Any, exposure: Any, reference: Any) -> Any:
     return next((v for v in (upper, top) if v > lower and v != np.ravel(reference)[0]), highest)
 
 
-def contradictions(curves: dict[str, pd.DataFrame]) -> list[str]:
+def contradictions(curves: Curves) -> list[str]:
     """Return a note that names the curves whose result has one."""
     noted = [label for label, curve in curves.items() if curve.attrs.get("note")]
-    if not noted or len(noted) == len(curves):
-        return [sentence(_CONTRADICTION)] * bool(noted)
+    if not noted:
+        return []
+    if len(noted) == len(curves):
+        return [sentence(_CONTRADICTION)]
     which = noted[0] if len(noted) == 1 else f"{len(noted)} of {len(curves)} curves"
     return [f"For {which}, {_CONTRADICTION}"]

@@ -6,24 +6,32 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from .._docstrings import shared_docs
 from .._pipelines import final_step
+from .._typing import RowValues, TableLike
 from . import _style
 from ._style import COLORS, literal, number, sentence, wrap
 from ._ticks import whole_numbers
+from ._types import PanelAxes, Reference
 
-_ROW_INCHES = 0.32
-_ROW_LETTERS = 22
+_ROW_INCHES = 0.32  # the height of one analysis, whose name may take two lines
+_ROW_LETTERS = 22  # on one line of that name
 
 
 class _RefitDisplay(ABC):
-    _method: ClassVar[str]
+    """The base of the displays of a table with one row for each fit and value."""
+
+    _method: ClassVar[str]  # the model's method that makes the table
 
     def __init__(self, table: pd.DataFrame) -> None:
         self.table = table
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: PanelAxes | None = None) -> Self:
         """Draw one panel for each value of the exposure.
 
         Parameters
@@ -40,8 +48,8 @@ class _RefitDisplay(ABC):
         axes = _style.panels(ax, len(parts), 3, self._height(len(parts[0][1])))
         self.ax_ = axes[0] if len(axes) == 1 else np.array(axes)
         self.figure_ = axes[0].figure
-        self.lines_: list[Any] = []
-        self.intervals_: list[Any] = []
+        self.lines_: list[Line2D] = []
+        self.intervals_: list[LineCollection] = []
         attrs = self.table.attrs
         for each, (value, part) in zip(axes, parts, strict=True):
             comparison = f"{attrs.get('exposure', 'at')} {number(value)}"
@@ -53,13 +61,13 @@ class _RefitDisplay(ABC):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
-        y: Any,
-        value: Any,
-        reference: Any,
+        estimator: BaseEstimator,
+        X: TableLike,
+        y: RowValues,
+        value: ArrayLike,
+        reference: Reference,
         *,
-        ax: Any = None,
+        ax: PanelAxes | None = None,
         **options: Any,
     ) -> Self:
         """Make the fits, and draw them.
@@ -88,20 +96,28 @@ class _RefitDisplay(ABC):
         return cls(getattr(model, cls._method)(features, y, value, reference, **options)).plot(ax)
 
     def _height(self, n_fits: int) -> float:
+        """Return the least height of a panel, in inches."""
         return 0.0
 
     @abstractmethod
     def _draw(self, ax: Axes, part: pd.DataFrame, measure: str, comparison: str) -> None:
         """Draw the fits at one value."""
 
-    def _points(self, ax: Axes, at: Any, part: Any, across: bool = False, **style: Any) -> None:
+    def _points(
+        self, ax: Axes, at: ArrayLike, part: pd.DataFrame, across: bool = False, **style: Any
+    ) -> None:
+        """Draw estimates with their intervals, which run upwards or else ``across``."""
         if not len(part):
             return
-        pair = (np.asarray(at), part["estimate"].to_numpy())
+        estimate = part["estimate"].to_numpy()
         style = {"marker": "o", "markersize": 4.5, "linestyle": "none", "zorder": 3, **style}
-        self.lines_ += ax.plot(*(pair[::-1] if across else pair), **style)
-        bars = ax.hlines if across else ax.vlines
-        self.intervals_.append(bars(at, part["lower"], part["upper"], style["color"], lw=1.2))
+        if across:
+            self.lines_ += ax.plot(estimate, np.asarray(at), **style)
+            bars = ax.hlines(at, part["lower"], part["upper"], style["color"], lw=1.2)
+        else:
+            self.lines_ += ax.plot(np.asarray(at), estimate, **style)
+            bars = ax.vlines(at, part["lower"], part["upper"], style["color"], lw=1.2)
+        self.intervals_.append(bars)
 
 
 @shared_docs
@@ -125,7 +141,8 @@ class PlaceboDisplay(_RefitDisplay):
         honest, false = fitted[~found], fitted[found]
         self._points(ax, honest["shift"], honest, color="0.35", mfc="white", label="Placebo")
         self._points(ax, false["shift"], false, color=COLORS[1], label="False finding")
-        failed = f"; {len(part) - len(fitted)} more failed to fit" * (len(fitted) < len(part))
+        n_failed = len(part) - len(fitted)
+        failed = f"; {n_failed} more failed to fit" if n_failed else ""
         _style.caption(ax, f"False findings: {len(false)} of {len(fitted)}{failed}")
         whole_numbers(ax.xaxis)
         ax.set(xlabel="Shift of the exposure (years)", ylabel=wrap(f"{measure},\n{comparison}"))
@@ -151,17 +168,19 @@ class SensitivityDisplay(_RefitDisplay):
         rows, fitted = np.arange(len(part)), part["estimate"].notna().to_numpy()
         doubtful = (part["failed_checks"].fillna("") != "").to_numpy()
         for which, face in ((fitted & ~doubtful, COLORS[0]), (fitted & doubtful, "white")):
-            self._points(ax, rows[which], part[which], True, color=COLORS[0], mfc=face)
+            self._points(ax, rows[which], part[which], across=True, color=COLORS[0], mfc=face)
         for _, own in part[part["analysis"] == "as fitted"].iterrows():
             ax.axvspan(own["lower"], own["upper"], color=COLORS[0], alpha=0.1, linewidth=0)
             ax.axvline(own["estimate"], color=COLORS[0], linewidth=0.7, linestyle="--")
         labels = [
-            wrap(literal(sentence(name)) + " (no fit)" * (not done), _ROW_LETTERS)
+            wrap(literal(sentence(name)) + ("" if done else " (no fit)"), _ROW_LETTERS)
             for name, done in zip(part["analysis"], fitted, strict=True)
         ]
         ax.set_yticks(rows, labels, fontsize="small", linespacing=0.95)
         ax.tick_params("y", length=0)
         ax.set_xlabel(wrap(f"{measure},\n{comparison}", _ROW_LETTERS))
+        top = -0.5
         if doubtful.any():
+            top -= 0.6  # rows, for the caption
             _style.caption(ax, "\N{WHITE CIRCLE} Failed a check")
-        ax.set_ylim(len(part) - 0.5, -0.5 - 0.6 * doubtful.any())
+        ax.set_ylim(len(part) - 0.5, top)

@@ -1,51 +1,70 @@
 """Displays of a `TwoStageModel`: the pooled curve among the sites', and a forest plot."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 from scipy import special
 
+from .. import TwoStageModel
 from .._docstrings import shared_docs
 from .._pooling.first_stage import at_percentiles, lag_terms
 from .._pooling.results import sustained_contrast
 from .._results.reporting import comparison
+from .._typing import Array, Label
 from ..exceptions import ExtrapolationWarning
 from . import _style
 from ._style import COLORS, literal, number, sentence, wrap
+from ._types import PanelAxes, Reference
 
 _MOST_NAMED = 40  # sites on the axis of a forest plot
-_ROW_INCHES, _LETTER_INCHES = 0.17, 0.06
-_NAME_LETTERS = 22
+_ROW_INCHES, _LETTER_INCHES = 0.17, 0.06  # the height of a site's name, and the width of a letter
+_MARGIN_INCHES = 1.6  # of a forest plot's height, for its legend, its pooled row and its axis
+_UNNAMED_INCHES = 5.0  # its height where the sites are too many to name
+_NAME_LETTERS = 22  # a longer name is shortened
+_N_POINTS = 201  # of a curve
 _SHOWN = (0.005, 0.995)  # the quantiles between which a curve is drawn
 
 
-def _exposure(estimator: Any) -> str:
+def _exposure(estimator: TwoStageModel) -> str:
     study = estimator._answers().study
     return lag_terms(estimator.estimators_[study.sites[0]], study.exposure)[0][1].exposure.name
 
 
-def _usual_comparison(estimator: Any) -> tuple[float, float, str]:
+class _DefaultComparison(NamedTuple):
+    """Two exposures, in the units of the pooled curve."""
+
+    value: float
+    reference: float
+    reference_name: str
+
+
+def _usual_comparison(estimator: TwoStageModel) -> _DefaultComparison:
     """Return the summary's last value, its reference and the reference's name."""
     pooled = estimator._answers().view(None)
     values, reference, name = comparison(pooled, pooled.effect(pooled.terms_of(None), None))
     both = np.array([values[-1], reference])
     if _in_percentiles(estimator):
-        both = np.interp(both, estimator.exposure_quantiles(_style.RUG_LEVELS), np.arange(201) / 2)
-    return both[0], both[1], name
+        percentiles = np.linspace(0, 100, len(_style.RUG_LEVELS))
+        both = np.interp(both, estimator.exposure_quantiles(_style.RUG_LEVELS), percentiles)
+    return _DefaultComparison(both[0], both[1], name)
 
 
-def _reference(estimator: Any, given: Any) -> tuple[float, str]:
+def _reference(estimator: TwoStageModel, given: Reference | None) -> tuple[float, str]:
     """Return one reference for all sites, as the pooled curve settles it, and its name."""
     if given is None:
-        return _usual_comparison(estimator)[1:]
+        usual = _usual_comparison(estimator)
+        return usual.reference, usual.reference_name
     value = estimator.sustained_response(reference=given).attrs["reference"]
-    return value, "minimum risk" * isinstance(given, str | pd.DataFrame)
+    return value, "minimum risk" if isinstance(given, str | pd.DataFrame) else ""
 
 
-def _in_percentiles(estimator: Any) -> bool:
+def _in_percentiles(estimator: TwoStageModel) -> bool:
     return estimator._answers().study.common.scale.percentile
 
 
@@ -80,7 +99,7 @@ class SiteCurvesDisplay:
     def __init__(
         self,
         pooled: pd.DataFrame,
-        sites: dict[Any, pd.DataFrame],
+        sites: dict[Label, pd.DataFrame],
         *,
         xlabel: str,
         reference_name: str = "",
@@ -93,7 +112,12 @@ class SiteCurvesDisplay:
     @classmethod
     @shared_docs
     def from_estimator(
-        cls, estimator: Any, *, reference: Any = None, level: float = 0.95, ax: Axes | None = None
+        cls,
+        estimator: TwoStageModel,
+        *,
+        reference: Reference | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
     ) -> Self:
         """Draw each curve over the central 99% of its own exposures.
 
@@ -112,9 +136,10 @@ class SiteCurvesDisplay:
         SiteCurvesDisplay
             It holds the curves and the artists.
         """
-        (reference, name), percentile = _reference(estimator, reference), _in_percentiles(estimator)
+        reference, name = _reference(estimator, reference)
+        percentile = _in_percentiles(estimator)
 
-        def curve(site: Any) -> pd.DataFrame:
+        def curve(site: Label) -> pd.DataFrame:
             covered = estimator.sustained_response(site=site)["value"]
             ends = (
                 100 * np.array(_SHOWN)
@@ -122,14 +147,16 @@ class SiteCurvesDisplay:
                 else estimator.exposure_quantiles(_SHOWN, site=site)
             )
             low, high = np.clip(ends, covered.min(), covered.max())
-            grid = np.linspace(low, high, 201)
+            grid = np.linspace(low, high, _N_POINTS)
             return _style.as_ratios(estimator.sustained_response(grid, reference, level, site=site))
 
         pooled = curve(None)
         # A site may never reach the common reference, which its curve then shows.
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
             sites = {site: curve(site) for site in estimator.sites_}
-        xlabel = "Percentile of " * percentile + literal(_exposure(estimator))
+        xlabel = literal(_exposure(estimator))
+        if percentile:
+            xlabel = f"Percentile of {xlabel}"
         return cls(pooled, sites, xlabel=xlabel, reference_name=name).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
@@ -145,10 +172,16 @@ class SiteCurvesDisplay:
         self
             With the artists.
         """
-        (ax,), pooled = _style.panels(ax, 1), self.pooled
+        (ax,) = _style.panels(ax, 1)
+        pooled = self.pooled
         self.ax_, self.figure_ = ax, ax.figure
         _style.effect_axis(ax, pooled.columns.name)
-        faint = {"color": "0.4", "lw": 0.6, "alpha": np.clip(3 / len(self.sites) ** 0.5, 0.1, 0.7)}
+        # The more sites there are, the fainter is each.
+        faint: dict[str, Any] = {
+            "color": "0.4",
+            "lw": 0.6,
+            "alpha": np.clip(3 / len(self.sites) ** 0.5, 0.1, 0.7),
+        }
         self.site_lines_ = {
             site: ax.plot(curve["value"], curve["estimate"], **faint)[0]
             for site, curve in self.sites.items()
@@ -212,11 +245,11 @@ class ForestDisplay:
     @shared_docs
     def from_estimator(
         cls,
-        estimator: Any,
-        value: Any = None,
-        reference: Any = None,
+        estimator: TwoStageModel,
+        value: float | None = None,
+        reference: Reference | None = None,
         *,
-        per: Any = None,
+        per: float | None = None,
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Self:
@@ -244,13 +277,14 @@ class ForestDisplay:
         ForestDisplay
             It holds the ratios and the artists.
         """
-        if np.ndim(value) or np.ndim(per):
+        if np.asarray(value).ndim or np.asarray(per).ndim:
             raise ValueError("A forest plot shows one comparison. Give a single value.")
+        baseline = None  # a rise is from each site's median, unless a reference is given
         if per is None or reference is not None:
-            reference = _reference(estimator, reference)[0]
+            baseline, _ = _reference(estimator, reference)
         if per is None and value is None:
-            value = _usual_comparison(estimator)[0]
-        asked = {"value": value, "reference": reference, "per": per, "level": level}
+            value = _usual_comparison(estimator).value
+        asked = {"value": value, "reference": baseline, "per": per, "level": level}
         pooled, sites = estimator.rate_ratio(**asked), estimator.sites_
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
             blups = estimator.rate_ratio(**asked, site=sites).set_axis(sites)
@@ -264,11 +298,11 @@ class ForestDisplay:
             ["estimate", "lower", "upper"],
         )
         name = "percentile" if _in_percentiles(estimator) else _exposure(estimator)
-        comparison = (
-            f"per {number(per)} of {_exposure(estimator)}"
-            if value is None
-            else (f"{name} {number(value)} against {number(reference)}")
-        )
+        if value is not None and baseline is not None:
+            comparison = f"{name} {number(value)} against {number(baseline)}"
+        else:
+            assert per is not None
+            comparison = f"per {number(per)} of {_exposure(estimator)}"
         xlabel = f"{sentence(pooled.columns.name)},\n{literal(comparison)}"
         return cls(blups, separate, pooled.iloc[0], xlabel=xlabel).plot(ax)
 
@@ -286,25 +320,28 @@ class ForestDisplay:
             With the artists.
         """
         blups, n_sites = self.blups.sort_values("estimate", ascending=False), len(self.blups)
-        (ax,), named = _style.panels(ax, 1, height=_height(n_sites)), n_sites <= _MOST_NAMED
+        (ax,) = _style.panels(ax, 1, height=_height(n_sites))
+        named = n_sites <= _MOST_NAMED
         self.ax_, self.figure_ = ax, ax.figure
-        self.lines_: list[Any] = []
-        self.intervals_: list[Any] = []
+        self.lines_: list[Line2D] = []
+        self.intervals_: list[LineCollection] = []
         _style.effect_axis(ax, blups.columns.name, "x")
-        rows, size, gap = np.arange(n_sites), 3.5 if named else 1.2, max(n_sites / _MOST_NAMED, 1)
-        last = n_sites - 1 + 1.5 * gap
+        rows = np.arange(n_sites)
+        size = 3.5 if named else 1.2  # of the markers
+        gap = max(n_sites / _MOST_NAMED, 1)  # the rows that one line of text takes
+        last = n_sites - 1 + 1.5 * gap  # the row of the pooled effect
         ax.axvspan(self.pooled["lower"], self.pooled["upper"], color=COLORS[0], alpha=0.1, lw=0)
         own = self.separate.loc[blups.index]
         self._points(rows - 0.2, own, size, color="0.55", mfc="white", label="Site alone")
         self._points(rows + 0.2, blups, size, color=COLORS[0], label="BLUP")
         self._points([last], self.pooled.to_frame().T, 6, color="black", marker="D")
-        names = [literal(_shortened(site)) for site in blups.index] * named
+        names = [literal(_shortened(site)) for site in blups.index] if named else []
         ax.set_yticks([*rows[: len(names)], last], [*names, "Pooled"], fontsize="small")
         ax.tick_params("y", length=0)
         ax.set(xlabel=wrap(self.xlabel), ylabel="" if named else f"{n_sites} sites")
         if n_missing := own["estimate"].isna().sum():
             _style.caption(ax, f"Out of range at {n_missing} of {n_sites} sites")
-        inches = 0.5 if n_missing else 0.3
+        inches = 0.5 if n_missing else 0.3  # left free at the top, for the legend and a caption
         ax.set_ylim(last + gap, -0.5 - (last + gap) * inches / (_height(n_sites) - 1))
         if n_missing < n_sites:  # the widest intervals of sites alone may run off the axis
             low = min(own["lower"].quantile(0.2), own["estimate"].min(), blups["lower"].min())
@@ -321,7 +358,7 @@ class ForestDisplay:
         _style.make_room(ax)
         return self
 
-    def _points(self, rows: Any, part: pd.DataFrame, size: float, **style: Any) -> None:
+    def _points(self, rows: ArrayLike, part: pd.DataFrame, size: float, **style: Any) -> None:
         estimate, lower, upper = part[["estimate", "lower", "upper"]].to_numpy(float).T
         style = {"marker": "o", "markersize": size, "linestyle": "none", "zorder": 3, **style}
         self.lines_ += self.ax_.plot(estimate, rows, markeredgewidth=size / 5, **style)
@@ -329,18 +366,21 @@ class ForestDisplay:
 
 
 def _height(n_sites: int) -> float:
-    return (
-        max(1.6 + _ROW_INCHES * n_sites, _style.PANEL_INCHES[1]) if n_sites <= _MOST_NAMED else 5.0
-    )
+    """Return the height of a forest plot, in inches."""
+    if n_sites > _MOST_NAMED:
+        return _UNNAMED_INCHES
+    return max(_MARGIN_INCHES + _ROW_INCHES * n_sites, _style.PANEL_HEIGHT)
 
 
-def _shortened(site: Any) -> str:
+def _shortened(site: Label) -> str:
     text, half = str(site), _NAME_LETTERS // 2
     cut = f"{text[:half]}\N{HORIZONTAL ELLIPSIS}{text[1 - half :]}"
     return text if len(text) <= _NAME_LETTERS else cut
 
 
-def _own_ratio(estimator: Any, site: Any, blup: pd.Series, reference: float, level: float) -> Any:
+def _own_ratio(
+    estimator: TwoStageModel, site: Label, blup: pd.Series, reference: float, level: float
+) -> Array:
     """Return the limits of the site's first-stage estimate; NaN beyond its exposures."""
     answers, value = estimator._answers(), blup["value"]
     view = answers.view(site)
@@ -385,13 +425,13 @@ class SitesDisplay:
     @shared_docs
     def from_estimator(
         cls,
-        estimator: Any,
-        value: Any = None,
-        reference: Any = None,
+        estimator: TwoStageModel,
+        value: float | None = None,
+        reference: Reference | None = None,
         *,
-        per: Any = None,
+        per: float | None = None,
         level: float = 0.95,
-        ax: Any = None,
+        ax: PanelAxes | None = None,
     ) -> Self:
         """Draw both panels.
 
@@ -411,14 +451,17 @@ class SitesDisplay:
             It holds the two displays.
         """
         sites = estimator._answers().study.sites
-        left: Any
         left, right = _style.panels(ax, 2, height=_height(len(sites)))
         if ax is None:  # make room for the names, and keep the curves from stretching with them
-            letters = max(len(_shortened(site)) for site in sites) * (len(sites) <= _MOST_NAMED)
-            left.figure.set_figwidth(left.figure.get_figwidth() + _LETTER_INCHES * letters)
-            if _height(len(sites)) > _style.PANEL_INCHES[0]:
+            if len(sites) <= _MOST_NAMED:
+                figure, letters = left.figure.figure, max(len(_shortened(site)) for site in sites)
+                figure.set_figwidth(figure.get_figwidth() + _LETTER_INCHES * letters)
+            if _height(len(sites)) > _style.PANEL_WIDTH:
                 left.set(box_aspect=1, anchor="N")
-        options = {"reference": reference, "level": level}
-        curves = SiteCurvesDisplay.from_estimator(estimator, **options, ax=left)
-        forest = ForestDisplay.from_estimator(estimator, value, per=per, **options, ax=right)
+        curves = SiteCurvesDisplay.from_estimator(
+            estimator, reference=reference, level=level, ax=left
+        )
+        forest = ForestDisplay.from_estimator(
+            estimator, value, reference, per=per, level=level, ax=right
+        )
         return cls(curves, forest)

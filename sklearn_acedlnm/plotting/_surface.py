@@ -1,20 +1,33 @@
 """The exposure-lag surface, with slices through it."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from .._docstrings import shared_docs
+from .._estimators.base import LagEstimator
+from .._typing import Array, Label
 from . import _models, _style
 from ._display import CurveDisplay
 from ._models import first_model, is_number, warnings_as_notes
 from ._style import RUG_LEVELS, as_ratios, literal, number, sentence, wrap
 from ._ticks import ratio_ticks
+from ._types import Curves, PanelAxes, Reference, ResultOptions, WhichExposure
+
+_USUAL_EXPOSURES = (0.005, 0.995)  # the quantiles whose effects set the ends of the colour scale
+_LEAST_REACH = 1e-9  # of that scale, which a flat surface would leave without a width
+_SLICE_SHARES = (0, 0.09, 0.45)  # of the longest lag, rounded up: lags 0, 2 and 10 of 21
+_ONE_SURFACE_COLUMNS = 5  # of a result: the value, the lag, the estimate and its two limits
+_NEAR_SHARE = 0.01  # of the usual range; a slice this near the reference would be flat
 
 
 class SurfaceDisplay:
@@ -56,13 +69,13 @@ class SurfaceDisplay:
     def __init__(
         self,
         surface: pd.DataFrame,
-        by_lag: dict[str, pd.DataFrame],
-        by_exposure: dict[str, pd.DataFrame],
+        by_lag: Curves,
+        by_exposure: Curves,
         *,
         name: str,
         lag_label: str = "Lag",
         reference_name: str = "",
-        rug: Any = None,
+        rug: ArrayLike | None = None,
         notes: Sequence[str] = (),
     ) -> None:
         self.surface = surface
@@ -74,7 +87,7 @@ class SurfaceDisplay:
         self.rug = rug
         self.notes = notes
 
-    def plot(self, ax: Any = None, *, n_columns: int = 3) -> Self:
+    def plot(self, ax: PanelAxes | None = None, *, n_columns: int = 3) -> Self:
         """Draw the surface and its slices.
 
         Parameters
@@ -89,33 +102,40 @@ class SurfaceDisplay:
         self
             With the artists.
         """
-        axes = _style.panels(ax, 1 if ax is not None and np.size(ax) == 1 else 3, n_columns)
+        surface_alone = ax is not None and np.array(ax).size == 1
+        axes = _style.panels(ax, 1 if surface_alone else 3, n_columns)
         self.ax_, self.figure_ = np.array(axes), axes[0].figure
         surface = as_ratios(self.surface)
         self._draw_surface(axes[0], surface)
-        marks = {"rug": self.rug, "reference": surface.attrs.get("reference")}
-        slices: list[tuple[Any, str, dict[str, Any]]] = [
-            (self.by_lag, self.lag_label, {}),
-            (self.by_exposure, self.name, marks | {"reference_name": self.reference_name}),
-        ]
-        self.lines_: list[Any] = []
-        for each, (curves, label, more) in zip(axes[1:], slices, strict=False):
-            ratios = {key: as_ratios(curve) for key, curve in curves.items()}
-            self.lines_ += CurveDisplay._of(ratios, label, **more).plot(each).lines_
+        self.lines_: list[Line2D] = []
+        if surface_alone:
+            return self
+        _, lag_axes, exposure_axes = axes
+        by_lag = {label: as_ratios(curve) for label, curve in self.by_lag.items()}
+        self.lines_ += CurveDisplay._of(by_lag, self.lag_label).plot(lag_axes).lines_
+        by_exposure = CurveDisplay._of(
+            {label: as_ratios(curve) for label, curve in self.by_exposure.items()},
+            self.name,
+            rug=self.rug,
+            reference=surface.attrs.get("reference"),
+            reference_name=self.reference_name,
+        )
+        self.lines_ += by_exposure.plot(exposure_axes).lines_
         return self
 
     def _draw_surface(self, ax: Axes, surface: pd.DataFrame) -> None:
         table = surface.pivot(index="lag", columns="value", values="estimate")
         is_ratio = _style.null_value(surface.columns.name) == 1
-        values, effects = (
-            table.columns.to_numpy(),
-            (np.log(table) if is_ratio else table).to_numpy(),
-        )
+        values = table.columns.to_numpy()
+        effects = (np.log(table) if is_ratio else table).to_numpy()
         # The colours end at the effects of the usual exposures, which the rarest would wash out.
-        ends = values[[0, -1]] if self.rug is None else np.quantile(self.rug, [0.005, 0.995])
+        ends = (
+            values[[0, -1]]
+            if self.rug is None
+            else np.quantile(np.asarray(self.rug), _USUAL_EXPOSURES)
+        )
         first, last = np.searchsorted(values, ends)
-        reach = max(np.abs(effects[:, max(first - 1, 0) : last + 1]).max(), 1e-9)
-        beyond = int(effects.min() < -reach) + 2 * int(effects.max() > reach)
+        reach = max(np.abs(effects[:, max(first - 1, 0) : last + 1]).max(), _LEAST_REACH)
         norm = LogNorm(np.exp(-reach), np.exp(reach)) if is_ratio else Normalize(-reach, reach)
         edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
         lags = np.r_[table.index, table.index[-1] + 1] - 0.5
@@ -126,7 +146,7 @@ class SurfaceDisplay:
             self.mesh_,
             scale,
             label=sentence(surface.columns.name),
-            extend=("neither", "min", "max", "both")[beyond],
+            extend=_pointed_ends(effects, reach),
         )
         self.colorbar_.outline.set_visible(False)
         if is_ratio:
@@ -144,23 +164,24 @@ class SurfaceDisplay:
         for note in self.notes:
             _style.caption(ax, wrap(literal(note), _style.NARROW_LETTERS))
         _style.make_room(ax, lags)
-        ax.set_ylim(bottom=lags[0] - 0.04 * np.ptp(ax.get_ylim()) * (self.rug is not None))
+        rug_room = 0.0 if self.rug is None else 0.04 * np.ptp(ax.get_ylim())
+        ax.set_ylim(bottom=lags[0] - rug_room)
 
     @classmethod
     @shared_docs
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         *,
-        reference: Any = None,
-        values: Any = None,
-        lags: Any = None,
+        reference: Reference | None = None,
+        values: ArrayLike | None = None,
+        lags: ArrayLike | None = None,
         level: float = 0.95,
-        exposure: Any = None,
-        group: Any = None,
+        exposure: WhichExposure = None,
+        group: Label | None = None,
         modifier: float | None = None,
         n_columns: int = 3,
-        ax: Any = None,
+        ax: PanelAxes | None = None,
     ) -> Self:
         """Draw ``exposure_lag_surface``.
 
@@ -190,18 +211,19 @@ class SurfaceDisplay:
             It holds the results and the artists.
         """
         model, name = first_model(estimator, exposure)
-        options = dict(level=level, exposure=exposure, group=group, modifier=modifier)
+        options = ResultOptions(level=level, exposure=exposure, group=group)
+        surface_at = partial(model.exposure_lag_surface, modifier=modifier, **options)
         chosen = values is not None or modifier is not None or is_number(reference)
         with warnings_as_notes(chosen) as notes:
-            surface = model.exposure_lag_surface(None, reference, **options)
-            if surface.shape[1] > 5:
+            surface = surface_at(None, reference)
+            if surface.shape[1] > _ONE_SURFACE_COLUMNS:
                 levels = surface.iloc[:, 0].unique().tolist()
                 raise ValueError(f"Say which level with group=: {levels}.")
-            baseline = options["reference"] = surface.attrs["reference"]
+            baseline = surface.attrs["reference"]
             values = _informative(model, exposure, baseline) if values is None else values
-            along_lag = model.exposure_lag_surface(np.unique(values), **options)
+            along_lag = surface_at(np.unique(values), baseline)
         if lags is None:
-            lags = np.unique(np.ceil(surface["lag"].max() * np.array([0, 0.09, 0.45])).astype(int))
+            lags = np.unique(np.ceil(surface["lag"].max() * np.array(_SLICE_SHARES)).astype(int))
         by_lag = {}
         for value, part in along_lag.astype({"lag": float}).groupby("value"):
             place = _models.percentile_name(model, exposure, value)
@@ -209,7 +231,7 @@ class SurfaceDisplay:
             by_lag[label] = part.drop(columns="value")
         by_exposure = {
             f"Lag {lag}": part.drop(columns="lag")
-            for lag, part in model.exposure_lag_surface(lags=lags, **options).groupby("lag")
+            for lag, part in surface_at(None, baseline, lags=lags).groupby("lag")
         }
         modifiers, held = _models.modifier_values(model, name, modifier)
         return cls(
@@ -224,11 +246,19 @@ class SurfaceDisplay:
         ).plot(ax, n_columns=n_columns)
 
 
-def _informative(model: Any, exposure: Any, reference: float) -> list[float]:
+def _pointed_ends(effects: Array, reach: float) -> str:
+    """Return matplotlib's word for the ends of a colour scale that some effects go beyond."""
+    below, above = effects.min() < -reach, effects.max() > reach
+    if below:
+        return "both" if above else "min"
+    return "max" if above else "neither"
+
+
+def _informative(model: LagEstimator, exposure: WhichExposure, reference: float) -> list[float]:
     """Return two exposures whose ratios say something, which those at the reference do not."""
     levels = [0, 0.01, 0.1, 0.9, 0.99, 1]
     lowest, low, lower, upper, high, highest = model.exposure_quantiles(levels, exposure=exposure)
-    near = 0.01 * (high - low)
+    near = _NEAR_SHARE * (high - low)
     pair = [low, high]
     if abs(low - reference) <= near:
         pair = [upper, high]
