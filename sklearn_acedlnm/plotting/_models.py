@@ -57,7 +57,7 @@ def first_model(estimator: Models, exposure: WhichExposure) -> tuple[LagEstimato
         column = exposure.column
     elif (
         isinstance(exposure, Iterable) and np.asarray(exposure).ndim
-    ):  # the columns of a wide table
+    ):  # a wide table's columns
         column = tuple(exposure)
     else:
         column = exposure
