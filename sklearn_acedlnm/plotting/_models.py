@@ -55,9 +55,7 @@ def first_model(estimator: Models, exposure: WhichExposure) -> tuple[LagEstimato
     column: object
     if hasattr(exposure, "column"):  # a term
         column = exposure.column
-    elif (
-        isinstance(exposure, Iterable) and np.asarray(exposure).ndim
-    ):  # a wide table's columns
+    elif isinstance(exposure, Iterable) and np.asarray(exposure).ndim:  # a wide table's columns
         column = tuple(exposure)
     else:
         column = exposure

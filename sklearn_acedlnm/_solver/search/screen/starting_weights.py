@@ -10,7 +10,6 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from ...._linalg import inverse_root
 from ...._terms import LagBlock
 from ...._typing import Array
 from ...optimize import START_DF, log_lambda_for
@@ -34,10 +33,12 @@ def _unit(vector: Array, lag: LagBlock) -> Array:
     return vector / np.copysign(length, vector @ flat) if length > 0 else flat
 
 
-def _dlm_precision(model: SingleIndexModel, factor: Array, df: float) -> Array:
-    """Return the posterior precision of a in the distributed lag model F = D a.
+def _dlm_covariance_root(model: SingleIndexModel, factor: Array, df: float) -> Array:
+    """Return R, where RR' is the posterior covariance of a in the distributed lag model F = D a.
 
-    That is D'(W - GG')D with G = ``factor``, and the penalty of w that leaves about ``df``.
+    Its inverse is D'(W - GG')D with G = ``factor``, plus the penalty of w that leaves about ``df``.
+    No eigenvalue of that is below the least prior precision, but for rounding. So unlike
+    `inverse_root`, this raises those that are, and keeps every direction.
     """
     with_factor = factor.T @ model.integrals
     information = model.gram - with_factor.T @ with_factor
@@ -47,7 +48,8 @@ def _dlm_precision(model: SingleIndexModel, factor: Array, df: float) -> Array:
     for penalty in model.lag.penalties:
         ratios = diagonal[penalty > 0] / penalty[penalty > 0]
         prior += np.exp(log_lambda_for(ratios, df)) * penalty
-    return information + np.diag(prior)
+    values, vectors, _ = lapack.dsyevd(information + np.diag(prior))
+    return vectors / np.sqrt(np.maximum(values, prior.min()))
 
 
 def matched_filters(model: SingleIndexModel, rows: Iterable[int]) -> Iterator[Array]:
@@ -58,7 +60,7 @@ def matched_filters(model: SingleIndexModel, rows: Iterable[int]) -> Iterator[Ar
     """
     weight = model.likelihood.weight
     centring = weight[:, None] / np.sqrt(weight.sum())  # the G of an intercept alone
-    root = inverse_root(_dlm_precision(model, centring, FILTER_DF), floor=0.0)
+    root = _dlm_covariance_root(model, centring, FILTER_DF)
     mean = weight @ model.integrals / weight.sum()
     for row in rows:
         yield _unit(root @ ((model.integrals[row] - mean) @ root), model.lag)
@@ -71,8 +73,6 @@ def _principal_hessian_direction(model: SingleIndexModel, root: Array, dlm_coef:
     the linear model ``dlm_coef``, they are the eigenvector of D' diag(r) D with the largest
     absolute eigenvalue, after D is whitened by ``root``.
     """
-    if not root.size:  # the exposure does not vary
-        return np.zeros(model.lag.size)
     likelihood, fitted = model.likelihood, model.integrals @ dlm_coef
     explained = likelihood.factor @ (fitted @ likelihood.factor)
     residual = likelihood.linear - likelihood.weight * fitted + explained
@@ -87,7 +87,7 @@ def starting_weights(model: SingleIndexModel, seed: int | list[int]) -> Iterator
     yield lag.shapes["flat"]
 
     # The estimate of a smooth distributed lag model, which is right if f is a line.
-    root = inverse_root(_dlm_precision(model, likelihood.factor, START_DF), floor=0.0)
+    root = _dlm_covariance_root(model, likelihood.factor, START_DF)
     dlm_coef = root @ (likelihood.linear @ model.integrals @ root)
     yield _unit(dlm_coef, lag)
     yield _unit(_principal_hessian_direction(model, root, dlm_coef), lag)
