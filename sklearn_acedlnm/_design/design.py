@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._frame.exposure import Rows
 from .._frame.table import Table, listing
@@ -19,6 +20,7 @@ from .._terms import (
     LagTerm,
     ProcessTerm,
     Sample,
+    Term,
     intercept_block,
 )
 from .._typing import Array
@@ -27,54 +29,94 @@ from . import validation
 from .outcome import read_outcome, read_weight
 from .specification import Specification, choose_terms, column_name
 
+_MOST_NAMES_SHOWN = 30  # of penalties in a message: many, since the user must copy them
+
 
 class Design:
-    """``terms`` are those listed; ``requests`` are all, lag terms first, as in ``fitted``."""
+    """A model made ready for the solver. With ``quiet``, warnings go only to ``notes``.
+
+    Attributes
+    ----------
+    terms : list of Term
+        The terms that were listed, and the main effects that they imply.
+    lag_terms : list of LagTerm
+        Those listed and the regressor's presets, in the order of their exposures' names.
+    requests : list of Term
+        All terms, the lag terms first. ``samples`` and ``fitted`` follow this order.
+    rows : Rows
+        The usable rows. ``outcome`` holds their y, weights and offset.
+    left_out : dict
+        How many other rows there are, by cause.
+    blocks : dict
+        What the solver fits, by label. The intercept comes first.
+    smoothing_names : list of str
+        A name for each penalty of the blocks, in order.
+    paper : bool
+        Whether the fit follows the paper, as with ``laml="paper"``.
+    """
 
     def __init__(
-        self, table: Table, y: Any, sample_weight: Any, wanted: Specification, quiet: bool = False
+        self,
+        table: Table,
+        y: ArrayLike | None,
+        sample_weight: ArrayLike | None,
+        wanted: Specification,
+        quiet: bool = False,
     ) -> None:
-        everything, self.quiet = Rows(table), quiet
-        outcome, weight = read_outcome(y, table, wanted.family), read_weight(sample_weight, table)
+        self.quiet = quiet
+        self.paper = wanted.raw_scale
+        everything = Rows(table)
+        outcome = read_outcome(y, table, wanted.family)
+        weight = read_weight(sample_weight, table)
+
+        # 1. List the terms.
         self.terms, presets, self.notes = choose_terms(everything, outcome, wanted)
         self.lag_terms = [*presets, *(term for term in self.terms if isinstance(term, LagTerm))]
         self.lag_terms.sort(key=lambda term: term._name(everything))
-        self.requests = [*self.lag_terms, *(t for t in self.terms if not isinstance(t, LagTerm))]
-        self.family, self.paper = wanted.family, wanted.raw_scale
+        others = [term for term in self.terms if not isinstance(term, LagTerm)]
+        self.requests: list[Term] = [*self.lag_terms, *others]
+
+        # 2. A term may change the likelihood, as strata do, and with it the possible outcomes.
+        self.family = wanted.family
         for term in self.terms:
             self.family = term._family(self.family)
         if self.family is not wanted.family:
             outcome = read_outcome(y, table, self.family)
 
+        # 3. Choose the rows, and record the distribution of each exposure over them.
         self.offset = column_name(everything, wanted.offset, "offset")
         offset = np.zeros(len(table)) if self.offset is None else everything.numbers(self.offset)
+        whole = Outcome(outcome, weight, offset)
         self.left_out: dict[str, int] = {}
-        self.rows = rows = self._usable(everything, Outcome(outcome, weight, offset))
+        self.rows = rows = self._usable(everything, whole)
         self.outcome = Outcome(rows.take(outcome), _taken(rows, weight), _taken(rows, offset))
-        validation.require_rows(self, 2)
-        validation.check_requested_size(self)
+        validation.require_rows(rows, self.outcome.weight, self.left_out, needed=2)
+        validation.check_requested_size(self.requests, rows)
         for column, exposure in rows.exposures.items():
             rows.exposures[column] = exposure.summarized(rows, self.outcome.weight)
             validation.check_exposure(rows.exposures[column], rows)
 
+        # 4. Let each term learn its basis, and collect the blocks.
         self.samples = [
             Sample(rows, self.outcome.weight, name, self.paper) for name in self._names()
         ]
-        self.fitted = [t._learn(s) for t, s in zip(self.requests, self.samples, strict=True)]
+        self.fitted = [
+            term._learn(sample) for term, sample in zip(self.requests, self.samples, strict=True)
+        ]
         validation.check_exposure_terms(self.fitted)
-        self.blocks: dict[str, Block] = {"intercept": intercept_block(len(rows))}
-        self.blocks["intercept"].role = "intercept"
-        for fitted in self.fitted:
-            blocks = fitted.blocks(rows).items()  # a factor with a single level has no coefficient
-            self.blocks.update((k, b) for k, b in blocks if b.size or b.role == "nuisance")
+        self.blocks = _blocks_of(self.fitted, rows)
         self.smoothing_names = [
             label + suffix
             for label, block in self.blocks.items()
             for suffix in _penalty_suffixes(block)
         ]
-        validation.check_size(self)
-        validation.check_outcome(self)
-        for note in validation.suspicions(self, Outcome(outcome, weight, offset)):
+
+        # 5. Check the model as a whole.
+        validation.check_size(list(self.blocks.values()), rows, self.outcome.weight, self.left_out)
+        validation.check_outcome(self.outcome.y, self.family)
+        for note in validation.suspicions(
+            self.fitted, self.family, rows, self.outcome.y, whole, self.offset
+        ):
             self.warn(note)
 
     def _usable(self, rows: Rows, outcome: Outcome) -> Rows:
@@ -87,6 +129,8 @@ class Design:
         causes["missing offset"] = np.isnan(outcome.offset)
         causes["zero weight"] = outcome.weight == 0
         rows = rows[self._leave_out(causes, len(rows))]
+
+        # Of the complete rows, a term may find that some say nothing, as a stratum without events.
         events = rows.take(outcome.y * outcome.weight)
         causes = {}
         for term in self.terms:
@@ -94,6 +138,7 @@ class Design:
         return rows[self._leave_out(causes, len(rows))]
 
     def _leave_out(self, causes: dict[str, Array], n_rows: int) -> Array:
+        """Return which rows no cause applies to, and add the others to ``left_out``."""
         usable = np.ones(n_rows, bool)
         for cause, lacking in causes.items():
             if count := int((lacking & usable).sum()):
@@ -107,7 +152,8 @@ class Design:
         names = [term._name(rows) for term in self.requests]
         for k, term in enumerate(self.lag_terms):
             if sum(other._name(rows) == term._name(rows) for other in self.lag_terms) > 1:
-                names[k] += ", lags {} to {}".format(*term._window(rows.exposures[term.column]))
+                first, last = term._window(rows.exposures[term.column])
+                names[k] += f", lags {first} to {last}"
         seen: Counter[str] = Counter()
         for k, request in enumerate(self.requests):
             seen[names[k]] += 1
@@ -128,7 +174,10 @@ class Design:
             warn(message)
 
     def fixed_parameters(self, smoothing: Any, theta: float | None) -> Array:
-        """Return the logs of the parameters that are fixed, and NaN for the others."""
+        """Return the log of each λ and then of theta, with NaN for those to be estimated.
+
+        ``smoothing`` is as the user gave it: None, a number, a mapping by name, or a sequence.
+        """
         names = self.smoothing_names
         if smoothing is None:
             smoothing = {}
@@ -138,13 +187,14 @@ class Design:
             if np.shape(smoothing) != (len(names),):
                 raise ValueError(
                     "smoothing must be a number, a dict, or one number for each of "
-                    f"{listing(names, 30)}; got {smoothing!r}."
+                    f"{listing(names, _MOST_NAMES_SHOWN)}; got {smoothing!r}."
                 )
             smoothing = dict(zip(names, smoothing, strict=True))
         for name, value in smoothing.items():
             if name not in names:
                 raise ValueError(
-                    f"smoothing names {name!r}; the penalties are {listing(names, 30)}."
+                    f"smoothing names {name!r}; the penalties are "
+                    f"{listing(names, _MOST_NAMES_SHOWN)}."
                 )
             if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
                 raise ValueError(
@@ -160,13 +210,15 @@ class Design:
         return {
             "blocks": [block for label, block in self.blocks.items() if label not in without],
             "family": self.family,
-            "fixed": fixed[[*kept, True]],
+            "fixed": fixed[[*kept, True]],  # the last is theta
             "options": options,
             "paper": self.paper,
         }
 
     def solve(self, fixed: Array, options: Options, robust: bool) -> Solution:
-        keys, arguments = self.keys if robust else None, self.solver_arguments(fixed, options)
+        """Fit the model; with ``robust``, compute the sandwich too."""
+        keys = self.keys if robust else None
+        arguments = self.solver_arguments(fixed, options)
         try:
             solution = fit_blocks(outcome=self.outcome, sandwich_keys=keys, **arguments)
         except NumericalFailure:
@@ -190,16 +242,32 @@ class Design:
         runs = zip(self.blocks, solution.slices, strict=True)
         owners = [label for label, block in self.blocks.items() for _ in block.penalties]
         estimates = Estimates(
-            solution.coef,
-            {label: (int(run.start), int(run.stop)) for label, run in runs},
-            {label: own for label, (_, own) in zip(owners, solution.precisions, strict=True)},
-            solution.process,
-            solution.strata,
+            coef=solution.coef,
+            spans={label: (int(run.start), int(run.stop)) for label, run in runs},
+            precisions={
+                label: own for label, (_, own) in zip(owners, solution.precisions, strict=True)
+            },
+            process=solution.process,
+            strata=solution.strata,
         )
         return [t.solved(estimates, s) for t, s in zip(self.fitted, self.samples, strict=True)]
 
 
+def _blocks_of(terms: list[FittedTerm], rows: Rows) -> dict[str, Block]:
+    """Return the intercept and the terms' blocks, by label."""
+    blocks: dict[str, Block] = {"intercept": intercept_block(len(rows))}
+    blocks["intercept"].role = "intercept"
+    for term in terms:
+        for label, block in term.blocks(rows).items():
+            # A factor with a single level has no coefficient, and is dropped. Strata and a process
+            # have none either, but the solver needs them.
+            if block.size or block.role == "nuisance":
+                blocks[label] = block
+    return blocks
+
+
 def _penalty_suffixes(block: Block) -> list[str]:
+    """Return what follows a block's label in the name of each of its penalties."""
     if len(block.penalties) < 2:
         return [""] * len(block.penalties)
     return [":exposure", ":lag"] if block.role == "exposure" else [":first", ":second"]

@@ -1,20 +1,21 @@
 """The outcome and the weights of the rows."""
 
 import numbers
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._families import Family
 from .._frame.table import Table, as_vector
 from .._typing import Array
 
 
-def read_outcome(y: Any, table: Table, family: Family) -> Array:
+def read_outcome(y: ArrayLike | None, table: Table, family: Family) -> Array:
     """Return y as floats, with NaN where it is missing."""
     if y is None:
         raise ValueError("This model requires y to be passed, but the target y is None.")
-    name = "y" if getattr(y, "name", None) in (None, "", "y") else f"y ({y.name})"
+    own_name = getattr(y, "name", None)
+    name = "y" if own_name in (None, "", "y") else f"y ({own_name})"
     values = as_vector(y, name, table)
     impossible = ~family.supports(values) & ~np.isnan(values)
     if impossible.any():
@@ -27,7 +28,8 @@ def read_outcome(y: Any, table: Table, family: Family) -> Array:
     return values
 
 
-def read_weight(sample_weight: Any, table: Table) -> Array:
+def read_weight(sample_weight: ArrayLike | None, table: Table) -> Array:
+    """Return each row's weight: the number of rows that it stands for."""
     if sample_weight is None:
         return np.ones(len(table))
     if isinstance(sample_weight, numbers.Real):

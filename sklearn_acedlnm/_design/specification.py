@@ -1,9 +1,9 @@
 """From a regressor's settings to the full list of terms, and the exposure of each lag term."""
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,8 @@ from .._frame.exposure import (
     refuse_unnamed_window,
 )
 from .._frame.table import listing
-from .._terms import Factor, LagTerm, Linear, RandomEffect, Term
-from .._typing import Array
+from .._terms import Factor, LagTerm, Linear, Term
+from .._typing import Array, Column
 from .automatic import automatic_terms
 
 
@@ -33,25 +33,28 @@ class Specification:
 
     owner: str
     family: Family
-    terms: Any
-    offset: Any
-    by: Any
+    terms: Term | Sequence[Term] | str | None
+    offset: Column | None
+    by: Column | None
     preset: Callable[[Exposure, list[str]], LagTerm]
     reads: Literal["lags", "integrals"]
-    needs_exposure: bool
-    raw_scale: bool
+    needs_exposure: bool  # whether a model without any lag term is refused
+    raw_scale: bool  # as in `Sample`
 
 
-def column_name(rows: Rows, column: Any, role: str) -> str | None:
+def column_name(rows: Rows, column: object, role: str) -> str | None:
     """Return the name of the one column that a setting names, if it names any."""
     if not isinstance(column, Hashable):
         raise ValueError(f"{role} must be the name of one column of X, not its values.")
     return None if column is None else rows.table.resolve(column, role)
 
 
-def listed_terms(terms: Any) -> list[Term]:
+def listed_terms(terms: object) -> list[Term]:
     """Return None, one term or a list of them as a list."""
-    terms = [] if terms is None else [terms] if isinstance(terms, Term) else terms
+    if terms is None:
+        return []
+    if isinstance(terms, Term):
+        return [terms]
     if not isinstance(terms, list | tuple) or not all(isinstance(term, Term) for term in terms):
         raise ValueError(
             'terms must be "auto" or a list of terms, such as '
@@ -67,7 +70,9 @@ def choose_terms(
 
     ``rows.exposures`` gets the exposure of each lag term.
     """
-    table, notes = rows.table, list[str]()
+    table = rows.table
+    notes: list[str] = []
+    # The columns that have a use already.
     taken = {column_name(rows, wanted.offset, "offset"), column_name(rows, wanted.by, "by")}
     if isinstance(wanted.terms, str) and wanted.terms == "auto":
         taken.update(name for each in rows.lagged for name in each.window + each.integrals)
@@ -86,6 +91,10 @@ def choose_terms(
 
 
 def _named_exposure(rows: Rows, term: LagTerm) -> Exposure:
+    """Return the exposure that a lag term names.
+
+    An array has no names, so its column k is called "xk".
+    """
     table, column = rows.table, term.column
     lagged = {columns.exposure: columns for columns in rows.lagged}
     if columns := lagged.get(str(column)) or lagged.get(f"x{column}"):
@@ -106,6 +115,10 @@ def _named_exposure(rows: Rows, term: LagTerm) -> Exposure:
 
 
 def _wide_exposure(rows: Rows, term: LagTerm) -> Exposure:
+    """Return the exposure of a term that lists a column for each lag.
+
+    It is named for what the columns' names share, such as "pm" for "pm_0", "pm_1" and so on.
+    """
     names = rows.names(term.column, type(term).__name__)
     if len(set(names)) < len(names):
         raise ValueError(f"{term!r} lists a column twice. List each lag once, most recent first.")
@@ -144,17 +157,26 @@ def _refuse_exposure_as_covariate(rows: Rows, term: Term) -> None:
 
 
 def _presets(rows: Rows, wanted: Specification, taken: set[str | None]) -> list[LagTerm]:
+    """Return the regressor's own lag term for each exposure that no listed term names.
+
+    The spare columns of a bare array count as one exposure, "x".
+    """
     table, integrals = rows.table, wanted.reads == "integrals"
     named = [exposure.name for exposure in rows.exposures.values()]
     others = [Exposure(columns) for columns in rows.lagged if columns.exposure not in named]
     spare = [name for name in table.names if name not in taken] if table.bare else []
     if spare and not named:
         refuse_unnamed_window(table.matrix(spare), wanted.owner)
-        # Integrals do not tell the window's length, so it becomes the unit of lag.
-        max_lag, n_integrals = (0, len(spare)) if integrals else (len(spare) - 1, 0)
-        others = [Exposure(LagColumns("x", max_lag, n_integrals=n_integrals), spare, integrals)]
+        if integrals:
+            # Integrals do not tell the window's length, so it becomes the unit of lag.
+            window = LagColumns("x", 0, n_integrals=len(spare))
+        else:
+            window = LagColumns("x", len(spare) - 1, n_integrals=0)
+        others = [Exposure(window, spare, integrals)]
     if wanted.needs_exposure and not (named or others):
-        steps = "ExposureSplineInterpolator" + " and LagIntegralTransformer" * integrals
+        steps = "ExposureSplineInterpolator"
+        if integrals:
+            steps += " and LagIntegralTransformer"
         raise ValueError(f"X has no lag columns. Put {steps} before {wanted.owner}.")
     if wanted.by is not None and not others:
         raise ValueError(
@@ -193,37 +215,53 @@ def is_nested(values: Array, levels: Categories, rows: Rows) -> bool:
 def _main_effects(rows: Rows, terms: list[Term]) -> list[Term]:
     """Return intercepts for each ``by`` and a slope for each ``modifier``, where none is listed.
 
-    A modifier that is an exposure has its own lag term, from which a slope would take a part.
+    Without its main effect, an interaction would be credited with it. A modifier that is an
+    exposure has its own lag term, from which a slope would take a part.
     """
     added: list[Term] = []
 
-    def absorbed(values: Array, columns: list[str]) -> bool:
-        varies = np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf)
-        return any(
-            (levels.columns == columns and getattr(term, "calendar", None) is None)
-            or (varies and not isinstance(term, RandomEffect) and is_nested(values, levels, rows))
-            for term in terms + added
-            if (levels := term._intercepts(rows)) is not None
-        )
-
-    columns = dict.fromkeys(by for term in terms if (by := getattr(term, "by", None)) is not None)
-    splits = {column: categories_of(rows, column, "by") for column in columns}
-    for column, levels in sorted(splits.items(), key=lambda item: -len(item[1])):
+    # The finest division comes first, since its intercepts may absorb those of a coarser one.
+    by_columns = [getattr(term, "by", None) for term in terms]
+    divisions = {by: categories_of(rows, by, "by") for by in by_columns if by is not None}
+    for column, levels in sorted(divisions.items(), key=lambda item: -len(item[1])):
         codes = levels.read(rows)
-        if not absorbed(np.where(codes < 0, np.nan, codes), levels.columns):
+        if not _absorbed(rows, terms + added, np.where(codes < 0, np.nan, codes), levels.columns):
             added.append(Factor(column))
+
     for term in terms:
-        if isinstance(term, LagTerm) and (modifier := term._modifier(rows)) is not None:
-            others = [each for each in terms + added if not isinstance(each, LagTerm)]
-            listed = any(each._variables(rows)[0].columns == modifier.columns for each in others)
-            values = modifier.read(rows)
-            if not (listed or rows.same_step(modifier.name) or absorbed(values, modifier.columns)):
-                by = term._by(rows)
-                apart = by is not None and _varies_in_each(values, by.read(rows))
-                added.append(Linear(term.modifier, by=term.by if apart else None))
+        if not isinstance(term, LagTerm) or (modifier := term._modifier(rows)) is None:
+            continue
+        others = [each for each in terms + added if not isinstance(each, LagTerm)]
+        has_term = any(each._variables(rows)[0].columns == modifier.columns for each in others)
+        if has_term or rows.same_step(modifier.name):
+            continue
+        values = modifier.read(rows)
+        if not _absorbed(rows, terms + added, values, modifier.columns):
+            by = term._by(rows)
+            apart = by is not None and _varies_in_each(values, by.read(rows))
+            added.append(Linear(term.modifier, by=term.by if apart else None))
     return added
 
 
+def _absorbed(rows: Rows, terms: list[Term], values: Array, columns: list[str]) -> bool:
+    """Say whether some term's intercepts hold the effect of ``columns``, which have ``values``.
+
+    They do if they are for those very columns, or if they are free and the values never change
+    within one of their levels.
+    """
+    varies = np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf)
+    for term in terms:
+        levels = term._intercepts(rows)
+        if levels is None:
+            continue
+        if levels.columns == columns and term._intercepts_are_by_value():
+            return True
+        if varies and term._intercepts_are_free() and is_nested(values, levels, rows):
+            return True
+    return False
+
+
 def _varies_in_each(values: Array, codes: Array) -> bool:
+    """Say whether ``values`` vary within every level, so that each can have its own slope."""
     known = codes >= 0
     return bool((pd.Series(values[known]).groupby(codes[known]).nunique() > 1).all())

@@ -1,23 +1,35 @@
 """What a design refuses, and what it warns of, before the solver starts."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._families import Family
 from .._frame.exposure import Exposure, Numbers, Rows
 from .._frame.table import listing, missing_code_notes
 from .._solver import Outcome, check_limits, check_request
-from .._terms import ExposureTerm, FittedTerm, LagBlock
+from .._terms import Block, ExposureTerm, FittedTerm, LagBlock, Term
+from .._typing import Array
 
-if TYPE_CHECKING:
-    from .design import Design
-
+# Exposures are too collinear if the others explain this share of one's variance. That is a
+# variance inflation factor of 10, the usual rule of thumb.
 COLLINEAR_R2 = 0.9
+_RIDGE = 1e-9  # makes the correlation matrix of identical exposures invertible
+_ZERO_RANGE = 1e-12  # a range below this share of the values' size is rounding error
+
+# The rows that a model needs beyond its unpenalized coefficients: some for the residuals, and some
+# for each smoothing parameter. Both are low judgements, which refuse only what is hopeless.
+_SPARE_ROWS = 10
+_ROWS_PER_PENALTY = 3
+
+# A cause of leaving rows out gets its own advice if it cost this share of the number that remain.
+_NOTABLE_LOSS = 0.25
+_MOST_EQUAL_BY_CHANCE = 20  # in up to this many rows, a covariate may equal y innocently
 
 
-def require_rows(design: "Design", needed: int) -> None:
-    n_rows, total, left_out = len(design.rows), design.outcome.weight.sum(), design.left_out
+def require_rows(rows: Rows, weight: Array, left_out: dict[str, int], needed: int) -> None:
+    """Refuse usable rows whose weights sum to less than ``needed``, and a single row."""
+    n_rows, total = len(rows), weight.sum()
     if n_rows > 1 and total >= needed:
         return
     if n_rows >= needed:
@@ -25,28 +37,38 @@ def require_rows(design: "Design", needed: int) -> None:
             f"sample_weight sums to {total:.3g}, and this model needs {needed} samples. A "
             "weight is the number of rows that a row stands for; scale them to a mean of 1."
         )
-    causes = ", ".join(f"{count} for {cause}" for cause, count in left_out.items())
-    hint = "Use more rows or fewer terms, and no Factor of a column with many values."
-    cause = max(left_out, key=left_out.__getitem__, default="")
-    if left_out.get(cause, 0) > n_rows / 4:
-        hint = "Fill in what is missing, or do without that column."
-        if cause.startswith("incomplete"):
-            hint = "Use more rows or a smaller max_lag, and check step and max_gap."
-    of = f" of n_samples={len(design.rows.table)}" * bool(left_out)
-    raise ValueError(
-        f"Too few rows: {n_rows} sample{'s' * (n_rows != 1)}{of} can be used, and this model needs "
-        + ("more." if n_rows < 2 else f"at least {needed}.")
-        + (f" Left out: {causes}. " if causes else " ")
-        + hint
-    )
+    usable = "1 sample" if n_rows == 1 else f"{n_rows} samples"
+    if left_out:
+        usable += f" of n_samples={len(rows.table)}"
+    wanted = "more" if n_rows < 2 else f"at least {needed}"
+    message = f"Too few rows: {usable} can be used, and this model needs {wanted}."
+    if left_out:
+        causes = ", ".join(f"{count} for {cause}" for cause, count in left_out.items())
+        message += f" Left out: {causes}."
+    raise ValueError(f"{message} {_advice_for_more_rows(n_rows, left_out)}")
+
+
+def _advice_for_more_rows(n_rows: int, left_out: dict[str, int]) -> str:
+    main_cause = max(left_out, key=left_out.__getitem__, default="")
+    if left_out.get(main_cause, 0) <= _NOTABLE_LOSS * n_rows:
+        return "Use more rows or fewer terms, and no Factor of a column with many values."
+    if main_cause.startswith("incomplete"):
+        return "Use more rows or a smaller max_lag, and check step and max_gap."
+    return "Fill in what is missing, or do without that column."
 
 
 def check_exposure(exposure: Exposure, rows: Rows) -> None:
+    """Refuse an exposure whose history is the same in every usable row."""
     window, last = exposure.window(rows), exposure.columns.max_lag
-    ends = np.vstack([window.lags(0, 0).T, window.lags(last, last).T]).T  # column by column
-    if exposure.names is not None:
-        ends = window.lags(0, last) if window.stored is None else rows.take(window.stored)
-    if np.ptp(ends, axis=0).max() <= 1e-12 * np.abs(ends).max():
+    if exposure.names is None:
+        # In a series, the lags are shifts of each other, so the first and the last will do. They
+        # are stacked so that each column is contiguous.
+        columns = np.vstack([window.lags(0, 0).T, window.lags(last, last).T]).T
+    elif window.stored is None:
+        columns = window.lags(0, last)
+    else:
+        columns = rows.take(window.stored)
+    if np.ptp(columns, axis=0).max() <= _ZERO_RANGE * np.abs(columns).max():
         raise ValueError(
             f"The exposure {exposure.name!r} is constant over the usable rows, so its effect "
             "cannot be estimated. Check the column, or choose another exposure."
@@ -55,79 +77,107 @@ def check_exposure(exposure: Exposure, rows: Rows) -> None:
 
 def check_exposure_terms(terms: list[FittedTerm]) -> None:
     """Refuse terms of one exposure whose sum would have no single ``group`` or ``modifier``."""
-    seen: dict[tuple[str, bool], str] = {}
+    seen: dict[tuple[str, bool], str] = {}  # by exposure, and by whether it is the modifier
     for term in (term for term in terms if isinstance(term, ExposureTerm)):
         for variable in term.variables:
             key = (term.exposure.name, isinstance(variable, Numbers))
             if seen.setdefault(key, variable.name) != variable.name:
                 raise ValueError(
-                    f"The lag terms of {key[0]!r} vary with both {seen[key]!r} and "
+                    f"The lag terms of {term.exposure.name!r} vary with both {seen[key]!r} and "
                     f"{variable.name!r}. Give them the same by=, and the same modifier=."
                 )
 
 
-def check_requested_size(design: "Design") -> None:
+def check_requested_size(requests: list[Term], rows: Rows) -> None:
     """Refuse settings that are plainly too large, before any basis is computed."""
-    sizes = [term._size(design.rows) for term in design.requests]
-    dense = sum(size for size, is_dense in sizes if is_dense)
-    check_request(sum(max(size - 2, 0) for size, _ in sizes), dense, len(design.rows))
+    sizes = [term._size(rows) for term in requests]
+    # Constraints take up to two coefficients from a term, so this is a lower bound.
+    n_coef = sum(max(size.n_coef - 2, 0) for size in sizes)
+    n_dense = sum(size.n_coef for size in sizes if size.dense)
+    check_request(n_coef, n_dense, len(rows))
 
 
-def check_size(design: "Design") -> None:
-    blocks = list(design.blocks.values())
-    check_limits(blocks, len(design.rows))
-    free = sum(int((~b.penalties.any(axis=0)).sum()) - isinstance(b, LagBlock) for b in blocks)
+def check_size(blocks: list[Block], rows: Rows, weight: Array, left_out: dict[str, int]) -> None:
+    """Refuse a model that is too large for the solver, or for its rows."""
+    check_limits(blocks, len(rows))
+    needed = sum(_n_unpenalized(block) for block in blocks)
     # scikit-learn's checks fit unnamed columns of ten rows; real tables must do better.
-    unnamed = design.rows.table.bare or any(c.exposure == "x0" for c in design.rows.lagged)
-    require_rows(design, free + (1 if unnamed else 10 + 3 * len(design.smoothing_names)))
+    if rows.table.bare or any(columns.exposure == "x0" for columns in rows.lagged):
+        needed += 1
+    else:
+        needed += _SPARE_ROWS + _ROWS_PER_PENALTY * sum(len(block.penalties) for block in blocks)
+    require_rows(rows, weight, left_out, needed)
 
 
-def check_outcome(design: "Design") -> None:
-    y, family = design.outcome.y, design.family
-    if np.ptp(y) == 0 and (y[0] == 0 or family.extra == "scale" or family.name == "binomial"):
+def _n_unpenalized(block: Block) -> int:
+    count = int((~block.penalties.any(axis=0)).sum())
+    return count - 1 if isinstance(block, LagBlock) else count  # the length of w is fixed
+
+
+def check_outcome(y: Array, family: Family) -> None:
+    """Refuse a constant outcome, unless the family has finite estimates for it."""
+    if np.ptp(y) == 0 and not family.fits_constant(y[0]):
         raise ValueError(f"y is {y[0]:g} in every usable row, so there is nothing to explain.")
 
 
-def suspicions(design: "Design", whole: Outcome) -> Iterator[str]:
-    """Yield what is probably a slip; ``whole`` has all rows of the table."""
-    y, family, rows = design.outcome.y, design.family, design.rows.everything
-    if family.name in ("negbin", "poisson") and (y != np.rint(y)).any():
+def suspicions(
+    terms: list[FittedTerm],
+    family: Family,
+    usable: Rows,
+    y: Array,
+    whole: Outcome,
+    offset: str | None,
+) -> Iterator[str]:
+    """Yield what is probably a slip. ``y`` has the usable rows, and ``whole`` all of the table."""
+    rows = usable.everything
+    if family.expects_whole_numbers and (y != np.rint(y)).any():
         yield (
             f"y is not whole numbers, but family={family.name!r} takes it as counts. For "
             'rates, pass the counts with an offset; or use "quasipoisson" or "gamma".'
         )
+
+    # Any column of numbers may hold a code for a missing value, such as -999.
     exposures = list({each.name: each for each in rows.exposures.values()}.values())
     columns = {"The outcome": whole.y, "sample_weight": whole.weight}
-    if design.offset is not None:
-        columns[f"The offset {design.offset!r}"] = whole.offset
+    if offset is not None:
+        columns[f"The offset {offset!r}"] = whole.offset
     for exposure in exposures:
         names = exposure.names if exposure.names and not rows.table.bare else [exposure.name]
         for name, values in zip(names, exposure.observed(rows).T, strict=True):
             columns[f"The exposure {name!r}"] = values
-    for variable in (each for term in design.fitted for each in term.variables):
+    for variable in (each for term in terms for each in term.variables):
         if isinstance(variable, Numbers) and not variable.is_date:
             columns[f"The covariate {variable.name!r}"] = variable.read(rows)
-            if len(y) > 20 and np.array_equal(variable.read(design.rows), y):
+            if len(y) > _MOST_EQUAL_BY_CHANCE and np.array_equal(variable.read(usable), y):
                 yield f"{variable.name!r} is a copy of y, which it would explain with itself."
     for subject, values in columns.items():
         yield from missing_code_notes(values, subject)
+
     if len(exposures) > 1:
-        yield from _collinear(sorted(exposures, key=lambda each: each.name), design.rows)
+        yield from _collinear(sorted(exposures, key=lambda each: each.name), usable)
 
 
 def _collinear(exposures: list[Exposure], rows: Rows) -> Iterator[str]:
-    flagged = np.zeros(len(exposures), bool)
+    """Yield a warning if exposures are collinear at lag 0, or in their means over the window."""
     windows = [exposure.window(rows.everything).values for exposure in exposures]
-    for summary in (lambda x: x[:, 0], lambda x: x.mean(axis=1)):
-        with np.errstate(invalid="ignore", divide="ignore"):
-            correlation = np.corrcoef([rows.take(summary(each)) for each in windows])
-        inflation = np.linalg.inv(np.nan_to_num(correlation) + 1e-9 * np.eye(len(windows)))
-        flagged |= inflation.diagonal() * np.nan_to_num(correlation.diagonal()) > 1 / (
-            1 - COLLINEAR_R2
-        )
+    at_lag_0 = [rows.take(window[:, 0]) for window in windows]
+    means = [rows.take(window.mean(axis=1)) for window in windows]
+    most = 1 / (1 - COLLINEAR_R2)
+    flagged = (_variance_inflation(at_lag_0) > most) | (_variance_inflation(means) > most)
     if flagged.any():
         names = [each.name for each, flag in zip(exposures, flagged, strict=True) if flag]
         yield (
             f"The exposures {listing(names)} are too collinear to separate: the others explain "
             f"over {COLLINEAR_R2:.0%} of the variance of each. Consider dropping one."
         )
+
+
+def _variance_inflation(columns: list[Array]) -> Array:
+    """Return 1 / (1 - R²) of each column on the others, or zero for a constant column.
+
+    These are the diagonal of the inverse of the correlation matrix.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = np.nan_to_num(np.corrcoef(columns))
+    inverse = np.linalg.inv(correlation + _RIDGE * np.eye(len(columns)))
+    return inverse.diagonal() * correlation.diagonal()

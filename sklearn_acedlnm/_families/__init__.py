@@ -1,8 +1,14 @@
-"""Outcome distributions: each is a log-likelihood with its derivatives."""
+"""Outcome distributions: each is a log-likelihood with its derivatives.
+
+A `Family` (`base`) carries all that is its own: its link, variance and deviance, the outcomes it
+takes, and its words in results. The families are in `counts`, `continuous` and `binomial`, and
+their compiled loops over the rows in `kernels`. `FAMILIES` lists those that ``family=`` can name.
+"""
 
 from .base import Family, RowDerivatives
-from .counts import ConditionalLogistic, NegativeBinomial, Poisson, QuasiPoisson
-from .others import Binomial, Gamma, Gaussian
+from .binomial import Binomial
+from .continuous import Gamma, Gaussian
+from .counts import NegativeBinomial, Poisson, QuasiPoisson
 
 FAMILIES: dict[str, Family] = {
     family.name: family
@@ -10,9 +16,7 @@ FAMILIES: dict[str, Family] = {
 }
 # The likelihood of each family that has one given its strata's totals.
 CONDITIONAL: dict[str, Family] = {
-    "poisson": FAMILIES["poisson"],
-    "quasipoisson": FAMILIES["quasipoisson"],
-    "binomial": ConditionalLogistic(),
+    name: conditional for name, family in FAMILIES.items() if (conditional := family.conditional())
 }
 
 __all__ = ["CONDITIONAL", "FAMILIES", "Family", "RowDerivatives"]

@@ -1,33 +1,57 @@
 """What the solver and the inference layer need from a family."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from .._typing import Array
 
+# How far the log of a scale may go below and above that of a model with only an intercept. These
+# are wide judgements: e^-20 is 2e-9 of the outcome's variance, which only noiseless data reach.
+_LOG_SCALE_BELOW = 20.0
+_LOG_SCALE_ABOVE = 10.0
+TINY = 1e-300  # stands in for zero where a logarithm is taken
+
+# From here on Stirling's series is used. Its first omitted term, 1 / (1188 x^9), is then 2e-15.
+_STIRLING_FROM = 20.0
+
 
 class RowDerivatives(NamedTuple):
-    """Derivatives of the weighted log-likelihood l, by row; psi is log theta or log scale."""
+    """Derivatives of the weighted log-likelihood l, each of shape (n_rows,).
+
+    eta is the linear predictor, and psi is log theta or log scale. Newton's method needs the first
+    two. The gradient of LAML needs the others, since its determinant changes with W.
+    """
 
     score: Array  # dl/deta
     weight: Array  # W = -d2l/deta2, never negative
-    log_weight_by_eta: Array
-    score_by_psi: Array
-    log_weight_by_psi: Array
+    log_weight_by_eta: Array  # d log W/deta
+    score_by_psi: Array  # d2l/(deta dpsi)
+    log_weight_by_psi: Array  # d log W/dpsi
 
 
 class Frozen:
-    """A scipy distribution with its parameters. scipy's own takes a millisecond to make."""
+    """A scipy distribution with its parameters. scipy's own takes a millisecond to make.
 
-    def __init__(self, distribution: Any, *shapes: Any, **options: Any) -> None:
-        self._parts = distribution, shapes, options
+    It has the distribution's methods, such as ``cdf``, ``ppf`` and ``rvs``.
+    """
 
-    def __getattr__(self, name: str) -> Any:
-        distribution, shapes, options = self._parts
-        return lambda *x, **more: getattr(distribution, name)(*x, *shapes, **options, **more)
+    def __init__(
+        self,
+        distribution: stats.rv_continuous | stats.rv_discrete,
+        *shapes: Array | float,
+        **options: Array | float,
+    ) -> None:
+        self._distribution = distribution
+        self._shapes = shapes
+        self._options = options
+
+    def __getattr__(self, name: str) -> Callable[..., Array]:
+        method = getattr(self._distribution, name)
+        return lambda *x, **more: method(*x, *self._shapes, **self._options, **more)
 
 
 class Family(ABC):
@@ -38,13 +62,32 @@ class Family(ABC):
     accurate however large the outcomes are.
     """
 
-    name: str
+    name: str  # what ``family=`` takes, and what a saved model records
+    title: str  # completes "a ... regression" in ``describe()``; by default, the name
     link_name = "log"
-    effect_name = "rate ratio"
-    support: str
-    extra: Literal["theta", "scale", None] = None
+    effect_name = "rate ratio"  # what `effect` returns
+    support = "other values"  # completes "family=... needs", where `supports` refuses an outcome
+    extra: Literal["theta", "scale", None] = None  # the parameter of which psi is the logarithm
     discrete = True
-    has_likelihood = True
+    has_likelihood = True  # False for a quasi-likelihood, which gives no AIC
+    expects_whole_numbers = False  # whether an outcome with fractions deserves a warning
+    one_case_per_stratum = False  # whether the likelihood holds only for such strata
+
+    def __init_subclass__(cls) -> None:
+        # A family with a new name must not go by the title of the one that it builds on.
+        if "name" in vars(cls) and "title" not in vars(cls):
+            cls.title = cls.name
+
+    def conditional(self) -> "Family | None":
+        """Return the likelihood given the total of each stratum, if there is one."""
+        return None
+
+    def fits_constant(self, value: float) -> bool:
+        """Say whether the estimates are finite if every outcome is ``value``.
+
+        At zero a log link would need an infinite intercept. A scale would go to zero at any value.
+        """
+        return value != 0 and self.extra != "scale"
 
     def link(self, mu: Array) -> Array:
         return np.log(mu)
@@ -68,11 +111,17 @@ class Family(ABC):
     def fill_rows(
         self, y: Array, prepared: Array, weight: Array, eta: Array, psi: float, out: Array
     ) -> tuple[float, float, float]:
-        """Write `RowDerivatives` to ``out``; return the shortfall and two derivatives in psi."""
+        """Return the shortfall, summed over the rows, and its first two derivatives in psi.
+
+        `RowDerivatives` are written to the rows of ``out``, of shape (5, n_rows).
+        """
 
     @abstractmethod
     def saturated(self, y: Array, counts: Array, psi: float) -> tuple[float, float, float]:
-        """Return the saturated log-likelihood and its two derivatives in psi."""
+        """Return the log-likelihood at mu = y, and its first two derivatives in psi.
+
+        ``counts`` holds the total weight of each value in ``y``.
+        """
 
     @abstractmethod
     def variance(self, mu: Array, psi: float) -> Array:
@@ -83,8 +132,8 @@ class Family(ABC):
         """Return the unscaled deviance of each row."""
 
     @abstractmethod
-    def distribution(self, mu: Array, psi: float) -> Any:
-        """Return the `Frozen` distribution of an outcome."""
+    def distribution(self, mu: Array, psi: float) -> Frozen:
+        """Return the distribution of an outcome."""
 
     def simulate(self, mu: Array, psi: float, weight: Array, rng: np.random.Generator) -> Array:
         """Return one outcome for each row."""
@@ -99,13 +148,13 @@ class Family(ABC):
         if self.extra is None:
             return 0.0
         scale = np.average(self.deviance(y, mu, 0.0), weights=weight)
-        return float(np.log(max(scale, 1e-300)))
+        return float(np.log(max(scale, TINY)))
 
     def psi_bounds(self, y: Array, weight: Array) -> tuple[float, float]:
         """Return limits for psi that a fit reaches only when the data hold no noise."""
         mean = np.full(len(y), np.average(y, weights=weight))
-        total = self.initial_psi(y, mean, weight)
-        return total - 20.0, total + 10.0
+        null_psi = self.initial_psi(y, mean, weight)
+        return null_psi - _LOG_SCALE_BELOW, null_psi + _LOG_SCALE_ABOVE
 
     def log_likelihood(self, y: Array, eta: Array, weight: Array, psi: float) -> float:
         """Return the weighted sum of the log-likelihood."""
@@ -116,20 +165,24 @@ class Family(ABC):
 
 
 def stirling_remainder(x: Array) -> tuple[Array, Array, Array]:
-    """Return log Gamma(x) less Stirling's formula, and its first two derivatives.
+    """Return R(x), which is log Gamma(x) less Stirling's formula, and its first two derivatives.
 
-    Differences of log Gamma lose every digit as theta grows; differences of this do not.
+        R(x) = log Gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2
+             = 1/(12 x) - 1/(360 x³) + 1/(1260 x⁵) - 1/(1680 x⁷) + ...
+
+    The first line serves for small x, and the series for large (Abramowitz and Stegun, 6.1.41).
+    Differences of log Gamma lose every digit as theta grows; differences of R do not.
     """
     r = 1.0 / x
     r2 = r * r
     value = r * (1 / 12 - r2 * (1 / 360 - r2 * (1 / 1260 - r2 / 1680)))
     first = -r2 * (1 / 12 - r2 * (1 / 120 - r2 * (1 / 252 - r2 / 240)))
     second = r * r2 * (1 / 6 - r2 * (1 / 30 - r2 * (1 / 42 - r2 / 30)))
-    small = x < 20.0
+    small = x < _STIRLING_FROM
     if small.any():
         s, r = x[small], r[small]
         log_s = np.log(s)
         value[small] = special.gammaln(s) - (s - 0.5) * log_s + s - 0.5 * np.log(2 * np.pi)
         first[small] = special.digamma(s) - log_s + 0.5 * r
-        second[small] = special.zeta(2, s) - r - 0.5 * r * r
+        second[small] = special.zeta(2, s) - r - 0.5 * r * r  # zeta(2, s) is the trigamma function
     return value, first, second

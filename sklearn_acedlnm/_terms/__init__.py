@@ -1,9 +1,22 @@
-"""Terms: each is a basis, its penalties and a rule for prediction."""
+"""Terms: each is a basis, its penalties and a rule for prediction.
+
+A `Term` is what the user asks for. From the rows it learns a `FittedTerm` (both in `base`), which
+gives the solver plain arrays (`blocks`), and gives results its effect with a Jacobian
+(`linearization`). A term also carries its own words for ``describe()``. Most fitted terms are a
+`Basis` at each level of ``by`` (`basis`).
+
+- Covariates build on `covariate`: `linear`, `factor`, `smooth`, `cyclic` and `tensor`.
+- Lag terms build on `lag`. Their basis is a `form`, and once fitted they are an `exposure_term`:
+  `ace`, `cross_basis`, `distributed_lag` and `moving_average`.
+- `strata` and `autoregressive` have no coefficients; the solver eliminates them.
+- `spline` has the bases of a curve. `chosen_bases` has the settings of the unpenalized ones that
+  users choose, and `basis_functions` those bases with their knots fixed.
+"""
 
 from .ace import Ace, AceForm
 from .autoregressive import Autoregression, Autoregressive, ProcessTerm, autoregressive_path
-from .base import Estimates, FittedTerm, Sample, Term
-from .basis import BasisTerm, level_rows
+from .base import Estimates, FittedTerm, Sample, Term, Variable
+from .basis import Basis, BasisTerm, level_rows
 from .basis_functions import FittedBasis, SplineFunctions
 from .blocks import (
     MANY_ROWS,
@@ -13,12 +26,14 @@ from .blocks import (
     IndexBlock,
     LagBlock,
     ProcessBlock,
+    Role,
     SplineBlock,
     StrataBlock,
     intercept_block,
 )
 from .chosen_bases import (
     BSpline,
+    ChosenBasis,
     NaturalSpline,
     Polynomial,
     Steps,
@@ -28,16 +43,18 @@ from .chosen_bases import (
     log_knots,
 )
 from .covariate import Covariate, CovariateTerm
-from .cross_basis import MAX_MARGIN, CrossBasis, CrossBasisForm
+from .cross_basis import CrossBasis, CrossBasisForm
 from .cyclic import PERIOD_DAYS, Cyclic
 from .distributed_lag import DistributedLag, LinearLagForm, lag_matrix
+from .exposure_term import ExposureTerm
 from .factor import Factor, LevelBasis, RandomEffect
-from .lag import ExposureTerm, Form, LagTerm, SingleIndexForm
+from .form import Form, SingleIndexForm
+from .lag import LagTerm
 from .linear import Linear, LinearBasis
 from .linearization import Linearization, total
 from .moving_average import AverageForm, MovingAverage
 from .smooth import Smooth
-from .spline import SplineBasis, UnpenalizedBasis
+from .spline import MAX_MARGIN, SplineBasis, UnpenalizedBasis
 from .strata import Strata, StrataTerm
 from .tensor import Tensor, TensorBasis
 
@@ -48,8 +65,10 @@ __all__ = [
     "Autoregressive",
     "AverageForm",
     "BSpline",
+    "Basis",
     "BasisTerm",
     "Block",
+    "ChosenBasis",
     "Covariate",
     "CovariateTerm",
     "CrossBasis",
@@ -81,6 +100,7 @@ __all__ = [
     "ProcessBlock",
     "ProcessTerm",
     "RandomEffect",
+    "Role",
     "Sample",
     "SingleIndexForm",
     "Smooth",
@@ -98,6 +118,7 @@ __all__ = [
     "Unconstrained",
     "UnpenalizedBasis",
     "UnreachedBasisError",
+    "Variable",
     "autoregressive_path",
     "intercept_block",
     "lag_matrix",

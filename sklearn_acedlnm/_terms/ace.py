@@ -1,8 +1,9 @@
 """`Ace`: f of the integral of w X, with both w and f estimated."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,12 +25,22 @@ from .._splines import (
     weight_basis,
 )
 from .._state import public, record
-from .._typing import Array
+from .._typing import Array, Column
 from .base import Sample
-from .blocks import MANY_ROWS, Block, ComputedRows, CurveBlock, LagBlock, mean_spline_row
-from .lag import DEFAULT_LAG_BASIS, Form, LagTerm, SingleIndexForm
+from .blocks import (
+    MANY_ROWS,
+    Block,
+    ComputedRows,
+    CurveBlock,
+    LagBlock,
+    mean_spline_row,
+    penalty_if_any,
+)
+from .exposure_term import ExposureTerm, row_batches
+from .form import Form, SingleIndexForm
+from .lag import DEFAULT_LAG_BASIS, LagTerm, lag_words
 from .linearization import Linearization
-from .spline import even_knots
+from .spline import FEWEST_FUNCTIONS, even_knots
 
 
 @public
@@ -71,11 +82,11 @@ class Ace(LagTerm):
     max_lag: int | None = None
     n_basis: int = 20
     _: KW_ONLY
-    by: Any = None
-    modifier: Any = None
+    by: Column | None = None
+    modifier: Column | None = None
     shared_weights: bool = True
     fade: bool = False
-    bounds: Any = None
+    bounds: Sequence[float] | None = None
 
     def _check(self) -> int:
         """Check the settings, and return the size of f's basis."""
@@ -86,39 +97,73 @@ class Ace(LagTerm):
         for name, flag in (("fade", self.fade), ("shared_weights", self.shared_weights)):
             if not isinstance(flag, bool | np.bool_):
                 raise ValueError(f"{name} must be True or False; got {flag!r}.")
-        return check_integer(self.n_basis, f"n_basis of {self!r}", 4, MAX_LAG_BASIS)
+        return check_integer(self.n_basis, f"n_basis of {self!r}", FEWEST_FUNCTIONS, MAX_LAG_BASIS)
 
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
-        n_basis, (_, last) = self._check(), self._window(exposure)
+        n_basis = self._check()
+        _, last = self._window(exposure)
+        n_lags, n_intervals = last + 1, n_basis - 3
         n_integrals = exposure.columns.n_integrals or DEFAULT_LAG_BASIS
-        if self.fade and (n_integrals < 4 or sample.raw_scale):
+        if self.fade and (n_integrals < FEWEST_FUNCTIONS or sample.raw_scale):
             raise ValueError('fade needs laml="stable" and at least four lag basis functions.')
-        unit_basis, penalty = weight_basis(n_integrals, bool(self.fade))
-        lag_basis, constant = (
-            unit_basis / np.sqrt(last + 1),
-            (last + 1) * unit_integrals(n_integrals),
-        )
+
+        # 1. Make the basis of w orthonormal over the window, so that ∫w² = 1 is |a| = 1.
+        unit_basis, lag_penalty = weight_basis(n_integrals, bool(self.fade))
+        lag_basis = unit_basis / np.sqrt(n_lags)
+        constant = n_lags * unit_integrals(n_integrals)  # D for an exposure that is always one
+
+        # 2. Place the knots of f. E = (D @ lag_basis) a with |a| = 1, so by the Cauchy-Schwarz
+        # inequality no w takes E further from zero than the greatest length of D @ lag_basis.
         centre = 0.0 if sample.raw_scale or self.bounds is not None else exposure.mean
         bounds = self.bounds
-        if bounds is None:  # by Cauchy-Schwarz, no unit w gives a larger E
+        if bounds is None:
             reach = 0.0
-            for part in np.array_split(np.arange(len(sample.rows)), len(sample.rows) // 50_000 + 1):
-                integrals = exposure.window(sample.rows[part]).integrals(0, last, n_integrals)
+            for batch in row_batches(np.arange(len(sample.rows))):
+                integrals = exposure.window(sample.rows[batch]).integrals(0, last, n_integrals)
                 lengths = np.linalg.norm((integrals - centre * constant) @ lag_basis, axis=1)
                 reach = max(reach, lengths.max())
             bounds = (-reach, reach)
-        origin, spacing = even_knots(bounds[0], bounds[1], n_basis - 3)
+        origin, spacing = even_knots(bounds[0], bounds[1], n_intervals)
 
+        # 3. Tell f from the intercept. Its mean over the rows would change with w, so f is
+        # held to zero at one point: the E of the mean exposure under flat weights.
         flat = _start_shapes(n_integrals, bool(self.fade))["flat"]
         typical = (exposure.mean - centre) * constant @ lag_basis @ flat
-        anchor = cubic_matrix(np.array([(typical - origin) / spacing]), n_basis - 3)
+        at_typical = cubic_matrix(np.array([(typical - origin) / spacing]), n_intervals)
+
+        # 4. Rotate so that the penalty of f is diagonal. It spares one direction, the line.
         curve_basis, roughness = diagonalize(
-            orthogonal_complement(anchor), roughness_matrix(n_basis), 1
+            orthogonal_complement(at_typical), roughness_matrix(n_basis), 1
         )
         return AceForm(
-            0, last, centre, origin, spacing, lag_basis, penalty[None][: int(penalty.any())],
-            curve_basis, roughness[None], bool(self.shared_weights),
-        )  # fmt: skip
+            first=0,
+            last=last,
+            centre=centre,
+            origin=origin,
+            spacing=spacing,
+            lag_basis=lag_basis,
+            lag_penalties=penalty_if_any(lag_penalty),
+            curve_basis=curve_basis,
+            curve_penalties=roughness[None],
+            shared=bool(self.shared_weights),
+        )
+
+    def _words(self, fitted: ExposureTerm) -> str:
+        weights = f"{len(fitted.form.lag_basis)} basis functions"
+        if self.fade:
+            weights += ", fading to zero"
+        return (
+            f"an adaptive cumulative exposure term over {lag_words(fitted)} (Pan et al., 2025), "
+            f"with penalized splines for the lag weights ({weights}) and the response "
+            f"({self.n_basis})"
+        )
+
+
+# The starting weights, along u = lag / window. They need only lie in different basins of the
+# likelihood, so the rates are round numbers for effects of different speeds.
+_DECAY_RATE = 12  # exp(-12 u) is down to 5% after a quarter of the window
+_IMMEDIATE_RATE = 40  # and exp(-40 u) after a thirteenth
+_REBOUND_SHARE = 0.9  # of a decaying effect, whose integral is 1 / rate, that later lags undo
 
 
 @lru_cache(maxsize=16)
@@ -127,10 +172,11 @@ def _start_shapes(n_basis: int, fade: bool) -> dict[str, Array]:
     u, weights = gauss_legendre(unit_breaks(n_basis))
     shapes = {
         "flat": np.ones_like(u),
-        "decay": np.exp(-12 * u),
-        "immediate": np.exp(-40 * u),
-        "rebound": np.exp(-12 * u) - 0.9 / 12,  # an early effect that later lags nearly undo
+        "decay": np.exp(-_DECAY_RATE * u),
+        "immediate": np.exp(-_IMMEDIATE_RATE * u),
+        "rebound": np.exp(-_DECAY_RATE * u) - _REBOUND_SHARE / _DECAY_RATE,
     }
+    # The basis is orthonormal, so a coordinate is the integral of the shape times a function.
     values = unit_splines(n_basis)(u) @ weight_basis(n_basis, fade)[0]
     coordinates = (np.array(list(shapes.values())) * weights) @ values
     coordinates /= np.linalg.norm(coordinates, axis=1)[:, None]
@@ -140,20 +186,28 @@ def _start_shapes(n_basis: int, fade: bool) -> dict[str, Array]:
 @record("ace_form")
 @dataclass
 class AceForm(SingleIndexForm):
-    """The coefficients are those of w, then those of f.
+    """f(E) with E = ∫ w(l) X(t - l) dl (Pan, Shin, McGee and Stringer 2025).
 
-    Inside the model the exposure is taken from ``centre``, and E is measured in knot intervals
-    from ``origin``. The solver may end at -w, so w is given a positive integral when reported.
+    The features are D, the integrals of X against the B-splines of w. The coefficients are a,
+    those of w, and then b, those of f:
+
+        E = D @ lag_basis @ a,
+        position = (E - centre ∫w - origin) / spacing,
+        f = B(position) @ curve_basis @ b,
+
+    where B are the cubic B-splines with knots at the whole numbers. So inside the model the
+    exposure is measured from ``centre``, and E in knot intervals. The solver may end at -w, so w
+    is given a positive integral when it is reported.
     """
 
     centre: float
     origin: float
     spacing: float
-    lag_basis: Array
-    lag_penalties: Array
-    curve_basis: Array
-    curve_penalties: Array
-    shared: bool
+    lag_basis: Array  # (n_integrals, len(a))
+    lag_penalties: Array  # (1, len(a)), or no row if the basis has nothing to penalize
+    curve_basis: Array  # (n_bsplines, len(b))
+    curve_penalties: Array  # (1, len(b))
+    shared: bool  # whether the levels of ``by`` have one w
 
     symbols: ClassVar[tuple[str, ...]] = ("w", "f")
     title: ClassVar[str] = "ACE-DLNM"
@@ -180,15 +234,15 @@ class AceForm(SingleIndexForm):
     def _features_at(self, window: Window, positions: Array) -> Array:
         return self.features(replace(window, positions=positions))
 
-    def blocks(self, features: Any) -> list[Block]:
+    def blocks(self, features: Array | ComputedRows) -> list[Block]:
         n_basis, size = self.lag_basis.shape
         weights = LagBlock(
             self.lag_penalties,
-            features,
-            self.centre * self._constant,
-            self.lag_basis / self.spacing,
-            -self.origin / self.spacing,
-            _start_shapes(n_basis, size < n_basis),
+            features=features,
+            centre=self.centre * self._constant,
+            to_position=self.lag_basis / self.spacing,
+            origin=-self.origin / self.spacing,
+            shapes=_start_shapes(n_basis, size < n_basis),  # only fading takes functions away
             role="lag weights",
         )
         return [
@@ -202,6 +256,7 @@ class AceForm(SingleIndexForm):
         return self.lag_basis @ coef[:size], self.curve_basis @ coef[size:]
 
     def sign(self, coef: Array) -> float:
+        """Return the sign that gives the solver's w a positive integral."""
         return 1.0 if self.splines(coef)[0] @ self._constant >= 0 else -1.0
 
     def position(self, ace: Array, weights: Array) -> Array:
@@ -222,6 +277,10 @@ class AceForm(SingleIndexForm):
         return evaluate_curves(self.position(features @ weights, weights)[None], curve[None])[0]
 
     def _linearize(self, ace: Array, features: Array, coef: Array) -> Linearization:
+        """Return f at these cumulative exposures, with its Jacobian.
+
+        By the chain rule, df/da = f'(position) d position/da. In b, f is linear.
+        """
         weights, curve = self.splines(coef)
         position = self.position(ace, weights)
         slopes = evaluate_curves(position[None], curve[None], slopes=True)[0]
@@ -234,14 +293,22 @@ class AceForm(SingleIndexForm):
         return self._linearize(features @ self.splines(coef)[0], features, coef)
 
     def mean_row(self, features: Array, weight: Array, coef: Array) -> Linearization:
-        (weights, curve), n_raw = self.splines(coef), len(self.curve_basis)
+        """Sum over the rows first, so that no Jacobian is formed row by row."""
+        weights, curve = self.splines(coef)
+        n_bsplines = len(self.curve_basis)
         position = self.position(features @ weights, weights)
-        first, values = cubic_rows(position, n_raw - 3)
+
+        # In b: the weighted sum of each B-spline. A modifier's weights can sum to zero, so the
+        # sum is taken as n times a plain mean.
+        first, values = cubic_rows(position, n_bsplines - 3)
         ones = np.ones(len(weight))
-        raw = len(weight) * mean_spline_row(first, values * weight[:, None], ones, n_raw)
-        pull = weight * evaluate_curves(position[None], curve[None], slopes=True)[0]
-        row = np.r_[self._position_by_weights(pull @ features, pull.sum()), raw @ self.curve_basis]
-        return Linearization.of(np.array([raw @ curve]), row[None])
+        sums = len(weight) * mean_spline_row(first, values * weight[:, None], ones, n_bsplines)
+
+        # In a: the weighted sum of f'(position) d position/da.
+        slopes = weight * evaluate_curves(position[None], curve[None], slopes=True)[0]
+        by_weights = self._position_by_weights(slopes @ features, slopes.sum())
+        jacobian = np.concatenate([by_weights, sums @ self.curve_basis])
+        return Linearization.of(np.array([sums @ curve]), jacobian[None])
 
     def weights(self, lags: Array, coef: Array, anchor: Array) -> Linearization:
         basis = unit_splines(len(self.lag_basis))(lags / (self.last + 1)) @ self.lag_basis

@@ -1,6 +1,6 @@
 """`Autoregressive`: a latent AR(1) process."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,12 +8,15 @@ import numpy as np
 from scipy import linalg
 
 from .._frame.exposure import Axis, Numbers, Rows, categories_of
+from .._frame.table import Table
 from .._state import public, record
-from .._typing import Array
-from .base import Estimates, FittedTerm, Sample, Term
-from .basis import Variable
+from .._typing import Array, Column, TimeColumns
+from .base import Estimates, FittedTerm, Sample, Term, Variable
 from .blocks import Block, ProcessBlock
 from .linearization import Linearization
+
+# The key of a row without a time: beyond every series, with room left to take differences.
+_NO_TIME_KEY = np.iinfo(np.int64).max // 2
 
 
 @public
@@ -40,11 +43,13 @@ class Autoregressive(Term):
     Autoregressive('date', group='city')
     """
 
-    time: Any
-    group: Any = None
+    _has_own_sentence = True
+
+    time: TimeColumns
+    group: Column | Sequence[Column] | None = None
 
     @property
-    def column(self) -> Any:
+    def column(self) -> Column:
         """The time."""
         return self.time
 
@@ -59,7 +64,8 @@ class Autoregressive(Term):
         return "a model has one latent process. Keep one; its group= tells series apart."
 
     def _learn(self, sample: Sample) -> FittedTerm:
-        time, *groups = inputs = self._variables(sample.rows)
+        inputs = self._variables(sample.rows)
+        time, *groups = inputs
         column = time.columns if len(time.columns) > 1 else time.name
         placed = sample.rows.everything
         placed = placed[~np.any([each.missing(placed) for each in inputs], axis=0)]
@@ -70,8 +76,18 @@ class Autoregressive(Term):
         )
         return ProcessTerm(sample.name, inputs, axis)
 
+    def _describe(self, fitted: FittedTerm) -> str:
+        assert isinstance(fitted, ProcessTerm)
+        process = fitted.process
+        _, *groups = fitted.inputs
+        apart = f" for each {groups[0].name}" if groups else ""
+        return (
+            f"Serial correlation was modelled by a latent AR(1) process on the link scale{apart} "
+            f"(estimated correlation {process.rho:.2f}, standard deviation {process.sd:.2g})."
+        )
 
-def _table(rows: Rows, inputs: list[Variable]) -> Any:
+
+def _table(rows: Rows, inputs: list[Variable]) -> Table:
     """Return a table of just these rows and the columns that place them."""
     table = rows.table
     if len(rows) == len(table) and (rows.positions is None or (np.diff(rows.positions) > 0).all()):
@@ -81,7 +97,14 @@ def _table(rows: Rows, inputs: list[Variable]) -> Any:
 
 
 def autoregressive_path(keys: Array, rho: float, sd: float, rng: np.random.Generator) -> Array:
-    """Draw a stationary AR(1) process at increasing keys."""
+    """Draw a stationary AR(1) process at increasing keys.
+
+    With c[t] = rho ** (keys[t] - keys[t - 1]) and c[0] = 0, the process obeys
+
+        u[t] - c[t] u[t - 1] = sd sqrt(1 - c[t]²) z[t],  z ~ N(0, 1),
+
+    which is a bidiagonal system in u.
+    """
     carried = np.append(0.0, float(rho) ** np.diff(keys).astype(float))
     bands = np.array([np.ones(len(keys)), np.append(-carried[1:], 0.0)])
     innovations = sd * np.sqrt(1 - carried**2) * rng.standard_normal(len(keys))
@@ -129,7 +152,7 @@ class ProcessTerm(FittedTerm):
         def read() -> Array:
             whole = rows.everything
             known = ~np.any([each.missing(whole) for each in self.inputs], axis=0)
-            keys = np.full(len(whole), np.iinfo(np.int64).max // 2)
+            keys = np.full(len(whole), _NO_TIME_KEY)
             if known.any():
                 keys[known] = self.axis.keys(_table(whole[known], self.inputs))
             return keys
@@ -148,6 +171,8 @@ class ProcessTerm(FittedTerm):
     def latent_variance(self, rows: Rows) -> tuple[Array, Array]:
         keys, process = self.keys(rows), self.process
         _, variance, with_fixed = process.predict(keys)
+        # At a time that was not fitted, the variance beyond that of a usual fitted state is new.
         fitted = process.keys[np.searchsorted(process.keys, keys).clip(max=len(process.keys) - 1)]
         new = np.where(fitted == keys, 0.0, np.maximum(variance - process.variance.mean(), 0.0))
+        # Var(fixed + process) = Var(fixed) + Var(process) + 2 Cov(fixed, process).
         return variance + 2 * with_fixed, new

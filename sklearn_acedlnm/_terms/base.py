@@ -6,7 +6,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,9 @@ from .._typing import Array
 from .blocks import Block
 from .linearization import Linearization
 
+# A column as a term reads it: as numbers, or as the codes of its levels.
+Variable: TypeAlias = Numbers | Categories
+
 
 class Sample(NamedTuple):
     """What a term learns from: the usable rows, their weights, and its name in the model.
@@ -26,23 +29,47 @@ class Sample(NamedTuple):
     """
 
     rows: Rows
-    weight: Array
+    weight: Array  # (n_rows,)
     name: str
     raw_scale: bool = False
 
 
+class SmoothedProcess(Protocol):
+    """The solver's posterior of a latent AR(1) process. Arrays have an entry for each state."""
+
+    rho: float
+    sd: float
+    edf: float
+    keys: Array
+    mean: Array
+    variance: Array
+
+    def predict(self, keys: Array) -> tuple[Array, Array, Array]:
+        """Return the mean, the variance, and the covariance with the rest of the predictor."""
+
+
 class Estimates(NamedTuple):
-    """What the solver found. ``spans`` and ``precisions`` are by the label of a block."""
+    """What the solver found, as far as the terms need it."""
 
-    coef: Array
-    spans: Mapping[str, tuple[int, int]]
-    precisions: Mapping[str, Array]
-    process: Any
-    strata: Array | None
+    coef: Array  # (n_coef,)
+    spans: Mapping[str, tuple[int, int]]  # by label: where a block starts and stops in coef
+    precisions: Mapping[str, Array]  # by label: λ times the diagonal of a block's last penalty
+    process: SmoothedProcess | None
+    strata: Array | None  # the intercept of each stratum that has events
 
 
-def valid_size(n_basis: Any, most: int) -> int:
-    """Return the product of the sizes of a basis; zero if they are wrong, as `_learn` will say."""
+class RequestedSize(NamedTuple):
+    """About how many coefficients a term's settings ask for, before its basis is computed."""
+
+    n_coef: int
+    dense: bool  # whether each row holds a value for each coefficient
+
+
+def valid_size(n_basis: object, most: int) -> int:
+    """Return the product of the sizes in ``n_basis``, or zero if any is not from 1 to ``most``.
+
+    Nothing is raised here: the term's `_learn` does that, with its own message.
+    """
     sizes = n_basis if isinstance(n_basis, tuple) else (n_basis,)
     valid = all(isinstance(size, numbers.Integral) and 0 < int(size) <= most for size in sizes)
     return math.prod(map(int, sizes)) if valid else 0
@@ -50,7 +77,16 @@ def valid_size(n_basis: Any, most: int) -> int:
 
 @dataclass(frozen=True, repr=False)
 class Term(ABC):
-    """A part of the model, as the user asks for it. Its first field names its columns."""
+    """A part of the model, as the user asks for it. Its first field names its columns.
+
+    Users see these classes, so the methods that the rest of the package calls are private. All
+    but `_variables` and `_learn` have defaults.
+    """
+
+    # Whether `_describe` gives a sentence, or an item for the list "We adjusted for ...".
+    _has_own_sentence: ClassVar[bool] = False
+    # Whether the term makes the likelihood a conditional one.
+    _conditions: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # a tuple can be hashed and compared
@@ -59,7 +95,7 @@ class Term(ABC):
                 object.__setattr__(self, field.name, tuple(np.asarray(value, object).tolist()))
 
     @abstractmethod
-    def _variables(self, rows: Rows) -> list[Numbers | Categories]:
+    def _variables(self, rows: Rows) -> list[Variable]:
         """Return what the term reads, besides any exposure; a row that lacks one is left out."""
 
     @abstractmethod
@@ -75,15 +111,28 @@ class Term(ABC):
         return "the data cannot tell two identical terms apart. Remove one."
 
     def _name(self, rows: Rows) -> str:
+        """Return the term's name in summaries, and in the labels of its coefficients."""
         return f"{type(self).__name__}({self._variables(rows)[0].name})"
+
+    def _describe(self, fitted: "FittedTerm") -> str:
+        """Return the term's words in ``describe()``; ``fitted`` is what it has learnt."""
+        return repr(self)
 
     def _intercepts(self, rows: Rows) -> Categories | None:
         """Return the levels to which the term gives an intercept each."""
         return None
 
-    def _size(self, rows: Rows) -> tuple[int, bool]:
-        """Return about how many coefficients the settings ask for, and if their rows are dense."""
-        return valid_size(getattr(self, "n_basis", 0), MAX_BASIS), False
+    def _size(self, rows: Rows) -> RequestedSize:
+        """Return the size that the settings ask for, so that an absurd one is refused early."""
+        return RequestedSize(valid_size(getattr(self, "n_basis", 0), MAX_BASIS), dense=False)
+
+    def _intercepts_are_free(self) -> bool:
+        """Say whether `_intercepts` are unpenalized, and so absorb all that a level shares."""
+        return True
+
+    def _intercepts_are_by_value(self) -> bool:
+        """Say whether the levels of `_intercepts` are whole values, and not parts of dates."""
+        return True
 
     def _family(self, family: Family) -> Family:
         """Return the likelihood that the model has with this term in it."""
@@ -113,7 +162,7 @@ class FittedTerm(ABC):
 
     @property
     @abstractmethod
-    def variables(self) -> list[Numbers | Categories]:
+    def variables(self) -> list[Variable]:
         """Return what the term reads, besides any exposure."""
 
     @abstractmethod

@@ -7,30 +7,39 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._frame.exposure import MISSING, Categories, Numbers, Rows, categories_of, refuse_unseen
-from .._typing import Array
+from .._frame.exposure import MISSING, Categories, Rows, categories_of, refuse_unseen
+from .._typing import Array, Column
 from .base import Estimates, FittedTerm, Sample
 from .blocks import Block, DenseBlock, Level
 from .linearization import Linearization
 
+# A numeric ``by`` with more values than this may be a measurement that was passed by mistake. It
+# is refused if it has fractions, or fewer rows than this for each value. The number is a
+# judgement: it lets months and age groups through, and larger sets of codes that have data enough.
 MOST_NUMERIC_LEVELS = 20
-Variable = Numbers | Categories
 
 
 class Basis(ABC):
-    """Turns features into blocks for the solver, and coefficients into an effect."""
+    """Turns features into blocks for the solver, and coefficients into an effect.
+
+    Features are what the basis reads of each row: a column's values, or an exposure's history.
+    A subclass needs only `design` and ``penalties``, of shape (n_penalties, n_coef). Each row of
+    that is the diagonal of one penalty, which gets a smoothing parameter of its own.
+    """
 
     symbols: ClassVar[tuple[str, ...]] = ("",)  # what each block is called, in their order
     penalties: Array
 
     @abstractmethod
     def design(self, features: Array) -> Array:
-        """Return the matrix that multiplies the coefficients."""
+        """Return the matrix of shape (n_rows, n_coef) that multiplies the coefficients."""
 
     def blocks(self, features: Array) -> list[Block]:
+        """Return what the solver fits: one block for each of ``symbols``."""
         return [DenseBlock(self.penalties, self.design(features))]
 
     def linearize(self, features: Array, coef: Array) -> Linearization:
+        """Return the effect in each row, with its Jacobian in ``coef``."""
         return Linearization.linear(self.design(features), coef)
 
     def effect(self, features: Array, coef: Array) -> Array:
@@ -46,7 +55,7 @@ class Basis(ABC):
         return 1.0
 
 
-def by_variable(rows: Rows, column: Any, owner: str) -> Categories | None:
+def by_variable(rows: Rows, column: Column, owner: str) -> Categories | None:
     """Return the levels of a term's ``by``, which must be labels."""
     if column is None:
         return None
@@ -73,7 +82,11 @@ def level_rows(codes: Array) -> list[tuple[int, Array]]:
 
 @dataclass
 class BasisTerm(FittedTerm):
-    """``bases`` has one entry for each level of ``by``, or one that they share."""
+    """A fitted term that is a basis, with coefficients of its own at each level of ``by``.
+
+    ``bases`` has one entry for each level, or one that they share. Once the term is `solved`,
+    ``spans`` says where each of its blocks starts and stops among the model's coefficients.
+    """
 
     name: str
     bases: Sequence[Basis]
@@ -85,7 +98,9 @@ class BasisTerm(FittedTerm):
         """Return the labels of one level's blocks."""
 
     @abstractmethod
-    def _level_effect(self, rows: Rows, coef: Array, level: int, derivatives: bool) -> Any:
+    def _level_effect(
+        self, rows: Rows, coef: Array, level: int, derivatives: bool
+    ) -> Linearization:
         """Return `effect` for rows of one level."""
 
     @property
@@ -96,6 +111,7 @@ class BasisTerm(FittedTerm):
         return self.bases[level if len(self.bases) > 1 else 0]
 
     def _suffix(self, level: int) -> str:
+        """Return what tells this level's labels from the other levels'."""
         return f"[{self.by.levels[level]}]" if self.by is not None and len(self.by) > 1 else ""
 
     def codes(self, rows: Rows) -> Array:
@@ -143,7 +159,7 @@ class BasisTerm(FittedTerm):
         return [label] if size == 1 else [f"{label}.{k + 1}" for k in range(size)]
 
     def coefficients(self) -> list[tuple[str, int, float]]:
-        found = {}
+        found = {}  # by name, so that a block that the levels share is listed once
         for level in range(self.n_levels):
             for label in self.labels(level):
                 index = self.index([label])

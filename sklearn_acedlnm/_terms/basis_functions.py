@@ -29,7 +29,8 @@ class FittedBasis(ABC):
         return self._columns(np.zeros(1)).shape[1]
 
     @abstractmethod
-    def _columns(self, x: Array) -> Array: ...
+    def _columns(self, x: Array) -> Array:
+        """Return a new array of shape (len(x), n_columns)."""
 
 
 @record("spline_functions")
@@ -48,11 +49,13 @@ class SplineFunctions(FittedBasis):
 
     @cached_property
     def _spline(self) -> BSpline:
+        """Return all the functions as one spline, with a column of coefficients for each."""
         padded = np.pad(self.knots, self.degree, mode="edge")
         weights = np.eye(len(padded) - self.degree - 1)[:, 0 if self.intercept else 1 :]
         spline = BSpline(padded, weights, self.degree)
         if not self.natural:
             return spline
+        # As in R's ns: keep the null space of the second derivatives at the two bounds.
         free = np.linalg.qr(spline(self.knots[[0, -1]], nu=2).T, mode="complete")[0][:, 2:]
         return BSpline(padded, weights @ free, self.degree)
 
@@ -62,6 +65,7 @@ class SplineFunctions(FittedBasis):
             return spline(x)
         inside = np.clip(x, *self.knots[[0, -1]])
         columns, beyond = spline(inside), np.flatnonzero(x != inside)
+        # Beyond the bounds, follow the tangent.
         columns[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], nu=1)
         return columns
 

@@ -2,13 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._typing import Array
 
-MANY_ROWS = 500_000  # from here on, a fit recomputes what it would otherwise keep by row
+# From this many rows on, a fit recomputes what it would otherwise keep for each row. That trades
+# time, which matters more in small fits, for memory, which matters more in large ones.
+MANY_ROWS = 500_000
+
+# What a block is for. Starting values, priors on λ and reports depend on it.
 Role = Literal["intercept", "lag weights", "exposure", "covariate", "random effect", "nuisance"]
 
 
@@ -23,17 +28,20 @@ class ComputedRows:
     """Stands in for ``function(source)``, and computes the rows that are asked for."""
 
     def __init__(self, function: Callable[[Array], Array], source: Array) -> None:
-        self.function, self.source, example = function, source, function(source[:1])
-        self.shape, self.dtype = (len(source), *example.shape[1:]), example.dtype
+        self.function = function
+        self.source = source
+        first_row = function(source[:1])
+        self.shape = (len(source), *first_row.shape[1:])
+        self.dtype = first_row.dtype
 
     def __len__(self) -> int:
         return len(self.source)
 
-    def __getitem__(self, index: Any) -> Array:
+    def __getitem__(self, index: Array | slice | tuple[Array | slice | int, ...]) -> Array:
         rows, *rest = index if isinstance(index, tuple) else (index,)
         return self.function(self.source[rows])[:, *rest]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self.function(self.source), dtype)
 
 
@@ -45,7 +53,10 @@ class Block:
     the levels of a term can share them.
     """
 
-    penalties: Array
+    # The fields that have an entry for each row of the data.
+    row_fields: ClassVar[tuple[str, ...]] = ()
+
+    penalties: Array  # (n_penalties, size)
     level: Level | None = field(default=None, kw_only=True)
     role: Role = field(default="covariate", kw_only=True)
 
@@ -58,38 +69,51 @@ class Block:
 class DenseBlock(Block):
     """Dense columns that enter the linear predictor as they are."""
 
-    matrix: Array
+    row_fields = ("matrix",)
+
+    matrix: Array  # (n_rows, size)
 
 
 @dataclass(eq=False)
 class SplineBlock(Block):
-    """Four B-spline values a row, from function ``first``; ``basis`` gives their coefficients."""
+    """A cubic spline, stored as the four B-splines that are not zero in each row.
 
-    first: Array
-    values: Any  # an array, or `ComputedRows`
-    basis: Array
+    Row t adds ``values[t] @ (basis @ coef)[first[t] : first[t] + 4]`` to the linear predictor.
+    """
+
+    row_fields = ("first", "values")
+
+    first: Array  # (n_rows,)
+    values: Any  # (n_rows, 4): an array, or `ComputedRows`
+    basis: Array  # (n_bsplines, size)
 
 
 @dataclass(eq=False)
 class IndexBlock(Block):
-    """One value a row, in column ``index``."""
+    """A design with one entry in each row: row t adds ``values[t] * coef[index[t]]``."""
 
-    index: Array
-    values: Array
+    row_fields = ("values", "index")
+
+    index: Array  # (n_rows,)
+    values: Array  # (n_rows,)
 
 
 @dataclass(eq=False)
 class LagBlock(Block):
-    """A unit vector a, which gives E = `integrals` a + ``origin`` in knot intervals of f.
+    """The lag weights of an `Ace`: a unit vector a, in orthonormal coordinates.
 
-    The coordinates are orthonormal; ``shapes`` are the weights that the search starts from.
+    It adds nothing to the linear predictor, but gives each row its position along a `CurveBlock`:
+
+        position = (features - centre) @ to_position @ a + origin.
+
+    That is the cumulative exposure E, counted in knot intervals from the first knot of f.
     """
 
-    features: Any  # an array, or `ComputedRows`
-    centre: Array
-    to_position: Array
+    features: Any  # (n_rows, n_integrals), the lag integrals D: an array, or `ComputedRows`
+    centre: Array  # (n_integrals,)
+    to_position: Array  # (n_integrals, size)
     origin: float
-    shapes: dict[str, Array]
+    shapes: dict[str, Array]  # by name, each (size,): the weights that the search starts from
 
     def integrals(self, rows: Array | slice, out: Array | None = None) -> Array:
         """Return the lag integrals of these rows; all rows at once would double the memory."""
@@ -101,28 +125,43 @@ class CurveBlock(Block):
     """The cubic spline f of the E of ``lag``; ``basis`` gives its B-spline coefficients."""
 
     lag: LagBlock
-    basis: Array
-    multiplier: Array | None = None  # by row: the block adds multiplier times f
+    basis: Array  # (n_bsplines, size)
+    multiplier: Array | None = None  # (n_rows,): the block adds multiplier times f
 
 
 @dataclass(eq=False)
 class StrataBlock(Block):
     """An intercept for each code in ``index``, conditioned out. It has no coefficients."""
 
-    index: Array
+    index: Array  # (n_rows,)
 
 
 @dataclass(eq=False)
 class ProcessBlock(Block):
-    """A latent AR(1) process at the rows' `axis_keys`. It has no coefficients."""
+    """A latent AR(1) process, with a state for each distinct key. It has no coefficients."""
 
-    keys: Array
+    keys: Array  # (n_rows,): each row's series and step, as one integer
 
 
-def mean_spline_row(first: Array, values: Array, weight: Array, n_raw: int) -> Array:
-    """Return the weighted mean of each B-spline over the rows."""
-    sums = [np.bincount(first + k, weight * values[:, k], n_raw) for k in range(4)]
+def mean_spline_row(first: Array, values: Array, weight: Array, n_bsplines: int) -> Array:
+    """Return the weighted mean of each B-spline, from rows stored as in a `SplineBlock`."""
+    sums = [np.bincount(first + k, weight * values[:, k], n_bsplines) for k in range(4)]
     return np.sum(sums, axis=0) / weight.sum()
+
+
+def penalty_if_any(diagonal: Array) -> Array:
+    """Return a diagonal as a block's ``penalties``: one row, or none if it penalizes nothing."""
+    if diagonal.any():
+        return diagonal[None]
+    return np.zeros((0, len(diagonal)))
+
+
+def product_penalties(first: Array, second: Array) -> Array:
+    """Return the diagonals of S1 ⊗ I and I ⊗ S2, from those of two margins' penalties S1 and S2.
+
+    These penalize a tensor product along each margin (Wood 2006).
+    """
+    return np.array([np.repeat(first, len(second)), np.tile(second, len(first))])
 
 
 def intercept_block(n_rows: int) -> IndexBlock:

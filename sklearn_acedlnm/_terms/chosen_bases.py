@@ -4,8 +4,9 @@ import dataclasses
 import math
 import numbers
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, TypeVar
+from typing import ClassVar, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,10 +22,17 @@ from .basis_functions import (
     ThresholdFunctions,
 )
 
+# Ceilings far above any sensible basis, so that a slip gives a message and not a huge matrix.
 _MAX_DEGREE = 20
 _MAX_DF = 5000
 _RANK_SAMPLE = 2000  # values that are tried first, to spare a long series the full check
+# A singular value below this share of the largest counts as zero. The solver works with squares,
+# in which such a direction is lost to rounding.
 _RANK_TOLERANCE = 1e-9
+_TINY = 1e-300  # keeps a column of zeros from being divided by zero
+
+# One number or several, as the user gives them. Several are kept as a tuple.
+Points: TypeAlias = float | Sequence[float] | Array
 
 T = TypeVar("T", bound=type)
 
@@ -36,6 +44,7 @@ class UnreachedBasisError(ValueError):
 
 
 def _public(cls: T) -> T:
+    """Make pickle and the manual refer to a class by its public path."""
     cls.__module__ = "sklearn_acedlnm.bases"
     return cls
 
@@ -60,7 +69,11 @@ class ChosenBasis(ABC):
         return dataclasses.replace(self)
 
     def _learn(self, values: ArrayLike, intercept: bool, subject: str) -> FittedBasis:
-        """Return the basis for these training values, which are lags if ``intercept``."""
+        """Return the basis for these training values; ``subject`` names it in messages.
+
+        As in dlnm, a basis along lag has an ``intercept``, and no other has: there the model's own
+        intercept stands for the constant.
+        """
         x = np.asarray(values, float).ravel()
         x, name = sorted_values(x[np.isfinite(x)]), f"{self!r} for {subject}"
         if not len(x):
@@ -82,16 +95,19 @@ class _Spline(ChosenBasis):
     """What the two splines share: the placing of knots."""
 
     df: int | None
-    knots: Any
-    percentiles: Any
-    bounds: Any
+    knots: Points | None
+    percentiles: Points | None
+    bounds: Sequence[float] | None
     _natural: ClassVar[bool]
 
     def _spline(self, x: Array, degree: int, intercept: bool, name: str) -> FittedBasis:
         given = [key for key in ("df", "knots", "percentiles") if getattr(self, key) is not None]
         if len(given) > 1:
             raise ValueError(f"{name} has {' and '.join(given)}, which each place knots. Give one.")
-        without_knots = (1 if self._natural else degree) + intercept
+        # Each inner knot adds a column to those of a line, or of a polynomial of this degree.
+        without_knots = 1 if self._natural else degree
+        if intercept:
+            without_knots += 1
         low, high = _bounds(self.bounds, x, name)
         if self.df is not None:
             n_knots = check_integer(self.df, f"df of {name}", without_knots, _MAX_DF)
@@ -148,9 +164,9 @@ class NaturalSpline(_Spline):
     """
 
     df: int | None = None
-    knots: Any = None
-    percentiles: Any = None
-    bounds: Any = None
+    knots: Points | None = None
+    percentiles: Points | None = None
+    bounds: Sequence[float] | None = None
     _natural = True
 
     def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
@@ -187,9 +203,9 @@ class BSpline(_Spline):
 
     degree: int = 3
     df: int | None = None
-    knots: Any = None
-    percentiles: Any = None
-    bounds: Any = None
+    knots: Points | None = None
+    percentiles: Points | None = None
+    bounds: Sequence[float] | None = None
     _natural = False
 
     def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
@@ -218,10 +234,11 @@ class Polynomial(ChosenBasis):
     """
 
     degree: int
-    bounds: Any = None
+    bounds: Sequence[float] | None = None
 
     def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
-        degree = check_integer(self.degree, f"degree of {name}", int(not intercept), _MAX_DEGREE)
+        least = 0 if intercept else 1
+        degree = check_integer(self.degree, f"degree of {name}", least, _MAX_DEGREE)
         return PolynomialFunctions(*_bounds(self.bounds, x, name), degree, intercept)
 
 
@@ -280,7 +297,7 @@ class Steps(ChosenBasis):
     Steps(breaks=(1, 4))
     """
 
-    breaks: Any
+    breaks: Points
 
     def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
         breaks = _numbers(self.breaks, f"breaks of {name}")
@@ -288,7 +305,8 @@ class Steps(ChosenBasis):
             raise ValueError(f"{name} needs at least one break.")
         counts = np.bincount(np.searchsorted(breaks, x, side="right"), minlength=len(breaks) + 1)
         if not counts.all():
-            start, end = np.r_[-np.inf, breaks, np.inf][counts.argmin() :][:2]
+            edges, empty = np.r_[-np.inf, breaks, np.inf], counts.argmin()
+            start, end = edges[empty], edges[empty + 1]
             raise UnreachedBasisError(
                 f"{name} has no value from {start:g} up to {end:g}: the data run from "
                 f"{x.min():g} to {x.max():g}. Move or remove a break."
@@ -346,7 +364,7 @@ def _distinct(ordered: Array) -> Array:
     return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Return lists and arrays as tuples, and NumPy's numbers as Python's."""
     value = np.asarray(value, dtype=object).tolist()
     if isinstance(value, list):
@@ -354,13 +372,15 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.number) else value
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
+    """Return a repr in which floats have at most six digits."""
     if isinstance(value, tuple):
-        return f"({', '.join(map(_short, value))}{',' * (len(value) == 1)})"
+        items = ", ".join(map(_short, value))
+        return f"({items},)" if len(value) == 1 else f"({items})"
     return f"{value:g}" if isinstance(value, float) else repr(value)
 
 
-def _numbers(values: Any, what: str) -> Array:
+def _numbers(values: object, what: str) -> Array:
     """Return one number or several, sorted."""
     items = values if isinstance(values, tuple) else (values,)
     if not all(isinstance(item, numbers.Real) and math.isfinite(item) for item in items):
@@ -370,7 +390,7 @@ def _numbers(values: Any, what: str) -> Array:
     return np.sort(np.array(items, float))
 
 
-def _bounds(bounds: Any, x: Array, name: str) -> tuple[float, float]:
+def _bounds(bounds: Sequence[float] | None, x: Array, name: str) -> tuple[float, float]:
     if bounds is None:
         return float(x.min()), float(x.max())
     if len(_numbers(bounds, f"bounds of {name}")) != 2 or bounds[0] > bounds[1]:
@@ -406,12 +426,13 @@ def _check_size(n_columns: int, n_distinct: int, intercept: bool, name: str) -> 
 
 
 def _check_rank(basis: FittedBasis, distinct: Array, intercept: bool, name: str) -> None:
+    """Refuse a basis whose columns, with the model's intercept, are dependent on these values."""
     _check_size(basis.n_columns, len(distinct), intercept, name)
     for x in (distinct[:: 1 + len(distinct) // _RANK_SAMPLE], distinct):
         columns = basis.matrix(x)
         if not intercept:
             columns = np.column_stack([np.ones(len(x)), columns])
-        singular = np.linalg.svd(columns / np.abs(columns).max(0).clip(1e-300), compute_uv=False)
+        singular = np.linalg.svd(columns / np.abs(columns).max(0).clip(_TINY), compute_uv=False)
         if np.sum(singular > _RANK_TOLERANCE * singular[0]) == columns.shape[1]:
             return
     raise UnreachedBasisError(

@@ -1,32 +1,46 @@
 """What the covariate terms share: a basis of one or two columns, learnt level by level."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._frame.exposure import UNSEEN, Categories, Numbers, Rows, refuse_unseen
 from .._state import record
 from .._typing import Array
-from .base import Estimates, FittedTerm, Sample, Term
-from .basis import Basis, BasisTerm, Variable, by_variable, evaluate, level_rows
+from .base import Estimates, FittedTerm, Sample, Term, Variable
+from .basis import Basis, BasisTerm, by_variable, evaluate, level_rows
 from .blocks import Block
 from .linearization import Linearization
 
-_BY_ROW = ("matrix", "first", "values", "index")  # the fields of blocks that have a row a row
+
+class _LevelSample(NamedTuple):
+    """What the basis of one level of ``by`` is learnt from."""
+
+    sample: Sample  # the level's usable rows
+    offered: Rows  # all of its rows, usable or not
+    where: str  # words that name the level in a message; empty without ``by``
 
 
 @dataclass(frozen=True, repr=False)
 class Covariate(Term):
-    """A term that is a basis of its columns' values."""
+    """A term that is a basis of its columns' values. A subclass needs only `_basis`."""
+
+    # What `describe()` puts before the name of a column of dates, such as "the trend in ".
+    _words_before_dates: ClassVar[str] = ""
 
     def _inputs(self, rows: Rows) -> list[Variable]:
+        """Return the columns of which the term is a function: by default, one of numbers."""
         return [Numbers.of(rows, getattr(self, fields(self)[0].name), repr(self))]
 
     @abstractmethod
     def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
-        """Return the basis for one level's usable rows; ``offered`` has its others too."""
+        """Return the basis for one level's usable rows; ``offered`` has its others too.
+
+        ``inputs`` is what `_inputs` returned, so each subclass knows the kind of its entries.
+        """
 
     def _by(self, rows: Rows) -> Categories | None:
         return by_variable(rows, getattr(self, "by", None), repr(self))
@@ -36,34 +50,53 @@ class Covariate(Term):
         return self._inputs(rows) + ([] if by is None else [by])
 
     def _learn(self, sample: Sample) -> FittedTerm:
-        rows, everything = sample.rows, sample.rows.everything
-        inputs, by = self._inputs(rows), self._by(rows)
-        parts = [(sample, everything, "")]
-        if by is not None:
-            offered = dict(level_rows(by.read(everything)))
-            parts = [
-                (
-                    Sample(rows[which], sample.weight[which], sample.name),
-                    everything[offered[level]],
-                    f" in which {by.name!r} is {by.levels[level]!r}",
-                )
-                for level, which in level_rows(by.read(rows))
-            ]
+        inputs, by = self._inputs(sample.rows), self._by(sample.rows)
         bases, ranges = [], []
-        for part, others, where in parts:
-            values = features_of(inputs, part.rows)
+        for level in _level_samples(sample, by):
+            values = features_of(inputs, level.sample.rows)
             ranges.append(np.array([values.min(axis=0), values.max(axis=0)]))
             for variable, spread in zip(inputs, np.ravel(np.ptp(values, axis=0)), strict=True):
                 if spread == 0 and isinstance(variable, Numbers):
+                    remedy = "Leave out that level" if level.where else "Remove the term"
                     raise ValueError(
                         f"{self!r} cannot be fitted: {variable.name!r} is constant over the usable "
-                        f"rows{where}. {'Leave out that level' if where else 'Remove the term'}."
+                        f"rows{level.where}. {remedy}."
                     )
-            bases.append(self._basis(inputs, part, others))
+            bases.append(self._basis(inputs, level.sample, level.offered))
         return CovariateTerm(sample.name, bases, by, inputs, ranges)
 
+    def _words(self, fitted: "CovariateTerm") -> str:
+        """Return what kind of term this is, for ``describe()``: "a linear term", for example."""
+        return f"the term {self!r}"
 
-def features_of(inputs: list[Variable], rows: Rows) -> Array:
+    def _describe(self, fitted: FittedTerm) -> str:
+        assert isinstance(fitted, CovariateTerm)
+        subject = " and ".join(variable.name for variable in fitted.inputs)
+        if fitted.is_of_dates:
+            subject = self._words_before_dates + subject
+        kind = self._words(fitted)
+        if fitted.by:
+            kind += f", for each {fitted.by.name}"
+        return f"{subject} ({kind})"
+
+
+def _level_samples(sample: Sample, by: Categories | None) -> list[_LevelSample]:
+    """Divide the rows among the levels of ``by``."""
+    rows, everything = sample.rows, sample.rows.everything
+    if by is None:
+        return [_LevelSample(sample, everything, "")]
+    offered = dict(level_rows(by.read(everything)))
+    return [
+        _LevelSample(
+            Sample(rows[which], sample.weight[which], sample.name),
+            everything[offered[level]],
+            f" in which {by.name!r} is {by.levels[level]!r}",
+        )
+        for level, which in level_rows(by.read(rows))
+    ]
+
+
+def features_of(inputs: Sequence[Variable], rows: Rows) -> Array:
     """Return one column's numbers or codes, or those of two side by side; NaN where missing."""
     columns = [np.where(each.missing(rows), np.nan, each.read(rows)) for each in inputs]
     return columns[0] if len(columns) == 1 else np.column_stack(columns)
@@ -72,9 +105,11 @@ def features_of(inputs: list[Variable], rows: Rows) -> Array:
 @record("covariate_term")
 @dataclass
 class CovariateTerm(BasisTerm):
-    """``ranges`` has each level's least and greatest training value.
+    """A fitted covariate.
 
-    A level of a random effect that the fit never saw has ``level_variance``.
+    ``ranges`` has each level's least and greatest training value: of shape (2,) for one input, and
+    (2, n_inputs) for more. ``level_variance`` is the variance of a random effect, which a level
+    that the fit never saw adds to its predictions.
     """
 
     inputs: list[Variable]
@@ -88,6 +123,11 @@ class CovariateTerm(BasisTerm):
     @property
     def is_random(self) -> bool:
         return getattr(self.bases[0], "random", False)
+
+    @property
+    def is_of_dates(self) -> bool:
+        first = self.inputs[0]
+        return isinstance(first, Numbers) and first.is_date
 
     def labels(self, level: int) -> list[str]:
         return [self.name + self._suffix(level)]
@@ -106,11 +146,14 @@ class CovariateTerm(BasisTerm):
         values = self.features(rows)
         if self.n_levels == 1:
             return {self.name: self.bases[0].blocks(values)[0]}
-        blocks, shared = {}, dict[str, Array]()
+        # Each level has a basis of its own, but no row lies in two levels. So all their blocks
+        # can share arrays that span the rows, of which each level fills in its part.
+        blocks: dict[str, Block] = {}
+        shared: dict[str, Array] = {}
         levels = self._levels(rows)
         for code, which in level_rows(self.codes(rows)):
             (block,) = self.bases[code].blocks(values[which])
-            for name in filter(vars(block).__contains__, _BY_ROW):
+            for name in block.row_fields:
                 part = getattr(block, name)
                 if name not in shared:
                     shared[name] = np.zeros((len(rows), *part.shape[1:]), part.dtype)
@@ -127,11 +170,11 @@ class CovariateTerm(BasisTerm):
     def at(self, values: Array, coef: Array, level: int, derivatives: bool = True) -> Linearization:
         """Return the term at these values; where one is NaN, its training mean."""
         index = self.index(self.labels(level))
-        missing: Any = np.isnan(values.reshape(len(values), -1)).any(axis=1)
+        missing = np.asarray(np.isnan(values.reshape(len(values), -1)).any(axis=1))
         if not len(index):  # a factor with a single level
             return Linearization.of(np.zeros(len(values)))
         known = values.copy()
-        known[missing] = self.ranges[level][0]
+        known[missing] = self.ranges[level][0]  # any valid value; its effect is replaced below
         effect = evaluate(self.basis(level), known, coef[index], derivatives)
         if missing.any():
             mean = self.basis(level).mean_effect(coef[index])
@@ -139,7 +182,9 @@ class CovariateTerm(BasisTerm):
             effect = effect * ~missing + mean * missing
         return effect.within(index)
 
-    def _level_effect(self, rows: Rows, coef: Array, level: int, derivatives: bool) -> Any:
+    def _level_effect(
+        self, rows: Rows, coef: Array, level: int, derivatives: bool
+    ) -> Linearization:
         return self.at(self.features(rows), coef, level, derivatives)
 
     def latent_variance(self, rows: Rows) -> tuple[Array, Array]:
@@ -152,4 +197,5 @@ class CovariateTerm(BasisTerm):
         first = self.inputs[0]
         if isinstance(first, Numbers):
             return super()._coefficient_names(label, size)
+        # A factor's first level has no coefficient, and a random effect's has one.
         return [f"{label}[{level}]" for level in first.levels[len(first) - size :]]

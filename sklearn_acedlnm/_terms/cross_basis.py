@@ -1,8 +1,8 @@
 """`CrossBasis`: a surface in exposure and lag, summed over lags."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,28 @@ from .._frame.exposure import Exposure, Rows, quantiles
 from .._frame.table import check_cells
 from .._splines import diagonalize, difference_matrix, orthogonal_complement, unit_splines
 from .._state import public, record
-from .._typing import Array
-from .base import Sample, valid_size
+from .._typing import Array, Column
+from .base import RequestedSize, Sample, valid_size
 from .basis import Basis
-from .blocks import Block, DenseBlock
+from .blocks import Block, DenseBlock, product_penalties
+from .chosen_bases import ChosenBasis
 from .distributed_lag import lag_matrix
-from .lag import Form, LagTerm, offered_values
-from .spline import KNOT_MARGIN, SplineBasis, UnpenalizedBasis, even_knots, learn_chosen
+from .exposure_term import ExposureTerm
+from .form import Form
+from .lag import LagTerm, lag_words, offered_values
+from .spline import (
+    FEWEST_FUNCTIONS,
+    KNOT_MARGIN,
+    MAX_MARGIN,
+    SplineBasis,
+    UnpenalizedBasis,
+    basis_words,
+    even_knots,
+    learn_chosen,
+)
 
-MAX_MARGIN = 60
-_BATCH_CELLS = 180_000  # of the exposure margin at a time, to stay in the processor's cache
+# Values of the exposure margin that are held at once: 1.4 MB, to stay in the processor's cache.
+_BATCH_CELLS = 180_000
 
 
 @public
@@ -62,35 +74,36 @@ class CrossBasis(LagTerm):
 
     max_lag: int | None = None
     min_lag: int = 0
-    basis: Any = None
-    lag_basis: Any = None
-    n_basis: Any = (10, 10)
+    basis: ChosenBasis | None = None
+    lag_basis: ChosenBasis | None = None
+    n_basis: Sequence[int] = (10, 10)
     _: KW_ONLY
-    by: Any = None
-    modifier: Any = None
+    by: Column | None = None
+    modifier: Column | None = None
 
-    def _size(self, rows: Rows) -> tuple[int, bool]:
+    def _size(self, rows: Rows) -> RequestedSize:
         if self.basis or self.lag_basis or not valid_size(self.n_basis, MAX_MARGIN):
-            return 0, True
+            return RequestedSize(0, dense=True)
         first, last = self._window(rows.exposures[self.column])
         along_exposure, along_lag = np.broadcast_to(self.n_basis, 2).tolist()
-        return (along_exposure - 1) * min(along_lag, last + 1 - first), True
+        return RequestedSize((along_exposure - 1) * min(along_lag, last + 1 - first), dense=True)
 
     def _form(self, exposure: Exposure, sample: Sample) -> "CrossBasisForm":
         if np.shape(self.n_basis) != (2,):
             raise ValueError(f"n_basis must be (along exposure, along lag); got {self.n_basis!r}.")
         first, last = self._window(exposure)
         lags = exposure.window(sample.rows).lags(first, last)
-        margin, by_exposure = self._exposure_margin(exposure, sample, lags)
-        lag_basis, by_lag = self._lag_margin(first, last)
-        check_cells(len(lags), len(by_exposure) * len(by_lag), "Lower n_basis.")
-        both = np.array([np.repeat(by_exposure, len(by_lag)), np.tile(by_lag, len(by_exposure))])
-        form = CrossBasisForm(first, last, margin, lag_basis, both[both.any(axis=1)], np.zeros(1))
+        margin, exposure_penalty = self._exposure_margin(exposure, sample, lags)
+        lag_basis, lag_penalty = self._lag_margin(first, last)
+        check_cells(len(lags), len(exposure_penalty) * len(lag_penalty), "Lower n_basis.")
+        both = product_penalties(exposure_penalty, lag_penalty)
+        penalties = both[both.any(axis=1)]  # a chosen margin has none
+        form = CrossBasisForm(first, last, margin, lag_basis, penalties, centre=np.zeros(1))
         return replace(form, centre=form.mean_design(lags, sample.weight))
 
     def _exposure_margin(
         self, exposure: Exposure, sample: Sample, lags: Array
-    ) -> tuple[Any, Array]:
+    ) -> tuple[Basis, Array]:
         """Return the margin and its diagonal penalty. The intercept absorbs its constant."""
         low, high = float(lags.min()), float(lags.max())
         if self.basis is not None:
@@ -99,7 +112,11 @@ class CrossBasis(LagTerm):
             no_penalty = np.zeros(fitted.matrix(values[:1]).shape[1])
             scale = UnpenalizedBasis.learn(fitted, quantiles(values[~np.isnan(values)])).scale
             return UnpenalizedBasis(fitted, no_penalty, scale=scale), no_penalty
-        size = check_integer(self.n_basis[0], "n_basis along exposure", 4, MAX_MARGIN)
+        size = check_integer(
+            self.n_basis[0], "n_basis along exposure", FEWEST_FUNCTIONS, MAX_MARGIN
+        )
+        # A P-spline. B-splines sum to one, so equal coefficients are the constant: leave it out.
+        # The second differences then spare one direction, the line.
         centred = orthogonal_complement(np.ones(size))
         rotation, penalty = diagonalize(centred, difference_matrix(size), 1)
         knots = even_knots(low, high, size - 3)
@@ -112,24 +129,36 @@ class CrossBasis(LagTerm):
             return matrix, np.zeros(matrix.shape[1])
         n_lags = last + 1 - first
         size = min(check_integer(self.n_basis[1], "n_basis along lag", 1, MAX_MARGIN), n_lags)
+        # A P-spline, whose second differences spare two directions: the constant and the line.
         rotation, penalty = diagonalize(np.eye(size), difference_matrix(size), 2)
         lags = (np.linspace(0, 1, n_lags) + KNOT_MARGIN) / (1 + 2 * KNOT_MARGIN)
         return unit_splines(size)(lags) @ rotation, penalty
+
+    def _words(self, fitted: ExposureTerm) -> str:
+        return (
+            f"a cross-basis over {lag_words(fitted)} (Gasparrini et al., 2010), with "
+            f"{basis_words(self.basis, self.n_basis[0])} along exposure and "
+            f"{basis_words(self.lag_basis, fitted.form.lag_basis.shape[1])} along lag"
+        )
 
 
 @record("cross_basis_form")
 @dataclass
 class CrossBasisForm(Form):
-    """The sum over lags of a surface psi(exposure, lag), less the design's mean ``centre``.
+    """The sum over lags of a surface psi(exposure, lag) (Gasparrini, Armstrong and Kenward 2010).
 
-    Each margin is rotated so that its penalty is diagonal, which makes both penalties of the
-    product diagonal. ``lag_basis`` holds the lag margin's values at the whole lags.
+    With R the functions of ``margin`` and C those of ``lag_basis``, the design is
+
+        design[t, (j, k)] = Σ_l R_j(X(t - l)) C_k(l) - centre[(j, k)],
+
+    where k runs fastest. Each margin is rotated so that its penalty is diagonal, which makes both
+    penalties of the product diagonal.
     """
 
     margin: Basis
-    lag_basis: Array
-    penalties: Array
-    centre: Array
+    lag_basis: Array  # (n_lags, n_lag_functions)
+    penalties: Array  # (n_penalized_margins, n_coef)
+    centre: Array  # (n_coef,): the mean of each column in training
 
     symbols: ClassVar[tuple[str, ...]] = ("psi",)
 
@@ -144,7 +173,11 @@ class CrossBasisForm(Form):
         return self.margin.unit()
 
     def _margins(self, features: Array) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield runs of rows, the margin at their distinct exposures, and codes by lag and row."""
+        """Yield the exposure margin in batches of rows, computed once for each distinct exposure.
+
+        Each batch is a slice of the rows; the margin, of shape (n_functions, n_distinct); and codes
+        of shape (n_lags, n_rows), which say where each exposure stands among the distinct ones.
+        """
         n_functions = self.penalties.shape[1] // self.lag_basis.shape[1]
         batch = max(_BATCH_CELLS // (features.shape[1] * n_functions), 1)
         for start in range(0, len(features), batch):
@@ -162,6 +195,7 @@ class CrossBasisForm(Form):
         return design
 
     def mean_design(self, features: Array, weight: Array) -> Array:
+        """Return the weighted mean of `design` over the rows, without forming it."""
         sums = sum(
             margin.take(codes, axis=1) @ weight[rows]
             for rows, margin, codes in self._margins(features)
@@ -169,6 +203,7 @@ class CrossBasisForm(Form):
         return (sums @ self.lag_basis).ravel() / weight.sum() - self.centre
 
     def effect(self, features: Array, coef: Array) -> Array:
+        # Each lag's curve has coefficients of its own in the margin; add up the curves.
         by_lag = self.lag_basis @ coef.reshape(-1, self.lag_basis.shape[1]).T
         parts = [self.margin.effect(x, own) for x, own in zip(features.T, by_lag, strict=True)]
         return np.sum(parts, axis=0) - self.centre @ coef

@@ -4,24 +4,34 @@ import datetime as dt
 import numbers
 from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._arguments import check_integer
 from .._frame.dates import DAY
-from .._frame.exposure import Rows
+from .._frame.exposure import Numbers, Rows
 from .._frame.table import MAX_BASIS
 from .._splines import diagonalize, orthogonal_complement, roughness_matrix
 from .._state import public
-from .._typing import Array
+from .._typing import Array, Column, Duration
 from .base import Sample
 from .basis import Basis
-from .covariate import Covariate
-from .spline import SplineBasis
+from .blocks import penalty_if_any
+from .covariate import Covariate, CovariateTerm
+from .spline import (
+    FEWEST_FUNCTIONS,
+    SplineBasis,
+    periodic_coefficients,
+)
 
-PERIOD_DAYS = {"year": 365.2425, "week": 7.0, "day": 1.0}
+PERIOD_DAYS = {"year": 365.2425, "week": 7.0, "day": 1.0}  # the year is the Gregorian mean
+
+# A part of the cycle counts as never seen, as winter is in a study of summers, if the gap is both
+# one "month" of the period and this many times the next longest. The first overlooks a few
+# missing weeks of a year, and the second the even gaps of coarse data.
+_MONTHS_IN_PERIOD = 12
+_UNSEEN_GAP_RATIO = 1.5
 
 
 @public
@@ -51,12 +61,14 @@ class Cyclic(Covariate):
     Cyclic('date', period='year')
     """
 
-    column: Hashable
-    period: Any
+    _words_before_dates = "the cycle in "
+
+    column: Column
+    period: Duration
     n_basis: int = 10
     _: KW_ONLY
     harmonics: int = 0
-    by: Any = None
+    by: Column | None = None
 
     def _identity(self, rows: Rows) -> Hashable:
         return super()._identity(rows), self.period
@@ -77,8 +89,8 @@ class Cyclic(Covariate):
             )
         return period
 
-    def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
-        n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", 4, MAX_BASIS)
+    def _basis(self, inputs: list[Numbers], sample: Sample, offered: Rows) -> Basis:
+        n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", FEWEST_FUNCTIONS, MAX_BASIS)
         values, period = inputs[0].read(sample.rows), self._length(inputs[0].is_date)
         harmonics = check_integer(self.harmonics, f"harmonics of {self!r}", 0)
         spline = SplineBasis.learn(values, sample.weight, n_basis, "periodic", period)
@@ -86,12 +98,27 @@ class Cyclic(Covariate):
             spline.low, spline.high = _observed_part(values, period)
         if not harmonics:
             return spline
-        # Apart from the constant, the penalty's eigenvectors are waves, the slowest first.
-        waves = np.eye(n_basis - 1)[np.arange(n_basis + 2) % (n_basis - 1)]
-        waves = waves @ orthogonal_complement(np.ones(n_basis - 1))
-        basis, penalty = diagonalize(waves, roughness_matrix(n_basis + 2), 2 * harmonics)
+
+        # Apart from the constant, the penalty's eigenvectors are waves, the slowest first. Each
+        # harmonic is two of them, a sine and a cosine, whose penalty is set to zero.
+        n_intervals = spline.n_intervals
+        waves = periodic_coefficients(n_intervals) @ orthogonal_complement(np.ones(n_intervals))
+        basis, penalty = diagonalize(waves, roughness_matrix(len(waves)), 2 * harmonics)
+        # B-splines sum to one, so a constant taken from their coefficients is taken from the curve.
         mean = np.average(replace(spline, basis=basis).design(values), 0, sample.weight)
-        return replace(spline, basis=basis - mean, penalties=penalty[None][: int(penalty.any())])
+        return replace(spline, basis=basis - mean, penalties=penalty_if_any(penalty))
+
+    def _words(self, fitted: CovariateTerm) -> str:
+        if isinstance(self.period, str):
+            period = f"one {self.period}"
+        elif fitted.is_of_dates and isinstance(self.period, int | float):
+            period = f"{self.period} days"
+        else:
+            period = f"{self.period}"
+        words = f"a penalized cyclic spline with a period of {period} and {self.n_basis} knots"
+        if self.harmonics:
+            words += f", its first {self.harmonics} harmonics unpenalized"
+        return words
 
 
 def _observed_part(values: Array, period: float) -> tuple[float, float]:
@@ -99,7 +126,7 @@ def _observed_part(values: Array, period: float) -> tuple[float, float]:
     low, high = float(values.min()), float(values.max())
     phases = np.unique((values - low) % period)
     gaps = np.diff(phases, append=period)
-    if gaps.max() < max(period / 12, 1.5 * np.sort(gaps)[-2:].min()):
+    if gaps.max() < max(period / _MONTHS_IN_PERIOD, _UNSEEN_GAP_RATIO * np.sort(gaps)[-2:].min()):
         return low, high
     start = low + phases[(gaps.argmax() + 1) % len(phases)]
     return float(start), float(start + period - gaps.max())

@@ -1,7 +1,7 @@
 """`DistributedLag`: linear in the exposure, with a curve along lag."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -9,12 +9,15 @@ from .._docstrings import shared_docs
 from .._frame.exposure import Exposure, Window
 from .._splines import gram_matrix, unit_integrals, unit_splines, weight_basis
 from .._state import public, record
-from .._typing import Array
+from .._typing import Array, Column
 from .base import Sample
-from .blocks import Block, DenseBlock
-from .lag import DEFAULT_LAG_BASIS, Form, LagTerm, SingleIndexForm
+from .blocks import Block, DenseBlock, penalty_if_any
+from .chosen_bases import ChosenBasis
+from .exposure_term import ExposureTerm
+from .form import Form, SingleIndexForm
+from .lag import DEFAULT_LAG_BASIS, LagTerm, lag_words
 from .linearization import Linearization
-from .spline import learn_chosen
+from .spline import basis_words, learn_chosen
 
 
 @public
@@ -43,10 +46,10 @@ class DistributedLag(LagTerm):
 
     max_lag: int | None = None
     min_lag: int = 0
-    lag_basis: Any = None
+    lag_basis: ChosenBasis | None = None
     _: KW_ONLY
-    by: Any = None
-    modifier: Any = None
+    by: Column | None = None
+    modifier: Column | None = None
 
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
         first, last = self._window(exposure)
@@ -55,32 +58,48 @@ class DistributedLag(LagTerm):
         else:
             basis = lag_matrix(self, first, last)
             penalty = np.zeros(basis.shape[1])
-        penalties = penalty[None][: int(penalty.any())]
+        penalties = penalty_if_any(penalty)
         form = LinearLagForm(first, last, np.zeros(1), basis, penalties, self.lag_basis is None)
+
+        # Centre the features, and scale the basis to their spread.
         features, weight = form.features(exposure.window(sample.rows)), sample.weight
         mean = weight @ features / weight.sum()
         spread = np.sqrt(weight @ ((features - mean) ** 2).sum(axis=1) / weight.sum())
         return replace(form, mean_features=mean, lag_basis=basis / spread, spread=float(spread))
 
+    def _words(self, fitted: ExposureTerm) -> str:
+        along_lag = basis_words(self.lag_basis, len(fitted.form.lag_basis))
+        return f"a linear distributed lag term over {lag_words(fitted)}, with {along_lag} along lag"
 
-def lag_matrix(term: Any, first: int, last: int) -> Array:
+
+class HasLagBasis(Protocol):
+    """A lag term with the setting ``lag_basis``."""
+
+    @property
+    def lag_basis(self) -> ChosenBasis | None: ...
+
+
+def lag_matrix(term: HasLagBasis, first: int, last: int) -> Array:
     """Return a term's chosen lag basis, one row for each lag."""
     lags = np.arange(first, last + 1.0)
-    return learn_chosen(term.lag_basis, lags, f"lag_basis of {term!r}", True).matrix(lags)
+    return learn_chosen(term.lag_basis, lags, f"lag_basis of {term!r}", intercept=True).matrix(lags)
 
 
 @record("linear_lag_form")
 @dataclass
 class LinearLagForm(SingleIndexForm):
-    """w is the effect of one unit of exposure: a spline if ``continuous``, else a value a lag.
+    """A linear effect of each lag: (features - mean_features) @ lag_basis @ coef.
+
+    w is the effect of one unit of exposure. If ``continuous``, it is a spline and the features are
+    the lag integrals; else it has one value for each lag, and the features are the lags.
 
     The cumulative exposure uses w scaled as in the ACE model, so that f is a straight line.
     ``lag_basis`` has been divided by ``spread``, to keep the coefficients near one.
     """
 
-    mean_features: Array
-    lag_basis: Array
-    penalties: Array
+    mean_features: Array  # (n_features,)
+    lag_basis: Array  # (n_features, n_coef)
+    penalties: Array  # (1, n_coef), or no row for a chosen basis
     continuous: bool = True
     spread: float = 1.0
 
@@ -113,7 +132,11 @@ class LinearLagForm(SingleIndexForm):
         return Linearization.linear(basis * (since >= 0)[:, None], coef)
 
     def _unit_weights(self, coef: Array) -> tuple[Array, Array]:
-        """Return coefficients for w with unit norm and a positive integral, and their dual."""
+        """Return the coefficients of v = w / ‖w‖, and the gradient of the slope of f.
+
+        The sign of ‖w‖ is chosen to give v a positive integral. The effect is then ‖w‖ times the
+        cumulative exposure. That slope is ∫vw, which at a fixed v is linear in the coefficients.
+        """
         size, n_lags = len(self.lag_basis), self.last + 1 - self.first
         metric, integrals = np.eye(size), np.ones(size)
         if self.continuous:

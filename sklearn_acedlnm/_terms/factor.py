@@ -1,18 +1,16 @@
 """`Factor` and `RandomEffect`: an effect for each level."""
 
-from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from .._frame.exposure import Categories, Levels, Rows, categories_of
 from .._state import public, record
-from .._typing import Array
-from .base import Sample
-from .basis import Basis, Variable
-from .blocks import Block, IndexBlock
-from .covariate import Covariate
+from .._typing import Array, Column
+from .base import Sample, Variable
+from .basis import Basis
+from .blocks import Block, IndexBlock, Role
+from .covariate import Covariate, CovariateTerm
 from .linearization import Linearization
 
 
@@ -40,21 +38,30 @@ class Factor(Covariate):
     Factor('date', calendar='weekday')
     """
 
-    column: Hashable
+    column: Column
     _: KW_ONLY
     calendar: str | None = None
-    by: Any = None
+    by: Column | None = None
+
+    def _levels(self, rows: Rows) -> Categories:
+        if self.calendar is None:
+            return categories_of(rows, self.column, repr(self))
+        return Levels.of_calendar(rows, self.column, self.calendar, repr(self))
 
     def _inputs(self, rows: Rows) -> list[Variable]:
-        if self.calendar is None:
-            return [categories_of(rows, self.column, repr(self))]
-        return [Levels.of_calendar(rows, self.column, self.calendar, repr(self))]
+        return [self._levels(rows)]
 
-    def _intercepts(self, rows: Rows) -> Any:
-        return self._inputs(rows)[0] if self.by is None else None
+    def _intercepts(self, rows: Rows) -> Categories | None:
+        return self._levels(rows) if self.by is None else None
 
-    def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
+    def _intercepts_are_by_value(self) -> bool:
+        return self.calendar is None
+
+    def _basis(self, inputs: list[Categories], sample: Sample, offered: Rows) -> Basis:
         return LevelBasis.learn(inputs[0], sample, random=False)
+
+    def _words(self, fitted: CovariateTerm) -> str:
+        return "a factor"
 
 
 @public
@@ -76,16 +83,22 @@ class RandomEffect(Covariate):
     RandomEffect('site')
     """
 
-    column: Hashable
+    column: Column
 
     def _inputs(self, rows: Rows) -> list[Variable]:
-        return [categories_of(rows, self.column, repr(self))]
+        return [self._intercepts(rows)]
 
-    def _intercepts(self, rows: Rows) -> Any:
-        return self._inputs(rows)[0]
+    def _intercepts(self, rows: Rows) -> Categories:
+        return categories_of(rows, self.column, repr(self))
 
-    def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
+    def _intercepts_are_free(self) -> bool:
+        return False
+
+    def _basis(self, inputs: list[Categories], sample: Sample, offered: Rows) -> Basis:
         return LevelBasis.learn(inputs[0], sample, random=True)
+
+    def _words(self, fitted: CovariateTerm) -> str:
+        return "a random intercept"
 
 
 @record("level_basis")
@@ -98,15 +111,19 @@ class LevelBasis(Basis):
 
     n_levels: int
     random: bool
-    shares: Array
+    shares: Array  # (n_coef,)
 
     @classmethod
     def learn(cls, variable: Categories, sample: Sample, random: bool) -> "LevelBasis":
         totals = np.bincount(variable.read(sample.rows), sample.weight, len(variable))
-        return cls(len(variable), random, totals[int(not random) :] / totals.sum())
+        with_coefficient = totals if random else totals[1:]
+        return cls(len(variable), random, with_coefficient / totals.sum())
 
     def _columns(self, codes: Array) -> tuple[Array, Array]:
-        column = codes.astype(np.int32) - (not self.random)
+        """Return each row's column of the design, and its entry: 1, or 0 if it has no effect."""
+        column = codes.astype(np.int32)
+        if not self.random:
+            column -= 1  # the first level is the reference
         return np.maximum(column, 0), (column >= 0).astype(float)
 
     def design(self, features: Array) -> Array:
@@ -114,8 +131,9 @@ class LevelBasis(Basis):
         return (column[:, None] == np.arange(len(self.shares))) * values[:, None]
 
     def blocks(self, features: Array) -> list[Block]:
-        penalties = np.ones((int(self.random), len(self.shares)))
-        role: Any = "random effect" if self.random else "covariate"
+        n_penalties = 1 if self.random else 0  # a ridge, whose λ is one over the variance
+        penalties = np.ones((n_penalties, len(self.shares)))
+        role: Role = "random effect" if self.random else "covariate"
         column, values = self._columns(features)
         return [IndexBlock(penalties, column, values.astype(np.int8), role=role)]  # 0 or 1
 

@@ -1,19 +1,17 @@
 """`Linear`: a slope."""
 
-from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from .._frame.dates import DAY
-from .._frame.exposure import Rows
+from .._frame.exposure import Numbers, Rows
 from .._state import public, record
-from .._typing import Array
+from .._typing import Array, Column
 from .base import Sample
 from .basis import Basis
 from .blocks import Block, IndexBlock
-from .covariate import Covariate
+from .covariate import Covariate, CovariateTerm
 
 
 @public
@@ -35,18 +33,25 @@ class Linear(Covariate):
     True
     """
 
-    column: Hashable
+    column: Column
     _: KW_ONLY
-    by: Any = None
+    by: Column | None = None
 
-    def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
+    def _basis(self, inputs: list[Numbers], sample: Sample, offered: Rows) -> Basis:
         return LinearBasis.learn(inputs[0].read(sample.rows), sample.weight, inputs[0].is_date)
+
+    def _words(self, fitted: CovariateTerm) -> str:
+        return "a linear term"
 
 
 @record("linear_basis")
 @dataclass
 class LinearBasis(Basis):
-    """A straight line through the mean. The coefficient is per ``scale``, and shown ``per``."""
+    """A straight line through the mean.
+
+    The solver's coefficient is the effect of ``scale``, one standard deviation. Users see that of
+    ``per`` units: one, or for dates, which are held in seconds, a day.
+    """
 
     mean: float
     scale: float

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._state import record
 from .._typing import Array
@@ -13,13 +13,18 @@ from .._typing import Array
 @record("linearization")
 @dataclass
 class Linearization:
-    """Some values, and their Jacobian in the coefficients at ``index``, which may repeat."""
+    """Some values, and their Jacobian in the coefficients at ``index``.
 
-    value: Array
-    jacobian: Array
-    index: Array
+    Near the estimates, value(coef + d) = value + jacobian @ d[index]. Sums and multiples follow
+    the rules of derivatives, so a result is written as its formula. An index may repeat, and its
+    columns then add up.
+    """
 
-    __array_ufunc__ = None  # an array on the left hands its operation over
+    value: Array  # (n_values,)
+    jacobian: Array  # (n_values, n_involved)
+    index: Array  # (n_involved,): positions among the coefficients
+
+    __array_ufunc__ = None  # makes NumPy leave ``array @ self`` to `__rmatmul__`
 
     @classmethod
     def of(cls, value: Array, jacobian: Array | None = None) -> "Linearization":
@@ -29,6 +34,7 @@ class Linearization:
 
     @classmethod
     def linear(cls, design: Array, coef: Array) -> "Linearization":
+        """Return ``design @ coef``, whose Jacobian is the design."""
         return cls.of(design @ coef, design)
 
     @classmethod
@@ -43,7 +49,7 @@ class Linearization:
         return whole
 
     def within(self, index: Array) -> "Linearization":
-        """Place this among all coefficients, of which it has known only those at ``index``."""
+        """Renumber from a term's own coefficients to the model's, where they stand at ``index``."""
         return Linearization(self.value, self.jacobian, index[self.index])
 
     def merged(self) -> "Linearization":
@@ -60,7 +66,7 @@ class Linearization:
     def __len__(self) -> int:
         return len(self.value)
 
-    def __getitem__(self, which: Any) -> "Linearization":
+    def __getitem__(self, which: Array | slice | list[int]) -> "Linearization":
         return Linearization(self.value[which], self.jacobian[which], self.index)
 
     def __add__(self, other: "Linearization") -> "Linearization":
@@ -76,7 +82,7 @@ class Linearization:
     def __sub__(self, other: "Linearization") -> "Linearization":
         return self + other * -1.0
 
-    def mapped(self, matrix: Any) -> "Linearization":
+    def mapped(self, matrix: Array | sparse.sparray) -> "Linearization":
         """Return a dense or sparse matrix times the values."""
         return Linearization(matrix @ self.value, matrix @ self.jacobian, self.index)
 

@@ -1,8 +1,8 @@
 """`MovingAverage`: a curve of a fixed average of the lags."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -11,13 +11,27 @@ from .._docstrings import shared_docs
 from .._frame.exposure import Exposure, Rows, Window
 from .._frame.table import MAX_BASIS, MAX_LAG
 from .._state import public, record
-from .._typing import Array
+from .._typing import Array, Column
 from .base import Sample
 from .basis import Basis
 from .blocks import Block
-from .lag import Form, LagTerm, SingleIndexForm
+from .chosen_bases import ChosenBasis
+from .exposure_term import ExposureTerm
+from .form import Form, SingleIndexForm
+from .lag import LagTerm, lag_words
 from .linearization import Linearization
-from .spline import SplineBasis, UnpenalizedBasis, learn_chosen
+from .spline import (
+    FEWEST_FUNCTIONS,
+    SplineBasis,
+    UnpenalizedBasis,
+    basis_words,
+    learn_chosen,
+)
+
+# Below these shares of their terms' size, a sum of weights and a range of averages are taken to
+# be rounding error. The first is the looser, since dividing by a tiny sum would be the worse slip.
+_ZERO_SUM = 1e-9
+_ZERO_RANGE = 1e-12
 
 
 @public
@@ -47,13 +61,13 @@ class MovingAverage(LagTerm):
     MovingAverage('pm10', lags=(0, 1))
     """
 
-    lags: Any = (0, 0)
-    basis: Any = None
+    lags: Sequence[int] = (0, 0)
+    basis: ChosenBasis | None = None
     _: KW_ONLY
     n_basis: int = 20
-    weights: Any = None
-    by: Any = None
-    modifier: Any = None
+    weights: Sequence[float] | Array | None = None
+    by: Column | None = None
+    modifier: Column | None = None
 
     def _lag_weights(self) -> Array:
         """Return the weights from lag 0 to the last that is listed."""
@@ -62,7 +76,7 @@ class MovingAverage(LagTerm):
         if self.weights is None:
             first = check_integer(self.lags[0], f"The first lag of {self!r}", 0, MAX_LAG)
             last = check_integer(self.lags[1], f"The last lag of {self!r}", first, MAX_LAG)
-            weights = 1.0 * (np.arange(last + 1) >= first)
+            weights = np.where(np.arange(last + 1) >= first, 1.0, 0.0)
         elif tuple(self.lags) != (0, 0):
             raise ValueError("Give either lags or weights, not both.")
         else:
@@ -70,7 +84,7 @@ class MovingAverage(LagTerm):
             if weights.ndim > 1 or not (np.isfinite(weights).all() and weights.any()):
                 raise ValueError(f"weights must be finite, and not all zero; got {self.weights!r}.")
         total = weights.sum()
-        return weights / total if abs(total) > 1e-9 * np.abs(weights).sum() else weights
+        return weights / total if abs(total) > _ZERO_SUM * np.abs(weights).sum() else weights
 
     def _lags(self, longest: int) -> tuple[int, int]:
         weights = self._lag_weights()
@@ -86,31 +100,43 @@ class MovingAverage(LagTerm):
         return super()._window(exposure)
 
     def _identity(self, rows: Rows) -> Hashable:
-        return super()._identity(rows), self.weights
+        return super()._identity(rows), cast(Hashable, self.weights)  # by now a tuple
 
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
         last = exposure.columns.max_lag
         weights = np.pad(self._lag_weights(), (0, last - self._window(exposure)[1]))
         everywhere = exposure.window(sample.rows.everything).lags(0, last) @ weights
         average = sample.rows.take(everywhere)
-        if np.ptp(average) <= 1e-12 * np.abs(exposure.quantiles).max():
+        if np.ptp(average) <= _ZERO_RANGE * np.abs(exposure.quantiles).max():
             raise ValueError(f"The average of {exposure.name!r} is constant. Choose other lags.")
         if self.basis is None:
-            n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", 4, MAX_BASIS)
+            n_basis = check_integer(
+                self.n_basis, f"n_basis of {self!r}", FEWEST_FUNCTIONS, MAX_BASIS
+            )
             curve: Basis = SplineBasis.learn(average, sample.weight, n_basis, "linear")
         else:
             fitted = learn_chosen(self.basis, everywhere, f"basis of {self!r}")
             curve = UnpenalizedBasis.learn(fitted, average, sample.weight)
         return AverageForm(0, last, weights, curve)
 
+    def _words(self, fitted: ExposureTerm) -> str:
+        first, last = fitted.form.span
+        if first == last:
+            average = "its value at"
+        elif self.weights is not None:
+            average = "a weighted mean over"
+        else:
+            average = "its mean over"
+        return f"{basis_words(self.basis, self.n_basis)}, of {average} {lag_words(fitted)}"
+
 
 @record("average_form")
 @dataclass
 class AverageForm(SingleIndexForm):
-    """``lag_weights`` span the exposure's whole window."""
+    """A curve, ``spline``, of the fixed average Σ lag_weights[l] X(t - l)."""
 
-    lag_weights: Array
-    spline: Any
+    lag_weights: Array  # (last + 1,): they span the exposure's whole window
+    spline: Basis
 
     symbols: ClassVar[tuple[str, ...]] = ("f",)
     title: ClassVar[str] = "GAM of a fixed average"

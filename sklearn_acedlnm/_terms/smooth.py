@@ -1,8 +1,7 @@
 """`Smooth`: a curve of one covariate."""
 
-from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -10,12 +9,28 @@ from .._arguments import check_integer
 from .._frame.exposure import Numbers, Rows, following
 from .._frame.table import MAX_BASIS
 from .._state import public
+from .._typing import Column
 from .base import Sample
 from .basis import Basis
-from .covariate import Covariate
-from .spline import SplineBasis, UnpenalizedBasis, learn_chosen
+from .chosen_bases import ChosenBasis
+from .covariate import Covariate, CovariateTerm
+from .spline import (
+    FEWEST_FUNCTIONS,
+    Outside,
+    SplineBasis,
+    UnpenalizedBasis,
+    basis_words,
+    learn_chosen,
+)
 
 _TIME_NAMES = ("time", "date", "year")
+
+# When a column of numbers counts as time. These are judgements, and lenient ones: they decide only
+# whether the curve stays level outside its range, and ``extrapolate`` overrules them.
+_MOST_STEPS = 2000  # steps along the series that are looked at
+_FEWEST_STEPS = 5  # fewer could be even by chance
+_STEP_TOLERANCE = 0.01  # how far a step may differ from the median one, as a share of it
+_FEWEST_STEPS_SPANNED = 12  # months and weekdays advance evenly too, but span fewer steps
 
 
 @public
@@ -50,28 +65,31 @@ class Smooth(Covariate):
     Smooth('date', n_basis=100)
     """
 
-    column: Hashable
+    _words_before_dates = "the trend in "
+
+    column: Column
     n_basis: int = 10
     penalized: bool = True
-    extrapolate: str = "auto"
+    extrapolate: Literal["auto", "level", "linear"] = "auto"
     _: KW_ONLY
-    by: Any = None
-    basis: Any = None
+    by: Column | None = None
+    basis: ChosenBasis | None = None
 
-    def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
+    def _basis(self, inputs: list[Numbers], sample: Sample, offered: Rows) -> Basis:
         (variable,) = inputs
-        values, outside = variable.read(sample.rows), self.extrapolate
-        if outside not in ("auto", "level", "linear"):
+        values = variable.read(sample.rows)
+        if self.extrapolate not in ("auto", "level", "linear"):
             raise ValueError(f'extrapolate of {self!r} must be "auto", "level" or "linear".')
+        outside = self.extrapolate
         if outside == "auto":
             outside = "level" if _is_time(variable, sample.rows) else "linear"
         if self.basis is not None:
             return self._chosen(variable, sample, offered, outside)
-        n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", 4, MAX_BASIS)
+        n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", FEWEST_FUNCTIONS, MAX_BASIS)
         spline = SplineBasis.learn(values, sample.weight, n_basis, outside)
         return spline if self.penalized else replace(spline, penalties=spline.penalties[:0])
 
-    def _chosen(self, variable: Numbers, sample: Sample, offered: Rows, outside: str) -> Basis:
+    def _chosen(self, variable: Numbers, sample: Sample, offered: Rows, outside: Outside) -> Basis:
         placed = [getattr(self.basis, name, None) for name in ("knots", "bounds", "breaks")]
         if variable.is_date and any(each is not None for each in placed):
             raise ValueError(
@@ -85,6 +103,9 @@ class Smooth(Covariate):
             return replace(basis, low=float(values.min()), high=float(values.max()))
         return basis
 
+    def _words(self, fitted: CovariateTerm) -> str:
+        return basis_words(self.basis, self.n_basis, self.penalized)
+
 
 def _is_time(variable: Numbers, rows: Rows) -> bool:
     """Say whether a column is dates, is named as a time, or advances evenly along the series."""
@@ -93,10 +114,11 @@ def _is_time(variable: Numbers, rows: Rows) -> bool:
     if not rows.lagged:
         return False
     values, later = variable.read(rows), following(rows.keys)
-    earlier = np.flatnonzero(later >= 0)[:2000]
+    earlier = np.flatnonzero(later >= 0)[:_MOST_STEPS]
     advance = values[later[earlier]] - values[earlier]
-    if len(advance) < 5:
+    if len(advance) < _FEWEST_STEPS:
         return False
     usual = np.median(advance)
-    steady = np.mean(np.abs(advance - usual) <= 0.01 * usual) > 0.5
-    return bool(usual > 0 and steady and np.mean(advance < 0) < 0.5 and np.ptp(values) > 12 * usual)
+    mostly_even = np.mean(np.abs(advance - usual) <= _STEP_TOLERANCE * usual) > 0.5
+    mostly_forward = usual > 0 and np.mean(advance < 0) < 0.5
+    return bool(mostly_even and mostly_forward and np.ptp(values) > _FEWEST_STEPS_SPANNED * usual)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -19,17 +19,33 @@ from .._splines import (
 from .._state import record
 from .._typing import Array
 from .basis import Basis
+from .basis_functions import FittedBasis
 from .blocks import MANY_ROWS, Block, ComputedRows, SplineBlock, mean_spline_row
 from .chosen_bases import ChosenBasis
 
 KNOT_MARGIN = 1e-3  # knots reach this share of the range beyond the data, as in mgcv
-_MANY_FUNCTIONS = 30  # from here on, a sparse product is the quicker
+FEWEST_FUNCTIONS = 4  # a cubic spline on k intervals has k + 3 B-splines, and needs one interval
+# The most functions along one margin of a surface. Its design is dense, and has the product of
+# the margins' sizes as columns: 3,600 at this limit.
+MAX_MARGIN = 60
+_MANY_FUNCTIONS = 30  # from this many B-splines on, a sparse product is quicker than a dense one
+
+# What a curve does beyond its training range: go on straight, stay level, or repeat.
+Outside = Literal["linear", "level", "periodic"]
 
 
 def even_knots(low: float, high: float, n_intervals: int) -> tuple[float, float]:
     """Return the first knot and the spacing of knots that cover [low, high]."""
     margin = KNOT_MARGIN * (high - low)
     return low - margin, (high - low + 2 * margin) / n_intervals
+
+
+def periodic_coefficients(n_intervals: int) -> Array:
+    """Return the matrix that gives the last three B-splines the coefficients of the first three.
+
+    Its shape is (n_intervals + 3, n_intervals). A spline so tied joins itself smoothly.
+    """
+    return np.eye(n_intervals)[np.arange(n_intervals + 3) % n_intervals]
 
 
 def _cubic_values(n_intervals: int, positions: Array) -> Array:
@@ -39,61 +55,76 @@ def _cubic_values(n_intervals: int, positions: Array) -> Array:
 @record("spline_basis")
 @dataclass
 class SplineBasis(Basis):
-    """A centred cubic spline; ``outside`` is "linear", "level" or "periodic"."""
+    """A centred cubic spline on even knots, ``spacing`` apart from ``origin`` on.
+
+    ``low`` and ``high`` are the ends of the training range.
+    """
 
     origin: float
     spacing: float
     low: float
     high: float
-    outside: str
-    basis: Array
-    penalties: Array
+    outside: Outside
+    basis: Array  # (n_bsplines, n_coef): takes the coefficients to those of the B-splines
+    penalties: Array  # (1, n_coef), or no row for an unpenalized spline
 
     @classmethod
     def learn(
-        cls, values: Array, weight: Array, n_basis: int, outside: str, period: float = 0.0
+        cls, values: Array, weight: Array, n_basis: int, outside: Outside, period: float = 0.0
     ) -> "SplineBasis":
+        """Return the spline for these values, penalized by its integrated squared curvature."""
+        # 1. Place the knots. The columns of ``free`` span the B-spline coefficients allowed.
         low, high = float(values.min()), float(values.max())
         if outside == "periodic":
             n_intervals = n_basis - 1
             origin, spacing = low, period / n_intervals
-            free = np.eye(n_intervals)[np.arange(n_intervals + 3) % n_intervals]
+            free = periodic_coefficients(n_intervals)
         else:
             origin, spacing = even_knots(low, high, n_basis - 3)
             free = np.eye(n_basis)
         spline = cls(origin, spacing, low, high, outside, free, np.zeros((0, 0)))
+
+        # 2. Keep the curves whose weighted mean is zero, since the intercept has the constant.
         mean = mean_spline_row(*spline._rows(values), weight, len(free))
         centred = free @ orthogonal_complement(mean @ free)
-        nullity = 0 if outside == "periodic" else 1
-        spline.basis, penalty = diagonalize(centred, roughness_matrix(len(free)), nullity)
+
+        # 3. Rotate so that the penalty is diagonal. It spares a line, but no line is periodic.
+        n_unpenalized = 0 if outside == "periodic" else 1
+        spline.basis, penalty = diagonalize(centred, roughness_matrix(len(free)), n_unpenalized)
         spline.penalties = penalty[None]
         return spline
 
     @property
+    def n_intervals(self) -> int:
+        return len(self.basis) - 3
+
+    @property
     def period(self) -> float:
         """Return the length after which the curve repeats, which may be infinite."""
-        return self.spacing * (len(self.basis) - 3) if self.outside == "periodic" else np.inf
+        return self.spacing * self.n_intervals if self.outside == "periodic" else np.inf
 
     def _positions(self, values: Array) -> Array:
+        """Return values as numbers of knot intervals from the first knot."""
         if self.outside == "level":
             values = np.clip(values, self.low, self.high)
         positions = (values - self.origin) / self.spacing
-        return positions % (len(self.basis) - 3) if self.outside == "periodic" else positions
+        return positions % self.n_intervals if self.outside == "periodic" else positions
 
     def _rows(self, values: Array) -> tuple[Array, Array]:
-        return cubic_rows(self._positions(values), len(self.basis) - 3)
+        """Return ``first`` and ``values``, as a `SplineBlock` holds them."""
+        return cubic_rows(self._positions(values), self.n_intervals)
 
     def design(self, features: Array) -> Array:
         if len(self.basis) < _MANY_FUNCTIONS:
-            return cubic_matrix(self._positions(features), len(self.basis) - 3) @ self.basis
+            return cubic_matrix(self._positions(features), self.n_intervals) @ self.basis
         first, values = self._rows(features)
         columns, starts = first[:, None] + np.arange(4), 4 * np.arange(len(first) + 1)
         shape = (len(first), len(self.basis))
         return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape) @ self.basis
 
     def blocks(self, features: Array) -> list[Block]:
-        positions, n_intervals = self._positions(features), len(self.basis) - 3
-        values: Any
+        positions, n_intervals = self._positions(features), self.n_intervals
+        values: Array | ComputedRows
         first, values = cubic_rows(positions, n_intervals)
         if len(first) >= MANY_ROWS:
             values = ComputedRows(partial(_cubic_values, n_intervals), positions)
@@ -112,14 +143,16 @@ class UnpenalizedBasis(Basis):
     a threshold are in the data's units.
     """
 
-    chosen: Any
-    mean_row: Array
+    chosen: FittedBasis
+    mean_row: Array  # (n_coef,): the mean of each column in training
     low: float = -np.inf
     high: float = np.inf
     scale: float = 1.0
 
     @classmethod
-    def learn(cls, fitted: Any, values: Array, weight: Array | None = None) -> "UnpenalizedBasis":
+    def learn(
+        cls, fitted: FittedBasis, values: Array, weight: Array | None = None
+    ) -> "UnpenalizedBasis":
         matrix = once_per_value(fitted.matrix, values)
         mean = matrix.mean(axis=0) if weight is None else weight @ matrix / weight.sum()
         return cls(fitted, mean, scale=float(np.abs(matrix).max()) or 1.0)
@@ -139,7 +172,9 @@ class UnpenalizedBasis(Basis):
         return 1 / self.scale
 
 
-def learn_chosen(basis: Any, values: Array, subject: str, intercept: bool = False) -> Any:
+def learn_chosen(
+    basis: object, values: Array, subject: str, intercept: bool = False
+) -> FittedBasis:
     """Fit one of ``bases`` to the values that are known."""
     if not isinstance(basis, ChosenBasis):
         raise ValueError(
@@ -147,3 +182,11 @@ def learn_chosen(basis: Any, values: Array, subject: str, intercept: bool = Fals
             f"NaturalSpline(df=4); got {basis!r}."
         )
     return basis._learn(values[~np.isnan(values)], intercept, subject)
+
+
+def basis_words(chosen: ChosenBasis | None, size: int, penalized: bool = True) -> str:
+    """Return, for ``describe()``, the basis that the user chose, or else a spline of this size."""
+    if chosen is not None:
+        return f"the unpenalized basis {chosen!r}"
+    spline = "a penalized spline" if penalized else "an unpenalized spline"
+    return f"{spline} with {size} basis functions"

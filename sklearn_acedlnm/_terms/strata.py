@@ -1,17 +1,16 @@
 """`Strata`: intercepts that are conditioned out."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from .._families import CONDITIONAL, Family
+from .._families import Family
 from .._frame.exposure import MISSING, Categories, Rows, categories_of, refuse_unseen
 from .._state import public, record
-from .._typing import Array
-from .base import Estimates, FittedTerm, Sample, Term
-from .basis import Variable
+from .._typing import Array, Column
+from .base import Estimates, FittedTerm, Sample, Term, Variable
 from .blocks import Block, StrataBlock
 from .linearization import Linearization
 
@@ -43,10 +42,13 @@ class Strata(Term):
     Strata(('area', 'year', 'month'))
     """
 
-    columns: Any
+    _has_own_sentence = True
+    _conditions = True
+
+    columns: Column | Sequence[Column]
 
     @property
-    def column(self) -> Any:
+    def column(self) -> Column:
         """The columns."""
         return self.columns
 
@@ -64,20 +66,21 @@ class Strata(Term):
         return "a model has one set of strata. List all their columns in one term."
 
     def _family(self, family: Family) -> Family:
-        if family.name not in CONDITIONAL:
+        conditional = family.conditional()
+        if conditional is None:
             raise ValueError(
                 f"Strata cannot be conditioned out of family={family.name!r}: its likelihood has "
                 "no sufficient statistic for a stratum's level that leaves the usual conditional "
                 'model. For counts use family="quasipoisson", which allows for overdispersion; or '
                 "give the strata a Factor or a RandomEffect."
             )
-        return CONDITIONAL[family.name]
+        return conditional
 
     def _uninformative(self, rows: Rows, events: Array, family: Family) -> dict[str, Array]:
         strata = self._intercepts(rows)
         codes = strata.read(rows)
         totals = np.bincount(codes, events, len(strata))
-        if family.effect_name == "odds ratio" and not np.isin(totals, (0, 1)).all():
+        if family.one_case_per_stratum and not np.isin(totals, (0, 1)).all():
             odd = np.flatnonzero(~np.isin(totals, (0, 1)))
             raise ValueError(
                 f'With family="binomial", {self!r} needs one case in each stratum, but '
@@ -92,11 +95,18 @@ class Strata(Term):
     def _learn(self, sample: Sample) -> FittedTerm:
         return StrataTerm(sample.name, self._intercepts(sample.rows), np.zeros(0))
 
+    def _describe(self, fitted: FittedTerm) -> str:
+        (strata,) = fitted.variables
+        return f"An intercept for each stratum of {strata.name} was conditioned out."
+
 
 @record("strata_term")
 @dataclass
 class StrataTerm(FittedTerm):
-    """``intercepts`` has one entry for each stratum of X: minus infinity where it has no events."""
+    """Fitted strata.
+
+    ``intercepts`` has one entry for each stratum of X: minus infinity where it has no events.
+    """
 
     name: str
     strata: Categories
@@ -108,6 +118,7 @@ class StrataTerm(FittedTerm):
 
     def blocks(self, rows: Rows) -> dict[str, Block]:
         codes = self.strata.read(rows)
+        # Number the strata that have usable rows from zero, without gaps.
         index = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
         return {self.name: StrataBlock(np.zeros((0, 0)), index, role="nuisance")}
 

@@ -1,7 +1,7 @@
 """`Tensor`: a smooth surface in two covariates."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -9,13 +9,12 @@ from .._arguments import check_integer
 from .._frame.exposure import Numbers, Rows
 from .._splines import weight_basis
 from .._state import public, record
-from .._typing import Array
-from .base import Sample, valid_size
-from .basis import Basis, Variable
-from .covariate import Covariate, features_of
-from .spline import SplineBasis, even_knots
-
-MAX_MARGIN = 60
+from .._typing import Array, Column
+from .base import RequestedSize, Sample, Variable, valid_size
+from .basis import Basis
+from .blocks import product_penalties
+from .covariate import Covariate, CovariateTerm, features_of
+from .spline import FEWEST_FUNCTIONS, MAX_MARGIN, Outside, SplineBasis, even_knots
 
 
 @public
@@ -46,13 +45,13 @@ class Tensor(Covariate):
     Tensor(('temp', 'rhum'))
     """
 
-    columns: Any
-    n_basis: Any = 5
+    columns: Sequence[Column]
+    n_basis: int | Sequence[int] = 5
     _: KW_ONLY
-    by: Any = None
+    by: Column | None = None
 
     @property
-    def column(self) -> Any:
+    def column(self) -> Column:
         """The two columns."""
         return self.columns
 
@@ -64,23 +63,33 @@ class Tensor(Covariate):
     def _name(self, rows: Rows) -> str:
         return f"Tensor({', '.join(each.name for each in self._inputs(rows))})"
 
-    def _size(self, rows: Rows) -> tuple[int, bool]:
+    def _size(self, rows: Rows) -> RequestedSize:
         power = 1 if isinstance(self.n_basis, tuple) else 2
-        return valid_size(self.n_basis, MAX_MARGIN) ** power, True
+        return RequestedSize(valid_size(self.n_basis, MAX_MARGIN) ** power, dense=True)
 
-    def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> Basis:
-        sizes = self.n_basis if np.shape(self.n_basis) == (2,) else (self.n_basis, self.n_basis)
+    def _basis(self, inputs: list[Numbers], sample: Sample, offered: Rows) -> Basis:
+        # 1. A spline along each column, with a diagonal penalty and the constant first.
+        sizes: Sequence[object] = (self.n_basis, self.n_basis)
+        if isinstance(self.n_basis, tuple) and np.shape(self.n_basis) == (2,):
+            sizes = self.n_basis
         values, margins = features_of(inputs, sample.rows), []
-        for variable, column, size in zip(inputs, values.T, sizes, strict=True):
-            size = check_integer(size, f"n_basis of {self!r}", 4, MAX_MARGIN)
-            ends, outside = (column.min(), column.max()), "level" if variable.is_date else "linear"
-            rotation, penalty = weight_basis(size)  # its first function is the constant
-            knots = even_knots(*ends, size - 3)
-            margins.append(SplineBasis(*knots, *ends, outside, rotation, penalty[None]))
-        first, second = (margin.penalties[0] for margin in margins)
-        penalties = np.array([np.repeat(first, len(second)), np.tile(second, len(first))])[:, 1:]
+        for variable, column, asked in zip(inputs, values.T, sizes, strict=True):
+            size = check_integer(asked, f"n_basis of {self!r}", FEWEST_FUNCTIONS, MAX_MARGIN)
+            low, high = column.min(), column.max()
+            outside: Outside = "level" if variable.is_date else "linear"
+            rotation, penalty = weight_basis(size)
+            knots = even_knots(low, high, size - 3)
+            margins.append(SplineBasis(*knots, low, high, outside, rotation, penalty[None]))
+
+        # 2. Their products, without the first: that of the two constants is the intercept.
+        penalties = product_penalties(margins[0].penalties[0], margins[1].penalties[0])[:, 1:]
+
+        # 3. Centre the columns.
         basis = TensorBasis(margins, penalties, np.zeros(1))
         return replace(basis, mean_row=np.average(basis.design(values), 0, sample.weight))
+
+    def _words(self, fitted: CovariateTerm) -> str:
+        return "a penalized tensor product spline"
 
 
 @record("tensor_basis")
@@ -89,8 +98,8 @@ class TensorBasis(Basis):
     """The products of two margins' functions, centred and without the constant."""
 
     margins: list[SplineBasis]
-    penalties: Array
-    mean_row: Array
+    penalties: Array  # (2, n_coef)
+    mean_row: Array  # (n_coef,): the mean of each column in training
 
     def design(self, features: Array) -> Array:
         first, second = (m.design(x) for m, x in zip(self.margins, features.T, strict=True))

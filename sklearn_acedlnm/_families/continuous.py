@@ -1,9 +1,7 @@
-"""Families for measurements and for yes-or-no outcomes."""
-
-from typing import Any
+"""Families for measurements."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from .._typing import Array
 from . import kernels
@@ -13,7 +11,10 @@ _LOG_2PI = np.log(2 * np.pi)
 
 
 class Gaussian(Family):
+    """Measurements whose variance is the scale."""
+
     name = "gaussian"
+    title = "Gaussian"
     link_name = "identity"
     effect_name = "difference"
     support = "finite numbers"
@@ -43,11 +44,13 @@ class Gaussian(Family):
     def deviance(self, y: Array, mu: Array, psi: float) -> Array:
         return (y - mu) ** 2
 
-    def distribution(self, mu: Array, psi: float) -> Any:
+    def distribution(self, mu: Array, psi: float) -> Frozen:
         return Frozen(stats.norm, mu, np.exp(psi / 2))
 
 
 class Gamma(Family):
+    """Positive measurements with variance scale * mu². The shape is 1 / scale."""
+
     name = "gamma"
     effect_name = "ratio of means"
     support = "positive numbers"
@@ -59,6 +62,7 @@ class Gamma(Family):
         return y > 0
 
     def saturated(self, y: Array, counts: Array, psi: float) -> tuple[float, float, float]:
+        """Each row gives -log y - log(2 pi scale) / 2 - R(shape); R is `stirling_remainder`."""
         n, shape = counts.sum(), np.exp(-psi)
         value, first, second = (part[0] for part in stirling_remainder(np.array([shape])))
         return (
@@ -73,41 +77,5 @@ class Gamma(Family):
     def deviance(self, y: Array, mu: Array, psi: float) -> Array:
         return 2 * (y / mu - 1 - np.log(y / mu))
 
-    def distribution(self, mu: Array, psi: float) -> Any:
+    def distribution(self, mu: Array, psi: float) -> Frozen:
         return Frozen(stats.gamma, np.exp(-psi), scale=mu * np.exp(psi))
-
-
-class Binomial(Family):
-    """A proportion with weight n stands for n yes-or-no outcomes."""
-
-    name = "binomial"
-    link_name = "logit"
-    effect_name = "odds ratio"
-    support = "0 or 1, or proportions with the trials as sample_weight"
-    fill_rows = staticmethod(kernels.binomial_rows)
-
-    def link(self, mu: Array) -> Array:
-        return special.logit(mu)
-
-    def mean(self, eta: Array) -> Array:
-        return special.expit(eta)
-
-    def supports(self, y: Array) -> Array:
-        return (y >= 0) & (y <= 1)
-
-    def saturated(self, y: Array, counts: Array, psi: float) -> tuple[float, float, float]:
-        return 0.0, 0.0, 0.0  # the kernel returns the whole log-likelihood
-
-    def variance(self, mu: Array, psi: float) -> Array:
-        return mu * (1 - mu)
-
-    def deviance(self, y: Array, mu: Array, psi: float) -> Array:
-        mu = np.clip(mu, 1e-300, 1 - 1e-16)
-        return 2 * (special.rel_entr(y, mu) + special.rel_entr(1 - y, 1 - mu))
-
-    def distribution(self, mu: Array, psi: float) -> Any:
-        return Frozen(stats.bernoulli, mu)
-
-    def simulate(self, mu: Array, psi: float, weight: Array, rng: np.random.Generator) -> Array:
-        trials = np.maximum(np.rint(weight), 1).astype(np.int64)
-        return rng.binomial(trials, mu) / trials

@@ -1,0 +1,231 @@
+"""A fitted lag term: one form, at each level of ``by`` and along a modifier."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._frame.dates import to_dates
+from .._frame.exposure import Exposure, Numbers, Rows, quantiles
+from .._state import record
+from .._typing import Array
+from .base import Estimates, Sample, Variable
+from .basis import BasisTerm, evaluate, level_rows
+from .blocks import Block, CurveBlock, DenseBlock, LagBlock, SplineBlock
+from .form import SingleIndexForm
+from .linear import LinearBasis
+from .linearization import Linearization, total
+
+# The most rows whose features are held at once. That bounds the memory, at 8 MB for 20 features,
+# and leaves few enough batches for the loop over them to cost nothing.
+_BATCH_ROWS = 50_000
+
+
+def row_batches(positions: Array) -> list[Array]:
+    """Split positions of rows into runs whose features can be held at once."""
+    return np.array_split(positions, len(positions) // _BATCH_ROWS + 1)
+
+
+@record("modifier")
+@dataclass
+class Modifier:
+    """A column along which an effect changes linearly, from the effect at its mean.
+
+    With z the `scaled` column, the term is f + z g, where g has the basis of f.
+    """
+
+    variable: Numbers
+    slope: LinearBasis
+    quantiles: Array
+
+    def scaled(self, values: Array) -> Array:
+        """Return standard deviations from the training mean; zero where a value is missing."""
+        return np.nan_to_num(self.slope.design(values)[:, 0])
+
+    def text(self, value: float) -> str:
+        """Return a value as the user would write it."""
+        if self.variable.is_date:
+            return f"{to_dates(np.array([value]))[0]:%Y-%m-%d}"
+        return f"{value:.4g}"
+
+
+@record("exposure_term")
+@dataclass
+class ExposureTerm(BasisTerm):
+    """A fitted lag term, with what training saw of it. All levels of ``by`` share one `form`.
+
+    Attributes
+    ----------
+    cumulative_quantiles : list of ndarray
+        For a `SingleIndexForm`, the quantiles of the cumulative exposure at each level.
+    window_range : (float, float)
+        The least and the greatest mean of the exposure over a window.
+    mean : Linearization
+        The term's weighted mean over the training rows.
+    level_quantiles, level_window_ranges : list
+        With ``by``, each level's quantiles of the exposure, and its own ``window_range``.
+    """
+
+    exposure: Exposure
+    modifier: Modifier | None = None
+    cumulative_quantiles: list[Array] = field(default_factory=list)
+    window_range: tuple[float, float] = (-np.inf, np.inf)
+    mean: Linearization = field(default_factory=lambda: Linearization.of(np.zeros(1)))
+    level_quantiles: list[Array] = field(default_factory=list)
+    level_window_ranges: list[tuple[float, float]] = field(default_factory=list)
+
+    @property
+    def form(self) -> Any:
+        return self.bases[0]
+
+    @property
+    def variables(self) -> list[Variable]:
+        both = (self.by, None if self.modifier is None else self.modifier.variable)
+        return [each for each in both if each is not None]
+
+    def main_labels(self, level: int) -> list[str]:
+        """Return the labels of a level's blocks, such as "w(o3)" and "f(o3)[north]"."""
+        labels = [f"{symbol}({self.name})" for symbol in self.form.symbols]
+        n_shared = self.form.shared_blocks()
+        return labels[:n_shared] + [label + self._suffix(level) for label in labels[n_shared:]]
+
+    def modifier_labels(self, level: int) -> list[str]:
+        """Return `main_labels` with the last block replaced by its slope along the modifier."""
+        assert self.modifier is not None
+        *first, last = self.main_labels(level)
+        return [*first, f"{last}:{self.modifier.variable.name}"]
+
+    def labels(self, level: int) -> list[str]:
+        slope = [] if self.modifier is None else self.modifier_labels(level)[-1:]
+        return self.main_labels(level) + slope
+
+    def features(self, rows: Rows) -> tuple[Array, Array]:
+        """Return the rows' features, and where the training mean had to stand in for history."""
+        features = self.form.features(self.exposure.window(rows))
+        unknown = np.isnan(features if features.ndim == 1 else features.sum(axis=1))
+        if unknown.any():
+            features = features.copy()
+            features[unknown] = self.form.features(self.exposure.filled(rows[unknown]))
+        return features, unknown
+
+    def modifier_values(self, rows: Rows) -> Array | None:
+        return None if self.modifier is None else self.modifier.variable.read(rows)
+
+    def blocks(self, rows: Rows) -> dict[str, Block]:
+        # 1. The form gives its blocks for all rows, and a modifier adds a multiple of the last.
+        templates = self.form.training_blocks(self.exposure.window(rows))
+        if self.modifier is not None:
+            multiplier = self.modifier.scaled(self.modifier.variable.read(rows))
+            templates.append(_multiplied(templates[-1], multiplier))
+
+        # 2. Each level gets a copy that acts on its own rows, unless the levels share the block.
+        levels = self._levels(rows)
+        blocks: dict[str, Block] = {}
+        for k, template in enumerate(templates):
+            is_shared = k < self.form.shared_blocks()
+            for code, level in enumerate(levels):
+                labels = self.labels(code)
+                if labels[k] in blocks:
+                    continue
+                block = replace(template, level=None if is_shared else level)
+                if isinstance(block, CurveBlock):  # it must read this level's copy of w
+                    weights = blocks[labels[0]]
+                    assert isinstance(weights, LagBlock)
+                    block.lag = weights
+                blocks[labels[k]] = block
+        return blocks
+
+    def combine(
+        self,
+        part: Callable[[Array], Linearization],
+        coef: Array,
+        level: int,
+        modifier: Array | float | None,
+    ) -> Linearization:
+        """Apply ``part`` to a level's coefficients, and add the same of their modification."""
+        index = self.index(self.main_labels(level))
+        result = part(coef[index]).within(index)
+        if self.modifier is None or modifier is None:
+            return result
+        index = self.index(self.modifier_labels(level))
+        scaled = self.modifier.scaled(np.atleast_1d(modifier))
+        return result + part(coef[index]).within(index) * scaled
+
+    def at(
+        self,
+        features: Array,
+        coef: Array,
+        level: int,
+        modifier: Array | float | None,
+        derivatives: bool = True,
+    ) -> Linearization:
+        """Return the term for these features; ``modifier`` is a value, one per row, or None."""
+        return self.combine(
+            lambda own: evaluate(self.form, features, own, derivatives), coef, level, modifier
+        )
+
+    def _level_effect(
+        self, rows: Rows, coef: Array, level: int, derivatives: bool
+    ) -> Linearization:
+        return self.at(self.features(rows)[0], coef, level, self.modifier_values(rows), derivatives)
+
+    def own(self, coef: Array, level: int) -> Array:
+        """Return a level's coefficients, without those of the modifier."""
+        return coef[self.index(self.main_labels(level))]
+
+    def solved(self, estimates: Estimates, sample: Sample) -> Self:
+        """Also record what results need of the training rows, which are not kept."""
+        term = super().solved(estimates, sample)
+        rows, coef, form = sample.rows, estimates.coef, self.form
+        total_weight = sample.weight.sum()
+        mean_parts = [self.mean]
+        cumulative_quantiles, window_ranges, level_quantiles = [], [], []
+        for level, which in level_rows(self.codes(rows)):
+            cumulative, window_means = [], []
+            for batch in row_batches(which):
+                features, _ = self.features(rows[batch])
+                window_means.append(form.window_means(self.exposure.window(rows[batch])))
+                if isinstance(form, SingleIndexForm):
+                    cumulative.append(form.cumulative(features, term.own(coef, level)))
+                shares = sample.weight[batch] / total_weight
+                mean_parts += term._mean_parts(rows[batch], features, shares, coef, level)
+            if cumulative:
+                cumulative = [np.concatenate(cumulative)]  # frees the parts, at the peak of memory
+                cumulative_quantiles.append(quantiles(cumulative[0]))
+            least, greatest = min(map(np.min, window_means)), max(map(np.max, window_means))
+            window_ranges.append((float(least), float(greatest)))
+            if self.by is not None:
+                level_quantiles.append(quantiles(self.exposure.observed(rows[which]).ravel()))
+        return replace(
+            term,
+            cumulative_quantiles=cumulative_quantiles,
+            window_range=(float(np.min(window_ranges)), float(np.max(window_ranges))),
+            mean=total(mean_parts).merged(),
+            level_quantiles=level_quantiles,
+            level_window_ranges=[] if self.by is None else window_ranges,
+        )
+
+    def _mean_parts(
+        self, rows: Rows, features: Array, shares: Array, coef: Array, level: int
+    ) -> list[Linearization]:
+        """Return what some rows of one level add to ``mean``; ``shares`` are their weights."""
+        if self.form.is_centred() and self.n_levels == 1 and self.modifier is None:
+            return []  # the mean is zero, whatever the coefficients
+        index = self.index(self.main_labels(level))
+        parts = [self.form.mean_row(features, shares, coef[index]).within(index)]
+        if self.modifier is not None:
+            index = self.index(self.modifier_labels(level))
+            scaled = self.modifier.scaled(self.modifier.variable.read(rows))
+            parts.append(self.form.mean_row(features, shares * scaled, coef[index]).within(index))
+        return parts
+
+
+def _multiplied(block: Block, multiplier: Array) -> Block:
+    """Return a block whose effect in each row is this one's times ``multiplier``."""
+    if isinstance(block, DenseBlock):
+        return replace(block, matrix=block.matrix * multiplier[:, None])
+    if isinstance(block, SplineBlock):
+        return replace(block, values=block.values * multiplier[:, None])
+    assert isinstance(block, CurveBlock)
+    return replace(block, multiplier=multiplier)

@@ -1,0 +1,84 @@
+"""The basis of a lag term: how an exposure's history becomes an effect."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from .._frame.exposure import Window
+from .._typing import Array
+from .basis import Basis
+from .blocks import Block
+from .linearization import Linearization
+
+
+@dataclass
+class Form(Basis):
+    """A basis of an exposure's history over lags ``first`` to ``last``.
+
+    As for any `Basis`, a subclass needs only `design` and ``penalties``. By default its features
+    are the lags themselves, and its design must have a weighted mean of zero in training.
+    """
+
+    first: int
+    last: int
+
+    symbols: ClassVar[tuple[str, ...]] = ("f",)
+    title: ClassVar[str] = "Lag model"  # heads the summary
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """Return the first and the last lag that can have an effect."""
+        return self.first, self.last
+
+    def features(self, window: Window) -> Array:
+        """Return what `design` reads of each history, with NaN where a history has a gap."""
+        return window.lags(self.first, self.last)
+
+    def training_blocks(self, window: Window) -> list[Block]:
+        """Return the `blocks` of histories that are all complete."""
+        return self.blocks(self.features(window))
+
+    def window_means(self, window: Window) -> Array:
+        """Return the steady exposures that these histories are most like."""
+        return window.lags(self.first, self.last).mean(axis=1)
+
+    def curve_matrix(self, values: Array) -> Array | None:
+        """Return a basis in which the curve of a sustained exposure is exact, if there is one."""
+        return None
+
+    def mean_row(self, features: Array, weight: Array, coef: Array) -> Linearization:
+        """Return the weighted sum of `linearize` over the rows."""
+        return weight[None] @ self.linearize(features, coef)
+
+    def is_centred(self) -> bool:
+        """Say whether the mean effect in training is zero, whatever the coefficients."""
+        return True
+
+    def shared_blocks(self) -> int:
+        """Return how many of the first blocks serve all levels."""
+        return 0
+
+
+class SingleIndexForm(Form):
+    """A curve f of one weighted sum of the history, the cumulative exposure.
+
+    The data do not fix that sum's sign and scale, so a convention does. It is applied to
+    ``anchor``, the estimates, and not to ``coef``, which may be a perturbation of them. So a
+    perturbation cannot flip w.
+    """
+
+    @abstractmethod
+    def weights(self, lags: Array, coef: Array, anchor: Array) -> Linearization:
+        """Return w at continuous lags."""
+
+    @abstractmethod
+    def cumulative(self, features: Array, coef: Array) -> Array:
+        """Return each row's cumulative exposure."""
+
+    @abstractmethod
+    def curve(self, cumulative: Array, coef: Array, anchor: Array) -> Linearization:
+        """Return f, up to a constant."""
+
+    def ace_scale(self) -> float:
+        """Return the factor that takes `cumulative` to the scale on which w has unit norm."""
+        return 1.0
