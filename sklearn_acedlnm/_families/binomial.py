@@ -9,6 +9,7 @@ from .base import TINY, Family, Frozen
 from .counts import ConditionalLogistic
 
 _NEARLY_ONE = 1 - 1e-16  # the last float below one, so that log(1 - mu) is finite
+_CONDITIONAL = ConditionalLogistic()  # one instance, since families are compared by identity
 
 
 class Binomial(Family):
@@ -34,7 +35,7 @@ class Binomial(Family):
         return False
 
     def conditional(self) -> Family:
-        return ConditionalLogistic()
+        return _CONDITIONAL
 
     def saturated(self, y: Array, counts: Array, psi: float) -> tuple[float, float, float]:
         return 0.0, 0.0, 0.0  # the kernel returns the whole log-likelihood
