@@ -5,12 +5,14 @@ from types import ModuleType as _ModuleType
 
 from . import _old_formats  # noqa: F401  (registers the migrations of saved estimators)
 from ._compare import compare_models, log_likelihood_scorer
-from ._estimators.ace import AceDLNMRegressor
-from ._estimators.dlm import DLMRegressor
-from ._estimators.drf import DRFDLNMRegressor
-from ._estimators.gam import GAMRegressor
-from ._estimators.lag_model import LagModel
-from ._estimators.two_stage import TwoStageModel
+from ._estimators import (
+    AceDLNMRegressor,
+    DLMRegressor,
+    DRFDLNMRegressor,
+    GAMRegressor,
+    LagModel,
+    TwoStageModel,
+)
 from ._pooling.meta_regression import Heterogeneity, MetaRegressionResult, meta_regression
 from ._results.effects import AssociationTestResult, WaldTestResult
 from ._results.reporting import Summary

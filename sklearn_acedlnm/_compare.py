@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.parallel import Parallel, delayed
 
-from ._estimators.lag_model import LagModel
+from ._estimators import LagModel
 from ._frame.table import as_table, as_vector, named_outcome
 from ._pipelines import Models, final_step, named_models, regressor_of
 from ._transformers import ExposureSplineInterpolator

@@ -7,7 +7,7 @@ import pandas as pd
 
 __all__ = ["load_chicago"]
 
-_WEEKDAYS = ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"]
+_DAYS_FROM_SUNDAY = ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"]
 
 
 @overload
@@ -56,7 +56,7 @@ def load_chicago(*, return_X_y: bool = False) -> pd.DataFrame | tuple[pd.DataFra
             "this package with its `data` extra."
         ) from None
     frame = pd.read_csv(str(path), parse_dates=["date"])
-    frame["dow"] = pd.Categorical(frame["dow"], categories=_WEEKDAYS)
+    frame["dow"] = pd.Categorical(frame["dow"], categories=_DAYS_FROM_SUNDAY)
     if return_X_y:
         return frame.drop(columns=["death", "cvd", "resp"]), frame["death"]
     return frame

@@ -3,6 +3,9 @@
 import ast
 import subprocess
 import sys
+from functools import cache
+from graphlib import TopologicalSorter
+from importlib import import_module
 from pathlib import Path
 
 import numba
@@ -13,40 +16,81 @@ from sklearn_acedlnm._jit import kernel
 
 PACKAGE = Path(sklearn_acedlnm.__file__).parent
 LAYERS = [
-    {
-        "_arguments",
-        "_linalg",
-        "_docstrings",
-        "_jit",
-        "_progress",
-        "_state",
-        "_threads",
-        "_typing",
-        "_warn",
-        "exceptions",
-    },
-    {"_checkpoint", "_fingerprint"},
+    {"_docstrings", "_jit", "_progress", "_state", "_threads", "_typing", "_warn", "exceptions"},
+    {"_arguments", "_checkpoint", "_fingerprint", "_linalg"},
     {"_splines"},
     {"_frame"},
     {"_terms", "_families"},
     {"_solver", "bases"},
     {"_design"},
     {"_results"},
-    {"_pipelines", "_transformers"},
+    {"_old_formats", "_pipelines", "_transformers"},
     {"_pooling"},
     {"_estimators"},
     {"__init__", "_compare", "datasets", "plotting", "simulation"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+# The parts of each divided package, lowest first.
+PARTS = {
+    "_frame": "table dates grid exposure",
+    "_solver": "kernels algebra likelihood latent optimize search covariance solution",
+    "_results": "uncertainty fitted effects attribution prediction checks reporting",
+    "_pooling": "meta_regression first_stage common_basis second_stage study results",
+}
 
 
-def test_imports_run_one_way():
+def module_of(path):
+    return path.relative_to(PACKAGE).with_suffix("").parts
+
+
+@cache
+def imports():
+    """Return what each module imports of the package, in functions and for type checks too."""
+    found = {}
     for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        targets = found.setdefault(module_of(path), set())
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                target = (node.module or "__init__").partition(".")[0]
-                assert HEIGHT[target] <= HEIGHT[parts[0]], f"{path.name} imports {target}"
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                for name in node.names:
+                    files = [source / f"{name.name}.py", source / name.name / "__init__.py"]
+                    files += [source / "__init__.py", source.with_suffix(".py")]
+                    targets.add(module_of(next(file for file in files if file.exists())))
+    return found
+
+
+def test_imports_run_down_the_layers():
+    for module, targets in imports().items():
+        for target in targets:
+            assert HEIGHT[target[0]] <= HEIGHT[module[0]], f"{module} imports {target}"
+
+
+@pytest.mark.parametrize("package", PARTS)
+def test_imports_run_down_the_parts_of_a_package(package):
+    order = [*PARTS[package].split(), "__init__"]
+    for module, targets in imports().items():
+        for target in targets:
+            if module[0] == target[0] == package:
+                assert order.index(target[1]) <= order.index(module[1]), f"{module}, {target}"
+
+
+def test_no_imports_form_a_circle():
+    assert len(list(TopologicalSorter(imports()).static_order())) == len(imports())
+
+
+def test_a_package_is_used_through_what_it_exports():
+    for module, targets in imports().items():
+        for *package, name in targets:
+            if name != "__init__" and list(module[: len(package)]) != package:
+                exported = import_module(".".join(["sklearn_acedlnm", *package])).__all__
+                assert name in exported, f"{module} imports {name} of {package}"
+
+
+def test_the_tests_mirror_the_packages():
+    tests = Path(__file__).parent
+    for package in PARTS:
+        for folder in (tests / package.lstrip("_")).glob("[a-z]*/"):
+            assert folder.name in PARTS[package].split()
 
 
 def test_importing_does_not_import_matplotlib():

@@ -15,7 +15,7 @@ MOST_FACTOR_LEVELS = 20
 FEWEST_SMOOTH_VALUES = 4
 
 
-def automatic_terms(table: Table, names: list[str], y: Array) -> tuple[list[Term], list[str]]:
+def terms_for_columns(table: Table, names: list[str], y: Array) -> tuple[list[Term], list[str]]:
     """Return a term for each of ``names``, and notes on those that get none."""
     terms, notes = [], []
     for name in names:

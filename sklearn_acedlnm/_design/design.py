@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from .._frame.exposure import Rows
 from .._frame.table import Table, listing
@@ -23,7 +22,7 @@ from .._terms import (
     Term,
     intercept_block,
 )
-from .._typing import Array
+from .._typing import Array, RowValues
 from .._warn import warn
 from . import validation
 from .outcome import read_outcome, read_weight
@@ -58,8 +57,8 @@ class Design:
     def __init__(
         self,
         table: Table,
-        y: ArrayLike | None,
-        sample_weight: ArrayLike | None,
+        y: RowValues,
+        sample_weight: RowValues,
         wanted: Specification,
         quiet: bool = False,
     ) -> None:

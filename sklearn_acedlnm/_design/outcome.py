@@ -3,14 +3,13 @@
 import numbers
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._families import Family
 from .._frame.table import Table, as_vector
-from .._typing import Array
+from .._typing import Array, RowValues
 
 
-def read_outcome(y: ArrayLike | None, table: Table, family: Family) -> Array:
+def read_outcome(y: RowValues, table: Table, family: Family) -> Array:
     """Return y as floats, with NaN where it is missing."""
     if y is None:
         raise ValueError("This model requires y to be passed, but the target y is None.")
@@ -28,7 +27,7 @@ def read_outcome(y: ArrayLike | None, table: Table, family: Family) -> Array:
     return values
 
 
-def read_weight(sample_weight: ArrayLike | None, table: Table) -> Array:
+def read_weight(sample_weight: RowValues, table: Table) -> Array:
     """Return each row's weight: the number of rows that it stands for."""
     if sample_weight is None:
         return np.ones(len(table))

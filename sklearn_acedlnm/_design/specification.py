@@ -20,7 +20,7 @@ from .._frame.exposure import (
 from .._frame.table import listing
 from .._terms import Factor, LagTerm, Linear, Term
 from .._typing import Array, Column
-from .automatic import automatic_terms
+from .automatic import terms_for_columns
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def choose_terms(
     if isinstance(wanted.terms, str) and wanted.terms == "auto":
         taken.update(name for each in rows.lagged for name in each.window + each.integrals)
         names = [] if table.bare else [name for name in table.names if name not in taken]
-        terms, notes = automatic_terms(table, names, y)
+        terms, notes = terms_for_columns(table, names, y)
     else:
         terms = listed_terms(wanted.terms)
     for term in terms:

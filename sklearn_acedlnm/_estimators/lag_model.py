@@ -275,7 +275,7 @@ class LagModel(LagEstimator):
         """Return the term with the model's ``max_lag``, if it has left its own open."""
         if not hasattr(term, "max_lag") or term.max_lag is not None:
             return term
-        if _is_wide(rows, term):
+        if isinstance(term.column, tuple) and _is_wide(rows, term):
             max_lag = len(term.column) - 1
         else:
             setting: object = self.max_lag

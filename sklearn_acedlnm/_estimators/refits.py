@@ -14,8 +14,8 @@ from .._design import Design, read_outcome
 from .._docstrings import shared_docs
 from .._frame.exposure import Axis, Exposure, noted_axis
 from .._frame.table import Table
+from .._linalg import TINY
 from .._progress import in_parallel
-from .._results.checks import TINY_DIVISOR
 from .._results.effects import AssociationTestResult, bootstrap_test
 from .._results.fitted import Effect, Results
 from .._solver import Options
@@ -387,7 +387,7 @@ def _influential_rows(
 
     working = solution.working
     moves = working.sensitivity(ratio.index, ratio.jacobian.T) * working.score[:, None]
-    shares = (moves**2 / ((moves**2).sum(axis=0) + TINY_DIVISOR)).max(axis=1)
+    shares = (moves**2 / ((moves**2).sum(axis=0) + TINY)).max(axis=1)
     count = max(round(INFLUENTIAL_SHARE * len(shares)), FEWEST_INFLUENTIAL)
     positions = design.rows.take(np.arange(len(y)))  # of the rows that were used, in the table
     return np.sort(positions[np.argsort(-shares)[:count]])

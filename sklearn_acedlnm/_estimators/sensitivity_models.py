@@ -109,7 +109,7 @@ def _with_other_trends(
 
     for df in sorted(sizes - {fitted_df}):
         others = list(fitted.others)
-        if getattr(request.basis, "df", None):
+        if isinstance(request.basis, BSpline | NaturalSpline) and request.basis.df:
             others[position] = replace(request, basis=replace(request.basis, df=df))
         else:  # centring takes one function from the basis
             others[position] = replace(request, n_basis=df + 1, penalized=False, basis=None)

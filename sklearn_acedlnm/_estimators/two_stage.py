@@ -19,7 +19,7 @@ from .._design import read_weight
 from .._docstrings import shared_docs
 from .._frame.table import read_after_fit, read_for_fit
 from .._pipelines import regressor_of
-from .._pooling import TwoStageStudy, run_study
+from .._pooling import TwoStageStudy, fit_study
 from .._pooling.first_stage import (
     ModeratorSource,
     SiteJobs,
@@ -249,7 +249,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
             table.frame, outcome, weight, positions, self.n_jobs, self.progress, checkpoint
         )
         percentile = self.scale == "percentile"
-        study, estimators = run_study(
+        study, estimators = fit_study(
             jobs, self.estimator, self.exposure, moderators, percentile, self.between_uncertainty
         )
         if jobs.failures:
@@ -449,7 +449,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         notes = [summary.failure_note(failures, len(study.sites))] if failures else []
         notes += summary.failed_checks(self.check()) + [message for _, message in study.notes]
         n_rows = sum(regressor_of(each).n_samples_fit_ for each in self.estimators_.values())
-        return summary.summarize(
+        return summary.summarize_study(
             study, self._answers().view(None), n_rows, len(failures), notes, level
         )
 

@@ -3,7 +3,7 @@
 A site's own curve is penalized, and shrunk by its own amount, so it cannot be pooled as it is.
 Each site is therefore fitted twice: as the user asked, and then with the exposure in *common
 forms*, which are small, unpenalized and the same at every site. The coefficients of those are
-pooled. `study.run_study` has the steps from start to end, and is the place to begin. Each of the
+pooled. `study.fit_study` has the steps from start to end, and is the place to begin. Each of the
 following uses only those above it:
 
 - `meta_regression`: the multivariate random-effects model and its REML fit, on arrays.
@@ -14,6 +14,6 @@ following uses only those above it:
 - `results`: ratios, curves, attributable totals and the summary of a fitted study.
 """
 
-from .study import TwoStageStudy, run_study
+from .study import TwoStageStudy, fit_study
 
-__all__ = ["TwoStageStudy", "run_study"]
+__all__ = ["TwoStageStudy", "fit_study"]

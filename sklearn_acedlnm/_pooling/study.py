@@ -96,7 +96,7 @@ class TwoStageStudy:
     warned = False
 
 
-def run_study(
+def fit_study(
     jobs: SiteJobs,
     estimator: BaseEstimator,
     exposure: Column | None,

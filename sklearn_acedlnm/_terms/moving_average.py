@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arguments import check_integer
 from .._docstrings import shared_docs
@@ -65,7 +66,7 @@ class MovingAverage(LagTerm):
     basis: ChosenBasis | None = None
     _: KW_ONLY
     n_basis: int = 20
-    weights: Sequence[float] | Array | None = None
+    weights: ArrayLike | None = None
     by: Column | None = None
     modifier: Column | None = None
 

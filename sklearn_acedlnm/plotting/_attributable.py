@@ -16,7 +16,7 @@ from .._frame.table import as_table
 from .._pipelines import final_step, interpolator_of
 from .._typing import Column, Label, RowValues, TableLike
 from ._display import CurveDisplay
-from ._models import first_curve, first_model, reference_text
+from ._models import first_model, leading_curve, reference_text
 from ._style import sentence
 from ._types import Reference, WhichExposure
 
@@ -117,7 +117,7 @@ class AttributableDisplay(CurveDisplay):
             against = reference_text(baseline, reference)
         return cls._of(
             curves,
-            sentence(first_curve(curves).columns[0]),
+            sentence(leading_curve(curves).columns[0]),
             "Attributable fraction (%)" if fraction else "Attributable number",
             notes=[f"{name} against {against}"],
         ).plot(ax, **line_kw)

@@ -14,7 +14,7 @@ from .._terms import PERIOD_DAYS, Covariate
 from .._typing import Array, Column, Duration, Label
 from ._calendar import MONTHS, WEEKDAYS
 from ._display import CurveDisplay
-from ._models import collect, first_curve, regressors
+from ._models import collect, leading_curve, regressors
 from ._style import as_ratios, number, sentence
 from ._ticks import label_positions
 from ._types import Curves, Models
@@ -98,18 +98,18 @@ class TermDisplay(CurveDisplay):
             return frame
 
         curves = collect(estimator, effect)
-        first = first_curve(curves)
+        first = leading_curve(curves)
         x, ylabel = first.iloc[:, 0], sentence(first.columns.name)
         if ratios and terms:
             ylabel += f" against {x.iloc[0] if isinstance(terms[0], Factor) else 'average'}"
         periods = [term.period for term in terms if isinstance(term, Cyclic)]
         if terms and len(periods) == len(terms) and x.dtype.kind == "M":
             curves = _within_cycle(curves, max(map(_period_days, periods)))
-        xlabel = str(first_curve(curves).columns[0])
+        xlabel = str(leading_curve(curves).columns[0])
         return cls._of(curves, xlabel, ylabel).plot(ax, **line_kw)
 
     def _format_x(self, x: pd.Series) -> None:
-        cycle = _CYCLES.get(first_curve(self.curves).attrs.get("cycle"))
+        cycle = _CYCLES.get(leading_curve(self.curves).attrs.get("cycle"))
         if cycle is None:
             return super()._format_x(x)
         ticks = np.append(cycle.ticks, cycle.ticks + cycle.days)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .._typing import Array, Label
 from . import _style
 from ._calendar import in_calendar_order
-from ._models import first_curve, joined
+from ._models import joined, leading_curve
 from ._style import COLORS, DASHES, MARKERS, literal, wrap
 from ._ticks import format_dates, label_positions, whole_numbers
 from ._types import Curves
@@ -71,7 +71,7 @@ class CurveDisplay:
         """
         (ax,) = _style.panels(ax, 1)
         self.ax_, self.figure_, self.lines_, self.intervals_ = ax, ax.figure, [], []
-        first = first_curve(self.curves)
+        first = leading_curve(self.curves)
         _style.effect_axis(ax, first.columns.name)
         self._draw_curves(name, normalize_kwargs(line_kw, Line2D))
         self._format_x(first.iloc[:, 0])
@@ -164,7 +164,7 @@ class CurveDisplay:
         if len(values) == 1:
             _style.mark_reference(self.ax_, values[0], self.reference_name)
             return
-        null = _style.null_value(first_curve(self.curves).columns.name)
+        null = _style.null_value(leading_curve(self.curves).columns.name)
         for value, line in zip(np.ravel(self.reference), self.lines_, strict=True):
             color = line.get_color()
             self.ax_.plot(value, null, "o", markersize=4, color=color, mfc="white", gid="reference")
@@ -172,7 +172,7 @@ class CurveDisplay:
 
     @classmethod
     def _of(cls, curves: Curves, xlabel: str, ylabel: str = "", **more: Any) -> Self:
-        measure = _style.sentence(first_curve(curves).columns.name)
+        measure = _style.sentence(leading_curve(curves).columns.name)
         return cls(curves, xlabel=literal(xlabel), ylabel=literal(ylabel or measure), **more)
 
 

@@ -115,7 +115,7 @@ def joined(*labels: str | None) -> str:
     return ", ".join(filter(None, labels))
 
 
-def first_curve(curves: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+def leading_curve(curves: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Return the first curve, whose grid and measure stand for those of all."""
     return next(iter(curves.values()))
 

@@ -11,7 +11,7 @@ from .._estimators.base import LagEstimator
 from .._typing import Label
 from . import _models
 from ._display import CurveDisplay
-from ._models import collect, first_curve, first_model, is_number, joined, warnings_as_notes
+from ._models import collect, first_model, is_number, joined, leading_curve, warnings_as_notes
 from ._style import RUG_LEVELS, as_ratios, number, sentence
 from ._types import Curves, Models, Reference, ResultOptions, WhichExposure
 
@@ -163,7 +163,7 @@ class RateRatioDisplay(CurveDisplay):
         return cls._of(
             curves,
             _models.lag_label(estimator),
-            f"{sentence(first_curve(curves).columns.name)} at one lag",
+            f"{sentence(leading_curve(curves).columns.name)} at one lag",
             notes=[f"{which} against {baseline}", *held, *notes, *contradictions(curves)],
         ).plot(ax, **line_kw)
 

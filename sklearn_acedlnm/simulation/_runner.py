@@ -12,6 +12,7 @@ from .._arguments import check_integer
 from .._docstrings import shared_docs
 from .._pipelines import named_models
 from .._progress import in_parallel
+from .._typing import Label
 from ._replicates import KEYS, ORIGIN, DataGenerator, Scorer, SimulationPlan, without_check_warnings
 from ._scoring import score_fit
 
@@ -75,8 +76,9 @@ def run_study(
     seed = check_integer(random_state, "random_state", 0)
     if not callable(generator):
         raise ValueError("generator must be a function that takes random_state, such as make_ace.")
-    several = isinstance(estimators, Mapping | list | tuple)
-    named = named_models(estimators) if several else {"model": estimators}
+    named: Mapping[Label, BaseEstimator | None] = {"model": estimators}
+    if isinstance(estimators, Mapping | list | tuple):
+        named = named_models(estimators)
     models = {str(name): None if model is None else clone(model) for name, model in named.items()}
     plan = SimulationPlan(generator, models, scorer, seed)
     store, finished = None, {}

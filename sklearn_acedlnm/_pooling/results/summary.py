@@ -52,7 +52,7 @@ def moderator_tests(study: TwoStageStudy) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(names, name="moderator"), ["statistic", "df", "pvalue"])
 
 
-def summarize(
+def summarize_study(
     study: TwoStageStudy,
     pooled: Results,
     n_rows: int,

@@ -90,8 +90,8 @@ class PooledEffect:
         of_curve = curve.mapped(gain)
         between_lags = whole.mapped(np.eye(size) - gain @ self.to_curve)
 
-        # 3. Add the parts. Each may have several covariances, so take the sum of every pair; that
-        #    of the two models' comes first.
+        # 3. Add the parts. Each lists alternative covariances, the model-based one first, so take
+        #    the sum of every pair. The first sum is then the model-based one.
         sums = of_curve.covariances[:, None] + between_lags.covariances
         estimate = of_curve.estimate + between_lags.estimate
         return _Conditioned(Distribution(estimate, sums.reshape(-1, size, size), curve.df), gain)

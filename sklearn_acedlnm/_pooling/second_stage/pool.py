@@ -57,7 +57,8 @@ def pool_sites(
     to_curve = identified.T @ linalg.block_diag(*[form.to_curve() for form in forms])
     curves = estimates.reduced(to_curve)
 
-    # 2. Fit c_i ~ N(B' x_i, Psi) by REML. With a basis that the user chose, Psi is unstructured
+    # 2. Fit c_i ~ N(B' x_i, S_i + Psi) by REML, where S_i is known from the first stage.
+    #    With a basis that the user chose, Psi is unstructured
     #    and B has no penalty, as in mixmeta. A `CardinalSpline` stands in for a penalized curve:
     #    the penalty that the sites' refits left out now acts on B, and Psi gets a structure.
     stands_in = all(isinstance(form.basis, CardinalSpline) for form in forms)
@@ -86,6 +87,7 @@ def pool_sites(
     # 5. If B was penalized, fit it once more at the same Psi without the penalty. Tests of the
     #    moderators use that fit. Its covariance is also a floor for the intervals, since the
     #    penalized one covers on average along the curve, but not at a sharp bend.
+    #    ``covariances`` lists alternatives, of which each result takes the largest variance.
     if structured:
         plain = GlsFit(curves, design, curve.between)
         unpenalized = (plain.coef, plain.covariance)

@@ -130,7 +130,8 @@ def pool_whole_effects(
         over_lags @ curve_between @ over_lags.T,
         # 2. They differ in the strength of the whole effect.
         np.outer(mean.estimate, mean.estimate),
-        # 3. They differ in every other way, in proportion to a typical site's sampling covariance.
+        # 3. They differ in every other way, in proportion to the pooled mean's covariance. That
+        #    has the shape of a typical site's sampling covariance, and REML absorbs the factor.
         mean.model_covariance,
     ]
     return reml(estimates, design, rank=0, components=components, ridge=_RIDGE)

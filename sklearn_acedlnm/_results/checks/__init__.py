@@ -9,13 +9,11 @@ the same one-step estimates to let intervals allow for the form of an `Ace` bein
 """
 
 from . import lag_form
-from .checked_fit import TINY_DIVISOR
 from .extension import with_departure
 from .row_times import is_trend
 from .suite import all_checks, check, run_checks, warn_once
 
 __all__ = [
-    "TINY_DIVISOR",
     "all_checks",
     "check",
     "is_trend",

@@ -20,10 +20,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._linalg import TINY
 from ..._typing import Array
 from ..fitted import Check
 from .advice_text import p_equals, time_code
-from .checked_fit import TINY_DIVISOR, CheckedFit, chi_square_pvalue
+from .checked_fit import CheckedFit, chi_square_pvalue
 
 NAME = "autocorrelation"
 # The windows, in steps: a day, a week and a month of a daily series.
@@ -121,7 +122,7 @@ def _sum_by_time(checked: CheckedFit) -> _TimeSums | None:
     signs = np.empty((n_probes, len(order)))
     for probe in range(n_probes):
         signs[probe, order] = 2.0 * coins[:, probe] - 1
-    root_weight = np.sqrt(np.maximum(checked.weight, TINY_DIVISOR))
+    root_weight = np.sqrt(np.maximum(checked.weight, TINY))
     residualized = checked.working.residualize(np.column_stack(list(signs / root_weight)))
     return _TimeSums(
         keys=keys[starts],

@@ -18,8 +18,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import linalg
 
+from ..._frame.exposure import Numbers
 from ..._frame.table import MAX_BASIS, MAX_LAG_BASIS
-from ..._linalg import inverse_root
+from ..._linalg import TINY, inverse_root
 from ..._splines import cubic_rows, evaluate_curves, unit_splines
 from ..._terms import (
     MAX_MARGIN,
@@ -39,9 +40,9 @@ from ..._terms import (
 )
 from ..._typing import Array
 from ..fitted import Check
-from ..uncertainty import CHANGE
+from ..uncertainty import TRIVIAL_CHANGE
 from .advice_text import p_equals
-from .checked_fit import SAMPLED_LEVELS, TINY_DIVISOR, CheckedFit, chi_square_pvalue
+from .checked_fit import SAMPLED_LEVELS, CheckedFit, chi_square_pvalue
 from .row_times import is_trend
 
 NAME = "basis size"
@@ -124,7 +125,7 @@ def run(checked: CheckedFit, level: float) -> Iterator[Check]:
         test = _test(checked, basis, fullest, level / len(bases))
         yield Check(
             NAME,
-            passed=not (test.effect_change > CHANGE or test.term_change > CHANGE),
+            passed=not (test.effect_change > TRIVIAL_CHANGE or test.term_change > TRIVIAL_CHANGE),
             pvalue=test.pvalue,
             statistics={"change": test.effect_change, "own": test.term_change},
             words={"term": blocks[0].label.removesuffix(term._suffix(0)), "remedy": basis.remedy},
@@ -168,7 +169,7 @@ def _test(checked: CheckedFit, basis: GrowableBasis, tested: Array, level: float
     # 3. Noise alone gives a statistic of df, so only the rest of the addition is signal.
     addition = extension.columns @ extension.coef
     signal = 1 - df / statistic
-    term_change = np.sqrt(signal * (checked.weight @ addition**2) / (term_squares + TINY_DIVISOR))
+    term_change = np.sqrt(signal * (checked.weight @ addition**2) / (term_squares + TINY))
     return _BasisTest(pvalue, checked.change(extension, signal), float(term_change))
 
 
@@ -305,7 +306,8 @@ def _refine_surface(
         fine = larger._form(term.exposure, sample).design(features)
     else:
         assert isinstance(larger, Tensor)
-        fine = larger._basis(term.inputs, sample, sample.rows).design(features)
+        inputs = [each for each in term.inputs if isinstance(each, Numbers)]
+        fine = larger._basis(inputs, sample, sample.rows).design(features)
     coarse = basis.design(features)
     coef = checked.fit.coef[term.index(term.labels(level)[:1])]
     return _dense_refinement(checked, rows, coarse, fine, coarse @ coef)
@@ -331,7 +333,7 @@ def _dense_refinement(
 def advice(check: Check) -> str:
     found = check.statistics
     moved, share = "the exposure's effect", found["change"]
-    if not share > CHANGE:
+    if not share > TRIVIAL_CHANGE:
         moved, share = "the term", found["own"]
     amount = f"{share:.0%}" if share < 1 else "more than its size"
     return (

@@ -24,7 +24,7 @@ import numpy as np
 from scipy import sparse, special
 
 from ..._design import Design
-from ..._linalg import inverse_root
+from ..._linalg import TINY, inverse_root
 from ..._solver import Solution
 from ..._solver.covariance import BANDWIDTH, LEAST_WINDOWS, bartlett_gram, score_terms
 from ..._terms import Linearization, total
@@ -42,8 +42,6 @@ NEGLIGIBLE_SHIFT = 0.5
 ABSORBED_SHARE = 1e-6
 # An eigenvalue of a correlation matrix below this is put down to rounding.
 ROUNDING_EIGENVALUE = 1e-10
-# Keeps a divisor from being zero, and changes no other.
-TINY_DIVISOR = 1e-300
 
 # Serial correlation is plain once the sandwich's variance is this many times the model's.
 _PLAIN_CORRELATION = 1.5
@@ -148,7 +146,7 @@ def relative_change(effect: Array, shift: Array) -> float:
     return float(np.abs(shift).max() / size) if size > 0 else 0.0
 
 
-def percentiles_of(quantiles: Array, percentiles: Array) -> Array:
+def stored_percentiles(quantiles: Array, percentiles: Array) -> Array:
     """Pick percentiles from an exposure's stored ``quantiles``, which lie half a percent apart."""
     return quantiles[(2 * percentiles).astype(int)]
 
@@ -289,7 +287,7 @@ class CheckedFit:
         It allows for serial correlation over ``bandwidth`` steps (Newey and West 1987).
         """
         bandwidth = int(np.clip(len(self.rows) // LEAST_WINDOWS, 1, bandwidth))
-        unweighted = residualized / np.maximum(self.weight, TINY_DIVISOR)[:, None]
+        unweighted = residualized / np.maximum(self.weight, TINY)[:, None]
         return bartlett_gram(self.row_times.keys, score_terms(self.working, unweighted), bandwidth)
 
     def pvalue(self, extension: Extension, exact_below: float) -> float:
@@ -325,7 +323,7 @@ class CheckedFit:
         if self.fit.process is not None:
             return False
         scores_left = self.score - influence @ extension.score
-        residuals = scores_left / np.maximum(self.weight, TINY_DIVISOR)
+        residuals = scores_left / np.maximum(self.weight, TINY)
         meat = bartlett_gram(self.row_times.keys, influence * residuals[:, None], BANDWIDTH)
         return bool(meat.trace() > _PLAIN_CORRELATION * len(meat) * self.dispersion)
 
@@ -359,7 +357,7 @@ class CheckedFit:
 
         quantiles = exposure.quantiles
         reference = float(quantiles[len(quantiles) // 2])
-        values = percentiles_of(quantiles, WATCHED_PERCENTILES)
+        values = stored_percentiles(quantiles, WATCHED_PERCENTILES)
         if values[1] == values[-2]:  # nearly always one value, as for a rare event
             values = quantiles[[0, 0, -1, -1]]  # doubled, to outlast the next line
         values = values[1:-1] if anywhere else np.clip(values, *effects[0].sustained_range())

@@ -23,7 +23,7 @@ from ..._solver import fellner_schall_step
 from ..._terms import LagBlock, Linearization
 from ..._typing import Array
 from ..fitted import Check
-from ..uncertainty import CHANGE
+from ..uncertainty import TRIVIAL_CHANGE
 from .checked_fit import (
     ABSORBED_SHARE,
     ROUNDING_EIGENVALUE,
@@ -167,7 +167,7 @@ def _test(
     before = effect.value
     after = _leave_out(checked, effect, rows_by_day, projection, penalties).effects
     shifts, sizes = np.abs(after - before), np.maximum(np.abs(after), np.abs(before))
-    moved = np.flatnonzero((shifts > errors) & (shifts > CHANGE * sizes))
+    moved = np.flatnonzero((shifts > errors) & (shifts > TRIVIAL_CHANGE * sizes))
     if not len(moved):
         return pvalue, {}
     worst, measure = moved[shifts[moved].argmax()], checked.fit.family.effect

@@ -16,7 +16,7 @@ from ..._linalg import inverse_root
 from ..._terms import ExposureTerm
 from ..._typing import Array
 from ..fitted import Check
-from ..uncertainty import CHANGE
+from ..uncertainty import TRIVIAL_CHANGE
 from .advice_text import columns_code, p_equals
 from .checked_fit import (
     ROUNDING_EIGENVALUE,
@@ -106,7 +106,9 @@ def _check(checked: CheckedFit, term: ExposureTerm, level: float) -> Check:
             shift = extension.shift(contrasts.effect) + basis.contrasts(contrasts) @ extension.coef
             changes.append(relative_change(contrasts.effect.value, shift))
         found["change"] = max(changes)
-    failed = pvalue < level and (found["change"] > CHANGE or 3 * found["disagreement"] < level)
+    failed = pvalue < level and (
+        found["change"] > TRIVIAL_CHANGE or 3 * found["disagreement"] < level
+    )
     words = {
         "column": repr(term.exposure.names or name),
         "max_lag": str(basis.last),
@@ -182,7 +184,7 @@ def finding(check: Check) -> str:
     """Return the evidence, as a clause."""
     found = check.statistics
     if 2 * found["disagreement"] < found["misfit"] or (
-        not check.passed and not found["change"] > CHANGE
+        not check.passed and not found["change"] > TRIVIAL_CHANGE
     ):
         return (
             f"at {found['value']:.4g} against {found['reference']:.4g}, the "

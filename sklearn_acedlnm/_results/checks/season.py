@@ -16,7 +16,7 @@ from ..._linalg import inverse_root
 from ..._terms import PERIOD_DAYS, CovariateTerm, SplineBasis
 from ..._typing import Array
 from ..fitted import Check
-from ..uncertainty import CHANGE
+from ..uncertainty import TRIVIAL_CHANGE
 from .advice_text import p_equals, time_code
 from .checked_fit import (
     ABSORBED_SHARE,
@@ -176,7 +176,7 @@ def _matters(checked: CheckedFit, extension: Extension) -> bool:
     root = inverse_root(gram, ABSORBED_SHARE, gram.diagonal(), relative=False)
     explained = checked.score @ columns @ root
     share = explained @ explained / checked.dispersion / len(checked.rows)
-    return bool(share > HARMLESS_SEASON_SHARE or checked.change(extension) > CHANGE)
+    return bool(share > HARMLESS_SEASON_SHARE or checked.change(extension) > TRIVIAL_CHANGE)
 
 
 def _credited(
@@ -203,7 +203,10 @@ def _credited(
     shift, shift_variance, error = shifts[k], shift_variances[k], errors[k]
     before, after = effect.value[k], effect.value[k] + shift
     level = level / len(checked.exposures)
-    moved = relative_change(effect.value, shifts) > CHANGE and abs(shift) > NEGLIGIBLE_SHIFT * error
+    moved = (
+        relative_change(effect.value, shifts) > TRIVIAL_CHANGE
+        and abs(shift) > NEGLIGIBLE_SHIFT * error
+    )
     shift_error = np.sqrt(shift_variance)
     if moved and 2 * special.ndtr(-abs(shift) / shift_error) < level:
         # It must be significant by the sandwich too.

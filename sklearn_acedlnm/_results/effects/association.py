@@ -13,7 +13,7 @@ from ..._terms import ProcessBlock, StrataBlock, autoregressive_path
 from ..._typing import Array
 from ..._warn import warn
 
-_SEED_STREAM = 3  # keeps these random numbers apart from others that come from the fit's seed
+_BOOTSTRAP_STREAM = 3  # keeps these random numbers apart from others that come from the fit's seed
 _LEAST_OVERDISPERSION = 1e-6  # a scale that passes one by less than this is Poisson's
 _LEAST_MEAN = 1e-12  # as a share of a row's mean: gamma draws can all be zero in a stratum
 
@@ -141,7 +141,7 @@ def bootstrap_test(
     # 2. Compute it again on outcomes simulated without them. Each simulation has its own seed, so
     #    the result does not depend on how they are shared among workers.
     null = _NullModel(design, reduced)
-    seeds = np.random.SeedSequence([options.seed, _SEED_STREAM]).spawn(n_boot)
+    seeds = np.random.SeedSequence([options.seed, _BOOTSTRAP_STREAM]).spawn(n_boot)
     jobs = [(number, null, seed) for number, seed in enumerate(seeds)]
     replicates = sorted(in_parallel(models.replicate, jobs, n_jobs, "bootstrap", show_progress))
     statistics = np.array([each.statistic for each in replicates])

@@ -17,7 +17,7 @@ from ..fitted import BATCH_ROWS, ExposureChoice, Fit, Results
 from . import forecast, predictive
 from .local_splines import with_local_splines
 
-_SEED_STREAM = 2  # keeps the residuals' random numbers apart from others from the fit's seed
+_RESIDUAL_STREAM = 2  # keeps the residuals' random numbers apart from others from the fit's seed
 
 
 @shared_docs
@@ -303,7 +303,7 @@ def _quantile_residuals(fit: Fit, y: Array, mu: Array) -> Array:
                 f"Quantile residuals of the {family.name} family need whole numbers in y. Use "
                 'kind="deviance".'
             )
-        jitter = np.random.default_rng([fit.posterior.seed, _SEED_STREAM]).random(len(y))
+        jitter = np.random.default_rng([fit.posterior.seed, _RESIDUAL_STREAM]).random(len(y))
         mass = distribution.pmf(y)
         below, above = below - jitter * mass, above + jitter * mass
     # Working from the nearer tail keeps an outlier finite.

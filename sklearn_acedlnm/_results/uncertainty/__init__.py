@@ -18,11 +18,11 @@ from .interface import (
     Sampling,
 )
 from .limits import normal_limits, sample_limits
-from .mode_mixture import CHANGE
+from .mode_mixture import TRIVIAL_CHANGE
 from .posterior import Posterior
 
 __all__ = [
-    "CHANGE",
+    "TRIVIAL_CHANGE",
     "AttributedRows",
     "BasePosterior",
     "CovarianceLike",

@@ -18,7 +18,7 @@ from .smoothing import N_NODES, PAIRING, SmoothingNodes, SmoothingPath
 EXPOSURE_ROLES = ("lag weights", "exposure")  # the roles of the blocks of lag terms
 # A misfit is trivial, however significant, if it moves no result by this share of the largest:
 # the change-in-estimate criterion (Maldonado and Greenland 1993).
-CHANGE = 0.1
+TRIVIAL_CHANGE = 0.1
 MOST_COEFFICIENTS = 500  # a random effect with more levels pins its lambda down
 _LATTICE_DIMENSIONS = 2  # the lambdas that `PAIRING` can combine
 _LEAST_VARIANCE_LEFT = 1e-9  # the share of a variance that is left if rounding would take it all
@@ -82,7 +82,7 @@ class ModeMixture:
         covariance = cross[:, free] + loadings * straight.growths[0] @ loadings.T
 
         steepness = np.sqrt(np.abs(line @ np.linalg.pinv(covariance) @ line))  # in standard errors
-        return bool(path.largest_bend() < CHANGE * steepness)
+        return bool(path.largest_bend() < TRIVIAL_CHANGE * steepness)
 
     def counted(self, index: Array, uncertainty: bool | str) -> list[int]:
         """Return the lambdas that count for a quantity of the coefficients at ``index``.

@@ -11,7 +11,7 @@ from .arrow import NO_GROUP, Arrow, Pattern, diagonals, flat, transposed
 from .fellner_schall import fellner_schall_step
 from .penalties import Penalties
 from .spheres import MAX_TURN, SPHERE_RIDGE, Spheres
-from .tangent import TangentSystem, invert_root
+from .tangent import TangentSystem, invert_cholesky
 
 __all__ = [
     "MAX_TURN",
@@ -25,6 +25,6 @@ __all__ = [
     "diagonals",
     "fellner_schall_step",
     "flat",
-    "invert_root",
+    "invert_cholesky",
     "transposed",
 ]

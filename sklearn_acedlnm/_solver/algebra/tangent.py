@@ -37,7 +37,7 @@ class Normals(NamedTuple):
 
 
 @kernel
-def invert_root(matrix: Array) -> float:
+def invert_cholesky(matrix: Array) -> float:
     """Replace the lower triangle of A = L L' by L^-1, in place, with zeros above it.
 
     Return log|A|, or NaN if A is not positive definite. This is the bordering form of Cholesky's
@@ -73,7 +73,7 @@ def invert_root(matrix: Array) -> float:
 @kernel
 def _invert_each_root(stack: Array, log_determinants: Array) -> None:
     for g in range(len(stack)):
-        log_determinants[g] = invert_root(stack[g])
+        log_determinants[g] = invert_cholesky(stack[g])
 
 
 @kernel

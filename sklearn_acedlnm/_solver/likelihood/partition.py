@@ -16,12 +16,11 @@ import numpy as np
 from ..._frame.grid import SERIES_SPACING
 from ..._terms import Block, IndexBlock, ProcessBlock, StrataBlock
 from ..._typing import Array
+from ..algebra import NO_GROUP
 
 # Groups have an overhead, so small terms are quicker in the core. These may be eliminated:
 LARGE_FACTOR = 32  # a factor with more levels than this
 LARGE_BY = 100  # the levels of ``by``, if all together have at least this many coefficients
-
-NO_GROUP = -1
 
 
 class Partition(NamedTuple):

@@ -74,7 +74,7 @@ class Ascent:
 
     @property
     def gain(self) -> float:
-        """The rise in LAML that the next step promises, to first order: g's."""
+        """The rise in LAML that the next step promises, to first order: see `Proposal`."""
         return self.proposal.gain
 
     @property
@@ -89,10 +89,12 @@ class Ascent:
             return False
         closed = self.radius < CLOSED_RADIUS
         if self.criterion.poles is not None and closed.any():
-            # The paper's criterion is infinite on such an edge, so it must also be level.
+            # This is laml="paper", whose exact Hessian is singular on such an edge. Its criterion
+            # rises without bound there, so it must also be level.
             return self.gain < PAPER_FLAT_SLOPE * self.radius.min()
+        # Near a limit this is g's and not the smaller g'u, which makes the test the stricter.
         gains = self.elements.sums(self.current.gradient * self.proposal.step)
-        # A small region allows only a small gain. Count what a full-length step would promise.
+        # A small region allows only a small gain. Count what a step of `MAX_STEP` would promise.
         cut_short = self.proposal.length >= ON_BOUNDARY * self.radius
         gains[cut_short] = np.abs(gains * MAX_STEP / self.radius)[cut_short]
         return bool(gains[~closed].sum() < self.tol)
@@ -107,8 +109,8 @@ class Ascent:
 
         Write x for the parameters, V(x) for LAML and g for its gradient. The step s has already
         been proposed: it maximizes the quadratic model V + g's - s'Bs / 2 within the trust region,
-        and promises the gain g's. V(x) needs the mode of the coefficients at x, and is only as
-        exact as that mode.
+        and promises the gain g's (near an infinite limit, in the coordinate u of `proposal`). V(x)
+        needs the mode of the coefficients at x, and is only as exact as that mode.
 
         1. If the current mode is too rough to judge so small a gain, refine it and go to 5.
         2. Find the mode at x + s, and evaluate V(x + s).

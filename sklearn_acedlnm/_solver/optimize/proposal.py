@@ -3,6 +3,9 @@
 `Proposer.propose` lists the steps. Two things differ from the textbook's method (Nocedal and
 Wright 2006, chapters 4 and 6).
 
+The parameters are the log lambdas, then those of any process, and last psi: log theta, or the log
+of the family's dispersion. W is the weights of P-IRLS, and J the linear predictor's Jacobian.
+
 **Limits.** Lambda = infinity (a straight f), theta = infinity (Poisson counts) and a process with
 no variance are ordinary results. Near such a limit LAML is flat in log lambda, where Newton's
 method would creep, but close to quadratic in 1 / lambda. So the model's coordinate there is not
@@ -99,7 +102,7 @@ class Proposal(NamedTuple):
     """A step to try."""
 
     step: Array  # (n_parameters,), to be added to the parameters
-    gain: float  # gradient times step; twice the model's gain, if no bound stops the step
+    gain: float  # g'step, with u for s near a limit; twice the model's gain, if no bound is met
     length: Array  # (n_elements,); the radius, times the share of it that the step uses
 
 
@@ -140,7 +143,7 @@ class Proposer:
         """
         elements = self.elements
 
-        # 1. The scale has no limit of this kind, so psi can be near one only if it is log theta.
+        # 1. A dispersion has no limit of this kind, so psi can be near one only if it is log theta.
         df = self._distance_to_limits(current)
         near_limit = df < NEAR_LIMIT_DF
         near_limit[PSI] = self.psi_is_theta and df[PSI] < NEAR_LIMIT_SHARE
@@ -184,7 +187,8 @@ class Proposer:
         """Return how far each parameter may rise and fall in the logarithm, given its radius."""
         at_full_radius = radius == self.elements.largest_radius[self.elements.of_parameters]
         up = np.where(near_limit & at_full_radius, MAX_STEP_TO_LIMIT, radius)
-        # A fall of -log(df) brings about one df back, so one full step can leave the limit.
+        # A fall of -log(df) brings about one df back, so one step of `MAX_STEP` can leave the
+        # limit. A level's longest step goes half as far.
         down = np.where(near_limit, np.maximum(-np.log(df), 1.0) * radius / MAX_STEP, up)
         share = np.where(self.turns_weights & ~near_limit, MAX_LAG_STEP / MAX_STEP, 1.0)
         return share * up, share * down
@@ -203,7 +207,7 @@ class Proposer:
         high[near_limit] = -np.expm1(-high[near_limit])  # from s to u
         low[near_limit] = -np.expm1(-low[near_limit])
 
-        # Where the gradient is only rounding error, the parameter stays. This spares psi.
+        # Where the gradient is only rounding error, the parameter stays. psi, the last, is exempt.
         informed = df[:PSI] > ROUNDING_DF
         high[:PSI] *= informed
         low[:PSI] *= informed

@@ -171,10 +171,11 @@ class Multistart:
         return highest
 
     def least_smoothed_near_best(self) -> TermEstimate:
-        """Return the iterate with the lowest first lambda, of those as good as the best mode.
+        """Return the iterate with the lowest lambda, of those as good as the best mode.
 
-        It is the better start for the whole model. LAML levels off as lambda grows, so an ascent
-        from far out on that plateau could not see a maximum below.
+        That is the lambda of w, or of f if w has no penalty. It is the better start for the whole
+        model: LAML levels off as lambda grows, so an ascent from far out on that plateau could not
+        see a maximum below.
         """
         best, visited = self.best_mode(), self.basins.visited
         as_high = np.flatnonzero(visited.laml > best.laml - SAME_LAML)

@@ -16,8 +16,7 @@ import numpy as np
 
 from ...._jit import kernel
 from ...._typing import Array
-from ...algebra import invert_root
-from ...algebra.fellner_schall import fellner_schall_step
+from ...algebra import fellner_schall_step, invert_cholesky
 from .derivatives import CurveEquations, TermDerivatives
 
 # At a poor start f finds no signal, and a lambda that rose at once would flatten it before w could
@@ -82,7 +81,7 @@ def set_precision(prior: TermPrior, log_lambda: Array, coef: Array, precision: A
 def _solve(root: Array, right: Array, out: Array) -> float:
     """Write H^-1 ``right`` to ``out``, and return ``right``' H^-1 ``right``.
 
-    ``root`` is the lower triangular R with R'R = H^-1, as `invert_root` leaves it.
+    ``root`` is the lower triangular R with R'R = H^-1, as `invert_cholesky` leaves it.
     """
     product = 0.0
     for i in range(len(right)):
@@ -109,7 +108,7 @@ def fit_curve(equations: CurveEquations, weights: Array, precision: Array, curve
         for j in range(i + 1):
             root[i, j] = equations.information[i, j]
         root[i, i] += precision[n_weights + i]
-    if math.isnan(invert_root(root)):
+    if math.isnan(invert_cholesky(root)):
         return math.nan
     twice_objective = _solve(root, equations.score[:n_curve], curve)
     for i in range(n_weights):
@@ -155,7 +154,7 @@ def _tangent_root(
     """Factor a Hessian on the tangent space, and return its log determinant there, or NaN.
 
     H is the information, ``second_share`` of the second-order part, the ``precision``, and
-    ``on_sphere`` on the diagonal of a. ``root`` gets `invert_root` of
+    ``on_sphere`` on the diagonal of a. ``root`` gets `invert_cholesky` of
 
         (I - nn') H (I - nn') + nn' = H - vn' - nv',  where v = Hn - (1 + n'Hn) n / 2.
 
@@ -189,7 +188,7 @@ def _tangent_root(
     for i in range(n_coef):
         for j in range(min(i + 1, n_weights)):
             root[i, j] -= v[i] * weights[j] + (weights[i] * v[j] if i < n_weights else 0.0)
-    return invert_root(root)
+    return invert_cholesky(root)
 
 
 @kernel
