@@ -96,6 +96,7 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
     exposure_lag_surface = _method(contrasts.exposure_lag_surface)
     contrast = _method(contrasts.contrast)
     group_contrast = _method(contrasts.group_contrast)
+    modifier_contrast = _method(contrasts.modifier_contrast)
     minimum_risk = _method(contrasts.minimum_risk)
     attributable = _method(attribution.attributable)
     overall_coefficients = _method(coefficients.overall_coefficients)

@@ -336,12 +336,69 @@ def group_contrast(
     DataFrame
         Columns ``value``, ``estimate``, ``lower`` and ``upper``.
     """
-    terms, values = results.terms_of(exposure), finite(value, "value").ravel()
-    effects = [results.effect(terms, each, modifier) for each in (group, other)]
-    first, second = (e.sustained(values, results.reference(e, reference)) for e in effects)
-    bounds = results.limits(lambda coef: first(coef) - second(coef), "comparison", level)
-    frame = results.ratios({"value": values}, bounds)
+    terms = results.terms_of(exposure)
+    first, second = (results.effect(terms, each, modifier) for each in (group, other))
+    frame = _ratio_of_ratios(results, first, second, value, reference, level)
     return frame.rename_axis(columns=f"{frame.columns.name}, {group} against {other}")
+
+
+@shared_docs
+def modifier_contrast(
+    results: Results,
+    modifier: Time,
+    other: Time,
+    value: ArrayLike,
+    reference: Reference,
+    level: float = 0.95,
+    *,
+    exposure: ExposureChoice = None,
+    group: Label | None = None,
+) -> pd.DataFrame:
+    """Return the overall rate ratio at one value of a term's ``modifier``, over that at another.
+
+    For "gaussian" it is a difference of differences.
+
+    Parameters
+    ----------
+    modifier, other : float or date
+        The two values of the modifier.
+    value : float or array-like
+        The sustained exposure of interest.
+    reference : float or "minimum"
+        The sustained exposure to compare with; "minimum" is each curve's own.
+    {level}
+    {exposure}
+    {group}
+
+    Returns
+    -------
+    DataFrame
+        Columns ``value``, ``estimate``, ``lower`` and ``upper``.
+    """
+    if modifier is None or other is None:
+        raise ValueError(f"modifier and other must be two values; got {modifier!r} and {other!r}.")
+    others = results.effects(results.terms_of(exposure), group, other)
+
+    def question(effect: Effect) -> pd.DataFrame:
+        return _ratio_of_ratios(results, effect, next(others), value, reference, level)
+
+    frame = results.ask(exposure, group, modifier, question)
+    return frame.rename_axis(columns=f"{frame.columns.name}, {modifier} against {other}")
+
+
+def _ratio_of_ratios(
+    results: Results,
+    first: Effect,
+    second: Effect,
+    value: ArrayLike,
+    reference: Reference,
+    level: float,
+) -> pd.DataFrame:
+    """Return the overall ratio of one effect over that of another, with their covariance."""
+    values = finite(value, "value").ravel()
+    above, below = (e.sustained(values, results.reference(e, reference)) for e in (first, second))
+    bounds = results.limits(lambda coef: above(coef) - below(coef), "comparison", level)
+    return results.ratios({"value": values}, bounds)
 
 
 def minimum_draws(results: Results, effect: Effect, searched: tuple[float, float]) -> Array:
