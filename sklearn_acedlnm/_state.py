@@ -6,6 +6,7 @@ file. Tags and field names are the format: changing one needs a new `FORMAT_VERS
 """
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -14,7 +15,7 @@ import pandas as pd
 
 from ._typing import Array
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _VERSION_KEY = "_format_version"
 _TAG_KEY = "__record__"
 
@@ -135,4 +136,8 @@ class VersionedState:
             )
         for step in range(version, FORMAT_VERSION):
             state = _MIGRATIONS[step](state)
+        # A parameter that the file's release did not have takes its default.
+        for name, parameter in inspect.signature(type(self).__init__).parameters.items():
+            if parameter.default is not parameter.empty and version < FORMAT_VERSION:
+                state.setdefault(name, parameter.default)
         vars(self).update(decode(state))  # as pickle does, without any property's setter

@@ -25,7 +25,7 @@ from .._terms import (
 from .._typing import Array, RowValues
 from .._warn import warn
 from . import validation
-from .outcome import read_outcome, read_weight
+from .outcome import link_sd, read_outcome, read_weight
 from .specification import Specification, choose_terms, column_name
 
 _MOST_NAMES_SHOWN = 30  # of penalties in a message: many, since the user must copy them
@@ -96,8 +96,10 @@ class Design:
             validation.check_exposure(rows.exposures[column], rows)
 
         # 4. Let each term learn its basis, and collect the blocks.
+        self.outcome_sd = link_sd(self.outcome, self.family)
         self.samples = [
-            Sample(rows, self.outcome.weight, name, self.paper) for name in self._names()
+            Sample(rows, self.outcome.weight, name, self.paper, self.outcome_sd)
+            for name in self._names()
         ]
         self.fitted = [
             term._learn(sample) for term, sample in zip(self.requests, self.samples, strict=True)
@@ -269,7 +271,7 @@ def _penalty_suffixes(block: Block) -> list[str]:
     """Return what follows a block's label in the name of each of its penalties."""
     if len(block.penalties) < 2:
         return [""] * len(block.penalties)
-    return [":exposure", ":lag"] if block.role == "exposure" else [":first", ":second"]
+    return [f":{name}" for name in block.penalty_names or ("first", "second")]
 
 
 def _taken(rows: Rows, values: Array) -> Array:

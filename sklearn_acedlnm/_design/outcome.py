@@ -6,6 +6,7 @@ import numpy as np
 
 from .._families import Family
 from .._frame.table import Table, as_vector
+from .._solver import Outcome
 from .._typing import Array, RowValues
 
 
@@ -43,3 +44,24 @@ def read_weight(sample_weight: RowValues, table: Table) -> Array:
     if not weight.any():
         raise ValueError("sample_weight is zero in every row. Give some rows a positive weight.")
     return weight
+
+
+def link_sd(outcome: Outcome, family: Family) -> float:
+    """Return the outcome's standard deviation on the link scale, by the delta method.
+
+    For counts that is their coefficient of variation about the offset. A log or logit link caps it
+    at one: rare events vary far more than that, but only by chance, and a ratio of e for one
+    standard deviation of exposure is already a huge effect.
+    """
+    y, weight, offset = outcome.y, outcome.weight, outcome.offset
+    mean = np.average(y, weights=weight)
+    with np.errstate(all="ignore"):  # a constant outcome is refused later, with its cause
+        if family.link_name == "identity":
+            residuals = y - offset - np.average(y - offset, weights=weight)
+            return float(np.sqrt(np.average(residuals**2, weights=weight))) or 1.0
+        if family.link_name == "logit":
+            residuals = (y - mean) / (mean * (1 - mean))
+        else:
+            sizes = np.exp(offset - offset.max())
+            residuals = y / (mean * sizes / np.average(sizes, weights=weight)) - 1
+        return float(np.fmin(np.sqrt(np.average(residuals**2, weights=weight)), 1.0)) or 1.0

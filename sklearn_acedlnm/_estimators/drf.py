@@ -19,7 +19,7 @@ class DRFDLNMRegressor(Regressor):
     The surface is a P-spline cross-basis with one penalty along exposure and one along lag
     (Gasparrini, Scheipl, Armstrong and Kenward, 2017). See it, or slices of it, with
     `exposure_lag_surface`. It has no `lag_weights` or `response_curve`. Each exposure that no
-    term names gets a `CrossBasis`.
+    term names gets a `CrossBasis` with ``smoothness="uniform"``.
 
     Parameters
     ----------
@@ -77,7 +77,8 @@ class DRFDLNMRegressor(Regressor):
 
     def _preset(self, exposure: Exposure, known: list[str]) -> LagTerm:
         n_basis = for_exposure(self.n_basis, "n_basis", exposure, known, default=(10, 10))
-        return CrossBasis(exposure.name, exposure.columns.max_lag, n_basis=n_basis)
+        max_lag = exposure.columns.max_lag
+        return CrossBasis(exposure.name, max_lag, n_basis=n_basis, smoothness="uniform")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -481,7 +481,7 @@ class LagModel(LagEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "series" not in vars(self):
+        if "series" not in state:
             self.series = self._steps[0].series
 
     def __sklearn_is_fitted__(self) -> bool:

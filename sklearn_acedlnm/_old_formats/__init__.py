@@ -1,11 +1,11 @@
 """All the code that only estimators saved in an older format need.
 
 A migration turns the saved state of one format into that of the next. Importing this package
-registers them with `_state`, which runs them when a file is opened. `format1` and `format2` hold
+registers them with `_state`, which runs them when a file is opened. `format1` to `format3` hold
 the migrations from those formats. A model of format 1 keeps the limits and the checks that it had
 when it was saved, which `format1_posterior` and `format1_checks` compute.
 """
 
-from . import format1, format1_posterior, format2
+from . import format1, format1_posterior, format2, format3
 
-__all__ = ["format1", "format1_posterior", "format2"]
+__all__ = ["format1", "format1_posterior", "format2", "format3"]

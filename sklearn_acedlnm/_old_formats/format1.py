@@ -129,7 +129,8 @@ def _form(saved: State, name: str, last: int, by: Levels | None) -> tuple[LagTer
     # DRFDLNMRegressor
     origin, spacing, basis = read("origin", "spacing", "exposure_basis")
     margin = SplineBasis(origin, spacing, -np.inf, np.inf, "linear", basis, np.zeros((0, 0)))
-    surface = CrossBasis(name, last, n_basis=(len(basis), saved["lag_basis"].shape[1]))
+    n_basis = len(basis), saved["lag_basis"].shape[1]
+    surface = CrossBasis(name, last, n_basis=n_basis, smoothness="uniform")
     return surface, CrossBasisForm(0, last, margin, *read("lag_basis", "penalties", "mean_row"))
 
 

@@ -8,12 +8,16 @@ gives the solver plain arrays (`blocks`), and gives results its effect with a Ja
 - Covariates build on `covariate`: `linear`, `factor`, `smooth`, `cyclic` and `tensor`.
 - Lag terms build on `lag`. Their basis is a `form`, and once fitted they are an `exposure_term`:
   `ace`, `cross_basis`, `distributed_lag` and `moving_average`.
+- `adaptive_surface` is the default form of a cross-basis. It is built from `ramps` along exposure,
+  and its variances have the prior of `sd_prior`.
 - `strata` and `autoregressive` have no coefficients; the solver eliminates them.
 - `spline` has the bases of a curve. `chosen_bases` has the settings of the unpenalized ones that
   users choose, and `basis_functions` those bases with their knots fixed.
 """
 
+from . import sd_prior
 from .ace import Ace, AceForm
+from .adaptive_surface import AdaptiveSurface
 from .autoregressive import Autoregression, Autoregressive, ProcessTerm, autoregressive_path
 from .base import Estimates, FittedTerm, Sample, Term, Variable
 from .basis import Basis, BasisTerm, level_rows
@@ -53,6 +57,7 @@ from .lag import LagTerm
 from .linear import Linear, LinearBasis
 from .linearization import Linearization, total
 from .moving_average import AverageForm, MovingAverage
+from .ramps import exposure_parts
 from .smooth import Smooth
 from .spline import MAX_MARGIN, SplineBasis, UnpenalizedBasis
 from .strata import Strata, StrataTerm
@@ -61,6 +66,7 @@ from .tensor import Tensor, TensorBasis
 __all__ = [
     "Ace",
     "AceForm",
+    "AdaptiveSurface",
     "Autoregression",
     "Autoregressive",
     "AverageForm",
@@ -122,7 +128,9 @@ __all__ = [
     "autoregressive_path",
     "intercept_block",
     "lag_matrix",
+    "exposure_parts",
     "level_rows",
     "log_knots",
+    "sd_prior",
     "total",
 ]

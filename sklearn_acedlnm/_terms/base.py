@@ -26,12 +26,15 @@ class Sample(NamedTuple):
     """What a term learns from: the usable rows, their weights, and its name in the model.
 
     With ``raw_scale``, as in the paper, exposures are not centred before knots are placed.
+    ``outcome_sd`` is the outcome's standard deviation on the link scale, which sets the scale of a
+    prior on the size of an effect.
     """
 
     rows: Rows
     weight: Array  # (n_rows,)
     name: str
     raw_scale: bool = False
+    outcome_sd: float = 1.0
 
 
 class SmoothedProcess(Protocol):

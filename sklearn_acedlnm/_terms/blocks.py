@@ -1,6 +1,6 @@
 """What the solver is given: blocks of coefficients, as plain arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -13,8 +13,11 @@ from .._typing import Array
 # time, which matters more in small fits, for memory, which matters more in large ones.
 MANY_ROWS = 500_000
 
-# What a block is for. Starting values, priors on λ and reports depend on it.
-Role = Literal["intercept", "lag weights", "exposure", "covariate", "random effect", "nuisance"]
+# What a block is for. Starting values, priors on λ and reports depend on it. Each penalty of
+# "components" is a ridge on its own columns, and its λ has the prior of `sd_prior`.
+Role = Literal[
+    "intercept", "lag weights", "exposure", "components", "covariate", "random effect", "nuisance"
+]
 
 
 class Level(NamedTuple):
@@ -59,6 +62,7 @@ class Block:
     penalties: Array  # (n_penalties, size)
     level: Level | None = field(default=None, kw_only=True)
     role: Role = field(default="covariate", kw_only=True)
+    penalty_names: Sequence[str] = field(default=(), kw_only=True)  # needed if there are several
 
     @property
     def size(self) -> int:

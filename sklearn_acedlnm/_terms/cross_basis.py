@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from .._frame.table import check_cells
 from .._splines import diagonalize, difference_matrix, orthogonal_complement, unit_splines
 from .._state import public, record
 from .._typing import Array, Column
+from .adaptive_surface import AdaptiveSurface
 from .base import RequestedSize, Sample, valid_size
 from .basis import Basis
 from .blocks import Block, DenseBlock, product_penalties
@@ -22,6 +23,7 @@ from .distributed_lag import lag_matrix
 from .exposure_term import ExposureTerm
 from .form import Form
 from .lag import LagTerm, lag_words, offered_values
+from .ramps import exposure_parts
 from .spline import (
     FEWEST_FUNCTIONS,
     KNOT_MARGIN,
@@ -44,7 +46,8 @@ class CrossBasis(LagTerm):
     """A distributed lag non-linear model: each lag has its own curve, and the curves add up.
 
     Heat may so act within days and cold over weeks. With both bases chosen this is the classical
-    cross-basis; a margin left at None is a P-spline with a penalty of its own.
+    cross-basis. With neither, the data decide how smooth each part of the surface is. Beside one
+    chosen basis, the other margin is a P-spline.
 
     Parameters
     ----------
@@ -56,8 +59,14 @@ class CrossBasis(LagTerm):
         Unpenalized bases along exposure and along lag.
     n_basis : (int, int), default=(10, 10)
         The sizes of penalized margins, along exposure and along lag. Along lag, no more functions
-        are used than there are lags.
+        are used than there are lags. An adaptive surface has as many coefficients as their product,
+        at most.
     {by_and_modifier}
+    smoothness : {"adaptive", "uniform"}, default="adaptive"
+        "adaptive" gives high and low exposures, and fast and slow effects, each their own variance,
+        and expects an effect to fade towards ``max_lag``. "uniform" is a P-spline on even knots
+        with one penalty along exposure and one along lag, which blurs what is sharp. It has no
+        effect beside a chosen basis.
 
     References
     ----------
@@ -80,6 +89,17 @@ class CrossBasis(LagTerm):
     _: KW_ONLY
     by: Column | None = None
     modifier: Column | None = None
+    smoothness: Literal["adaptive", "uniform"] = "adaptive"
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # A penalized surface that was saved before there was a choice was uniform.
+        if "smoothness" not in state and state["basis"] is None and state["lag_basis"] is None:
+            state = {**state, "smoothness": "uniform"}
+        vars(self).update(state)
+
+    @property
+    def _is_adaptive(self) -> bool:
+        return self.smoothness == "adaptive" and self.basis is None and self.lag_basis is None
 
     def _size(self, rows: Rows) -> RequestedSize:
         if self.basis or self.lag_basis or not valid_size(self.n_basis, MAX_MARGIN):
@@ -88,9 +108,38 @@ class CrossBasis(LagTerm):
         along_exposure, along_lag = np.broadcast_to(self.n_basis, 2).tolist()
         return RequestedSize((along_exposure - 1) * min(along_lag, last + 1 - first), dense=True)
 
-    def _form(self, exposure: Exposure, sample: Sample) -> "CrossBasisForm":
+    def _form(self, exposure: Exposure, sample: Sample) -> Form:
         if np.shape(self.n_basis) != (2,):
             raise ValueError(f"n_basis must be (along exposure, along lag); got {self.n_basis!r}.")
+        if self.smoothness not in ("adaptive", "uniform"):
+            raise ValueError(
+                f'smoothness must be "adaptive" or "uniform"; got {self.smoothness!r}.'
+            )
+        if self._is_adaptive:
+            return self._adaptive_form(exposure, sample)
+        return self._product_form(exposure, sample)
+
+    def _adaptive_form(self, exposure: Exposure, sample: Sample) -> AdaptiveSurface:
+        first, last = self._window(exposure)
+        along_exposure = self._size_along_exposure()
+        size = along_exposure * self._size_along_lag(last + 1 - first)
+        check_cells(len(sample.rows), size, "Lower n_basis.")
+        # As many knots on each side as a uniform spline of that size has intervals.
+        seen = exposure.observed(sample.rows)
+        weight = np.repeat(sample.weight, seen.shape[1])
+        parts = exposure_parts(seen.ravel(), weight, n_knots=along_exposure - 3)
+        form = AdaptiveSurface.of(first, last, parts, size, sample.outcome_sd)
+        return form.centred(exposure.window(sample.rows).lags(first, last), sample.weight)
+
+    def _size_along_exposure(self) -> int:
+        return check_integer(
+            self.n_basis[0], "n_basis along exposure", FEWEST_FUNCTIONS, MAX_MARGIN
+        )
+
+    def _size_along_lag(self, n_lags: int) -> int:
+        return min(check_integer(self.n_basis[1], "n_basis along lag", 1, MAX_MARGIN), n_lags)
+
+    def _product_form(self, exposure: Exposure, sample: Sample) -> "CrossBasisForm":
         first, last = self._window(exposure)
         lags = exposure.window(sample.rows).lags(first, last)
         margin, exposure_penalty = self._exposure_margin(exposure, sample, lags)
@@ -112,9 +161,7 @@ class CrossBasis(LagTerm):
             no_penalty = np.zeros(fitted.matrix(values[:1]).shape[1])
             scale = UnpenalizedBasis.learn(fitted, quantiles(values[~np.isnan(values)])).scale
             return UnpenalizedBasis(fitted, no_penalty, scale=scale), no_penalty
-        size = check_integer(
-            self.n_basis[0], "n_basis along exposure", FEWEST_FUNCTIONS, MAX_MARGIN
-        )
+        size = self._size_along_exposure()
         # A P-spline. B-splines sum to one, so equal coefficients are the constant: leave it out.
         # The second differences then spare one direction, the line.
         centred = orthogonal_complement(np.ones(size))
@@ -128,13 +175,20 @@ class CrossBasis(LagTerm):
             matrix = lag_matrix(self, first, last)
             return matrix, np.zeros(matrix.shape[1])
         n_lags = last + 1 - first
-        size = min(check_integer(self.n_basis[1], "n_basis along lag", 1, MAX_MARGIN), n_lags)
+        size = self._size_along_lag(n_lags)
         # A P-spline, whose second differences spare two directions: the constant and the line.
         rotation, penalty = diagonalize(np.eye(size), difference_matrix(size), 2)
         lags = (np.linspace(0, 1, n_lags) + KNOT_MARGIN) / (1 + 2 * KNOT_MARGIN)
         return unit_splines(size)(lags) @ rotation, penalty
 
     def _words(self, fitted: ExposureTerm) -> str:
+        if isinstance(fitted.form, AdaptiveSurface):
+            return (
+                f"a cross-basis over {lag_words(fitted)} (Gasparrini et al., 2010) with adaptive "
+                f"smoothness: a sum of {len(fitted.form.names)} Gaussian components, each a line "
+                "or a curve on one side of the median, acting fast or slowly, and each with a "
+                "variance of its own under a weak prior"
+            )
         return (
             f"a cross-basis over {lag_words(fitted)} (Gasparrini et al., 2010), with "
             f"{basis_words(self.basis, self.n_basis[0])} along exposure and "
@@ -209,4 +263,5 @@ class CrossBasisForm(Form):
         return np.sum(parts, axis=0) - self.centre @ coef
 
     def blocks(self, features: Array) -> list[Block]:
-        return [DenseBlock(self.penalties, self.design(features), role="exposure")]
+        design, margins = self.design(features), ("exposure", "lag")
+        return [DenseBlock(self.penalties, design, role="exposure", penalty_names=margins)]

@@ -25,6 +25,7 @@ from ..._splines import cubic_rows, evaluate_curves, unit_splines
 from ..._terms import (
     MAX_MARGIN,
     AceForm,
+    AdaptiveSurface,
     AverageForm,
     BasisTerm,
     CovariateTerm,
@@ -193,7 +194,9 @@ def _growable_bases(checked: CheckedFit) -> Iterator[GrowableBasis]:
                 n_rows=_BANDED_ROWS,
                 remedy=f"Use {_enlarged(request, _CURVE_GROWTH, most)!r}, or larger still",
             )
-        elif isinstance(basis, TensorBasis | CrossBasisForm) and len(basis.penalties):
+        elif isinstance(basis, TensorBasis | CrossBasisForm | AdaptiveSurface) and len(
+            basis.penalties
+        ):
             larger = _enlarged(request, _MARGIN_GROWTH, MAX_MARGIN)
             yield GrowableBasis(
                 term,

@@ -57,4 +57,4 @@ def _smallest_cross_basis(design: Design, term: ExposureTerm) -> CrossBasisForm:
     short = last < N_LAG_FUNCTIONS
     lag_basis = Unconstrained() if short else NaturalSpline(knots=log_knots(last, 1))
     request = CrossBasis(exposure.name, last, basis=basis, lag_basis=lag_basis)
-    return request._form(exposure, Sample(design.rows, design.outcome.weight, term.name))
+    return request._product_form(exposure, Sample(design.rows, design.outcome.weight, term.name))

@@ -15,7 +15,7 @@ from ..._typing import Array
 from .interface import CovarianceLike
 from .smoothing import N_NODES, PAIRING, SmoothingNodes, SmoothingPath
 
-EXPOSURE_ROLES = ("lag weights", "exposure")  # the roles of the blocks of lag terms
+EXPOSURE_ROLES = ("lag weights", "exposure", "components")  # those of the blocks of lag terms
 # A misfit is trivial, however significant, if it moves no result by this share of the largest:
 # the change-in-estimate criterion (Maldonado and Greenland 1993).
 TRIVIAL_CHANGE = 0.1
@@ -50,11 +50,13 @@ class ModeMixture:
             path, role = self._path(number), self.roles[number]
             if role == "lag weights":
                 prior = path.lag_prior()
+            elif role == "components":
+                prior = path.sd_prior(log_lambda=np.log(self.precisions[number][1].max()))
             elif self.allows_lines and role == "exposure" and self._is_straight(number, path):
                 prior = path.line_prior()
             else:
                 prior = path.curve_prior()
-            self._nodes[number] = path.nodes(prior)
+            self._nodes[number] = path.nodes(prior, is_proper=role == "components")
         return self._nodes[number]
 
     def _path(self, number: int) -> SmoothingPath:

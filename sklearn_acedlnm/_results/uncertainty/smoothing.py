@@ -29,6 +29,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ..._linalg import TINY
+from ..._terms import sd_prior
 from ..._typing import Array
 
 # The equally likely values that stand for each lambda. Every interval costs in proportion to it.
@@ -126,6 +127,10 @@ class SmoothingPath:
         peak = max(at_usual, at_visible - 2 * np.log(MOST_LAG_SD))
         return -0.5 * np.abs(LOG_FACTORS - peak)
 
+    def sd_prior(self, log_lambda: float) -> Array:
+        """Return the prior of a component of an adaptive surface, whose lambda is this at c = 1."""
+        return sd_prior.log_density(log_lambda + LOG_FACTORS)
+
     def line_prior(self) -> Array:
         """Return the prior that a curve is straight: all its mass is on the largest lambda."""
         log_prior = np.full(len(LOG_FACTORS), -np.inf)
@@ -143,20 +148,25 @@ class SmoothingPath:
         fitted = np.sqrt(self.pull**2 @ (1 / shrinkage - 1))
         return float(max(smoothest, fitted) + special.ndtri(_BEND_LEVEL))
 
-    def nodes(self, log_prior: Array) -> SmoothingNodes:
-        """Return the normal posteriors at `N_NODES` equally likely values of lambda."""
-        # 1. Going down from the estimate, end the grid where LAML has become negligible.
+    def _first_plausible(self) -> int:
+        """Return the place on the grid at which LAML, going down from c = 1, becomes negligible."""
         downwards = self.laml[LOG_FACTORS <= 0][::-1]
         fallen = np.maximum.accumulate(downwards) - downwards > _NEGLIGIBLE_FALL
-        first = len(downwards) - 1 - fallen.argmax() if fallen.any() else 0
+        return len(downwards) - 1 - int(fallen.argmax()) if fallen.any() else 0
+
+    def nodes(self, log_prior: Array, is_proper: bool = False) -> SmoothingNodes:
+        """Return the normal posteriors at `N_NODES` equally likely values of lambda."""
+        # 1. End the grid where LAML has become negligible.
+        first = self._first_plausible()
 
         # 2. Cut the posterior of log c into equally likely ranges, and take the median of each.
         mass = special.softmax((self.laml + log_prior)[first:])
         edges = LOG_FACTORS[first] + _GRID_STEP * (np.arange(len(mass) + 1) - 0.5)
         levels = (np.arange(N_NODES) + 0.5) / N_NODES
         log_factors = np.interp(levels, np.append(0, mass.cumsum()), edges)
-        if self.df.max() <= _VISIBLE_DF:
-            # The data see none of what is penalized, so lambda has no posterior. It stays put.
+        if self.df.max() <= _VISIBLE_DF and not is_proper:
+            # The data see none of what is penalized, so under an improper prior lambda has no
+            # posterior. It stays put.
             log_factors = np.zeros(N_NODES)
 
         # 3. Move the mode and the covariance to each of those values.

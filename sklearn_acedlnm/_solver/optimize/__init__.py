@@ -6,7 +6,7 @@ likelihood (Wood, Pya and Säfken 2016). In the order in which a fit meets the f
 
 - `parameters` lays out the vector that the outer iteration moves;
 - `penalized_model` assembles the blocks' likelihood, penalties and spheres;
-- `pilot` and `process_start` give every parameter a starting value and limits;
+- `pilot`, `process_start` and `component_start` give every parameter a starting value and limits;
 - `problem` is the assembled model with its pilot fit, which is what the search is given;
 - `mode` is the inner iteration;
 - `laml` evaluates LAML at a mode, with its gradient and curvature;

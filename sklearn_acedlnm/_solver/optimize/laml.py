@@ -7,7 +7,7 @@ the information plus S. Then (Wood, Pya and Säfken 2016, section 3.1)
 
 where |S|_+ is the product of the positive eigenvalues, and n_flat the number of unpenalized
 directions. Every S_j is diagonal. H and its inverse V are taken in the tangent space of the spheres
-on which the lag weights lie.
+on which the lag weights lie. The lambdas of an adaptive surface add the log of their prior.
 
 The gradient is exact. The curvature is that of the *working model*, in which the weights W and the
 Jacobian J of the linear predictor do not change with b. For a linear Gaussian model that is exact.
@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._terms import sd_prior
 from ..._typing import Array
 from ..algebra import Arrow, Penalties, TangentSystem
 from ..likelihood import Expansion, Moments, NumericalFailure, Sensitivities
@@ -62,6 +63,8 @@ class Criterion:
     ----------
     ridge : ndarray of shape (n_coef,)
         A fixed, negligible precision that keeps collinear terms solvable.
+    components : ndarray of int
+        The penalties whose lambdas have the prior of `sd_prior`.
     poles : ndarray of shape (n_coef,) or None
         The coordinates of the constant w on each sphere. With them this is the paper's criterion,
         whose H is the exact Hessian in the paper's coordinates phi, and not Gauss-Newton's.
@@ -70,6 +73,7 @@ class Criterion:
     finder: ModeFinder
     penalties: Penalties
     ridge: Array
+    components: Array
     poles: Array | None = None
 
     def precision(self, parameters: Array) -> Array:
@@ -163,6 +167,12 @@ class Criterion:
             curvature[:n, PSI] = curvature[PSI, :n] = curvature[:n, PSI] - elasticity * shared
             curvature[PSI, PSI] += elasticity**2 * shared.sum()
             extra_working[PSI], _ = point.loglik_by_psi
+
+        # 7. The prior of the components' lambdas.
+        at = self.components
+        value += sd_prior.log_density(parameters[at]).sum()
+        gradient[at] += sd_prior.slope(parameters[at])
+        curvature[at, at] += sd_prior.curvature(parameters[at])
 
         return Evaluation(
             parameters=parameters,

@@ -76,7 +76,9 @@ class PenalizedModel:
         if self.family.extra is None:
             self.fixed[PSI] = 0.0
         poles = self.flat_weights() if paper and self.lag_terms else None
-        self.criterion = Criterion(self.finder, penalties, np.zeros(likelihood.size), poles)
+        components = np.flatnonzero([blocks[owner].role == "components" for owner in self.owners])
+        ridge = np.zeros(likelihood.size)
+        self.criterion = Criterion(self.finder, penalties, ridge, components, poles)
 
     def lag_block(self, term: LagBlocks) -> LagBlock:
         block = self.blocks[term.lag]

@@ -11,6 +11,7 @@ from ..._typing import Array
 from ..kernels import aligned_zeros, as_slice, padded_size
 from ..latent import ProfileLikelihood
 from ..likelihood import Expansion, Likelihood, Outcome, StreamedLikelihood, latent_block
+from .component_start import start_components
 from .penalized_model import LagBlocks, PenalizedModel
 from .pilot import lambdas_from_posterior, pilot_fit
 
@@ -63,7 +64,8 @@ class Problem(PenalizedModel):
         paper: bool = False,
     ) -> None:
         super().__init__(blocks, _likelihood(blocks, outcome, family), fixed, paper)
-        expansion, parameters, self.box = pilot_fit(self)
+        expansion, parameters, box = pilot_fit(self)
+        parameters, self.box = start_components(self, expansion, parameters, box)
         self.pilot = Start(expansion, parameters)
         # By the id of a column of codes: the order of its rows, and the codes in that order.
         self._sorted: dict[int, tuple[Array, Array]] = {}

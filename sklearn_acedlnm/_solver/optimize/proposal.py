@@ -119,6 +119,7 @@ class Proposer:
 
     def __init__(self, problem: Problem, elements: Elements, tol: float) -> None:
         self.box, self.elements, self.tol = problem.box, elements, tol
+        self.components = problem.criterion.components
         self.psi_is_theta = problem.family.extra == "theta"
         # The lambdas of lag terms, except in levels, whose radii are short already.
         self.turns_weights = np.zeros(len(elements.of_parameters), bool)
@@ -181,6 +182,7 @@ class Proposer:
             curvature = current.curvature[PROCESS_PRECISION, PROCESS_PRECISION]
             of_process = [np.sqrt(2 * abs(curvature)), np.inf]  # its memory has no such limit
         df = np.concatenate([current.penalized_df, of_process, [current.elasticity]])
+        df[self.components] = np.inf  # their prior keeps them from the limit
         return np.maximum(df, LEAST_DF)
 
     def _reach(self, radius: Array, df: Array, near_limit: Array) -> tuple[Array, Array]:

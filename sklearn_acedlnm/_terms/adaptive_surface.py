@@ -1,0 +1,161 @@
+"""The adaptive form of `CrossBasis`: a sum of components, each with a variance of its own.
+
+Heat acts on a few days and at once; cold acts on many, and over weeks. One smoothness for the
+whole surface would blur the first and leave the second loose. So the surface is
+
+    psi(x, l) = sum over j and k of s_jk g_jk(x, l),
+
+where j is a part along exposure (a line, or ramps on one side: see `ramps`) and k a part along lag
+(fast or slow). g_jk is a Gaussian process whose covariance is the product of the two parts'. Each
+is written in its leading eigenfunctions, so that it is a block with a ridge penalty of
+lambda = 1 / s^2. The solver chooses each s by marginal likelihood, under the prior of `sd_prior`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from .._state import record
+from .._typing import Array
+from .blocks import Block, DenseBlock
+from .form import Form
+from .ramps import Line, Ramps
+
+# The size of an effect falls by a factor of e over this many steps: the fast part is over within a
+# few, as heat and most pollutants are. In a short window it stays apart from the slow part.
+FAST_STEPS, FAST_SHARE = 1.5, 0.15
+# For the slow part it is this share of the window, which leaves a sixth of the size at its end.
+# Users choose a window in which they expect the effect to die out.
+SLOW_SHARE = 0.55
+# The range of the correlation along log(1 + lag). It is about log 2: lags 0 and 1 are as free to
+# differ as lags 1 and 3, or 7 and 15.
+LAG_RANGE = 0.7
+_NEGLIGIBLE = 1e-9  # a function with this share of its component's variance is rounding error
+_BATCH_CELLS = 180_000  # of the exposure's functions at a time, to stay in the processor's cache
+
+
+def lag_parts(n_lags: int) -> dict[str, Array]:
+    """Return each part along lag as (n_lags, n_lags) functions, the largest first.
+
+    The covariance of lags l and m is a(l) a(m) k(|u(l) - u(m)|), with a(l) = exp(-l / tau),
+    u(l) = log(1 + l) and the Matern 3/2 correlation k. Early lags may so be large and rough, while
+    late ones are small and smooth unless the data insist. System identification calls this a
+    stable kernel (Pillonetto and De Nicolao 2010). The sum over the lags has variance one.
+    """
+    if n_lags == 1:
+        return {"fast": np.ones((1, 1))}
+    lags = np.arange(n_lags)
+    distance = np.sqrt(3) * np.abs(np.log1p(lags)[:, None] - np.log1p(lags)) / LAG_RANGE
+    correlation = (1 + distance) * np.exp(-distance)
+    decay_times = {"fast": min(FAST_STEPS, FAST_SHARE * n_lags), "slow": SLOW_SHARE * n_lags}
+    parts = {}
+    for name, tau in decay_times.items():
+        size = np.exp(-lags / tau)
+        covariance = np.outer(size, size) * correlation
+        values, vectors = np.linalg.eigh(covariance / covariance.sum())
+        vectors *= np.where(vectors[0] < 0, -1, 1)  # LAPACK's signs are arbitrary
+        parts[name] = (vectors * np.sqrt(np.maximum(values, 0.0)))[:, ::-1]
+    return parts
+
+
+@record("adaptive_surface")
+@dataclass
+class AdaptiveSurface(Form):
+    """The sum over lags of the surface, less the design's mean ``centre``.
+
+    Coefficient i multiplies column ``along_exposure[i]`` of the functions of ``parts``, side by
+    side, and column ``along_lag[i]`` of ``lag_basis`` (n_lags, n_functions). It belongs to the
+    component ``names[components[i]]``.
+    """
+
+    parts: list[Line | Ramps]
+    lag_basis: Array
+    along_exposure: Array
+    along_lag: Array
+    components: Array
+    names: list[str]
+    centre: Array
+
+    symbols: ClassVar[tuple[str, ...]] = ("psi",)
+    title: ClassVar[str] = "Distributed lag non-linear model"
+
+    @classmethod
+    def of(
+        cls, first: int, last: int, parts: dict[str, Line | Ramps], size: int, outcome_sd: float
+    ) -> Self:
+        """Return the surface with the ``size`` functions that have most of its prior variance."""
+        by_lag = lag_parts(last + 1 - first)
+        lag_basis = np.hstack(list(by_lag.values()))
+
+        # Each pair of functions has the product of their shares of its component's variance.
+        exposure_shares = np.concatenate([part.variances for part in parts.values()])
+        lag_shares = np.concatenate([(f**2).sum(axis=0) / (f**2).sum() for f in by_lag.values()])
+        shares = np.outer(exposure_shares, lag_shares)
+        first_left_out = np.append(np.sort(shares, axis=None)[::-1], np.zeros(size + 1))[size]
+        # Symmetric data give ties, which go or stay together, so that the sign does not matter.
+        kept = shares > max(first_left_out * (1 + 1e-6), _NEGLIGIBLE)
+        along_exposure, along_lag = np.nonzero(kept)
+
+        exposure_names = np.repeat(list(parts), [len(part.variances) for part in parts.values()])
+        lag_names = np.repeat(list(by_lag), last + 1 - first)
+        labels = pd.Series(exposure_names[along_exposure]) + ", " + lag_names[along_lag]
+        components, names = pd.factorize(labels)
+        order = np.argsort(components, kind="stable")
+        used, along_lag = np.unique(along_lag, return_inverse=True)
+        return cls(
+            first=first,
+            last=last,
+            parts=list(parts.values()),
+            lag_basis=outcome_sd * lag_basis[:, used],
+            along_exposure=along_exposure[order],
+            along_lag=along_lag[order],
+            components=components[order],
+            names=names.tolist(),
+            centre=np.zeros(len(order)),
+        )
+
+    def centred(self, features: Array, weight: Array) -> Self:
+        """Return this surface with a mean of zero over these histories."""
+        sums = sum(functions @ weight[rows] for rows, functions in self._batches(features))
+        means = sums @ self.lag_basis / weight.sum()
+        return replace(self, centre=means[self.along_exposure, self.along_lag])
+
+    @property
+    def penalties(self) -> Array:  # type: ignore[override]
+        """A ridge for each component."""
+        return (self.components == np.arange(len(self.names))[:, None]).astype(float)
+
+    def curve_matrix(self, values: Array) -> Array:
+        return np.hstack([part.matrix(values) for part in self.parts])
+
+    def _batches(self, features: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of rows, with the exposure's functions as (n_functions, n_lags, n_rows)."""
+        n_functions = sum(len(part.variances) for part in self.parts)
+        n_rows = max(_BATCH_CELLS // (features.shape[1] * n_functions), 1)
+        for start in range(0, len(features), n_rows):
+            exposures = features[start : start + n_rows].T
+            # Neighbouring rows hold the same exposures at other lags.
+            codes, distinct = pd.factorize(exposures.ravel(), use_na_sentinel=False)
+            functions = self.curve_matrix(distinct).T.take(codes.reshape(exposures.shape), axis=1)
+            yield slice(start, start + n_rows), functions
+
+    def design(self, features: Array) -> Array:
+        design = np.empty((len(features), len(self.centre)))
+        for rows, functions in self._batches(features):
+            products = self.lag_basis.T @ functions
+            design[rows] = products[self.along_exposure, self.along_lag].T - self.centre
+        return design
+
+    def effect(self, features: Array, coef: Array) -> Array:
+        table = np.zeros((sum(len(p.variances) for p in self.parts), self.lag_basis.shape[1]))
+        table[self.along_exposure, self.along_lag] = coef
+        by_lag = table @ self.lag_basis.T
+        sums = [np.tensordot(by_lag, functions) for _, functions in self._batches(features)]
+        return np.concatenate([np.zeros(0), *sums]) - self.centre @ coef
+
+    def blocks(self, features: Array) -> list[Block]:
+        design = self.design(features)
+        return [DenseBlock(self.penalties, design, role="components", penalty_names=self.names)]
