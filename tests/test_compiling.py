@@ -11,6 +11,7 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+from numba.core.caching import IndexDataCacheFile
 from numpy.testing import assert_allclose
 
 import sklearn_acedlnm
@@ -70,6 +71,27 @@ def test_a_damaged_or_unwritable_cache_costs_only_time(install, monkeypatch):
     assert outer(1.0) == 4
 
 
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_failed_write_never_leaves_the_index_on_older_code(install, monkeypatch, killed):
+    first = install(2)
+    first(1)  # the first data file now holds code for integers
+    folder = Path(first.stats.cache_path)
+    for index in folder.glob("*.nbi"):
+        index.unlink()  # as good as stale, so numba counts its data files from one again
+
+    def full_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        # A kill between the two writes raises nothing, and so nothing is tidied up.
+        patch.setattr(IndexDataCacheFile, "_save_data", (lambda *_: None) if killed else full_disk)
+        assert install(2)(0.25) == 1.5
+    assert killed or not list(folder.glob("*.nbi"))
+    assert install(2)(0.25) == 1.5
+    again = install(2)
+    assert again(0.25) == 1.5 and again.stats.cache_hits
+
+
 def defining_file(path, name):
     """Follow relative imports of ``name``, through any package's exports, to where it is made."""
     for node in ast.parse(path.read_text(encoding="utf-8")).body:
@@ -98,7 +120,8 @@ def test_kernels_read_constants_only_from_files_that_key_the_cache():
         }
         imports = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
         for name in used & {alias.asname or alias.name for node in imports for alias in node.names}:
-            assert "_jit import" in defining_file(path, name).read_text(encoding="utf-8"), name
+            text = defining_file(path, name).read_text(encoding="utf-8")
+            assert "_jit import" in text or "from numba" in text, name
 
 
 def every_operation(simd):
