@@ -225,7 +225,7 @@ def _has_cycle(terms: list[Term], rows: Rows, cycles: Array) -> bool:
         values = variable.read(rows)
         if isinstance(variable, Numbers):
             if isinstance(term, Cyclic):
-                values = values % term._length(variable.is_date)
+                values = values % term._length(variable)
             span = np.ptp(values[~np.isnan(values)]) or 1
             values = np.floor(PHASE_BINS * (values - np.nanmin(values)) / span)
         unexplained = (phase - phase.groupby(values).transform("mean")).var().sum()

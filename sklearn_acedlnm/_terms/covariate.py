@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._frame.exposure import UNSEEN, Categories, Numbers, Rows, refuse_unseen
+from .._frame.exposure import UNSEEN, Categories, Levels, Numbers, Rows, refuse_unseen
 from .._state import record
 from .._typing import Array
 from .base import Estimates, FittedTerm, Sample, Term, Variable
@@ -139,6 +139,11 @@ class CovariateTerm(BasisTerm):
                 f"Fit with rows of every level, or use RandomEffect({first.name!r}), which gives a "
                 "new level no effect."
             )
+            if isinstance(first, Levels) and first.unit is not None:
+                remedy = (
+                    f"No outcome was fitted for that {first.unit}, so its effect is unknown. "
+                    "Leave out those rows."
+                )
             refuse_unseen(first, rows, remedy)
         return features_of(self.inputs, rows)
 

@@ -44,7 +44,8 @@ class Cyclic(Covariate):
     column : column name
         Numbers or dates.
     period : float, {"year", "week", "day"} or Timedelta
-        The length of one cycle: 12 for months 1 to 12. On dates, a number counts days.
+        The length of one cycle: 12 for months 1 to 12. On dates, a number counts days. Words
+        need dates, or a time in numbers whose ``step`` is in words too.
     n_basis : int, default=10
         The number of even knots over one period, both ends included.
     harmonics : int, default=0
@@ -73,25 +74,26 @@ class Cyclic(Covariate):
     def _identity(self, rows: Rows) -> Hashable:
         return super()._identity(rows), self.period
 
-    def _length(self, is_date: bool) -> float:
+    def _length(self, variable: Numbers) -> float:
         """Return the period in the column's own numbers, which for dates are seconds."""
-        period = np.nan
+        period, unit = np.nan, variable.unit or np.nan
         if isinstance(self.period, dt.timedelta | np.timedelta64):
-            period = pd.Timedelta(self.period).total_seconds() if is_date else np.nan
+            period = pd.Timedelta(self.period).total_seconds() / unit
         elif isinstance(self.period, numbers.Real):
-            period = float(self.period) * (DAY if is_date else 1.0)
-        elif is_date and isinstance(self.period, str):
-            period = PERIOD_DAYS.get(self.period, np.nan) * DAY
+            period = float(self.period) * (DAY if variable.is_date else 1.0)
+        elif isinstance(self.period, str):
+            period = PERIOD_DAYS.get(self.period, np.nan) * DAY / unit
         if not 0 < period < np.inf:
             raise ValueError(
-                f"The period of {self!r} must be a positive number, or on a column of dates "
-                '"year", "week", "day" or a Timedelta.'
+                f'The period of {self!r} must be a positive number. It may be "year", "week", '
+                '"day" or a Timedelta on dates, and on a time in numbers with step="day" or the '
+                "like."
             )
         return period
 
     def _basis(self, inputs: list[Numbers], sample: Sample, offered: Rows) -> Basis:
         n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", FEWEST_FUNCTIONS, MAX_BASIS)
-        values, period = inputs[0].read(sample.rows), self._length(inputs[0].is_date)
+        values, period = inputs[0].read(sample.rows), self._length(inputs[0])
         harmonics = check_integer(self.harmonics, f"harmonics of {self!r}", 0)
         spline = SplineBasis.learn(values, sample.weight, n_basis, "periodic", period)
         if inputs[0].is_date:

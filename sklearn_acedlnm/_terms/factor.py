@@ -25,7 +25,8 @@ class Factor(Covariate):
         Any labels. The first level is a categorical's first category, else the least. A list
         of columns gives a level to each combination.
     calendar : {"hour", "weekday", "month", "year"}, default=None
-        Take this part of a column of dates as the label.
+        Take this part of a column of dates as the label. A time in numbers has hours and weekdays
+        if ``step="day"`` or the like says what they count.
     by : column name, default=None
         Fit the effects apart for each level of this column.
 

@@ -94,7 +94,7 @@ class Smooth(Covariate):
         if variable.is_date and any(each is not None for each in placed):
             raise ValueError(
                 f"{self!r} places knots by number on a column of dates. Use df= or percentiles=, "
-                "or a column of day numbers."
+                "or for this term a column of day numbers, keeping the dates as time=."
             )
         fitted = learn_chosen(self.basis, variable.read(offered), f"The basis of {self!r}")
         values = variable.read(sample.rows)

@@ -16,7 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import check_integer
-from .._frame.dates import Times, as_times
+from .._frame.dates import Times, as_times, holds_dates
 from .._frame.exposure import AXIS_ATTRIBUTE, Axis, LagColumns
 from .._frame.grid import (
     Observations,
@@ -24,6 +24,8 @@ from .._frame.grid import (
     axis_keys,
     infer_grid,
     last_samples,
+    record_grid,
+    refuse_short_ends,
     refuse_sparse_rows,
     sampling_grid,
     warn_if_dates_may_differ,
@@ -37,6 +39,7 @@ from .._frame.table import (
     as_numbers,
     as_table,
     fitted_names,
+    holds_labels,
     limits,
     listing,
     missing_code_notes,
@@ -80,7 +83,9 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     group : column or list of columns, default=None
         What tells separate series apart, such as sites. History never crosses groups.
     step : str, Timedelta or number, default=None
-        The length of a step, such as "hour", "day", "week" or "month". None infers it.
+        The length of a step, such as "hour", "day", "week" or "month". None infers it. Where the
+        time is plain numbers, such as day counts or decimal years, this says what they mean;
+        without it they have no season and no weekday.
     max_gap : int, default=2
         Up to this many missing steps in a row are bridged by the spline, with a warning; a
         longer gap splits the series. Where ``series`` is finer than the rows, these are its steps.
@@ -192,11 +197,15 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         # 2. Find the grid of the rows, and that of the samples. From here on, ``groups`` and
         # ``times`` are those of the samples.
         groups, times = timeline.learn(table)
+        if self._separate and timeline.settle_weeks(source):
+            groups, times = timeline.learn(table)
         self._grid = infer_grid(times, groups, None if timeline.source == "order" else self.step)
         self.step_ = self._grid.describe()
         self._sampling, per_step = self._grid, 1
         self._zone: Zone | None = None
         if self._separate:
+            if self.step is None:
+                refuse_short_ends(times, self._grid, timeline.time)
             row_times = times
             groups, times, per_step = self._read_series(source)
             if per_step > 1:
@@ -274,7 +283,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         groups, timeline.levels = timeline.groups(series)
         times = timeline.times(series, groups)
         self._zone = portable_zone(times.zone)
-        own = infer_grid(times, groups)
+        own = record_grid(self._grid, times, groups)
         self._sampling, per_step = sampling_grid(self._grid, own, timeline.time)
         return groups, times, per_step
 
@@ -287,7 +296,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                     f"The window of {columns.exposure!r} would hold {n_samples:,} samples, past "
                     f"the limit of {limits.MAX_WINDOW_SAMPLES:,}. Lower max_lag or resample series."
                 )
-            limits.check_cells(len(table), n_samples, "Lower max_lag.")
+            limits.check_cells(len(table), n_samples, "Lower max_lag, or use longer steps.")
             taken = sorted(set(columns.window) & set(table.names))
             if taken:
                 raise ValueError(
@@ -298,7 +307,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     @staticmethod
     def _observe(table: Table, keys: Array, name: str) -> Observations:
         column = table.column(table.resolve(name, "exposure"))
-        return Observations.from_rows(keys, as_numbers(column, name))
+        return Observations.from_rows(keys, _exposure_values(column, name))
 
     def transform(self, X: TableLike) -> pd.DataFrame:
         """Add each row's history, from these rows joined with those seen in `fit`.
@@ -320,7 +329,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     def _transform(self, table: Table, anchors: Array | None = None) -> pd.DataFrame:
         """Return the generated columns, then the others, with a note of the rows' axis."""
         anchors = self._anchors(table) if anchors is None else anchors
-        parts, bridged = [], []
+        parts, bridged, counts = [], [], {}
         for columns, observed in zip(self._columns, self._observed, strict=True):
             if self._separate:
                 self._warn_if_ignored(table, anchors, columns, observed)
@@ -330,6 +339,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
             values = self._window(columns, observed, anchors)
             parts.append(pd.DataFrame(values.T, table.frame.index, columns.window, copy=False))
             n_steps, n_gaps = observed.bridged(anchors, columns.n_samples, self._max_gap)
+            counts[columns.exposure] = n_steps
             if n_gaps:
                 bridged.append(f"{n_steps} missing steps of {columns.exposure!r} in {n_gaps} gaps")
         if bridged:
@@ -344,7 +354,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         seen = [name for name in fitted_names(self) if name not in self.exposures_]
         kept = table.frame[[name for name in seen if name in table.frame.columns]]
         lagged = pd.concat([*parts, kept], axis=1)
-        lagged.attrs[AXIS_ATTRIBUTE] = Axis(self._timeline, self._grid).note()
+        lagged.attrs[AXIS_ATTRIBUTE] = Axis(self._timeline, self._grid).note(counts, self._separate)
         return lagged
 
     def _anchors(self, table: Table) -> Array:
@@ -482,3 +492,18 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = []
         return tags
+
+
+def _exposure_values(column: pd.Series, name: str) -> Array:
+    """Return an exposure as floats, with advice of its own for one that is in categories."""
+    try:
+        return as_numbers(column, name)
+    except ValueError:
+        if column.dtype.kind in "fcmM" or holds_dates(column) or not holds_labels(column):
+            raise
+    raise ValueError(
+        f"The exposure {name!r} is in categories, such as {listing(column.dropna().unique(), 3)}, "
+        "but a history needs numbers. Give the measurements, with "
+        f"CrossBasis({name!r}, basis=bases.Steps(breaks)) for an effect of each interval; or give "
+        "each category but one an indicator, a column of 0 and 1, as an exposure of its own."
+    )

@@ -15,6 +15,8 @@ from .calendars import (
     MINUTE,
     WEEK,
     WEEKS_FROM_JANUARY,
+    YEAR,
+    in_mean_years,
     is_whole_between,
 )
 from .codes import find_code, refuse_other_codes
@@ -33,9 +35,11 @@ __all__ = [
     "Times",
     "WEEK",
     "WEEKS_FROM_JANUARY",
+    "YEAR",
     "as_times",
     "find_code",
     "holds_dates",
+    "in_mean_years",
     "is_whole_between",
     "month_number",
     "read_times",

@@ -4,6 +4,7 @@ The ``from_`` functions take one number for each row, and return the seconds at 
 period starts. The private ones work in day numbers: days since 1 January 1970.
 """
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from .layout import TimeLayout, WeekNumbering
 
 MINUTE, HOUR, DAY = 60.0, 3600.0, 86_400.0  # in seconds
 WEEK = 7 * DAY
+YEAR = 31_556_952.0  # the Gregorian mean, of 365.2425 days
 FIRST_YEAR, LAST_YEAR = 1800, 2300  # outside these, a number is not taken for a year
 LAST_FOUR_DIGIT_YEAR = 9999  # the limit for what is known to be a year
 _EPOCH_YEAR = 1970
@@ -66,6 +68,14 @@ def from_day_of_year(year: Array, day: Array) -> Array:
     return np.where(valid, (first + day - 1) * DAY, np.nan)
 
 
+def in_mean_years(decimal_years: Array) -> Array:
+    """Return decimal years, whose days are a 365th or a 366th, in years of one mean length."""
+    year, fraction = np.divmod(decimal_years, 1)
+    first = _month_start(year, 1)
+    days = first + fraction * (_month_start(year, 13) - first)
+    return _EPOCH_YEAR + days * DAY / YEAR
+
+
 def _first_week(year: Array, numbering: WeekNumbering) -> Array:
     """Return the day number on which week 1 starts."""
     weekday, january_day = numbering
@@ -82,15 +92,21 @@ def _n_weeks(year: Array, numbering: WeekNumbering) -> Array:
     return (_first_week(year + 1, numbering) - _first_week(year, numbering)) // 7
 
 
+def _long_and_short_years(year: Array, week: Array) -> tuple[Array, Array]:
+    """Return the years that show a week 53, and those that show that they have none."""
+    long_years = np.unique(year[week == 53])
+    # A year that runs from week 52 straight into week 1 shows that it has no week 53.
+    short_years = np.setdiff1d(np.intersect1d(year[week == 52], year[week == 1] - 1), long_years)
+    return long_years, short_years
+
+
 def _learn_numberings(year: Array, week: Array, name: str, iso: bool) -> list[WeekNumbering]:
     """Return the numberings that allow every week 53 present, and miss the fewest.
 
     Numberings differ in which years have 53 weeks, so those years tell them apart. ``iso`` says
     that the weeks are written as ISO's are, with a W. The result is empty if no numbering fits.
     """
-    long_years = np.unique(year[week == 53])
-    # A year that runs from week 52 straight into week 1 shows that it has no week 53.
-    short_years = np.setdiff1d(np.intersect1d(year[week == 52], year[week == 1] - 1), long_years)
+    long_years, short_years = _long_and_short_years(year, week)
 
     def allows(numbering: WeekNumbering) -> bool:
         return bool((_n_weeks(long_years, numbering) == 53).all())
@@ -148,9 +164,28 @@ def _refuse_calendar_years(year: Array, week: Array, name: str) -> None:
 
 
 def assume_iso_weeks(layout: TimeLayout) -> None:
-    """Note that weeks are ISO's, as they are taken to be where a weekday comes with them."""
+    """Note that weeks are ISO's, as in text such as 2001-W09-7."""
     layout["weeks"] = [ISO_WEEKS]
     layout["year"] = _EPOCH_YEAR  # any year serves, with only one numbering to line up
+
+
+def learn_weeks_with_weekday(year: Array, week: Array, name: str, layout: TimeLayout) -> None:
+    """Note whether weeks that come with a weekday are ISO's or epidemiological.
+
+    The years with a week 53 decide. Where they cannot, the columns' names do, or else it is ISO's.
+    """
+    long_years, short_years = _long_and_short_years(year, week)
+    usual = list(_USUAL_WEEKS)
+    if re.search(r"epi|mmwr|cdc", name, re.IGNORECASE):
+        usual.reverse()
+
+    def misfit(numbering: WeekNumbering) -> tuple[int, int]:
+        impossible = _n_weeks(long_years, numbering) != 53
+        return impossible.sum(), (_n_weeks(short_years, numbering) == 53).sum()
+
+    least = min(map(misfit, usual))
+    layout["weeks"] = [numbering for numbering in usual if misfit(numbering) == least]
+    layout["year"] = int(np.nanmin(year))
 
 
 def from_weeks(year: Array, week: Array, name: str, layout: TimeLayout, iso: bool = False) -> Array:
@@ -170,6 +205,14 @@ def from_weeks(year: Array, week: Array, name: str, layout: TimeLayout, iso: boo
     long_years = np.unique(year[valid & (week == 53)])
     for numbering in layout["weeks"]:
         if (_n_weeks(long_years, numbering) == 53).all():
+            if numbering != layout["weeks"][0]:
+                long_years = long_years[_n_weeks(long_years, layout["weeks"][0]) != 53]
+                warn(
+                    f"{name!r} has a week 53 in {long_years[-1]:.0f}, so its numbering of weeks "
+                    "differs from the one that the fit took. Rows after that week are read a week "
+                    "apart in tables with and without it. Fit again with that week's row, whose "
+                    "outcome may be NaN, or give the date on which each week starts."
+                )
             # Numberings that the first table could not tell apart are lined up on its years.
             known = np.array([float(layout["year"])])
             shift = _first_week(known, layout["weeks"][0]) - _first_week(known, numbering)

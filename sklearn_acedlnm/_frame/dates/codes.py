@@ -224,5 +224,6 @@ def _refuse_codes_with_short_year(written: Array, name: str) -> None:
         raise ValueError(
             f"{name!r} jumps from {before:.0f} to {after:.0f}, like a code for days, weeks or "
             "months with a two-digit year, whose century is unknown. Write the year in full, as "
-            "in 20010304 or 200152, or number the steps without jumps."
+            "in 20010304 or 200152. Or number the steps without jumps, and say what they count, "
+            'as with step="day": without that, plain numbers get no season and no weekday.'
         )

@@ -123,7 +123,8 @@ def _start_of_day(by_unit: dict[str, Array], name: str, layout: TimeLayout) -> A
     if "day" in by_unit:
         return calendars.from_month_and_day(year, by_unit["month"], by_unit["day"])
     if "weekday" in by_unit:
-        calendars.assume_iso_weeks(layout)
+        if "weeks" not in layout:
+            calendars.learn_weeks_with_weekday(year, by_unit["week"], name, layout)
         days = np.where(is_whole_between(by_unit["weekday"], 1, 7), by_unit["weekday"] - 1, np.nan)
         return calendars.from_weeks(year, by_unit["week"], name, layout) + days * DAY
     (unit,) = set(by_unit) - {"year", "hour", "minute"}

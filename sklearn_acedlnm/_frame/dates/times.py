@@ -9,6 +9,7 @@ from pandas.api import types
 
 from ..._typing import Array, Column, TimeColumns
 from ..table import Table, as_numbers, is_blank
+from .calendars import DAY, HOUR, MINUTE, WEEK
 from .codes import find_code, read_codes
 from .layout import SavedLayout, TimeLayout
 from .parts import part_as_numbers, read_parts
@@ -16,6 +17,9 @@ from .text import common_pattern, read_text, refuse_month_with_two_digits
 
 # The kind of a column is judged by a few distinct cells, sought first among its top rows.
 _N_TOP_ROWS, _N_CELLS_JUDGED = 50, 20
+_PERIOD_SECONDS = {"min": MINUTE, "h": HOUR, "D": DAY, "W": WEEK}  # by pandas' code
+# Daylight saving skips midnight on one day a year at most, so on under this share of many days.
+_SKIPPED_MIDNIGHTS = 0.02
 
 
 @dataclass
@@ -36,6 +40,8 @@ class Times:
         What a later table needs to be read the same way.
     is_period : bool
         Whether each date is known to be the first day of a period, such as a numbered week.
+    period_length : float or None
+        The seconds in each of pandas' periods, if they are several hours, days or weeks long.
     """
 
     values: Array
@@ -44,6 +50,7 @@ class Times:
     zone: dt.tzinfo | None = None
     layout: TimeLayout = field(default_factory=lambda: TimeLayout())
     is_period: bool = False
+    period_length: float | None = None
 
     def show(self, value: float) -> str:
         """Return one of the values as a message gives it."""
@@ -175,14 +182,35 @@ def as_times(
         return Times(seconds, is_date=True, layout=layout, is_period="unit" in layout)
     if isinstance(series.dtype, pd.PeriodDtype):
         starts = pd.DatetimeIndex(series.dt.start_time)
-        return Times(to_seconds(starts), is_date=True, is_period=True)
+        length = _length_of_multiple(series.dtype.freq)
+        return Times(to_seconds(starts), is_date=True, is_period=True, period_length=length)
     if series.dtype.kind == "M":
         dates = pd.DatetimeIndex(series)
         if dates.tz is None:
             return Times(to_seconds(dates), is_date=True)
-        wall, utc = dates.tz_localize(None), dates.tz_convert(None)
-        return Times(to_seconds(wall), is_date=True, instants=to_seconds(utc), zone=dates.tz)
+        utc = to_seconds(dates.tz_convert(None))
+        return Times(_wall_clock(dates), is_date=True, instants=utc, zone=dates.tz)
     return _text_as_times(series, name, layout)
+
+
+def _length_of_multiple(frequency: pd.DateOffset) -> float | None:
+    """Return the seconds in a period such as "2W" or "3D". Months have no fixed number."""
+    unit = _PERIOD_SECONDS.get(frequency.rule_code.partition("-")[0])
+    return None if unit is None or frequency.n == 1 else frequency.n * unit
+
+
+def _wall_clock(dates: pd.DatetimeIndex) -> Array:
+    """Return the local time in seconds. Days that are stamped at their start all get midnight.
+
+    Where daylight saving skips midnight, as it did in Brazil, one day a year starts at 01:00.
+    """
+    wall = to_seconds(dates.tz_localize(None))
+    late = wall % DAY > 0
+    if late.any() and (wall[late] % DAY <= HOUR).all():
+        just_before = to_seconds((dates[late] - pd.Timedelta(seconds=1)).tz_localize(None))
+        if (just_before // DAY < wall[late] // DAY).all():
+            return wall - wall % DAY
+    return wall
 
 
 def _numbers(series: pd.Series, name: str) -> Array:
@@ -211,5 +239,11 @@ def _text_as_times(series: pd.Series, name: str, layout: TimeLayout) -> Times:
     wall, offsets = np.full((2, len(cells) + 1), np.nan)
     wall[filled], offsets[filled] = read_text(texts, name, layout)
     instants = None if np.isnan(offsets).all() else (wall - np.nan_to_num(offsets))[which]
-    is_period = isinstance(cells[filled[0]], pd.Period) or "unit" in layout
-    return Times(wall[which], is_date=True, instants=instants, layout=layout, is_period=is_period)
+    if instants is not None:  # as in `_wall_clock`, but an offset does not tell the zone's rules
+        hours = wall[filled] % DAY / HOUR
+        if np.isin(hours, (0, 1)).all() and hours.mean() < _SKIPPED_MIDNIGHTS:
+            wall -= wall % DAY
+    times = Times(wall[which], True, instants, layout=layout, is_period="unit" in layout)
+    if isinstance(first := cells[filled[0]], pd.Period):
+        times.is_period, times.period_length = True, _length_of_multiple(first.freq)
+    return times

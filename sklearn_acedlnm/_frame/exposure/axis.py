@@ -2,14 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._state import record
 from ..._typing import Array, Duration, TimeColumns
-from ..dates import holds_dates
+from ..dates import TimeLayout, holds_dates
 from ..grid import Grid, Timeline, axis_keys, infer_grid
 from ..table import Columns, Table
 from .lag_columns import LagColumns
@@ -34,9 +34,15 @@ class Axis:
         group: Columns | None = None,
         step: Duration | None = None,
     ) -> "Axis":
-        """Return the axis of a table's rows, from the user's ``time``, ``group`` and ``step``."""
+        """Return the axis of a table's rows, from the user's ``time``, ``group`` and ``step``.
+
+        What the interpolator has settled about this time holds here too.
+        """
         timeline = Timeline.of(table, time, group)
+        timeline.layout, counted = settled_reading(table, timeline.time)
         groups, times = timeline.learn(table)
+        if counted is not None and step is None:
+            return cls(timeline, counted)
         return cls(timeline, infer_grid(times, groups, step))
 
     def keys(self, table: Table) -> Array:
@@ -45,8 +51,12 @@ class Axis:
         times = self.timeline.times(table, groups)
         return axis_keys(groups, self.grid.positions(times, self.timeline.time))
 
-    def note(self) -> dict[str, Any]:
-        """Return the axis as JSON, without the list of series: pandas copies ``attrs`` often."""
+    def note(self, bridged: dict[str, int] | None = None, separate: bool = False) -> dict[str, Any]:
+        """Return the axis as JSON, without the list of series: pandas copies ``attrs`` often.
+
+        With it go the number of values ``bridged`` in each exposure, and whether the exposures
+        came from a ``separate`` record, beside which rows may repeat a time.
+        """
         timeline, grid = self.timeline, self.grid
         time = None
         if timeline.source == "column":
@@ -57,6 +67,8 @@ class Axis:
             "step": grid.step if grid.clock == "number" else grid.describe(),
             "timeline": asdict(replace(timeline, levels=[])),
             "grid": asdict(grid),
+            "bridged": bridged or {},
+            "separate": separate,
         }
 
 
@@ -72,7 +84,37 @@ def noted_axis(table: Table) -> Axis | None:
     return None if axis is None or axis.timeline.source == "order" else axis
 
 
-def row_keys(table: Table, lagged: list[LagColumns]) -> Array:
+def settled_reading(table: Table, name: str) -> tuple[TimeLayout | None, Grid | None]:
+    """Return what the column ``name`` alone may not show, if it is the interpolator's time.
+
+    That is the layout of numbered weeks, and the grid of numbers that count days or the like.
+    """
+    if table.frame.attrs.get(AXIS_ATTRIBUTE, {}).get("timeline", {}).get("time") != name:
+        return None, None
+    axis = _read_note(table)
+    assert axis is not None
+    layout = axis.timeline.layout or {}
+    return layout if "weeks" in layout else None, axis.grid if axis.grid.unit else None
+
+
+def n_bridged(table: Table, exposure: str) -> int:
+    """Return how many missing values of an exposure the interpolator bridged for this table."""
+    return table.frame.attrs.get(AXIS_ATTRIBUTE, {}).get("bridged", {}).get(exposure, 0)
+
+
+def has_separate_record(table: Table) -> bool:
+    """Say whether the lags came from the interpolator's ``series``."""
+    return table.frame.attrs.get(AXIS_ATTRIBUTE, {}).get("separate", False)
+
+
+class Placement(NamedTuple):
+    """The key of each row, and whether their times are known or only guessed from their order."""
+
+    keys: Array
+    by_time: bool
+
+
+def place_rows(table: Table, lagged: list[LagColumns]) -> Placement:
     """Return the keys of a regressor's rows, on the axis that the interpolator used.
 
     Where a step in between has lost that axis, a lone column of dates stands in. Failing that,
@@ -84,7 +126,7 @@ def row_keys(table: Table, lagged: list[LagColumns]) -> Array:
     with suppress(ValueError):
         if axis is not None:
             if axis.timeline.source != "order":
-                return axis.keys(table)
+                return Placement(axis.keys(table), by_time=True)
             groups, _ = axis.timeline.groups(table)
     with suppress(ValueError):
         generated = {name for columns in lagged for name in columns.window + columns.integrals}
@@ -93,8 +135,8 @@ def row_keys(table: Table, lagged: list[LagColumns]) -> Array:
         if len(dates) == 1 or (not dates and holds_dates(table.frame.index)):
             keys = Axis.learn(table, dates[0] if dates else None).keys(table)
             if pd.Index(keys).is_unique:
-                return keys
-    return _keys_from_windows(table, lagged, groups)
+                return Placement(keys, by_time=True)
+    return Placement(_keys_from_windows(table, lagged, groups), by_time=False)
 
 
 def _keys_from_windows(table: Table, lagged: list[LagColumns], groups: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._typing import Array, Column
 from ..dates import holds_dates
 from ..table import Columns, Table, as_numbers
-from .axis import row_keys
+from .axis import Placement, place_rows
 from .lag_columns import LagColumns, find_lag_columns
 
 T = TypeVar("T")
@@ -81,7 +81,16 @@ class Rows:
     @property
     def keys(self) -> Array:
         """Return each row's series and step in time; see `axis_keys`."""
-        return self.take(self.once("keys", lambda: row_keys(self.table, self.lagged)))
+        return self.take(self._placement.keys)
+
+    @property
+    def have_times(self) -> bool:
+        """Say whether `keys` come from the rows' times, and not from their order."""
+        return self._placement.by_time
+
+    @property
+    def _placement(self) -> Placement:
+        return self.once("keys", lambda: place_rows(self.table, self.lagged))
 
     def numbers(self, name: str) -> Array:
         """Return a column as floats, with NaN for what is missing."""

@@ -12,29 +12,50 @@ import pandas as pd
 
 from ..._state import record
 from ..._typing import Array, Label
-from ..dates import SavedLayout, Times, as_times, read_times, to_dates
+from ..dates import DAY, HOUR, SavedLayout, Times, as_times, read_times, to_dates
+from ..grid import Grid
 from ..table import MISSING, UNSEEN, Columns, Labels, listing
+from .axis import settled_reading
 from .rows import Rows
 
 CALENDAR_UNITS = ("hour", "weekday", "month", "year")
+# The units that need no origin: their seconds, and how many make a cycle.
+_COUNTED_UNITS = {"hour": (HOUR, 24), "weekday": (DAY, 7)}
 _WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
 
 
 @record("numbers")
 @dataclass
 class Numbers:
-    """Numbers, or dates as seconds, which may be spread over several columns."""
+    """Numbers, or dates as seconds, which may be spread over several columns.
+
+    A time in plain numbers has a ``grid`` if ``step="day"`` or the like has said what they count.
+    """
 
     columns: list[str]
     is_date: bool
     layout: SavedLayout = None
+    grid: Grid | None = None
 
     @classmethod
     def of(cls, rows: Rows, column: Columns, role: str) -> "Numbers":
         """Return the variable that a term's ``column`` names. ``role`` is for messages."""
         names = rows.names(column, role)
-        times = rows.once(("times", *names), lambda: _times(rows, names, None, None))
-        return cls(names, times.is_date, times.layout)
+        layout, grid = settled_reading(rows.table, ", ".join(names))
+        times = rows.once(("times", *names), lambda: _times(rows, names, layout, None))
+        return cls(names, times.is_date, times.layout, grid)
+
+    @property
+    def unit(self) -> float | None:
+        """The seconds that one of the values counts, if that is known."""
+        if self.is_date:
+            return 1.0
+        return None if self.grid is None else self.grid.unit
+
+    def seconds(self, rows: Rows) -> Array:
+        """Return values of a known `unit` in seconds: since 1970, or since the numbers' zero."""
+        values = self.read(rows)
+        return values if self.grid is None else self.grid.elapsed(values)
 
     @property
     def name(self) -> str:
@@ -78,6 +99,16 @@ def _calendar_labels(seconds: Array, unit: str) -> Labels:
     return Labels(np.where(np.isnan(seconds), MISSING, codes[which]), levels)
 
 
+def _counted_labels(seconds: Array, unit: str) -> Labels:
+    """Return the hour or the weekday of times whose zero is unknown, and so the weekdays' names."""
+    length, count = _COUNTED_UNITS[unit]
+    present, codes = np.unique(np.nan_to_num(seconds) // length % count, return_inverse=True)
+    levels: list[Label] = [int(number) for number in present]
+    if unit == "weekday":
+        levels = [f"day {number} of 7" for number in levels]
+    return Labels(np.where(np.isnan(seconds), MISSING, codes), levels)
+
+
 @record("levels")
 @dataclass
 class Levels:
@@ -92,9 +123,11 @@ class Levels:
     def of_calendar(cls, rows: Rows, column: Columns, unit: str, role: str) -> "Levels":
         """Return the hours, weekdays, months or years that these rows' dates have."""
         dates = Numbers.of(rows, column, role)
-        if unit not in CALENDAR_UNITS or not dates.is_date:
+        is_counted = dates.grid is not None and unit in _COUNTED_UNITS
+        if unit not in CALENDAR_UNITS or not (dates.is_date or is_counted):
             raise ValueError(
-                f"{role} needs a column of dates, and calendar= one of {listing(CALENDAR_UNITS)}."
+                f"{role} needs a column of dates, and calendar= one of {listing(CALENDAR_UNITS)}. "
+                'Numbers have hours and weekdays if they are the time, with step="day" or the like.'
             )
         return cls(unit, [], dates, unit)._present(rows)
 
@@ -113,7 +146,8 @@ class Levels:
         def read() -> Labels:
             if self.dates is None:
                 return rows.table.labels(rows.table.resolve(self.name, "The fitted model"))
-            return _calendar_labels(self.dates.read(rows.everything), str(self.unit))
+            labels_of = _calendar_labels if self.dates.is_date else _counted_labels
+            return labels_of(self.dates.seconds(rows.everything), str(self.unit))
 
         return rows.once(("labels", *self.columns, self.unit), read)
 

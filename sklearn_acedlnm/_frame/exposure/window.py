@@ -16,6 +16,7 @@ from ..._splines import (
 from ..._state import record
 from ..._typing import Array
 from ..table import sorted_values
+from .axis import n_bridged
 from .lag_columns import LagColumns
 from .rows import Rows
 from .verification import read_lag_columns
@@ -99,6 +100,8 @@ class Exposure:
         Its weighted mean in the training rows.
     quantiles : ndarray of shape (len(QUANTILE_LEVELS),)
         Its quantiles there. They are empty until `summarized`.
+    n_bridged : int
+        How many of its missing values the spline bridged in the windows of the training table.
     """
 
     columns: LagColumns
@@ -106,6 +109,7 @@ class Exposure:
     integrated: bool = False
     mean: float = 0.0
     quantiles: Array = field(default_factory=lambda: np.zeros(0))
+    n_bridged: int = 0
 
     @property
     def name(self) -> str:
@@ -156,7 +160,8 @@ class Exposure:
         """Return this exposure with its mean and quantiles in the training rows."""
         values = self.observed(rows)
         mean = float(np.average(values.mean(axis=1), weights=weight))
-        return replace(self, mean=mean, quantiles=quantiles(values.ravel()))
+        bridged = n_bridged(rows.table, self.name)
+        return replace(self, mean=mean, quantiles=quantiles(values.ravel()), n_bridged=bridged)
 
     def filled(self, rows: Rows) -> Window:
         """Return the rows' histories with the training mean for what is unknown."""

@@ -3,14 +3,25 @@
 import numbers
 import re
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from ..._typing import Array, Duration
 from ..dates import DAY, WEEK, WEEKS_FROM_JANUARY, Times, to_dates
-from .steps import MONTHS_IN, OFF_52_WEEKS, OFF_GRID, SECONDS_IN, Clock, Grid, on_clock
+from .spacings import commonest_origin, divides, number_step, spacings_within, usual_spacing
+from .steps import (
+    MONTH,
+    MONTHS_IN,
+    OFF_52_WEEKS,
+    SECONDS_IN,
+    Clock,
+    Grid,
+    on_clock,
+    remedy_for_short_ends,
+)
+from .units import grid_of_numbers
 
 _ALIASES = {"daily": "day", "h": "hour", "d": "day", "w": "week", "min": "minute", "y": "year"}
 
@@ -18,8 +29,6 @@ _SLACK_DAYS = 0.1  # by which a spacing may miss whole days: room for daylight s
 _SHORTEST_MONTH = (28 - _SLACK_DAYS) * DAY
 _MEAN_MONTH = 30.44 * DAY
 _MONTH_END_SPREAD = 3  # days: a month's last day runs from the 28th to the 31st
-_BINS_PER_LOG_UNIT = 10  # so spacings within about 10% of each other count as one
-_N_PHASES_SAMPLED = 101  # times that vote on the origin, which is ample against a few strays
 
 # Rows are too sparse for their step if nine in ten spacings pass both the longest that is bridged
 # and this many steps. Sampling on every third or sixth day is thus still a daily series.
@@ -39,18 +48,22 @@ def infer_grid(times: Times, groups: Array, step: Duration | None = None) -> Gri
 
     ``groups`` holds the number of each row's series. All series share the grid.
     """
-    spacings = _spacings(times.values, groups)
+    spacings = spacings_within(times.values, groups)
     # 1. The step.
     if isinstance(step, int | float) and times.layout.get("unit") in ("week", "month", "quarter"):
         step = f"{step:g} {times.layout['unit']}"  # a number counts what the codes count
     if step is not None:
         size, in_months = _parse_step(step, times.is_date)
+        if not times.is_date and not _is_number(step):
+            return grid_of_numbers(times, spacings, size * MONTH if in_months else size)
+    elif times.period_length and divides(times.period_length, spacings):
+        size, in_months = _Step(times.period_length)
     elif not len(spacings):
         size, in_months = _Step(DAY if times.is_date else 1.0)
     elif times.is_date:
         size, in_months = _date_step(times, spacings)
     else:
-        size, in_months = _Step(_number_step(spacings))
+        size, in_months = _Step(number_step(spacings))
 
     # 2. The clock on which such steps are even.
     clock: Clock
@@ -61,21 +74,13 @@ def infer_grid(times: Times, groups: Array, step: Duration | None = None) -> Gri
         clock = "number"
     elif may_be_weekly and _restarts_each_january(times, spacings):
         clock, size = "52 weeks", WEEK
-    elif times.instants is None or (size >= DAY and _divides(size, times.values - times.values[0])):
+    elif times.instants is None or (size >= DAY and divides(size, times.values - times.values[0])):
         clock = "wall"  # days follow the wall clock across daylight saving
     else:
         clock = "instant"  # hours, and days stamped in UTC, do not
 
     # 3. The origin.
-    return Grid(clock, _origin(on_clock(times, clock), size), size)
-
-
-def _origin(values: Array, step: float) -> float:
-    """Return a time of the commonest phase within a step, so that strays are the ones reported."""
-    sample = np.sort(values[:: max(len(values) // _N_PHASES_SAMPLED, 1)])
-    phases = np.rint((sample - sample[0]) / step % 1 / OFF_GRID) % round(1 / OFF_GRID)
-    commonest = np.bincount(phases.astype(int)).argmax()
-    return float(sample[phases == commonest][0])
+    return Grid(clock, commonest_origin(on_clock(times, clock), size), size)
 
 
 def refuse_sparse_rows(times: Times, groups: Array, grid: Grid, max_gap: int, name: str) -> None:
@@ -83,7 +88,7 @@ def refuse_sparse_rows(times: Times, groups: Array, grid: Grid, max_gap: int, na
     is_daily = grid.clock == "wall" and grid.step == DAY
     if grid.clock != "number" and not is_daily:
         return
-    spacings = _spacings(times.values, groups) / grid.step
+    spacings = spacings_within(times.values, groups) / grid.step
     if len(spacings) < _FEWEST_SPACINGS:
         return
     if not np.quantile(spacings, _SPARSE_QUANTILE) > max(max_gap + 1, _SPARSE_SPACING):
@@ -91,22 +96,51 @@ def refuse_sparse_rows(times: Times, groups: Array, grid: Grid, max_gap: int, na
     if not times.is_date:
         raise ValueError(
             f"The numbers in {name!r} are unevenly spaced, so no row follows another. If they "
-            "stand for dates, convert them with pandas.to_datetime, using format= for codes "
-            "with two-digit years, or unit= and then the local zone for seconds since 1970."
+            'stand for dates, say what a step is, as with step="month". Or convert them with '
+            "pandas.to_datetime, using format= for codes with two-digit years, or unit= and then "
+            "the local zone for seconds since 1970."
         )
-    usual = np.rint(_usual(spacings))
+    usual = np.rint(usual_spacing(spacings))
+    strays = _out_of_step(times, usual)
+    if not len(strays):
+        remedy = f"that is no week or month. Set step='{usual:.0f} days'."
+    else:
+        remedy = f"{times.show(strays[0])} is out of step. " + (
+            remedy_for_short_ends(times.values, strays)
+            or "Correct it, or give each row the first day of its week or month."
+        )
+    raise ValueError(f"The rows of {name!r} are mostly {usual:.0f} days apart, but {remedy}")
+
+
+def refuse_short_ends(times: Times, grid: Grid, name: str) -> None:
+    """Refuse weekly rows that were taken for days only because the first or last is out of step.
+
+    This is for rows beside a separate record, which may otherwise be as sparse as they like.
+    """
+    if grid.clock != "wall" or grid.step != DAY or len(np.unique(times.values)) <= _FEWEST_SPACINGS:
+        return
+    strays = _out_of_step(times, 7)
+    if len(strays) and (remedy := remedy_for_short_ends(times.values, strays)):
+        raise ValueError(
+            f"The rows of {name!r} are a week apart, but {times.show(strays[0])} is out of step. "
+            f'{remedy} If each row is a single day, set step="day".'
+        )
+
+
+def _out_of_step(times: Times, usual: float) -> Array:
+    """Return the times that break a run of ``usual`` days from each to the next."""
     slack = _SLACK_DAYS
     if usual >= 28:  # months differ in length by a tenth
         slack += 0.1 * usual
     distinct = np.unique(times.values)
-    odd = distinct[1:][abs(np.diff(distinct) / DAY - usual) > slack]
-    if len(odd):
-        remedy = (
-            f"{times.show(odd[0])} is out of step. Correct it, or number the steps 1, 2, 3, ..."
-        )
-    else:
-        remedy = f"that is no week or month. Set step='{usual:.0f} days', or number the steps."
-    raise ValueError(f"The rows of {name!r} are mostly {usual:.0f} days apart, but {remedy}")
+    days = np.diff(distinct) / DAY
+    # A gap of whole steps breaks nothing. Else the later time is to blame, but for a lone start.
+    n_steps = np.maximum(np.rint(days / usual), 1)
+    odd = abs(days - n_steps * usual) > slack
+    blamed = np.flatnonzero(odd) + 1
+    if odd[0] and not odd[1:2].any():
+        blamed[0] = 0
+    return distinct[blamed]
 
 
 def _step_in_words(text: str) -> _Step:
@@ -122,67 +156,38 @@ def _step_in_words(text: str) -> _Step:
     return _Step(count * SECONDS_IN.get(unit, np.nan))
 
 
+def _is_number(step: object) -> TypeGuard[float]:
+    return isinstance(step, numbers.Real) and not isinstance(step, np.timedelta64)
+
+
 def _parse_step(step: object, is_date: bool) -> _Step:
     """Read the user's ``step``. For dates, a bare number counts days."""
     parsed = _Step(np.nan)
-    if isinstance(step, numbers.Real) and not isinstance(step, np.timedelta64):
+    if _is_number(step):
         parsed = _Step(float(step) * (DAY if is_date else 1.0))
-    elif is_date and isinstance(step, str):
+    elif isinstance(step, str):
         parsed = _step_in_words(step)
-    elif is_date:
+    else:
         with suppress(TypeError, ValueError):
             parsed = _Step(pd.Timedelta(step).total_seconds())
     if not parsed.size > 0:
-        allowed = (
-            '"hour", "day", "week", "month", "3 days" or a Timedelta' if is_date else "a number"
+        raise ValueError(
+            'step must be positive: "hour", "day", "week", "month", "3 days", a Timedelta or a '
+            f"number; got {step!r}."
         )
-        raise ValueError(f"step must be positive, and for these times {allowed}; got {step!r}.")
     return parsed
-
-
-def _spacings(values: Array, groups: Array) -> Array:
-    """Return the spacings within groups, or between them where no group has two times."""
-    spacings, changes = np.diff(values), np.diff(groups)
-    if (changes < 0).any() or (spacings[changes == 0] < 0).any():
-        order = np.lexsort((values, groups))
-        spacings, changes = np.diff(values[order]), np.diff(groups[order])
-    spacings = spacings[(spacings > 0) & (changes == 0)]
-    return spacings if len(spacings) else np.diff(np.unique(values))
-
-
-def _usual(spacings: Array) -> float:
-    """Return the commonest spacing, taking those that nearly agree as one."""
-    bins = np.rint(np.log(spacings) * _BINS_PER_LOG_UNIT)
-    values, counts = np.unique(bins, return_counts=True)
-    return float(np.median(spacings[bins == values[counts.argmax()]]))
-
-
-def _divides(step: float, spacings: Array) -> bool:
-    """Say whether all spacings are whole numbers of steps."""
-    return bool((np.abs(spacings / step - np.rint(spacings / step)) <= OFF_GRID).all())
-
-
-def _number_step(spacings: Array) -> float:
-    """Return the longest step of which the spacings of plain numbers are multiples."""
-    if (spacings == np.rint(spacings)).all():
-        return float(np.gcd.reduce(spacings.astype(np.int64)))
-    usual = _usual(spacings)
-    if not _divides(usual, spacings) and _divides(spacings.min(), spacings):
-        usual = spacings.min()
-    # The mean step averages out the rounding of times such as decimal years.
-    return spacings.sum() / max(np.rint(spacings / usual).sum(), 1.0)
 
 
 def _date_step(times: Times, spacings: Array) -> _Step:
     """Return the step that the spacings of dates show: months, a week, a day or less."""
     # Rows that are always four or five weeks apart count weeks, and not months.
-    in_whole_weeks = _divides(WEEK, spacings)
+    in_whole_weeks = divides(WEEK, spacings)
     if spacings.min() >= _SHORTEST_MONTH and not (len(spacings) > 2 and in_whole_weeks):
         dates = to_dates(np.unique(times.values))
         if np.ptp(dates.day) <= _MONTH_END_SPREAD:
             months = np.rint(spacings / _MEAN_MONTH).astype(np.int64)
             return _Step(float(np.gcd.reduce(months)), in_months=True)
-    usual = _usual(spacings)
+    usual = usual_spacing(spacings)
     if usual < (1 - _SLACK_DAYS) * DAY:
         return _Step(float(np.rint(usual)))
     # Rows three days apart are a daily series with gaps, so that a lag stays a day.
@@ -194,7 +199,7 @@ def _restarts_each_january(times: Times, spacings: Array) -> bool:
     if times.layout.get("weeks") == [WEEKS_FROM_JANUARY]:
         return True
     # 1. Most spacings are a week, but not all are whole weeks.
-    if _divides(WEEK, spacings) or (abs(spacings / DAY - 7) < _SLACK_DAYS).mean() <= 0.5:
+    if divides(WEEK, spacings) or (abs(spacings / DAY - 7) < _SLACK_DAYS).mean() <= 0.5:
         return False
     # 2. The dates lie on the grid of that clock.
     distinct = np.unique(times.values)

@@ -5,28 +5,44 @@ the rows or a whole fraction of it, as with daily temperatures for weekly deaths
 """
 
 import datetime as dt
+from dataclasses import replace
 
 import numpy as np
 
 from ..._typing import Array
 from ..._warn import warn
 from ..dates import DAY, HOUR, WEEK, Times, to_dates, to_seconds
-from .steps import OFF_GRID, Grid
+from .inference import infer_grid
+from .spacings import mean_step, spacings_within
+from .steps import Grid
+from .units import grid_in_unit
 
 _RATIO_ROUNDING = 1e-3  # by which the ratio of two inferred steps may miss a whole number
+
+
+def record_grid(rows: Grid, times: Times, groups: Array) -> Grid:
+    """Return the grid that a separate record shows. Its numbers count what those of ``rows`` do."""
+    if times.is_date or rows.unit is None or rows.duration is None:
+        return infer_grid(times, groups)
+    spacings = spacings_within(times.values, groups)
+    if not len(spacings):
+        return rows
+    # The record is at the rows' step or coarser, or else a whole number of its samples fill one.
+    per_step = max(round(rows.step / mean_step(spacings)), 1)
+    return grid_in_unit(times, spacings, rows.duration / per_step, rows.unit)
 
 
 def sampling_grid(rows: Grid, own: Grid, name: str) -> tuple[Grid, int]:
     """Return the grid for a separate exposure record, and its samples per step of ``rows``."""
     if (rows.clock == "number") != (own.clock == "number"):
         raise ValueError(f"{name!r} holds dates in only one of X and series. Use one kind.")
-    ratio = rows.step / own.step
+    ratio = rows.duration / own.duration if rows.duration and own.duration else rows.step / own.step
     if (rows.clock == "month") == (own.clock == "month"):  # months hold no fixed number of days
         if ratio > 1 and abs(ratio - round(ratio)) < _RATIO_ROUNDING:
             return own, round(ratio)
         # A record that is coarser than the rows is one at their step, with gaps.
         if abs(1 / ratio - round(1 / ratio)) < _RATIO_ROUNDING and ratio < 1 + _RATIO_ROUNDING:
-            return Grid(own.clock, own.origin, rows.step), 1
+            return replace(own, step=rows.step, duration=rows.duration), 1
     raise ValueError(
         f"The rows have steps of {rows.describe()} and series of {own.describe()}, and neither "
         "is a whole multiple of the other. Resample series to the rows' step."
@@ -42,7 +58,7 @@ def last_samples(
     """
 
     def first_sample_from(starts: Times) -> Array:
-        return np.ceil(samples.coordinates(starts, name) - OFF_GRID).astype(np.int64)
+        return np.ceil(samples.coordinates(starts, name) - samples.slack).astype(np.int64)
 
     zone = times.zone or zone
     rows_on_wall = times.instants is None or rows.clock != "instant"

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._state import record
 from ..._typing import Array
-from ..dates import DAY, HOUR, MINUTE, WEEK, Times, to_dates
+from ..dates import DAY, HOUR, MINUTE, WEEK, YEAR, Times, in_mean_years, to_dates
 from ..table import MAX_GAP_YEARS, MAX_GRID_STEPS
 
 # The scale on which the steps of a grid are even:
@@ -23,6 +23,7 @@ OFF_GRID = 0.02  # share of a step by which a time may miss the grid, for rounde
 OFF_52_WEEKS = 2.01 / 7  # the same on the clock "52 weeks", whose last week may end two days late
 SECONDS_IN = {"minute": MINUTE, "hour": HOUR, "day": DAY, "week": WEEK}
 MONTHS_IN: dict[str, float] = {"month": 1, "quarter": 3, "year": 12}
+MONTH = YEAR / 12  # the mean one, in seconds
 # The hours by which daylight saving moves the time of day, also across midnight.
 _DAYLIGHT_SHIFTS = (0.5, 1, 23, 23.5)
 
@@ -30,11 +31,41 @@ _DAYLIGHT_SHIFTS = (0.5, 1, 23, 23.5)
 @record("grid")
 @dataclass
 class Grid:
-    """Even steps on one `Clock`, in whose units ``origin`` and ``step`` are."""
+    """Even steps on one `Clock`, in whose units ``origin`` and ``step`` are.
+
+    The other attributes are for plain numbers of which ``step="day"`` or the like has told the
+    meaning. Their origin stays unknown, so they have cycles but no dates.
+
+    Attributes
+    ----------
+    unit, duration : float or None
+        The seconds that one of the numbers counts, and those in a step.
+    slack : float
+        The share of a step by which a time may miss the grid.
+    leap_years : bool
+        Whether the numbers are decimal years in which a day is a 365th or a 366th.
+    """
 
     clock: Clock
     origin: float
     step: float
+    unit: float | None = None
+    duration: float | None = None
+    slack: float = OFF_GRID
+    leap_years: bool = False
+
+    @property
+    def days(self) -> float | None:
+        """The days in a step, or None for numbers of unknown meaning."""
+        if self.clock == "number":
+            return None if self.duration is None else self.duration / DAY
+        return self.step * (MONTH if self.clock == "month" else 1.0) / DAY
+
+    def elapsed(self, numbers: Array) -> Array:
+        """Return numbers of a known ``unit`` as seconds since their zero, in whole steps."""
+        assert self.duration is not None
+        steps = np.rint(self.coordinates(Times(numbers, is_date=False), "time"))
+        return (steps + np.floor(self.origin / self.step + self.slack)) * self.duration
 
     def coordinates(self, times: Times, name: str) -> Array:
         """Return times in steps from the origin, on or off the grid."""
@@ -43,36 +74,63 @@ class Grid:
             raise ValueError(f"{name!r} holds {has}, but the series was given {had}. Use one kind.")
         if self.clock == "instant" and times.instants is None:
             raise ValueError(f"{name!r} has no time zone, but the series had one. Add the zone.")
-        return (on_clock(times, self.clock) - self.origin) / self.step
+        values = in_mean_years(times.values) if self.leap_years else on_clock(times, self.clock)
+        return (values - self.origin) / self.step
 
     def positions(self, times: Times, name: str) -> Array:
         """Return each time's whole number of steps from the origin."""
         coordinates = self.coordinates(times, name)
         rounded = np.rint(coordinates)
         misses = np.abs(coordinates - rounded)
-        off = misses > (OFF_52_WEEKS if self.clock == "52 weeks" else OFF_GRID)
+        off = misses > (OFF_52_WEEKS if self.clock == "52 weeks" else self.slack)
         if off.any():
             if times.is_date and self.step >= DAY:
                 _refuse_daylight_saving(times, name)
             raise ValueError(
                 f"{name!r} is not on a regular grid: {times.show(times.values[off.argmax()])} and "
-                f"{off.sum() - 1} more times lie between steps of {self.describe()}. Round the "
-                "times (for dates, .dt.normalize()), or set step."
+                f"{off.sum() - 1} more times lie between steps of {self.describe()}. "
+                + self._remedy_for_strays(times, times.values[off])
             )
         if self.clock == "52 weeks":
             _refuse_short_weeks(times, rounded, name)
         _check_extent(times, rounded, name)
         return rounded.astype(np.int64)
 
+    def _remedy_for_strays(self, times: Times, strays: Array) -> str:
+        """Return what to do about these times, which lie off the grid."""
+        remedy = remedy_for_short_ends(times.values, strays)
+        if remedy and (self.days or 0) > 1:
+            return remedy
+        if times.is_date:
+            return "Round the times, as with .dt.normalize(), or set step."
+        if self.duration is None:
+            return 'Round the times, or say what a step is, as with step="day".'
+        return "Correct them or step, or convert the column to dates."
+
     def describe(self) -> str:
         """Return the step in words, in the largest unit that divides it, such as "2 weeks"."""
-        if self.clock == "number":
+        if self.clock == "number" and self.duration is None:
             return f"{self.step:g}"
-        sizes = MONTHS_IN if self.clock == "month" else {"second": 1.0, **SECONDS_IN}
-        dividing = [unit for unit, size in sizes.items() if self.step % size == 0]
-        unit = dividing[-1] if dividing else "second"
-        count = self.step / sizes[unit]
+        seconds = self.duration or self.step * (MONTH if self.clock == "month" else 1.0)
+        unit, size = largest_unit(seconds)
+        count = seconds / size
         return f"1 {unit}" if count == 1 else f"{count:g} {unit}s"
+
+
+def largest_unit(seconds: float) -> tuple[str, float]:
+    """Return the name and the length of the largest unit that divides a duration."""
+    sizes = SECONDS_IN | {unit: months * MONTH for unit, months in MONTHS_IN.items()}
+    dividing = [(unit, size) for unit, size in sizes.items() if seconds % size == 0]
+    return dividing[-1] if dividing else ("second", 1.0)
+
+
+def remedy_for_short_ends(values: Array, strays: Array) -> str:
+    """Return advice if only the first or the last time is astray, as a partial week's is."""
+    ends = {"first": values.min(), "last": values.max()}
+    if not np.isin(strays, list(ends.values())).all():
+        return ""
+    which = " and the ".join(end for end, value in ends.items() if value in strays)
+    return f"If a period is cut short there, its count is too low as well: drop the {which} row."
 
 
 def on_clock(times: Times, clock: Clock) -> Array:

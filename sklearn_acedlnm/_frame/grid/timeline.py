@@ -1,6 +1,6 @@
 """Where each row of a table lies: in which series, and at which step."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -127,6 +127,18 @@ class Timeline:
             refuse_other_codes(times.values, self.time)
         return groups, times
 
+    def settle_weeks(self, other: Table) -> bool:
+        """Let another table choose among numberings of weeks that fit. Say whether it has."""
+        layout = self.layout or {}
+        if len(layout.get("weeks", ())) < 2:
+            return False
+        groups, _ = self.groups(other)
+        shown = replace(self, layout=None).times(other, groups).layout.get("weeks", [])
+        both = [numbering for numbering in layout["weeks"] if numbering in shown]
+        if both:
+            layout["weeks"] = both
+        return bool(both)
+
     def times(self, table: Table, groups: Array) -> Times:
         """Return each row's time, of which none may be missing."""
         if self.source == "order":
@@ -160,7 +172,8 @@ class Timeline:
                 raise ValueError(
                     f"{self.time!r} has {repeated.sum()} duplicate times in {where}{within}, such "
                     f"as {times.show(times.values[repeated.argmax()])}. If the table holds several "
-                    "sites or age groups, name their columns with group=; otherwise keep one row "
-                    f"for each time.{hint}"
+                    "sites or age groups, name their columns with group=. If it is a list of "
+                    "cases, count them with reshape.count_cases. Otherwise keep one row for each "
+                    f"time.{hint}"
                 )
         return keys

@@ -3,16 +3,18 @@
 `tables` holds `Table`, and converts what users pass. `columns` reads one column as floats or as
 `Labels`, with `number_text` for numbers that are held as text. `missing_codes` spots values such as
 -999. `features` keeps scikit-learn's record of an estimator's input columns. `limits` bounds the
-sizes that users may ask for, and `ties` speeds up work on long columns with few distinct values.
+sizes that users may ask for, with `memory` for what is free, and `ties` speeds up work on long
+columns with few distinct values.
 """
 
-from . import limits
+from . import limits, memory
 from .columns import (
     MISSING,
     UNSEEN,
     Labels,
     as_labels,
     as_numbers,
+    holds_labels,
     is_blank,
     listing,
     numbers_unless_labels,
@@ -59,9 +61,11 @@ __all__ = [
     "check_cells",
     "distinct_values",
     "fitted_names",
+    "holds_labels",
     "is_blank",
     "limits",
     "listing",
+    "memory",
     "missing_code_notes",
     "named_outcome",
     "numbers_unless_labels",

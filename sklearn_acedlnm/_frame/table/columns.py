@@ -87,6 +87,13 @@ def _factorize(series: pd.Series, name: str) -> tuple[Array, pd.Index]:
         ) from None
 
 
+def holds_labels(column: pd.Series) -> bool:
+    """Say whether a column that cannot be read as numbers is labels, and not numbers with slips."""
+    present = column.dropna().astype(object)
+    mostly = pd.to_numeric(present, errors="coerce").notna().mean() > _MOSTLY_NUMBERS
+    return not (mostly or are_meant_as_numbers(present.unique()[:_MOST_CELLS_JUDGED]))
+
+
 def numbers_unless_labels(column: pd.Series, name: str) -> Array | None:
     """Return the column as numbers, or None if it is labels."""
     if types.is_numeric_dtype(column.dtype):
@@ -94,9 +101,7 @@ def numbers_unless_labels(column: pd.Series, name: str) -> Array | None:
     try:
         return as_numbers(column, name)
     except ValueError as error:
-        present = column.dropna().astype(object)
-        mostly = pd.to_numeric(present, errors="coerce").notna().mean() > _MOSTLY_NUMBERS
-        if mostly or are_meant_as_numbers(present.unique()[:_MOST_CELLS_JUDGED]):
+        if not holds_labels(column):
             raise ValueError(f"{error} If these are labels, list Factor({name!r}).") from None
         return None
 

@@ -191,6 +191,22 @@ def named_outcome(X: TableLike, y: RowValues) -> pd.Series | ArrayLike:
     return table.column(table.resolve(y, "y"))
 
 
+def _refuse_several_outcomes(array: Array, n_rows: int) -> None:
+    """Refuse a y that is a list of names, or has several columns."""
+    is_short = array.ndim == 1 and 0 < len(array) < min(n_rows, _MOST_NAMES_SHOWN)
+    if is_short and all(isinstance(each, str) for each in array):
+        found = f"y lists the names {listing(array.tolist())}"
+    elif array.ndim == 2 and array.shape[1] > 1:
+        found = f"y should be a 1d array, got one of shape {array.shape}"
+    else:
+        return
+    raise ValueError(
+        f"{found}, but a model has one outcome. Fit a model to each; or stack them with "
+        "DataFrame.melt, and name the column that tells them apart with group= and the lag "
+        "term's by=."
+    )
+
+
 def as_vector(values: RowValues, name: str, table: Table) -> Array:
     """Return one float for each row of ``table``, by position."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
@@ -202,6 +218,8 @@ def as_vector(values: RowValues, name: str, table: Table) -> Array:
         series = values
     else:
         array = np.asarray(_unmasked(values))
+        if name.partition(" ")[0] == "y":
+            _refuse_several_outcomes(array, len(table))
         if array.ndim == 2 and array.shape[1] == 1:
             array = column_or_1d(array, warn=True)
         if array.ndim != 1:

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from sklearn_acedlnm import ExposureSplineInterpolator
 from sklearn_acedlnm._frame.dates import holds_dates, read_times, to_dates
-from sklearn_acedlnm._frame.exposure.axis import Axis, row_keys
+from sklearn_acedlnm._frame.exposure.axis import Axis, place_rows
 from sklearn_acedlnm._frame.table import as_table
 
 
@@ -104,7 +104,7 @@ def test_any_spelling_and_row_order_give_the_same_history(data, freq, day, seed)
     shuffled = pd.DataFrame({**columns, "x": x}).iloc[order]
     lagged = ExposureSplineInterpolator("x", list(columns), 2).fit_transform(shuffled)
     assert_array_equal(lagged["x__lag2of2"].sort_index()[2:], x[:-2])
-    keys = row_keys(as_table(lagged, "X"), [])
+    keys = place_rows(as_table(lagged, "X"), []).keys
     assert_array_equal(keys - keys.min(), order)
 
 
@@ -125,7 +125,8 @@ def test_iso_epidemiological_and_52_week_years(long_years, first_day):
 
 def test_a_week_53_after_the_fit_settles_the_numbering():
     first = read({"when": week_codes((), range(2000, 2003))})
-    later = read({"when": week_codes([2003], range(2000, 2006))}, first.layout, True)
+    with pytest.warns(UserWarning, match="week 53 in 2003.*differs from"):
+        later = read({"when": week_codes([2003], range(2000, 2006))}, first.layout, True)
     assert_array_equal(later.values[:156], first.values)
     assert (np.diff(later.values) == 7 * 86400).all()
 
