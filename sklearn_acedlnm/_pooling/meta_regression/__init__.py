@@ -10,19 +10,30 @@ It estimates them with a covariance S_i that counts as known:
 ``between``, and the x_i are the rows of ``design``, each with p entries of which the first is
 one. B is held as one vector ``coef``: the k intercepts, then the k slopes of each moderator.
 
+With nested levels, such as cities within states, u_i is a sum of one effect for each level l. The
+sites of a unit share that effect, and its covariance is Psi_l (Sera, Armstrong, Blangiardo and
+Gasparrini 2019, Statistics in Medicine 38:5429). A site is then any row of estimates.
+
 - `estimates`: the estimate_i and S_i, in a form that lets a site see only part of theta_i.
 - `moderators`: the x_i.
-- `likelihood`: B, the BLUPs and the restricted likelihood at a given Psi; and Cochran's test.
-- `reml`: the search for Psi.
+- `levels`: the units of each level.
+- `heterogeneity`: Cochran's Q and I².
+- `nested`: B, the BLUPs, and the restricted likelihood with its derivatives, at given Psi_l.
+- `search`: the search for unstructured Psi_l.
+- `likelihood`, `reml`: the same two for one level, with a structure on Psi and a penalty on B.
 - `uncertainty`: the errors of B and of the BLUPs, given that Psi was estimated.
-- `regression`: the public `meta_regression`.
+- `inputs`, `regression`: the public `meta_regression`, and the checks of its arguments.
 """
 
 from .estimates import SiteEstimates
-from .likelihood import GlsFit, Heterogeneity, cochran_test
+from .heterogeneity import Heterogeneity, cochran_test
+from .levels import read_levels
+from .likelihood import GlsFit, kronecker_sum
 from .moderators import Moderators, ModeratorTable, as_frame
+from .nested import NestedFit
 from .regression import MetaRegressionResult, meta_regression
 from .reml import RemlFit, reml
+from .search import nested_reml
 from .uncertainty import Distribution, PooledCoefficients
 
 __all__ = [
@@ -32,11 +43,15 @@ __all__ = [
     "MetaRegressionResult",
     "ModeratorTable",
     "Moderators",
+    "NestedFit",
     "PooledCoefficients",
     "RemlFit",
     "SiteEstimates",
     "as_frame",
     "cochran_test",
+    "kronecker_sum",
     "meta_regression",
+    "nested_reml",
+    "read_levels",
     "reml",
 ]

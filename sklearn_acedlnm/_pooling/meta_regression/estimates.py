@@ -11,7 +11,7 @@ from ..._typing import Array
 
 # A singular value under this share of a site's whole root is a rounding error. It lies well above
 # the precision of a double, and far below any information that could move a pooled estimate.
-_RANK_TOLERANCE = 1e-9
+RANK_TOLERANCE = 1e-9
 
 
 @dataclass
@@ -63,7 +63,7 @@ class SiteEstimates:
         )
         augmented = np.zeros((len(self.root), size, size + 1))
         for rows, root, whitened in zip(augmented, self.root, self.whitened, strict=True):
-            floor = _RANK_TOLERANCE * np.linalg.norm(root)
+            floor = RANK_TOLERANCE * np.linalg.norm(root)
             # 1. Project the columns of R N out of [R M^+, z], which profiles out r.
             nuisance = _column_space(root @ null_space, floor)
             known = np.column_stack([root @ inverse, whitened])
@@ -72,6 +72,25 @@ class SiteEstimates:
             informative = _column_space(known[:, :-1], floor * np.linalg.norm(inverse))
             rows[: informative.shape[1]] = informative.T @ known
         return SiteEstimates(root=augmented[..., :-1], whitened=augmented[..., -1])
+
+    def balanced(self) -> tuple["SiteEstimates", Array]:
+        """Return the estimates of c, whose total precision is I, and the M with theta = M c.
+
+        Raises a LinAlgError if there is a direction that no site sees.
+        """
+        self.require_determined(np.ones((self.n_sites, 1)))
+        triangle = np.linalg.qr(self.root.reshape(-1, self.size), mode="r")
+        to_original = linalg.solve_triangular(triangle, np.eye(self.size))
+        return SiteEstimates(self.root @ to_original, self.whitened), to_original
+
+    def require_determined(self, design: Array) -> None:
+        """Raise a LinAlgError unless the sites together determine every entry of B."""
+        columns = np.einsum("ip,irk->irpk", design, self.root).reshape(self.whitened.size, -1)
+        lengths = np.linalg.norm(columns, axis=0)
+        if not (np.isfinite(lengths).all() and np.isfinite(self.whitened).all() and lengths.all()):
+            raise np.linalg.LinAlgError("A coefficient has no finite estimate.")
+        if np.linalg.matrix_rank(columns / lengths, tol=RANK_TOLERANCE) < len(lengths):
+            raise np.linalg.LinAlgError("The sites do not determine every coefficient.")
 
     @property
     def n_sites(self) -> int:

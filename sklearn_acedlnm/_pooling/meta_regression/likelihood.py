@@ -1,11 +1,8 @@
 """The meta-regression at a given covariance between sites. The package defines the symbols."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg
 
-from ..._state import public, record
 from ..._typing import Array
 from .estimates import SiteEstimates
 
@@ -103,35 +100,3 @@ class GlsFit:
     def shrinkage(self) -> Array:
         """Return A_i = I - Psi W_i, so that BLUP_i = A_i mu_i + (I - A_i) estimate_i."""
         return np.eye(len(self.between)) - self.between @ self.weights
-
-
-@public
-@record("heterogeneity")
-@dataclass(frozen=True)
-class Heterogeneity:
-    """Cochran's test that the sites differ by no more than chance and the moderators explain.
-
-    Parameters
-    ----------
-    q : float
-        The multivariate Q statistic.
-    df : int
-        Its degrees of freedom.
-    pvalue : float
-        The chi-squared probability of so large a Q.
-    i2 : float
-        I², the percentage of the variation that is beyond chance.
-    """
-
-    q: float
-    df: int
-    pvalue: float
-    i2: float
-
-
-def cochran_test(estimates: SiteEstimates, design: Array) -> Heterogeneity:
-    """Test that Psi = 0. Q is the sum of squares of the fit at that value, and I² = 1 - df / Q."""
-    fit = GlsFit(estimates, design, between=np.zeros((estimates.size, estimates.size)))
-    q, df = fit.sum_of_squares, estimates.n_known - len(fit.coef)
-    i2 = 100 * (1 - df / q) if q > df else 0.0
-    return Heterogeneity(q, df, float(stats.chi2.sf(q, df)), i2)

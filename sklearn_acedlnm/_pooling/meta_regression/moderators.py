@@ -15,22 +15,28 @@ from ..._typing import Array, Column, TableLike
 ModeratorTable: TypeAlias = TableLike | pd.Series | Mapping[Column, ArrayLike]
 
 # Standardized columns with a singular value under this are collinear but for rounding.
-_COLLINEAR = 1e-7
+COLLINEAR = 1e-7
 
 
-def as_frame(moderators: ModeratorTable) -> pd.DataFrame:
+def as_frame(moderators: ModeratorTable, argument: str = "moderators") -> pd.DataFrame:
     """Return an array, a series, a dict or any data frame as a pandas frame with text names."""
     if isinstance(moderators, Mapping):
-        frame = pd.DataFrame({name: np.atleast_1d(each) for name, each in moderators.items()})
+        frame = pd.DataFrame({name: _cells(each) for name, each in moderators.items()})
     elif isinstance(moderators, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(moderators)
     elif hasattr(moderators, "columns"):
         frame = pd.DataFrame({name: np.asarray(moderators[name]) for name in moderators.columns})  # type: ignore[index]
     elif np.ndim(moderators) <= 2:
-        frame = pd.DataFrame(np.atleast_1d(moderators))
+        frame = pd.DataFrame(_cells(moderators))
     else:
-        raise ValueError("moderators must have one row for each site and one column for each.")
+        raise ValueError(f"{argument} must have one row for each site and one column for each.")
     return frame.infer_objects().rename(columns=lambda c: f"x{c}" if isinstance(c, int) else str(c))
+
+
+def _cells(values: object) -> Array:
+    """Return an array in which a number or a NaN that stands beside text does not become text."""
+    cells = np.atleast_1d(np.asarray(values))
+    return np.atleast_1d(np.asarray(values, object)) if cells.dtype.kind == "U" else cells
 
 
 @record("moderators")
@@ -76,7 +82,7 @@ class Moderators:
                 f"and there are {len(frame)}."
             )
         learned = cls(levels, raw.mean(axis=0), raw.std(axis=0))
-        if np.linalg.matrix_rank(learned.design(frame), tol=_COLLINEAR) <= n_columns:
+        if np.linalg.matrix_rank(learned.design(frame), tol=COLLINEAR) <= n_columns:
             raise ValueError(f"The moderators {list(levels)} are collinear. Leave one out.")
         return learned
 
@@ -102,6 +108,24 @@ class Moderators:
             raw[:, np.array(self.owners) == name] = self._columns(name, column)
         return np.column_stack([np.ones(len(frame)), (raw - self.mean) / self.scale])
 
+    def rows_to_predict(self, moderators: ModeratorTable | None) -> pd.DataFrame:
+        """Return a user's new values of the moderators as a frame for `design`."""
+        if moderators is None:
+            return pd.DataFrame(index=range(1))
+        frame, names = as_frame(moderators), list(self.levels)
+        if isinstance(moderators, pd.Series) and set(moderators.index) == set(names):
+            return as_frame(moderators.to_dict())  # one row of a frame
+        if set(names) <= set(frame) and _has_names(moderators):
+            return frame[names]
+        if _has_names(moderators):
+            return frame
+        if frame.shape[1] != len(names):
+            raise ValueError(
+                f"moderators needs a column for each of {names}, and has {frame.shape[1]}. Give "
+                "a row for each prediction, or name the moderators in a dict or a data frame."
+            )
+        return frame.set_axis(names, axis=1)
+
     def _columns(self, name: str, column: pd.Series) -> Array:
         """Return one moderator's columns, not yet standardized."""
         levels = self.levels[name]
@@ -124,6 +148,12 @@ class Moderators:
         matrix = np.diag(np.r_[1.0, 1 / self.scale])
         matrix[0, 1:] = -self.mean / self.scale
         return matrix
+
+
+def _has_names(moderators: ModeratorTable) -> bool:
+    if isinstance(moderators, pd.Series):
+        return moderators.name is not None
+    return isinstance(moderators, Mapping) or hasattr(moderators, "columns")
 
 
 def _column_names(moderator: str, levels: list[str] | None) -> list[str]:

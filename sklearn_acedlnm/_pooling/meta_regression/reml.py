@@ -24,6 +24,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ..._typing import Array
 from .estimates import SiteEstimates
 from .likelihood import GlsFit
+from .search import nested_reml
 
 # The most runs of L-BFGS. At least two are made, since one can only be confirmed by the next.
 _MAX_ROUNDS = 10
@@ -114,6 +115,10 @@ def reml(
         A fixed penalty on each coefficient, as a share of the information on it.
     """
     size = estimates.size
+    if rank == size and not len(components) and roughness is None and ridge == 0:
+        free = nested_reml(estimates, design)
+        gls = GlsFit(estimates, design, free.between[0])
+        return RemlFit(gls, gls.deviance, np.zeros((0, size, size)), np.zeros(0), free.factors[0])
     nonzero = np.array([each for each in components if each.any()]).reshape(-1, size, size)
     criterion = _RemlCriterion(estimates, design, nonzero, rank, roughness, ridge)
 

@@ -14,7 +14,9 @@ from scipy import stats
 from ..._linalg import inverse_root, square_root
 from ..._state import record
 from ..._typing import Array
+from .levels import level_dfs
 from .likelihood import GlsFit, kronecker_sum
+from .nested import NestedFit, WeightedClusters, symmetric_basis
 from .reml import RemlFit
 
 # The directions in which Psi can vary may repeat each other, as a component does that lies within
@@ -69,6 +71,8 @@ class PooledCoefficients:
 
     The error of site i's BLUP has two independent parts. One is A_i times the error of its fitted
     mean, which comes from B and so is shared with all other sites. The other is the site's own.
+    Within clusters, a BLUP leans on the fitted means of its whole cluster, and some of the second
+    part is the error of the cluster's effect.
 
     Attributes
     ----------
@@ -77,13 +81,21 @@ class PooledCoefficients:
     covariances, df : ndarray of shape (n_covariances, p k, p k), and float
         The error of B, as in `Distribution`.
     between : ndarray of shape (k, k)
-        Psi.
+        Psi, or its sum over the levels.
     blups : ndarray of shape (n_sites, k)
         The BLUPs.
     shrinkage : ndarray of shape (n_sites, k, k)
         A_i, the weight of the fitted mean in the BLUP.
     own : ndarray of shape (n_sites, k, k)
         The covariance of the site's own part of the BLUP's error.
+    by_level : ndarray of shape (n_levels, k, k), or None
+        The Psi_l. This and the rest are None where each site is a cluster.
+    loadings : ndarray of shape (n_sites, k, p k), or None
+        The change in each BLUP's error for a unit error in B.
+    clusters : ndarray of shape (n_sites,), or None
+        Each site's cluster, as a code from zero.
+    cluster_roots : ndarray of shape (n_sites, k, k), or None
+        The part of a site's own error that its cluster shares is this times the cluster's N(0, I).
     """
 
     coef: Array
@@ -93,6 +105,56 @@ class PooledCoefficients:
     blups: Array
     shrinkage: Array
     own: Array
+    by_level: Array | None = None
+    loadings: Array | None = None
+    clusters: Array | None = None
+    cluster_roots: Array | None = None
+
+    @classmethod
+    def of_levels(cls, fit: NestedFit, between_uncertainty: bool) -> Self:
+        """Work out the errors of a fit. Without ``between_uncertainty``, Psi counts as known."""
+        model, k = fit.model, fit.between.shape[1]
+        n_sites, covariance, df = len(model.design), fit.covariance, np.inf
+
+        # 1. B takes some of each level's degrees of freedom, and the rest are left to estimate its
+        #    Psi. Intervals for B use Student's t on those of the outermost level.
+        dfs = level_dfs(model.levels, model.design)
+        shares = dfs / model.n_units
+        if between_uncertainty:
+            errors = _errors_of_levels(fit, shares)
+            spreads = [_spread_of_errors(batch, errors) for batch in fit.batches]
+            covariance, df = covariance + _kenward_roger_levels(fit, errors, spreads), dfs[0]
+
+        shrinkage, own, cluster_roots = np.zeros((3, n_sites, k, k))
+        loadings = np.zeros((n_sites, k, len(fit.coef)))
+        for position, batch in enumerate(fit.batches):
+            # 2. With A = I - Omega W, the BLUPs of a cluster have the error A X (error of B), plus
+            #    one of their own with the covariance A Omega, and more for the error in Psi.
+            clusters, omega = batch.clusters, fit.omega(batch.clusters)
+            kept = np.eye(omega.shape[1]) - omega @ batch.weights
+            joint = kept @ omega
+            if between_uncertainty:
+                prasad_rao = _capped(2 * spreads[position], batch.weights, shares[-1])
+                joint += kept @ prasad_rao @ kept.swapaxes(1, 2)
+            sites = clusters.sites
+            own[sites] = np.einsum("ciiab->ciab", clusters.by_site(joint))
+            shrinkage[sites] = clusters.by_site(kept).sum(axis=2)
+            loadings[sites] = (kept @ clusters.design).reshape(*sites.shape, k, -1)
+
+            # 3. With Psi_1 = F F', the cluster's effect is F u with u ~ N(0, I). The error in u has
+            #    the covariance I - F' (sum of W's blocks) F, and the covariance A_i F with BLUP i.
+            factor = fit.factors[0]
+            total = clusters.by_site(batch.weights).sum(axis=(1, 2))
+            inverse = np.linalg.pinv(np.eye(k) - factor.T @ total @ factor, hermitian=True)
+            cluster_roots[sites] = shrinkage[sites] @ factor @ square_root(inverse)[:, None]
+
+        between = fit.between.sum(axis=0)
+        pooled = cls(fit.coef, covariance[None], float(df), between, fit.blups(), shrinkage, own)
+        if model.n_units[0] < n_sites:
+            pooled.by_level, pooled.loadings = fit.between, loadings
+            pooled.clusters = np.unique(model.levels[0], return_inverse=True)[1]
+            pooled.cluster_roots = cluster_roots
+        return pooled
 
     @classmethod
     def of(cls, found: RemlFit, between_uncertainty: bool, sandwich: bool) -> Self:
@@ -148,8 +210,77 @@ class PooledCoefficients:
 
     def blup(self, site: int, row: Array) -> Distribution:
         """Return the BLUP of a site, given its row of the design. Its error is normal."""
-        shared = self.mean(row).mapped(self.shrinkage[site]).model_covariance
+        loading = self.loading(site, row)
+        shared = loading @ self.model_covariance @ loading.T
         return Distribution(self.blups[site], (shared + self.own[site])[None])
+
+    def loading(self, site: int, row: Array) -> Array:
+        """Return the change in a BLUP's error for a unit error in B, of shape (k, p k)."""
+        if self.loadings is None:
+            return np.kron(row, self.shrinkage[site])
+        return self.loadings[site]
+
+    def blup_errors(self, design: Array, n_draws: int, rng: np.random.Generator) -> Array:
+        """Return joint draws of the errors of all BLUPs, of shape (n_sites, n_draws, k)."""
+        n_sites, k = self.blups.shape
+        of_coef = rng.standard_normal((n_draws, len(self.coef))) @ square_root(
+            self.model_covariance
+        )
+        errors = np.array([of_coef @ self.loading(*each).T for each in enumerate(design)])
+        alone = self.own
+        if self.clusters is not None and self.cluster_roots is not None:
+            transposed = self.cluster_roots.swapaxes(1, 2)
+            of_clusters = rng.standard_normal((self.clusters.max() + 1, n_draws, k))
+            errors += of_clusters[self.clusters] @ transposed
+            alone = alone - self.cluster_roots @ transposed
+        return errors + rng.standard_normal((n_sites, n_draws, k)) @ square_root(alone)
+
+
+def _errors_of_levels(fit: NestedFit, shares: Array) -> Array:
+    """Return E_lr such that the error of Psi_l is the sum over r of E_lr times a N(0, 1).
+
+    The expected information on two changes D_a and D_b of Omega is tr(W D_a W D_b) / 2. Each
+    level's is multiplied by its share of degrees of freedom, as an approximation to that of the
+    restricted likelihood. The E_lr are the changes times its inverse square root.
+    """
+    n_levels, k, _ = fit.between.shape
+    axes = fit.typical_axes()[:, None]
+    changes = axes @ symmetric_basis(k) @ axes.swapaxes(2, 3)
+    scaled = changes * np.sqrt(shares / 2)[:, None, None, None]
+    information = np.sum([batch.traces(scaled) for batch in fit.batches], axis=0)
+    root = inverse_root(information, _REPEATED_DIRECTION)
+    return np.einsum("lnr,lnab->lrab", root.reshape(n_levels, changes.shape[1], -1), changes)
+
+
+def _spread_of_errors(batch: WeightedClusters, errors: Array) -> Array:
+    """Return M, the sum over r of D_r W D_r, where D_r is the error that the E_lr give Omega."""
+    spread = np.zeros_like(batch.weights)
+    for error in errors.swapaxes(0, 1):
+        spread += _times_error(
+            batch, error, _times_error(batch, error, batch.weights).swapaxes(1, 2)
+        )
+    return spread
+
+
+def _times_error(batch: WeightedClusters, error: Array, columns: Array) -> Array:
+    """Return D ``columns``, where D is the change in Omega from an ``error`` in each Psi_l."""
+    parts = [batch.clusters.changed(level, each[None], columns) for level, each in enumerate(error)]
+    return np.sum(parts, axis=(0, 1))
+
+
+def _kenward_roger_levels(fit: NestedFit, errors: Array, spreads: list[Array]) -> Array:
+    """Return what the error in Psi adds to the covariance of B: 2 V (Q - sum of P_r V P_r) V.
+
+    Over the clusters, Q sums X' W M W X, and P_r sums X' W D_r W X.
+    """
+    covariance, both = fit.covariance, ((0, 1), (0, 1))
+    q, p = np.zeros_like(covariance), np.zeros((errors.shape[1], *covariance.shape))
+    for batch, spread in zip(fit.batches, spreads, strict=True):
+        weighted = batch.weights @ batch.clusters.design
+        q += np.tensordot(weighted, spread @ weighted, both)
+        for p_r, error in zip(p, errors.swapaxes(0, 1), strict=True):
+            p_r += np.tensordot(weighted, _times_error(batch, error, weighted), both)
+    return 2 * covariance @ (q - (p @ covariance @ p).sum(axis=0)) @ covariance
 
 
 def _errors_of_between(weights: Array, directions: Array, residual_share: float) -> Array:

@@ -119,7 +119,7 @@ def test_reducing_estimates_is_taking_their_margin():
         ((ESTIMATES, np.ones((5, 2, 2))), "row 0 is not positive definite"),
         ((ESTIMATES, np.triu(COVARIANCES)), "not symmetric"),
         (([1, 2, 3], [1, -1, 1]), "row 1 is not positive definite"),
-        (([1, np.nan, 3], [1, 1, 1]), "row 1 has missing"),
+        (([1, 2, 3], [1, np.nan, 1]), "row 1 has missing"),
         (([[1, 2], [3]], [1, 1]), "same size"),
         ((ESTIMATES, COVARIANCES, YEAR[:4]), "4 rows for 5 sites"),
         ((ESTIMATES, COVARIANCES, np.ones(5)), "same at every site"),
