@@ -7,10 +7,12 @@ and the form of `form_choice`. `two_stage` fits any of these site by site, and p
 
 `refits` holds the results that fit a model again, to the data of `placebo_shifts` or with the
 terms of `sensitivity_models`. `parameters` names the types of the estimators' parameters, and
-`term_parameters` makes the settings of terms into parameters too.
+`term_parameters` makes the settings of terms into parameters too. `fixed_smoothing` reads the
+lambdas of a uniform surface.
 """
 
 from .ace import AceDLNMRegressor
+from .base import LagEstimator
 from .dlm import DLMRegressor
 from .drf import DRFDLNMRegressor
 from .gam import GAMRegressor
@@ -22,6 +24,7 @@ __all__ = [
     "DLMRegressor",
     "DRFDLNMRegressor",
     "GAMRegressor",
+    "LagEstimator",
     "LagModel",
     "TwoStageModel",
 ]

@@ -1,13 +1,16 @@
 """The adaptive cumulative exposure model."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arguments import check_integer
+from .._design import Design
 from .._docstrings import shared_docs
 from .._frame.exposure import Exposure
 from .._state import public
 from .._terms import Ace, LagTerm
-from .._typing import Column, Seed
+from .._typing import Column, RowValues, Seed, TableLike
+from .form_choice import FitInputs, allow_for_surfaces
 from .parameters import ByExposure, FixedSmoothing, Terms, for_exposure
 from .regressor import Regressor, SearchSettings
 
@@ -49,10 +52,10 @@ class AceDLNMRegressor(Regressor):
         Hold w and its slope to zero at the end of the window.
     {covariance}
     form_uncertainty : bool, default=False
-        Whether ratios and attributable numbers allow for one set of lag weights being wrong, or
-        shrunk too far. Their intervals then give even odds to the model with a small unpenalized
-        cross-basis added. It applies to each exposure whose only lag term is an `Ace` with no
-        ``by`` or ``modifier``, and changes no estimate.
+        Whether ratios and attributable numbers allow for one set of lag weights being wrong. The
+        model is then also fitted with a `CrossBasis`, and their intervals mix the two fits by
+        their evidence, with at least even odds for the `Ace`. It applies to each exposure whose
+        only lag term is an `Ace` with no ``by`` or ``modifier``, and changes no estimate.
     {control_parameters}
 
     Attributes
@@ -137,12 +140,18 @@ class AceDLNMRegressor(Regressor):
             n_starts = check_integer(self.n_starts, 'n_starts, unless "auto",', 1, _MOST_STARTS)
         return SearchSettings(n_starts, paper=self.laml == "paper")
 
-    def _has_form_uncertainty(self) -> bool:
+    def _check_settings(self) -> None:
+        super()._check_settings()
         if not isinstance(self.form_uncertainty, bool | np.bool_):
             raise ValueError(
                 f"form_uncertainty must be True or False; got {self.form_uncertainty!r}."
             )
-        return bool(self.form_uncertainty)
+
+    def _allow_for_form(
+        self, X: TableLike, y: ArrayLike, sample_weight: RowValues | None, design: Design
+    ) -> None:
+        if self.form_uncertainty:
+            allow_for_surfaces(self, FitInputs(X, y, sample_weight, design))
 
     def _preset(self, exposure: Exposure, known: list[str]) -> LagTerm:
         return Ace(

@@ -32,8 +32,13 @@ STEPS_PER_NUMBER_FUNCTION, MOST_NUMBER_N_BASIS = 10, 10
 # years if it is slow, and several a year if it must follow the seasons itself. However short the
 # series, each function has some steps to itself.
 BASE_TREND_N_BASIS, SLOW_PER_YEAR, SEASONAL_PER_YEAR, STEPS_PER_DATE_FUNCTION = 3, 0.5, 5, 5
-# The basis functions of a whole cycle. Its penalty decides how many are used.
-CYCLE_N_BASIS = 10
+# The knots of a cycle, whose penalty decides how many are used. Deaths peak sharply at the turn of
+# the year, and what a stiff season misses of that goes to the coldest days. Forty knots, nine days
+# apart, can follow it. Each of several groups gets a plain season, and they share the fine one.
+PLAIN_SEASON_N_BASIS, FINE_SEASON_N_BASIS = 10, 40
+# The day has a knot for each hour. The week, which lets weekends have another daily cycle than
+# weekdays, has one for every two: that is only a correction, and each knot costs time.
+DAY_N_BASIS, WEEK_N_BASIS = 25, 85
 # The longest steps, in days, at which a cycle can be seen: a year in over three steps, a day in
 # four, and a week in more than one.
 SEASON_STEP, DAILY_STEP, WEEKLY_STEP = YEAR_DAYS / 3, 0.25, 7
@@ -129,7 +134,7 @@ def automatic_terms(
         # A season that shows, but cannot have a term of its own, is left to the trend.
         trend = _trend_in_dates(time, by, series.years, n_steps, has_season or not shows_season)
         if has_season and not _has_cycle(others, rows, series.days / YEAR_DAYS):
-            terms.append(_season(time, by, grid, of_year.share))
+            terms += _season(time, by, grid, series.step, of_year.share)
         terms += _short_cycles(time, by, series, others, rows)
     else:
         n_basis = np.clip(n_steps // STEPS_PER_NUMBER_FUNCTION, LEAST_N_BASIS, MOST_NUMBER_N_BASIS)
@@ -153,13 +158,18 @@ def _trend_in_dates(
     return Smooth(time, int(n_basis), penalized=bool(slow), by=by)
 
 
-def _season(time: Column, by: Column | None, grid: Grid, covered: float) -> Cyclic:
-    """Return the season of series that cover this share of the year."""
-    # Months differ in length, which takes a knot for each. Otherwise a part of the year gets as
-    # many knots as a whole one would.
-    wanted = round(12 / grid.step) + 1 if grid.clock == "month" else round(CYCLE_N_BASIS / covered)
-    n_basis = int(np.clip(wanted, LEAST_N_BASIS, MOST_SEASON_N_BASIS))
-    return Cyclic(time, "year", n_basis, harmonics=_n_harmonics(covered), by=by)
+def _season(time: Column, by: Column | None, grid: Grid, step: float, covered: float) -> list[Term]:
+    """Return the season of series that cover this share of the year, in steps of so many days."""
+    harmonics = _n_harmonics(covered)
+    if grid.clock == "month":  # months differ in length, which takes a knot for each
+        n_basis = max(round(12 / grid.step) + 1, LEAST_N_BASIS)
+        return [Cyclic(time, "year", n_basis, harmonics=harmonics, by=by)]
+    # A part of the year gets as many plain knots as a whole one would.
+    plain = min(round(PLAIN_SEASON_N_BASIS / covered), MOST_SEASON_N_BASIS)
+    fine = max(min(FINE_SEASON_N_BASIS, int(YEAR_DAYS / step) + 1), plain)
+    if by is None or fine == plain:
+        return [Cyclic(time, "year", fine, harmonics=harmonics, by=by)]
+    return [Cyclic(time, "year", plain, harmonics=harmonics, by=by), Cyclic(time, "year", fine)]
 
 
 def _short_cycles(
@@ -169,13 +179,16 @@ def _short_cycles(
     terms: list[Term] = []
     length, dates = series.years * YEAR_DAYS, series.days // 1
     daily = series.step <= DAILY_STEP and length >= DAYS_FOR_DAILY_CYCLE
-    if daily and not _has_cycle(listed, rows, series.days):
-        n_basis = min(CYCLE_N_BASIS, round(1 / series.step) + 1)
+    daily = daily and not _has_cycle(listed, rows, series.days)
+    if daily:
+        n_basis = min(DAY_N_BASIS, round(1 / series.step) + 1)
         harmonics = _n_harmonics(series.coverage(period=1).share)
         terms.append(Cyclic(time, "day", n_basis, harmonics=harmonics, by=by))
     weekly = series.step < WEEKLY_STEP and length >= DAYS_FOR_WEEKDAY
     if weekly and len(np.unique(dates % 7)) > 1 and not _has_cycle(listed, rows, dates / 7):
         terms.append(Factor(time, calendar="weekday", by=by))
+        if daily:  # wholly penalized, so it fades where all days have the same cycle
+            terms.append(Cyclic(time, "week", min(WEEK_N_BASIS, round(7 / series.step) + 1)))
     return terms
 
 

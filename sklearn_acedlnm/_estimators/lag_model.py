@@ -65,8 +65,9 @@ class LagModel(LagEstimator):
     Parameters
     ----------
     exposure : column name, lag term, or list of lag terms on one column
-        What the results speak of. A column gets `Ace`, unless the data clearly reject one set of
-        lag weights; then it gets `CrossBasis`.
+        What the results speak of. A column is fitted both as an `Ace` and as a `CrossBasis`. The
+        estimates are those of the form with the more evidence, and intervals count both.
+        `lag_weights` and `response_curve` are those of the `Ace`, unless the data reject it.
     time : column or list of columns, default=None
         Dates, or numbers. None takes an index of dates, or the frame's only column of dates.
     max_lag : int or dict by exposure, default=14
@@ -86,8 +87,8 @@ class LagModel(LagEstimator):
     covariance : {"robust", "model"}, default="robust"
         "robust" widens each interval to that of a sandwich estimate, where that is the wider.
     form_uncertainty : "auto" or bool, default="auto"
-        Whether intervals allow for the form of an `Ace` being wrong, as in `AceDLNMRegressor`.
-        "auto" does, unless the whole model is given: a lag term, with ``adjust=None``.
+        Whether intervals allow for the form being wrong, as in `AceDLNMRegressor`. "auto" does,
+        unless the whole model is given: a lag term, with ``adjust=None``.
     step, max_gap, series, causal, min_history
         As in `ExposureSplineInterpolator`.
     n_lag_basis : int, default=20
@@ -102,6 +103,9 @@ class LagModel(LagEstimator):
         The exposure's term.
     form_reason_ : str
         Why it has that form.
+    form_probability_ : float
+        Its posterior probability against the other form; one if the data reject the `Ace`, and NaN
+        if the form was given.
     form_pvalue_ : float
         The p-value of the test of one set of lag weights; NaN if the form was given.
     time_ : column name or None
@@ -231,22 +235,24 @@ class LagModel(LagEstimator):
         feature_rows = Rows(as_table(features, "LagModel"))
         automatic = self._adjustment(feature_rows, outcome, time, listed)
         regressor = self._regressor([*exposure_terms, *listed, *automatic], form_is_given)
-        regressor._fit_quietly(features, outcome, sample_weight, repeat=False)
-
-        # 4. A bare column was fitted as an Ace. Refit it if the data reject that form.
         if form_is_given:
-            choice = FormChoice(_AS_ASKED, np.nan, regressor)
+            design, _ = regressor._fit_form(features, outcome, sample_weight, repeat=False)
+            regressor._allow_for_form(features, outcome, sample_weight, design)
+            choice = FormChoice(regressor, _AS_ASKED)
         else:
-            choice = choose_form(regressor, features, outcome, sample_weight)
+            # 4. A bare column is fitted as an Ace and as a CrossBasis.
+            mix = regressor.form_uncertainty
+            choice = choose_form(regressor, features, outcome, sample_weight, mix)
         regressor = choice.regressor
         regressor._warn_if_unconverged()
 
         # 5. Only now, when nothing can fail, change the model.
-        form = listed_terms(regressor.terms)[: len(exposure_terms)]
+        form = regressor.terms_[: len(exposure_terms)]
         self._keep_columns(table)
         self._keep_attributes_of(regressor)
         self.form_ = form if len(form) > 1 else form[0]
         self.form_reason_ = choice.reason
+        self.form_probability_ = choice.probability
         self.form_pvalue_ = choice.pvalue
         self.time_ = time
         self._outcome_name = y if isinstance(y, str) else None

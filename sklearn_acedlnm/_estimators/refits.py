@@ -379,9 +379,9 @@ def _influential_rows(
     # A fit keeps nothing by row, so it is made again.
     again = clone(regressor).set_params(verbose=0)
     X = table.frame.to_numpy() if table.bare else table.frame
-    design, solution = again._fit_quietly(X, y, sample_weight, repeat=True)
+    design, solution = again._fit_form(X, y, sample_weight, repeat=True, checks=False)
     terms = again._results().terms_of(question.exposure)
-    effect = replace(effect, terms=terms, coef=solution.coef, departure=None)
+    effect = replace(effect, terms=terms, coef=solution.coef)
     quantity = effect.sustained(question.values, question.reference, check=False)
     ratio = quantity(solution.coef).merged()
 

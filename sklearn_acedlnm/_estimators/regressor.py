@@ -17,7 +17,7 @@ from .._docstrings import shared_docs
 from .._families import FAMILIES
 from .._frame.exposure import Exposure, noted_axis
 from .._frame.table import Table, listing, read_after_fit, read_for_fit
-from .._results.checks import run_checks, with_departure
+from .._results.checks import run_checks
 from .._results.fitted import Fit, Results
 from .._solver import Options, Solution
 from .._terms import Autoregression, LagTerm, Term
@@ -25,6 +25,7 @@ from .._threads import serial_blas
 from .._typing import Array, RowValues, TableLike
 from .._warn import warn
 from .base import LagEstimator
+from .fixed_smoothing import uniform_terms_for
 from .parameters import Terms
 from .refits import ExposureRecord
 
@@ -54,9 +55,10 @@ class Regressor(LagEstimator):
         """Check and return the settings of the search, which only an `Ace` has."""
         return SearchSettings()
 
-    def _has_form_uncertainty(self) -> bool:
-        """Say whether intervals allow for the form of an `Ace` being wrong."""
-        return False
+    def _allow_for_form(
+        self, X: TableLike, y: ArrayLike, sample_weight: RowValues | None, design: Design
+    ) -> None:
+        """Let the intervals of the fit just made allow for other forms, if the settings say so."""
 
     def _check_design(self, design: Design) -> None:
         """Check that the subclass's own settings make sense for this design."""
@@ -72,9 +74,7 @@ class Regressor(LagEstimator):
         if self.theta is not None and self.family != "negbin":
             raise ValueError(f'theta belongs to family="negbin", not {self.family!r}. Remove it.')
         check_integer(self.max_iter, "max_iter", 1)
-        # These two check the settings that they read.
-        self._sampling()
-        self._has_form_uncertainty()
+        self._sampling()  # checks the settings that it reads
 
     @shared_docs
     def fit(self, X: TableLike, y: ArrayLike, sample_weight: RowValues | None = None) -> Self:
@@ -97,14 +97,24 @@ class Regressor(LagEstimator):
         self
             The fitted regressor.
         """
-        self._fit_quietly(X, y, sample_weight, repeat=False)
+        design, _ = self._fit_form(X, y, sample_weight, repeat=False)
+        try:
+            self._allow_for_form(X, y, sample_weight, design)
+        except BaseException:
+            self._forget_fit()
+            raise
         self._warn_if_unconverged()
         return self
 
-    def _fit_quietly(
-        self, X: TableLike, y: ArrayLike, sample_weight: RowValues | None, repeat: bool
+    def _fit_form(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: RowValues | None,
+        repeat: bool,
+        checks: bool = True,
     ) -> tuple[Design, Solution]:
-        """Fit, with no warning about convergence.
+        """Fit the terms in the form that they have, with no warning about convergence.
 
         In a ``repeat`` of a fit to the same data, the warnings about the data are left out too.
         """
@@ -115,6 +125,8 @@ class Regressor(LagEstimator):
             # 1. Choose the terms and the rows, and build the solver's blocks.
             table = read_for_fit(self, X)
             design = self._design(table, y, sample_weight, self.terms, quiet=repeat)
+            if (uniform := uniform_terms_for(self.smoothing, design)) is not None:
+                design = self._design(table, y, sample_weight, uniform, quiet=True)
 
             # 2. Estimate the coefficients and the smoothing parameters.
             fixed, options = self._solver_settings(design, seed, bool(self.verbose))
@@ -122,12 +134,10 @@ class Regressor(LagEstimator):
             fit = Fit.of(design, solution, seed)
 
             # 3. Do what needs the rows, since a fit does not keep them.
-            checks = run_checks(design, solution, self._results_of(fit))
-            if self._has_form_uncertainty():
-                fit = with_departure(design, solution, self._results_of(fit))
+            found = run_checks(design, solution, self._results_of(fit)) if checks else []
 
         # A fixed theta is reported as it was given, and not by way of its logarithm.
-        report = replace(fit.report, checks=checks, theta=self.theta or fit.report.theta)
+        report = replace(fit.report, checks=found, theta=self.theta or fit.report.theta)
         axis = noted_axis(table)
         autoregression = None
         if fit.process is not None:

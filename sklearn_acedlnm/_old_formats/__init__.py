@@ -3,9 +3,10 @@
 A migration turns the saved state of one format into that of the next. Importing this package
 registers them with `_state`, which runs them when a file is opened. `format1` to `format3` hold
 the migrations from those formats. A model of format 1 keeps the limits and the checks that it had
-when it was saved, which `format1_posterior` and `format1_checks` compute.
+when it was saved, which `format1_posterior` and `format1_checks` compute. `format3_departure` does
+the same for a model of format 3 that allowed for its form.
 """
 
-from . import format1, format1_posterior, format2, format3
+from . import format1, format1_posterior, format2, format3, format3_departure
 
-__all__ = ["format1", "format1_posterior", "format2", "format3"]
+__all__ = ["format1", "format1_posterior", "format2", "format3", "format3_departure"]

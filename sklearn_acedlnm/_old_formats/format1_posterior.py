@@ -90,8 +90,6 @@ class Format1Posterior(BasePosterior):
     spheres: list[tuple[int, int]]  # the start and stop of lag weights with unit length
     seed: int
 
-    departure = None
-
     @cached_property
     def _cache(self) -> dict[tuple[bool, Sampling], Array]:
         return {}

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from .. import Cyclic, Factor, RandomEffect, Tensor
 from .._docstrings import shared_docs
-from .._estimators.base import LagEstimator
+from .._estimators import LagEstimator
 from .._terms import PERIOD_DAYS, Covariate
 from .._typing import Array, Column, Duration, Label
 from ._calendar import MONTHS, WEEKDAYS

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._estimators.base import LagEstimator
+from .._estimators import LagEstimator
 from .._pipelines import final_step, interpolator_of, named_models
 from .._terms import LagTerm
 from .._typing import Label

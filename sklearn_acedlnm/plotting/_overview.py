@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from .. import CrossBasis
 from .._arguments import check_integer
 from .._docstrings import shared_docs
-from .._estimators.base import LagEstimator
+from .._estimators import LagEstimator
 from .._pipelines import final_step
 from .._terms import Covariate
 from ..exceptions import ExtrapolationWarning

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from .._docstrings import shared_docs
-from .._estimators.base import LagEstimator
+from .._estimators import LagEstimator
 from .._typing import Label
 from . import _models
 from ._display import CurveDisplay

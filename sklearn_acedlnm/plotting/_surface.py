@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from .._docstrings import shared_docs
-from .._estimators.base import LagEstimator
+from .._estimators import LagEstimator
 from .._typing import Array, Label
 from . import _models, _style
 from ._display import CurveDisplay

@@ -63,9 +63,10 @@ def score_fit(
         raise ValueError(f"targets must be among {TARGETS}; got {targets!r}.")
     regressor, scores = final_step(model)[0], {}
     rows = data.y.notna().to_numpy()
-    fits_ace = isinstance(regressor, AceDLNMRegressor) or isinstance(
-        getattr(regressor, "form_", None), Ace
-    )
+    # A bare column has an Ace too, unless the data ruled it out: that is a probability of one.
+    weighed = getattr(regressor, "form_probability_", 1.0) < 1
+    is_ace = isinstance(getattr(regressor, "form_", None), Ace)
+    fits_ace = isinstance(regressor, AceDLNMRegressor) or is_ace or weighed
     if fits_ace and data.weights is not None and data.response is not None:
         lags, weights = data.weights.to_numpy().T
         for target, method in (("w", "sampling"), ("w_delta", "delta")):

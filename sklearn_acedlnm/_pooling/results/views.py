@@ -45,8 +45,6 @@ class _PooledPosterior:
     distribution: Distribution
     draws: Array
 
-    departure = None  # pooled intervals make no allowance for the form being wrong
-
     def anchor(self, coef: Array) -> Array:
         """Return the coefficients that fix the sign and scale of lag weights. Any will do here."""
         return coef

@@ -145,7 +145,7 @@ def gather_burdens(
     for code, which in level_rows(codes):
         if code < 0:
             continue
-        effect = Effect(terms, code, None, results.fit.coef, results.fit.posterior.departure)
+        effect = results.effect_at(terms, code, None)
         baseline = results.reference(effect, reference)
         steady = np.array([baseline])
         effect.check_range(steady, effect.exposure.histories(steady))

@@ -46,14 +46,11 @@ class Burden:
         rows = self.rows[part]
         observed, counterfactual = self.histories(rows, self.reference)
         changes = []
-        for term in self.effect.terms:
+        for term in self.effect.terms_at(coef):
             code, modifier = self.effect.code(term), term.modifier_values(rows)
             actual = term.at(term.form.features(observed), coef, code, modifier, derivatives)
             other = term.at(term.form.features(counterfactual), coef, code, modifier, derivatives)
             changes.append(other - actual)
-        if derivatives:
-            departures = self.effect.departures(observed), self.effect.departures(counterfactual)
-            changes += [other - actual for actual, other in zip(*departures, strict=True)]
         return total(changes)
 
     def ratio(self, fit: Fit, part: Array, coef: Array, derivatives: bool = True) -> Linearization:

@@ -4,12 +4,10 @@
 checks are `convergence`, `basis_size`, `autocorrelation`, `dispersion`, `season`, `lag_form` and
 `influential_days`. None of them refits the model: they use the score tests and one-step estimates
 of `checked_fit`, on a `subsample` if the table is very large. `row_times` finds where the rows lie
-in time, and `advice_text` has the phrases that the advice shares. `extension` is no check, but uses
-the same one-step estimates to let intervals allow for the form of an `Ace` being wrong.
+in time, and `advice_text` has the phrases that the advice shares.
 """
 
 from . import lag_form
-from .extension import with_departure
 from .row_times import is_trend
 from .suite import all_checks, check, run_checks, warn_once
 
@@ -20,5 +18,4 @@ __all__ = [
     "lag_form",
     "run_checks",
     "warn_once",
-    "with_departure",
 ]

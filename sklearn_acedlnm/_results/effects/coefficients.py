@@ -60,11 +60,10 @@ def covariance(results: Results) -> pd.DataFrame:
     # take most of the time.
     jacobian = sparse.csc_array((units[order], order, np.arange(size + 1)), shape=(size, size))
     linear = Linearization(units * results.fit.coef[index], jacobian, index[order])
-    return _covariance_frame(results, linear, labels)
+    return _covariance_frame(results.fit.posterior.covariance(linear, results.sampling), labels)
 
 
-def _covariance_frame(results: Results, linear: Linearization, labels: list[str]) -> pd.DataFrame:
-    matrix = results.fit.posterior.covariance(linear, results.sampling)
+def _covariance_frame(matrix: Array, labels: list[str]) -> pd.DataFrame:
     return pd.DataFrame((matrix + matrix.T) / 2, labels, labels)
 
 
@@ -109,13 +108,18 @@ def overall_coefficients(
         basis = unit_splines(OVERALL_BASIS)(np.linspace(0, 1, GRID_POINTS))[:, 1:]
 
     # 2. Regress the centred curve on the centred basis. In a term's own basis that is exact.
-    curve = effect.sustained(grid, None, check=False)(effect.coef)
-    linear = linalg.pinv(basis - basis.mean(axis=0)) @ curve
+    curve = effect.sustained(grid, None, check=False)
+    regression = linalg.pinv(basis - basis.mean(axis=0))
 
-    labels = [f"{effect.exposure.name}.{k + 1}" for k in range(len(linear))]
-    estimates = pd.Series(linear.value, labels, name="coef")
+    def in_basis(coef: Array) -> Linearization:
+        return regression @ curve(coef)
+
+    labels = [f"{effect.exposure.name}.{k + 1}" for k in range(len(regression))]
+    estimates = pd.Series(in_basis(effect.coef).value, labels, name="coef")
     estimates.attrs["range"] = (float(grid[0]), float(grid[-1]))
-    return estimates, _covariance_frame(results, linear, labels)
+    return estimates, _covariance_frame(
+        results.posterior.covariance_of(in_basis, results.sampling), labels
+    )
 
 
 @public

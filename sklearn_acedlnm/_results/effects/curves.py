@@ -116,6 +116,7 @@ def lag_weights(
         raise ValueError(f'method must be "sampling" or "delta"; got {method!r}.')
     if simultaneous and method == "delta":
         raise ValueError('A simultaneous band needs method="sampling".')
+    results, exposure = results.with_lag_weights(exposure)
     longest = max(term.form.last for term in results.terms_of(exposure)) + 1
 
     def question(effect: Effect) -> pd.DataFrame:
@@ -184,6 +185,7 @@ def response_curve(
     DataFrame
         Columns ``ace``, ``estimate``, ``lower`` and ``upper``.
     """
+    results, exposure = results.with_lag_weights(exposure)
 
     def question(effect: Effect) -> pd.DataFrame:
         term = effect.single_index()
@@ -250,7 +252,8 @@ def exposure_quantiles(
     terms = results.terms_of(exposure)
     if not cumulative:
         return np.interp(levels, QUANTILE_LEVELS, terms[0].exposure.quantiles)
-    effect = results.effect(terms, group)
+    results, exposure = results.with_lag_weights(exposure)
+    effect = results.effect(results.terms_of(exposure), group)
     seen = effect.single_index().cumulative_quantiles[effect.level]
     return np.interp(levels, QUANTILE_LEVELS, seen)
 

@@ -3,7 +3,8 @@
 `fit` is what is saved: the terms, the posterior, and the counts and checks of `report`. `results`
 joins a fit to its estimator's present settings, and reads the arguments that questions share, such
 as ``exposure``, ``group`` and ``reference``. `effect` is the effect of the exposure that they pick,
-as a function of its history.
+as a function of its history. `second_fit` is the same model in another form, and `evidence` says
+how probable each form is.
 """
 
 from .effect import (
@@ -15,9 +16,11 @@ from .effect import (
     relative,
     warn_outside,
 )
-from .fit import BATCH_ROWS, Fit
+from .evidence import log_evidence
+from .fit import BATCH_ROWS, Fit, OtherForm
 from .report import Check, Report
 from .results import ExposureChoice, Reference, Results, Within, level_code, levels_of, stacked
+from .second_fit import SecondFit
 
 __all__ = [
     "BATCH_ROWS",
@@ -27,14 +30,17 @@ __all__ = [
     "Fit",
     "GRID_POINTS",
     "Reference",
+    "OtherForm",
     "Report",
     "Results",
+    "SecondFit",
     "SEARCH_POINTS",
     "Within",
     "concatenated",
     "is_beyond",
     "level_code",
     "levels_of",
+    "log_evidence",
     "relative",
     "stacked",
     "warn_outside",

@@ -1,6 +1,6 @@
 """One exposure's effect on the link scale: the sum of its lag terms, at one level and modifier."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..._terms import AceForm, ExposureTerm, Linearization, SingleIndexForm, tot
 from ..._typing import Array, Label
 from ..._warn import warn
 from ...exceptions import ExtrapolationWarning
-from ..uncertainty import Departure, Quantity
+from ..uncertainty import Quantity
 
 GRID_POINTS = 101  # of a curve that is shown: steps of 1% of its range
 SEARCH_POINTS = 501  # among which a minimum is sought: steps of 0.2% of the range
@@ -50,7 +50,8 @@ class Effect:
     level: int  # the code of a level of ``by``; 0 if there is no ``by``
     modifier: float | None  # None takes its mean in training
     coef: Array  # the estimate of all the model's coefficients
-    departure: Departure | None = None
+    # What stands for ``terms`` in the fit's `OtherForm`, if it has one.
+    other_terms: list[ExposureTerm] = field(default_factory=list)
 
     @property
     def exposure(self) -> Exposure:
@@ -89,24 +90,23 @@ class Effect:
             )
         return self.terms[0]
 
+    def terms_at(self, coef: Array) -> list[ExposureTerm]:
+        """Return the terms that these coefficients belong to: a longer vector is another form's."""
+        return self.terms if len(coef) == len(self.coef) else self.other_terms
+
     def of(self, window: Window, derivatives: bool = True) -> Quantity:
         """Return the effect of each of these histories, up to a constant."""
-        features = [term.form.features(window) for term in self.terms]
-        departures = self.departures(window) if derivatives else []
 
         def effect(coef: Array) -> Linearization:
             parts = [
-                term.at(own, coef, self.code(term), self.modifier, derivatives)
-                for term, own in zip(self.terms, features, strict=True)
+                term.at(
+                    term.form.features(window), coef, self.code(term), self.modifier, derivatives
+                )
+                for term in self.terms_at(coef)
             ]
-            return total(parts + departures)
+            return total(parts)
 
         return effect
-
-    def departures(self, window: Window) -> list[Linearization]:
-        """Return the exposure's `Departure`, if it has one: it counts only in the interval."""
-        name, departure = self.exposure.name, self.departure
-        return [departure.at(name, window)] if departure and name in departure.forms else []
 
     def estimate(self, window: Window) -> Array:
         """Return the estimated effect of each of these histories, up to a constant."""

@@ -1,6 +1,7 @@
 """A fitted model: all that is saved of it, and its linear predictor."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -28,10 +29,26 @@ from ..._terms import (
 from ..._typing import Array
 from ..._warn import warn
 from ...exceptions import IncompleteHistoryWarning
-from ..uncertainty import Posterior
+from ..uncertainty import BasePosterior, Posterior
 from .report import BlockReport, Report
 
 BATCH_ROWS = 1024  # rows whose Jacobian is held at once
+
+
+class OtherForm(ABC):
+    """Another form of the lag terms. Its coefficients follow the fit's own, in one long vector."""
+
+    @abstractmethod
+    def terms_for(self, fit: "Fit", terms: list[ExposureTerm]) -> list[ExposureTerm]:
+        """Return what stands for these terms of ``fit``, and reads that long vector."""
+
+    @abstractmethod
+    def averaged_with(self, own: Posterior) -> BasePosterior:
+        """Return the posterior over both forms."""
+
+    def fit_with_lag_weights(self) -> "Fit | None":
+        """Return a fit that can answer for lag weights, where the fit in hand has none."""
+        return None
 
 
 @record("fit")
@@ -59,6 +76,8 @@ class Fit:
         Or another with its methods: that of an old saved model, or of a pooled effect.
     report : Report
         Counts, measures of fit and checks.
+    other_form : OtherForm or None
+        Another form of the exposure's effect, for which the intervals of comparisons allow.
     """
 
     family_name: str
@@ -70,6 +89,7 @@ class Fit:
     mean_offset: float
     posterior: Any
     report: Report
+    other_form: "OtherForm | None" = None
 
     @classmethod
     def of(cls, design: Design, solution: Solution, seed: int) -> "Fit":

@@ -1,6 +1,7 @@
 """The object that every result method asks: a fit, with the estimator's present settings."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
@@ -13,10 +14,10 @@ from ..._design import read_outcome
 from ..._frame.dates import as_times
 from ..._frame.exposure import Categories, Rows
 from ..._frame.table import Table, listing, plain
-from ..._terms import BasisTerm, ExposureTerm, LagTerm
+from ..._terms import BasisTerm, CrossBasis, ExposureTerm, LagTerm, SingleIndexForm
 from ..._typing import Array, Column, Label, RowValues, TableLike, Time
 from ..._warn import warn
-from ..uncertainty import Kind, Quantity, Sampling
+from ..uncertainty import BasePosterior, Kind, Quantity, Sampling
 from .effect import Effect, warn_outside
 from .fit import Fit
 
@@ -79,15 +80,34 @@ class Results:
             )
         return rows, outcome, usable
 
+    @property
+    def posterior(self) -> BasePosterior:
+        """The fit's posterior, averaged with that of its other form if it has one."""
+        fit = self.fit
+        if fit.other_form is None:
+            return fit.posterior
+        return fit.other_form.averaged_with(fit.posterior)
+
+    def with_lag_weights(self, exposure: ExposureChoice) -> tuple["Results", ExposureChoice]:
+        """Return the results and the exposure to ask for w and f.
+
+        A bare column that came out as a `CrossBasis` still has the `Ace` that it was weighed with.
+        """
+        terms, other_form = self.terms_of(exposure), self.fit.other_form
+        other = None if other_form is None else other_form.fit_with_lag_weights()
+        if other is None or len(terms) > 1 or isinstance(terms[0].form, SingleIndexForm):
+            return self, exposure
+        return replace(self, fit=other), terms[0].exposure.name
+
     def limits(
         self, quantity: Quantity, kind: Kind, level: float, simultaneous: bool = False
     ) -> Array:
         """Return the estimate, the lower and the upper limit, as three rows."""
-        return self.fit.posterior.limits(quantity, kind, self.sampling, level, simultaneous)
+        return self.posterior.limits(quantity, kind, self.sampling, level, simultaneous)
 
     def samples(self, quantity: Quantity, kind: Kind) -> Array:
         """Return the estimate in the first row, and posterior draws in the others."""
-        return self.fit.posterior.samples(quantity, kind, self.sampling)
+        return self.posterior.samples(quantity, kind, self.sampling)
 
     def ratios(self, grid: Mapping[str, ArrayLike], bounds: Array) -> pd.DataFrame:
         """Return limits of differences on the link scale as the family's own measure."""
@@ -135,6 +155,10 @@ class Results:
             settled = {"max_lag": term.form.last}
             if request == wanted or (open_ended and request == replace(wanted, **settled)):
                 return term
+        if isinstance(wanted, CrossBasis) and wanted.smoothness == "adaptive":
+            # A preset or a saved term may be uniform, though the caller does not say so.
+            with suppress(ValueError):
+                return self._term(replace(wanted, smoothness="uniform"))
         known = listing([repr(request) for request in self.fit.requests[: len(terms)]])
         raise ValueError(f"The model has no term {wanted!r}. Its lag terms are {known}.")
 
@@ -145,7 +169,13 @@ class Results:
         by = levels_of(terms)
         level = 0 if group is None and by is None else level_code(by, group)
         value = None if modifier is None else _modifier_value(terms, modifier)
-        return Effect(terms, level, value, self.fit.coef, self.fit.posterior.departure)
+        return self.effect_at(terms, level, value)
+
+    def effect_at(self, terms: list[ExposureTerm], level: int, modifier: float | None) -> Effect:
+        """Return the terms' sum at the level with this code."""
+        fit = self.fit
+        other_terms = [] if fit.other_form is None else fit.other_form.terms_for(fit, terms)
+        return Effect(terms, level, modifier, fit.coef, other_terms)
 
     def effects(
         self, terms: list[ExposureTerm], group: Label, modifier: Time | None

@@ -6,7 +6,7 @@ Each family and each term brings its own words. This file only puts them in orde
 from ..._solver.covariance import BANDWIDTH
 from ..._terms import ExposureTerm
 from ..checks import all_checks
-from ..fitted import Fit, Results
+from ..fitted import Fit, Results, SecondFit
 
 
 def describe(results: Results) -> str:
@@ -101,6 +101,11 @@ def _intervals(results: Results) -> str:
         text = "Intervals are Wald intervals"
     if _counts_smoothing_uncertainty(results):
         text += " and include the uncertainty of smoothness"
+    if isinstance(fit.other_form, SecondFit) and fit.other_form.probability:
+        text += (
+            "; they average over an adaptive cumulative exposure and a cross-basis, with a weight "
+            f"of {fit.other_form.probability:.2g} for the form that was not used for the estimates"
+        )
     if results.sampling.robust:
         text += "; each was widened to that of a sandwich estimate"
         if _rows_form_series(fit):

@@ -2,12 +2,12 @@
 
 `interface` says what a result asks of a posterior, and `posterior` is the one that a fit has: a
 mixture of normal distributions. Its components come from the smoothing parameters (`smoothing` for
-one of them, `mode_mixture` for all at one mode), from rival modes of the lag weights, and from the
-wider model of `departure`. `mixture` finds the quantiles of such a mixture, and `limits` those of
-one normal distribution or of draws. "Intervals" in docs/method.md gives the reasons.
+one of them, `mode_mixture` for all at one mode), and from rival modes of the lag weights.
+`form_average` mixes the posteriors of two fits. `mixture` finds the quantiles of a mixture, and
+`limits` those of one normal distribution or of draws. docs/method.md gives the reasons.
 """
 
-from .departure import Departure
+from .form_average import FormAverage
 from .interface import (
     AttributedRows,
     BasePosterior,
@@ -17,21 +17,27 @@ from .interface import (
     Quantity,
     Sampling,
 )
-from .limits import normal_limits, sample_limits
+from .limits import normal_limits, sample_limits, widened_to_band
+from .mixture import NormalMixture
 from .mode_mixture import TRIVIAL_CHANGE
-from .posterior import Posterior
+from .posterior import Posterior, at_least, covariance_root, limits_about
 
 __all__ = [
     "TRIVIAL_CHANGE",
     "AttributedRows",
     "BasePosterior",
     "CovarianceLike",
-    "Departure",
+    "FormAverage",
     "Kind",
+    "NormalMixture",
     "OutcomeModel",
     "Posterior",
     "Quantity",
     "Sampling",
+    "at_least",
+    "covariance_root",
+    "limits_about",
     "normal_limits",
     "sample_limits",
+    "widened_to_band",
 ]

@@ -31,7 +31,7 @@ class Sampling(NamedTuple):
     uncertainty: bool | str  # the estimator's smoothing_uncertainty: False, "auto" or True
     robust: bool  # whether covariance="robust"
     expects_line: bool = False  # whether "auto" takes f as straight where it cannot bend much
-    steady: bool = True  # whether a comparison is between exposures that never change
+    steady: bool = True  # whether compared exposures never change; only format 3 asks
 
 
 class CovarianceLike(Protocol):
@@ -89,6 +89,10 @@ class BasePosterior(ABC):
         simultaneous: bool = False,
     ) -> Array:
         """Return the limits of each value, or with ``simultaneous`` a band for all at once."""
+
+    def covariance_of(self, quantity: Quantity, sampling: Sampling) -> Array:
+        """Return the mean square of a comparison about its estimate."""
+        return self.covariance(quantity(self.coef), sampling)
 
     def anchor(self, coef: Array) -> Array:
         """Return the coefficients that settle the sign and scale of w for ``coef``."""

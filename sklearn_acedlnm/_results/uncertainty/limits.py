@@ -48,3 +48,11 @@ def sample_limits(draws: Array, level: float, simultaneous: bool = False) -> Arr
         lower = np.minimum(lower, centre - half_width)
         upper = np.maximum(upper, centre + half_width)
     return np.array([estimate, lower, upper])
+
+
+def widened_to_band(bounds: Array, draws: Array, level: float) -> Array:
+    """Widen every interval about its centre by one factor, until they hold whole draws."""
+    estimate, lower, upper = bounds
+    centre, half_width = (upper + lower) / 2, (upper - lower) / 2
+    widening = max(band_multiplier(draws, centre, half_width, level) - 1, 0.0) * half_width
+    return np.array([estimate, lower - widening, upper + widening])

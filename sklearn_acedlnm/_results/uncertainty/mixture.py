@@ -25,12 +25,12 @@ class NormalMixture(NamedTuple):
     means: Array  # (n_components, n_values)
     variances: Array  # (n_components, n_values)
 
-    def with_even_odds(self, mean: Array, variance: Array) -> "NormalMixture":
-        """Return the mixture of this one and one more normal distribution, half and half."""
+    def mixed_with(self, other: "NormalMixture", share: float) -> "NormalMixture":
+        """Return the mixture of this one and another, which has this ``share`` of it."""
         return NormalMixture(
-            np.append(self.weights, 1.0) / 2,
-            np.vstack([self.means, mean]),
-            np.vstack([self.variances, variance]),
+            np.concatenate([(1 - share) * self.weights, share * other.weights]),
+            np.vstack([self.means, other.means]),
+            np.vstack([self.variances, other.variances]),
         )
 
     def interval(self, level: float) -> tuple[Array, Array]:

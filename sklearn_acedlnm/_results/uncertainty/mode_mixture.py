@@ -47,7 +47,7 @@ class ModeMixture:
     def nodes(self, number: int) -> SmoothingNodes:
         """Return the nodes of one lambda, under the prior that suits its block."""
         if number not in self._nodes:
-            path, role = self._path(number), self.roles[number]
+            path, role = self.path(number), self.roles[number]
             if role == "lag weights":
                 prior = path.lag_prior()
             elif role == "components":
@@ -59,7 +59,8 @@ class ModeMixture:
             self._nodes[number] = path.nodes(prior, is_proper=role == "components")
         return self._nodes[number]
 
-    def _path(self, number: int) -> SmoothingPath:
+    def path(self, number: int) -> SmoothingPath:
+        """Return how LAML and the posterior change along one lambda."""
         block, penalty = self.precisions[number]
         others = np.zeros(len(block))  # a surface has a penalty for each margin
         for other, (other_block, other_penalty) in enumerate(self.precisions):

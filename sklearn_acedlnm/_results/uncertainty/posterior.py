@@ -1,11 +1,10 @@
 """The posterior that a fit keeps: a mixture of Laplace approximations.
 
 By the delta method, a quantity with Jacobian J is normal at one mode and one set of smoothing
-parameters, with covariance J V J'. Its posterior mixes such normals at three levels:
+parameters, with covariance J V J'. Its posterior mixes such normals at two levels:
 
 1. over the smoothing parameters, within each mode (`ModeMixture`);
-2. over the estimate and its rival modes, with odds exp(difference in LAML);
-3. over the fitted model and the extended one of a `Departure`, with even odds.
+2. over the estimate and its rival modes, with odds exp(difference in LAML).
 
 Pointwise limits are quantiles of that mixture, and need no draws. Draws of it serve for what is not
 smooth in the coefficients: the width of a simultaneous band, and the place of a minimum.
@@ -24,9 +23,8 @@ from ..._solver import Rival
 from ..._state import record
 from ..._terms import Linearization
 from ..._typing import Array
-from .departure import Departure
 from .interface import BasePosterior, CovarianceLike, Kind, Quantity, Sampling
-from .limits import band_multiplier
+from .limits import widened_to_band
 from .mixture import NormalMixture
 from .mode_mixture import ModeMixture, NodeMoments
 
@@ -42,15 +40,6 @@ class _AtMode(NamedTuple):
     share: float
     mode: ModeMixture
     linear: Linearization
-
-
-class _Evaluated(NamedTuple):
-    """A quantity at all that its posterior is averaged over."""
-
-    modes: list[_AtMode]  # the estimate first
-    sampling: Sampling  # says which lambdas count within each mode
-    # (n_values, n_added): the Jacobian in the coefficients of a `Departure`, if one counts
-    departure_jacobian: Array | None = None
 
 
 @record("laplace_posterior")
@@ -80,8 +69,6 @@ class Posterior(BasePosterior):
         The start and stop of each run of lag weights' coefficients that is held to unit length.
     seed : int
         Seeds the draws.
-    departure : Departure or None
-        The extended model, if intervals allow for the form of an `Ace` being wrong.
     """
 
     coef: Array
@@ -95,7 +82,6 @@ class Posterior(BasePosterior):
     rivals: list[Rival]
     spheres: list[tuple[int, int]]
     seed: int
-    departure: Departure | None = None
 
     def limits(
         self,
@@ -105,16 +91,20 @@ class Posterior(BasePosterior):
         level: float,
         simultaneous: bool = False,
     ) -> Array:
-        evaluated = self._evaluate(quantity, kind, sampling)
-        bounds = self._pointwise_limits(evaluated, kind, 0.0, check_level(level))
+        modes = self._evaluate(quantity, kind, sampling)
+        errors = self._errors(modes, kind, sampling, added=0.0)
+        symmetric = kind == "delta weights"
+        bounds = limits_about(modes[0].linear.value, errors, check_level(level), symmetric)
         if simultaneous:
-            # Widen every interval about its centre by one factor, until they hold whole draws.
-            _, lower, upper = bounds
-            centre, half_width = (upper + lower) / 2, (upper - lower) / 2
-            factor = band_multiplier(self._draw(evaluated, kind)[1:], centre, half_width, level)
-            widening = max(factor - 1, 0.0) * half_width
-            bounds[1:] += [-widening, widening]
+            return widened_to_band(bounds, self._draw(modes, kind, sampling)[1:], level)
         return bounds
+
+    def errors(
+        self, quantity: Quantity, kind: Kind, sampling: Sampling
+    ) -> tuple[Array, NormalMixture]:
+        """Return the estimate, and the posterior of the values' distances from it."""
+        modes = self._evaluate(quantity, kind, sampling)
+        return modes[0].linear.value, self._errors(modes, kind, sampling, added=0.0)
 
     def row_limits(
         self, linear: Linearization, added: Array | float, sampling: Sampling, level: float
@@ -123,33 +113,36 @@ class Posterior(BasePosterior):
 
         ``added`` is what latent terms add to each row's variance. It can be negative.
         """
-        evaluated = _Evaluated([_AtMode(1.0, self._mode, linear.merged())], sampling)
-        return self._pointwise_limits(evaluated, "level", added, check_level(level))
+        modes = [_AtMode(1.0, self._mode, linear.merged())]
+        errors = self._errors(modes, "level", sampling, added)
+        return limits_about(linear.value, errors, check_level(level))
 
     def samples(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> Array:
-        return self._draw(self._evaluate(quantity, kind, sampling), kind)
+        return self._draw(self._evaluate(quantity, kind, sampling), kind, sampling)
 
     def covariance(self, linear: Linearization, sampling: Sampling) -> Array:
         """Return the values' mean square about their estimate, leaving rival modes out."""
-        linear, departure_jacobian, sampling = self._split(linear, sampling)
+        linear = linear.merged()
 
         # 1. J V J'. A robust covariance is nowhere below the model's.
         matrix = linear.jacobian @ self.model.of(linear.index) @ linear.jacobian.T
         if sampling.robust:
             sandwich = linear.jacobian @ self._sandwich(linear.index) @ linear.jacobian.T
-            matrix = _at_least(matrix, sandwich)
+            matrix = at_least(matrix, sandwich)
 
-        # 2. The extended model, with half of the probability, adds its shift and its variance.
-        if departure_jacobian is not None and self.departure is not None:
-            shift = departure_jacobian @ self.departure.estimate
-            of_added = _departure_covariance(self.departure, sampling)
-            added = departure_jacobian @ of_added @ departure_jacobian.T
-            matrix += (np.outer(shift, shift) + added) / 2
-
-        # 3. The lambdas and psi add theirs.
+        # 2. The lambdas and psi add theirs.
         root = self._mode.added_root(linear, sampling.uncertainty)
         root = np.column_stack([root, self._shift_by_psi(linear, sampling)])
         return matrix + root @ root.T
+
+    def log_occam_factor(self, number: int, log_lambda: float) -> float:
+        """Return what LAML gains when one lambda is integrated over the prior of `sd_prior`.
+
+        ``log_lambda`` is its estimate on that prior's scale. A fixed lambda gains nothing.
+        """
+        if not self.estimated[number]:
+            return 0.0
+        return self._mode.path(number).log_occam_factor(log_lambda)
 
     @cached_property
     def _mode(self) -> ModeMixture:
@@ -171,35 +164,17 @@ class Posterior(BasePosterior):
             modes.append((odds, mode))
         return modes
 
-    def _split(
-        self, linear: Linearization, sampling: Sampling
-    ) -> tuple[Linearization, Array | None, Sampling]:
-        """Separate the fit's own coefficients from those of the departure.
-
-        Return the values in the former, their Jacobian in the latter if they depend on them, and
-        the settings that then hold for the lambdas.
-        """
-        if self.departure is None:
-            return linear.merged(), None, sampling
-        own, departure_jacobian = self.departure.split(linear.merged())
-        if departure_jacobian is not None and sampling.steady and sampling.uncertainty is not True:
-            # The departure frees the bends on which a steady exposure's effect depends, and so
-            # under "auto" it stands in for the lambdas that shrink them.
-            sampling = sampling._replace(uncertainty=False)
-        return own, departure_jacobian, sampling
-
-    def _evaluate(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> _Evaluated:
-        """Evaluate a quantity at each mode that counts for its kind."""
-        own, departure_jacobian, within_modes = self._split(quantity(self.coef), sampling)
+    def _evaluate(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> list[_AtMode]:
+        """Evaluate a quantity at each mode that counts for its kind, the estimate first."""
+        own = quantity(self.coef).merged()
         if kind == "response" and sampling.uncertainty == "auto" and sampling.expects_line:
-            return _Evaluated([_AtMode(1.0, self._mode_with_lines, own)], sampling)
+            return [_AtMode(1.0, self._mode_with_lines, own)]
         rivals = self._rival_modes if sampling.uncertainty and kind in _KINDS_WITH_RIVALS else []
         total_odds = 1 + sum(odds for odds, _ in rivals)
         modes = [_AtMode(1 / total_odds, self._mode, own)]
         for odds, mode in rivals:
-            at_rival, _, _ = self._split(quantity(mode.coef), sampling)
-            modes.append(_AtMode(odds / total_odds, mode, at_rival))
-        return _Evaluated(modes, within_modes, departure_jacobian)
+            modes.append(_AtMode(odds / total_odds, mode, quantity(mode.coef).merged()))
+        return modes
 
     def _sandwich(self, index: Array) -> Array:
         if self.sandwich is None:
@@ -218,11 +193,10 @@ class Posterior(BasePosterior):
             np.array_equal(linear.index, np.arange(start, stop)) for start, stop in self.spheres
         )
 
-    def _pointwise_limits(
-        self, evaluated: _Evaluated, kind: Kind, added: Array | float, level: float
-    ) -> Array:
-        """Return quantiles of each value's mixture, with ``added`` to every variance in it."""
-        modes, sampling, departure_jacobian = evaluated
+    def _errors(
+        self, modes: list[_AtMode], kind: Kind, sampling: Sampling, added: Array | float
+    ) -> NormalMixture:
+        """Return each value's distance from its estimate, with ``added`` to every variance."""
         own = modes[0].linear
 
         # 1. Each mode gives one normal component for each node of its lambdas.
@@ -242,28 +216,11 @@ class Posterior(BasePosterior):
             sandwich = _variances(own.jacobian, self._sandwich(own.index))
         whole = np.maximum(model + np.maximum(added, 0.0), TINY)
         inflation = 1 + np.where(whole > TINY, (sandwich - model).clip(0.0), 0.0) / whole
-        mixture = NormalMixture(
+        return NormalMixture(
             weights=np.repeat([each.share / n_nodes for each in modes], n_nodes),
             means=np.sqrt(inflation) * shifts,
             variances=inflation * (variances + added).clip(0.0),
         )
-
-        # 3. The extended model is one more component, as likely as all of those together.
-        if departure_jacobian is not None and self.departure is not None:
-            variance = model + (departure_jacobian**2).sum(axis=1)
-            if sampling.robust:
-                robust = sandwich + _variances(departure_jacobian, self.departure.sandwich)
-                variance = np.maximum(variance, robust)
-            shift = departure_jacobian @ self.departure.estimate
-            mixture = mixture.with_even_odds(shift, variance + added)
-
-        # 4. Take its quantiles, as distances from the estimate.
-        lower, upper = mixture.interval(level)
-        if kind == "delta weights":
-            half_width = (upper - lower) / 2
-            lower, upper = -half_width, half_width
-        # At a low level, a skewed posterior's central interval could leave out its mode.
-        return own.value + np.array([0 * lower, lower.clip(max=0.0), upper.clip(0.0)])
 
     def _moments(
         self, mode: ModeMixture, linear: Linearization, kind: Kind, sampling: Sampling
@@ -287,26 +244,14 @@ class Posterior(BasePosterior):
             variances=across**2 * moments.variances + ((1 - along) * linear.value) ** 2,
         )
 
-    def _draw(self, evaluated: _Evaluated, kind: Kind) -> Array:
+    def _draw(self, modes: list[_AtMode], kind: Kind, sampling: Sampling) -> Array:
         """Return the estimate and then draws of the mixture, of shape (1 + n_draws, n_values)."""
-        modes, sampling, departure_jacobian = evaluated
         rng = np.random.default_rng(self.seed)
-
-        # 1. Half of the draws go to the extended model, if there is one, and the rest to the modes
-        #    by their shares. The extended model's begin as draws of the estimate's mode.
-        n_extended = 0 if departure_jacobian is None else sampling.n_draws // 2
-        shares = np.cumsum([each.share for each in modes])
-        ends = np.append(0, n_extended + np.rint((sampling.n_draws - n_extended) * shares))
+        ends = np.append(0, np.rint(sampling.n_draws * np.cumsum([each.share for each in modes])))
         draws = [
             self._draw_at_mode(each, kind, sampling, n_draws, rng)
             for each, n_draws in zip(modes, np.diff(ends).astype(int), strict=True)
         ]
-
-        # 2. To those, add draws of the departure.
-        if departure_jacobian is not None and self.departure is not None:
-            root = _covariance_root(_departure_covariance(self.departure, sampling))
-            steps = rng.standard_normal((n_extended, len(root))) @ root.T
-            draws[0][:n_extended] += (self.departure.estimate + steps) @ departure_jacobian.T
         return np.vstack([modes[0].linear.value, *draws])
 
     def _draw_at_mode(
@@ -319,8 +264,8 @@ class Posterior(BasePosterior):
         needed = mode.needed(linear.index, counted)
         covariance = mode.covariance.of(needed)
         if sampling.robust and mode.coef is self.coef:
-            covariance = _at_least(covariance, self._sandwich(needed))
-        steps = rng.standard_normal((n_draws, len(needed))) @ _covariance_root(covariance).T
+            covariance = at_least(covariance, self._sandwich(needed))
+        steps = rng.standard_normal((n_draws, len(needed))) @ covariance_root(covariance).T
 
         # 2. Mix them over the lambdas.
         steps = mode.mixed(steps, needed, counted, rng)[:, np.searchsorted(needed, linear.index)]
@@ -331,6 +276,18 @@ class Posterior(BasePosterior):
             along, across = _on_sphere((steps**2).sum(axis=1, keepdims=True))
         by_psi = np.outer(rng.standard_normal(n_draws), self._shift_by_psi(linear, sampling))
         return along * linear.value + across * steps @ linear.jacobian.T + by_psi
+
+
+def limits_about(
+    estimate: Array, errors: NormalMixture, level: float, symmetric: bool = False
+) -> Array:
+    """Return the estimate and its limits, from the posterior of the distances from it."""
+    lower, upper = errors.interval(level)
+    if symmetric:
+        half_width = (upper - lower) / 2
+        lower, upper = -half_width, half_width
+    # At a low level, a skewed posterior's central interval could leave out its mode.
+    return estimate + np.array([0 * lower, lower.clip(max=0.0), upper.clip(0.0)])
 
 
 def _variances(jacobian: Array, covariance: Array) -> Array:
@@ -349,13 +306,13 @@ def _scaled_eigh(covariance: Array) -> tuple[Array, Array, Array]:
     return scale, values, vectors
 
 
-def _covariance_root(covariance: Array) -> Array:
+def covariance_root(covariance: Array) -> Array:
     """Return R with R R' equal to a covariance, which may be singular and badly scaled."""
     scale, values, vectors = _scaled_eigh(covariance)
     return scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
 
 
-def _at_least(model: Array, sandwich: Array) -> Array:
+def at_least(model: Array, sandwich: Array) -> Array:
     """Return the covariance that is the larger of the two along each of their common axes.
 
     In coordinates where the model's covariance is the identity, the sandwich's eigenvalues are
@@ -368,12 +325,6 @@ def _at_least(model: Array, sandwich: Array) -> Array:
     ratios, axes = linalg.eigh(whiten.T @ sandwich @ whiten, check_finite=False)
     excess_root = root @ axes * np.sqrt(np.maximum(ratios - 1, 0.0))
     return model + excess_root @ excess_root.T
-
-
-def _departure_covariance(departure: Departure, sampling: Sampling) -> Array:
-    """Return the covariance of a departure's coefficients."""
-    identity = np.eye(len(departure.estimate))
-    return _at_least(identity, departure.sandwich) if sampling.robust else identity
 
 
 def _on_sphere(squared_length: Array) -> tuple[Array, Array]:

@@ -154,6 +154,13 @@ class SmoothingPath:
         fallen = np.maximum.accumulate(downwards) - downwards > _NEGLIGIBLE_FALL
         return len(downwards) - 1 - int(fallen.argmax()) if fallen.any() else 0
 
+    def log_occam_factor(self, log_lambda: float) -> float:
+        """Return the log of the mean of exp(LAML(c) - LAML(1)) under `sd_prior`."""
+        density = (self.laml + self.sd_prior(log_lambda))[self._first_plausible() :]
+        # Beyond the grid LAML is level, and the prior has the tail exp(-POWER log(c) / 2).
+        beyond = density[-1] + np.log(2 / sd_prior.POWER)
+        return float(np.logaddexp(special.logsumexp(density) + np.log(_GRID_STEP), beyond))
+
     def nodes(self, log_prior: Array, is_proper: bool = False) -> SmoothingNodes:
         """Return the normal posteriors at `N_NODES` equally likely values of lambda."""
         # 1. End the grid where LAML has become negligible.
