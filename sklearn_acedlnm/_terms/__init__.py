@@ -8,8 +8,8 @@ gives the solver plain arrays (`blocks`), and gives results its effect with a Ja
 - Covariates build on `covariate`: `linear`, `factor`, `smooth`, `cyclic` and `tensor`.
 - Lag terms build on `lag`. Their basis is a `form`, and once fitted they are an `exposure_term`:
   `ace`, `cross_basis`, `distributed_lag` and `moving_average`.
-- `adaptive_surface` is the default form of a cross-basis. It is built from `ramps` along exposure,
-  and its variances have the prior of `sd_prior`.
+- `adaptive_surface` is the default form of a cross-basis. It is built from `ramps` on the
+  `even_scale` of the exposure, and its variances have the prior of `sd_prior`.
 - `strata` and `autoregressive` have no coefficients; the solver eliminates them.
 - `spline` has the bases of a curve. `chosen_bases` has the settings of the unpenalized ones that
   users choose, and `basis_functions` those bases with their knots fixed.

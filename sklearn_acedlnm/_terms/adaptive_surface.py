@@ -22,7 +22,7 @@ from .._state import record
 from .._typing import Array
 from .blocks import Block, DenseBlock
 from .form import Form
-from .ramps import Line, Ramps
+from .ramps import ExposurePart
 
 # The size of an effect falls by a factor of e over this many steps: the fast part is over within a
 # few, as heat and most pollutants are. In a short window it stays apart from the slow part.
@@ -71,7 +71,7 @@ class AdaptiveSurface(Form):
     component ``names[components[i]]``.
     """
 
-    parts: list[Line | Ramps]
+    parts: list[ExposurePart]
     lag_basis: Array
     along_exposure: Array
     along_lag: Array
@@ -84,7 +84,7 @@ class AdaptiveSurface(Form):
 
     @classmethod
     def of(
-        cls, first: int, last: int, parts: dict[str, Line | Ramps], size: int, outcome_sd: float
+        cls, first: int, last: int, parts: dict[str, ExposurePart], size: int, outcome_sd: float
     ) -> Self:
         """Return the surface with the ``size`` functions that have most of its prior variance."""
         by_lag = lag_parts(last + 1 - first)

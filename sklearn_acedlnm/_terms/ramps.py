@@ -5,169 +5,131 @@ process. All are scaled to have a standard deviation of about one, at one standa
 normal exposure. None depends on the exposure's units, origin or sign.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from .._state import record
 from .._typing import Array
+from .even_scale import OUTER_QUANTILE, Distribution, EvenScale
 
-# The knots end at this quantile of one side's distances from the median. With as many values on
-# each side, that is the 0.5th or the 99.5th percentile, beyond which too few days are left.
-OUTER_QUANTILE = 0.99
-# Where a normal exposure has that quantile, and the middle of one side, in standard deviations.
-_NORMAL_OUTER = float(special.ndtri(0.5 + OUTER_QUANTILE / 2))
-_NORMAL_MIDDLE = float(special.ndtri(0.75))
+_NORMAL_OUTER = float(special.ndtri(0.5 + OUTER_QUANTILE / 2))  # in standard deviations
 # A corner is rounded over this share of the distance between knots. Much less would show as a
 # kink in the curve, and much more would make neighbouring ramps alike.
 ROUNDING = 0.35
-_NO_COMPRESSION = 1e4  # times the outer distance; asinh is then a line to eight digits
-_GRID = np.linspace(0, 1, 51)  # positions on which the ramps are made orthogonal
+_N_GRID = 51  # points on which a part's functions are made orthogonal
+_SLOPE_STEP = 1e-6  # of a central difference, as a share of the exposure's range
 
 
-def weighted_quantiles(ordered: Array, weight: Array, levels: Array | float) -> Array:
-    """Return quantiles of sorted values, where a weight of two counts as a repeated value.
+@dataclass
+class ExposurePart(ABC):
+    """Some functions of the exposure, which go on straight beyond the range of the data.
 
-    A level that falls between two values gets their mean, so that mirrored data have mirrored
-    quantiles.
+    ``rotation`` (n_functions, n_functions) scales them and combines them into orthogonal ones.
+    ``variances`` (n_functions,) is the falling share of the part's variance that each of those has.
     """
-    shares = np.cumsum(weight) / weight.sum()
-    rounding = 1e-12  # of those sums, which must not decide on which side a level falls
-    below = np.searchsorted(shares, np.subtract(levels, rounding))
-    above = np.searchsorted(shares, np.add(levels, rounding))
-    return (ordered[below] + ordered[np.minimum(above, len(ordered) - 1)]) / 2
+
+    scale: EvenScale
+    rotation: Array
+    variances: Array
+
+    @abstractmethod
+    def _functions(self, values: Array) -> Array:
+        """Return the plain functions at these exposures, one column each."""
+
+    def _ordered(self, sizes: Array, grid: Array) -> Self:
+        """Scale the functions by ``sizes``, and order their combinations by variance on a grid."""
+        _, singular, axes = np.linalg.svd(sizes * self._functions(grid), full_matrices=False)
+        axes *= np.where(axes[:, :1] < 0, -1, 1)  # LAPACK's signs are arbitrary
+        variances = singular**2 / (singular**2).sum()
+        return replace(self, rotation=sizes[:, None] * axes.T, variances=variances)
+
+    def matrix(self, values: Array) -> Array:
+        """Return the part's orthogonal functions at these exposures, one column each."""
+        low, high = self.scale.low, self.scale.high
+        within = np.clip(values, low, high)
+        functions = self._functions(within)
+        beyond = np.flatnonzero(values != within)
+        if len(beyond):
+            ends, step = within[beyond], _SLOPE_STEP * (high - low)
+            slopes = (self._functions(ends + step) - self._functions(ends - step)) / (2 * step)
+            functions[beyond] += slopes * (values[beyond] - ends)[:, None]
+        return functions @ self.rotation
 
 
 @record("exposure_line")
 @dataclass
-class Line:
-    """The exposure's distance from its median, in standard deviations."""
+class Line(ExposurePart):
+    """A line in the exposure and a line on its `EvenScale`, each with half of the variance.
 
-    median: float
-    sd: float
+    For a symmetric exposure they are one. For a dose with a long tail, the second is an effect that
+    levels off. ``centres`` (2,) holds the median on each scale.
+    """
 
-    @property
-    def variances(self) -> Array:
-        """The share of the part's variance that each function holds."""
-        return np.ones(1)
+    centres: Array
 
-    def matrix(self, values: Array) -> Array:
-        """Return the part's functions at these exposures, one column each."""
-        return ((values - self.median) / self.sd)[:, None]
+    @classmethod
+    def learn(cls, seen: Distribution, scale: EvenScale) -> Self:
+        """Return the lines of an exposure, each scaled by its standard deviation."""
+        median = seen.quantiles(np.array([0.5]))
+        line = cls(scale, np.eye(2), np.ones(2), np.append(median, scale.of(median)))
+        sds = [seen.sd(column) for column in line._functions(seen.values).T]
+        return line._ordered(1 / (np.sqrt(2) * np.array(sds)), scale.grid(_N_GRID))
+
+    def _functions(self, values: Array) -> Array:
+        return np.column_stack([values, self.scale.of(values)]) - self.centres
 
 
 @record("exposure_ramps")
 @dataclass
-class Ramps:
-    """Ramps that rise on one side of the median: ``side`` is 1 above it, and -1 below.
+class Ramps(ExposurePart):
+    """Ramps that rise on one side of the median.
 
-    An exposure at distance d from the median has the position
-
-        u = asinh(d / ``softness``) / asinh(``outer`` / ``softness``),
-
-    which is 0 at the median and 1 at the outer quantile. For a normal or a shorter tail, u is
-    proportional to d. A long tail is compressed, so that low doses get as many knots as high ones.
-    The ramp at knot k is h log(1 + exp((u - k) / h)): zero before k and u - k after it, with a
-    corner of width h. Beyond the ``farthest`` distance in the data, all go on straight.
-
-    ``rotation`` (n_knots, n_knots) combines the ramps into orthogonal functions, whose
-    ``variances`` (n_knots,) fall.
+    On the `EvenScale`, an exposure has a position u, which is 0 at ``start``, the median, and 1 at
+    ``end``, that side's outer quantile. The ramp at knot k is h log(1 + exp((u - k) / h)): zero
+    before k and u - k after it, with a corner of width h.
     """
 
-    median: float
-    side: int
-    softness: float
-    outer: float
-    farthest: float
+    start: float
+    end: float
     knots: Array
-    rotation: Array
-    variances: Array
 
     @classmethod
-    def learn(cls, values: Array, weight: Array, median: float, side: int, n_knots: int) -> Self:
-        """Place ramps on sorted ``values``, of which some lie on this side of the median."""
-        distances, weight = (side * (values - median))[::side], weight[::side]
-        distances, weight = distances[distances > 0], weight[distances > 0]
-        middle, outer = weighted_quantiles(distances, weight, np.array([0.5, OUTER_QUANTILE]))
-        softness = outer * _relative_softness(middle / outer)
-        unknown = np.zeros(0)
-        ramps = cls(median, side, softness, outer, distances[-1], unknown, unknown, unknown)
+    def learn(cls, side: Distribution, median: float, scale: EvenScale, n_knots: int) -> Self:
+        """Place ramps on the values of one ``side``, which are ordered away from the median."""
+        even = np.arange(n_knots) / n_knots
+        marks = scale.of(np.append(median, side.quantiles(OUTER_QUANTILE * np.append(even[1:], 1))))
+        start, end = marks[0], marks[-1]
 
         # 1. The knots lie halfway between even in position and even in rank.
-        even = np.arange(n_knots) / n_knots
-        ranked = ramps._position(weighted_quantiles(distances, weight, OUTER_QUANTILE * even[1:]))
-        ramps.knots = (even + np.append(0.0, ranked)) / 2
+        knots = (even + (marks[:-1] - start) / (end - start)) / 2
+        ramps = cls(scale, np.eye(n_knots), np.ones(n_knots), float(start), float(end), knots)
 
         # 2. A late ramp has little room to rise, so it is made steeper. Otherwise the prior would
-        # expect a curve to bend in the bulk of the data, and would shrink the effect of extremes.
-        steepness = (1 - ramps.knots) ** -0.5
-        at_outer = steepness * ramps._ramps(np.ones(1))[0]
-        steepness *= _NORMAL_OUTER / np.linalg.norm(at_outer)
+        #    expect a curve to bend in the bulk of the data, and shrink the effect of extremes.
+        grid = scale.inverse(np.linspace(start, end, _N_GRID))
+        steepness = (1 - knots) ** -0.5
+        steepness *= _NORMAL_OUTER / np.linalg.norm(steepness * ramps._functions(grid)[-1])
+        return ramps._ordered(steepness, grid)
 
-        # 3. The singular vectors order the combinations of ramps by their prior variance.
-        _, singular, axes = np.linalg.svd(steepness * ramps._ramps(_GRID), full_matrices=False)
-        axes *= np.where(axes[:, :1] < 0, -1, 1)  # LAPACK's signs are arbitrary
-        variances = singular**2 / (singular**2).sum()
-        return replace(ramps, rotation=steepness[:, None] * axes.T, variances=variances)
-
-    def _position(self, distances: Array) -> Array:
-        return np.arcsinh(distances / self.softness) / np.arcsinh(self.outer / self.softness)
-
-    @property
-    def _widths(self) -> Array:
-        return ROUNDING * np.diff(self.knots, append=1.0)
-
-    def _ramps(self, positions: Array) -> Array:
-        return self._widths * np.logaddexp(0, (positions[:, None] - self.knots) / self._widths)
-
-    def matrix(self, values: Array) -> Array:
-        """Return the part's functions at these exposures, one column each."""
-        distances = self.side * (values - self.median)
-        ramps = self._ramps(self._position(np.minimum(distances, self.farthest)))
-        beyond = np.maximum(distances - self.farthest, 0.0)
-        if beyond.any():
-            ramps += np.outer(beyond, self._last_slopes())
-        return ramps @ self.rotation
-
-    def _last_slopes(self) -> Array:
-        """Return each ramp's derivative in the distance, at the farthest one."""
-        last = self._position(np.array(self.farthest))
-        by_position = special.expit((last - self.knots) / self._widths)
-        whole = np.arcsinh(self.outer / self.softness)
-        return by_position / (np.hypot(self.farthest, self.softness) * whole)
+    def _functions(self, values: Array) -> Array:
+        positions = (self.scale.of(values) - self.start) / (self.end - self.start)
+        widths = ROUNDING * np.diff(self.knots, append=1.0)
+        scaled = (positions[:, None] - self.knots) / widths
+        return widths * (np.maximum(scaled, 0.0) + np.log1p(np.exp(-np.abs(scaled))))
 
 
-def _relative_softness(middle: float) -> float:
-    """Return the softness at which a side's middle value has the position that a normal one has.
-
-    Both ``middle`` and the result are shares of the outer distance.
-    """
-
-    def excess(log_softness: float) -> float:
-        softness = np.exp(log_softness)
-        position = np.arcsinh(middle / softness) / np.arcsinh(1 / softness)
-        return position - _NORMAL_MIDDLE / _NORMAL_OUTER
-
-    # At the lower end asinh is a logarithm over the whole side, which compresses enough.
-    least, most = 2 * np.log(middle) - 5, np.log(_NO_COMPRESSION)
-    if excess(most) >= 0:
-        return _NO_COMPRESSION
-    return float(np.exp(optimize.brentq(excess, least, most)))
-
-
-def exposure_parts(values: Array, weight: Array, n_knots: int) -> dict[str, Line | Ramps]:
+def exposure_parts(values: Array, weight: Array, n_knots: int) -> dict[str, ExposurePart]:
     """Return the parts that these exposures can tell apart, by name."""
-    values, codes = np.unique(values, return_inverse=True)
-    weight = np.bincount(codes, weight)
-    median = float(weighted_quantiles(values, weight, 0.5))
-    mean = np.average(values, weights=weight)
-    sd = float(np.sqrt(np.average((values - mean) ** 2, weights=weight)))
-    parts: dict[str, Line | Ramps] = {"line": Line(median, sd)}
-    if len(values) > 2:  # a line goes through any two points
-        if values[-1] > median:
-            parts["high"] = Ramps.learn(values, weight, median, 1, n_knots)
-        if values[0] < median:
-            parts["low"] = Ramps.learn(values, weight, median, -1, n_knots)
+    seen = Distribution.of(values, weight)
+    scale = EvenScale.learn(seen)
+    parts: dict[str, ExposurePart] = {"line": Line.learn(seen, scale)}
+    if len(seen.values) > 2:  # a line goes through any two points
+        (median,) = seen.quantiles(np.array([0.5]))
+        for name, side in (("high", seen.above(median)), ("low", seen.below(median))):
+            if len(side.values):
+                parts[name] = Ramps.learn(side, median, scale, n_knots)
     return parts

@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
 from .._checkpoint import Checkpoint
-from .._estimators.lag_model import LagModel
+from .._estimators import LagModel
 from .._fingerprint import fingerprint, fingerprint_with_surroundings
 from .._pipelines import final_step
 from .._threads import serial_blas

@@ -49,12 +49,16 @@ def test_it_is_its_pipeline_on_raw_frames():
     pipe.fit(X, X["deaths"])
     lagged, pm = pipe[:-1].transform(X), {"exposure": "pm"}
     assert_array_equal(model().predict(X[7:]), pipe.predict(X[7:]))
-    assert model().rate_ratio(per=4).equals(pipe[-1].rate_ratio(per=4, **pm))
-    burden = pipe[-1].attributable(lagged, X["deaths"], 5, **pm)
+    assert (
+        model().rate_ratio(per=4)["estimate"].equals(pipe[-1].rate_ratio(per=4, **pm)["estimate"])
+    )
+    last = model().pipeline_[-1]  # unlike a refit of its one form, it holds both
+    assert model().rate_ratio(per=4).equals(last.rate_ratio(per=4, **pm))
+    burden = last.attributable(lagged, X["deaths"], 5, **pm)
     assert model().attributable(X.drop(columns="note"), "deaths", 5).equals(burden)
     assert model().rate_ratio(per=4)["value"].item() == pytest.approx(X["pm"][7:].median() + 4)
     assert len(model().rate_ratio(per=1, by_lag=True, exposure="temp")) == 3
-    assert model().form_ == Ace("pm", 7) and "Ace, since" in str(model().summary())
+    assert f"{type(model().form_).__name__}, since" in str(model().summary())
 
 
 def test_another_outcome_than_the_fitted_one_gets_a_warning():
@@ -94,7 +98,7 @@ def kinds(terms):
 @pytest.mark.parametrize(
     ("X", "cycles"),
     [
-        (series("h", 900), ["day", "weekday"]),
+        (series("h", 900), ["day", "weekday", "week"]),
         (series("D", 1100), ["year", "weekday"]),
         (series("D", 300), ["weekday"]),
         (series("D", 1500, [6, 7, 8]), ["year", "weekday"]),
@@ -149,7 +153,11 @@ def test_groups_get_their_own_terms_and_the_time_is_found():
     X = pd.concat([series("W", 200).assign(site=site) for site in "ab"])
     fitted = LagModel(SLOPE, group="site").fit(X, "y")
     assert [getattr(term, "by", None) for term in fitted.terms_[:2]] == ["site", "site"]
-    assert fitted.terms_[2:] == [Autoregressive("date", "site"), Factor("site")]
+    assert fitted.terms_[2:] == [
+        Cyclic("date", "year", 40),
+        Autoregressive("date", "site"),
+        Factor("site"),
+    ]
     for indexed in (X.set_index("date"), X.set_index("date").rename_axis(None)):
         assert_allclose(clone(fitted).fit(indexed, "y").predict(indexed), fitted.predict(X))
     with pytest.warns(UserWarning, match="no time.*time="):

@@ -9,10 +9,14 @@ import numpy as np
 import pytest
 import second_program as program
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 SAVED = Path(__file__).parents[1] / "saved"
 EXPECTED = json.loads((SAVED / "release2_answers.json").read_text())
 each_model = pytest.mark.parametrize("name", EXPECTED["answers"])
+
+# Adaptive smoothness corrects these. They answer the same questions, with other numbers.
+CORRECTED = {"surface", "pooled_surface", "pooled_column"}
 
 
 @cache
@@ -36,4 +40,14 @@ def test_a_new_fit_gives_the_same_estimates_columns_and_attributes(name):
     for question, expected in EXPECTED["answers"][name].items():
         assert set(expected["columns"]) <= set(found[question]["columns"]), question
         new, old = np.array(found[question]["values"]), np.array(expected["values"])
-        assert_allclose(new[:, 0], old[:, 0], 2e-3, 2e-3, err_msg=question)
+        assert new.shape == old.shape, question
+        if name not in CORRECTED:
+            assert_allclose(new[:, 0], old[:, 0], 2e-3, 2e-3, err_msg=question)
+
+
+def test_a_saved_surface_is_fitted_again_as_it_was():
+    model = program.fitted("surface", clone(saved_models()["surface"]))
+    assert model.form_.smoothness == "uniform"
+    for question, found in program.answers("surface", model).items():
+        expected = EXPECTED["answers"]["surface"][question]
+        assert_allclose(found["values"], expected["values"], 1e-5, 1e-7, err_msg=question)

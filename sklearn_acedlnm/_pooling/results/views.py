@@ -93,6 +93,7 @@ def pooled_view(study: TwoStageStudy, estimator: BaseEstimator, row: Array) -> R
     exposure = replace(exposure_of(estimator, study.exposure), quantiles=scale.pooled)
     fit = replace(
         own.fit,
+        other_form=None,
         requests=list(study.common.requests),
         terms=_common_terms(study, study.common.forms, exposure, ranges, start=0),
         posterior=_PooledPosterior(distribution.estimate, distribution, draws),
@@ -122,6 +123,7 @@ def site_view(study: TwoStageStudy, estimator: BaseEstimator, site: int) -> Resu
     kept = [k for k, request in enumerate(fit.requests) if request not in replaced_requests]
     fit = replace(
         fit,
+        other_form=None,
         requests=[*study.common.requests, *(fit.requests[k] for k in kept)],
         terms=[*terms, *(fit.terms[k] for k in kept)],
         posterior=_PooledPosterior(coef, blup, draws),

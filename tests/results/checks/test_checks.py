@@ -261,7 +261,7 @@ def test_lag_model_takes_the_form_that_fits():
     assert "reject one set of lag weights (score test" in model.form_reason_
     assert "CrossBasis, since" in str(model.summary()) and "lag form" not in failures(model)
     kept = ace.LagModel("pm", "date", max_lag=7).fit(*make_city())
-    assert kept.form_ == ace.Ace("pm", 7) and "p = " in kept.form_reason_
+    assert kept.form_pvalue_ > 0.02 and "posterior probability" in kept.form_reason_
 
 
 def test_a_yes_or_no_exposure_whose_effect_the_ace_reverses(chicago):
