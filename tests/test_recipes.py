@@ -168,7 +168,7 @@ def test_a_new_family(data, monkeypatch):
 
 def test_a_new_covariate(data):
     term = DistributedLag("pm", 3, by="side", modifier="temp")
-    model = LagModel(term, "date", terms=[Trend("date")], adjust=None, family="gamma").fit(*data)
+    model = LagModel(term, "date", terms=[Trend("date")], family="gamma").fit(*data)
     check_every_result(model, *data)
     draw_every_figure(model, *data)
     assert "date (the term Trend('date'))" in model.describe()
@@ -187,9 +187,7 @@ def test_a_new_term_can_bring_its_own_words(data):
         def _words(self, fitted):
             return f"{self.per_year} knots a year"
 
-    model = LagModel(
-        DistributedLag("pm", 3), "date", terms=[WordyTrend("date")], adjust=None, family="gamma"
-    )
+    model = LagModel(DistributedLag("pm", 3), "date", terms=[WordyTrend("date")], family="gamma")
     assert "date (7 knots a year)" in model.fit(*data).describe()
 
 

@@ -13,6 +13,7 @@ from .._frame.table import Table, listing
 from .._solver import NumericalFailure, Options, Outcome, Solution, fit_blocks
 from .._terms import (
     MANY_ROWS,
+    BasisTerm,
     Block,
     Estimates,
     FittedTerm,
@@ -24,11 +25,12 @@ from .._terms import (
 )
 from .._typing import Array, RowValues
 from .._warn import warn
-from . import validation
+from . import row_faults, validation
 from .outcome import link_sd, read_outcome, read_weight
 from .specification import Specification, choose_terms, column_name
 
 _MOST_NAMES_SHOWN = 30  # of penalties in a message: many, since the user must copy them
+_MOST_EMPTY_FACTORS = 3  # that get a warning each; every site may have a weekday of its own
 
 
 class Design:
@@ -38,6 +40,8 @@ class Design:
     ----------
     terms : list of Term
         The terms that were listed, and the main effects that they imply.
+    added : list of Term
+        Those of them that ``adjust="auto"`` chose.
     lag_terms : list of LagTerm
         Those listed and the regressor's presets, in the order of their exposures' names.
     requests : list of Term
@@ -113,10 +117,22 @@ class Design:
         ]
 
         # 5. Check the model as a whole.
-        validation.check_size(list(self.blocks.values()), rows, self.outcome.weight, self.left_out)
-        validation.check_outcome(self.outcome.y, self.family)
-        for note in validation.suspicions(
-            self.fitted, self.family, rows, self.outcome.y, whole, self.offset
+        self.added = list(wanted.added)
+        self._check(whole)
+
+    def _check(self, whole: Outcome) -> None:
+        """Refuse a model that cannot be fitted, and warn of slips. ``whole`` has every row."""
+        rows, terms, family, y = self.rows, self.fitted, self.family, self.outcome.y
+        blocks, adjusted = list(self.blocks.values()), bool(self.added)
+        validation.check_size(blocks, rows, self.outcome.weight, self.left_out, adjusted)
+        row_faults.refuse_list_of_cases(rows, y)
+        validation.check_outcome(y, family)
+        self._without_events = row_faults.levels_without_events(terms, rows, y, family)
+        for note in (
+            *validation.suspicions(terms, family, rows, y, whole, self.offset),
+            *row_faults.absent_zeros(rows, y, whole.y, family),
+            *row_faults.repeated_times(terms, rows, y, self.outcome.offset, family),
+            *list(self._without_events.values())[:_MOST_EMPTY_FACTORS],
         ):
             self.warn(note)
 
@@ -219,6 +235,9 @@ class Design:
     def solve(self, fixed: Array, options: Options, robust: bool) -> Solution:
         """Fit the model; with ``robust``, compute the sandwich too."""
         keys = self.keys if robust else None
+        if robust and not any(isinstance(term, ProcessTerm) for term in self.fitted):
+            for note in row_faults.lost_time(self.rows):
+                self.warn(note)
         arguments = self.solver_arguments(fixed, options)
         try:
             solution = fit_blocks(outcome=self.outcome, sandwich_keys=keys, **arguments)
@@ -230,13 +249,40 @@ class Design:
                 f"The likelihood could not be evaluated at any start. {hint}"
             ) from None
         runs = zip(self.blocks, solution.slices, strict=True)
-        if aliased := [label for label, run in runs if solution.aliased[run].any()]:
-            self.warn(
-                f"The data do not determine {listing(aliased)}: the terms are collinear, or a "
-                "level has no events. Fitted means are sound, but not these terms' own effects. "
-                "Remove a term or merge levels."
-            )
+        self._warn_if_aliased([label for label, run in runs if solution.aliased[run].any()])
         return solution
+
+    def _warn_if_aliased(self, labels: list[str]) -> None:
+        """Warn of blocks that the data do not determine, blaming only the user's own terms."""
+        automatic = {
+            label
+            for request, term in zip(self.requests, self.fitted, strict=True)
+            if request in self.added and isinstance(term, BasisTerm)
+            for level in range(term.n_levels)
+            for label in term.labels(level)
+        }
+        own = [label for label in labels if label not in automatic]
+        if self._without_events:
+            # That warning has been given. A first level without events takes intercepts with it.
+            intercepts = [
+                term._name(self.rows) for term in self.terms if term._intercepts(self.rows)
+            ]
+            explained = {"intercept", *intercepts, *self._without_events}
+            labels = own = [label for label in own if label not in explained]
+        if not labels:
+            return
+        if automatic and set(own) <= {"intercept"}:
+            remedy = 'These rows cannot bear adjust="auto": set adjust=None, and list the terms.'
+        elif len(own) < len(labels):
+            theirs = listing([label for label in labels if label in automatic])
+            labels = own
+            remedy = f'Remove that term, since adjust="auto" holds its effect already, in {theirs}.'
+        else:
+            remedy = "Remove a term or merge levels."
+        self.warn(
+            f"The data do not determine {listing(labels)}: the terms are collinear, or a level has "
+            f"no events. Fitted means are sound, but not these terms' own effects. {remedy}"
+        )
 
     def solved_terms(self, solution: Solution) -> list[FittedTerm]:
         """Return the fitted terms as they are at this solution."""

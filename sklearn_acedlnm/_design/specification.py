@@ -21,6 +21,7 @@ from .._frame.table import listing
 from .._terms import Factor, LagTerm, Linear, Term
 from .._typing import Array, Column
 from .automatic import terms_for_columns
+from .spans import is_sum_of_lines
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class Specification:
     """What the regressor ``owner`` asks for.
 
     ``preset`` gives the lag term of an exposure that no term names, from that exposure and the
-    names of all. ``reads`` is what that term reads.
+    names of all. ``reads`` is what that term reads. ``added`` are those of the ``terms`` that
+    ``adjust="auto"`` chose, which no message may ask the user to remove.
     """
 
     owner: str
@@ -40,6 +42,7 @@ class Specification:
     reads: Literal["lags", "integrals"]
     needs_exposure: bool  # whether a model without any lag term is refused
     raw_scale: bool  # as in `Sample`
+    added: Sequence[Term] = ()
 
 
 def column_name(rows: Rows, column: object, role: str) -> str | None:
@@ -236,9 +239,15 @@ def _main_effects(rows: Rows, terms: list[Term]) -> list[Term]:
         if has_term or rows.same_step(modifier.name):
             continue
         values = modifier.read(rows)
-        if not _absorbed(rows, terms + added, values, modifier.columns):
-            by = term._by(rows)
-            apart = by is not None and _varies_in_each(values, by.read(rows))
+        if _absorbed(rows, terms + added, values, modifier.columns):
+            continue
+        # Other terms may hold the slope, as a trend in dates does that of a count of days.
+        by = term._by(rows)
+        slopes = [values]
+        apart = by is not None and _varies_in_each(values, by.read(rows))
+        if by is not None and apart:  # they must hold a slope of one level alone, too
+            slopes.append(values * (by.read(rows) == 0))
+        if not all(is_sum_of_lines(slope, others, rows) for slope in slopes):
             added.append(Linear(term.modifier, by=term.by if apart else None))
     return added
 

@@ -27,8 +27,13 @@ _NOTABLE_LOSS = 0.25
 _MOST_EQUAL_BY_CHANCE = 20  # in up to this many rows, a covariate may equal y innocently
 
 
-def require_rows(rows: Rows, weight: Array, left_out: dict[str, int], needed: int) -> None:
-    """Refuse usable rows whose weights sum to less than ``needed``, and a single row."""
+def require_rows(
+    rows: Rows, weight: Array, left_out: dict[str, int], needed: int, adjusted: bool = False
+) -> None:
+    """Refuse usable rows whose weights sum to less than ``needed``, and a single row.
+
+    A model is ``adjusted`` if some of its terms are automatic ones.
+    """
     n_rows, total = len(rows), weight.sum()
     if n_rows > 1 and total >= needed:
         return
@@ -45,16 +50,24 @@ def require_rows(rows: Rows, weight: Array, left_out: dict[str, int], needed: in
     if left_out:
         causes = ", ".join(f"{count} for {cause}" for cause, count in left_out.items())
         message += f" Left out: {causes}."
-    raise ValueError(f"{message} {_advice_for_more_rows(n_rows, left_out)}")
+    raise ValueError(f"{message} {_advice_for_more_rows(n_rows, left_out, adjusted)}")
 
 
-def _advice_for_more_rows(n_rows: int, left_out: dict[str, int]) -> str:
+def _advice_for_more_rows(n_rows: int, left_out: dict[str, int], adjusted: bool) -> str:
     main_cause = max(left_out, key=left_out.__getitem__, default="")
     if left_out.get(main_cause, 0) <= _NOTABLE_LOSS * n_rows:
-        return "Use more rows or fewer terms, and no Factor of a column with many values."
-    if main_cause.startswith("incomplete"):
-        return "Use more rows or a smaller max_lag, and check step and max_gap."
-    return "Fill in what is missing, or do without that column."
+        advice = "Use more rows or a simpler model."
+    elif main_cause.startswith("incomplete"):
+        advice = "Use more rows or a smaller max_lag, and check step and max_gap."
+    else:
+        advice = "Fill in what is missing, or do without that column."
+    if adjusted:
+        advice += (
+            ' Some are needed for the trend and the cycles of adjust="auto"; for a series so short,'
+            " set adjust=None, list the terms that matter, and take a simple lag term such as "
+            "MovingAverage."
+        )
+    return advice
 
 
 def check_exposure(exposure: Exposure, rows: Rows) -> None:
@@ -97,7 +110,9 @@ def check_requested_size(requests: list[Term], rows: Rows) -> None:
     check_request(n_coef, n_dense, len(rows))
 
 
-def check_size(blocks: list[Block], rows: Rows, weight: Array, left_out: dict[str, int]) -> None:
+def check_size(
+    blocks: list[Block], rows: Rows, weight: Array, left_out: dict[str, int], adjusted: bool
+) -> None:
     """Refuse a model that is too large for the solver, or for its rows."""
     check_limits(blocks, len(rows))
     needed = sum(_n_unpenalized(block) for block in blocks)
@@ -106,7 +121,7 @@ def check_size(blocks: list[Block], rows: Rows, weight: Array, left_out: dict[st
         needed += 1
     else:
         needed += _SPARE_ROWS + _ROWS_PER_PENALTY * sum(len(block.penalties) for block in blocks)
-    require_rows(rows, weight, left_out, needed)
+    require_rows(rows, weight, left_out, needed, adjusted)
 
 
 def _n_unpenalized(block: Block) -> int:

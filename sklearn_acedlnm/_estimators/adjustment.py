@@ -1,11 +1,12 @@
 """The terms of ``adjust="auto"``: what the step and the length of a series call for."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._design import is_nested
+from .._design import curve_variable, is_nested, unexplained_share
 from .._frame.dates import DAY, to_dates
 from .._frame.exposure import Numbers, Rows, categories_of
 from .._frame.grid import Grid
@@ -21,6 +22,7 @@ from .._terms import (
     Term,
 )
 from .._typing import Array, Column
+from .unnamed_cycles import cycles_in
 
 YEAR_DAYS = PERIOD_DAYS["year"]
 
@@ -67,7 +69,7 @@ class _Coverage(NamedTuple):
 
 
 class _DatedSeries(NamedTuple):
-    """The rows of one or more series in dates.
+    """The rows of one or more series in dates, or in numbers of a known unit.
 
     Attributes
     ----------
@@ -106,10 +108,7 @@ def automatic_terms(
     """
     variable = Numbers.of(rows, time, "time")
     times = variable.read(rows)
-    if group is None:
-        codes = np.zeros(len(rows), int)
-    else:
-        codes = categories_of(rows, group, "group").read(rows)
+    codes = _series_codes(rows, group)
     by_series = pd.Series(times).groupby(codes)
     n_steps = int(by_series.nunique().median())
     stratified = any(isinstance(term, Strata) for term in listed)
@@ -119,20 +118,23 @@ def automatic_terms(
     trends = [term for term in listed if _is_listed_trend(term, rows, variable)]
     others = [term for term in listed if term not in trends or isinstance(term, Factor | Strata)]
 
-    # 1. The trend and the cycles. Plain numbers do not say how long a year or a week is.
+    # 1. The trend and the cycles. Plain numbers need ``step`` to say how long a year or a week is.
     terms: list[Term] = []
-    if variable.is_date:
+    if variable.unit is not None and grid.days is not None:
+        days_in_one = variable.unit / DAY
         series = _DatedSeries(
-            days=times / DAY,
+            days=variable.seconds(rows) / DAY,
             codes=codes,
-            step=grid.step * YEAR_DAYS / 12 if grid.clock == "month" else grid.step / DAY,
-            years=float((by_series.max() - by_series.min()).median()) / DAY / YEAR_DAYS,
+            step=grid.days,
+            years=float((by_series.max() - by_series.min()).median()) * days_in_one / YEAR_DAYS,
         )
         of_year = series.coverage(YEAR_DAYS)
         shows_season = series.step < SEASON_STEP
         has_season = shows_season and of_year.repeats >= LEAST_REPEATS
         # A season that shows, but cannot have a term of its own, is left to the trend.
         trend = _trend_in_dates(time, by, series.years, n_steps, has_season or not shows_season)
+        if not variable.is_date:
+            trend = replace(trend, extrapolate="level")
         if has_season and not _has_cycle(others, rows, series.days / YEAR_DAYS):
             terms += _season(time, by, grid, series.step, of_year.share)
         terms += _short_cycles(time, by, series, others, rows)
@@ -148,6 +150,31 @@ def automatic_terms(
     return terms
 
 
+def unadjusted_cycle(
+    rows: Rows, y: Array, time: Column, group: Column | None, grid: Grid, listed: list[Term]
+) -> str | None:
+    """Return a warning if the time is plain numbers, and y has a cycle that no term can follow."""
+    if grid.days is not None:
+        return None
+    variable = Numbers.of(rows, time, "time")
+    times = variable.read(rows)
+    trends = [term for term in listed if _is_listed_trend(term, rows, variable)]
+    others = [term for term in listed if term not in trends or isinstance(term, Factor | Strata)]
+    for cycle in cycles_in(y, times, _series_codes(rows, group), grid):
+        phases = times / cycle.period
+        followed = any(_follows(term, rows, phases) for term in trends)  # by a flexible trend
+        if not (followed or _has_cycle(others, rows, phases)):
+            return cycle.warning(variable.name)
+    return None
+
+
+def _series_codes(rows: Rows, group: Column | None) -> Array:
+    """Return the number of each row's series."""
+    if group is None:
+        return np.zeros(len(rows), int)
+    return categories_of(rows, group, "group").read(rows)
+
+
 def _trend_in_dates(
     time: Column, by: Column | None, years: float, n_steps: int, slow: bool
 ) -> Smooth:
@@ -161,8 +188,8 @@ def _trend_in_dates(
 def _season(time: Column, by: Column | None, grid: Grid, step: float, covered: float) -> list[Term]:
     """Return the season of series that cover this share of the year, in steps of so many days."""
     harmonics = _n_harmonics(covered)
-    if grid.clock == "month":  # months differ in length, which takes a knot for each
-        n_basis = max(round(12 / grid.step) + 1, LEAST_N_BASIS)
+    if grid.in_months:  # months differ in length, which takes a knot for each
+        n_basis = max(round(YEAR_DAYS / step) + 1, LEAST_N_BASIS)
         return [Cyclic(time, "year", n_basis, harmonics=harmonics, by=by)]
     # A part of the year gets as many plain knots as a whole one would.
     plain = min(round(PLAIN_SEASON_N_BASIS / covered), MOST_SEASON_N_BASIS)
@@ -202,26 +229,43 @@ def _n_harmonics(covered: float) -> int:
 def _is_listed_trend(term: Term, rows: Rows, time: Numbers) -> bool:
     """Say whether a term is a curve of the time or the year, or has levels within the years."""
     times = time.read(rows)
-    if isinstance(term, Factor | Strata) and time.is_date:
-        years, levels = to_dates(times).year.to_numpy(float), term._variables(rows)[0]
-        if np.ptp(years) == 0 or isinstance(levels, Numbers):
+    if isinstance(term, Factor | Strata) and time.unit is not None:
+        levels = term._variables(rows)[0]
+        if isinstance(levels, Numbers):
             return False
-        return is_nested(years, levels, rows)
-    if not isinstance(term, Smooth | Linear):
+        if time.is_date:
+            years = to_dates(times).year.to_numpy(float)
+            return bool(np.ptp(years) > 0 and is_nested(years, levels, rows))
+        # Numbers do not tell where a year begins, but they do tell how long each level lasts.
+        by_level = pd.Series(times * time.unit / DAY).groupby(levels.read(rows))
+        longest = (by_level.max() - by_level.min()).max()
+        return bool(longest <= YEAR_DAYS < np.ptp(times) * time.unit / DAY)
+    variable = curve_variable(term, rows)
+    if variable is None or isinstance(term, Cyclic):
         return False
 
-    values = pd.Series(term._variables(rows)[0].read(rows))
+    values = pd.Series(variable.read(rows))
     if values.nunique() < 2:
         return False
     correlation = abs(values.corr(pd.Series(times)))
     if correlation > TIME_CORRELATION:
-        return True
+        # A term of the user's own making may be a cycle, so see whether it can follow a line.
+        is_ours = isinstance(term, Smooth | Linear)
+        return is_ours or unexplained_share(term, rows, times) < 1 - EXPLAINED_PHASE
     return bool(
-        isinstance(term, Smooth)
+        not isinstance(term, Linear)
         and time.is_date
         and correlation > YEAR_CORRELATION
         and np.array_equal(values, to_dates(times).year)
     )
+
+
+def _follows(term: Term, rows: Rows, cycles: Array) -> bool:
+    """Say whether a term is a curve whose basis can follow the cosine and sine of a cycle."""
+    if curve_variable(term, rows) is None:
+        return False
+    waves = np.column_stack([np.cos(2 * np.pi * cycles), np.sin(2 * np.pi * cycles)])
+    return unexplained_share(term, rows, waves) < 1 - EXPLAINED_PHASE
 
 
 def _has_cycle(terms: list[Term], rows: Rows, cycles: Array) -> bool:
@@ -233,6 +277,8 @@ def _has_cycle(terms: list[Term], rows: Rows, cycles: Array) -> bool:
     phase = pd.DataFrame({"cos": np.cos(2 * np.pi * cycles), "sin": np.sin(2 * np.pi * cycles)})
     for term in terms:
         if not isinstance(term, Smooth | Cyclic | Factor | RandomEffect | Strata):
+            if _follows(term, rows, cycles):
+                return True
             continue
         variable = term._variables(rows)[0]
         values = variable.read(rows)

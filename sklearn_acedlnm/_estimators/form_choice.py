@@ -5,7 +5,7 @@ gives heat and cold their own lags, but its days only add up. The data seldom te
 beyond doubt, so intervals mix the two fits by their posterior probabilities, from even prior odds.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Generic, NamedTuple, TypeVar
 
@@ -67,11 +67,17 @@ def allow_for_surfaces(regressor: Regressor, inputs: FitInputs) -> None:
 
 
 def choose_form(
-    regressor: AnyRegressor, X: TableLike, y: ArrayLike, sample_weight: RowValues | None, mix: bool
+    regressor: AnyRegressor,
+    X: TableLike,
+    y: ArrayLike,
+    sample_weight: RowValues | None,
+    mix: bool,
+    added: Sequence[Term] = (),
 ) -> FormChoice[AnyRegressor]:
     """Fit a regressor whose first term is an `Ace`, and again with a `CrossBasis` in its place.
 
     The estimates are those of the more probable form. With ``mix``, intervals count both.
+    ``added`` are the terms that the user did not list.
     """
     ace = listed_terms(regressor.terms)[0]
     assert isinstance(ace, Ace)
@@ -79,7 +85,7 @@ def choose_form(
     if isinstance(given, Mapping | pd.Series):  # it may also fix penalties of the surface
         of_surface = f"psi({ace.column})"
         regressor.smoothing = {k: v for k, v in given.items() if not str(k).startswith(of_surface)}
-    design, _ = regressor._fit_form(X, y, sample_weight, repeat=False)
+    design, _ = regressor._fit_form(X, y, sample_weight, repeat=False, added=added)
     fit, inputs = regressor._fit, FitInputs(X, y, sample_weight, design)
     term = fit.exposure_terms[fit.requests.index(ace)]
     name = term.exposure.name
@@ -132,7 +138,9 @@ def _fit_surfaces(
     terms = [surfaces.get(term, term) for term in [*design.terms, *presets]]
     smoothing = _for_surfaces(smoothing, design, aces)
     surface = clone(regressor).set_params(terms=terms, smoothing=smoothing)
-    surface._fit_form(inputs.X, inputs.y, inputs.sample_weight, repeat=True, checks=checks)
+    surface._fit_form(
+        inputs.X, inputs.y, inputs.sample_weight, repeat=True, checks=checks, added=design.added
+    )
 
     def evidence(of: Fit) -> float:
         return log_evidence(of, [of.exposure_terms[k] for k in places], design.outcome_sd)

@@ -1,6 +1,8 @@
 """A whole analysis of a raw frame."""
 
+import numbers
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple, Self
@@ -8,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
@@ -17,7 +20,7 @@ from .._arguments import check_integer
 from .._design import listed_terms
 from .._docstrings import shared_docs
 from .._frame.dates import holds_dates
-from .._frame.exposure import Axis, Exposure, Rows
+from .._frame.exposure import AXIS_ATTRIBUTE, Axis, Exposure, Rows, noted_axis
 from .._frame.table import (
     MAX_LAG,
     Table,
@@ -33,7 +36,7 @@ from .._transformers import ExposureSplineInterpolator, LagIntegralTransformer
 from .._typing import Column, Duration, RowValues, Seed, TableLike, TimeColumns
 from .._warn import warn
 from .ace import AceDLNMRegressor
-from .adjustment import automatic_terms
+from .adjustment import automatic_terms, unadjusted_cycle
 from .base import LagEstimator
 from .form_choice import FormChoice, choose_form
 from .parameters import ByExposure, FixedSmoothing, Terms, check_bool_or_auto
@@ -69,7 +72,8 @@ class LagModel(LagEstimator):
         estimates are those of the form with the more evidence, and intervals count both.
         `lag_weights` and `response_curve` are those of the `Ace`, unless the data reject it.
     time : column or list of columns, default=None
-        Dates, or numbers. None takes an index of dates, or the frame's only column of dates.
+        Dates, or numbers; for those, say what a step is, as with ``step="day"``. None takes an
+        index of dates, or the frame's only column of dates.
     max_lag : int or dict by exposure, default=14
         The longest lag, in steps of the time, for lag terms that have none of their own.
     terms : list of terms, default=()
@@ -77,7 +81,8 @@ class LagModel(LagEstimator):
         replaces the automatic one.
     adjust : "auto" or None, default="auto"
         "auto" adds what the step and length of the series call for: a slow trend, a season, a
-        daily cycle, the weekday and `Autoregressive`, each by ``group``. Cycles need dates.
+        daily cycle, the weekday and `Autoregressive`, each by ``group``. Cycles need dates,
+        or numbers with a ``step`` in words.
     family : str, default="negbin"
         The outcome's distribution; or "poisson", "quasipoisson", "gamma", "gaussian", "binomial".
     group : column or list of columns, default=None
@@ -227,22 +232,26 @@ class LagModel(LagEstimator):
 
         # 2. Give each row its exposure history.
         transformers, features = self._transformers(series_terms, time), X
-        for transformer in transformers:
-            if transformer is not None:
-                features = transformer.fit_transform(features, outcome)
+        with _own_output():
+            for transformer in transformers:
+                if transformer is not None:
+                    features = transformer.fit_transform(features, outcome)
+        features = self._with_unit(features, time)
 
         # 3. Add the trend, the cycles and the latent process, and fit.
         feature_rows = Rows(as_table(features, "LagModel"))
         automatic = self._adjustment(feature_rows, outcome, time, listed)
         regressor = self._regressor([*exposure_terms, *listed, *automatic], form_is_given)
         if form_is_given:
-            design, _ = regressor._fit_form(features, outcome, sample_weight, repeat=False)
+            design, _ = regressor._fit_form(
+                features, outcome, sample_weight, repeat=False, added=automatic
+            )
             regressor._allow_for_form(features, outcome, sample_weight, design)
             choice = FormChoice(regressor, _AS_ASKED)
         else:
             # 4. A bare column is fitted as an Ace and as a CrossBasis.
             mix = regressor.form_uncertainty
-            choice = choose_form(regressor, features, outcome, sample_weight, mix)
+            choice = choose_form(regressor, features, outcome, sample_weight, mix, automatic)
         regressor = choice.regressor
         regressor._warn_if_unconverged()
 
@@ -337,11 +346,15 @@ class LagModel(LagEstimator):
         if time is None or self.adjust is None:
             return []
         grid = Axis.learn(rows.table, self._interpolator_time(time), self.group, self.step).grid
+        group = _as_one_name(self.group)
         # If there is no outcome at all, the regressor will say so.
-        known = np.ones(len(rows), bool) if y is None else ~np.isnan(as_vector(y, "y", rows.table))
+        values = np.full(len(rows), np.nan) if y is None else as_vector(y, "y", rows.table)
+        known = ~np.isnan(values)
         if known.any():
             rows = rows[known]
-        return automatic_terms(rows, time, _as_one_name(self.group), grid, listed)
+            if message := unadjusted_cycle(rows, values[known], time, group, grid, listed):
+                warn(message)
+        return automatic_terms(rows, time, group, grid, listed)
 
     def _regressor(self, terms: list[Term], form_is_given: bool) -> AceDLNMRegressor:
         """Return the unfitted last step."""
@@ -401,10 +414,25 @@ class LagModel(LagEstimator):
         """Return a raw table as the regressor reads it."""
         read_after_fit(self, X)  # so that a wrong number of unnamed columns is refused by name
         *transformers, regressor = self._steps
-        for transformer in transformers:
-            if transformer is not None:
-                X = transformer.transform(X)
-        return read_after_fit(regressor, X)
+        with _own_output():
+            for transformer in transformers:
+                if transformer is not None:
+                    X = transformer.transform(X)
+        return read_after_fit(regressor, self._with_unit(X, self.time_))
+
+    def _with_unit(self, features: TableLike, time: Column | None) -> TableLike:
+        """Note what ``step`` says of a time in numbers, where no interpolator has done so."""
+        if time is None or isinstance(self.step, numbers.Real | None):
+            return features
+        table = as_table(features, "LagModel")
+        if table.bare or noted_axis(table) is not None:
+            return features
+        axis = Axis.learn(table, self._interpolator_time(time), self.group, self.step)
+        if axis.grid.unit is None:
+            return features
+        frame = table.frame.copy(deep=False)
+        frame.attrs = {AXIS_ATTRIBUTE: axis.note()}
+        return frame
 
     def _outcome(self, X: TableLike, y: RowValues) -> ArrayLike:
         """Return the values of y, with a warning if it names another column than in the fit."""
@@ -460,6 +488,9 @@ class LagModel(LagEstimator):
         if self.time_ is None:
             return ExposureRecord(table, [], None)
         axis = Axis.learn(table, self._interpolator_time(self.time_), self.group, step)
+        interpolator = self._steps[0]
+        if interpolator is not None and interpolator._sampling.unit is not None:
+            axis.grid = interpolator._sampling  # numbers alone do not tell their unit
         return ExposureRecord(table, [exposure.name], axis)
 
     def _with_record(self, X: TableLike, record: pd.DataFrame) -> tuple[Self, TableLike]:
@@ -497,6 +528,11 @@ class LagModel(LagEstimator):
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # it ignores the columns that nothing names
         return tags
+
+
+def _own_output() -> AbstractContextManager[None]:
+    """Keep the steps' frames as they are, since scikit-learn's polars output loses the time."""
+    return config_context(transform_output="default")
 
 
 def _as_one_name(columns: Column | Sequence[Column]) -> Column:

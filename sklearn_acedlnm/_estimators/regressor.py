@@ -1,6 +1,7 @@
 """Fitting, for the four regressors. Each differs only in the lag term that it presets."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Literal, NamedTuple, Self
@@ -113,10 +114,12 @@ class Regressor(LagEstimator):
         sample_weight: RowValues | None,
         repeat: bool,
         checks: bool = True,
+        added: Sequence[Term] = (),
     ) -> tuple[Design, Solution]:
         """Fit the terms in the form that they have, with no warning about convergence.
 
         In a ``repeat`` of a fit to the same data, the warnings about the data are left out too.
+        ``added`` are the terms that the user did not list.
         """
         self._forget_fit()
         self._check_settings()
@@ -124,9 +127,9 @@ class Regressor(LagEstimator):
         with serial_blas():
             # 1. Choose the terms and the rows, and build the solver's blocks.
             table = read_for_fit(self, X)
-            design = self._design(table, y, sample_weight, self.terms, quiet=repeat)
+            design = self._design(table, y, sample_weight, self.terms, repeat, added)
             if (uniform := uniform_terms_for(self.smoothing, design)) is not None:
-                design = self._design(table, y, sample_weight, uniform, quiet=True)
+                design = self._design(table, y, sample_weight, uniform, quiet=True, added=added)
 
             # 2. Estimate the coefficients and the smoothing parameters.
             fixed, options = self._solver_settings(design, seed, bool(self.verbose))
@@ -180,7 +183,13 @@ class Regressor(LagEstimator):
             )
 
     def _design(
-        self, table: Table, y: RowValues, sample_weight: RowValues | None, terms: Terms, quiet: bool
+        self,
+        table: Table,
+        y: RowValues,
+        sample_weight: RowValues | None,
+        terms: Terms,
+        quiet: bool,
+        added: Sequence[Term] = (),
     ) -> Design:
         """Return the design of these terms, with this regressor's family and preset."""
         wanted = Specification(
@@ -193,6 +202,7 @@ class Regressor(LagEstimator):
             reads=self._reads,
             needs_exposure=self._needs_exposure,
             raw_scale=self._search_settings().paper,
+            added=added,
         )
         design = Design(table, y, sample_weight, wanted, quiet)
         self._check_design(design)

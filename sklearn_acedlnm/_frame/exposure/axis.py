@@ -107,6 +107,12 @@ def has_separate_record(table: Table) -> bool:
     return table.frame.attrs.get(AXIS_ATTRIBUTE, {}).get("separate", False)
 
 
+def had_no_time(table: Table) -> bool:
+    """Say whether the interpolator took the order of the rows as their time."""
+    axis = _read_note(table)
+    return axis is not None and axis.timeline.source == "order"
+
+
 class Placement(NamedTuple):
     """The key of each row, and whether their times are known or only guessed from their order."""
 

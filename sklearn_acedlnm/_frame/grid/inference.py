@@ -208,6 +208,9 @@ def _restarts_each_january(times: Times, spacings: Array) -> bool:
         return False
     # 3. The weekday changes only about New Year and the leap day, or no oftener than the year.
     changes_weekday = _distance_to_multiple(np.diff(distinct) / DAY, 7) > _SLACK_DAYS
+    is_short = np.diff(distinct) < WEEK
+    if not changes_weekday[1:-1].any() and is_short[changes_weekday].all():
+        return False  # only the first or the last week is cut short
     changes = to_dates(distinct[1:][changes_weekday])
     n_new_years = (np.diff(to_dates(distinct).year) > 0).sum()
     return bool(np.isin(changes.month, (12, 1, 2, 3)).all() or len(changes) <= n_new_years)

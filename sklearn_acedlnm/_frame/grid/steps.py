@@ -61,6 +61,11 @@ class Grid:
             return None if self.duration is None else self.duration / DAY
         return self.step * (MONTH if self.clock == "month" else 1.0) / DAY
 
+    @property
+    def in_months(self) -> bool:
+        """Whether a step is a whole number of months."""
+        return self.clock == "month" or (self.duration is not None and self.duration % MONTH == 0)
+
     def elapsed(self, numbers: Array) -> Array:
         """Return numbers of a known ``unit`` as seconds since their zero, in whole steps."""
         assert self.duration is not None

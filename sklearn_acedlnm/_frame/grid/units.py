@@ -31,8 +31,8 @@ def grid_in_unit(times: Times, spacings: Array, duration: float, unit: float) ->
     """Return that grid, for numbers that are known to count ``unit`` seconds each."""
     step = duration / unit
     exact = Grid("number", commonest_origin(times.values, step), step, unit, duration)
-    in_months = duration % MONTH == 0 and unit % MONTH != 0
-    if not len(spacings) or not (unit == YEAR or in_months):
+    uneven_months = exact.in_months and unit % MONTH != 0
+    if not len(spacings) or not (unit == YEAR or uneven_months):
         return exact
     # Years and months differ in length, and there are several ways to write them as numbers.
     # Take the way that leaves the times closest to their grid.

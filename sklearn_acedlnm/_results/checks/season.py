@@ -282,6 +282,8 @@ def advice(check: Check) -> str:
         )
     finding = " ".join(findings)
     time, prerequisite = time_code(words)
+    if words["time"] and not words["dates"]:
+        prerequisite = ' Or tell LagModel what the numbers count, as with step="day".'
     return (
         f"{finding} Put Cyclic({time}, {period}, harmonics=2) in terms=, in place of any other "
         f"Cyclic of that period.{prerequisite}"
