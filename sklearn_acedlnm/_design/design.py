@@ -27,7 +27,7 @@ from .._typing import Array, RowValues
 from .._warn import warn
 from . import row_faults, validation
 from .outcome import link_sd, read_outcome, read_weight
-from .specification import Specification, choose_terms, column_name
+from .specification import Specification, choose_terms, column_name, listed_terms
 
 _MOST_NAMES_SHOWN = 30  # of penalties in a message: many, since the user must copy them
 _MOST_EMPTY_FACTORS = 3  # that get a warning each; every site may have a weekday of its own
@@ -117,6 +117,8 @@ class Design:
         ]
 
         # 5. Check the model as a whole.
+        listed = self.terms if isinstance(wanted.terms, str) else listed_terms(wanted.terms)
+        self._implied = self.terms[len(listed) :]
         self.added = list(wanted.added)
         self._check(whole)
 
@@ -257,7 +259,7 @@ class Design:
         automatic = {
             label
             for request, term in zip(self.requests, self.fitted, strict=True)
-            if request in self.added and isinstance(term, BasisTerm)
+            if request in self.added + self._implied and isinstance(term, BasisTerm)
             for level in range(term.n_levels)
             for label in term.labels(level)
         }
@@ -271,12 +273,16 @@ class Design:
             labels = own = [label for label in own if label not in explained]
         if not labels:
             return
-        if automatic and set(own) <= {"intercept"}:
-            remedy = 'These rows cannot bear adjust="auto": set adjust=None, and list the terms.'
+        if len(own) < len(labels) and set(own) <= {"intercept"}:
+            remedy = (
+                "They were added for you, and cannot all be fitted to a series or level that is "
+                "very short or lacks some weekdays. No lag term is among them; to be rid of this, "
+                "leave out that series, or list the terms with adjust=None."
+            )
         elif len(own) < len(labels):
             theirs = listing([label for label in labels if label in automatic])
             labels = own
-            remedy = f'Remove that term, since adjust="auto" holds its effect already, in {theirs}.'
+            remedy = f"Remove it, since what was added for you holds its effect already: {theirs}."
         else:
             remedy = "Remove a term or merge levels."
         self.warn(

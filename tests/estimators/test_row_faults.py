@@ -168,3 +168,9 @@ class OwnCurve(Covariate):
 def test_a_term_of_the_users_making_replaces_its_twin(data, period, kept):
     terms = model(terms=[OwnCurve("date", period)]).fit(data, "y").terms_
     assert list(map(type, terms)) == [OwnCurve, kept, Factor, Autoregressive]
+
+
+def test_a_series_too_short_for_its_automatic_terms(data):
+    sites = pd.concat([data.assign(site="a"), data[:5].assign(site="b")], ignore_index=True)
+    with pytest.warns(UserWarning, match="added for you.*very short.*leave out that series"):
+        model(group="site").fit(sites, "y")
