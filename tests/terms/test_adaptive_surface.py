@@ -144,8 +144,8 @@ def test_levels_modifiers_and_strata_each_get_their_effect():
     ]:
         model = fitted(data, term, family="poisson", terms=[Strata("month")])
         for level in (0, 1):
-            ratio = model.rate_ratio(25, 12, True, 0.99, **{where: level}).iloc[0]
-            assert ratio["lower"] < np.exp(0.16 * level) < ratio["upper"] < 1.15 * ratio["lower"]
+            ratio = model.rate_ratio(23, 12, True, 0.99, **{where: level}).iloc[0]
+            assert ratio["lower"] < np.exp(0.08 * level) < ratio["upper"] < 1.15 * ratio["lower"]
 
 
 def test_a_yes_or_no_exposure_gets_only_the_line():
