@@ -80,6 +80,6 @@ __all__ = [
 
 def __getattr__(name: str) -> _ModuleType:
     """Load a submodule on first use, so that importing this package stays light."""
-    if name in ("datasets", "plotting", "simulation"):
+    if name in ("datasets", "plotting", "reshape", "simulation"):
         return _import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

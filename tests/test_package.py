@@ -27,7 +27,7 @@ LAYERS = [
     {"_old_formats", "_pipelines", "_transformers"},
     {"_pooling"},
     {"_estimators"},
-    {"__init__", "_compare", "datasets", "plotting", "simulation"},
+    {"__init__", "_compare", "datasets", "plotting", "reshape", "simulation"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 # The parts of each divided package, lowest first.

@@ -19,7 +19,7 @@ from .calendars import (
     in_mean_years,
     is_whole_between,
 )
-from .codes import find_code, refuse_other_codes
+from .codes import are_day_codes, find_code, refuse_other_codes
 from .layout import SavedLayout, TimeLayout
 from .times import Times, as_times, holds_dates, read_times, time_columns, to_dates, to_seconds
 from .words import month_number, unit_in_name
@@ -36,6 +36,7 @@ __all__ = [
     "WEEK",
     "WEEKS_FROM_JANUARY",
     "YEAR",
+    "are_day_codes",
     "as_times",
     "find_code",
     "holds_dates",

@@ -108,6 +108,11 @@ def _valid(values: Array, code: str) -> Array:
     return valid & is_whole_between(year, FIRST_YEAR, LAST_YEAR)
 
 
+def are_day_codes(values: Array) -> bool:
+    """Say whether every value is a date such as 20010304."""
+    return bool(_valid(values, "day").all())
+
+
 def _is_no_coincidence(distinct: Array, valid: Array, code: str) -> bool:
     """Say whether other numbers would hardly look so much like this code. They come sorted."""
     if code == _YEAR_LAST:
