@@ -120,6 +120,7 @@ def check_every_result(model, X, y):
         "exposure_lag_surface": model.exposure_lag_surface(),
         "contrast": model.contrast(np.full(4, high), np.full(4, low)),
         "group_contrast": model.group_contrast("east", "west", high, low),
+        "modifier_contrast": model.modifier_contrast(15, 5, high, low),
         "minimum_risk": model.minimum_risk(),
         "attributable": model.attributable(X, y, low),
         "overall_coefficients": model.overall_coefficients(**one),
