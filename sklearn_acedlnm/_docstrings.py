@@ -106,6 +106,10 @@ y : array-like of shape (n_samples,)
     "sample_weight": """\
 sample_weight : array-like of shape (n_samples,), default=None
     How many rows each row stands for.""",
+    "result_weight": """\
+sample_weight : array-like of shape (n_samples,), default=None
+    How many rows each row stands for, or for "binomial" its trials. A model that was fitted with
+    weights needs them here too; 1 counts each row once.""",
     "level": """\
 level : float, default=0.95
     The coverage of the intervals.""",

@@ -7,11 +7,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._arguments import check_integer
-from .._frame.dates import DAY
 from .._frame.exposure import Axis
 from .._frame.grid import SERIES_SPACING, Grid
 from .._frame.table import Table
-from .._terms import PERIOD_DAYS
+from .._terms import PERIOD_DAYS, level_rows
+from .._typing import Array
 from .._warn import warn
 
 # A year with fewer rows than this share of the fullest one's is a gap, and is stepped over.
@@ -22,12 +22,10 @@ _WHOLE_YEAR_SHARE = 0.9
 
 
 def steps_a_year(grid: Grid) -> float:
-    """Return the steps in a year. If the time is a plain number, a step is taken for a day."""
-    if grid.clock == "number":
-        return PERIOD_DAYS["year"]
+    """Return the steps in a year. Of numbers that count no known unit, a step is a day."""
     if grid.clock == "month":
         return 12.0 / grid.step
-    return PERIOD_DAYS["year"] * DAY / grid.step
+    return PERIOD_DAYS["year"] / (grid.days or 1.0)
 
 
 def shifted_tables(
@@ -38,34 +36,56 @@ def shifted_tables(
     ``reach`` is how many whole years the lags reach back.
     """
     keys, year = axis.keys(table), steps_a_year(axis.grid)
-    if axis.grid.clock == "number":
-        warn("The time is a number, so placebo_test takes a step for a day. Else pass dates.")
+    if axis.grid.days is None:
+        warn(
+            "The time is a number, so placebo_test takes a step for a day. Else say what the "
+            'numbers count, as with step="week".'
+        )
 
-    # 1. Count years from the first row of any series, and find those that can lend an exposure.
-    series = np.rint(keys / SERIES_SPACING).astype(np.int64)
-    steps = keys - series * SERIES_SPACING
-    steps -= steps.min()
-    year_of_row = np.floor((steps + 0.5) / year).astype(int)
-    rows_a_year = np.bincount(year_of_row)
-    lenders = np.flatnonzero(rows_a_year > _EMPTY_YEAR_SHARE * rows_a_year.max())
-    into_year = steps - year_of_row * year
-    if len(lenders) > 2:  # of two years, neither can be spared
-        last_length = into_year[year_of_row == lenders[-1]].max()
-        if last_length < _WHOLE_YEAR_SHARE * into_year.max():
-            lenders = lenders[:-1]
-    place = np.searchsorted(lenders, year_of_row)
+    # 1. In each series, count years from its first row, and find those that can lend an exposure.
+    _, series = np.unique(np.rint(keys / SERIES_SPACING), return_inverse=True)
+    year_of_row, place = np.zeros((2, len(keys)), int)  # ``place`` is among the series' lenders
+    by_series = []
+    for _, rows in level_rows(series):
+        steps = keys[rows] - keys[rows].min()
+        year_of_row[rows] = np.floor((steps + 0.5) / year)
+        by_series.append(_lenders(year_of_row[rows], steps - year_of_row[rows] * year))
+        place[rows] = np.searchsorted(by_series[-1], year_of_row[rows])
+    lenders, counts = np.concatenate(by_series), np.array([len(each) for each in by_series])
+    n_years, first_lender = counts[series], (np.cumsum(counts) - counts)[series]
+    checked = _checked_shifts(shifts, counts.max(), reach)
+    n_allowed = n_years - 2 * reach - 1  # the shifts that leave the true exposure out of reach
+    if n_short := len(np.unique(series[n_allowed < 1])):
+        warn(
+            f"{n_short} of {len(counts)} series are too short to lend themselves another year's "
+            f"exposure, so the placebos leave out their {(n_allowed < 1).sum():,} rows."
+        )
 
     # 2. A record of every third day, say, must move by a multiple of three days.
     stride = int(pd.Series(np.diff(np.unique(keys))).mode().min()) if np.ptp(keys) else 1
 
-    # 3. Give each row the values of the same date in a later year, going round after the last.
+    # 3. Give each row the values of the same date in a later year, going round after the last. A
+    #    series with fewer years goes round its own allowed shifts, and so never comes back to none.
     order, values = np.argsort(keys), table.frame[columns].reset_index(drop=True)
-    for shift in _checked_shifts(shifts, len(lenders), reach):
-        moves = year * (lenders[(place + shift) % len(lenders)] - year_of_row)
+    for shift in checked:
+        own_shift = reach + 1 + (shift % counts.max() - reach - 1) % n_allowed.clip(1)
+        moves = year * (lenders[first_lender + (place + own_shift) % n_years] - year_of_row)
         wanted = keys + stride * np.rint(moves / stride).astype(np.int64)
         source = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
-        taken = values.reindex(np.where(keys[source] == wanted, source, -1))  # NaN if no such row
+        found = (keys[source] == wanted) & (n_allowed > 0)
+        taken = values.reindex(np.where(found, source, -1))  # NaN if there is no such row
         yield shift, table.frame.assign(**{name: taken[name].to_numpy() for name in columns})
+
+
+def _lenders(year_of_row: Array, into_year: Array) -> Array:
+    """Return the years of one series that can lend an exposure; ``into_year`` is in steps."""
+    rows_a_year = np.bincount(year_of_row)
+    lenders = np.flatnonzero(rows_a_year > _EMPTY_YEAR_SHARE * rows_a_year.max())
+    if len(lenders) > 2:  # of two years, neither can be spared
+        last_length = into_year[year_of_row == lenders[-1]].max()
+        if last_length < _WHOLE_YEAR_SHARE * into_year.max():
+            return lenders[:-1]
+    return lenders
 
 
 def _checked_shifts(shifts: ArrayLike | None, n_years: int, reach: int) -> list[int]:

@@ -17,7 +17,7 @@ from .._frame.table import Table
 from .._linalg import TINY
 from .._progress import in_parallel
 from .._results.effects import AssociationTestResult, bootstrap_test
-from .._results.fitted import Effect, Results
+from .._results.fitted import Effect, Results, require_weights
 from .._solver import Options
 from .._terms import BasisTerm, LagTerm, Term
 from .._typing import Array, Column, Label, RowValues, TableLike
@@ -61,6 +61,8 @@ class LastStep(Protocol):
 
 class Refittable(Protocol):
     """What a refit needs of an estimator. The public functions below become its methods."""
+
+    n_samples_fit_: int
 
     def rate_ratio(self, *args: Any, **kwargs: Any) -> pd.DataFrame: ...
 
@@ -106,7 +108,7 @@ def association_test(
         The number of bootstrap data sets; the least p-value is 1 / (n_boot + 1).
     n_jobs : int, default=None
         The number of joblib workers. The result does not depend on it.
-    {sample_weight}
+    {result_weight}
     {exposure}
     progress : bool, default=True
         Whether to show a progress bar.
@@ -119,18 +121,13 @@ def association_test(
     results, regressor = self._results(), self._last_step()
     names = {term.name for term in results.terms_of(exposure)}
     n_boot = check_integer(n_boot, "n_boot", 1)
-    _require_weights(results, sample_weight)
+    require_weights(results.fit.report, sample_weight)
     table, outcome = results.read(X), results.outcome(X, y)
     design = regressor._design(table, outcome, sample_weight, regressor.terms_, quiet=True)
     settings = regressor._solver_settings(design, results.fit.posterior.seed, verbose=False)
     tested = [t for t in design.fitted if isinstance(t, BasisTerm) and t.name in names]
     dropped = [label for term in tested for k in range(term.n_levels) for label in term.labels(k)]
     return bootstrap_test(design, dropped, settings, n_boot, n_jobs, progress)
-
-
-def _require_weights(results: Results, sample_weight: RowValues | None) -> None:
-    if results.fit.report.weighted and sample_weight is None:
-        raise ValueError("The model was fitted with sample_weight. Pass it here too.")
 
 
 @dataclass
@@ -181,7 +178,8 @@ class _RatioQuestion:
                 modifier=self.modifier,
             )
         checks = model.check()
-        return frame.assign(failed_checks=", ".join(checks["check"][~checks["passed"]].unique()))
+        failed = ", ".join(checks["check"][~checks["passed"]].unique())
+        return frame.assign(failed_checks=failed, n_samples=model.n_samples_fit_)
 
     def refit_and_ask(
         self, key: _Key, model: Refittable, X: TableLike, y: ArrayLike, weight: RowValues | None
@@ -197,7 +195,8 @@ class _RatioQuestion:
     def table(self, name: str, answers: dict[_Key, pd.DataFrame]) -> pd.DataFrame:
         """Stack the answers, with their keys in a first column ``name``. Warn of failed fits."""
         stacked = pd.concat(answers, names=[name, None]).reset_index(0).reset_index(drop=True)
-        table = stacked.reindex(columns=[name, "value", *LIMIT_COLUMNS, "failed_checks", "error"])
+        columns = [name, "value", *LIMIT_COLUMNS, "failed_checks", "error", "n_samples"]
+        table = stacked.reindex(columns=columns).astype({"n_samples": "Int64"})
         table.attrs.update(reference=self.reference, exposure=self.exposure)
         if len(failed := table.dropna(subset="error")):
             warn(
@@ -226,8 +225,8 @@ def placebo_test(
     """Refit with the exposure of other years, which can have had no effect.
 
     Each row takes the exposure of the same date some years later, going round to the first year
-    after the last whole one. That keeps its season and its autocorrelation. If the intervals are
-    honest, about one in twenty excludes no effect.
+    after the last whole one of its own series. That keeps its season and its autocorrelation. If
+    the intervals are honest, about one in twenty excludes no effect.
 
     Parameters
     ----------
@@ -239,8 +238,9 @@ def placebo_test(
         The exposure to compare with; "minimum" is that of this fit.
     {level}
     shifts : list of int, default=None
-        The shifts, in years; None takes all that the series allows and the lags do not reach.
-    {sample_weight}
+        The shifts, in years; None takes all that the longest series allows and the lags do not
+        reach. A shorter series goes round the shifts that it allows.
+    {result_weight}
     {exposure}
     group : label, default=None
         In a model with ``by``, which level; it must be given.
@@ -251,11 +251,12 @@ def placebo_test(
     -------
     DataFrame
         One row for each ``shift`` and ``value``: ``estimate``, ``lower``, ``upper``, whether that
-        is a ``false_finding``, the ``failed_checks``, and the ``error`` of a fit that failed.
+        is a ``false_finding``, the ``failed_checks``, the ``error`` of a fit that failed, and the
+        ``n_samples`` that it used. A fit that failed is NA, and counts neither way.
         ``attrs["observed"]`` has the estimate and limits with the true exposure.
     """
     results = self._results()
-    _require_weights(results, sample_weight)
+    require_weights(results.fit.report, sample_weight)
     effect = results.effect(results.terms_of(exposure), group, modifier)
     question = _RatioQuestion.of(results, effect, value, reference, level, group, modifier)
     table, columns, axis = self._exposure_record(X, effect.terms[0].exposure)
@@ -284,6 +285,7 @@ def placebo_test(
     result = question.table("shift", {shift: answers[shift] for shift in records})
     no_effect = results.fit.family.effect(np.zeros(1))[0]
     false_finding = (result["lower"] > no_effect) | (result["upper"] < no_effect)
+    false_finding = false_finding.astype("boolean").mask(result["estimate"].isna())
     result.insert(list(result).index("failed_checks"), "false_finding", false_finding)
     result.attrs["observed"] = question.ask(self)[["value", *LIMIT_COLUMNS]].to_dict("list")
     return result
@@ -320,7 +322,7 @@ def sensitivity(
     reference : float or "minimum"
         The exposure to compare with; "minimum" is that of this fit.
     {level}
-    {sample_weight}
+    {result_weight}
     {exposure}
     group : label, default=None
         In a model with ``by``, which level; it must be given.
@@ -331,10 +333,10 @@ def sensitivity(
     -------
     DataFrame
         One row for each ``analysis`` and ``value``, this fit first: ``estimate``, ``lower``,
-        ``upper``, the ``failed_checks``, and the ``error`` of a fit that failed.
+        ``upper``, the ``failed_checks``, the ``error`` of a fit that failed, and its ``n_samples``.
     """
     results, regressor = self._results(), self._last_step()
-    _require_weights(results, sample_weight)
+    require_weights(results.fit.report, sample_weight)
     effect = results.effect(results.terms_of(exposure), group, modifier)
     question = _RatioQuestion.of(results, effect, value, reference, level, group, modifier)
     table = results.read(X)

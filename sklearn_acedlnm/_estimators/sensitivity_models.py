@@ -166,7 +166,12 @@ def _with_other_forms(
     """Yield a model for each other form over the same lags. An `Ace` can only start at lag 0."""
     longest = max(windows, key=lambda window: window.last)
     first, last = min(window.first for window in windows), longest.last
-    column, by, modifier = longest.term.column, longest.term.by, longest.term.modifier
+    # One term stands for all, so it varies with whatever any of them does.
+    column = longest.term.column
+    by = next((each.term.by for each in windows if each.term.by is not None), None)
+    modifier = next(
+        (each.term.modifier for each in windows if each.term.modifier is not None), None
+    )
 
     forms: dict[str, list[LagTerm]] = {}
     if first == 0:

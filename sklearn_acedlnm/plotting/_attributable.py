@@ -76,7 +76,7 @@ class AttributableDisplay(CurveDisplay):
         {level}
         direction : "backward" or "forward", default="backward"
             As in ``attributable``.
-        {sample_weight}
+        {result_weight}
         {exposure}
         {group}
         {ax}
@@ -112,8 +112,11 @@ class AttributableDisplay(CurveDisplay):
             )
             curves[str(label)] = _curve(found, fraction, dated)
         baseline = found.attrs["reference"]
-        against = "each level's minimum risk"
-        if not isinstance(baseline, dict):
+        if isinstance(baseline, dict):
+            against = "each level's minimum risk"
+        elif isinstance(baseline, str):
+            against = "each row's minimum risk"
+        else:
             against = reference_text(baseline, reference)
         return cls._of(
             curves,

@@ -117,6 +117,7 @@ class DiagnosticsDisplay:
         X: TableLike,
         y: RowValues,
         *,
+        sample_weight: RowValues | None = None,
         time: TimeColumns | None = None,
         group: Column | None = None,
         ax: PanelAxes | None = None,
@@ -132,6 +133,7 @@ class DiagnosticsDisplay:
         X : DataFrame or array
             What ``estimator`` takes.
         {y}
+        {result_weight}
         time, group : column name, default=None
             The time, and what tells series apart. None takes those of the pipeline's
             interpolator; without one, a date index or else the row order.
@@ -144,7 +146,7 @@ class DiagnosticsDisplay:
             It holds the residuals and the artists.
         """
         regressor, features = final_step(estimator, X)
-        residuals = regressor.residuals(features, y)
+        residuals = regressor.residuals(features, y, sample_weight=sample_weight)
         source = interpolator_of(estimator) or regressor  # a LagModel of a wide table has a time
         own, step = getattr(source, "time", None), getattr(source, "step", None)
         label = lag_label(estimator)

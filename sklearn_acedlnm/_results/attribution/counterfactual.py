@@ -7,33 +7,55 @@ from ..._frame.grid import SERIES_SPACING
 from ..._splines import sample_windows
 from ..._typing import Array
 
+# A value's pull on a cubic spline falls to 0.27 with each step, and so to 1e-7 over this many.
+_SPLINE_REACH = 12
+
 
 class Replacement:
-    """Sets the steps whose exposure lies from ``low`` to ``high`` to a reference.
+    """Sets the steps whose exposure lies from ``low`` to ``high`` to a reference, in some rows.
 
     The spline is linear in the series, so each window changes by ``reference`` times the window
-    of the replaced steps' indicator, less that of their values.
+    of the replaced steps' indicator, less that of their values. Those two series are recovered from
+    the rows of ``source``, which must hold ``rows``.
     """
 
-    def __init__(self, exposure: Exposure, rows: Rows, low: float, high: float) -> None:
-        whole = exposure.window(rows.everything)
-        self.observed = whole
-        replaced = (whole.values >= low) & (whole.values <= high)
-        self.indicator = Window(exposure.columns, replaced.astype(float))
-        self.removed = Window(exposure.columns, np.where(replaced, whole.values, 0.0))
+    def __init__(
+        self, exposure: Exposure, rows: Rows, source: Rows, low: float, high: float
+    ) -> None:
+        whole, columns = exposure.window(source.everything), exposure.columns
+        values = source.take(whole.values)
+        replaced = (values >= low) & (values <= high)
+        parts = [values, replaced.astype(float), np.where(replaced, values, 0.0)]
+        self.columns, self.positions = columns, _positions(rows)
+        kept = np.searchsorted(_positions(source), self.positions)
+        # Each of these has the observed histories, the indicator's and the removed values'.
+        self.values = [part[kept] for part in parts]
+        self.splines = []
         if whole.spline is not None:
-            self.indicator.spline, self.removed.spline = _splines(whole, replaced, rows.everything)
+            observed = Window(columns, values, source.take(whole.spline))
+            parts = [source.take(whole.spline), *_splines(observed, replaced, source)]
+            self.splines = [part[kept] for part in parts]
 
     def window(self, rows: Rows, reference: float) -> Window:
         """Return these rows' histories, with the replaced steps at ``reference``."""
+        at = np.searchsorted(self.positions, _positions(rows))
 
         def changed(own: Array, indicator: Array, removed: Array) -> Array:
-            return rows.take(own) - rows.take(removed) + reference * rows.take(indicator)
+            return own[at] - removed[at] + reference * indicator[at]
 
-        windows = (self.observed, self.indicator, self.removed)
-        splines = [each.spline for each in windows if each.spline is not None]
-        values = changed(*(each.values for each in windows))
-        return Window(self.observed.columns, values, changed(*splines) if splines else None)
+        spline = changed(*self.splines) if self.splines else None
+        return Window(self.columns, changed(*self.values), spline)
+
+
+def surroundings(rows: Rows) -> Rows:
+    """Return the rows, with those near enough in time to bend the splines of their windows."""
+    whole = rows.everything
+    near = np.unique(rows.keys[:, None] + np.arange(-_SPLINE_REACH, _SPLINE_REACH + 1))
+    return whole[np.isin(whole.keys, near)]
+
+
+def _positions(rows: Rows) -> Array:
+    return np.arange(len(rows)) if rows.positions is None else rows.positions
 
 
 def _splines(whole: Window, replaced: Array, rows: Rows) -> list[Array]:

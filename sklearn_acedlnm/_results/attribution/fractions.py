@@ -1,12 +1,13 @@
 """From the arguments of ``attributable`` to the rows and histories that it compares."""
 
+from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._arguments import interval, result_frame
-from ..._design import read_weight
 from ..._docstrings import shared_docs
 from ..._frame.dates import holds_dates
 from ..._frame.exposure import (
@@ -22,8 +23,19 @@ from ..._frame.exposure import (
 from ..._frame.table import Table, as_table
 from ..._terms import ExposureTerm, level_rows
 from ..._typing import Array, Column, Label, RowValues, TableLike, TimeColumns
-from ..fitted import Effect, ExposureChoice, Reference, Results, Within, level_code, levels_of
-from .counterfactual import Replacement
+from ..fitted import (
+    Effect,
+    ExposureChoice,
+    Reference,
+    Results,
+    Within,
+    level_code,
+    levels_of,
+    row_weights,
+)
+from .counterfactual import Replacement, surroundings
+from .extrapolation import check_rows
+from .minima import SharedReference, own_minima
 from .totals import Burden, Histories, burden_limits
 
 _LEFT_OUT = -1  # the code of a row that does not count, as `Levels` gives it to a missing label
@@ -32,7 +44,7 @@ _LEFT_OUT = -1  # the code of a row that does not count, as `Levels` gives it to
 class GatheredBurdens(NamedTuple):
     """The rows that count, and the lines of the result to which they count."""
 
-    burdens: list[Burden]  # one for each level of the lag terms' ``by``
+    burdens: list[Burden]  # one for each level of the lag terms' ``by``, and each reference in it
     labels: Array  # (n_rows,): the line of each row of X
     lines: pd.Index  # the names of the lines
 
@@ -56,7 +68,8 @@ def attributable(
 
     Backward, the number is the sum over the complete rows of y (1 - m0 / m), where m is the mean
     after the row's own history and m0 the mean had exposure been at ``reference``. For "gaussian"
-    it is the sum of m - m0. The fraction is that over the sum of y on those rows.
+    it is the sum of m - m0. The fraction is that over the sum of y on those rows. Rows whose
+    exposure lies beyond that in training get an `ExtrapolationWarning`.
 
     Parameters
     ----------
@@ -64,7 +77,8 @@ def attributable(
     {y}
     reference : float or "minimum"
         The counterfactual exposure. With "minimum", or the output of `minimum_risk`, the interval
-        includes the uncertainty of that minimum.
+        includes the uncertainty of that minimum. "minimum" is each row's own: that of its level of
+        ``by``, at its value of the ``modifier``.
     within : (float, float), default=None
         Set only the days whose exposure lies in this range, both ends included, to the
         reference. None is no limit, and "minimum" the reference. Backward, cold and heat add up
@@ -76,7 +90,7 @@ def attributable(
     by : "row" or column name, default=None
         Give a number for each row, or for each value of a column of X. "year" and "month" need
         no column of that name where X has one of dates.
-    {sample_weight}
+    {result_weight}
     {exposure}
     group : label, default=None
         In a model with ``by``, count only this level's rows.
@@ -87,7 +101,8 @@ def attributable(
         Rows ``number`` and ``fraction``; columns ``estimate``, ``lower`` and ``upper``. With
         ``by``, the index is that of X or the column's values, those columns hold numbers, and
         ``fraction``, ``fraction_lower`` and ``fraction_upper`` follow. ``attrs["n_samples"]`` is
-        the number of rows that count.
+        the number of rows that count. ``attrs["reference"]`` is the reference, a dict of them by
+        level, or "minimum" where it moves with a modifier.
 
     References
     ----------
@@ -100,10 +115,15 @@ def attributable(
     numbers, fractions = burden_limits(results.unsteady, burdens, labels, len(index), level)
     frame = attributable_frame(numbers, fractions, None if by is None else index)
     frame.attrs["n_samples"] = sum(len(burden.rows) for burden in burdens)
-    references = {burden.effect.label: burden.reference for burden in burdens}
-    several = len(set(references.values())) > 1
-    frame.attrs["reference"] = references if several else burdens[0].reference
+    frame.attrs["reference"] = _noted_reference(burdens)
     return frame
+
+
+def _noted_reference(burdens: list[Burden]) -> float | str | dict[Label, float]:
+    references = {burden.effect.label: burden.reference for burden in burdens}
+    if len(references) < len(burdens):
+        return "minimum"
+    return references if len(set(references.values())) > 1 else burdens[0].reference
 
 
 def gather_burdens(
@@ -122,10 +142,17 @@ def gather_burdens(
     if direction not in ("backward", "forward"):
         raise ValueError(f'direction must be "backward" or "forward"; got {direction!r}.')
     terms = results.terms_of(exposure)
-    rows, outcome, usable = results.rows_with_outcome(X, y)
-    weight = read_weight(sample_weight, rows.table)
+    rows, outcome, complete = results.rows_with_outcome(X, y)
+    weight = row_weights(results.fit.report, sample_weight, rows.table)
+    events = np.where(weight > 0, weight * outcome, 0.0)  # with no trials there is no proportion
+    # Only rows with events are checked for extrapolation. A fit leaves out strata that have none.
+    checked, usable = complete & (events != 0), complete
     if direction == "forward":
-        outcome, usable = _following_outcomes(results, terms, rows, outcome)
+        events, weight, usable = _following_outcomes(results, terms, rows, events, weight)
+    usable = usable & (weight > 0)
+    if not usable.any():
+        lacking = "all the outcomes that follow it" if direction == "forward" else "an outcome"
+        raise ValueError(f"No complete row of X has {lacking}, with a positive weight. Pass more.")
 
     # Give each row that counts the code of its level of the lag terms' ``by``.
     split = next((term for term in terms if term.by is not None), None)
@@ -146,22 +173,41 @@ def gather_burdens(
         if code < 0:
             continue
         effect = results.effect_at(terms, code, None)
-        baseline = results.reference(effect, reference)
-        steady = np.array([baseline])
-        effect.check_range(steady, effect.exposure.histories(steady))
-        burden = Burden(
-            effect=effect,
-            rows=rows[which],
-            weight=weight[which],
-            events=(weight * outcome)[which],
-            histories=_histories(effect, rows, direction, _range(within, baseline)),
-            reference=baseline,
-            searched=_searched(results, effect, reference, baseline),
-        )
-        burdens.append(burden)
+        shares = list(_references(results, effect, rows[which], reference))
+        ranges = [_range(within, share.reference) for share in shares]
+        check_rows(effect, rows[which[checked[which]]], ranges)
+        for share, replaced in zip(shares, ranges, strict=True):
+            own = which[share.which]
+            # Many references each replace other days, so each reads only the rows about its own.
+            histories = _histories(effect, rows[own], direction, replaced, local=len(shares) > 1)
+            burden = Burden(
+                effect=share.effect,
+                rows=rows[own],
+                weight=weight[own],
+                events=events[own],
+                histories=histories,
+                reference=share.reference,
+                searched=share.searched,
+            )
+            burdens.append(burden)
     if not burdens:
         raise ValueError("No complete row of X is of that group. Pass its rows.")
     return GatheredBurdens(burdens, labels, index)
+
+
+def _references(
+    results: Results, effect: Effect, rows: Rows, reference: Reference
+) -> Iterator[SharedReference]:
+    """Yield the rows of one level, divided by the exposure with which they are compared."""
+    has_modifier = any(term.modifier is not None for term in effect.terms)
+    if has_modifier and isinstance(reference, str) and reference == "minimum":
+        yield from own_minima(effect, rows, results.search_range(effect))
+        return
+    value = results.reference(effect, reference)
+    steady = np.array([value])
+    effect.check_range(steady, effect.exposure.histories(steady))
+    searched = _searched(results, effect, reference, value)
+    yield SharedReference(effect, np.arange(len(rows)), value, searched)
 
 
 def attributable_frame(numbers: Array, fractions: Array, index: pd.Index | None) -> pd.DataFrame:
@@ -212,9 +258,12 @@ def _time_column(table: Table, axis: Axis | None) -> TimeColumns | None:
 
 
 def _following_outcomes(
-    results: Results, terms: list[ExposureTerm], rows: Rows, outcome: Array
-) -> tuple[Array, Array]:
-    """Return the mean outcome over the lags at which each row acts, and where it is known."""
+    results: Results, terms: list[ExposureTerm], rows: Rows, events: Array, weight: Array
+) -> tuple[Array, Array, Array]:
+    """Return the mean events and weight over the lags at which each row acts, and where known.
+
+    Each later row counts with its own weight, which is not that of the row of the exposure.
+    """
     exposure, later = terms[0].exposure, following(rows.keys)
     if exposure.names is not None or len(np.unique(rows.keys)) < len(rows):
         raise ValueError(
@@ -225,27 +274,30 @@ def _following_outcomes(
     last = max(term.form.span[1] for term in terms)
 
     # Walk all rows forward one step at a time. A position of -1 has run off its series.
-    sums, current = np.zeros(len(rows)), np.arange(len(rows))
+    both = np.array([events, weight])
+    sums, current = np.zeros_like(both), np.arange(len(rows))
     for lag in range(last + 1):
         if lag >= first:
-            sums += np.where(current >= 0, outcome[current], np.nan)
+            sums += np.where(current >= 0, both[:, current], np.nan)
         current = np.where(current >= 0, later[current], -1)
 
-    known = ~np.isnan(sums + exposure.observed(rows)[:, 0])
+    known = ~np.isnan(sums[0] + exposure.observed(rows)[:, 0])
     for term in terms:
         for variable in term.variables:
             known &= ~variable.missing(rows)
     if results.fit.family.link_name == "logit":  # a ratio of risks then needs the whole predictor
         known &= results.fit.complete(rows)
-    return sums / (last + 1 - first), known
+    mean_events, mean_weight = sums / (last + 1 - first)
+    return mean_events, mean_weight, known
 
 
 def _histories(
-    effect: Effect, rows: Rows, direction: str, within: tuple[float, float] | None
+    effect: Effect, rows: Rows, direction: str, within: tuple[float, float] | None, local: bool
 ) -> Histories:
     """Return the function that gives rows their actual and their counterfactual histories.
 
-    Backward, a row has its own history. Forward, it has its own step's exposure, sustained.
+    Backward, a row has its own history. Forward, it has its own step's exposure, sustained. If
+    ``local``, days are replaced in the `surroundings` of the rows, and not in the whole table.
     """
     exposure = effect.exposure
     low, high = within or (-np.inf, np.inf)
@@ -255,13 +307,19 @@ def _histories(
         replaced = np.where((values >= low) & (values <= high), reference, values)
         return exposure.histories(values), exposure.histories(replaced)
 
+    @cache
+    def replacement() -> Replacement:
+        if local:
+            return Replacement(exposure, rows, surroundings(rows), low, high)
+        whole = rows.everything  # all levels of ``by`` that replace the same days share this
+        return rows.once(
+            ("replacement", within), lambda: Replacement(exposure, whole, whole, low, high)
+        )
+
     def backward(part: Rows, reference: float) -> tuple[Window, Window]:
         if within is None:
             return exposure.window(part), exposure.histories(np.array([reference]))
-        replacement = rows.once(
-            ("replacement", within), lambda: Replacement(exposure, rows, low, high)
-        )
-        return exposure.window(part), replacement.window(part, reference)
+        return exposure.window(part), replacement().window(part, reference)
 
     return forward if direction == "forward" else backward
 

@@ -10,7 +10,7 @@ then transformed. With the identity link, r is the difference of the means, L is
 and the number is -L.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -31,7 +31,7 @@ _SUMMED_ROWS = 4 * BATCH_ROWS  # whose Jacobian is held at once; it is only summ
 
 @dataclass
 class Burden:
-    """The rows of one level of ``by``, with all that their attributable outcomes depend on."""
+    """Rows of one level and reference, with all that their attributable outcomes depend on."""
 
     effect: Effect
     rows: Rows
@@ -196,23 +196,55 @@ def burden_draws(
 
 def _draws_at_own_minimum(results: Results, lines: _Lines, burdens: list[Burden]) -> Array:
     """Return draws of L, each against its own minimum of every curve that was searched."""
-    # 1. Draw L together with each such sustained curve, relative to the estimated minimum.
-    searched = [
-        (burden, np.linspace(*burden.searched, GRID_POINTS))
-        for burden in burdens
-        if burden.searched is not None
-    ]
-    curves = [b.effect.sustained(grid, b.reference, check=False) for b, grid in searched]
+    # 1. Draw L together with the sustained curves of each level.
+    by_level: dict[int, list[Burden]] = {}
+    for burden in burdens:
+        if burden.searched is not None:
+            by_level.setdefault(burden.effect.level, []).append(burden)
+    searched = [_SearchedCurves(own) for own in by_level.values()]
 
     def joint(coef: Array) -> Linearization:
-        return concatenated([lines(coef), *(curve(coef) for curve in curves)])
+        return concatenated([lines(coef), *(curves(coef) for curves in searched)])
 
-    starts = lines.size + GRID_POINTS * np.arange(len(curves))
-    draws, *drawn_curves = np.split(results.samples(joint, "comparison"), starts, axis=1)
+    starts = np.cumsum([lines.size, *(curves.size for curves in searched[:-1])])
+    draws, *drawn = np.split(results.samples(joint, "comparison"), starts, axis=1)
 
     # 2. A draw's curve is lower at its own minimum, and L falls by its share of that. The share is
     #    measured at the estimate's highest point, where the curve has moved the most.
-    for (burden, grid), curve in zip(searched, drawn_curves, strict=True):
-        fall = curve.min(axis=1).clip(max=0.0)
-        draws += np.outer(fall, lines.exposed_shares(burden, grid[curve[0].argmax()]))
+    for curves, values in zip(searched, drawn, strict=True):
+        for burden, curve in curves.by_burden(values):
+            fall = curve.min(axis=1).clip(max=0.0)
+            draws += np.outer(fall, lines.exposed_shares(burden, curves.grid[curve[0].argmax()]))
     return draws
+
+
+class _SearchedCurves:
+    """The sustained curves of one level's burdens, over the range in which minima were sought.
+
+    The burdens differ in their modifier, in which the curve is linear. So as a `Quantity`, this
+    gives only the first and the last one's curve: on the grid, and then at every reference.
+    """
+
+    def __init__(self, burdens: list[Burden]) -> None:
+        self.burdens = sorted(burdens, key=lambda burden: burden.effect.modifier or 0.0)
+        first, last = self.burdens[0], self.burdens[-1]
+        assert first.searched is not None
+        self.grid = np.linspace(*first.searched, GRID_POINTS)
+        points = np.append(self.grid, [burden.reference for burden in self.burdens])
+        ends = [first] if first is last else [first, last]
+        self.curves = [end.effect.sustained(points, first.reference, check=False) for end in ends]
+        self.size = len(ends) * len(points)
+
+    def __call__(self, coef: Array) -> Linearization:
+        return concatenated([curve(coef) for curve in self.curves])
+
+    def by_burden(self, draws: Array) -> Iterator[tuple[Burden, Array]]:
+        """Yield each burden, with draws of its curve on the grid against its own reference."""
+        ends = np.split(draws, len(self.curves), axis=1)
+        modifiers = np.array([burden.effect.modifier or 0.0 for burden in self.burdens])
+        shares = (modifiers - modifiers[0]) / (np.ptp(modifiers) or 1.0)
+        for k, (burden, share) in enumerate(zip(self.burdens, shares, strict=True)):
+            first, last = (
+                end[:, :GRID_POINTS] - end[:, [GRID_POINTS + k]] for end in (ends[0], ends[-1])
+            )
+            yield burden, first + share * (last - first)

@@ -4,7 +4,7 @@
 joins a fit to its estimator's present settings, and reads the arguments that questions share, such
 as ``exposure``, ``group`` and ``reference``. `effect` is the effect of the exposure that they pick,
 as a function of its history. `second_fit` is the same model in another form, and `evidence` says
-how probable each form is.
+how probable each form is. `weights` reads the rows' weights, which a weighted fit insists on.
 """
 
 from .effect import (
@@ -21,6 +21,7 @@ from .fit import BATCH_ROWS, Fit, OtherForm
 from .report import Check, Report
 from .results import ExposureChoice, Reference, Results, Within, level_code, levels_of, stacked
 from .second_fit import SecondFit
+from .weights import require_weights, row_weights
 
 __all__ = [
     "BATCH_ROWS",
@@ -42,6 +43,8 @@ __all__ = [
     "levels_of",
     "log_evidence",
     "relative",
+    "require_weights",
+    "row_weights",
     "stacked",
     "warn_outside",
 ]

@@ -4,20 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from ..._arguments import check_level, result_frame
-from ..._design import read_weight
 from ..._docstrings import shared_docs
+from ..._families import FAMILIES
 from ..._frame.exposure import Rows, categories_of
 from ..._linalg import TINY
 from ..._terms import total
 from ..._typing import Array, RowValues, TableLike
-from ..fitted import BATCH_ROWS, ExposureChoice, Fit, Results
+from ..fitted import BATCH_ROWS, ExposureChoice, Fit, Results, row_weights
 from . import forecast, predictive
 from .local_splines import with_local_splines
 
 _RESIDUAL_STREAM = 2  # keeps the residuals' random numbers apart from others from the fit's seed
+# A proportion times its trials counts as a whole number of events if it is this near to one, since
+# tables give proportions to a few digits.
+_WHOLE_EVENTS = 0.25
+_WHOLE_TRIALS = 1e-6  # trials are whole numbers but for rounding
 
 
 @shared_docs
@@ -78,8 +82,10 @@ def _scored(
     """
     fit = results.fit
     rows, outcome, usable = results.rows_with_outcome(X, y)
-    weight = read_weight(sample_weight, rows.table)
-    rows = rows[usable]
+    weight = row_weights(fit.report, sample_weight, rows.table)
+    rows = rows[usable & (weight > 0)]
+    if not len(rows):
+        raise ValueError("sample_weight is zero in every complete row. Give some a positive one.")
     eta = fit.predictor(rows, fit.coef, derivatives=False, strata=False).value
     totals: Array = np.zeros(0)
     if fit.strata is not None:
@@ -104,7 +110,7 @@ def score(
     ----------
     {X}
     {y}
-    {sample_weight}
+    {result_weight}
 
     Returns
     -------
@@ -133,7 +139,7 @@ def log_likelihood(
     ----------
     {X}
     {y}
-    {sample_weight}
+    {result_weight}
 
     Returns
     -------
@@ -185,7 +191,12 @@ def exposure_effect(
 
 @shared_docs
 def predict_interval(
-    results: Results, X: TableLike, kind: str = "mean", level: float = 0.95
+    results: Results,
+    X: TableLike,
+    kind: str = "mean",
+    level: float = 0.95,
+    *,
+    sample_weight: RowValues | None = None,
 ) -> pd.DataFrame:
     """Return each row's mean, with an interval for that mean or for a new outcome.
 
@@ -200,6 +211,10 @@ def predict_interval(
         What the interval is for. Limits for a count are whole numbers, both included, so
         they cover somewhat more than ``level``.
     {level}
+    sample_weight : array-like of shape (n_samples,), default=None
+        The rows' weights, which "observation" needs if the fit had weights. For "binomial" they
+        are trials, and the interval is for the proportion of events in so many. In other families
+        they count like rows, and the interval is for any one of those.
 
     Returns
     -------
@@ -209,6 +224,8 @@ def predict_interval(
     if kind not in ("mean", "observation"):
         raise ValueError(f'kind must be "mean" or "observation"; got {kind!r}.')
     fit, rows, level = results.fit, results.rows(X), check_level(level)
+    if kind == "observation" or sample_weight is not None:
+        weight = row_weights(fit.report, sample_weight, rows.table)
 
     # 1. The limits of the linear predictor, with the variance of any latent terms.
     added, _ = fit.latent_variance(rows)
@@ -226,6 +243,8 @@ def predict_interval(
     # 3. From there to the limits of the mean, or of a new outcome.
     if kind == "mean":
         limits = fit.family.mean(bounds[1:])
+    elif _are_trials(fit, weight):
+        limits = _proportion_limits(bounds, _whole_trials(weight), level)
     else:
         limits = fit.posterior.own_observation_limits(fit, rows, results.sampling, level)
         if limits is None:
@@ -235,24 +254,61 @@ def predict_interval(
     return result_frame({}, bounds, kind, rows.table.frame.index)
 
 
+def _are_trials(fit: Fit, weight: Array) -> bool:
+    """Say whether each outcome is a proportion of so many trials, and not a single yes or no."""
+    return fit.family is FAMILIES["binomial"] and bool((weight != 1).any())
+
+
+def _whole_trials(weight: Array) -> Array:
+    trials = np.rint(weight)
+    broken = np.abs(weight - trials) > _WHOLE_TRIALS
+    if broken.any():
+        raise ValueError(
+            f"sample_weight counts the trials of a proportion, but has {weight[broken][0]:g}. Pass "
+            "whole numbers, or sample_weight=1 for a single yes or no."
+        )
+    return trials
+
+
+def _deviation(bounds: Array, level: float) -> Array:
+    """Return the standard deviation of a normal predictor whose interval is as wide as this."""
+    _, lower, upper = bounds
+    return (upper - lower) / (2 * special.ndtri((1 + level) / 2))
+
+
+def _proportion_limits(bounds: Array, trials: Array, level: float) -> Array:
+    """Return the limits of new proportions, from those of their log odds; NaN with no trials."""
+    limits = np.where(trials > 0, special.expit(bounds[1:]), np.nan)
+    usable = np.isfinite(bounds).all(axis=0) & (trials > 0)
+    eta, deviation = bounds[0, usable], _deviation(bounds[:, usable], level)
+    limits[:, usable] = predictive.proportion_limits(trials[usable], eta, deviation, level)
+    return limits
+
+
 def _observation_limits(fit: Fit, bounds: Array, level: float) -> Array:
     """Return the limits of new outcomes, from those of their linear predictors."""
     family = fit.family
-    eta, lower, upper = bounds
+    eta, _, upper = bounds
     # A stratum with no events has a mean of zero, and a factor's level with none has no bound. Such
     # rows keep the limits of their mean. The others are those whose squared mean is still finite at
     # three times the upper limit's distance, as the quadrature needs.
     with np.errstate(over="ignore", invalid="ignore"):
         limits = np.where(np.isfinite(eta), np.rint(family.mean(bounds[1:])), 0.0)
         usable = np.isfinite(eta + family.mean(3 * upper - 2 * eta) ** 2)
-    # Take the predictor as normal, with the standard deviation that gives its interval's width.
-    deviation = (upper[usable] - lower[usable]) / (2 * special.ndtri((1 + level) / 2))
+    deviation = _deviation(bounds[:, usable], level)
     limits[:, usable] = predictive.limits(family, fit.psi, eta[usable], deviation, level)
     return limits
 
 
 @shared_docs
-def residuals(results: Results, X: TableLike, y: RowValues, kind: str = "quantile") -> Array:
+def residuals(
+    results: Results,
+    X: TableLike,
+    y: RowValues,
+    kind: str = "quantile",
+    *,
+    sample_weight: RowValues | None = None,
+) -> Array:
     """Return one residual for each row; NaN for a row that `fit` would leave out.
 
     Parameters
@@ -261,7 +317,10 @@ def residuals(results: Results, X: TableLike, y: RowValues, kind: str = "quantil
     {y}
     kind : {"quantile", "deviance", "pearson", "response"}, default="quantile"
         Randomized quantile residuals (Dunn and Smyth, 1996) are standard normal if the
-        model is right. Deviance and Pearson residuals are divided by the root of ``scale_``.
+        model is right. Deviance and Pearson residuals are divided by the root of ``scale_``, and
+        multiplied by that of the weight, so that a row's square is the sum over the rows that it
+        stands for. A quantile residual is that of any one of those, or of a proportion of trials.
+    {result_weight}
 
     Returns
     -------
@@ -269,33 +328,37 @@ def residuals(results: Results, X: TableLike, y: RowValues, kind: str = "quantil
         The residuals, the same on every call.
     """
     fit = results.fit
-    rows, outcome, _, eta, _ = _scored(results, X, y, None)
+    rows, outcome, weight, eta, _ = _scored(results, X, y, sample_weight)
     values = np.full(len(rows.table), np.nan)
-    values[rows.positions] = _residuals(fit, outcome, fit.mean(rows, eta), kind)
+    values[rows.positions] = _residuals(fit, outcome, weight, fit.mean(rows, eta), kind)
     return values
 
 
-def _residuals(fit: Fit, y: Array, mu: Array, kind: str) -> Array:
+def _residuals(fit: Fit, y: Array, weight: Array, mu: Array, kind: str) -> Array:
     """Return residuals; the Pearson and deviance ones are scaled by the dispersion."""
     family = fit.family
     if kind == "response":
         return y - mu
     if kind == "pearson":
-        return (y - mu) / np.sqrt(family.variance(mu, fit.psi))
+        return (y - mu) * np.sqrt(weight / family.variance(mu, fit.psi))
     if kind == "deviance":
         scale = np.exp(fit.psi) if family.extra == "scale" else 1.0
-        return np.sign(y - mu) * np.sqrt(np.maximum(family.deviance(y, mu, fit.psi), 0) / scale)
+        deviance = weight * np.maximum(family.deviance(y, mu, fit.psi), 0)
+        return np.sign(y - mu) * np.sqrt(deviance / scale)
     if kind != "quantile":
         raise ValueError(
             f'kind must be "quantile", "deviance", "pearson" or "response"; got {kind!r}.'
         )
-    return _quantile_residuals(fit, y, mu)
+    return _quantile_residuals(fit, y, weight, mu)
 
 
-def _quantile_residuals(fit: Fit, y: Array, mu: Array) -> Array:
+def _quantile_residuals(fit: Fit, y: Array, weight: Array, mu: Array) -> Array:
     """Return Φ⁻¹(F(y)). For a count, F(y) is drawn uniformly from its jump at y."""
     family = fit.family
     distribution = family.distribution(mu, fit.psi)
+    if _are_trials(fit, weight) and not _is_yes_or_no(y, weight):
+        trials = _whole_trials(weight)
+        distribution, y = stats.binom(trials, mu), _whole_events(y, trials)
     below, above = distribution.cdf(y), distribution.sf(y)
     if family.discrete:
         if (y != np.rint(y)).any():
@@ -309,3 +372,22 @@ def _quantile_residuals(fit: Fit, y: Array, mu: Array) -> Array:
     # Working from the nearer tail keeps an outlier finite.
     nearer = special.ndtri(np.clip(np.minimum(below, above), TINY, 0.5))
     return np.where(below < above, nearer, -nearer)
+
+
+def _is_yes_or_no(y: Array, weight: Array) -> bool:
+    """Say whether weighted binomial rows are single answers, each standing for several people.
+
+    Proportions would have fractions among them, if any row of several trials had events.
+    """
+    return bool(np.isin(y, (0, 1)).all() and y[weight != 1].any())
+
+
+def _whole_events(proportion: Array, trials: Array) -> Array:
+    events = proportion * trials
+    broken = np.abs(events - np.rint(events)) > _WHOLE_EVENTS
+    if broken.any():
+        raise ValueError(
+            "Quantile residuals need whole numbers of events, but y times sample_weight has "
+            f'{events[broken][0]:g}. Pass the proportions unrounded, or use kind="deviance".'
+        )
+    return np.rint(events)

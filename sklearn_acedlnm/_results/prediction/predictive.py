@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from ..._families import FAMILIES, Family
 from ..._linalg import TINY
@@ -52,17 +52,20 @@ class _OutcomeMixture(NamedTuple):
     weights: Array  # (n_nodes,)
 
 
-def _quadratures(family: Family, psi: float, eta: Array, deviation: Array) -> Iterator[_Quadrature]:
+def _quadratures(
+    family: Family, psi: float, eta: Array, deviation: Array, trials: Array | float = 1.0
+) -> Iterator[_Quadrature]:
     """Yield rules that together cover all rows, whose predictors have this mean and deviation.
 
     The integrand turns over within one standard deviation of the outcome's own noise. So a row
     needs nodes in proportion to its sharpness: how far the mean moves with one standard deviation
     of the predictor, in standard deviations of that noise. Rows are graded by its logarithm.
+    The noise of a proportion falls with its ``trials``.
     """
     above = eta + 2 * deviation  # with the log link, sharpness grows with the mean
     mu = family.mean(above)
     slope = (family.mean(above + _SLOPE_STEP) - mu) / _SLOPE_STEP
-    sharpness = deviation * slope / np.sqrt(family.variance(mu, psi) + TINY)
+    sharpness = deviation * slope / np.sqrt(family.variance(mu, psi) / trials + TINY)
     sharpness = np.maximum(sharpness, deviation)  # the link itself bends on a scale of one
     grades = np.ceil(np.log2(np.maximum(sharpness, 2.0**_LOWEST_GRADE)))
     for grade in np.unique(grades):
@@ -101,6 +104,24 @@ def limits(family: Family, psi: float, eta: Array, deviation: Array, level: floa
     for mixture in _mixtures(family, psi, eta, deviation):
         found[0, mixture.rows] = _quantile(mixture, (1 - level) / 2)
         found[1, mixture.rows] = _quantile(mixture, (1 + level) / 2)
+    return found
+
+
+def proportion_limits(trials: Array, eta: Array, deviation: Array, level: float) -> Array:
+    """Return the two central quantiles of each row's share of events, of shape (2, n_rows)."""
+    family, found = FAMILIES["binomial"], np.empty((2, len(eta)))
+    # The logit is symmetric, and sharpness grows towards even odds.
+    for rows, nodes, weights in _quadratures(family, 0.0, -np.abs(eta), deviation, trials):
+        risk = family.mean(eta[rows, None] + deviation[rows, None] * nodes)
+        for side, probability in enumerate([(1 - level) / 2, (1 + level) / 2]):
+            # Bisect for the least number of events at which the mixture reaches the probability.
+            low, high = np.full(len(rows), -1.0), trials[rows]
+            while (high - low > 1).any():
+                middle = np.ceil((low + high) / 2)
+                below = stats.binom.cdf(middle[:, None], trials[rows, None], risk) @ weights
+                reached = (below >= probability) | (middle == high)
+                low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+            found[side, rows] = high / trials[rows]
     return found
 
 
