@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 
 from .._arguments import check_integer
 from .._results import attribution, checks
-from .._results.effects import coefficients, contrasts, curves
+from .._results.effects import coefficients, contrasts, curves, modification_test
 from .._results.fitted import Results
 from .._results.prediction import predictions
 from .._results.reporting import description, summary
@@ -100,7 +100,7 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
     minimum_risk = _method(contrasts.minimum_risk)
     attributable = _method(attribution.attributable)
     overall_coefficients = _method(coefficients.overall_coefficients)
-    modification_test = _method(coefficients.modification_test)
+    modification_test = _method(modification_test)
     association_test = refits.association_test
     placebo_test = refits.placebo_test
     sensitivity = refits.sensitivity

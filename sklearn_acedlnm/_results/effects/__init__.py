@@ -2,14 +2,14 @@
 
 `contrasts` compares exposure histories in the exposure's own units, as in a rate ratio, and means
 the same for every form of lag term. `curves` gives the model's own functions: w, f and the
-covariates' terms. `coefficients` labels the coefficients and holds the Wald test of a modifier.
-`association` is the bootstrap test of no association. Each public function takes `Results` first,
-and becomes a method of the estimators with its docstring.
+covariates' terms. `coefficients` labels the coefficients. `modification` holds the Wald tests of a
+modifier and of ``by``, and `association` the bootstrap test of no association. Each public function
+takes `Results` first, and becomes a method of the estimators with its docstring.
 """
 
 from . import coefficients, contrasts, curves
 from .association import AssociationTestResult, bootstrap_test
-from .coefficients import WaldTestResult, wald
+from .modification import WaldTestResult, modification_test
 
 __all__ = [
     "AssociationTestResult",
@@ -18,5 +18,5 @@ __all__ = [
     "coefficients",
     "contrasts",
     "curves",
-    "wald",
+    "modification_test",
 ]

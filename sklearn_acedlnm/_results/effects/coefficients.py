@@ -1,29 +1,23 @@
-"""The coefficients with their labels, those of the cumulative curve, and tests on them."""
+"""The coefficients with their labels, and those of the cumulative curve."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse, stats
+from scipy import linalg, sparse
 
 from ..._docstrings import shared_docs
 from ..._splines import unit_splines
-from ..._state import public
-from ..._terms import ExposureTerm, Linearization, total
+from ..._terms import Linearization
 from ..._typing import Array, Label, Time
 from ..fitted import (
     GRID_POINTS,
-    Effect,
     ExposureChoice,
     Fit,
     Results,
-    concatenated,
 )
 
 OVERALL_BASIS = 10  # the B-splines that stand for a cumulative curve which has no basis of its own
-_RANK_FLOOR = 1e-10  # an eigenvalue of a covariance under this share of the largest is rounding
-_EDF_SLACK = 0.05  # an edf that passes a whole number by less than this is not rounded up
 
 
 class Labelled(NamedTuple):
@@ -120,88 +114,3 @@ def overall_coefficients(
     return estimates, _covariance_frame(
         results.posterior.covariance_of(in_basis, results.sampling), labels
     )
-
-
-@public
-@dataclass(frozen=True)
-class WaldTestResult:
-    """What ``modification_test`` returns.
-
-    Attributes
-    ----------
-    statistic : float
-        Wald's chi-squared.
-    df : int
-        Its degrees of freedom.
-    pvalue : float
-        The chance of so large a statistic with no modification.
-    """
-
-    statistic: float
-    df: int
-    pvalue: float
-
-
-@shared_docs
-def modification_test(results: Results, exposure: ExposureChoice = None) -> WaldTestResult:
-    """Test that the cumulative curve does not change along a lag term's ``modifier``.
-
-    It is a Wald test of the curve's slope along the modifier, at the exposure's quantiles. For a
-    penalized term, it keeps only as many directions as the fit left free.
-
-    Parameters
-    ----------
-    {exposure}
-
-    Returns
-    -------
-    WaldTestResult
-        With ``pvalue``, ``statistic`` and ``df``.
-
-    References
-    ----------
-    Wood (2013). On p-values for smooth components of an extended generalized additive model.
-    Biometrika.
-    """
-    terms = [term for term in results.terms_of(exposure) if term.modifier is not None]
-    if not terms:
-        raise ValueError("This exposure has no modifier. Fit its lag term with modifier=.")
-    statistic, df = wald(results, terms)
-    return WaldTestResult(statistic, df, float(stats.chi2.sf(statistic, df)))
-
-
-def wald(results: Results, terms: list[ExposureTerm]) -> tuple[float, int]:
-    """Return the statistic of `modification_test`, and its degrees of freedom.
-
-    It is d' V⁻¹ d for the change d in the cumulative curve, reduced to as many leading eigenvectors
-    of its covariance V as it has degrees of freedom (after Wood 2013).
-    """
-    fit, modifier = results.fit, terms[0].modifier
-    assert modifier is not None
-
-    # 1. At each level, take the change in the centred curve as the modifier rises from its mean.
-    changes = []
-    for level in range(max(term.n_levels for term in terms)):
-        at_mean = Effect(terms, level, modifier.slope.mean, fit.coef)
-        above = Effect(terms, level, modifier.slope.mean + modifier.slope.scale, fit.coef)
-        grid = np.clip(at_mean.quantiles, *at_mean.sustained_range())
-        before = at_mean.sustained(grid, None, check=False)(fit.coef)
-        after = above.sustained(grid, None, check=False)(fit.coef)
-        changes.append(total([after, before * -1.0]))
-    change = concatenated(changes).merged()
-
-    # 2. The degrees of freedom are the rank of the model's covariance, and for penalized terms at
-    #    most their edf, rounded up.
-    model = fit.posterior.covariance(change, results.sampling._replace(robust=False))
-    values, vectors = linalg.eigh(model)
-    df = int((values > _RANK_FLOOR * values[-1]).sum())
-    blocks = {block.label: block for block in fit.report.blocks}
-    slopes = [blocks[t.modifier_labels(k)[-1]] for t in terms for k in range(t.n_levels)]
-    if any(block.can_grow for block in slopes):
-        edf = sum(block.edf for block in slopes)
-        df = min(df, max(int(np.ceil(edf - _EDF_SLACK)), 1))
-
-    # 3. Test in those directions, with the covariance that the user chose.
-    reduced = vectors[:, -df:].T @ change
-    variance = fit.posterior.covariance(reduced, results.sampling)
-    return float(reduced.value @ np.linalg.solve(variance, reduced.value)), df

@@ -69,6 +69,11 @@ def _term_by_term(
         own_group = group if term.by else None
         own_modifier = modifier if term.modifier else None
         frames.append(results.ask(request, own_group, own_modifier, question))
+    # Beside a term with levels, one that serves them all has no label in their column.
+    widest = max(frames, key=lambda frame: frame.shape[1])
+    for frame in frames:
+        if frame.shape[1] < widest.shape[1]:
+            frame.insert(0, widest.columns[0], None, allow_duplicates=True)
     return stacked(frames, "term", list(weighted))
 
 

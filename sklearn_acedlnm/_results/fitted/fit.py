@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._design import Design
 from ..._families import CONDITIONAL, FAMILIES, Family
-from ..._frame.exposure import Rows
+from ..._frame.exposure import Rows, noted_axis
 from ..._solver import Solution
 from ..._state import record
 from ..._terms import (
@@ -264,6 +264,8 @@ def _report(design: Design, solution: Solution, psi: float) -> Report:
         # The solver's is at LAML's estimate of the scale, and the fit reports Pearson's.
         loglik = float(family.log_likelihood(outcome.y, solution.eta, outcome.weight, psi))
     process_edf = 0.0 if solution.process is None else solution.process.edf
+    smoothing = zip(design.smoothing_names, solution.smoothing, solution.estimated, strict=True)
+    axis = noted_axis(design.rows.table)
     return Report(
         n_samples=len(design.rows),
         left_out=design.left_out,
@@ -279,4 +281,10 @@ def _report(design: Design, solution: Solution, psi: float) -> Report:
         n_hessians=int(solution.n_hessians),
         blocks=_block_reports(design, solution),
         notes=design.notes,
+        # Nothing moves with the posterior SD of a fixed theta, since it has none.
+        theta_is_fixed=family.extra == "theta" and not solution.coef_by_psi.any(),
+        fixed_smoothing={name: float(value) for name, value, free in smoothing if not free},
+        paper=bool(design.paper),
+        step=None if axis is None else axis.grid.describe(),
+        series=[] if axis is None else [str(name) for name in axis.timeline.group],
     )

@@ -57,3 +57,9 @@ class Report:
     blocks: list[BlockReport]
     notes: list[str]
     checks: list[Check] = field(default_factory=list)
+    # Settings that change the numbers, for ``describe()``. Older saved fits do not know them.
+    theta_is_fixed: bool | None = None
+    fixed_smoothing: dict[str, float] = field(default_factory=dict)  # by the penalty's name
+    paper: bool = False  # whether LAML was the published criterion to the letter
+    step: str | None = None  # the length of one lag, such as "1 day"
+    series: list[str] = field(default_factory=list)  # the columns that tell series apart

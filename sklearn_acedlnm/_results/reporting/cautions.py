@@ -1,12 +1,16 @@
-"""What a reader of the lag weights and of f should be told, short of a failed check."""
+"""What a reader of the lags and of f should be told, short of a failed check."""
 
+import math
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
-from ..._terms import AceForm, ExposureTerm, Linearization, LinearLagForm
+from ..._frame.exposure import QUANTILE_LEVELS
+from ..._frame.table import listing
+from ..._terms import AceForm, AverageForm, ExposureTerm, Linearization
 from ..._typing import Array
-from ..fitted import Results
+from ..fitted import Effect, Results
 from ..uncertainty import Quantity
 from .headline import MOST_REPORTED_LEVELS
 
@@ -16,8 +20,16 @@ CLOSE_RIVAL_GAP = 2.0
 # Lag weights at unit length are uninformative if their draws lie this far from the estimate, in
 # mean squared distance. That is an angle of about 18 degrees.
 UNINFORMATIVE_VARIANCE = 0.1
-# The last weight is far from zero if it is significant, and this share of the largest.
+# An effect has not died out if its last lags are clearly not zero. Those are this share of the
+# window, since one lag alone is too noisy to show a long, low tail.
+LAST_LAGS_SHARE = 0.2
+# The chance that they seem so where they are zero, over all of an exposure's comparisons.
+FALSE_ALARM_CHANCE = 0.02
+# The very last lag must also matter: it has this share of the mean size of the effect at a lag. As
+# many lags again at that size would then change the effect by a quarter.
 HEAVY_END_SHARE = 0.25
+# The comparisons that are judged, in percentiles: each end against the far quartile, and the bulk.
+JUDGED_PERCENTILES = ((1, 75), (99, 25), (90, 10))
 # The share of the cumulative exposure that may lie outside the user's bounds without a caution.
 MOST_OUTSIDE_BOUNDS = 0.05
 # Within fewer knot intervals than this, f is little more than one cubic.
@@ -25,34 +37,70 @@ LEAST_KNOT_INTERVALS = 1.5
 
 
 def cautions(results: Results) -> Iterator[str]:
-    """Yield a sentence or two for each caution, term by term and then for rival modes."""
-    terms = results.fit.exposure_terms
+    """Yield a sentence or two for each caution: on windows, on each `Ace`, and on rival modes."""
+    for name in results.fit.exposures:
+        yield from _about_max_lag(results, results.terms_of(name))
     uninformative = set()
-    for term in terms:
-        if not isinstance(term.form, AceForm | LinearLagForm):
+    for term in results.fit.exposure_terms:
+        if not isinstance(term.form, AceForm):
             continue
-        # A fast term is meant to end early, so only the exposure's longest one is faulted for it.
-        longest = max(t.form.last for t in terms if t.exposure.name == term.exposure.name)
         # Levels that share their weights share a label, and are spoken of once.
         n_levels = min(term.n_levels, MOST_REPORTED_LEVELS)
         levels = {term.main_labels(level)[0]: level for level in range(n_levels)}
         for label, level in levels.items():
-            weights = _weights_by_lag(term, level)
-            if isinstance(term.form, AceForm) and _is_uninformative(results, weights):
+            if _is_uninformative(results, _weights_by_lag(term, level)):
                 uninformative.add(label)
                 yield (
                     f"{label} is uninformative: the data say little about which lags matter. "
                     "Report the overall effect, and do not interpret the shape of the weights."
                 )
-            elif 0 < term.form.last == longest and _is_heavy_at_end(results, weights):
-                yield (
-                    f"{label} is still far from zero at max_lag, so the effect may last longer or "
-                    "the trend may be too stiff. Try a larger max_lag."
-                )
-        if isinstance(term.form, AceForm):
-            yield from _about_knots(term, results.fit.coef)
+        yield from _about_knots(term, results.fit.coef)
     for block in results.fit.report.blocks:
         yield from _about_rivals(block.label, block.rival_gap, block.label in uninformative)
+
+
+def _about_max_lag(results: Results, terms: list[ExposureTerm]) -> Iterator[str]:
+    """Yield a caution if the sum of an exposure's terms has not died out at its last lag."""
+    # A fast term is meant to end early, and a moving average to end abruptly.
+    longest = max(terms, key=lambda term: term.form.last)
+    first, last = longest.form.span
+    if first == last or longest.exposure.integrated or isinstance(longest.form, AverageForm):
+        return
+    effects = list(islice(results.effects(terms, None, None), MOST_REPORTED_LEVELS))
+    level = 1 - FALSE_ALARM_CHANCE / (len(effects) * len(JUDGED_PERCENTILES))
+    n_last = math.ceil(LAST_LAGS_SHARE * (last + 1 - first))
+    lasting = [effect for effect in effects if _outlasts(results, effect, n_last, level)]
+    if not lasting:
+        return
+    labels = [effect.label for effect in lasting if effect.label is not None]
+    where = f" in {listing(labels)}" if labels else ""
+    yield (
+        f"The effect of {longest.exposure.name}{where} is still far from zero at max_lag, so it "
+        f"may last longer than {last} steps, or the trend may be too stiff. The overall effect "
+        "leaves out whatever follows. Try a larger max_lag."
+    )
+
+
+def _outlasts(results: Results, effect: Effect, n_last: int, level: float) -> bool:
+    """Say whether, in any comparison, the effect at the last lags is both large and clear."""
+    pairs = np.interp(np.array(JUDGED_PERCENTILES) / 100, QUANTILE_LEVELS, effect.quantiles)
+    if (pairs[:, 0] == pairs[:, 1]).all():  # such as a rare yes-or-no exposure
+        pairs = effect.quantiles[None, [-1, 0]]
+    for value, reference in pairs:
+        by_lag = effect.by_lag(np.array([value]), reference, check=False)
+        estimates = by_lag(effect.coef).value
+        if abs(estimates[-1]) <= HEAVY_END_SHARE * np.abs(estimates).mean():
+            continue
+        # Clear means that their sum lies on the side of the very last lag.
+        end = np.sign(estimates[-1]) * (np.arange(effect.n_lags) >= effect.n_lags - n_last)
+        _, lower, _ = results.unsteady.limits(_mapped(by_lag, end[None]), "comparison", level)
+        if lower[0] > 0:
+            return True
+    return False
+
+
+def _mapped(quantity: Quantity, matrix: Array) -> Quantity:
+    return lambda coef: matrix @ quantity(coef)
 
 
 def _weights_by_lag(term: ExposureTerm, level: int) -> Quantity:
@@ -71,12 +119,6 @@ def _is_uninformative(results: Results, weights: Quantity) -> bool:
     samples /= np.linalg.norm(samples, axis=1, keepdims=True)
     estimate, draws = samples[0], samples[1:]
     return ((draws - estimate) ** 2).sum(axis=1).mean() > UNINFORMATIVE_VARIANCE
-
-
-def _is_heavy_at_end(results: Results, weights: Quantity) -> bool:
-    estimate, lower, upper = results.limits(weights, "profile", level=0.95)
-    excludes_zero = lower[-1] * upper[-1] > 0
-    return excludes_zero and abs(estimate[-1]) > HEAVY_END_SHARE * np.abs(estimate).max()
 
 
 def _about_knots(term: ExposureTerm, coef: Array) -> Iterator[str]:

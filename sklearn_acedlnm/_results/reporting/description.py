@@ -8,6 +8,8 @@ from ..._terms import ExposureTerm
 from ..checks import all_checks
 from ..fitted import Fit, Results, SecondFit
 
+_MOST_LISTED = 8  # fixed smoothing parameters whose values a sentence can hold
+
 
 def describe(results: Results) -> str:
     """Return a paragraph for a paper's methods, which states what this fit did.
@@ -15,13 +17,16 @@ def describe(results: Results) -> str:
     Returns
     -------
     str
-        The rows, the family, each term, how smoothness and intervals were found, and any check
-        that failed.
+        The rows and their weights, the family and its dispersion, each term, any exposures that
+        were interpolated, how smoothness and intervals were found, and any check that failed.
     """
     fit = results.fit
     sentences = [
         _model(fit),
+        *_rows(fit),
+        *_dispersion(fit),
         *_exposures(results),
+        *_histories(fit),
         *_other_terms(fit),
         *_smoothing(fit),
         _intervals(results),
@@ -46,6 +51,53 @@ def _model(fit: Fit) -> str:
         causes = [f"{count:,} for {cause}" for cause, count in report.left_out.items()]
         text += f", having left out {_listed(causes)}"
     return text + "."
+
+
+def _rows(fit: Fit) -> list[str]:
+    """Return the sentences on the series that the rows form, and on what their weights mean."""
+    report, sentences = fit.report, []
+    if report.series:
+        sentences.append(f"The rows formed one series for each {_listed(report.series)}.")
+    if report.weighted and fit.family.link_name == "logit":
+        sentences.append("Each weight counted as that many trials.")
+    elif report.weighted:
+        sentences.append("Each weight counted as that many identical observations.")
+    return sentences
+
+
+def _dispersion(fit: Fit) -> list[str]:
+    """Return the sentence on theta or the scale, if the family has either."""
+    report = fit.report
+    if fit.family.extra == "scale":
+        return [f"The scale was estimated as {report.scale:.4g}."]
+    if report.theta is None:
+        return []
+    how = {True: "was fixed at", False: "was estimated as", None: "was"}[report.theta_is_fixed]
+    return [f"The dispersion theta, in the variance mu + mu² / theta, {how} {report.theta:.4g}."]
+
+
+def _histories(fit: Fit) -> list[str]:
+    """Return the sentences on how the rows' exposure histories were made from each series."""
+    exposures = {t.exposure.name: t.exposure for t in fit.exposure_terms if not t.exposure.names}
+    sentences, step = [], fit.report.step
+    if exposures and step is not None:
+        unit = "" if " " in step else " on the scale of the time"  # a plain number has no unit
+        sentences.append(f"One lag was {step}{unit}.")
+    for name, exposure in exposures.items():
+        if exposure.columns.per_step > 1:
+            sentences.append(
+                f"The exposure {name} came from a finer record, with {exposure.columns.per_step} "
+                "values in each lag."
+            )
+        if exposure.n_bridged:
+            values = "value" if exposure.n_bridged == 1 else "values"
+            sentences.append(
+                f"We bridged {exposure.n_bridged:,} missing {values} of {name} by spline "
+                "interpolation, and took the result as observed."
+            )
+    if causal := [name for name, exposure in exposures.items() if exposure.columns.causal]:
+        sentences.append(f"No history of {_listed(causal)} used a value from after its own row.")
+    return sentences
 
 
 def _exposures(results: Results) -> list[str]:
@@ -86,10 +138,19 @@ def _smoothing(fit: Fit) -> list[str]:
     estimated = list(fit.posterior.estimated)
     if not estimated:
         return []
-    if not any(estimated):
-        return ["Smoothing parameters were fixed."]
-    which = "Smoothing parameters" if all(estimated) else "Smoothing parameters that were not fixed"
-    return [f"{which} maximized the Laplace approximate marginal likelihood."]
+    sentences, fixed = [], fit.report.fixed_smoothing
+    if 0 < len(fixed) <= _MOST_LISTED:
+        values = [f"{value:.4g} for {name}" for name, value in fixed.items()]
+        sentences.append(f"Smoothing parameters were fixed at {_listed(values)}.")
+    elif not any(estimated):
+        sentences.append("Smoothing parameters were fixed.")
+    if any(estimated):
+        which = (
+            "Smoothing parameters" if all(estimated) else "Smoothing parameters that were not fixed"
+        )
+        version = ", exactly as Pan et al. (2025) define it" if fit.report.paper else ""
+        sentences.append(f"{which} maximized the Laplace approximate marginal likelihood{version}.")
+    return sentences
 
 
 def _intervals(results: Results) -> str:

@@ -16,6 +16,10 @@ MOST_REPORTED_LEVELS = 12
 _ONE_ERROR_LEVEL = 0.68
 # An exposure with no more distinct quantiles than this has no curve or percentiles to speak of.
 _FEW_VALUES = 4
+# An effect is clear if an interval of this level leaves out "no effect".
+_CLEAR_LEVEL = 0.95
+# The quartiles miss an effect that is this many times steeper beyond them than between them.
+_STEEPER = 2.0
 
 
 class Headline(NamedTuple):
@@ -75,19 +79,47 @@ def comparison(results: Results, effect: Effect) -> HeadlineValues:
             if (least_rises > 0).all():
                 return HeadlineValues(ends, least, "minimum risk")
 
-    # 2. Otherwise, the upper quartile against the lower.
-    lower, upper = np.clip([_percentile(effect, 25), _percentile(effect, 75)], low, high)
+    # 2. If the effect lies beyond the quartiles, as heat's does, those ends against the median.
+    lower, median, upper = np.clip([_percentile(effect, p) for p in (25, 50, 75)], low, high)
+    if lower < upper and not _has_few_values(effect):
+        telling = _telling_ends(results, effect, ends, (lower, median, upper))
+        if telling.size:
+            return HeadlineValues(telling, float(median), _name_of(effect, median))
+
+    # 3. Otherwise, the upper quartile against the lower.
     if upper <= lower:  # mostly one value, as rainfall or a yes-or-no exposure
         lower = max(effect.quantiles[0], low)
         upper = ends[1] if ends[1] > ends[0] else high
     values = np.array([upper])
 
-    # 3. But if a threshold leaves no effect between the quartiles, the ends that have one.
+    # 4. But if a threshold leaves no effect between the quartiles, the ends that have one.
     if effect.flat(values, lower).all():
         past_threshold = ends[~effect.flat(ends, lower)]
         if past_threshold.size:
             values = past_threshold
     return HeadlineValues(values, float(lower), _name_of(effect, lower))
+
+
+def _telling_ends(
+    results: Results, effect: Effect, ends: Array, quartiles: tuple[float, float, float]
+) -> Array:
+    """Return the ends that have a clear effect against the median, which the quartiles miss.
+
+    They miss it if the curve is much steeper beyond them, or if their own comparison is unclear.
+    """
+    lower, median, upper = quartiles
+    points = np.array([ends[0], lower, upper, ends[1]])
+    against_median = effect.sustained(points, median, check=False)
+    # The low end, the upper quartile against the lower, and the high end.
+    contrasts = np.array([[1, 0, 0, 0], [0, -1, 1, 0], [0, 0, 0, 1]])
+    _, least, most = results.limits(
+        lambda coef: contrasts @ against_median(coef), "comparison", _CLEAR_LEVEL
+    )
+    clear, widths = least * most > 0, np.diff(points)
+    rises = np.diff(against_median(effect.coef).value)
+    slopes = np.abs(rises) / np.where(widths > 0, widths, np.inf)
+    missed = (slopes > _STEEPER * slopes[1]) | ~clear[1]
+    return ends[(clear & missed & (widths > 0))[[0, 2]]]
 
 
 def _percentile(effect: Effect, percent: int) -> float:
@@ -101,7 +133,7 @@ def _has_few_values(effect: Effect) -> bool:
 def _name_of(effect: Effect, value: float) -> str:
     """Return where a value lies among the exposures, such as "75th percentile", or else ""."""
     quantiles = effect.quantiles
-    exact = [percent for percent in (1, 25, 75, 99) if _percentile(effect, percent) == value]
+    exact = [percent for percent in (1, 25, 50, 75, 99) if _percentile(effect, percent) == value]
     if len(exact) > 1 or _has_few_values(effect):  # with so many ties, a percentile would mislead
         if value <= quantiles[0]:
             return "lowest value"

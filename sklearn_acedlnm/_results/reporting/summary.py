@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ..._arguments import LIMIT_COLUMNS, check_level
 from ..._docstrings import shared_docs
@@ -14,7 +13,7 @@ from ..._frame.exposure import Numbers
 from ..._state import public
 from ..._terms import CovariateTerm, ExposureTerm, LevelBasis, LinearBasis, Linearization, Term
 from ..checks import all_checks
-from ..effects import wald
+from ..effects import modification_test
 from ..fitted import Results
 from ..uncertainty import Quantity
 from .cautions import cautions
@@ -135,8 +134,9 @@ def _facts_as_html(facts: dict[str, str]) -> str:
 def summary(results: Results, level: float = 0.95) -> Summary:
     """Return an account of the fit: first what a paper reports, then what to check.
 
-    It compares the exposure's quartiles, or for a U-shaped curve the 1st and 99th percentiles
-    with the minimum risk.
+    It compares the exposure's quartiles. For a U-shaped curve it compares the 1st and 99th
+    percentiles with the minimum risk, and where the effect lies beyond the quartiles, as that of
+    heat in summer does, that percentile with the median.
 
     Parameters
     ----------
@@ -245,13 +245,13 @@ def _exposure_facts(results: Results) -> dict[str, str]:
         described = f"{forms}, values from {low:.4g} to {high:.4g}"
         facts[f"Exposure {name}"] = "a bare array" if terms[0].exposure.integrated else described
         if modified := [term for term in terms if term.modifier is not None]:
-            statistic, df = wald(results, modified)
+            test = modification_test(results, name)
             modifier = modified[0].modifier
             assert modifier is not None
             mean = modifier.text(modifier.slope.mean)
             facts[f"Modifier of {name}"] = (
                 f"{modifier.variable.name}, held at its mean of {mean} above; "
-                f"test of no modification: p = {stats.chi2.sf(statistic, df):.2g} on {df} df"
+                f"test of no modification: p = {test.pvalue:.2g} on {test.df} df"
             )
     return facts
 

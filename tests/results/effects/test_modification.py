@@ -44,3 +44,26 @@ def test_a_modifier_contrast_is_given_for_each_level(data):
     np.testing.assert_allclose(model.modifier_contrast(0.8, 0.2, 1, 0)["estimate"], high - low)
     with pytest.raises(ValueError, match="no modifier"):
         fitted(data, []).modifier_contrast(1, 0, 1, 0)
+
+
+def test_the_test_between_levels_is_that_of_least_squares(data):
+    x, (b, c) = data["x"], (data["g"] == level for level in "bc")
+    coef, covariance = least_squares(data, [b, c, x, x * b, x * c])
+    expected = coef[-2:] @ np.linalg.solve(covariance[-2:, -2:], coef[-2:])
+    test = fitted(data, [Factor("g")], by="g").modification_test()
+    assert (test.statistic, test.df) == (pytest.approx(expected, 1e-3), 2)
+
+
+def test_across_says_which_of_a_modifier_and_levels_is_tested(data):
+    model = fitted(data, [Linear("m"), Factor("g")], modifier="m", by="g")
+    assert model.modification_test() == model.modification_test(across="m")
+    assert [model.modification_test(across=name).df for name in "mg"] == [3, 2]
+    with pytest.raises(ValueError, match="across must be"):
+        model.modification_test(across="x")
+
+
+def test_the_names_of_penalized_levels_do_not_matter(data):
+    model = LagModel(MovingAverage("x", by="g", n_basis=6), "t", adjust=None, family="gaussian")
+    renamed = data.assign(g=data["g"].map({"a": "z", "b": "y", "c": "x"}))
+    first, second = (model.fit(each, "y").modification_test() for each in (data, renamed))
+    assert (first.statistic, first.df) == (pytest.approx(second.statistic, 1e-2), second.df)

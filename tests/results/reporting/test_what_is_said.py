@@ -1,0 +1,48 @@
+"""The summary leads with where the effect is, and both it and the methods leave nothing out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sklearn_acedlnm import CrossBasis, DistributedLag, LagModel, MovingAverage
+from sklearn_acedlnm.bases import NaturalSpline
+
+
+def series(effect, n=800):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n)
+    y = rng.poisson(200 * np.exp(effect(x)[:n]))
+    return pd.DataFrame({"date": pd.date_range("2010", periods=n), "x": x, "y": y})
+
+
+def fitted(term, data, family="poisson", **settings):
+    return LagModel(term, "date", adjust=None, family=family, **settings).fit(data, "y")
+
+
+@pytest.mark.parametrize(
+    "term", [CrossBasis("x", 8), CrossBasis("x", 8, 0, NaturalSpline(df=2)), DistributedLag("x", 8)]
+)
+def test_an_effect_that_outlasts_its_window_is_noted_and_no_other(term):
+    for weights, noted in [([0.06, *[0.015] * 12], True), ([0.06, 0.03, 0.015], False)]:
+        data = series(lambda x, weights=weights: np.convolve(x, weights))
+        assert ("max_lag" in str(fitted(term, data).summary())) == noted
+
+
+@pytest.mark.parametrize(("side", "name"), [(1, "99th"), (-1, "1st")])
+def test_the_summary_leads_with_the_end_at_which_the_effect_lies(side, name):
+    data = series(lambda x: 0.02 * side * x + 0.2 * (side * x - 1).clip(0))
+    summary = fitted(MovingAverage("x"), data).summary()
+    assert f"({name} percentile) against" in str(summary).splitlines()[2]
+    assert summary.effects["reference"].item() == pytest.approx(data["x"].median())
+
+
+def test_the_methods_state_the_settings_that_changed_the_numbers():
+    data = series(lambda x: 0.05 * x, 200)
+    data.loc[[20, 50, 51], "x"] = np.nan
+    term = DistributedLag("x", 2)
+    with pytest.warns(UserWarning, match="bridged"):
+        text = fitted(term, data, "negbin", theta=50, smoothing=7.0).describe()
+    for phrase in ("fixed at 50", "fixed at 7 for", "bridged 3 missing", "One lag was 1 day"):
+        assert phrase in text
+    text = fitted(term, data.interpolate(), "negbin", causal=True).describe()
+    assert "was estimated as" in text and "after its own row" in text and "bridged" not in text
