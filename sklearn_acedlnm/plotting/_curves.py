@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from .._docstrings import shared_docs
 from .._typing import Label
@@ -37,6 +38,7 @@ class LagWeightsDisplay(CurveDisplay):
         simultaneous: bool = False,
         exposure: WhichExposure = None,
         group: Label | None = None,
+        modifier: ArrayLike | None = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -49,6 +51,7 @@ class LagWeightsDisplay(CurveDisplay):
         {simultaneous}
         {exposure}
         {group}
+        {modifiers}
         {ax}
 
         Returns
@@ -57,10 +60,15 @@ class LagWeightsDisplay(CurveDisplay):
             It holds the curves and the artists.
         """
         options = ResultOptions(level=level, exposure=exposure, group=group)
+        first, name = first_model(estimator, exposure)
+        modifiers, _ = modifier_values(first, name, modifier)
         curves = collect(
-            estimator, lambda model: model.lag_weights(simultaneous=simultaneous, **options)
+            estimator,
+            lambda model: {
+                label: model.lag_weights(simultaneous=simultaneous, modifier=at, **options)
+                for label, at in modifiers.items()
+            },
         )
-        _, name = first_model(estimator, exposure)
         return cls._of(curves, lag_label(estimator), f"Lag weight of {name}").plot(ax, **line_kw)
 
 
@@ -82,6 +90,7 @@ class ResponseCurveDisplay(CurveDisplay):
         simultaneous: bool = False,
         exposure: WhichExposure = None,
         group: Label | None = None,
+        modifier: ArrayLike | None = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -96,6 +105,7 @@ class ResponseCurveDisplay(CurveDisplay):
         {simultaneous}
         {exposure}
         {group}
+        {modifiers}
         {ax}
 
         Returns
@@ -105,16 +115,25 @@ class ResponseCurveDisplay(CurveDisplay):
         """
         several = len(regressors(estimator)) > 1
         options = ResultOptions(level=level, exposure=exposure, group=group)
+        first, name = first_model(estimator, exposure)
+        modifiers, held = modifier_values(first, name, modifier)
         curves = collect(
             estimator,
-            lambda model: model.response_curve(
-                None, reference, ace_scale=several, simultaneous=simultaneous, **options
-            ),
+            lambda model: {
+                label: model.response_curve(
+                    None,
+                    reference,
+                    ace_scale=several,
+                    simultaneous=simultaneous,
+                    modifier=at,
+                    **options,
+                )
+                for label, at in modifiers.items()
+            },
         )
-        first, name = first_model(estimator, exposure)
         terms = lag_terms(first).get(name, [])
         rug = None
-        if len(curves) == 1 and (len(terms) < 2 or hasattr(exposure, "column")):
+        if len(curves) == len(modifiers) and (len(terms) < 2 or hasattr(exposure, "column")):
             rug = first.exposure_quantiles(
                 RUG_LEVELS, cumulative=True, exposure=exposure, group=group
             )
@@ -125,5 +144,5 @@ class ResponseCurveDisplay(CurveDisplay):
             rug=rug,
             reference=None if reference is None else references,
             reference_name="" if is_number(reference) else "minimum risk",
-            notes=modifier_values(first, name, None).notes,
+            notes=held,
         ).plot(ax, **line_kw)

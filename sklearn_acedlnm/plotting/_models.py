@@ -95,6 +95,8 @@ def _split(frame: pd.DataFrame) -> Curves:
     """Return a curve for each value of the columns before the grid, unless they share one."""
     if frame.shape[1] == _ONE_CURVE_COLUMNS:
         return {"": frame}
+    if frame.iloc[:, 0].isna().all():  # a term that serves all levels, beside one that has them
+        return _split(frame.iloc[:, 1:])
     grouped = frame.iloc[:, 1:].groupby(frame.iloc[:, 0].to_numpy(), sort=False)
     found = dict(list(grouped))
     parts = {level: found[level].copy() for level in in_calendar_order(list(found))}
@@ -138,6 +140,7 @@ def modifier_values(
         return ModifierValues({"": None}, notes)
     values = pd.Series(modifier if np.ndim(modifier) else [modifier])
     labels = values.map("{:g}".format) if values.dtype.kind in "iuf" else values.astype(str)
+    labels = labels.str.removesuffix(" 00:00:00")
     labels = f"{name or 'Modifier'} " + labels
     return ModifierValues(dict(zip(labels, values, strict=True)), [])
 

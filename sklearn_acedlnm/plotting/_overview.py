@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from string import ascii_lowercase
 from typing import Any, Self, TypeAlias
 
@@ -12,23 +13,27 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .. import CrossBasis
 from .._arguments import check_integer
 from .._docstrings import shared_docs
 from .._estimators import LagEstimator
+from .._frame.dates import DAY, to_dates
+from .._frame.exposure import QUANTILE_LEVELS
 from .._pipelines import final_step
-from .._terms import Covariate
+from .._terms import Covariate, ExposureTerm, LinearLagForm, SingleIndexForm
+from .._typing import Array
 from ..exceptions import ExtrapolationWarning
 from ._calendar import in_calendar_order
 from ._covariates import TermDisplay
 from ._curves import LagWeightsDisplay, ResponseCurveDisplay
+from ._display import MOST_NAMED
 from ._models import first_model, is_number, lag_terms
 from ._ratios import RateRatioDisplay, SustainedResponseDisplay
-from ._style import close_on_error, panels
-from ._surface import SurfaceDisplay
+from ._style import close_on_error, null_value, panels
+from ._surface import SurfaceDisplay, share_scale
 from ._types import Drawn, PanelAxes, Reference, WhichExposure
 
-_MOST_SURFACES = 4  # levels of ``by`` that get a surface each
+_MOST_SURFACES = 4  # that are drawn of one exposure, over its levels of ``by`` and its modifier
+_LOW_AND_HIGH = (0.1, 0.9)  # the quantiles of a modifier at which curves are drawn
 # Draws one panel, given the estimator, ``level`` and ``ax``.
 Panel: TypeAlias = Callable[..., Drawn]
 
@@ -70,6 +75,9 @@ class OverviewDisplay:
         ax: PanelAxes | None = None,
     ) -> Self:
         """Draw four panels for each exposure, or three for a surface, and one for each covariate.
+
+        A term with a ``modifier`` is drawn at its 10th and 90th percentiles. The surfaces of one
+        exposure share their colour scale.
 
         Parameters
         ----------
@@ -119,7 +127,11 @@ class OverviewDisplay:
             for letter, each in zip(ascii_lowercase, axes, strict=False):
                 each.set_title(letter, loc="left", fontweight="bold")
             pairs = zip(draw, axes, strict=True)
-            return cls([panel(estimator, level=level, ax=each) for panel, each in pairs])
+            displays = [panel(estimator, level=level, ax=each) for panel, each in pairs]
+        surfaces = [each for each in displays if isinstance(each, SurfaceDisplay)]
+        for name in {each.name for each in surfaces}:
+            share_scale([each for each in surfaces if each.name == name])
+        return cls(displays)
 
 
 def _exposure_panels(
@@ -129,36 +141,68 @@ def _exposure_panels(
     name = first_model(model, exposure)[1]
     effects = effects[effects["exposure"] == name]
     levels = in_calendar_order(effects["group"].dropna().unique().tolist())
-    terms = [exposure] if hasattr(exposure, "column") else lag_terms(model)[name]
-    if not all(isinstance(term, CrossBasis) for term in terms):
-        yield LagWeightsDisplay.from_estimator
-        yield ResponseCurveDisplay.from_estimator
+    n_levels = max(len(levels), 1)
+    terms = model._results().terms_of(exposure)
+    # With too many levels to tell twice as many curves apart, the modifier stays at its mean.
+    modifiers = _low_and_high(terms) if 2 * n_levels <= MOST_NAMED else None
+
+    weighted = [term for term in terms if isinstance(term.form, SingleIndexForm)]
+    if weighted:
+        modified = [term.form for term in weighted if term.modifier is not None]
+        # A modifier changes the weights of a distributed lag, and the curve f of every form.
+        changes_weights = any(isinstance(form, LinearLagForm) for form in modified)
+        yield partial(
+            LagWeightsDisplay.from_estimator, modifier=modifiers if changes_weights else None
+        )
+        yield partial(ResponseCurveDisplay.from_estimator, modifier=modifiers if modified else None)
     if effects.empty:  # a bare array, whose units are unknown
         return
 
-    # The summary reports both ends of a U-shaped curve, and one comparison of any other.
-    # So most levels are U-shaped if they have nearer two comparisons each than one.
-    u_shaped = reference is None and len(effects) > 1.5 * max(len(levels), 1)
+    # The summary reports both ends of a U-shaped curve, each with a raised risk.
+    raised = effects[effects["estimate"] > null_value(effects.columns.name)]
+    n_u_shaped = raised["group"].astype(str).duplicated().sum()
+    u_shaped = reference is None and n_u_shaped > n_levels / 2
 
     def against(draw: Panel, **options: object) -> Panel:
-        panel = partial(draw, reference=reference, **options)
-        return partial(_quietly, panel, reference="minimum") if u_shaped else panel
+        panel = partial(draw, **{"reference": "minimum" if u_shaped else reference, **options})
+        return partial(_quietly, panel) if reference is None else panel
 
-    if any(isinstance(term, CrossBasis) for term in terms) and len(levels) <= _MOST_SURFACES:
-        yield from (
-            against(SurfaceDisplay.from_estimator, group=group) for group in levels or [None]
-        )
-    yield against(SustainedResponseDisplay.from_estimator)
-    if u_shaped and levels:  # both ends of each level's curve would be too many for a panel
-        yield against(
-            RateRatioDisplay.from_estimator, value=effects["value"][effects["estimate"].idxmax()]
-        )
+    if len(weighted) < len(terms) and n_levels <= _MOST_SURFACES:
+        drawn_at = [None]
+        if modifiers is not None and 2 * n_levels <= _MOST_SURFACES:
+            drawn_at = list(pd.Series(modifiers))
+        for group, at in product(levels or [None], drawn_at):
+            yield against(SurfaceDisplay.from_estimator, group=group, modifier=at)
+    yield against(SustainedResponseDisplay.from_estimator, modifier=modifiers)
+
+    by_lag = partial(against, RateRatioDisplay.from_estimator, modifier=modifiers)
+    if u_shaped and (levels or modifiers is not None):  # both ends of each would be too many
+        yield by_lag(value=effects["value"][effects["estimate"].idxmax()])
     elif levels or u_shaped or not (reference is None or is_number(reference)):
-        yield against(RateRatioDisplay.from_estimator)
+        yield by_lag()
+    elif reference is None:  # what the summary compares
+        yield by_lag(value=effects["value"].tolist(), reference=effects["reference"].iloc[0])
     else:
-        reported = [value for value in effects["value"] if value != reference]
-        panel = against(RateRatioDisplay.from_estimator, value=reported or None)
-        yield partial(_quietly, panel) if reference is None else panel
+        yield by_lag(value=[value for value in effects["value"] if value != reference] or None)
+
+
+def _low_and_high(terms: list[ExposureTerm]) -> Array | None:
+    """Return a low and a high value of the terms' modifier, or None if they have none."""
+    modifier = next((term.modifier for term in terms if term.modifier is not None), None)
+    if modifier is None:
+        return None
+    seen = modifier.quantiles
+    values = np.interp(_LOW_AND_HIGH, QUANTILE_LEVELS, seen)
+    if values[0] == values[1]:  # mostly one value, such as a rare yes or no
+        values = seen[[0, -1]]
+    # A legend is easier to read with round values: whole days, or about a hundredth of the range.
+    if modifier.variable.is_date:
+        rounded = np.floor(values / DAY) * DAY
+    else:
+        rounded = values.round(1 - math.floor(math.log10(np.ptp(values))))
+    if rounded[0] < rounded[1]:
+        values = rounded.clip(seen[0], seen[-1])
+    return np.asarray(to_dates(values)) if modifier.variable.is_date else values
 
 
 def _quietly(panel: Panel, *arguments: object, **options: Any) -> Drawn:

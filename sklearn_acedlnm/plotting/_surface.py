@@ -136,21 +136,11 @@ class SurfaceDisplay:
         )
         first, last = np.searchsorted(values, ends)
         reach = max(np.abs(effects[:, max(first - 1, 0) : last + 1]).max(), _LEAST_REACH)
-        norm = LogNorm(np.exp(-reach), np.exp(reach)) if is_ratio else Normalize(-reach, reach)
         edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
         lags = np.r_[table.index, table.index[-1] + 1] - 0.5
-        self.mesh_ = ax.pcolormesh(edges, lags, table, cmap="RdBu_r", norm=norm, rasterized=True)
-        # An inset stays beside its own panel, however wide the others in that column are.
-        scale = ax.inset_axes((1.03, 0, 0.045, 1))
-        self.colorbar_ = self.figure_.colorbar(
-            self.mesh_,
-            scale,
-            label=sentence(surface.columns.name),
-            extend=_pointed_ends(effects, reach),
-        )
-        self.colorbar_.outline.set_visible(False)
-        if is_ratio:
-            ratio_ticks(scale.yaxis)
+        self.mesh_ = ax.pcolormesh(edges, lags, table, cmap="RdBu_r", rasterized=True)
+        self._effects, self._measure = effects, surface.columns.name
+        self._draw_colours(reach)
         ax.set(xlabel=wrap(literal(self.name)), ylabel=self.lag_label)
         ticks = np.array(
             MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(*lags[[0, -1]])
@@ -166,6 +156,25 @@ class SurfaceDisplay:
         _style.make_room(ax, lags)
         rug_room = 0.0 if self.rug is None else 0.04 * np.ptp(ax.get_ylim())
         ax.set_ylim(bottom=lags[0] - rug_room)
+
+    def _draw_colours(self, reach: float) -> None:
+        """Let the colours run to ``reach`` either way on the link scale, and draw their key."""
+        is_ratio = _style.null_value(self._measure) == 1
+        self._reach = reach
+        self.mesh_.set_norm(
+            LogNorm(np.exp(-reach), np.exp(reach)) if is_ratio else Normalize(-reach, reach)
+        )
+        # An inset stays beside its own panel, however wide the others in that column are.
+        scale = self.ax_[0].inset_axes((1.03, 0, 0.045, 1))
+        self.colorbar_ = self.figure_.colorbar(
+            self.mesh_,
+            scale,
+            label=sentence(self._measure),
+            extend=_pointed_ends(self._effects, reach),
+        )
+        self.colorbar_.outline.set_visible(False)
+        if is_ratio:
+            ratio_ticks(scale.yaxis)
 
     @classmethod
     @shared_docs
@@ -244,6 +253,17 @@ class SurfaceDisplay:
             rug=model.exposure_quantiles(RUG_LEVELS, exposure=exposure),
             notes=[*filter(None, ["" if group is None else str(group), *modifiers]), *held, *notes],
         ).plot(ax, n_columns=n_columns)
+
+
+def share_scale(displays: list[SurfaceDisplay]) -> None:
+    """Give drawn surfaces the widest of their colour scales and lag axes, so that they compare."""
+    reach = max(display._reach for display in displays)
+    limits = np.array([display.ax_[0].get_ylim() for display in displays])
+    for display in displays:
+        display.ax_[0].set_ylim(limits.min(), limits.max())
+        if display._reach < reach:
+            display.colorbar_.remove()
+            display._draw_colours(reach)
 
 
 def _pointed_ends(effects: Array, reach: float) -> str:
