@@ -3,11 +3,12 @@
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
-from functools import cache
+from functools import cache, partial
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
+from sklearn import config_context, get_config
 from tqdm import TqdmWarning
 
 from ._threads import serial_blas
@@ -28,17 +29,25 @@ def in_parallel(
     label: str,
     show: bool,
 ) -> Iterator[T]:
-    """Yield ``work(*job)`` for each job as it ends, in any order."""
-    if not show or not len(jobs) or sys.stderr is None:
+    """Yield ``work(*job)`` for each job as it ends, in any order.
+
+    Workers have the caller's configuration of scikit-learn.
+    """
+    if not show or not len(jobs) or sys.stderr is None or getattr(sys.stderr, "closed", False):
         yield from _results(work, jobs, n_jobs)
         return
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    pause = _WATCHED_INTERVAL if watched else _LOGGED_INTERVAL
+    pause = _WATCHED_INTERVAL if _is_watched() else _LOGGED_INTERVAL
     # Jobs end in bursts, so the time left comes from the mean rate, without smoothing.
     with _bar()(total=len(jobs), desc=label, mininterval=pause, miniters=1, smoothing=0) as bar:
         for result in _results(work, jobs, n_jobs):
             bar.update()
             yield result
+
+
+def _is_watched() -> bool:
+    """Say whether the bar goes to a terminal or a notebook. A stream need only have ``write``."""
+    is_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    return is_terminal or "ipykernel" in sys.modules
 
 
 @cache
@@ -54,6 +63,16 @@ def _bar() -> type:
     return Bar
 
 
+def _configured(configuration: dict[str, Any], work: Callable[..., T], *job: object) -> T:
+    """Do a job under scikit-learn's configuration, which a new thread or process lacks.
+
+    scikit-learn's own `Parallel` would also reset the warning filters in each job. Threads share
+    those, so one job would undo what another collects its warnings with.
+    """
+    with config_context(**configuration):
+        return work(*job)
+
+
 def _results(
     work: Callable[..., T], jobs: Collection[tuple[object, ...]], n_jobs: int | None
 ) -> Iterator[T]:
@@ -61,7 +80,7 @@ def _results(
         parallel, size = Parallel(n_jobs, return_as="generator_unordered"), max(len(jobs), 1)
     except ValueError:  # a backend that cannot stream, such as "multiprocessing"
         parallel, size = Parallel(n_jobs), _BATCH
-    waiting = iter(jobs)
+    waiting, task = iter(jobs), partial(delayed(_configured), get_config(), work)
     with serial_blas():  # held here for the whole run, so that threads do not pass it around
         for _ in range(0, len(jobs), size):
-            yield from parallel(delayed(work)(*job) for job in islice(waiting, size))
+            yield from parallel(task(*job) for job in islice(waiting, size))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
 
 from ..._pipelines import final_step, regressor_of
@@ -128,6 +129,8 @@ def _weight_parameter(model: BaseEstimator, weight: Array | None) -> dict[str, A
     """Return the argument of ``fit`` that takes weights to the last step of any pipeline."""
     if weight is None:
         return {}
+    if get_config()["enable_metadata_routing"]:  # then the steps say which of them want weights
+        return {"sample_weight": weight}
     prefix = ""
     while hasattr(model, "steps"):
         name, model = model.steps[-1]
