@@ -1,4 +1,4 @@
-"""Score and compare models, through their public methods alone."""
+"""Score and compare models."""
 
 import time
 import warnings
@@ -15,11 +15,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.parallel import Parallel, delayed
 
-from ._estimators import LagModel
-from ._frame.table import as_table, as_vector, named_outcome
+from ._estimators import LagEstimator, LagModel
+from ._frame.table import as_table, as_vector, listing, named_outcome
 from ._pipelines import Models, final_step, named_models, regressor_of
 from ._transformers import ExposureSplineInterpolator
-from ._typing import Array, RowValues, TableLike
+from ._typing import Array, Label, RowValues, TableLike
 
 # scikit-learn's ``scoring=`` and ``cv=``.
 Scoring: TypeAlias = str | Callable[..., float] | None
@@ -86,6 +86,22 @@ class _Fold(NamedTuple):
     test: Array
 
 
+class _Strata(NamedTuple):
+    """The strata of a conditional likelihood, with a code for each row of X."""
+
+    name: str
+    codes: Array
+
+
+def _strata_of(regressor: BaseEstimator, features: TableLike) -> _Strata | None:
+    if not isinstance(regressor, LagEstimator):
+        return None
+    results = regressor._results()
+    if (term := results.fit.strata) is None:
+        return None
+    return _Strata(term.name, term.strata.read(results.rows(features)))
+
+
 class _ComparedModel:
     """One model of a comparison, with its row of the table.
 
@@ -99,6 +115,8 @@ class _ComparedModel:
         What is known so far of its row of the table.
     usable : ndarray of bool, shape (n_samples,)
         The rows that it can use. A model that has failed rules out none.
+    strata : _Strata or None
+        What its likelihood is conditional on.
     X, rest
         X after the steps up to the cut, and the steps after it.
     cut_seconds : float
@@ -109,10 +127,12 @@ class _ComparedModel:
         """Fit the model to all the rows that it can use."""
         self.row: dict[str, Any] = {"converged": False, "error": None}
         self.usable = np.ones(len(y), bool)
+        self.strata: _Strata | None = None
         try:
             self._cut(model, X, y)
             regressor, features = final_step(self._fit_and_record(self.X, y), self.X)
             self.usable = regressor.complete_rows(features)
+            self.strata = _strata_of(regressor, features)
         except Exception as error:
             self._record_failure(error)
 
@@ -197,6 +217,31 @@ def _rows_at(table: Any, rows: Array) -> TableLike:
     return np.asarray(table)[rows]
 
 
+def _unlike_likelihoods(models: dict[Label, _ComparedModel], rows: Array) -> str | None:
+    """Return a warning if the models divide these ``rows`` into different strata.
+
+    A likelihood that is given each stratum's total has less to explain, and is always the higher.
+    """
+    alike: dict[bytes, list[Label]] = {}
+    for name, model in models.items():
+        if model.row["error"] is None:
+            # Numbered in order of appearance, the same strata are alike under any labels.
+            codes = b"" if model.strata is None else pd.factorize(model.strata.codes[rows])[0].data
+            alike.setdefault(bytes(codes), []).append(name)
+    if len(alike) < 2:
+        return None
+    kinds = []
+    for names in alike.values():
+        strata = models[names[0]].strata
+        kinds.append(f"{'none' if strata is None else strata.name} in {listing(names)}")
+    return (
+        f"The likelihoods are conditional on different strata ({'; '.join(kinds)}), so they "
+        "describe different data and are not ranked: delta_aic is NaN. Compare loglik, aic and "
+        "cv_score only among models with the same strata. To compare strata, give each set a "
+        "Factor in place of Strata."
+    )
+
+
 def compare_models(
     models: Models,
     X: TableLike,
@@ -235,7 +280,8 @@ def compare_models(
         One row for each model, in the given order: ``loglik``, ``edf``, ``aic``, ``delta_aic``,
         ``fit_time`` (seconds); with ``cv``, the mean ``cv_score`` and its standard error over
         folds, ``cv_se``; then ``n_samples``, ``converged`` and ``error``. A model that fails
-        keeps its row, with the reason under ``error``, and gets a warning.
+        keeps its row, with the reason under ``error``, and gets a warning. Likelihoods that
+        are conditional on different `Strata` cannot be ranked: ``delta_aic`` is then NaN.
 
     Examples
     --------
@@ -273,6 +319,9 @@ def compare_models(
         columns=_FIT_COLUMNS + cv_columns + _STATUS_COLUMNS,
     )
     table["delta_aic"] = table["aic"] - table["aic"].min()
+    if message := _unlike_likelihoods(dict(zip(named, compared, strict=True)), shared):
+        table["delta_aic"] = np.nan
+        warnings.warn(message, UserWarning, stacklevel=2)
     for name, error in table["error"].dropna().items():
         warnings.warn(f"The model {name!r} failed. {error}", UserWarning, stacklevel=2)
     return table

@@ -7,9 +7,12 @@ from helpers import TERMS, make_city, make_pipe
 from sklearn_acedlnm import (
     AceDLNMRegressor,
     DistributedLag,
+    Factor,
     GAMRegressor,
     LagModel,
+    Linear,
     Smooth,
+    Strata,
     compare_models,
     log_likelihood_scorer,
 )
@@ -89,3 +92,19 @@ def test_a_lag_model_compares_as_its_pipeline_does(time):
     assert whole == pytest.approx(steps)
     fitted = models["whole"].fit(data, "y")
     assert log_likelihood_scorer(fitted, data, "y") == pytest.approx(fitted.loglik_ / 197)
+
+
+def test_likelihoods_given_different_strata_are_not_ranked():
+    X, y = make_city(200)
+    X = X.assign(month=X["date"].dt.month, name=X["date"].dt.month_name())
+
+    def compare(*adjustments):
+        models = [GAMRegressor("poisson", [Linear("pm"), term]) for term in adjustments]
+        return compare_models(models, X, y)
+
+    for other in (Factor("month"), Strata(["month", "dow"])):
+        with pytest.warns(UserWarning, match=r"different strata \(Strata\(month\) in"):
+            table = compare(Strata("month"), other)
+        assert table["delta_aic"].isna().all() and table["aic"].notna().all()
+    same = compare(Strata("month"), Strata("name"))
+    assert same["delta_aic"].tolist() == pytest.approx([0, 0], abs=1e-6)
