@@ -1,10 +1,6 @@
 """Refuse a model that is too large, before the work."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
-from ..._frame.table import MAX_COEFFICIENTS
+from ..._frame.table import MAX_COEFFICIENTS, memory
 from ..._terms import MANY_ROWS, Block, CurveBlock, DenseBlock, IndexBlock, SplineBlock
 from .partition import is_first_level, latent_block, partition
 
@@ -18,8 +14,6 @@ _STREAMED_NUMBERS_A_ROW = 12  # in all, when no chunks are kept
 _DESIGN_COPIES = 2  # of the dense columns: the blocks' and the chunks'
 # In the chunks, a spline's row is four values and a factor's is one. Each has a 32-bit index too.
 _QUAD_NUMBERS, _SINGLE_NUMBERS = 4.5, 1.5
-_BYTES_A_NUMBER = 8
-_NEGLIGIBLE_BYTES = 100e6  # for less than this, the system is not asked how much is free
 
 _ADVICE = "Use fewer basis functions or levels, or fit the sites apart with TwoStageModel."
 
@@ -70,8 +64,8 @@ def check_request(n_coefficients: int, n_dense: int, n_rows: int) -> None:
 
 
 def _check_memory(n_numbers: float, n_coefficients: int, n_rows: int) -> None:
-    needed = _BYTES_A_NUMBER * n_numbers
-    if needed > _NEGLIGIBLE_BYTES and needed > (available := available_bytes()):
+    needed = memory.BYTES_A_NUMBER * n_numbers
+    if needed > memory.NEGLIGIBLE_BYTES and needed > (available := memory.available_bytes()):
         raise ValueError(
             f"Fitting {n_coefficients:,} coefficients to {n_rows:,} rows needs about "
             f"{needed / 1e9:.1f} GB of memory, past the limit of {available / 1e9:.1f} GB that "
@@ -90,35 +84,3 @@ def _numbers_a_row(block: Block) -> float:
     if isinstance(block, IndexBlock):
         return _SINGLE_NUMBERS
     return 0.0  # a lag block is counted with its curves, and latent states apart
-
-
-def _read_sizes(path: str) -> dict[str, float]:
-    """Read the sizes in one of Linux's status files, as bytes."""
-    with suppress(OSError):
-        lines = map(str.split, Path(path).read_text().splitlines())
-        return {words[0]: 1024.0 * int(words[1]) for words in lines if words[-1:] == ["kB"]}
-    return {}
-
-
-def available_bytes() -> float:
-    """Return how much more memory this process may take, as far as the system tells."""
-    own, system = _read_sizes("/proc/self/status"), _read_sizes("/proc/meminfo")
-    room = [float("inf")]
-    # 1. What the machine has free, and what it has at all.
-    if "MemAvailable:" in system:
-        room.append(system["MemAvailable:"] + system.get("SwapFree:", 0.0))
-    with suppress(AttributeError, ValueError, OSError):
-        room.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") or room[0])
-    # 2. A container's limit, under either version of control groups, less what is in use.
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            room.append(int(Path("/sys/fs/cgroup", name).read_text()) - own.get("VmRSS:", 0.0))
-    # 3. The limits of this process, less what is in use.
-    with suppress(ImportError):
-        import resource  # not on Windows
-
-        for kind, used in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
-            limit, _ = resource.getrlimit(kind)
-            if limit != resource.RLIM_INFINITY:
-                room.append(limit - own.get(used, 0.0))
-    return max(min(room), 0.0)

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 from helpers import make_city, make_pipe
 from sklearn_acedlnm import _threads
 from sklearn_acedlnm._design import design
+from sklearn_acedlnm._frame.table import memory
 from sklearn_acedlnm._solver import Options, check_limits, fit_blocks
 from sklearn_acedlnm._solver.latent import segments
-from sklearn_acedlnm._solver.likelihood import joint, limits, partition
+from sklearn_acedlnm._solver.likelihood import joint, partition
 from sklearn_acedlnm._solver.optimize import problem
 from sklearn_acedlnm._terms import ace, spline
 from sklearn_acedlnm._terms.blocks import DenseBlock, ProcessBlock, intercept_block
@@ -67,8 +68,8 @@ def test_levels_count_towards_the_limit_only_where_they_share_a_series():
 
 
 def test_a_model_that_would_not_fit_in_memory_is_refused(monkeypatch):
-    assert limits.available_bytes() > 1e8
-    monkeypatch.setattr(limits, "available_bytes", lambda: 2e9)
+    assert memory.available_bytes() > 1e8
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2e9)
     check_limits([intercept_block(1000), wide(1000)], 1000)
     with pytest.raises(ValueError, match=r"GB of memory.*fewer basis functions"):
         check_limits([intercept_block(1000), wide(3600)], 1000)
