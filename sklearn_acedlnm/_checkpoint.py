@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ._fingerprint import Format1, fingerprint
+from ._fingerprint import Format1, fingerprint, has_fingerprint
 
 CHECKPOINT_VERSION = 2  # of the folder; saved models have a version of their own
 
@@ -54,13 +54,14 @@ class Checkpoint:
                 f"{self.folder} is in checkpoint format {version}, and this release reads formats "
                 f"up to {CHECKPOINT_VERSION}. Upgrade sklearn-acedlnm."
             )
+        recorded = saved["study"]
         if version == 1:
             given = {**format_1, **identity}
-            parts = {name: Format1().digest(part) for name, part in given.items()}
+            same = [n for n, part in given.items() if Format1().digest(part) == recorded.get(n)]
         else:
-            parts = {name: fingerprint(part) for name, part in identity.items()}
-        recorded = saved["study"]
-        different = [n for n in {**recorded, **parts} if parts.get(n) != recorded.get(n)]
+            given = dict(identity)
+            same = [n for n, part in given.items() if has_fingerprint(part, recorded.get(n))]
+        different = [name for name in {**recorded, **given} if name not in same]
         if different:
             raise self.another_study(" and ".join(different))
 

@@ -1,11 +1,12 @@
 """Digests of data, models and functions that are the same in every process.
 
 A value is first *described* as JSON, and the digest is the SHA-256 of that text. Neither `hash` nor
-a pickle would do, since they differ between processes and releases. Three classes describe, each
+a pickle would do, since they differ between processes and releases. Four classes describe, each
 looking further than the one before:
 
 - `Format1` is what the first checkpoints recorded, and trusts the ``repr`` of unknown objects;
-- `Contents` looks into those objects, and is behind `fingerprint`;
+- `Contents` looks into those objects, even into what pandas keeps to itself;
+- `Portable` is the same under any version of pandas, and is behind `fingerprint`;
 - `Surroundings` also follows global variables, and is behind `fingerprint_with_surroundings`.
 
 Users' folders hold these digests, so a change in any description would stop them from resuming.
@@ -27,6 +28,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from ._foreign import holds_pandas
 from ._typing import Array
 
 _Tabular: TypeAlias = (
@@ -217,7 +219,27 @@ class Contents(Format1):
         return self.describe([type(value), arguments, state, list(items or ()), list(pairs or ())])
 
 
-class Surroundings(Contents):
+class Portable(Contents):
+    """Describes the objects of pandas by what they mean, since their insides change with it."""
+
+    def array(self, value: _Tabular) -> object:
+        """Make all missing cells alike. Among text, pandas 2 keeps None where pandas 3 has NaN."""
+        if isinstance(value, pd.DataFrame | pd.Series) or hasattr(value, "categories"):
+            return super().array(value)
+        cells = np.asarray(value)
+        if cells.dtype == object:
+            cells = np.where(pd.isna(cells), np.nan, cells)
+        return super().array(cells)
+
+    def other(self, value: object) -> object:
+        if isinstance(value, pd.api.extensions.ExtensionArray):
+            return self.array(value)
+        if holds_pandas(value):
+            return repr(value)  # which, unlike its pickle, shows no unit of storage
+        return super().other(value)
+
+
+class Surroundings(Portable):
     """Also follows all that the user's code reads from outside, which may change as it runs."""
 
     def describe(self, value: object) -> object:
@@ -251,7 +273,12 @@ class Surroundings(Contents):
 
 def fingerprint(value: object) -> str:
     """Return a digest of data, a model or a function."""
-    return Contents().digest(value)
+    return Portable().digest(value)
+
+
+def has_fingerprint(value: object, digest: str | None) -> bool:
+    """Say whether this release, or one that knew only `Contents`, made ``digest`` of ``value``."""
+    return digest == fingerprint(value) or digest == Contents().digest(value)
 
 
 def fingerprint_with_surroundings(value: object) -> str:

@@ -11,9 +11,8 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from ._typing import Array
+from ._foreign import BUILDERS, holds_pandas, taken_apart
 
 FORMAT_VERSION = 4
 _VERSION_KEY = "_format_version"
@@ -25,22 +24,10 @@ Migration: TypeAlias = Callable[[State], State]
 T = TypeVar("T", bound=type)
 
 
-def _random_state(state: State) -> np.random.RandomState:
-    generator = np.random.RandomState(getattr(np.random, state["bit_generator"])())
-    generator.set_state(state)
-    return generator
-
-
 # Entry n turns a state of version n into one of version n + 1.
 _MIGRATIONS: dict[int, Migration] = {}
-# By tag, what builds an object from its fields. These are for `_foreign`; `record` adds ours.
-_BUILDERS: dict[str, Callable[..., object]] = {
-    "random_state": _random_state,
-    "timedelta": pd.Timedelta,
-    "timestamp": pd.Timestamp,
-    "index": pd.Index,
-    "series": pd.Series,
-}
+# By tag, what builds an object from its fields. `record` adds our own classes.
+_BUILDERS: dict[str, Callable[..., object]] = {**BUILDERS, "pairs": lambda items: dict(items)}
 _TAGS: dict[type, str] = {}
 
 
@@ -52,36 +39,13 @@ def public(cls: T) -> T:
 
 def record(tag: str) -> Callable[[T], T]:
     """Register a dataclass as part of the saved format."""
+    assert tag not in BUILDERS
 
     def register(cls: T) -> T:
         _BUILDERS[tag], _TAGS[cls] = cls, tag
         return cls
 
     return register
-
-
-def _cells(values: pd.Index | pd.Series) -> Array | list[object] | None:
-    """Return cells as an array or as built-in types, or None if they are of another kind."""
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
-        return values.to_numpy()
-    cells = values.tolist()
-    return cells if all(type(cell) in (str, int, float, tuple) for cell in cells) else None
-
-
-def _foreign(value: Any) -> State | None:
-    """Return an object of pandas or NumPy as a record, since their pickles change; else None."""
-    if type(value) is np.random.RandomState:
-        return {_TAG_KEY: "random_state", "state": value.get_state(legacy=False)}
-    if type(value) is pd.Timedelta:
-        return {_TAG_KEY: "timedelta", "value": value.to_timedelta64()}
-    if type(value) is pd.Timestamp and value.tz is None:
-        return {_TAG_KEY: "timestamp", "ts_input": value.to_datetime64()}
-    if type(value) is pd.Index and (cells := _cells(value)) is not None:
-        return {_TAG_KEY: "index", "data": cells, "name": value.name, "tupleize_cols": False}
-    if type(value) is pd.Series and (cells := _cells(value)) is not None:
-        index = None if value.index.equals(pd.RangeIndex(len(value))) else encode(value.index)
-        return {_TAG_KEY: "series", "data": cells, "index": index, "name": value.name}
-    return None
 
 
 def migration(version: int) -> Callable[[Migration], Migration]:
@@ -94,17 +58,22 @@ def migration(version: int) -> Callable[[Migration], Migration]:
 
 
 def encode(value: Any) -> Any:
-    """Return ``value`` with every record as a dictionary."""
+    """Return ``value`` with every record, and every object of pandas, as a dictionary."""
     if type(value) in _TAGS:
         fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {_TAG_KEY: _TAGS[type(value)], **fields}
     if type(value) is dict:
+        if any(map(holds_pandas, value)):  # a record cannot be a key
+            return {_TAG_KEY: "pairs", "items": encode(list(value.items()))}
         return {key: encode(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(encode(item) for item in value)
     if isinstance(value, np.number | np.bool_) and not isinstance(value, np.timedelta64):
         return value.item()
-    return _foreign(value) or value
+    if parts := taken_apart(value):
+        tag, fields = parts
+        return {_TAG_KEY: tag, **encode(fields)}
+    return value
 
 
 def decode(value: Any) -> Any:
@@ -115,6 +84,16 @@ def decode(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(decode(item) for item in value)
     return value
+
+
+class PlainState:
+    """Mixin for a term or a basis, whose settings may be objects of pandas, such as a period."""
+
+    def __getstate__(self) -> State:
+        return encode(dict(vars(self)))
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(decode(state))
 
 
 class VersionedState:

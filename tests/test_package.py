@@ -16,7 +16,8 @@ from sklearn_acedlnm._jit import kernel
 
 PACKAGE = Path(sklearn_acedlnm.__file__).parent
 LAYERS = [
-    {"_docstrings", "_jit", "_progress", "_state", "_threads", "_typing", "_warn", "exceptions"},
+    {"_docstrings", "_foreign", "_jit", "_threads", "_typing", "_warn", "exceptions"},
+    {"_progress", "_state"},
     {"_arguments", "_checkpoint", "_fingerprint", "_linalg"},
     {"_splines"},
     {"_frame"},

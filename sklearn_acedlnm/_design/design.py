@@ -83,7 +83,7 @@ class Design:
         self.family = wanted.family
         for term in self.terms:
             self.family = term._family(self.family)
-        if self.family is not wanted.family:
+        if self.family != wanted.family:
             outcome = read_outcome(y, table, self.family)
 
         # 3. Choose the rows, and record the distribution of each exposure over them.

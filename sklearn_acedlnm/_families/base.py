@@ -78,6 +78,13 @@ class Family(ABC):
         if "name" in vars(cls) and "title" not in vars(cls):
             cls.title = cls.name
 
+    # A family is told by its class, and not by its address: a worker gets a copy of it.
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
     def conditional(self) -> "Family | None":
         """Return the likelihood given the total of each stratum, if there is one."""
         return None

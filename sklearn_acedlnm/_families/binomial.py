@@ -9,7 +9,6 @@ from .base import TINY, Family, Frozen
 from .counts import ConditionalLogistic
 
 _NEARLY_ONE = 1 - 1e-16  # the last float below one, so that log(1 - mu) is finite
-_CONDITIONAL = ConditionalLogistic()  # one instance, since families are compared by identity
 
 
 class Binomial(Family):
@@ -35,7 +34,7 @@ class Binomial(Family):
         return False
 
     def conditional(self) -> Family:
-        return _CONDITIONAL
+        return ConditionalLogistic()
 
     def saturated(self, y: Array, counts: Array, psi: float) -> tuple[float, float, float]:
         return 0.0, 0.0, 0.0  # the kernel returns the whole log-likelihood

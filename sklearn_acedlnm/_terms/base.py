@@ -14,6 +14,7 @@ import pandas as pd
 from .._families import Family
 from .._frame.exposure import Categories, Numbers, Rows
 from .._frame.table import MAX_BASIS
+from .._state import PlainState
 from .._typing import Array
 from .blocks import Block
 from .linearization import Linearization
@@ -79,7 +80,7 @@ def valid_size(n_basis: object, most: int) -> int:
 
 
 @dataclass(frozen=True, repr=False)
-class Term(ABC):
+class Term(PlainState, ABC):
     """A part of the model, as the user asks for it. Its first field names its columns.
 
     Users see these classes, so the methods that the rest of the package calls are private. All

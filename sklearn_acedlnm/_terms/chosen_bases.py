@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import check_integer
 from .._frame.table import sorted_values
+from .._state import PlainState
 from .._typing import Array
 from .basis_functions import (
     FittedBasis,
@@ -50,7 +51,7 @@ def _public(cls: T) -> T:
 
 
 @dataclass(frozen=True, repr=False)
-class ChosenBasis(ABC):
+class ChosenBasis(PlainState, ABC):
     """The settings of an unpenalized basis. They are checked when a model is fitted."""
 
     def __post_init__(self) -> None:

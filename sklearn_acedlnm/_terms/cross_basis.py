@@ -95,7 +95,7 @@ class CrossBasis(LagTerm):
         # A penalized surface that was saved before there was a choice was uniform.
         if "smoothness" not in state and state["basis"] is None and state["lag_basis"] is None:
             state = {**state, "smoothness": "uniform"}
-        vars(self).update(state)
+        super().__setstate__(state)
 
     @property
     def _is_adaptive(self) -> bool:

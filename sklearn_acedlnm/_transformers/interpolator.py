@@ -16,6 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import check_integer
+from .._foreign import Zone, portable_zone
 from .._frame.dates import Times, as_times, holds_dates
 from .._frame.exposure import AXIS_ATTRIBUTE, Axis, LagColumns
 from .._frame.grid import (
@@ -54,7 +55,7 @@ from .._typing import Array, Column, Duration, Label, RowValues, TableLike, Time
 from .._warn import warn
 from ..exceptions import BridgedGapWarning
 from .leakage import warn_if_outcome_leaks
-from .saved_series import Zone, is_packed, pack_series, portable_zone, unpack_series
+from .saved_series import is_packed, pack_series, unpack_series
 
 # The relative difference up to which X and series hold one value: room for single precision.
 _SAME_VALUE = 1e-6

@@ -1,28 +1,18 @@
 """The ``series`` argument of a fitted interpolator, as plain arrays.
 
 Only the time, group and exposure columns are saved, because users often pass their whole
-table, outcomes and all. A pickled frame would also tie the file to one version of pandas.
+table, outcomes and all.
 """
 
-import datetime as dt
-import re
-from typing import NotRequired, TypeAlias, TypedDict, TypeGuard
+from typing import NotRequired, TypedDict, TypeGuard
 
 import numpy as np
 import pandas as pd
 
+from .._foreign import Zone, portable_zone
 from .._frame.dates import holds_dates
 from .._frame.table import as_labels, as_table
 from .._typing import Array, Label, TableLike
-
-# A time zone, or a name under which pandas finds it.
-Zone: TypeAlias = dt.tzinfo | str
-
-# What ``str`` makes of some zones of dateutil and pytz.
-_FIXED_OFFSET = re.compile(
-    r"tzoffset\(.*, (?P<seconds>-?\d+)\)|pytz.FixedOffset\((?P<minutes>-?\d+)\)|tzutc\(\)"
-)
-_ZONE_FILE = re.compile(r"tzfile\('(?:.*zoneinfo/)?(?P<name>[^/].*)'\)")
 
 
 class PackedColumn(TypedDict):
@@ -38,26 +28,6 @@ class PackedSeries(TypedDict):
 
     columns: dict[str, PackedColumn]
     index: PackedColumn | None
-
-
-def portable_zone(zone: Zone | None) -> Zone | None:
-    """Return a name under which pandas finds a time zone again, or else the zone itself.
-
-    The first release saved ``str(zone)``, which for some zones is no name; that is mended too.
-    """
-    if zone is None:
-        return None
-    offset = None if isinstance(zone, str) else zone.utcoffset(None)
-    if fixed := _FIXED_OFFSET.fullmatch(str(zone)):
-        offset = dt.timedelta(
-            seconds=int(fixed["seconds"] or 0), minutes=int(fixed["minutes"] or 0)
-        )
-    if offset is not None:  # only an offset of whole minutes has a name, such as UTC+02:00
-        return zone if offset.seconds % 60 else str(dt.timezone(offset))
-    if file := _ZONE_FILE.fullmatch(str(zone)):
-        return f"dateutil/{file['name']}"
-    # zoneinfo keeps the name in ``key``, and pytz in ``zone``.
-    return getattr(zone, "key", None) or getattr(zone, "zone", None) or zone
 
 
 def _pack(column: pd.Series) -> PackedColumn:

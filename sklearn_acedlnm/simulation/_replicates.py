@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 
 from .._checkpoint import Checkpoint
 from .._estimators import LagModel
-from .._fingerprint import fingerprint, fingerprint_with_surroundings
+from .._fingerprint import fingerprint, fingerprint_with_surroundings, has_fingerprint
 from .._pipelines import final_step
 from .._threads import serial_blas
 from .._typing import TableLike
@@ -152,7 +152,7 @@ class SimulationPlan:
         #    so one data set is always compared.
         for number in changed("generator") or list(origins)[:1]:
             with serial_blas():
-                if fingerprint(self.generate(number)) != origins[number]["data"]:
+                if not has_fingerprint(self.generate(number), origins[number]["data"]):
                     raise store.another_study(
                         f"generator: replicate {number} now gets other data (a generator must "
                         "draw all its randomness from random_state)"

@@ -13,7 +13,8 @@ from sklearn.model_selection import RandomizedSearchCV
 from sklearn.pipeline import make_pipeline
 
 from sklearn_acedlnm import Ace, Cyclic, GAMRegressor, LagModel, Smooth, bases
-from sklearn_acedlnm._fingerprint import Format1, fingerprint
+from sklearn_acedlnm._checkpoint import Checkpoint
+from sklearn_acedlnm._fingerprint import Contents, Format1, fingerprint
 from sklearn_acedlnm.simulation import make_ace, run_study
 
 SETTINGS = {}
@@ -132,3 +133,27 @@ def test_a_study_of_a_lag_model_notices_a_changed_term(tmp_path):
     assert run(bases.NaturalSpline(knots=[100])).equals(first)
     with pytest.raises(ValueError, match="different estimators"):
         run(bases.NaturalSpline(knots=[101]))
+
+
+def test_digests_do_not_depend_on_how_pandas_stores_things():
+    """Each pair is what pandas 2 and pandas 3 make of the same call."""
+    day, when = pd.Timedelta("1D"), pd.Timestamp("2001-01-01", tz="Europe/Paris")
+    dates = pd.Series(pd.date_range("2001", periods=3))
+    pairs = [
+        (Cyclic("x", day.as_unit("ns")), Cyclic("x", day.as_unit("us"))),
+        (when.as_unit("s"), when.as_unit("us")),
+        (dates.dt.as_unit("ns"), dates.dt.as_unit("us")),
+        (dates.dt.as_unit("ns").array, dates.dt.as_unit("us").array),
+        (pd.Series(["a", None], dtype=object), pd.Series(["a", np.nan])),
+    ]
+    assert all(fingerprint(old) == fingerprint(new) for old, new in pairs)
+    assert len({fingerprint(old) for old, _ in pairs}) == len(pairs)
+
+
+def test_a_folder_whose_digests_looked_into_pandas_resumes(tmp_path):
+    identity = {"estimator": Cyclic("x", pd.Timedelta("1D"))}
+    study = {"estimator": Contents().digest(identity["estimator"])}
+    (tmp_path / "study.json").write_text(json.dumps({"format_version": 2, "study": study}))
+    assert Checkpoint(tmp_path, identity).load() == {}
+    with pytest.raises(ValueError, match="different estimator"):
+        Checkpoint(tmp_path, {"estimator": Cyclic("x", pd.Timedelta("2D"))})
