@@ -8,7 +8,7 @@ that are absent, repeated or without their time. `spans` tells what terms alread
 """
 
 from .design import Design
-from .outcome import read_outcome, read_weight
+from .outcome import link_sd, read_outcome, read_weight
 from .spans import curve_variable, unexplained_share
 from .specification import Specification, is_nested, listed_terms
 
@@ -18,6 +18,7 @@ __all__ = [
     "Design",
     "Specification",
     "is_nested",
+    "link_sd",
     "listed_terms",
     "read_outcome",
     "read_weight",

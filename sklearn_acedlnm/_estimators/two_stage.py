@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import re
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any, Literal, Self, TypeAlias
@@ -14,24 +13,28 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._arguments import finite
 from .._checkpoint import Checkpoint
 from .._design import read_weight
 from .._docstrings import shared_docs
-from .._frame.table import read_after_fit, read_for_fit
+from .._frame.table import as_table, read_after_fit, read_for_fit
 from .._pipelines import regressor_of
-from .._pooling import TwoStageStudy, fit_study
+from .._pooling import StudyPlan, TwoStageStudy, fit_study
 from .._pooling.first_stage import (
     ModeratorSource,
     SiteJobs,
+    at_percentiles,
     outcome_series,
     pass_on,
+    site_clusters,
     site_moderators,
     site_positions,
 )
-from .._pooling.meta_regression import Heterogeneity, Moderators
+from .._pooling.meta_regression import Heterogeneity
 from .._pooling.results import ExposureArguments, Sites, StudyResults, summary
 from .._pooling.second_stage import BetweenUncertainty
-from .._results.effects import contrasts, curves
+from .._results.effects import WaldTestResult, contrasts, curves
+from .._results.fitted import ExposureChoice
 from .._results.reporting import Summary
 from .._state import VersionedState, public
 from .._terms import LagTerm
@@ -49,14 +52,14 @@ EXPOSURE_ARGUMENTS = {
     "sustained_response": ExposureArguments(evaluated_at="values", points=("reference",)),
     "exposure_lag_surface": ExposureArguments(evaluated_at="values", points=("reference",)),
     "contrast": ExposureArguments(points=("history", "reference", "background")),
+    "group_contrast": ExposureArguments(evaluated_at="value", points=("reference",)),
+    "modifier_contrast": ExposureArguments(evaluated_at="value", points=("reference",)),
     "minimum_risk": ExposureArguments(ranges=("within",)),
     "lag_weights": ExposureArguments(),
     "attributable": ExposureArguments(points=("reference",), ranges=("within",)),
 }
 
-# A pooled term has no `by=` or `modifier=`, so a pooled result drops the arguments that choose
-# among their effects. It gains two that choose among the sites.
-_DROPPED_ARGUMENTS = ("group", "modifier")
+# A pooled result has two more arguments than that of one fit, which choose among the sites.
 _ADDED_ARGUMENTS = ("site", "moderators")
 _ADDED_DOCS = """\
 site : label or list of labels, default=None
@@ -75,31 +78,25 @@ def _pooled(question: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame
         arguments = dict(signature.bind(self, *args, **kwargs).arguments)
         del arguments["self"]
         site, moderators = arguments.pop("site", None), arguments.pop("moderators", None)
-        return self._answers().ask(question, arguments, exposures, site, moderators)
+        answers = self._answers()
+        if question is curves.lag_weights:
+            answers = answers.with_lag_weights()
+        return answers.ask(question, arguments, exposures, site, moderators)
 
     method.__name__, method.__qualname__ = question.__name__, f"TwoStageModel.{question.__name__}"
-    method.__doc__ = _pooled_docstring(question.__doc__ or "")
+    method.__doc__ = (question.__doc__ or "").replace("\nReturns\n", f"{_ADDED_DOCS}\nReturns\n")
     method.__signature__ = signature  # type: ignore[attr-defined]
     return method
 
 
 def _pooled_signature(question: Callable[..., pd.DataFrame]) -> inspect.Signature:
-    """Return a result function's signature as a method's, with arguments dropped and added."""
+    """Return a result function's signature as a method's, with the added arguments."""
     results, *others = inspect.signature(question).parameters.values()
-    kept = [parameter for parameter in others if parameter.name not in _DROPPED_ARGUMENTS]
     added = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
         for name in _ADDED_ARGUMENTS
     ]
-    return inspect.Signature([inspect.Parameter("self", results.kind), *kept, *added])
-
-
-def _pooled_docstring(text: str) -> str:
-    """Return a result function's docstring, with arguments dropped and added."""
-    for name in _DROPPED_ARGUMENTS:
-        # An entry is a line "name : type", and the indented lines under it.
-        text = re.sub(rf"^{name} :.*\n(    .*\n)+", "", text, flags=re.MULTILINE)
-    return text.replace("\nReturns\n", f"{_ADDED_DOCS}\nReturns\n")
+    return inspect.Signature([inspect.Parameter("self", results.kind), *others, *added])
 
 
 @public
@@ -108,9 +105,9 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
     """Fit each site apart, and pool the exposure's effect by multivariate meta-regression.
 
     Results give the pooled effect, or with ``site=`` that site's best linear unbiased prediction
-    (BLUP), which borrows from the others. Penalized curves are shrunk and cannot be pooled as they
-    are, so each site is fitted a second time, with the exposure on a small common basis and no
-    penalty. Chosen bases are kept, which gives the classical analysis of dlnm and mixmeta.
+    (BLUP), which borrows from the others. A site's penalized curve is shrunk, so what is pooled is
+    its likelihood, and the adaptive smoothness acts on all sites at once. Chosen bases give the
+    classical analysis of dlnm and mixmeta. Terms may have ``by=`` and ``modifier=``.
 
     Parameters
     ----------
@@ -128,9 +125,13 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
     exposure : column name, default=None
         Which exposure to pool. None takes that of a `LagModel`, or a pipeline's only one.
     between_uncertainty : "auto" or bool, default="auto"
-        Whether intervals allow for the error in the estimated variance between sites. False
-        gives mixmeta's pooled intervals, which are too narrow with few sites. "auto" is True,
-        unless all bases are chosen and that variance is estimated to be zero.
+        Whether intervals allow for the error in the estimated variance between sites, and for
+        errors that sites share on the same dates. False gives mixmeta's pooled intervals, which
+        are too narrow with few sites. "auto" is True, except that a classical analysis which finds
+        no variance between sites takes that as known.
+    cluster : column name, default=None
+        What groups the sites, such as the country. Clusters then differ from each other, and sites
+        within them. Pooled intervals rest on the number of clusters, and need several.
     checkpoint : path, default=None
         A folder that keeps each finished fit, from which an interrupted run resumes. It holds
         pickles, so use only a folder that you trust.
@@ -149,7 +150,8 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
     moderator_tests_ : DataFrame
         For each moderator, Wald's test that the cumulative curve does not change along it.
     form_ : lag term, or list of them
-        The term that was pooled. If `LagModel` chooses, the sites' evidence is combined.
+        The term that was pooled. A bare column is a `CrossBasis`, unless the sites together clearly
+        favour an `Ace`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
@@ -193,6 +195,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         between_uncertainty: BetweenUncertainty = "auto",
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool = True,
+        cluster: Column | None = None,
     ) -> None:
         self.estimator = estimator
         self.site = site
@@ -203,6 +206,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         self.between_uncertainty = between_uncertainty
         self.checkpoint = checkpoint
         self.progress = progress
+        self.cluster = cluster
 
     @shared_docs
     def fit(self, X: TableLike, y: RowValues, sample_weight: RowValues | None = None) -> Self:
@@ -222,22 +226,17 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
             The fitted model.
         """
         self._check_settings()
-        # Fit a fresh copy and then take over its state, so that an error or an interrupt leaves
-        # this model as it was.
-        fitted = type(self)(**self.get_params(deep=False))
-        fitted._fit(X, y, sample_weight)
-        self.__dict__ = fitted.__dict__
-        return self
 
-    def _fit(self, X: TableLike, y: RowValues, sample_weight: RowValues | None) -> None:
-        table = read_for_fit(self, X)
+        # 1. Read the sites, and what is known of each.
+        table = as_table(X, type(self).__name__)
         positions, outcome = site_positions(table, self.site), outcome_series(table, y)
         weight = None if sample_weight is None else read_weight(sample_weight, table)
         if len(positions) < 2:
             raise ValueError(f"Pooling needs at least 2 sites, but {self.site!r} has only one.")
         moderators = site_moderators(self.moderators, table, self.site, positions)
-        Moderators.learn(moderators)  # refuses bad ones before any site is fitted
+        clusters = None if self.cluster is None else site_clusters(self.cluster, table, positions)
 
+        # 2. Fit and pool.
         checkpoint = None
         if self.checkpoint is not None:
             identity = {
@@ -249,13 +248,21 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
             table.frame, outcome, weight, positions, self.n_jobs, self.progress, checkpoint
         )
         percentile = self.scale == "percentile"
-        study, estimators = fit_study(
-            jobs, self.estimator, self.exposure, moderators, percentile, self.between_uncertainty
+        plan = StudyPlan(
+            self.estimator,
+            self.exposure,
+            moderators,
+            clusters,
+            percentile,
+            self.between_uncertainty,
         )
+        study, estimators = fit_study(jobs, plan)
         if jobs.failures:
             warn(summary.failure_note(jobs.failures, len(estimators)))
         pass_on(study.notes)
 
+        # 3. Only now change the model, so that an error or an interrupt leaves it as it was.
+        read_for_fit(self, X)  # keeps the names of the columns
         requests = study.common.requests
         self.estimators_ = estimators
         self.sites_ = list(study.sites)
@@ -264,6 +271,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         self.form_ = list(requests) if len(requests) > 1 else requests[0]
         self._study = study
         self._column = table.resolve(self.site, "site")
+        return self
 
     def _check_settings(self) -> None:
         if not isinstance(regressor_of(self.estimator), LagEstimator):
@@ -283,8 +291,30 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
     sustained_response = _pooled(contrasts.sustained_response)
     exposure_lag_surface = _pooled(contrasts.exposure_lag_surface)
     contrast = _pooled(contrasts.contrast)
+    group_contrast = _pooled(contrasts.group_contrast)
+    modifier_contrast = _pooled(contrasts.modifier_contrast)
     minimum_risk = _pooled(contrasts.minimum_risk)
     lag_weights = _pooled(curves.lag_weights)
+
+    @shared_docs
+    def modification_test(self, exposure: ExposureChoice = None) -> WaldTestResult:
+        """Test that the pooled cumulative curve does not change along the term's ``modifier``.
+
+        A term with only ``by`` is tested for the same curve at all its levels. It is a Wald test
+        of unpenalized curves, which allows for the change differing between sites.
+
+        Parameters
+        ----------
+        {exposure}
+
+        Returns
+        -------
+        WaldTestResult
+            With ``pvalue``, ``statistic`` and ``df``.
+        """
+        answers = self._answers()
+        answers.require_pooled(exposure)
+        return summary.modification_test(answers.study)
 
     @shared_docs
     def attributable(
@@ -299,6 +329,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         by: Column | None = None,
         sample_weight: RowValues | None = None,
         site: Sites = None,
+        group: Label | None = None,
     ) -> pd.DataFrame:
         """Return the outcomes attributable to exposure, added up over sites from their BLUPs.
 
@@ -323,6 +354,8 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         {sample_weight}
         site : label or list of labels, default=None
             Count only these sites.
+        group : label, default=None
+            For a term with ``by``, count only this level.
 
         Returns
         -------
@@ -333,7 +366,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
             read_after_fit(self, X),
             y,
             sample_weight,
-            {"reference": reference, "within": within, "direction": direction},
+            {"reference": reference, "within": within, "direction": direction, "group": group},
             EXPOSURE_ARGUMENTS["attributable"],
             site=site,
             by=by,
@@ -413,7 +446,10 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         ndarray
             The quantiles, in the shape of ``q``.
         """
-        return curves.exposure_quantiles(self._answers().view(site), q)
+        levels = finite(q, "q")
+        if levels.min() < 0 or levels.max() > 1:
+            raise ValueError(f"q must lie from 0 to 1; got {q!r}.")
+        return at_percentiles(100 * levels, self._answers().quantiles(site))
 
     def check(self) -> pd.DataFrame:
         """Return the model checks of every site.

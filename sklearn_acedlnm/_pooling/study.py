@@ -1,46 +1,66 @@
 """A two-stage analysis from start to end, and all that is saved of it."""
 
 from collections.abc import Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
 from .._state import record
-from .._terms import Ace
+from .._terms import Ace, LagTerm
 from .._threads import serial_blas
 from .._typing import Array, Column, Label
-from .common_basis import CommonForms, FormChooser, check_requests, common_requests
+from .common_basis import (
+    AS_ASKED,
+    CommonForms,
+    FormChooser,
+    adaptive_forms,
+    candidate_requests,
+    check_requests,
+    form_prior,
+    has_penalized_curve,
+    relinearized_forms,
+)
 from .first_stage import (
     EVENTS_PER_COEFFICIENT,
     Notes,
     SiteFit,
     SiteJobs,
     SiteRefit,
-    SiteScale,
-    exposure_of,
     fit_site,
     grouped_notes,
+    project_site,
     refit_site,
     results_of,
+    with_scales,
 )
-from .meta_regression import Moderators, SiteEstimates
-from .second_stage import BetweenUncertainty, PooledEffect, fixed_effect_mean, pool_sites
+from .meta_regression import Moderators, read_levels
+from .second_stage import (
+    BetweenUncertainty,
+    PlainCurves,
+    PooledEffect,
+    SiteSample,
+    compare_curves,
+    fixed_effect_mean,
+    pool_penalized,
+    pool_unpenalized,
+)
 
 # Each site sends back a sample of its exposure histories, from which knots are placed. These are
 # the number over all sites, which bounds the memory, and the fewest that one site is asked for.
 _N_HISTORIES = 100_000
 _FEWEST_HISTORIES = 200
-# Where to linearize an `Ace` need only be known roughly. A large study finds it from a part of its
-# sites, with at least about this many rows and this many sites.
-_START_ROWS = 200_000
-_FEWEST_START_SITES = 20
-# The most turns of refitting and pooling. Each costs a fit of every site, and lag weights that
-# still move after so many are reported as not shared.
-_MOST_REFITS = 4
-# The common basis is sized for `EVENTS_PER_COEFFICIENT`. With under half of that, the fit warns.
+# The most turns of linearizing an `Ace` and pooling. Lag weights that still move after so many are
+# reported as not shared.
+_MOST_TURNS = 4
+# With under half of `EVENTS_PER_COEFFICIENT`, an unpenalized fit warns.
 _FEWEST_EVENTS_PER_COEFFICIENT = EVENTS_PER_COEFFICIENT / 2
+# A column is pooled as an `Ace` only if its evidence is this many times that of the surface:
+# "strong" on the scale of Kass and Raftery (1995). The surface assumes less about the lags, and the
+# evidence of the `Ace` does not pay in full for the weights at which it is linearized.
+STRONG_EVIDENCE = 20.0
 
 _SPARSE = (
     "A typical site has only {:.0f} events or rows for {:.0f} unpenalized coefficients, so its "
@@ -50,6 +70,10 @@ _SPARSE = (
 _UNSETTLED = (
     "The pooled lag weights did not settle, so the curve may be biased. The sites may not share "
     "one set of weights: use CrossBasis."
+)
+_UNCONVERGED = (
+    "The search for the variances between sites did not converge, so the intervals may be wrong. "
+    "Use fewer moderators, or choose the bases."
 )
 
 
@@ -72,12 +96,20 @@ class TwoStageStudy:
         The coding of the moderators.
     effect : PooledEffect
         The result of the second stage.
-    centres, ranges : ndarray of shapes (n_sites, n_coefficients) and (n_sites, n_forms, 2)
+    centres, ranges : ndarray of shapes (n_sites, n_columns) and (n_sites, n_forms, 2)
         The ``centre`` and ``ranges`` of each `SiteRefit`.
     notes : Notes
         The warnings of the fit.
     seed : int
         The seed of all draws.
+    cluster : str or None
+        The column that groups the sites.
+    quantiles : ndarray of shape (n_sites + 1, n_levels), or None
+        On the percentile scale, those at `FINE_LEVELS`: of each site, and then of the average one.
+    as_ace : TwoStageStudy or None
+        If a column was pooled as a surface, the same study with an `Ace`, for its lag weights.
+    surface_lead : float
+        How far that surface led the `Ace`, in log evidence.
     """
 
     sites: list[Label]
@@ -90,119 +122,199 @@ class TwoStageStudy:
     ranges: Array
     notes: Notes
     seed: int
+    cluster: str | None = None
+    quantiles: Array | None = None
+    as_ace: "TwoStageStudy | None" = None
+    surface_lead: float = 0.0
 
     # Whether the sites' failed checks have been raised. With no annotation this is no field, and
     # is not saved, so a study that is loaded raises them again.
     warned = False
 
 
-def fit_study(
-    jobs: SiteJobs,
-    estimator: BaseEstimator,
-    exposure: Column | None,
-    moderators: pd.DataFrame,
-    percentile: bool,
-    between_uncertainty: BetweenUncertainty,
-) -> tuple[TwoStageStudy, dict[Label, BaseEstimator]]:
+class StudyPlan(NamedTuple):
+    """The settings of a `TwoStageModel`, with a row of ``moderators`` and ``clusters`` by site."""
+
+    estimator: BaseEstimator
+    exposure: Column | None
+    moderators: pd.DataFrame
+    clusters: pd.Series | None
+    percentile: bool
+    between_uncertainty: BetweenUncertainty
+
+    def second_stage(self, kept: Array) -> tuple[Moderators, Array, Array | None]:
+        """Return the coding, the design and the clusters of the sites at these positions."""
+        moderators = self.moderators.iloc[kept]
+        coding = Moderators.learn(moderators)
+        design = coding.design(moderators)
+        if self.clusters is None:
+            return coding, design, None
+        labels = self.clusters.iloc[kept].to_frame()
+        labels[f"sites within {self.clusters.name}"] = kept
+        return coding, design, read_levels(labels, design)[0]
+
+
+def fit_study(jobs: SiteJobs, plan: StudyPlan) -> tuple[TwoStageStudy, dict[Label, BaseEstimator]]:
     """Return the study, and the own model of each site that is in it.
 
-    ``moderators`` has a row for each site. A site that fails is left out, and noted in ``jobs``.
+    A site that fails is left out, and noted in ``jobs``.
     """
+    plan.second_stage(np.arange(len(jobs.positions)))  # refuses bad ones before any site is fitted
+
     # 1. Fit the user's model at each site.
     n_histories = max(_N_HISTORIES // len(jobs.positions), _FEWEST_HISTORIES)
-    arguments = dict.fromkeys(jobs.positions, (estimator, exposure, n_histories))
+    arguments = dict.fromkeys(jobs.positions, (plan.estimator, plan.exposure, n_histories))
     fits = jobs.run("sites", fit_site, arguments)
     _require_two_sites(jobs, fits)
+    for site, fit in fits.items():
+        if fit.quantiles is None:
+            fits[site] = with_scales(fit, jobs.rows_of(site), plan.exposure)
 
-    # 2. From those fits, settle the lag terms to pool, and choose a common form for each.
-    requests, form_reason = common_requests(list(fits.values()))
-    check_requests(requests, percentile)
-    quantiles = [exposure_of(fit.estimator, exposure).quantiles for fit in fits.values()]
-    scale = SiteScale(np.array(quantiles), percentile)
-    chooser = FormChooser(list(fits.values()), requests, exposure, scale)
-    common = chooser.initial_forms()
-
-    # 3. An `Ace` is not linear in its coefficients, so it must be linearized about some lag
-    #    weights. Refit the sites with a small cross-basis, and read the weights off their mean.
-    if any(isinstance(request, Ace) for request in requests):
-        every = _start_stride(len(fits), chooser.typical_rows)
-        refits = _refit_sites(jobs, "lag weights", fits, exposure, common, every)
-        common = chooser.linearized_forms(common, fixed_effect_mean(_estimates(refits)))
-
-    notes: Notes = []
-    for turn in range(1, _MOST_REFITS + 1):
-        # 4. The first stage: refit each site in the common forms, with no penalty on them.
-        refits = _refit_sites(jobs, "common basis", fits, exposure, common)
-        estimates = _estimates(refits)
-
-        # 5. The second stage: pool those coefficients.
-        own_moderators = moderators.loc[list(refits)]
-        coding = Moderators.learn(own_moderators)
-        with serial_blas():
-            design = coding.design(own_moderators)
-            effect = pool_sites(estimates, design, common, between_uncertainty)
-
-        # 6. If an `Ace`'s pooled weights are far from where it was linearized, move there and go
-        #    back to step 4. Any other form is done after one turn.
-        moved = chooser.relinearized_forms(common, effect.mean(design.mean(axis=0)))
-        if moved is None:
-            break
-        if turn == _MOST_REFITS:
-            notes.append(("ConvergenceWarning", _UNSETTLED))
+    # 2. Settle the lag terms to pool, and pool them.
+    candidates = candidate_requests(next(iter(fits.values())))
+    check_requests(candidates[0], plan.percentile)
+    with serial_blas():
+        pooling = _Pooling(jobs, plan, fits)
+        if any(map(has_penalized_curve, candidates[0])):
+            study = pooling.penalized(candidates)
         else:
-            common = moved
+            study = pooling.unpenalized(candidates[0])
 
-    n_coefficients = np.median([len(refit.estimate) for refit in refits.values()])
-    if chooser.typical_size < _FEWEST_EVENTS_PER_COEFFICIENT * n_coefficients:
-        notes.append(("UserWarning", _SPARSE.format(chooser.typical_size, n_coefficients)))
-    notes += grouped_notes({site: jobs.notes[site] for site in refits}, len(refits))
-
-    fitted_sites = list(fits)
-    study = TwoStageStudy(
-        sites=list(refits),
-        exposure=exposure,
-        common=common.of_sites([fitted_sites.index(site) for site in refits]),
-        form_reason=form_reason,
-        moderators=coding,
-        effect=effect,
-        centres=np.array([refit.centre for refit in refits.values()]),
-        ranges=np.array([refit.ranges for refit in refits.values()]),
-        notes=notes,
-        seed=results_of(fits[fitted_sites[0]].estimator).fit.posterior.seed,
-    )
-    return study, {site: fits[site].estimator for site in refits}
+    study.notes += grouped_notes({site: jobs.notes[site] for site in study.sites}, len(study.sites))
+    return study, {site: fits[site].estimator for site in study.sites}
 
 
-def _start_stride(n_sites: int, typical_rows: float) -> int:
-    """Return the largest n such that every nth site is enough to start an `Ace`."""
-    by_rows = int(n_sites * typical_rows // _START_ROWS)
-    by_sites = n_sites // _FEWEST_START_SITES
-    return max(min(by_rows, by_sites), 1)
+class _Pooling:
+    """The two ways from the sites' own fits to a study."""
 
+    def __init__(self, jobs: SiteJobs, plan: StudyPlan, fits: dict[Label, SiteFit]) -> None:
+        self.jobs, self.plan, self.fits = jobs, plan, fits
+        self.chooser = FormChooser(list(fits.values()), plan.exposure, plan.percentile)
+        self.sites = list(fits)  # those that have not failed since
+        self.results = results_of(fits[self.sites[0]].estimator)
 
-def _refit_sites(
-    jobs: SiteJobs,
-    label: str,
-    fits: dict[Label, SiteFit],
-    exposure: Column | None,
-    common: CommonForms,
-    every: int = 1,
-) -> dict[Label, SiteRefit]:
-    """Refit the sites in the common forms: all of them, or one in ``every``."""
-    arguments = {
-        site: (fit.estimator, exposure, common.at_site(position))
-        for position, (site, fit) in enumerate(fits.items())
-        if position % every == 0
-    }
-    refits = jobs.run(label, refit_site, arguments)
-    _require_two_sites(jobs, refits)
-    return refits
+    def unpenalized(self, requests: list[LagTerm]) -> TwoStageStudy:
+        """Refit each site in the common forms, and pool those coefficients."""
+        common = self.chooser.plain_forms(requests)
+        arguments = {
+            site: (fit.estimator, self.plan.exposure, common.layout, common.at_site(position))
+            for position, (site, fit) in enumerate(self.fits.items())
+        }
+        by_site = self.jobs.run("common basis", refit_site, arguments)
+        _require_two_sites(self.jobs, by_site)
+        self.sites, refits = list(by_site), list(by_site.values())
+        robust = self.results.sampling.robust
+        effect = pool_unpenalized(
+            self._sample(refits), common, self.plan.between_uncertainty, robust
+        )
 
+        study = self._study(common, refits, effect)
+        size = np.median([fit.size for fit in self.fits.values()])
+        n_coefficients = np.median([len(refit.estimate) for refit in refits])
+        if size < _FEWEST_EVENTS_PER_COEFFICIENT * n_coefficients:
+            study.notes.append(("UserWarning", _SPARSE.format(size, n_coefficients)))
+        return study
 
-def _estimates(refits: dict[Label, SiteRefit]) -> SiteEstimates:
-    return SiteEstimates.of(
-        [(refit.estimate, refit.covariance, refit.seen) for refit in refits.values()]
-    )
+    def penalized(self, candidates: list[list[LagTerm]]) -> TwoStageStudy:
+        """Pool each candidate in its adaptive forms, and keep the one that the evidence favours."""
+        # 1. Take each site's likelihood in the plain forms, which are the same for both candidates.
+        #    Unless the first has an `Ace`, its adaptive forms are known, and come in the same pass.
+        plain = self.chooser.plain_forms(candidates[0])
+        known = []
+        if not any(isinstance(request, Ace) for request in candidates[0]):
+            known.append(adaptive_forms(self.chooser, candidates[0], plain, None))
+        in_plain, *in_known = self._project([plain, *known])
+        sample = self._sample(in_plain)
+        curves = compare_curves(sample, plain, self.plan.between_uncertainty)
+
+        # 2. Pool. An `Ace` starts from the lag weights that the plain forms suggest.
+        found = [self._pooled(*each, curves) for each in zip(known, in_known, strict=True)]
+        for requests in candidates[len(known) :]:
+            start = adaptive_forms(
+                self.chooser, requests, plain, fixed_effect_mean(sample.estimates)
+            )
+            found.append(self._pooled(start, self._project([start])[0], curves))
+        if len(found) == 1:
+            return found[0][0]
+
+        # 3. Both are fitted to the same likelihoods, so their evidence can be compared.
+        (surface, for_surface), (ace, for_ace) = found
+        lead = for_surface - for_ace
+        if -lead > np.log(STRONG_EVIDENCE):
+            reason = "Ace, since the sites favour one set of lag weights"
+            return replace(ace, form_reason=f"{reason} (by {-lead:.1f} in log evidence)")
+        reason = "CrossBasis, since the sites do not clearly favour one set of lag weights"
+        reason += f" (log evidence for those: {-lead:+.1f})"
+        return replace(surface, form_reason=reason, as_ace=ace, surface_lead=lead)
+
+    def _pooled(
+        self, common: CommonForms, refits: list[SiteRefit], curves: PlainCurves
+    ) -> tuple[TwoStageStudy, float]:
+        """Return the study in these adaptive forms, and its log evidence.
+
+        If an `Ace`'s pooled weights are far from where it was linearized, move there and repeat.
+        """
+        for turn in range(1, _MOST_TURNS + 1):
+            sample, uncertainty = self._sample(refits), self.plan.between_uncertainty
+            priors = [form_prior(form, self.chooser) for form in common.forms]
+            effect, optimum = pool_penalized(sample, common, priors, curves, uncertainty)
+            moved = relinearized_forms(
+                self.chooser, common, effect.mean(sample.design.mean(axis=0))
+            )
+            if moved is None or turn == _MOST_TURNS:
+                break
+            common, refits = moved, self._project([moved])[0]
+        study = self._study(common, refits, effect)
+        if moved is not None:
+            study.notes.append(("ConvergenceWarning", _UNSETTLED))
+        if not optimum.converged:
+            study.notes.append(("ConvergenceWarning", _UNCONVERGED))
+        return study, optimum.log_evidence
+
+    def _project(self, choices: list[CommonForms]) -> list[list[SiteRefit]]:
+        """Return the sites' likelihoods in each of these forms."""
+        exposure, layout = self.plan.exposure, self.chooser.layout
+        arguments = {
+            site: (fit.estimator, exposure, layout, [each.at_site(position) for each in choices])
+            for position, (site, fit) in enumerate(self.fits.items())
+            if site in self.sites
+        }
+        by_site = self.jobs.run("likelihoods", project_site, arguments)
+        _require_two_sites(self.jobs, by_site)
+        self.sites = list(by_site)
+        return [list(refits) for refits in zip(*by_site.values(), strict=True)]
+
+    def _among(self, labels: list[Label]) -> Array:
+        """Return the position of each site that is left among these."""
+        position = {label: k for k, label in enumerate(labels)}
+        return np.array([position[site] for site in self.sites])
+
+    def _sample(self, refits: list[SiteRefit]) -> SiteSample:
+        _, design, clusters = self.plan.second_stage(self._among(list(self.jobs.positions)))
+        return SiteSample.of(refits, design, clusters)
+
+    def _study(
+        self, common: CommonForms, refits: list[SiteRefit], effect: PooledEffect
+    ) -> TwoStageStudy:
+        kept, quantiles = self._among(list(self.fits)), None
+        if self.plan.percentile:
+            by_site = np.array([fit.quantiles for fit in self.fits.values()])
+            quantiles = np.vstack([by_site[kept], by_site.mean(axis=0)])
+        coding, _, _ = self.plan.second_stage(self._among(list(self.jobs.positions)))
+        return TwoStageStudy(
+            sites=list(self.sites),
+            exposure=self.plan.exposure,
+            common=common.of_sites(kept.tolist()),
+            form_reason=AS_ASKED,
+            moderators=coding,
+            effect=effect,
+            centres=np.array([refit.centre for refit in refits]),
+            ranges=np.array([refit.ranges for refit in refits]),
+            notes=[],
+            seed=self.results.fit.posterior.seed,
+            cluster=None if self.plan.clusters is None else str(self.plan.clusters.name),
+            quantiles=quantiles,
+        )
 
 
 def _require_two_sites(jobs: SiteJobs, succeeded: Sized) -> None:

@@ -17,7 +17,7 @@ gives the solver plain arrays (`blocks`), and gives results its effect with a Ja
 
 from . import sd_prior
 from .ace import Ace, AceForm
-from .adaptive_surface import AdaptiveSurface
+from .adaptive_surface import AdaptiveSurface, lag_parts
 from .autoregressive import Autoregression, Autoregressive, ProcessTerm, autoregressive_path
 from .base import Estimates, FittedTerm, Sample, Term, Variable
 from .basis import Basis, BasisTerm, level_rows
@@ -50,14 +50,14 @@ from .covariate import Covariate, CovariateTerm
 from .cross_basis import CrossBasis, CrossBasisForm
 from .cyclic import PERIOD_DAYS, Cyclic
 from .distributed_lag import DistributedLag, LinearLagForm, lag_matrix
-from .exposure_term import ExposureTerm
+from .exposure_term import ExposureTerm, Modifier
 from .factor import Factor, LevelBasis, RandomEffect
 from .form import Form, SingleIndexForm
 from .lag import LagTerm
 from .linear import Linear, LinearBasis
 from .linearization import Linearization, total
 from .moving_average import AverageForm, MovingAverage
-from .ramps import exposure_parts
+from .ramps import ExposurePart, exposure_parts
 from .smooth import Smooth
 from .spline import MAX_MARGIN, SplineBasis, UnpenalizedBasis
 from .strata import Strata, StrataTerm
@@ -84,6 +84,7 @@ __all__ = [
     "DenseBlock",
     "DistributedLag",
     "Estimates",
+    "ExposurePart",
     "ExposureTerm",
     "Factor",
     "FittedBasis",
@@ -99,6 +100,7 @@ __all__ = [
     "Linearization",
     "MANY_ROWS",
     "MAX_MARGIN",
+    "Modifier",
     "MovingAverage",
     "NaturalSpline",
     "PERIOD_DAYS",
@@ -128,6 +130,7 @@ __all__ = [
     "autoregressive_path",
     "intercept_block",
     "lag_matrix",
+    "lag_parts",
     "exposure_parts",
     "level_rows",
     "log_knots",

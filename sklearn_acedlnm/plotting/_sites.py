@@ -1,10 +1,12 @@
 """Displays of a `TwoStageModel`: the pooled curve among the sites', and a forest plot."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import getp
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
@@ -12,11 +14,16 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .. import TwoStageModel
+from .._arguments import LIMIT_COLUMNS
 from .._docstrings import shared_docs
-from .._pooling.first_stage import at_percentiles, lag_terms
+from .._frame.dates import to_dates
+from .._pooling.first_stage import at_percentiles, percentiles_of, results_of
 from .._pooling.results import sustained_contrast
+from .._results.effects import contrasts
+from .._results.fitted import levels_of
 from .._results.reporting import comparison
-from .._typing import Array, Label
+from .._typing import Array, Label, Time
+from .._warn import warn
 from ..exceptions import ExtrapolationWarning
 from . import _style
 from ._style import COLORS, literal, number, sentence, wrap
@@ -29,11 +36,48 @@ _UNNAMED_INCHES = 5.0  # its height where the sites are too many to name
 _NAME_LETTERS = 22  # a longer name is shortened
 _N_POINTS = 201  # of a curve
 _SHOWN = (0.005, 0.995)  # the quantiles between which a curve is drawn
+_LOW_AND_HIGH = (0.1, 0.9)  # the quantiles of a modifier at which the effect is shown
+_MOST_ROWS = 6  # of panels, one for each level of ``by`` and value of a modifier
 
 
-def _exposure(estimator: TwoStageModel) -> str:
-    study = estimator._answers().study
-    return lag_terms(estimator.estimators_[study.sites[0]], study.exposure)[0][1].exposure.name
+class _Stratum(NamedTuple):
+    """Which of a term's effects is shown: at one level of ``by``, and one value of its modifier."""
+
+    group: Label | None
+    modifier: Time | None
+
+
+def _one_stratum(estimator: TwoStageModel, group: Label | None, modifier: Time | None) -> _Stratum:
+    by = estimator._answers().study.common.layout.by
+    if by is not None and group is None:
+        raise ValueError(f"This panel shows one level of {by.name!r}. Choose it with group=.")
+    return _Stratum(group, modifier)
+
+
+def _strata(
+    estimator: TwoStageModel, group: Label | None, modifier: Time | None
+) -> dict[str, _Stratum]:
+    """Return, by title, each level and the modifier's low and high value, unless they are given."""
+    layout = estimator._answers().study.common.layout
+    levels: dict[str, Label | None] = {"": group}
+    if layout.by is not None and group is None:
+        levels = {f"{layout.by.name} {level}": level for level in layout.by.levels}
+    values: dict[str, Time | None] = {"": modifier}
+    if layout.modifier is not None and modifier is None:
+        variable, seen = layout.modifier.variable, layout.modifier.quantiles
+        ends = np.quantile(seen, _LOW_AND_HIGH, method="nearest")
+        if ends[0] == ends[1]:  # a rare yes-or-no modifier
+            ends = seen[[0, -1]]
+        titles = [f"{variable.name} {layout.modifier.text(end)}" for end in ends]
+        values = dict(zip(titles, to_dates(ends) if variable.is_date else ends, strict=True))
+    strata = [
+        (", ".join(filter(None, (of_level, of_value))), _Stratum(level, value))
+        for of_level, level in levels.items()
+        for of_value, value in values.items()
+    ]
+    if len(strata) > _MOST_ROWS:
+        warn(f"Only {_MOST_ROWS} of {len(strata)} effects are drawn. Choose others with group=.")
+    return dict(strata[:_MOST_ROWS])
 
 
 class _DefaultComparison(NamedTuple):
@@ -44,23 +88,24 @@ class _DefaultComparison(NamedTuple):
     reference_name: str
 
 
-def _usual_comparison(estimator: TwoStageModel) -> _DefaultComparison:
+def _usual_comparison(estimator: TwoStageModel, stratum: _Stratum) -> _DefaultComparison:
     """Return the summary's last value, its reference and the reference's name."""
     pooled = estimator._answers().view(None)
-    values, reference, name = comparison(pooled, pooled.effect(pooled.terms_of(None), None))
+    values, reference, name = comparison(pooled, pooled.effect(pooled.terms_of(None), *stratum))
     both = np.array([values[-1], reference])
     if _in_percentiles(estimator):
-        percentiles = np.linspace(0, 100, len(_style.RUG_LEVELS))
-        both = np.interp(both, estimator.exposure_quantiles(_style.RUG_LEVELS), percentiles)
+        both = percentiles_of(both, estimator._answers().quantiles(None))
     return _DefaultComparison(both[0], both[1], name)
 
 
-def _reference(estimator: TwoStageModel, given: Reference | None) -> tuple[float, str]:
+def _reference(
+    estimator: TwoStageModel, given: Reference | None, stratum: _Stratum
+) -> tuple[float, str]:
     """Return one reference for all sites, as the pooled curve settles it, and its name."""
     if given is None:
-        usual = _usual_comparison(estimator)
+        usual = _usual_comparison(estimator, stratum)
         return usual.reference, usual.reference_name
-    value = estimator.sustained_response(reference=given).attrs["reference"]
+    value = estimator.sustained_response(reference=given, **stratum._asdict()).attrs["reference"]
     return value, "minimum risk" if isinstance(given, str | pd.DataFrame) else ""
 
 
@@ -117,6 +162,8 @@ class SiteCurvesDisplay:
         *,
         reference: Reference | None = None,
         level: float = 0.95,
+        group: Label | None = None,
+        modifier: Time | None = None,
         ax: Axes | None = None,
     ) -> Self:
         """Draw each curve over the central 99% of its own exposures.
@@ -128,6 +175,9 @@ class SiteCurvesDisplay:
         reference : float or "minimum", default=None
             The reference of every curve; "minimum" is the pooled one. None takes the summary's.
         {level}
+        group : label, default=None
+            For a term with ``by``, which level; it must be given.
+        {modifier}
         ax : Axes, default=None
             Where to draw; None makes a figure.
 
@@ -136,11 +186,13 @@ class SiteCurvesDisplay:
         SiteCurvesDisplay
             It holds the curves and the artists.
         """
-        reference, name = _reference(estimator, reference)
+        stratum = _one_stratum(estimator, group, modifier)
+        reference, name = _reference(estimator, reference, stratum)
         percentile = _in_percentiles(estimator)
 
         def curve(site: Label) -> pd.DataFrame:
-            covered = estimator.sustained_response(site=site)["value"]
+            whose = {"site": site, **stratum._asdict()}
+            covered = estimator.sustained_response(**whose)["value"]
             ends = (
                 100 * np.array(_SHOWN)
                 if percentile
@@ -148,13 +200,13 @@ class SiteCurvesDisplay:
             )
             low, high = np.clip(ends, covered.min(), covered.max())
             grid = np.linspace(low, high, _N_POINTS)
-            return _style.as_ratios(estimator.sustained_response(grid, reference, level, site=site))
+            return _style.as_ratios(estimator.sustained_response(grid, reference, level, **whose))
 
         pooled = curve(None)
         # A site may never reach the common reference, which its curve then shows.
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
             sites = {site: curve(site) for site in estimator.sites_}
-        xlabel = literal(_exposure(estimator))
+        xlabel = literal(estimator._answers().exposure_name)
         if percentile:
             xlabel = f"Percentile of {xlabel}"
         return cls(pooled, sites, xlabel=xlabel, reference_name=name).plot(ax)
@@ -251,12 +303,14 @@ class ForestDisplay:
         *,
         per: float | None = None,
         level: float = 0.95,
+        group: Label | None = None,
+        modifier: Time | None = None,
         ax: Axes | None = None,
     ) -> Self:
         """Draw the sites in the order of their BLUPs.
 
-        A site alone is its unpenalized estimate, which is what is pooled. It is left out if the
-        site's exposure never reached the two values.
+        A site alone is its own fit, or for chosen bases the estimate that is pooled. It is left out
+        if the site's exposure never reached the two values.
 
         Parameters
         ----------
@@ -269,6 +323,9 @@ class ForestDisplay:
         per : float, default=None
             Instead of ``value``, a rise from ``reference``, or else from each site's median.
         {level}
+        group : label, default=None
+            For a term with ``by``, which level; it must be given.
+        {modifier}
         ax : Axes, default=None
             Where to draw; None makes a figure.
 
@@ -279,30 +336,31 @@ class ForestDisplay:
         """
         if np.asarray(value).ndim or np.asarray(per).ndim:
             raise ValueError("A forest plot shows one comparison. Give a single value.")
+        stratum = _one_stratum(estimator, group, modifier)
         baseline = None  # a rise is from each site's median, unless a reference is given
         if per is None or reference is not None:
-            baseline, _ = _reference(estimator, reference)
+            baseline, _ = _reference(estimator, reference, stratum)
         if per is None and value is None:
-            value = _usual_comparison(estimator).value
+            value = _usual_comparison(estimator, stratum).value
         asked = {"value": value, "reference": baseline, "per": per, "level": level}
+        asked |= stratum._asdict()
         pooled, sites = estimator.rate_ratio(**asked), estimator.sites_
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
             blups = estimator.rate_ratio(**asked, site=sites).set_axis(sites)
-        references = pd.Series(blups.attrs["reference"], sites)
-        separate = pd.DataFrame(
-            [
-                _own_ratio(estimator, site, blups.loc[site], references[site], level)
-                for site in sites
-            ],
-            sites,
-            ["estimate", "lower", "upper"],
-        )
-        name = "percentile" if _in_percentiles(estimator) else _exposure(estimator)
+            references = blups.attrs["reference"]
+            if not isinstance(references, dict):
+                references = dict.fromkeys(sites, references)
+            own = [
+                _own_ratio(estimator, site, stratum, blups.iloc[k], references[site], level)
+                for k, site in enumerate(sites)
+            ]
+        separate = pd.DataFrame(own, sites, ["estimate", "lower", "upper"])
+        name = "percentile" if _in_percentiles(estimator) else estimator._answers().exposure_name
         if value is not None and baseline is not None:
             comparison = f"{name} {number(value)} against {number(baseline)}"
         else:
             assert per is not None
-            comparison = f"per {number(per)} of {_exposure(estimator)}"
+            comparison = f"per {number(per)} of {estimator._answers().exposure_name}"
         xlabel = f"{sentence(pooled.columns.name)},\n{literal(comparison)}"
         return cls(blups, separate, pooled.iloc[0], xlabel=xlabel).plot(ax)
 
@@ -331,7 +389,7 @@ class ForestDisplay:
         gap = max(n_sites / _MOST_NAMED, 1)  # the rows that one line of text takes
         last = n_sites - 1 + 1.5 * gap  # the row of the pooled effect
         ax.axvspan(self.pooled["lower"], self.pooled["upper"], color=COLORS[0], alpha=0.1, lw=0)
-        own = self.separate.loc[blups.index]
+        own = self.separate.reindex(blups.index)
         self._points(rows - 0.2, own, size, color="0.55", mfc="white", label="Site alone")
         self._points(rows + 0.2, blups, size, color=COLORS[0], label="BLUP")
         self._points([last], self.pooled.to_frame().T, 6, color="black", marker="D")
@@ -379,18 +437,33 @@ def _shortened(site: Label) -> str:
 
 
 def _own_ratio(
-    estimator: TwoStageModel, site: Label, blup: pd.Series, reference: float, level: float
+    estimator: TwoStageModel,
+    site: Label,
+    stratum: _Stratum,
+    blup: pd.Series,
+    reference: float,
+    level: float,
 ) -> Array:
-    """Return the limits of the site's first-stage estimate; NaN beyond its exposures."""
+    """Return the limits of the site's ratio with no pooling; NaN beyond its exposures or levels."""
     answers, value = estimator._answers(), blup["value"]
-    view = answers.view(site)
-    seen = view.terms_of(None)[0].exposure.quantiles
+    study, view = answers.study, answers.view(site)
     if _in_percentiles(estimator):
-        value, reference = blup["exposure"], float(at_percentiles(np.array(reference), seen))
-    if not (seen[0] <= value <= seen[-1] and seen[0] <= reference <= seen[-1]):
+        value = blup["exposure"]
+        reference = float(at_percentiles(np.array(reference), answers.quantiles(site)))
+    effect = view.effect(view.terms_of(None), *stratum)
+    low, high = effect.quantiles[[0, -1]]
+    if not (low <= value <= high and low <= reference <= high):
         return np.full(3, np.nan)
-    contrast = sustained_contrast(view, value, float(reference))
-    estimate, error = answers.study.effect.alone(answers.study.sites.index(site), contrast)
+
+    if study.effect.first_stage is None:
+        own = results_of(answers.estimators[site])
+        by = levels_of(own.terms_of(study.exposure))
+        if by is not None and effect.label not in by.levels:
+            return np.full(3, np.nan)
+        asked = {"level": level, "exposure": study.exposure, **stratum._asdict()}
+        return contrasts.rate_ratio(own, value, reference, **asked)[LIMIT_COLUMNS].to_numpy()[0]
+    contrast = sustained_contrast(view, effect, value, reference)
+    estimate, error = study.effect.alone(study.sites.index(site), contrast)
     return view.fit.family.effect(
         estimate + special.ndtri((1 + level) / 2) * error * np.r_[0, -1, 1]
     )
@@ -399,7 +472,8 @@ def _own_ratio(
 class SitesDisplay:
     """The figure of a two-stage analysis: a `SiteCurvesDisplay` beside a `ForestDisplay`.
 
-    Make one with `from_estimator`.
+    Make one with `from_estimator`. A term with ``by`` has such a row for each level, and one with a
+    modifier has a row at its 10th and its 90th percentile. The rows share their scales.
 
     Parameters
     ----------
@@ -407,19 +481,28 @@ class SitesDisplay:
         The left panel.
     forest : ForestDisplay
         The right panel.
+    further : list of (SiteCurvesDisplay, ForestDisplay), default=()
+        Any further rows.
 
     Attributes
     ----------
     ax_ : ndarray of Axes
-        The two axes.
+        The axes, row after row.
     figure_ : Figure
         Their figure.
     """
 
-    def __init__(self, curves: SiteCurvesDisplay, forest: ForestDisplay) -> None:
+    def __init__(
+        self,
+        curves: SiteCurvesDisplay,
+        forest: ForestDisplay,
+        further: Sequence[tuple[SiteCurvesDisplay, ForestDisplay]] = (),
+    ) -> None:
         self.curves = curves
         self.forest = forest
-        self.ax_, self.figure_ = np.array([curves.ax_, forest.ax_]), curves.figure_
+        self.further = further
+        self.ax_ = np.array([panel.ax_ for row in [(curves, forest), *further] for panel in row])
+        self.figure_ = curves.figure_
 
     @classmethod
     @shared_docs
@@ -431,9 +514,11 @@ class SitesDisplay:
         *,
         per: float | None = None,
         level: float = 0.95,
+        group: Label | None = None,
+        modifier: Time | None = None,
         ax: PanelAxes | None = None,
     ) -> Self:
-        """Draw both panels.
+        """Draw the panels.
 
         Parameters
         ----------
@@ -441,27 +526,51 @@ class SitesDisplay:
             A fitted model.
         value, reference, per
             The comparison, as in `ForestDisplay.from_estimator`. The curves share its reference.
+            What is not given is settled by the first row.
         {level}
-        ax : two Axes, default=None
+        group : label, default=None
+            For a term with ``by``, draw only this level.
+        modifier : float or date, default=None
+            For a term with a modifier, draw only this value.
+        ax : two Axes for each row, default=None
             Where to draw; None makes a figure.
 
         Returns
         -------
         SitesDisplay
-            It holds the two displays.
+            It holds the displays.
         """
-        sites = estimator._answers().study.sites
-        left, right = _style.panels(ax, 2, height=_height(len(sites)))
+        sites, strata = estimator._answers().study.sites, _strata(estimator, group, modifier)
+        axes = _style.panels(ax, 2 * len(strata), 2, height=_height(len(sites)))
+        lefts, rights = axes[::2], axes[1::2]
         if ax is None:  # make room for the names, and keep the curves from stretching with them
             if len(sites) <= _MOST_NAMED:
-                figure, letters = left.figure.figure, max(len(_shortened(site)) for site in sites)
+                figure, letters = axes[0].figure.figure, max(len(_shortened(s)) for s in sites)
                 figure.set_figwidth(figure.get_figwidth() + _LETTER_INCHES * letters)
             if _height(len(sites)) > _style.PANEL_WIDTH:
-                left.set(box_aspect=1, anchor="N")
-        curves = SiteCurvesDisplay.from_estimator(
-            estimator, reference=reference, level=level, ax=left
-        )
-        forest = ForestDisplay.from_estimator(
-            estimator, value, reference, per=per, level=level, ax=right
-        )
-        return cls(curves, forest)
+                for left in lefts:
+                    left.set(box_aspect=1, anchor="N")
+
+        of_curves = reference
+        if len(strata) > 1:  # rows that are compared must make the same comparison
+            usual = _usual_comparison(estimator, next(iter(strata.values())))
+            if per is None and value is None:
+                value = usual.value
+            if reference is None:
+                of_curves, reference = usual.reference, usual.reference if per is None else None
+        rows = []
+        for (title, stratum), left, right in zip(strata.items(), lefts, rights, strict=True):
+            shared: dict[str, Any] = {"level": level, **stratum._asdict()}
+            curves = SiteCurvesDisplay.from_estimator(
+                estimator, reference=of_curves, ax=left, **shared
+            )
+            forest = ForestDisplay.from_estimator(
+                estimator, value, reference, per=per, ax=right, **shared
+            )
+            left.set_title(literal(title), fontsize="medium")
+            rows.append((curves, forest))
+        for panels, name in ((lefts, "xlim"), (lefts, "ylim"), (rights, "xlim")):
+            ends = np.array([getp(panel, name) for panel in panels])
+            for panel in panels:
+                panel.set(**{name: (ends.min(), ends.max())})
+        return cls(*rows[0], rows[1:])

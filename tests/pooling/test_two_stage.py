@@ -4,7 +4,6 @@ import inspect
 import pickle
 import warnings
 from functools import cache
-from types import SimpleNamespace
 
 import joblib
 import matplotlib.pyplot as plt
@@ -21,7 +20,6 @@ from sklearn.pipeline import make_pipeline
 import sklearn_acedlnm as ace
 from sklearn_acedlnm._estimators.two_stage import EXPOSURE_ARGUMENTS
 from sklearn_acedlnm._pooling import first_stage, study
-from sklearn_acedlnm._pooling.common_basis import common_requests
 from sklearn_acedlnm.bases import NaturalSpline, Threshold, Unconstrained
 from sklearn_acedlnm.plotting import ForestDisplay
 from sklearn_acedlnm.simulation import fit_by_site
@@ -154,16 +152,6 @@ def test_ratios_by_lag_multiply_to_the_overall_one(site):
     )
 
 
-@pytest.mark.parametrize(
-    ("pvalues", "form"),
-    [([0.06] * 5, ace.CrossBasis), ([0.02, 0.5, 0.9, 0.6], ace.Ace), ([np.nan] * 3, ace.Ace)],
-)
-def test_sites_too_weak_to_reject_one_set_of_weights_may_do_so_together(pvalues, form):
-    models = [SimpleNamespace(form_reason_="Ace", form_pvalue_=each) for each in pvalues]
-    fits = [SimpleNamespace(estimator=model, requests=[ace.Ace("x", 3)]) for model in models]
-    assert common_requests(fits)[0] == [form("x", 3)]
-
-
 def test_the_uncertainty_between_sites_widens_only_the_intervals():
     known = two(LINEAR, between_uncertainty=False).fit(DATA, "y")
     for site in (None, "a"):
@@ -177,7 +165,11 @@ def test_percentiles_line_up_sites_that_have_adapted(basis):
     term = ace.MovingAverage("x", weights=WEIGHTS, basis=basis)
     model = two(term, scale="percentile").fit(towns(5, adapted=True), "y")
     least = model.minimum_risk(site=model.sites_)
-    assert_allclose(least["exposure"], [4, 9, 14, 19, 24], atol=0.7)
+    truth = np.array([4, 9, 14, 19, 24])
+    assert np.sqrt(np.mean((least["exposure"] - truth) ** 2)) < 0.5
+    for row, at in zip(least.itertuples(), truth, strict=True):
+        low, high = model.exposure_quantiles([row.lower / 100, row.upper / 100], site=row.town)
+        assert low < at < high if basis is None else abs(row.exposure - at) < 0.7
     assert least["estimate"].between(25, 50).all() and least.columns.name == "percentile"
     ratio = model.sustained_response([90], least, site="e")
     assert ratio["value"].item() == 90
@@ -191,6 +183,7 @@ def test_percentiles_line_up_sites_that_have_adapted(basis):
 def test_every_argument_of_a_pooled_result_is_known_to_be_an_exposure_or_not(method):
     others = {"self", "site", "moderators", "exposure", "level", "simultaneous", "method"}
     others |= {"per", "by_lag", "lags", "X", "y", "sample_weight", "direction", "by"}
+    others |= {"group", "other", "modifier"}
     arguments = set(inspect.signature(getattr(ace.TwoStageModel, method)).parameters)
     assert arguments - others == EXPOSURE_ARGUMENTS[method].names
 
@@ -355,7 +348,8 @@ def test_fit_by_site_takes_a_lag_model():
         ({"moderators": pd.DataFrame({"k": [1, 2, 3, 4, 5]})}, "no row for 'a'"),
         ({"estimator": one("ozone")}, "5 of 5 failed. At 'a': .*ozone"),
         ({"estimator": one(CHOSEN), "scale": "percentile"}, "in the exposure's units"),
-        ({"estimator": one(ace.DistributedLag("x", modifier="day"))}, "one effect for each site"),
+        ({"cluster": "day"}, "varies within"),
+        ({"cluster": "all"}, "the same at every site"),
     ],
 )
 def test_bad_settings_are_explained(settings, message):

@@ -1,79 +1,78 @@
-"""Choose the common forms from the sites' own fits.
+"""Choose the common forms, from the exposures of all sites.
 
 A basis that the user chose is kept, with its knots and bounds settled for all sites. A penalized
-one gives way to a small natural spline, since shrunken estimates cannot be pooled without bias.
+curve has two common forms. Its *adaptive* form is what is pooled: a line and ramps, whose prior the
+second stage supplies. Its *plain* form is the small natural spline of the usual practice, with no
+prior. That serves Cochran's Q and the tests, and starts an `Ace`.
 
-    Request            Common form
-    `CrossBasis`       `CommonSurface`
-    `DistributedLag`   `CommonSlopes`
-    `MovingAverage`    `CommonIndex`, with fixed lag weights
-    `Ace`              `CommonIndex`, in which each site may change the lag weights
+    Request            Plain form                        Adaptive form
+    `CrossBasis`       `CommonSurface`                   `CommonComponents`
+    `DistributedLag`   `CommonSlopes`                    the same
+    `MovingAverage`    `CommonIndex` of fixed weights    the same, on ramps
+    `Ace`              `CommonSurface`                   `CommonIndex` of free weights
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
-from ..._pipelines import regressor_of
 from ..._state import record
 from ..._terms import (
     Ace,
+    AdaptiveSurface,
     CrossBasis,
     DistributedLag,
     FittedBasis,
     LagTerm,
     MovingAverage,
     SplineFunctions,
+    exposure_parts,
     lag_matrix,
 )
 from ..._typing import Array, Column
 from ..first_stage import (
-    EVENTS_PER_COEFFICIENT,
     CardinalSpline,
+    CommonComponents,
     CommonForm,
     CommonIndex,
     CommonSlopes,
     CommonSurface,
+    Layout,
+    RampBasis,
     SiteFit,
     SiteScale,
     lag_terms,
-    results_of,
-    split_by_form,
 )
-from ..meta_regression import Distribution
-from .index_start import rejects_shape, weights_and_curve
+from .requests import has_penalized_curve
 
-# The sizes of the splines are judgements. Detail finer than a basis is lost for good, but every
-# column is one more unpenalized coefficient that each site must estimate.
-_USUAL_CURVE_COLUMNS = 8
-_FEWEST_CURVE_COLUMNS = 3  # however few the events
-_MOST_CURVE_COLUMNS = 12
-# Columns for each degree of freedom of the sites' own curves: the pooled data show more detail.
-_COLUMNS_PER_EDF = 1.5
-# Columns along the lags. A surface has fewer, since there they multiply those of the curve, and the
-# surface that only starts an `Ace` has fewer still.
+# Unpenalized columns along the lags. A surface has fewer, since there they multiply those of the
+# curve, and the plain form of a penalized one has as many as is usual with dlnm.
 _LAG_COLUMNS = 7
 _SURFACE_LAG_COLUMNS = 6
-_START_LAG_COLUMNS = 5
+_PLAIN_LAG_COLUMNS = 5
+# The ramps on each side of a curve of one index: as many as a default `CrossBasis` has.
+_INDEX_KNOTS = 7
+# The second stage costs the cube of its coefficients. With many levels of ``by``, each surface is
+# cut down to keep them to about the first number, but not below the second.
+_MOST_COEFFICIENTS = 400
+_LEAST_SURFACE = 40
 
-# Knots lie at quantiles that are given as normal scores. Even scores put more knots in the tails,
-# where a curve bends most, than even percentiles would.
-_OUTER_SCORE = 2.7  # the outer knots of a curve: the 0.35th and 99.65th percentiles
-_START_SCORES = np.array([-2.3, -0.7, 0.7, 2.3])  # about the 1st, 25th, 75th and 99th
+# Knots lie at quantiles that are given as normal scores. A plain curve has those of Gasparrini and
+# others (2015, Lancet 386:369): the 10th, 75th and 90th percentiles, between the extremes.
+_PLAIN_SCORES = special.ndtri([0, 0.1, 0.75, 0.9, 1])
 _LINE_SCORES = special.ndtri([0.1, 0.9])  # a line's two knots set only the units of its slope
+# Where ramps line the sites up exactly: from the 0.5th to the 99.5th percentile, densest in the
+# tails. More would pass the noise in a site's quantiles on to its curve.
+_MATCHED_SCORES = special.ndtri([0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995])
 # Knots within this share of their range count as tied. They would make the basis nearly singular.
 _CLOSEST_KNOTS = 0.005
-
-# Lag weights have settled if the new weighted mean of the lags shares all but this much of its
-# variance with the old one. Without it, a large study would refit for changes that do not matter.
-_SETTLED = 0.01
 
 
 @record("common_forms")
 @dataclass
 class CommonForms:
-    """The forms in which all sites are refitted.
+    """The forms in which all sites' effects are estimated.
 
     Attributes
     ----------
@@ -86,12 +85,15 @@ class CommonForms:
         differ from the forms' own.
     scale : SiteScale
         How the sites are lined up.
+    layout : Layout
+        The forms' copies for ``by`` and for a modifier.
     """
 
     requests: list[LagTerm]
     forms: list[CommonForm]
     bases: list[list[FittedBasis]]
     scale: SiteScale
+    layout: Layout = field(default_factory=Layout)
 
     def at_site(self, site: int) -> list[CommonForm]:
         """Return the forms in the units of the site at this position."""
@@ -115,149 +117,91 @@ def _is_penalized(request: LagTerm) -> bool:
 
 
 class FormChooser:
-    """Builds the common forms from the sites' fits, and moves an `Ace` to the pooled lag weights.
+    """Builds the common forms from the sites' fits.
 
     Attributes
     ----------
     histories : ndarray of shape (n_histories, n_lags)
         A sample of all sites' exposure histories from lag 0, in the units of the pooled exposure.
-    typical_rows, typical_size : float
-        The medians over sites of the number of rows, and of `SiteFit.size`.
+    outcome_sd : float
+        The median over sites of the outcome's standard deviation on the link scale.
     """
 
-    def __init__(
-        self,
-        fits: list[SiteFit],
-        requests: list[LagTerm],
-        exposure: Column | None,
-        scale: SiteScale,
-    ) -> None:
-        self.fits, self.requests, self.exposure, self.scale = fits, requests, exposure, scale
+    def __init__(self, fits: list[SiteFit], exposure: Column | None, percentile: bool) -> None:
+        self.fits, self.exposure = fits, exposure
+        terms = [[pair.term for pair in lag_terms(fit.estimator, exposure)] for fit in fits]
+        self.scale = SiteScale(np.array([own[0].exposure.quantiles for own in terms]), percentile)
+        self.layout = Layout.of(terms, self.scale)
         self.histories = np.vstack(
-            [scale.to_pooled(fit.histories, site) for site, fit in enumerate(fits)]
+            [self.scale.to_pooled(fit.histories, site) for site, fit in enumerate(fits)]
         )
-        n_rows = [regressor_of(fit.estimator).n_samples_fit_ for fit in fits]
-        self.typical_rows = float(np.median(n_rows))
-        self.typical_size = float(np.median([fit.size for fit in fits]))
+        self.outcome_sd = float(np.median([fit.outcome_sd for fit in fits]))
 
-    def initial_forms(self) -> CommonForms:
-        """Return the forms, with a small cross-basis in place of each `Ace`."""
-        return self._with_site_bases([self._initial_form(request) for request in self.requests])
+    def plain_forms(self, requests: list[LagTerm]) -> CommonForms:
+        """Return forms that are small enough to need no penalty."""
+        return self.with_site_bases(requests, [self._plain_form(each) for each in requests])
 
-    def linearized_forms(self, initial: CommonForms, pooled: Distribution) -> CommonForms:
-        """Replace each `Ace`'s cross-basis by an index, given the pooled ``initial`` forms."""
-        forms = list(initial.forms)
-        parts = _by_form(initial.forms, pooled)
-        for k, (request, form) in enumerate(zip(self.requests, initial.forms, strict=True)):
-            if isinstance(request, Ace):
-                assert isinstance(form, CommonSurface)
-                weights, curve = weights_and_curve(form, parts[k])
-                forms[k] = self._linearized_index(request, weights, form.basis, curve)
-        return self._with_site_bases(forms)
+    def adaptive_form(self, request: LagTerm) -> CommonForm:
+        """Return the form in which a term other than an `Ace` is pooled."""
+        plain = self._plain_form(request)
+        if not has_penalized_curve(request):
+            return plain
+        if isinstance(plain, CommonIndex):
+            index = plain.curve_arguments(plain.lags_of(self.histories))
+            return replace(plain, basis=self.ramps(index))
 
-    def relinearized_forms(self, common: CommonForms, pooled: Distribution) -> CommonForms | None:
-        """Return forms linearized at the pooled effect, or None if they are close enough to it."""
-        forms, any_moved = list(common.forms), False
-        parts = _by_form(common.forms, pooled)
-        for k, (form, part) in enumerate(zip(common.forms, parts, strict=True)):
-            if isinstance(form, CommonIndex) and self._weights_have_moved(form, part):
-                weights = form.to_weights() @ part.estimate
-                curve = form.to_curve() @ part.estimate
-                forms[k] = self._linearized_index(
-                    self.requests[k], weights / weights.sum(), form.basis, curve
-                )
-                any_moved = True
-        return self._with_site_bases(forms) if any_moved else None
+        assert isinstance(request, CrossBasis) and isinstance(plain, CommonSurface)
+        along_exposure, first, last = request._size_along_exposure(), plain.first, plain.last
+        size = along_exposure * request._size_along_lag(last + 1 - first)
+        size = min(size, max(_MOST_COEFFICIENTS // self.layout.n_copies, _LEAST_SURFACE))
+        basis = self.ramps(self.histories[:, 0], n_knots=along_exposure - 3)
+        surface = AdaptiveSurface.of(first, last, basis.parts, size, outcome_sd=1.0)
+        lag_basis = surface.lag_basis
+        if request.lag_basis is not None:  # keep to the shapes that the user allows
+            lag_basis = plain.lag_basis @ np.linalg.lstsq(plain.lag_basis, lag_basis, rcond=None)[0]
+        kept = surface.along_exposure * lag_basis.shape[1] + surface.along_lag
+        components = [surface.names[code] for code in surface.components]
+        return CommonComponents(first, last, basis, lag_basis, kept, components)
 
-    def _weights_have_moved(self, form: CommonIndex, pooled: Distribution) -> bool:
-        """Say whether the pooled change in the lag weights is both significant and large."""
-        if not form.has_free_weights:
-            return False
-        change = pooled.mapped(np.eye(form.size)[form.basis.n_columns :])
-        wald = float(change.estimate @ np.linalg.solve(change.model_covariance, change.estimate))
-        old_and_new = np.column_stack([form.lag_weights, form.to_weights() @ pooled.estimate])
-        correlation = np.corrcoef((form.lags_of(self.histories) @ old_and_new).T)[0, 1]
-        return rejects_shape(wald, len(change.estimate)) and 1 - correlation**2 > _SETTLED
+    def ramps(self, values: Array, n_knots: int = _INDEX_KNOTS) -> RampBasis:
+        """Return the adaptive basis of a curve that is evaluated at ``values``."""
+        parts = exposure_parts(values, np.ones(len(values)), n_knots)
+        knots = self._knots(self.scale.pooled, _MATCHED_SCORES)
+        return RampBasis(parts, self.outcome_sd, knots, knots)
 
-    def _linearized_index(
-        self, request: LagTerm, weights: Array, basis: FittedBasis, curve: Array
-    ) -> CommonIndex:
-        """Return an `Ace`'s form about these weights, and the ``curve`` in an earlier ``basis``."""
-        index = self._index(request, 0, weights, free_weights=True)
-        # New weights bring new knots. The curve's values at those are its new coefficients.
-        assert isinstance(index.basis, CardinalSpline)
-        values = basis.matrix(index.basis.knots) @ curve
-        return index.linearized_at(values[1:] - values[0], index.lags_of(self.histories))
-
-    def _initial_form(self, request: LagTerm) -> CommonForm:
+    def _plain_form(self, request: LagTerm) -> CommonForm:
         first, last = request._lags(self.histories.shape[1] - 1)
         exposures, n_lags = self.histories[:, 0], last + 1 - first
-        if isinstance(request, Ace):
-            curve = CardinalSpline(self._knots(exposures, _START_SCORES))
-            return CommonSurface(0, last, curve, _lag_spline(last + 1, _START_LAG_COLUMNS))
         if isinstance(request, MovingAverage):
-            return self._index(request, first, request._lag_weights()[first:], free_weights=False)
+            weights, nothing = request._lag_weights()[first:], np.zeros(0)
+            basis = self._plain_basis(request, self.histories[:, first : last + 1] @ weights)
+            no_turns = np.zeros((n_lags, 0))
+            return CommonIndex(first, last, basis, False, weights, no_turns, nothing, nothing)
 
-        assert isinstance(request, CrossBasis | DistributedLag)
-        if request.lag_basis is not None:
+        if not isinstance(request, Ace | CrossBasis | DistributedLag):
+            raise ValueError(
+                f"TwoStageModel cannot pool {request!r}. Use Ace, CrossBasis, DistributedLag or "
+                "MovingAverage."
+            )
+        if not isinstance(request, Ace) and request.lag_basis is not None:
             lag_basis = lag_matrix(request, first, last)
+        elif has_penalized_curve(request):
+            lag_basis = _lag_spline(n_lags, _PLAIN_LAG_COLUMNS)
         elif isinstance(request, CrossBasis):
-            _, n_asked = request.n_basis
-            lag_basis = _lag_spline(n_lags, min(_SURFACE_LAG_COLUMNS, n_asked))
+            lag_basis = _lag_spline(n_lags, min(_SURFACE_LAG_COLUMNS, request.n_basis[1]))
         else:
             lag_basis = _lag_spline(n_lags, _LAG_COLUMNS)
         if isinstance(request, DistributedLag):
             line = CardinalSpline(self._knots(exposures, _LINE_SCORES))
             return CommonSlopes(first, last, line, lag_basis, smooth=request.lag_basis is None)
-        basis = self._curve_basis(request, exposures, lag_basis.shape[1])
-        return CommonSurface(first, last, basis, lag_basis)
+        return CommonSurface(first, last, self._plain_basis(request, exposures), lag_basis)
 
-    def _index(
-        self, request: LagTerm, first: int, weights: Array, free_weights: bool
-    ) -> CommonIndex:
-        """Return a curve of the lags' mean under these weights, which start at lag ``first``."""
-        last = first + len(weights) - 1
-        means = self.histories[:, first : last + 1] @ weights
-        basis = self._curve_basis(request, means, n_lag_columns=1)
-        # The weights may change by any spline that sums to zero. A spline of one column has none.
-        lag_basis = _lag_spline(len(weights), _LAG_COLUMNS if free_weights else 1)
-        turns = lag_basis @ linalg.null_space(lag_basis.sum(axis=0)[None])
-        return CommonIndex(
-            first,
-            last,
-            basis,
-            smooth=free_weights,
-            lag_weights=weights,
-            turns=turns,
-            guess=np.zeros(0),
-            strength=np.zeros(0),
-        )
-
-    def _curve_basis(self, request: LagTerm, values: Array, n_lag_columns: int) -> FittedBasis:
-        """Return the basis along exposure, for a curve that is evaluated at ``values``."""
-        assert isinstance(request, Ace | CrossBasis | MovingAverage)
+    def _plain_basis(self, request: LagTerm, values: Array) -> FittedBasis:
+        """Return the unpenalized basis of a curve that is evaluated at ``values``."""
         chosen = getattr(request, "basis", None)
-        if chosen is not None:
-            return chosen._learn(values, False, f"all sites' {request.column!r}")
-        # 1. Want the usual number of columns, or more if the sites' own curves are detailed.
-        wanted = max(_USUAL_CURVE_COLUMNS, _COLUMNS_PER_EDF * self._typical_edf(request))
-        # 2. Take no more than the user's own term has, or than a typical site's events can bear.
-        asked = np.ravel(request.n_basis)[0] - 1
-        affordable = self.typical_size // (EVENTS_PER_COEFFICIENT * n_lag_columns)
-        at_one_site = min(wanted, asked, max(affordable, _FEWEST_CURVE_COLUMNS))
-        # 3. Where the sites' ranges differ, each sees a part of the basis, so the whole needs more.
-        n_columns = min(int(at_one_site * max(self.scale.breadth, 1.0)), _MOST_CURVE_COLUMNS)
-        return CardinalSpline(self._knots(values, _OUTER_SCORE * np.linspace(-1, 1, n_columns + 1)))
-
-    def _typical_edf(self, request: LagTerm) -> float:
-        """Return the median degrees of freedom of the sites' own f, or zero for a surface."""
-        found = []
-        for fit in self.fits:
-            if request in fit.requests:
-                term = lag_terms(fit.estimator, self.exposure)[fit.requests.index(request)].term
-                blocks = results_of(fit.estimator).fit.report.blocks
-                found += [block.edf for block in blocks if block.label == f"f({term.name})"]
-        return float(np.median(found)) if found else 0.0
+        if chosen is None:
+            return CardinalSpline(self._knots(values, _PLAIN_SCORES))
+        return chosen._learn(values, False, f"all sites' {request.column!r}")
 
     def _knots(self, values: Array, scores: Array) -> Array:
         """Return quantiles at these normal scores, or the two extremes if those are all tied."""
@@ -280,12 +224,13 @@ class FormChooser:
                 kept.insert(0, k)
         return knots[kept]
 
-    def _with_site_bases(self, forms: list[CommonForm]) -> CommonForms:
+    def with_site_bases(self, requests: list[LagTerm], forms: list[CommonForm]) -> CommonForms:
+        """Return the forms of these terms, with their bases in each site's units."""
         bases = [
             [self._site_basis(site, k, form.basis) for k, form in enumerate(forms)]
             for site in range(len(self.fits))
         ]
-        return CommonForms(self.requests, forms, bases, self.scale)
+        return CommonForms(requests, forms, bases, self.scale, self.layout)
 
     def _site_basis(self, site: int, position: int, basis: FittedBasis) -> FittedBasis:
         """Return the basis of the form at this position, in a site's own units."""
@@ -293,17 +238,13 @@ class FormChooser:
             return basis
         if isinstance(basis, CardinalSpline):
             return CardinalSpline(self.scale.to_site(basis.knots, site))
+        if isinstance(basis, RampBasis):
+            return replace(basis, knots=self.scale.to_site(basis.targets, site))
         # The site's own fit has already placed a chosen basis at its percentiles. That is the
         # margin of a cross-basis, or the spline of a moving average.
         form = lag_terms(self.fits[site].estimator, self.exposure)[position].term.form
         along_exposure = form.margin if hasattr(form, "margin") else form.spline
         return along_exposure.chosen
-
-
-def _by_form(forms: list[CommonForm], pooled: Distribution) -> list[Distribution]:
-    """Return the distribution of each form's own coefficients."""
-    selectors = split_by_form(forms, np.eye(len(pooled.estimate)))
-    return [pooled.mapped(selector.T) for selector in selectors]
 
 
 def _lag_spline(n_lags: int, n_columns: int) -> Array:

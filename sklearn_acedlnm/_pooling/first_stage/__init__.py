@@ -1,54 +1,60 @@
 """The first stage: what happens at each site.
 
 `sites` reads which site each row is of, and `scale` lines the sites' exposures up. `site_fits` fits
-the user's model to one site, and `site_models` gets at the parts of that fit. `site_refits` fits it
-again with the exposure in the unpenalized forms of `common_forms`; those coefficients are what is
-pooled. `site_jobs` runs either fit at all sites, and `site_warnings` gathers what they warn of.
+the user's model to one site, and `site_models` gets at the parts of that fit. `site_refits` finds
+what the site's rows say of the coefficients that are pooled, and `dated_errors` when its error
+arose. Those coefficients belong to the forms of `common_forms`, on `common_bases`, in the order of
+`layout`. `site_jobs` runs such work at all sites, and `site_warnings` gathers what they warn of.
 """
 
-from .common_forms import (
-    CardinalSpline,
-    CommonForm,
-    CommonIndex,
-    CommonSlopes,
-    CommonSurface,
-    split_by_form,
-)
+from .common_bases import CardinalSpline, RampBasis, basis_slopes
+from .common_forms import CommonComponents, CommonForm, CommonIndex, CommonSlopes, CommonSurface
+from .dated_errors import sums_by_spell
+from .layout import Layout, modifier_of, quantiles_by_level
 from .scale import CENTRAL_QUANTILES, SiteScale, at_percentiles, percentiles_of
-from .site_fits import EVENTS_PER_COEFFICIENT, SiteFit, fit_site
+from .site_fits import EVENTS_PER_COEFFICIENT, SiteFit, fit_site, with_scales
 from .site_jobs import SiteJobs
 from .site_models import exposure_of, lag_terms, results_of
-from .site_refits import SiteRefit, refit_site
+from .site_refits import SiteRefit, project_site, refit_site
 from .site_warnings import Notes, at_sites, grouped_notes, pass_on, warning_once
-from .sites import ModeratorSource, outcome_series, site_moderators, site_positions
+from .sites import ModeratorSource, outcome_series, site_clusters, site_moderators, site_positions
 
 __all__ = [
     "CENTRAL_QUANTILES",
     "CardinalSpline",
+    "CommonComponents",
     "CommonForm",
     "CommonIndex",
     "CommonSlopes",
     "CommonSurface",
     "EVENTS_PER_COEFFICIENT",
+    "Layout",
     "ModeratorSource",
     "Notes",
+    "RampBasis",
     "SiteFit",
     "SiteJobs",
     "SiteRefit",
     "SiteScale",
     "at_percentiles",
     "at_sites",
+    "basis_slopes",
     "exposure_of",
     "fit_site",
     "grouped_notes",
     "lag_terms",
+    "modifier_of",
     "outcome_series",
     "pass_on",
     "percentiles_of",
+    "project_site",
+    "quantiles_by_level",
     "refit_site",
     "results_of",
+    "site_clusters",
     "site_moderators",
     "site_positions",
-    "split_by_form",
+    "sums_by_spell",
     "warning_once",
+    "with_scales",
 ]

@@ -1,21 +1,24 @@
-"""Lag terms as all sites estimate them: linear in their coefficients, and with no penalty.
+"""Lag terms as all sites estimate them: linear in their coefficients.
 
 Each form has a ``basis`` b_1, ..., b_k along exposure, in which its *cumulative curve* lies: the
 effect of an exposure that is sustained over all its lags. Throughout, ``features`` has a row for
 each history, and a column for each of the form's lags x_first, ..., x_last.
 """
 
+import copy
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 from scipy.interpolate import CubicSpline
 
 from ..._state import record
-from ..._terms import FittedBasis, Form, Linearization, SingleIndexForm, SplineFunctions
+from ..._terms import FittedBasis, Form, Linearization, SingleIndexForm
 from ..._typing import Array
+from .common_bases import CardinalSpline, basis_slopes
 
 # A basis is evaluated at about this many exposures at a time, which bounds the memory it takes.
 _BATCH_CELLS = 50_000
@@ -25,24 +28,6 @@ _NEGLIGIBLE_EFFECT = 1e-3
 # A chosen basis has no such natural unit. Only directions that are nil but for rounding are left
 # out: those whose variance is under this share of the largest.
 _NIL_VARIANCE = 1e-12
-# The step of a central difference, as a share of the knots' range. It is near the cube root of a
-# double's precision, where the errors of truncation and of rounding balance.
-_DIFFERENCE_STEP = 1e-5
-
-
-@record("cardinal_spline")
-@dataclass
-class CardinalSpline(FittedBasis):
-    """A natural spline whose coefficients are its values at the knots, less that at the first.
-
-    They keep their meaning when each site puts the knots at its own percentiles.
-    """
-
-    knots: Array
-
-    def _columns(self, x: Array) -> Array:
-        spline = SplineFunctions(self.knots, 3, natural=True, intercept=False)
-        return spline.matrix(x) @ np.linalg.inv(spline.matrix(self.knots[1:]))
 
 
 @dataclass
@@ -53,6 +38,21 @@ class CommonForm(Form):
 
     symbols: ClassVar[tuple[str, ...]] = ("pooled",)
     title: ClassVar[str] = "Pooled effect"
+    # With no annotation this is no field, and is not saved. Only `centred` sets it.
+    _centre = np.zeros(1)
+
+    @abstractmethod
+    def _columns(self, features: Array) -> Array:
+        """Return the design, not centred."""
+
+    def design(self, features: Array) -> Array:
+        return self._columns(features) - self._centre
+
+    def centred(self, centre: Array) -> Self:
+        """Return a copy whose design has this row taken off."""
+        form = copy.copy(self)
+        form._centre = centre
+        return form
 
     @abstractmethod
     def curve_arguments(self, features: Array) -> Array:
@@ -109,9 +109,13 @@ class CommonSurface(CommonForm):
 
     lag_basis: Array
 
-    def design(self, features: Array) -> Array:
-        batches = np.array_split(features, features.size // _BATCH_CELLS + 1)
-        rows = [self.basis.matrix(batch).swapaxes(1, 2) @ self.lag_basis for batch in batches]
+    def _columns(self, features: Array) -> Array:
+        rows = []
+        for batch in np.array_split(features, features.size // _BATCH_CELLS + 1):
+            # Neighbouring rows hold the same exposures at other lags.
+            codes, distinct = pd.factorize(batch.ravel(), use_na_sentinel=False)
+            functions = self.basis.matrix(distinct)[codes.reshape(batch.shape)]
+            rows.append(functions.swapaxes(1, 2) @ self.lag_basis)
         return np.concatenate(rows).reshape(len(features), -1)
 
     def curve_arguments(self, features: Array) -> Array:
@@ -127,6 +131,24 @@ class CommonSurface(CommonForm):
 
     def _with_lag_directions(self, directions: Array) -> Array:
         return np.kron(directions, np.eye(self.lag_basis.shape[1]))
+
+
+@record("common_components")
+@dataclass
+class CommonComponents(CommonSurface):
+    """An adaptive surface: the ``kept`` coefficients of a cross-basis on a `RampBasis`.
+
+    ``components`` names the component of each, such as "high, fast".
+    """
+
+    kept: Array
+    components: list[str]
+
+    def _columns(self, features: Array) -> Array:
+        return super()._columns(features)[:, self.kept]
+
+    def to_curve(self) -> Array:
+        return super().to_curve()[:, self.kept]
 
 
 @dataclass
@@ -207,19 +229,13 @@ class CommonIndex(_FormWithWeights):
     def cumulative(self, features: Array, coef: Array) -> Array:
         return self.curve_arguments(features)
 
-    def design(self, features: Array) -> Array:
+    def _columns(self, features: Array) -> Array:
         index = self.curve_arguments(features)
         if not self.has_free_weights:
             return self.basis.matrix(index)
-        slope_of_guess = self._basis_slopes(index) @ self.guess
+        slope_of_guess = basis_slopes(self.basis, index) @ self.guess
         by_turn = slope_of_guess[:, None] * (features @ self.turns)
         return np.hstack([self.basis.matrix(index), by_turn])
-
-    def _basis_slopes(self, index: Array) -> Array:
-        """Return the derivative of each column of the basis."""
-        assert isinstance(self.basis, CardinalSpline)
-        step = _DIFFERENCE_STEP * np.ptp(self.basis.knots)
-        return (self.basis.matrix(index + step) - self.basis.matrix(index - step)) / (2 * step)
 
     def linearized_at(self, coef: Array, features: Array) -> Self:
         """Return a copy whose guess g is a multiple of the curve with these coefficients.
@@ -228,7 +244,7 @@ class CommonIndex(_FormWithWeights):
         of the index. s is the least squares coefficient of the slope of f on the slope of g.
         """
         index = self.curve_arguments(features)
-        slopes = self._basis_slopes(index)
+        slopes = basis_slopes(self.basis, index)
         metric = slopes.T @ slopes / len(index)  # coef' metric coef is a curve's mean square slope
         guess = coef / (np.sqrt(coef @ metric @ coef) * index.std())
         return replace(self, guess=guess, strength=metric @ guess / (guess @ metric @ guess))
@@ -257,8 +273,3 @@ class CommonIndex(_FormWithWeights):
         tangent = np.eye(len(raw)) - np.outer(raw, raw) / norm**2
         at_whole_lags = Linearization.of(raw / norm, tangent @ self.to_weights() / norm)
         return self._between_lags(lags) @ at_whole_lags
-
-
-def split_by_form(forms: list[CommonForm], coef: Array) -> list[Array]:
-    """Return each form's part of the last axis."""
-    return np.split(coef, np.cumsum([form.size for form in forms])[:-1], axis=-1)

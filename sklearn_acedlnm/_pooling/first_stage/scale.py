@@ -1,9 +1,12 @@
 """How sites are lined up: in the exposure's units, or by each site's own percentiles.
 
 An exposure's distribution is held as its quantiles at `QUANTILE_LEVELS`, every half percent.
+Between the last of those and the extreme, a straight line would be far off. So percentiles that a
+user asks for are read from the quantiles at `FINE_LEVELS`.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +16,9 @@ from ..._typing import Array
 
 # The positions, among those quantiles, of the 1st and the 99th percentile.
 CENTRAL_QUANTILES = (2, -3)
+# Ten times as many levels in the outer 2%, and from there on to one value in 100,000.
+_TAIL = np.concatenate([np.geomspace(1e-5, 5e-4, 12), np.linspace(5e-4, 0.02, 40)])
+FINE_LEVELS = np.unique(np.concatenate([QUANTILE_LEVELS, _TAIL, 1 - _TAIL]).round(12))
 
 
 @record("site_scale")
@@ -32,19 +38,14 @@ class SiteScale:
     sites: Array
     percentile: bool
 
-    @property
+    @cached_property
     def pooled(self) -> Array:
         """The quantiles of the average site, or in absolute units, those of all sites together."""
-        return self.sites.mean(axis=0) if self.percentile else quantiles(self.sites.ravel())
+        return self.together(self.sites)
 
-    @property
-    def breadth(self) -> float:
-        """The range of the central 98% of the pooled exposures, over that of a typical site."""
-        low, high = CENTRAL_QUANTILES
-        typical = np.median(self.sites[:, high] - self.sites[:, low])
-        if self.percentile or typical == 0:
-            return 1.0
-        return (self.pooled[high] - self.pooled[low]) / typical
+    def together(self, by_site: Array) -> Array:
+        """Return the `pooled` quantiles of any sites, given those of each as a row."""
+        return by_site.mean(axis=0) if self.percentile else quantiles(by_site.ravel())
 
     def to_pooled(self, values: Array, site: int) -> Array:
         """Return exposures of the site at this position in the pooled units."""
@@ -60,14 +61,26 @@ def percentiles_of(values: Array, seen: Array) -> Array:
 
     A tied value spans several percentiles, and gets the middle of them.
     """
-    highest = np.interp(values, seen, QUANTILE_LEVELS)
-    lowest = np.interp(-np.asarray(values), -seen[::-1], QUANTILE_LEVELS[::-1])
+    levels = _levels_of(seen)
+    highest = np.interp(values, seen, levels)
+    lowest = np.interp(-np.asarray(values), -seen[::-1], levels[::-1])
     return 100 * ((highest + lowest) / 2)
 
 
 def at_percentiles(percentiles: Array, seen: Array) -> Array:
     """Return the exposures at percentiles from 0 to 100, given the quantiles ``seen``."""
-    return np.interp(np.asarray(percentiles) / 100, QUANTILE_LEVELS, seen)
+    return np.interp(np.asarray(percentiles) / 100, _levels_of(seen), seen)
+
+
+def fine_quantiles(values: Array, seen: Array) -> Array:
+    """Return the quantiles at `FINE_LEVELS`, in agreement with those ``seen`` by a fit."""
+    below = np.searchsorted(QUANTILE_LEVELS.round(12), FINE_LEVELS, side="right") - 1
+    above = np.searchsorted(QUANTILE_LEVELS.round(12), FINE_LEVELS, side="left")
+    return np.clip(np.quantile(values, FINE_LEVELS), seen[below], seen[above])
+
+
+def _levels_of(seen: Array) -> Array:
+    return FINE_LEVELS if len(seen) == len(FINE_LEVELS) else QUANTILE_LEVELS
 
 
 def _same_rank(values: Array, source: Array, target: Array) -> Array:

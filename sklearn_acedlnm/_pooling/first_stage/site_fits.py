@@ -7,12 +7,15 @@ import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
 
+from ..._design import link_sd
 from ..._pipelines import final_step, regressor_of
+from ..._solver import Outcome
 from ..._state import record
 from ..._terms import ExposureTerm, LagTerm, UnreachedBasisError
 from ..._typing import Array, Column
 from ..._warn import warn
-from .site_models import lag_terms
+from .scale import fine_quantiles
+from .site_models import exposure_of, lag_terms
 
 # The usual rule of thumb: with fewer events than this for each, unpenalized estimates are biased.
 EVENTS_PER_COEFFICIENT = 10
@@ -42,12 +45,18 @@ class SiteFit:
         A sample of the exposure's histories, from lag 0.
     size : float
         The `effective_size`.
+    quantiles : ndarray or None
+        The exposure's quantiles at `FINE_LEVELS`. An old checkpoint lacks these and the next.
+    outcome_sd : float
+        The outcome's standard deviation on the link scale.
     """
 
     estimator: BaseEstimator
     requests: list[LagTerm]
     histories: Array
     size: float
+    quantiles: Array | None = None
+    outcome_sd: float = 1.0
 
 
 def fit_site(
@@ -56,12 +65,13 @@ def fit_site(
     """Fit a clone of the estimator to one site."""
     model, stripped = _fit_within_reach(estimator, rows)
     pairs = lag_terms(model, exposure)
-    return SiteFit(
+    fit = SiteFit(
         estimator=model,
         requests=[_as_asked(pair.request, stripped) for pair in pairs],
         histories=_sample_histories(model, rows, [pair.term for pair in pairs], n_histories),
         size=effective_size(regressor_of(model), rows),
     )
+    return with_scales(fit, rows, exposure)
 
 
 def effective_size(regressor: BaseEstimator, rows: SiteRows) -> float:
@@ -136,6 +146,21 @@ def _weight_parameter(model: BaseEstimator, weight: Array | None) -> dict[str, A
         name, model = model.steps[-1]
         prefix += f"{name}__"
     return {f"{prefix}sample_weight": weight}
+
+
+def with_scales(fit: SiteFit, rows: SiteRows, exposure: Column | None) -> SiteFit:
+    """Return a site's fit with its ``quantiles`` and ``outcome_sd``, from the rows that it used."""
+    regressor, features = final_step(fit.estimator, rows.X)
+    results, seen = regressor._results(), exposure_of(fit.estimator, exposure)
+    all_rows, y, usable = results.rows_with_outcome(features, rows.y)
+    weight = np.ones(len(y)) if rows.weight is None else rows.weight
+    used = all_rows[usable & (weight > 0)]
+    offset = np.zeros(len(used)) if results.fit.offset is None else used.numbers(results.fit.offset)
+    return replace(
+        fit,
+        quantiles=fine_quantiles(seen.observed(used).ravel(), seen.quantiles),
+        outcome_sd=link_sd(Outcome(used.take(y), used.take(weight), offset), results.fit.family),
+    )
 
 
 def _sample_histories(

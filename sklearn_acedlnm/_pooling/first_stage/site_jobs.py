@@ -94,7 +94,7 @@ class SiteJobs:
 
         # 2. Run the rest, and save each success as it arrives.
         def job(site: Label) -> _Arguments:
-            return (site, work, self._rows_of(site), *arguments[site])
+            return (site, work, self.rows_of(site), *arguments[site])
 
         jobs = _LazyJobs([site for site in arguments if site not in attempts], job)
         with collected_warnings():  # held throughout, for workers that are threads
@@ -115,7 +115,7 @@ class SiteJobs:
                 results[site] = attempt.result
         return results
 
-    def _rows_of(self, site: Label) -> SiteRows:
+    def rows_of(self, site: Label) -> SiteRows:
         own = self.positions[site]
         weight = None if self.weight is None else self.weight[own]
         return SiteRows(self.X.iloc[own], self.y.iloc[own], weight)

@@ -1,27 +1,44 @@
-"""The second fit at a site: the exposure in the common forms, and all else as it was.
+"""What a site's rows say of the common coefficients theta, with no penalty on those.
 
-A site's exposures may not reach every part of the common basis, and the forms have no penalty to
-fill in the rest. So the site does not estimate their coefficients theta, but only ``seen @ theta``,
-in the directions that its rows determine.
+A site's exposures may not reach every part of the common basis, and it may have no events in a
+part that they reach. So it does not estimate theta, but only ``seen @ theta``, in the directions
+that its rows determine. There are two ways to that estimate. `refit_site` maximizes the likelihood
+in the common forms, as the classical analysis does. `project_site` takes one Newton step there
+from the site's own fit, which is finite with any number of coefficients, and however few events.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 from sklearn.base import BaseEstimator, clone
 
-from ..._frame.exposure import Exposure
+from ..._design import Design
+from ..._frame.exposure import Exposure, Rows
+from ..._linalg import inverse_root
 from ..._pipelines import final_step
+from ..._results.checks import RowTimes
 from ..._results.fitted import Fit
+from ..._solver import Solution
+from ..._solver.covariance import score_terms
 from ..._state import record
-from ..._terms import Form, LagTerm, Linearization, Sample, SingleIndexForm
+from ..._terms import (
+    DenseBlock,
+    Form,
+    LagTerm,
+    Linearization,
+    Sample,
+    SingleIndexForm,
+    Variable,
+    total,
+)
 from ..._typing import Array, Column
 from .common_forms import CommonForm
-from .site_fits import EVENTS_PER_COEFFICIENT, SiteRows, effective_size
+from .dated_errors import DatedErrors
+from .layout import Layout
+from .site_fits import SiteRows
 from .site_models import lag_terms
 
 # Stands in for the standard deviation of a constant column, so that it can be divided by.
@@ -29,6 +46,8 @@ _LEAST_SD = 1e-300
 # An eigenvalue of the design's correlation matrix under this share of the largest is zero but for
 # rounding, as where two forms share a column.
 _COLLINEAR = 1e-11
+# A direction keeps some share of its information beside the other terms. Under this is rounding.
+_ABSORBED = 1e-10
 
 
 @record("site_refit")
@@ -42,11 +61,13 @@ class SiteRefit:
         The estimate of ``seen @ theta``, and its covariance.
     seen : ndarray of shape (m, n)
         The combinations of theta that the site determines.
-    centre : ndarray of shape (n,)
-        The mean row of the forms' design.
+    centre : ndarray
+        The mean row of each form's design, one after the other.
     ranges : ndarray of shape (n_forms, 2)
         For each form, the least and the greatest mean of a window, weighted by the lag weights if
         it has any.
+    errors : DatedErrors or None
+        The estimate's error as a sum over time, if the rows have a time.
     """
 
     estimate: Array
@@ -54,54 +75,162 @@ class SiteRefit:
     seen: Array
     centre: Array
     ranges: Array
+    errors: DatedErrors | None = None
 
 
 def refit_site(
-    rows: SiteRows, estimator: BaseEstimator, exposure: Column | None, forms: list[CommonForm]
+    rows: SiteRows,
+    estimator: BaseEstimator,
+    exposure: Column | None,
+    layout: Layout,
+    forms: list[CommonForm],
 ) -> SiteRefit:
     """Fit a site's fitted ``estimator`` again, with the exposure in the common forms.
 
     The adjustment, the latent process, the family and the kind of covariance stay.
     """
-    # 1. Put one term of the common forms in place of the exposure's own terms.
-    model, features = final_step(estimator, rows.X)
-    results, fitted = model._results(), model._last_step()
-    own = [pair.request for pair in lag_terms(estimator, exposure)]
-    common = _CommonTerm(own[0].column, max_lag=max(form.last for form in forms), forms=forms)
-    terms = [common, *(request for request in results.fit.requests if request not in own)]
+    site = _Site(rows, estimator, exposure, layout)
+    design, histories = site.design, site.histories(forms)
 
-    # 2. Fit. The regressor is to add no terms of its own, since `terms` already has them all.
-    regressor = clone(fitted).set_params(**fitted._parameters_for([], []))
-    design = regressor._design(results.read(features), rows.y, rows.weight, terms, quiet=True)
-    regressor.smoothing = {
-        name: value
-        for name, value in _fixed_smoothing(fitted).items()
-        if name in design.smoothing_names
-    }
-    seed, sampling = results.fit.posterior.seed, results.sampling
-    solution = design.solve(*regressor._solver_settings(design, seed, False), sampling.robust)
-    fit = Fit.of(design, solution, seed)
+    # 1. Keep the directions N that the site's exposures reach.
+    columns, centre = site.columns(forms, histories)
+    by_form = [form.reached_directions(form.lags_of(histories)) for form in forms]
+    reached = linalg.block_diag(*[by_form[piece.form] for piece in layout.pieces_of(forms)])
+    columns = columns @ reached
 
-    # 3. Refuse a fit that does not determine the common term's coefficients.
-    term = fit.exposure_terms[[request is common for request in fit.requests].index(True)]
-    index = term.index(term.labels(0))
-    if solution.aliased[index].any() or not solution.converged:
-        size = effective_size(model, rows)
-        remedy = "Look for a term that is collinear with the exposure, or raise max_iter."
-        if size < EVENTS_PER_COEFFICIENT * len(index):
-            remedy = "Merge it with another site, or use a form with fewer coefficients."
-        raise ValueError(
-            f"The site's {size:,.0f} events or rows do not determine the {len(index)} unpenalized "
-            f"coefficients that are pooled. {remedy}"
-        )
+    # 2. With s the columns' standard deviations, write their correlation matrix as U diag(r)^2 U',
+    #    and drop the directions in which they are collinear. The columns times diag(1/s) U
+    #    diag(1/r) are then orthonormal, and their coefficients are diag(r) U' diag(s) N' theta.
+    sd = columns.std(axis=0).clip(_LEAST_SD)
+    values, vectors = np.linalg.eigh((columns / sd).T @ (columns / sd) / len(columns))
+    kept = values > _COLLINEAR * values.max()
+    vectors, root = vectors[:, kept], np.sqrt(values[kept])
+    block = DenseBlock(np.zeros((0, len(root))), columns / sd @ vectors / root)
 
-    # 4. Take them, with their covariance.
-    coef = Linearization(fit.coef[index], np.eye(len(index)), index)
-    covariance = fit.posterior.covariance(coef, sampling)
+    # 3. Fit. Where the maximum is at infinity, or is not found, take the one step instead.
+    design.blocks = {"intercept": design.blocks["intercept"], "common": block, **design.blocks}
+    robust = site.results.sampling.robust
+    solution = site.solve(_fixed_smoothing(site.fitted), site.fitted.theta, robust)
+    _, run, *_ = solution.slices
+    if solution.aliased[run].any() or not solution.converged:
+        return project_site(rows, estimator, exposure, layout, [forms])[0]
+
+    # 4. Take the coefficients, their covariance, and each row's part in their error.
+    fit, identity = Fit.of(design, solution, site.seed), np.eye(len(root))
+    coef = Linearization(fit.coef[run], identity, np.arange(run.start, run.stop))
+    covariance = fit.posterior.covariance(coef, site.results.sampling)
     np.linalg.cholesky(covariance)  # fails here, for this site alone, if it is singular
-    form = term.form
-    assert isinstance(form, _SiteForm)
-    return SiteRefit(coef.value, covariance, form.seen, form.centre, form.ranges)
+    by_row = score_terms(solution.working, solution.working.sensitivity(coef.index, identity))
+    seen = (reached * sd @ vectors * root).T
+    ranges = _ranges_of_means(forms, histories)
+    return SiteRefit(coef.value, covariance, seen, centre, ranges, site.dated(by_row))
+
+
+def project_site(
+    rows: SiteRows,
+    estimator: BaseEstimator,
+    exposure: Column | None,
+    layout: Layout,
+    choices: list[list[CommonForm]],
+) -> list[SiteRefit]:
+    """Return the site's log-likelihood, to second order about its own fit, in each list of forms.
+
+    Let e be the exposure's effect in the site's own fit, and u the score of each row there. With
+    all other terms profiled out, the log-likelihood of the effect Z theta is about
+
+        u'(Z theta - e) - (Z theta - e)' M (Z theta - e) / 2,
+
+    where M takes columns to their weighted residuals from those terms. So theta has the
+    information Z'MZ and the score Z'(u + M e) at zero. Neither holds the penalty that shrank e.
+    """
+    site = _Site(rows, estimator, exposure, layout)
+    design, fitted = site.design, site.fitted
+
+    # 1. Fit the other terms beside the offset e, at their own penalties, which gives the own fit.
+    coef = site.results.fit.coef
+    effect = total([term.effect(design.rows, coef, derivatives=False) for term in site.terms]).value
+    design.outcome = replace(design.outcome, offset=design.outcome.offset + effect)
+    solution = site.solve(fitted.smoothing_, fitted.theta_, robust=False)
+    working = solution.working
+    at_zero = working.score + working.residualize(effect)
+
+    # 2. That fit has not counted the degrees of freedom of e in its scale. A robust one also
+    #    allows for more variance than the family has.
+    dispersion = fitted.scale_ / solution.scale
+    if site.results.sampling.robust:
+        residual_share = max(len(effect) - fitted.edf_, 1.0) / len(effect)
+        expected = residual_share * working.weight.sum()
+        dispersion = max(dispersion, np.sum(working.score**2) / expected)
+
+    refits = []
+    for forms in choices:
+        # 3. With T' Z'MZ T = I, the score times T' estimates T' Z'MZ theta, with errors N(0, I).
+        histories = site.histories(forms)
+        columns, centre = site.columns(forms, histories)
+        residuals = columns - working.smooth(columns)
+        information = columns.T @ (working.weight[:, None] * residuals)
+        information = (information + information.T) / 2
+        whiten = inverse_root(information, _ABSORBED, working.weight @ columns**2, relative=False)
+        refit = SiteRefit(
+            estimate=at_zero @ columns @ whiten,
+            covariance=dispersion * np.eye(whiten.shape[1]),
+            seen=whiten.T @ information,
+            centre=centre,
+            ranges=_ranges_of_means(forms, histories),
+            errors=site.dated(score_terms(working, residuals @ whiten)),
+        )
+        refits.append(refit)
+    return refits
+
+
+class _Site:
+    """A site's fitted model, and the ``design`` of its rows without the exposure's ``terms``."""
+
+    def __init__(
+        self, rows: SiteRows, estimator: BaseEstimator, exposure: Column | None, layout: Layout
+    ) -> None:
+        model, features = final_step(estimator, rows.X)
+        self.results, self.fitted, self.layout = model._results(), model._last_step(), layout
+        self.seed = self.results.fit.posterior.seed
+        pairs = lag_terms(estimator, exposure)
+        self.terms, own = [pair.term for pair in pairs], [pair.request for pair in pairs]
+        variables = [variable for term in self.terms for variable in term.variables]
+        last = max(term.form.last for term in self.terms)
+        others = [request for request in self.results.fit.requests if request not in own]
+        terms = [_NoEffect(own[0].column, last, variables), *others]
+
+        # The regressor is to add no terms of its own, since `terms` already has them all.
+        self.regressor = clone(self.fitted).set_params(**self.fitted._parameters_for([], []))
+        table = self.results.read(features)
+        self.design: Design = self.regressor._design(table, rows.y, rows.weight, terms, quiet=True)
+
+    def solve(self, smoothing: Mapping[str, float], theta: float | None, robust: bool) -> Solution:
+        """Fit the design, with these penalties and this theta fixed."""
+        names = self.design.smoothing_names
+        self.regressor.smoothing = {name: smoothing[name] for name in names if name in smoothing}
+        self.regressor.theta = theta
+        fixed, options = self.regressor._solver_settings(self.design, self.seed, False)
+        return self.design.solve(fixed, options, robust)
+
+    def histories(self, forms: list[CommonForm]) -> Array:
+        last = max(form.last for form in forms)
+        return self.terms[0].exposure.window(self.design.rows).lags(0, last)
+
+    def columns(self, forms: list[CommonForm], histories: Array) -> tuple[Array, Array]:
+        """Return Z, the design of theta, and the means by which the forms in it are centred."""
+        designs = [form.design(form.lags_of(histories)) for form in forms]
+        means = [design.mean(axis=0) for design in designs]
+        multipliers = self.layout.multipliers(len(forms), self.design.rows)
+        columns = [
+            (designs[piece.form] - means[piece.form]) * multiplier[:, None]
+            for piece, multiplier in zip(self.layout.pieces_of(forms), multipliers, strict=True)
+        ]
+        return np.hstack(columns), np.concatenate(means)
+
+    def dated(self, by_row: Array) -> DatedErrors | None:
+        """Return the rows' parts of an error, added up by time; None if the rows have no time."""
+        times = RowTimes.of(self.design, self.results.fit)
+        return None if times.time is None else DatedErrors.of(times.times, by_row)
 
 
 def _fixed_smoothing(fitted: BaseEstimator) -> dict[str, float]:
@@ -115,77 +244,34 @@ def _fixed_smoothing(fitted: BaseEstimator) -> dict[str, float]:
     return dict(fitted.smoothing_.items())
 
 
-@dataclass
-class _SiteForm(Form):
-    """The common forms, in the directions that a site can estimate, scaled to be orthonormal.
-
-    ``directions``, of shape (n, m), takes the forms' centred design to that of the fit.
-    ``penalties`` has no rows. The other arrays are as in `SiteRefit`.
-    """
-
-    forms: list[CommonForm]
-    centre: Array
-    directions: Array
-    seen: Array
-    ranges: Array
-    penalties: Array
-
-    symbols: ClassVar[tuple[str, ...]] = ("common",)
-    title: ClassVar[str] = "Common basis"
-
-    def design(self, features: Array) -> Array:
-        return (_joint_design(self.forms, features) - self.centre) @ self.directions
-
-
 @dataclass(frozen=True, repr=False, eq=False)
-class _CommonTerm(LagTerm):
-    """All the common forms, as one term."""
+class _NoEffect(LagTerm):
+    """Stands in for the exposure's terms. It has no coefficients, but needs the same rows."""
 
     max_lag: int = 0
-    forms: Sequence[CommonForm] = ()
-    by: None = None
-    modifier: None = None
+    variables: Sequence[Variable] = ()
+
+    def _variables(self, rows: Rows) -> list[Variable]:
+        return list(self.variables)
 
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
-        forms, histories = list(self.forms), exposure.window(sample.rows).lags(0, self.max_lag)
-
-        # 1. Centre the design, and keep the directions N that the site's exposures reach.
-        design = _joint_design(forms, histories)
-        centre = design.mean(axis=0)
-        reached = linalg.block_diag(
-            *[form.reached_directions(form.lags_of(histories)) for form in forms]
-        )
-        design = (design - centre) @ reached
-
-        # 2. With s the columns' standard deviations, write their correlation matrix as
-        #    U diag(r)^2 U', and drop the directions in which they are collinear.
-        sd = design.std(axis=0).clip(_LEAST_SD)
-        values, vectors = np.linalg.eigh((design / sd).T @ (design / sd) / len(design))
-        kept = values > _COLLINEAR * values.max()
-        vectors, root = vectors[:, kept], np.sqrt(values[kept])
-
-        # 3. The centred design times N diag(1/s) U diag(1/r) then has orthonormal columns, and
-        #    their coefficients are diag(r) U' diag(s) N' theta.
-        return _SiteForm(
-            first=0,
-            last=self.max_lag,
-            forms=forms,
-            centre=centre,
-            directions=reached / sd @ vectors / root,
-            seen=(reached * sd @ vectors * root).T,
-            ranges=np.array([_range_of_means(form, histories) for form in forms]),
-            penalties=np.zeros((0, len(root))),
-        )
+        return _NoColumns(0, self.max_lag)
 
 
-def _joint_design(forms: list[CommonForm], histories: Array) -> Array:
-    return np.hstack([form.design(form.lags_of(histories)) for form in forms])
+class _NoColumns(Form):
+    penalties = np.zeros((0, 0))
+
+    def design(self, features: Array) -> Array:
+        return np.zeros((len(features), 0))
 
 
-def _range_of_means(form: CommonForm, histories: Array) -> tuple[float, float]:
-    features = form.lags_of(histories)
-    if isinstance(form, SingleIndexForm):
-        means = form.cumulative(features, np.zeros(0))  # a common form's needs no coefficients
-    else:
-        means = features.mean(axis=1)
-    return means.min(), means.max()
+def _ranges_of_means(forms: list[CommonForm], histories: Array) -> Array:
+    ranges = []
+    for form in forms:
+        features = form.lags_of(histories)
+        if isinstance(form, SingleIndexForm):
+            means = form.cumulative(features, np.zeros(0))  # a common form's needs no coefficients
+        else:
+            means = features.mean(axis=1)
+        ranges.append((means.min(), means.max()))
+    return np.array(ranges)

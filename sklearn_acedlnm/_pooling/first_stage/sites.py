@@ -53,25 +53,51 @@ def site_moderators(
     return _from_columns(names, table, site, positions)
 
 
+def site_clusters(cluster: Column, table: Table, positions: dict[Label, Array]) -> pd.Series:
+    """Return each site's cluster, from a column of X."""
+    if isinstance(cluster, list | np.ndarray | pd.Series | pd.Index | Mapping):
+        raise ValueError("cluster must be the name of one column of X, such as the country.")
+    name = table.resolve(cluster, "cluster")
+    remedy = "If two clusters have a site of this name, give each a name of its own."
+    clusters = _by_site(table, name, "cluster", positions, remedy)
+    if clusters.isna().any():
+        lacking = listing(clusters.index[clusters.isna().to_numpy()].tolist())
+        raise ValueError(f"The cluster {name!r} is missing for {lacking}. Fill it in.")
+    if clusters.nunique() in (1, len(clusters)):
+        kind = "the same at every site" if clusters.nunique() == 1 else "different at every site"
+        raise ValueError(
+            f"The cluster {name!r} is {kind}, so it does not group them. Leave cluster= out."
+        )
+    return clusters
+
+
 def _from_columns(
     names: list[Column], table: Table, site: Column, positions: dict[Label, Array]
 ) -> pd.DataFrame:
-    """Return each site's value of these columns. They may be missing in some of its rows."""
+    """Return each site's value of these moderators."""
     frame = pd.DataFrame(index=pd.Index(list(positions), dtype=object))
     for name in [table.resolve(each, "moderators") for each in names]:
-        column = table.column(name)
-        codes, _ = pd.factorize(column)  # a missing value has the code -1
-        firsts = []
-        for label, rows in positions.items():
-            known = rows[codes[rows] >= 0]
-            if len(known) and np.ptp(codes[known]):
-                raise ValueError(
-                    f"The moderator {name!r} varies within {label!r}, but must describe a whole "
-                    f'site. For its mean, use X.groupby({site!r})[{name!r}].transform("mean").'
-                )
-            firsts.append(known[0] if len(known) else rows[0])
-        frame[name] = column.iloc[firsts].array
+        remedy = f'For its mean, use X.groupby({site!r})[{name!r}].transform("mean").'
+        frame[name] = _by_site(table, name, "moderator", positions, remedy).array
     return as_frame(frame)
+
+
+def _by_site(
+    table: Table, name: str, role: str, positions: dict[Label, Array], remedy: str
+) -> pd.Series:
+    """Return each site's one value of a column, which may be missing in some of its rows."""
+    column = table.column(name)
+    codes, _ = pd.factorize(column)  # a missing value has the code -1
+    firsts = []
+    for label, rows in positions.items():
+        known = rows[codes[rows] >= 0]
+        if len(known) and np.ptp(codes[known]):
+            raise ValueError(
+                f"The {role} {name!r} varies within {label!r}, but must describe a whole site. "
+                f"{remedy}"
+            )
+        firsts.append(known[0] if len(known) else rows[0])
+    return pd.Series(column.iloc[firsts].array, pd.Index(list(positions), dtype=object), name=name)
 
 
 def _by_label(frame: pd.DataFrame, site: str, sites: pd.Index) -> pd.DataFrame:

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..._arguments import LIMIT_COLUMNS, finite
 from ..._results.fitted import Results
-from ..._typing import Array
+from ..._typing import Array, Label
 from ..first_stage import at_percentiles, percentiles_of
 
 # A reference is reported to this many decimals, so that 50 comes back as 50 from its way through
 # a site's units, and is the same at all sites.
 _REFERENCE_DECIMALS = 9
+
+# The reference that a result notes: one, or one for each level of ``by``.
+Noted: TypeAlias = "float | dict[Label, Noted]"
 
 
 @dataclass(frozen=True)
@@ -45,33 +48,37 @@ class ExposureArguments:
 def ask_in_percentiles(
     question: Callable[..., pd.DataFrame],
     results: Results,
+    seen: Array,
     arguments: Mapping[str, Any],
     exposures: ExposureArguments,
 ) -> pd.DataFrame:
-    """Return the answer in percentiles, with the exposures themselves in a last column."""
-    seen = _quantiles(results)
-    frame = question(results, **in_units(results, arguments, exposures))
+    """Return the answer in percentiles, with the exposures themselves in a last column.
+
+    ``seen`` has the quantiles of the site, or of the average one.
+    """
+    frame = question(results, **in_units(seen, arguments, exposures))
     if exposures.evaluated_at is not None and "value" in frame:
         asked = arguments.get(exposures.evaluated_at)
         frame["exposure"] = frame["value"]
         if asked is None:
             frame["value"] = percentiles_of(frame["value"].to_numpy(), seen)
-        else:  # ties have no one percentile, so give back those that were asked for, at each lag
-            frame["value"] = np.repeat(np.asarray(asked, float), len(frame) // np.size(asked))
+        else:  # ties have no one percentile, so give back those that were asked for
+            n_lags = frame["lag"].nunique() if "lag" in frame else 1
+            frame["value"] = np.resize(np.repeat(np.asarray(asked, float), n_lags), len(frame))
     elif frame.columns.name == "exposure":  # the estimate is itself one, as of the minimum risk
         frame["exposure"] = frame["estimate"]
         frame[LIMIT_COLUMNS] = percentiles_of(frame[LIMIT_COLUMNS].to_numpy(), seen)
         frame = frame.rename_axis(columns="percentile")
     if "reference" in frame.attrs:
-        frame.attrs["reference"] = percentile_of(results, frame.attrs["reference"])
+        frame.attrs["reference"] = percentile_of(seen, frame.attrs["reference"])
     return frame
 
 
 def in_units(
-    results: Results, arguments: Mapping[str, Any], exposures: ExposureArguments
+    seen: Array, arguments: Mapping[str, Any], exposures: ExposureArguments
 ) -> dict[str, Any]:
     """Return the arguments of a result function, with each percentile as an exposure."""
-    seen, translated = _quantiles(results), dict(arguments)
+    translated = dict(arguments)
     for name, given in arguments.items():
         if name in exposures.ranges and np.ndim(given) == 1:
             ends = [None if end in (-np.inf, np.inf) else end for end in given]
@@ -81,25 +88,29 @@ def in_units(
     return translated
 
 
-def percentile_of(results: Results, reference: float) -> float:
+def percentile_of(seen: Array, reference: Noted) -> Noted:
     """Return a reference exposure as a percentile."""
-    percentile = percentiles_of(np.array(reference), _quantiles(results))
-    return round(float(percentile), _REFERENCE_DECIMALS)
+    if isinstance(reference, dict):
+        return {level: percentile_of(seen, each) for level, each in reference.items()}
+    return round(float(percentiles_of(np.array(reference), seen)), _REFERENCE_DECIMALS)
 
 
-def _exposure(given: object, name: str, seen: Array) -> Array | str | None:
+def _exposure(given: object, name: str, seen: Array) -> Array | pd.DataFrame | str | None:
     """Return percentiles as exposures. None and a word, such as "minimum", stay."""
     if given is None or isinstance(given, str):
         return given
-    if isinstance(given, pd.DataFrame | pd.Series) and "estimate" in given:  # of minimum_risk
-        given = np.squeeze(np.asarray(given["estimate"]))
+    if isinstance(given, pd.DataFrame) and "estimate" in given:
+        # The output of minimum_risk stays a frame, so `attributable` knows it to be uncertain.
+        exposures = _exposure(given["estimate"].to_numpy(), name, seen)
+        if "exposure" in given:  # take its own, unless that is another site's
+            own = given["exposure"].to_numpy()
+            exposures = np.where(percentiles_of(own, seen) == given["estimate"], own, exposures)
+        return given.assign(estimate=exposures)
+    if isinstance(given, pd.Series) and "estimate" in given:  # one row of that
+        given = given["estimate"]
     percentiles = finite(given, name)
     if percentiles.min() < 0 or percentiles.max() > 100:
         raise ValueError(
             f'With scale="percentile", {name} is in percentiles from 0 to 100; got {given!r}.'
         )
     return at_percentiles(percentiles, seen)
-
-
-def _quantiles(results: Results) -> Array:
-    return results.terms_of(None)[0].exposure.quantiles

@@ -4,27 +4,28 @@ A *question* is a result function of one fit, such as `rate_ratio`: it takes `Re
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from ..._arguments import LIMIT_COLUMNS
 from ..._design import read_weight
 from ..._frame.table import Table, as_list, listing, plain
-from ..._pipelines import final_step
+from ..._pipelines import final_step, regressor_of
 from ..._results.attribution import attributable
 from ..._results.fitted import Results, stacked
 from ..._threads import serial_blas
 from ..._typing import Array, Column, Label, RowValues, TableLike
 from ..._warn import warn
 from ...exceptions import ExtrapolationWarning, ModelCheckWarning
-from ..first_stage import outcome_series, site_positions, warning_once
+from ..first_stage import exposure_of, outcome_series, site_positions, warning_once
 from ..meta_regression import as_frame
-from ..study import TwoStageStudy
-from .percentiles import ExposureArguments, ask_in_percentiles, in_units, percentile_of
-from .summary import failed_checks, site_checks
+from ..study import STRONG_EVIDENCE, TwoStageStudy
+from .percentiles import ExposureArguments, Noted, ask_in_percentiles, in_units, percentile_of
+from .summary import failed_checks
 from .totals import attributable_totals
 from .views import pooled_view, site_view
 
@@ -36,6 +37,8 @@ ModeratorValues: TypeAlias = Mapping[Column, Label]
 
 # A standardized moderator may be this far beyond the sites' range by rounding alone.
 _RANGE_SLACK = 1e-9
+# The columns that results have of their own, which that of the sites must not be named like.
+_RESULT_COLUMNS = {*LIMIT_COLUMNS, "value", "lag", "term", "exposure", "check", "passed", "advice"}
 
 
 @dataclass
@@ -46,6 +49,15 @@ class StudyResults:
     estimators: dict[Label, BaseEstimator]
     failures: dict[Label, str]
     column: str
+
+    @property
+    def heading(self) -> str:
+        """The name of the column of sites in a result."""
+        return f"site_{self.column}" if self.column in _RESULT_COLUMNS else self.column
+
+    @property
+    def exposure_name(self) -> str:
+        return exposure_of(self.estimators[self.study.sites[0]], self.study.exposure).name
 
     def label(self, site: Label) -> Label:
         """Return a pooled site as it was labelled in training. Labels are matched as text."""
@@ -66,6 +78,29 @@ class StudyResults:
             return site_view(study, self.estimators[label], study.sites.index(label))
         return pooled_view(study, self.estimators[study.sites[0]], self._design_row(moderators))
 
+    def quantiles(self, site: Label | None) -> Array:
+        """Return the exposure's quantiles at a site, or with None, the pooled ones."""
+        study = self.study
+        if study.quantiles is not None:
+            return study.quantiles[-1 if site is None else study.sites.index(self.label(site))]
+        if site is None:
+            return study.common.scale.pooled
+        return exposure_of(self.estimators[self.label(site)], study.exposure).quantiles
+
+    def with_lag_weights(self) -> "StudyResults":
+        """Return the results to ask for lag weights: a column's are those of its `Ace`."""
+        study = self.study
+        if study.as_ace is None:
+            return self
+        self._warn_of_checks()
+        study.as_ace.warned = True
+        if study.surface_lead > np.log(STRONG_EVIDENCE):
+            warn(
+                "These are the lag weights of an Ace, but the sites favour lags that differ from "
+                "one exposure to another. Use rate_ratio(by_lag=True)."
+            )
+        return replace(self, study=study.as_ace)
+
     def ask(
         self,
         question: Callable[..., pd.DataFrame],
@@ -80,9 +115,9 @@ class StudyResults:
 
         def answer(label: Label | None) -> pd.DataFrame:
             results, own = self.view(label, moderators), self._with_own_reference(arguments, label)
-            self._require_pooled(results, own.get("exposure"))
+            self.require_pooled(own.get("exposure"))
             if self.study.common.scale.percentile:
-                return ask_in_percentiles(question, results, own, exposures)
+                return ask_in_percentiles(question, results, self.quantiles(label), own, exposures)
             return question(results, **own)
 
         with serial_blas():
@@ -92,7 +127,7 @@ class StudyResults:
                     raise ValueError("site is an empty list. For the pooled effect, leave it out.")
                 with warning_once(labels) as each_site:
                     frames = [answer(label) for label in each_site]
-                frame = stacked(frames, self.column, labels)
+                frame = stacked(frames, self.heading, labels)
             else:
                 frame = answer(None if site is None else self.label(site))
         self._warn_of_checks()
@@ -117,16 +152,19 @@ class StudyResults:
         outcome, weight = outcome_series(table, y), read_weight(sample_weight, table)
         positions = self._counted_rows(table, site)
         percentile = self.study.common.scale.percentile
-        references: dict[Label, float] = {}
+        references: dict[Label, Noted] = {}
 
         def prepared(label: Label) -> tuple[Results, dict[str, Any]]:
             """Return a site's view with all its arguments, and note its reference."""
             results, own = self.view(label), self._with_own_reference(arguments, label)
             if percentile:
-                own = in_units(results, own, exposures)
-            effect = results.effect(results.terms_of(None), None)
-            reference = results.reference(effect, own["reference"])
-            references[label] = percentile_of(results, reference) if percentile else reference
+                own = in_units(self.quantiles(label), own, exposures)
+            effects = results.effects(results.terms_of(None), own.get("group"), None)
+            by_level: dict[Label, Noted] = {
+                effect.label: results.reference(effect, own["reference"]) for effect in effects
+            }
+            noted = _one_if_alike(by_level)
+            references[label] = percentile_of(self.quantiles(label), noted) if percentile else noted
             rows = positions[label]
             _, features = final_step(self.estimators[label], table.frame.iloc[rows])
             data = {"X": features, "y": outcome.iloc[rows], "sample_weight": weight[rows]}
@@ -144,8 +182,7 @@ class StudyResults:
                 frame = attributable_totals(sites, by, level)
         if str(by) == "row":  # back from the order of the sites to that of X
             frame = frame.iloc[np.concatenate(list(positions.values())).argsort()]
-        differ = len(set(references.values())) > 1
-        frame.attrs["reference"] = references if differ else next(iter(references.values()))
+        frame.attrs["reference"] = _one_if_alike(references)
         self._warn_of_checks()
         return frame
 
@@ -164,7 +201,9 @@ class StudyResults:
         return found
 
     def checks(self) -> pd.DataFrame:
-        return site_checks(self.estimators, self.column)
+        """Return the checks of all sites, with the site in the first column."""
+        tables = [regressor_of(model).check() for model in self.estimators.values()]
+        return stacked(tables, self.heading, list(self.estimators))
 
     def _design_row(self, moderators: ModeratorValues | None) -> Array:
         """Return the meta-regression's row for these moderators, with any other at its mean."""
@@ -195,20 +234,22 @@ class StudyResults:
     def _with_own_reference(self, arguments: dict[str, Any], site: Label | None) -> dict[str, Any]:
         """If the reference is the ``minimum_risk`` of several sites, keep only this site's row."""
         reference = arguments.get("reference")
-        if not isinstance(reference, pd.DataFrame) or self.column not in reference:
+        if not isinstance(reference, pd.DataFrame) or self.heading not in reference:
             return arguments
-        own = reference[reference[self.column].astype(str) == str(site)].drop(columns=self.column)
-        if len(own) != 1:
+        own = reference[reference[self.heading].astype(str) == str(site)].drop(columns=self.heading)
+        if own.empty:
             whose = "the pooled effect" if site is None else repr(site)
             raise ValueError(f'reference has no row for {whose}. Pass reference="minimum".')
         searched = own.attrs.get("within")
-        if isinstance(searched, dict):  # each site's minimum was sought in a range of its own
-            own.attrs["within"] = searched.get(site)
+        if (
+            isinstance(searched, dict) and site in searched
+        ):  # each site's minimum was sought in a range of its own
+            own.attrs["within"] = searched[site]
         return arguments | {"reference": own}
 
-    def _require_pooled(self, results: Results, exposure: object) -> None:
+    def require_pooled(self, exposure: object) -> None:
         """Refuse an ``exposure=``, a column or a term, that is not the one that was pooled."""
-        name, request = results.terms_of(None)[0].exposure.name, self.study.common.requests[0]
+        name, request = self.exposure_name, self.study.common.requests[0]
         column = getattr(exposure, "column", exposure)
         if exposure is not None and str(column) not in (name, str(request.column)):
             raise ValueError(
@@ -221,3 +262,8 @@ class StudyResults:
             self.study.warned = True
             if failed := failed_checks(self.checks()):
                 warn("\n- ".join(["Model checks failed; see check().", *failed]), ModelCheckWarning)
+
+
+def _one_if_alike(references: dict[Label, Noted]) -> Noted:
+    first = next(iter(references.values()))
+    return first if all(each == first for each in references.values()) else references

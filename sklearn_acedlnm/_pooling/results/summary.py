@@ -1,29 +1,26 @@
 """The printed account of a two-stage analysis, and the checks of its sites."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..._arguments import LIMIT_COLUMNS
-from ..._pipelines import regressor_of
+from ..._results.effects import WaldTestResult
 from ..._results.fitted import Results
 from ..._results.reporting import Summary, headlines
 from ..._terms import LagTerm
 from ..._typing import Label
 from ..common_basis import AS_ASKED
 from ..first_stage import at_sites
+from ..second_stage import CurveTests
 from ..study import TwoStageStudy
 from .views import sustained_contrast
 
 # An SD between sites is rounded to this many decimals, so that one that REML has driven to the
 # edge is printed as 0.
 _SD_DECIMALS = 6
-
-
-def site_checks(estimators: dict[Label, BaseEstimator], name: str) -> pd.DataFrame:
-    """Return the checks of all sites, with the site in a first column of this name."""
-    tables = {site: regressor_of(model).check() for site, model in estimators.items()}
-    return pd.concat(tables, names=[name, None]).reset_index(0).reset_index(drop=True)
 
 
 def failed_checks(checks: pd.DataFrame) -> list[str]:
@@ -48,8 +45,30 @@ def moderator_tests(study: TwoStageStudy) -> pd.DataFrame:
     """Return Wald's test of all the columns of each moderator."""
     owners = np.array([None, *study.moderators.owners])  # no moderator owns the intercept
     names = list(study.moderators.levels)
-    rows = [study.effect.wald_test(owners == name) for name in names]
+    rows = [astuple(_tests(study).along_moderator(owners == name)) for name in names]
     return pd.DataFrame(rows, pd.Index(names, name="moderator"), ["statistic", "df", "pvalue"])
+
+
+def modification_test(study: TwoStageStudy) -> WaldTestResult:
+    """Test the pooled curve's change along the modifier, or else between levels."""
+    layout = study.common.layout
+    if layout.modifier is not None:
+        return _tests(study).within_sites(layout.modifier.variable.name)
+    if layout.by is not None and layout.n_levels > 1:
+        return _tests(study).within_sites(layout.by.name)
+    raise ValueError(
+        "This exposure has no modifier. Fit its lag term with modifier= or by=. For what differs "
+        "between sites, see moderator_tests_."
+    )
+
+
+def _tests(study: TwoStageStudy) -> CurveTests:
+    if study.effect.tests is None:
+        raise ValueError(
+            "The sites' exposures overlap too little to test their unpenalized curves. Use "
+            'scale="percentile", or fewer moderators.'
+        )
+    return study.effect.tests
 
 
 def summarize_study(
@@ -67,13 +86,15 @@ def summarize_study(
     for headline in headlines(pooled, level):
         limits = family.effect(headline.bounds)
         estimate, lower, upper = map(digits.format, limits)
+        group = headline.effect.label
+        subject = name if group is None else f"{name} in {group}"
         lines.append(
-            f"{estimate} ({100 * level:g}% CI {lower} to {upper}) for {name} at "
+            f"{estimate} ({100 * level:g}% CI {lower} to {upper}) for {subject} at "
             f"{_named_value(headline.value, headline.value_name)} against "
             f"{_named_value(headline.reference, headline.reference_name)}"
         )
-        rows.append((name, headline.value, headline.reference, *limits))
-        contrast = sustained_contrast(pooled, headline.value, headline.reference)
+        rows.append((name, group, headline.value, headline.reference, *limits))
+        contrast = sustained_contrast(pooled, headline.effect, headline.value, headline.reference)
         between_sds.append(study.effect.between_sd(contrast))
 
     facts = {
@@ -83,12 +104,11 @@ def summarize_study(
     if study.form_reason != AS_ASKED:
         facts["Form"] = study.form_reason
     facts["Sites"] = f"{len(study.sites)} pooled, with {n_rows:,} rows; {n_failed or 'none'} failed"
+    if study.cluster is not None:
+        facts["Clusters"] = _clusters(study)
     facts["Heterogeneity"] = _heterogeneity(study)
     facts["SD between sites"] = _between_sds(study, between_sds, pooled.link_measure)
-    for moderator, row in moderator_tests(study).iterrows():
-        facts[f"Moderator {moderator}"] = (
-            f"at its mean above; test of no modification: p = {row.pvalue:.2g} on {row.df:g} df"
-        )
+    facts |= _modifications(study)
     facts["Family"] = f"{family.name} ({family.link_name} link)"
     if study.common.scale.percentile:
         facts["Scale"] = "each site's percentiles, shown in the average site's units"
@@ -98,8 +118,12 @@ def summarize_study(
     facts["Second stage"] = _second_stage(study)
     facts["Intervals"] = _intervals(study)
 
-    columns = pd.Index(["exposure", "value", "reference", *LIMIT_COLUMNS], name=family.effect_name)
+    columns = pd.Index(
+        ["exposure", "group", "value", "reference", *LIMIT_COLUMNS], name=family.effect_name
+    )
     no_table, effects = pd.DataFrame(), pd.DataFrame(rows, columns=columns)
+    if study.common.layout.by is None:
+        del effects["group"]
     return Summary("Two-stage analysis", facts, no_table, no_table, notes, effects)
 
 
@@ -126,7 +150,9 @@ def describe(study: TwoStageStudy, regressor: BaseEstimator, n_failed: int) -> s
         )
 
     scale = "their own percentiles" if study.common.scale.percentile else "the exposure's own units"
-    pooling = f"We pooled the cumulative curves by {_second_stage(study)}"
+    pooling = f"We pooled those by {_second_stage(study)}"
+    if study.cluster is not None:
+        pooling += f", sites nested in {_clusters(study)}"
     if study.moderators.levels:
         pooling += f", and {', '.join(study.moderators.levels)} as moderators"
     test = study.effect.heterogeneity
@@ -149,6 +175,27 @@ def _pooled_terms(study: TwoStageStudy) -> str:
     return " + ".join(map(repr, study.common.requests))
 
 
+def _clusters(study: TwoStageStudy) -> str:
+    codes = study.effect.curve.clusters
+    assert codes is not None
+    return f"{len(np.unique(codes))} levels of {study.cluster}"
+
+
+def _modifications(study: TwoStageStudy) -> dict[str, str]:
+    """Return a line for the test of each moderator, of the modifier and of ``by``."""
+    tests, lines = study.effect.tests, {}
+    if tests is None:
+        return {}
+    for name, row in moderator_tests(study).iterrows():
+        lines[f"Moderator {name}"] = (
+            f"at its mean above; test of no modification: p = {row.pvalue:.2g} on {row.df:g} df"
+        )
+    for name in tests.changes:
+        test = tests.within_sites(name)
+        lines[f"Change with {name}"] = f"test of none: p = {test.pvalue:.2g} on {test.df} df"
+    return lines
+
+
 def _heterogeneity(study: TwoStageStudy) -> str:
     test = study.effect.heterogeneity
     text = f"I² = {test.i2:.1f}%; Q = {test.q:.1f} on {test.df} df, p = {test.pvalue:.2g}"
@@ -166,12 +213,18 @@ def _between_sds(study: TwoStageStudy, sds: list[float], measure: str) -> str:
 
 
 def _first_stage(study: TwoStageStudy) -> str:
-    size = sum(form.size for form in study.common.forms)
-    n_curve = len(study.effect.to_curve)
+    n_curve, size = study.effect.to_curve.shape
+    if study.effect.first_stage is None:
+        return f"{size} coefficients, for which each site gave its likelihood without a penalty"
     return f"{size} unpenalized coefficients at each site, {n_curve} for the cumulative curve"
 
 
 def _second_stage(study: TwoStageStudy) -> str:
+    if study.effect.first_stage is None:
+        return (
+            "a hierarchical model with adaptive smoothness, in which each component of the effect "
+            "has its own variance between sites"
+        )
     kind = "a penalized curve and a structured" if study.effect.structured else "an unstructured"
     return f"multivariate REML, with {kind} covariance between sites"
 
@@ -179,7 +232,11 @@ def _second_stage(study: TwoStageStudy) -> str:
 def _intervals(study: TwoStageStudy) -> str:
     curve = study.effect.curve
     if np.isfinite(curve.df):
-        return f"allow for the estimated variance between sites, on {curve.df:g} df"
-    if curve.between.any():
-        return "take the variance between sites as known"
-    return "take the variance between sites as known, and it is estimated to be zero"
+        text = f"allow for the estimated variance between sites, on {curve.df:g} df"
+    elif curve.between.any():
+        text = "take the variance between sites as known"
+    else:
+        text = "take the variance between sites as known, and it is estimated to be zero"
+    if study.effect.curve_excess is not None:
+        text += ". They also allow for errors that sites share on the same dates"
+    return text

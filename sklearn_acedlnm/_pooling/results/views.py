@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 
 from ..._arguments import check_level
 from ..._frame.exposure import Exposure
-from ..._results.fitted import Results
+from ..._results.fitted import Effect, Results
 from ..._results.uncertainty import Kind, Quantity, Sampling, sample_limits
 from ..._terms import ExposureTerm, FittedTerm, Linearization
 from ..._typing import Array
@@ -19,8 +19,11 @@ from ..first_stage import (
     CENTRAL_QUANTILES,
     CommonForm,
     CommonIndex,
+    Layout,
     exposure_of,
     lag_terms,
+    modifier_of,
+    quantiles_by_level,
     results_of,
 )
 from ..meta_regression import Distribution
@@ -84,18 +87,19 @@ def pooled_view(study: TwoStageStudy, estimator: BaseEstimator, row: Array) -> R
     """Return the mean effect of sites with this row of the design. ``estimator`` is any site's."""
     own, scale = results_of(estimator), study.common.scale
     distribution = study.effect.mean(row)
-    draws = distribution.draws(own.sampling.n_draws, np.random.default_rng(study.seed))
+    draws = study.effect.mean_draws(row, own.sampling.n_draws, study.seed)
     if scale.percentile:  # the range of the average site
         ranges = study.ranges.mean(axis=0)
     else:  # the range of all sites
         lows, highs = study.ranges[..., 0], study.ranges[..., 1]
         ranges = np.column_stack([lows.min(axis=0), highs.max(axis=0)])
     exposure = replace(exposure_of(estimator, study.exposure), quantiles=scale.pooled)
+    terms = _common_terms(study, study.common.layout, study.common.forms, exposure, ranges, start=0)
     fit = replace(
         own.fit,
         other_form=None,
         requests=list(study.common.requests),
-        terms=_common_terms(study, study.common.forms, exposure, ranges, start=0),
+        terms=terms,
         posterior=_PooledPosterior(distribution.estimate, distribution, draws),
     )
     return Results(fit, own.sampling, own.read, search_quantiles=CENTRAL_QUANTILES)
@@ -104,21 +108,29 @@ def pooled_view(study: TwoStageStudy, estimator: BaseEstimator, row: Array) -> R
 def site_view(study: TwoStageStudy, estimator: BaseEstimator, site: int) -> Results:
     """Return the own model of the site at this position, with its BLUP as the exposure's effect."""
     own, replaced = results_of(estimator), lag_terms(estimator, study.exposure)
-    fit, blup = own.fit, study.effect.blup(site)
+    fit, blup, layout = own.fit, study.effect.blup(site), study.common.layout
+    own_terms = [pair.term for pair in replaced]
+    exposure, modifier = own_terms[0].exposure, modifier_of(own_terms)
 
-    # 1. Draw the BLUP. The pooled curve's error has the same seed at every site, and the site's
-    #    own error has a seed of its own.
-    shared = study.effect.shared_errors(own.sampling.n_draws, np.random.default_rng(study.seed))
-    draws = study.effect.blup_draws(site, shared, np.random.default_rng([study.seed, site + 1]))
-
-    # 2. Append its coefficients, and move the intercept so that the mean linear predictor stays.
+    # 1. Append the BLUP. Its forms are centred over the site's rows, so the intercept
+    #    takes over the mean of the terms that they replace.
     coef = np.concatenate([fit.coef, blup.estimate])
-    coef[fit.intercept] += sum(pair.term.mean.value[0] for pair in replaced)
-    coef[fit.intercept] -= study.centres[site] @ blup.estimate
+    coef[fit.intercept] += sum(term.mean.value[0] for term in own_terms)
+    forms = study.common.at_site(site)
+    centres = np.split(study.centres[site], np.cumsum([form.size for form in forms])[:-1])
+    forms = [form.centred(centre) for form, centre in zip(forms, centres, strict=True)]
+    draws = study.effect.blup_draws(site, own.sampling.n_draws, study.seed)
+
+    # 2. What counts as an extrapolation depends on the site's own rows.
+    if layout.by is not None:
+        seen = quantiles_by_level(own_terms)
+        by_level = [seen.get(level, exposure.quantiles) for level in layout.by.levels]
+        layout = replace(layout, level_quantiles=by_level)
+    if layout.modifier is not None and modifier is not None:
+        layout = replace(layout, modifier=replace(layout.modifier, quantiles=modifier.quantiles))
 
     # 3. Put the common forms in place of the exposure's terms.
-    exposure, forms = replaced[0].term.exposure, study.common.at_site(site)
-    terms = _common_terms(study, forms, exposure, study.ranges[site], start=len(fit.coef))
+    terms = _common_terms(study, layout, forms, exposure, study.ranges[site], start=len(fit.coef))
     replaced_requests = [pair.request for pair in replaced]
     kept = [k for k, request in enumerate(fit.requests) if request not in replaced_requests]
     fit = replace(
@@ -134,24 +146,35 @@ def site_view(study: TwoStageStudy, estimator: BaseEstimator, site: int) -> Resu
 
 
 def _common_terms(
-    study: TwoStageStudy, forms: list[CommonForm], exposure: Exposure, ranges: Array, start: int
+    study: TwoStageStudy,
+    layout: Layout,
+    forms: list[CommonForm],
+    exposure: Exposure,
+    ranges: Array,
+    start: int,
 ) -> list[FittedTerm]:
     """Return a fitted term for each form. Their coefficients follow each other from ``start``."""
-    terms: list[FittedTerm] = []
-    for request, form, (low, high) in zip(study.common.requests, forms, ranges, strict=True):
+    terms = []
+    for k, (request, form) in enumerate(zip(study.common.requests, forms, strict=True)):
         name = exposure.name if len(forms) == 1 else repr(request)
-        term = ExposureTerm(name, [form], None, exposure, window_range=(low, high))
-        term.spans = {term.labels(0)[0]: (start, start + form.size)}
+        term = ExposureTerm(name, [form], None, exposure, window_range=tuple(ranges[k]))
+        if k in layout.divided:
+            term.by, term.level_quantiles = layout.by, layout.level_quantiles
+        if k in layout.modified:
+            term.modifier = layout.modifier
         if isinstance(form, CommonIndex):  # of its index, only the range is kept
-            term.cumulative_quantiles = [np.array([low, high])]
+            term.cumulative_quantiles = [ranges[k]] * term.n_levels
         terms.append(term)
-        start += form.size
-    return terms
+    for piece in layout.pieces_of(forms):
+        term = terms[piece.form]
+        label = term.labels(piece.level or 0)[-1 if piece.is_slope else 0]
+        term.spans[label] = (start + piece.run.start, start + piece.run.stop)
+    return list(terms)
 
 
-def sustained_contrast(view: Results, value: float, reference: float) -> Array:
+def sustained_contrast(view: Results, effect: Effect, value: float, reference: float) -> Array:
     """Return the row that takes the common coefficients to a log ratio of sustained exposures."""
     posterior = view.fit.posterior
     assert isinstance(posterior, _PooledPosterior)
-    quantity = view.effect(view.terms_of(None), None).sustained(np.array([value]), reference, False)
+    quantity = effect.sustained(np.array([value]), reference, check=False)
     return posterior.common_jacobian(quantity(view.fit.coef))[0]

@@ -1,12 +1,34 @@
 """The second stage: pool the sites' coefficients of the common forms into one effect.
 
-Start with `pool`, whose `pool_sites` has the steps. `structure` says how sites are taken to differ
-where they are too few to estimate a whole covariance. `effect` holds the result, and gives the
-pooled effect or a site's BLUP from it. The meta-regression itself is in `meta_regression`.
+Start with `pool`, which has the steps. Each of the following uses only those above it:
+
+- `sample`: what is given; `curves`: the cumulative curves in it.
+- `hierarchy`: the model of sites within clusters, at given variances; `variances` chooses those.
+- `shared_errors`: the correlation of sites that have dates in common.
+- `unpenalized`: the classical meta-regressions; `adaptive`: the model of penalized curves.
+- `wald`: tests; `effect`: the result, which gives the pooled effect or a site's BLUP.
 """
 
 from .effect import PooledEffect
-from .pool import BetweenUncertainty, pool_sites
-from .structure import fixed_effect_mean
+from .pool import (
+    BetweenUncertainty,
+    PlainCurves,
+    compare_curves,
+    pool_penalized,
+    pool_unpenalized,
+)
+from .sample import SiteSample
+from .unpenalized import fixed_effect_mean
+from .wald import CurveTests
 
-__all__ = ["BetweenUncertainty", "PooledEffect", "fixed_effect_mean", "pool_sites"]
+__all__ = [
+    "BetweenUncertainty",
+    "CurveTests",
+    "PlainCurves",
+    "PooledEffect",
+    "SiteSample",
+    "compare_curves",
+    "fixed_effect_mean",
+    "pool_penalized",
+    "pool_unpenalized",
+]

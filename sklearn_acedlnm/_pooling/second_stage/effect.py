@@ -1,19 +1,21 @@
 """The result of the second stage, from which the pooled effect and each site's BLUP are read.
 
-As in `pool`, theta holds the n coefficients of the common forms, and c = T theta the k of the
-cumulative curve. Sites are given by their position among those that were pooled.
+As in `unpenalized`, theta holds the n coefficients of the common forms, and c = T theta the k of
+the cumulative curve. Adaptive forms are pooled whole: for them c is as in `adaptive`, and theta is
+T^+ c. Sites are given by their position among those that were pooled.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from ..._linalg import square_root
 from ..._state import record
 from ..._typing import Array
 from ..meta_regression import Distribution, Heterogeneity, PooledCoefficients
+from .shared_errors import SharedErrors, with_excess
+from .wald import CurveTests
 
 # The share of a contrast's length that may lie in directions that a site does not see. Above zero,
 # since a natural spline gives a little weight even to far knots; small, since that part is lost.
@@ -44,10 +46,16 @@ class PooledEffect:
         Cochran's test of the curves.
     structured : bool
         Whether the pooled curve is penalized, with a structured covariance between sites.
-    unpenalized : ndarrays of shapes (p k,) and (p k, p k)
-        The coefficients of ``curve`` without any penalty, and their covariance.
-    first_stage : ndarrays of shapes (n_sites, k, k) and (n_sites, k)
-        The sites' own estimates of c, as the ``root`` and ``whitened`` of `SiteEstimates`.
+    unpenalized : ndarrays of shapes (p k,) and (p k, p k), or None
+        What an old saved study has in place of ``tests``: their coefficients and covariance.
+    first_stage : ndarrays of shapes (n_sites, k, k) and (n_sites, k), or None
+        The sites' unpenalized estimates of c, as the ``root`` and ``whitened`` of `SiteEstimates`.
+    curve_excess, whole_excess : SharedErrors or None
+        What the errors that sites share add to those of the two meta-regressions.
+    tests : CurveTests or None
+        The tests of moderators and modifiers, if there are any and they can be made.
+    streams : ndarray of shape (n_sites,), or None
+        The number of each site's stream of random numbers. None takes its position.
     """
 
     curve: PooledCoefficients
@@ -56,27 +64,48 @@ class PooledEffect:
     design: Array
     heterogeneity: Heterogeneity
     structured: bool
-    unpenalized: tuple[Array, Array]
-    first_stage: tuple[Array, Array]
+    unpenalized: tuple[Array, Array] | None
+    first_stage: tuple[Array, Array] | None
+    curve_excess: SharedErrors | None = None
+    whole_excess: SharedErrors | None = None
+    tests: CurveTests | None = None
+    streams: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.tests is None and self.unpenalized is not None:
+            coef, covariance = self.unpenalized
+            self.tests = CurveTests(coef, [covariance], self.curve.df)
 
     def mean(self, row: Array) -> Distribution:
         """Return the pooled theta of sites that have this row of the design."""
-        whole = None if self.whole is None else self.whole.mean(row)
-        return self._conditioned(whole, self.curve.mean(row)).theta
+        return self._conditioned_mean(row).theta
 
     def blup(self, site: int) -> Distribution:
         """Return the BLUP of a site's theta."""
         return self._conditioned_blup(site).theta
 
+    def _conditioned_mean(self, row: Array) -> _Conditioned:
+        def mean(pooled: PooledCoefficients, excess: SharedErrors | None) -> Distribution:
+            if excess is None:
+                return pooled.mean(row)
+            select = np.kron(row, np.eye(len(pooled.between)))
+            return with_excess(pooled.mean(row), select @ excess.of_coef @ select.T)
+
+        whole = None if self.whole is None else mean(self.whole, self.whole_excess)
+        return self._conditioned(whole, mean(self.curve, self.curve_excess))
+
     def _conditioned_blup(self, site: int) -> _Conditioned:
-        row = self.design[site]
-        whole = None if self.whole is None else self.whole.blup(site, row)
-        return self._conditioned(whole, self.curve.blup(site, row))
+        def blup(pooled: PooledCoefficients, excess: SharedErrors | None) -> Distribution:
+            own = pooled.blup(site, self.design[site])
+            return own if excess is None else with_excess(own, excess.of_blups[site])
+
+        whole = None if self.whole is None else blup(self.whole, self.whole_excess)
+        return self._conditioned(whole, blup(self.curve, self.curve_excess))
 
     def _conditioned(self, whole: Distribution | None, curve: Distribution) -> _Conditioned:
         """Return the theta of ``whole``, changed so that T theta is distributed as ``curve``."""
-        if whole is None:  # T is square
-            gain = np.linalg.inv(self.to_curve)
+        if whole is None:
+            gain = np.linalg.pinv(self.to_curve)
             return _Conditioned(curve.mapped(gain), gain)
 
         # 1. Regress theta on T theta. With V the covariance of theta, G = V T' (T V T')^-1.
@@ -96,23 +125,46 @@ class PooledEffect:
         estimate = of_curve.estimate + between_lags.estimate
         return _Conditioned(Distribution(estimate, sums.reshape(-1, size, size), curve.df), gain)
 
-    def shared_errors(self, n_draws: int, rng: np.random.Generator) -> Array:
-        """Return draws of the error in the pooled curve's coefficients, as (n_draws, p k)."""
-        noise = rng.standard_normal((n_draws, len(self.curve.coef)))
-        return noise @ square_root(self.curve.model_covariance)
+    def mean_draws(self, row: Array, n_draws: int, seed: int) -> Array:
+        """Return the pooled theta and then draws about it, as (1 + n_draws, n)."""
+        mean, gain = self._conditioned_mean(row)
+        covariance = mean.model_covariance
+        if self.curve_excess is not None:
+            common = gain @ np.kron(row, np.eye(gain.shape[1])) @ self.curve_excess.common
+            covariance = covariance + common @ common.T
+        widened = Distribution(mean.estimate, covariance[None], mean.df)
+        return widened.draws(n_draws, np.random.default_rng(seed))
 
-    def blup_draws(self, site: int, shared: Array, rng: np.random.Generator) -> Array:
+    def blup_draws(self, site: int, n_draws: int, seed: int) -> Array:
         """Return a site's BLUP and then draws about it, as (1 + n_draws, n).
 
-        All BLUPs lean on one pooled curve, so their errors are correlated, which matters to a total
-        over sites. Given the same ``shared``, from `shared_errors`, their draws are too.
+        The errors of BLUPs are correlated, which matters to a total over sites. Given the same
+        ``seed``, their draws are too: each source of error has its own stream of random numbers.
         """
-        blup, gain = self._conditioned_blup(site)
-        # An error in the pooled coefficients reaches the site's theta through G (x_i' kron A_i).
-        loading = gain @ np.kron(self.design[site], self.curve.shrinkage[site])
-        own = blup.covariances - loading @ self.curve.model_covariance @ loading.T
-        draws = Distribution(blup.estimate, own).draws(len(shared), rng)
-        draws[1:] += shared @ loading.T
+        (blup, gain), curve, row = self._conditioned_blup(site), self.curve, self.design[site]
+        streams = np.arange(len(self.design)) if self.streams is None else self.streams
+        covariance = blup.model_covariance
+
+        # 1. List the shared sources, each as its seed and its effect on c. All BLUPs lean on the
+        #    pooled curve, and on their cluster's. An error in every site's data moves them in full.
+        sources = [([seed], curve.loading(site, row) @ square_root(curve.model_covariance))]
+        if curve.clusters is not None and curve.cluster_roots is not None:
+            stream = streams[curve.clusters == curve.clusters[site]].min()
+            sources.append(([seed, stream + 1, 1], curve.cluster_roots[site]))
+        if self.curve_excess is not None:
+            common = np.kron(row, np.eye(gain.shape[1])) @ self.curve_excess.common
+            sources.append(([seed, 0, 2], common))
+            covariance = covariance + gain @ self.curve_excess.of_blups[site] @ gain.T
+
+        # 2. The rest of the covariance is the site's own.
+        shared = np.zeros((n_draws, len(gain)))
+        for key, loading in sources:
+            noise = np.random.default_rng(key).standard_normal((n_draws, loading.shape[1]))
+            shared += noise @ (gain @ loading).T
+            covariance = covariance - gain @ loading @ (gain @ loading).T
+        rng = np.random.default_rng([seed, streams[site] + 1])
+        draws = Distribution(blup.estimate, covariance[None]).draws(n_draws, rng)
+        draws[1:] += shared
         return draws
 
     def between_sd(self, contrast: Array) -> float:
@@ -125,6 +177,7 @@ class PooledEffect:
 
         Both are NaN if the site's exposures do not reach far enough to estimate it.
         """
+        assert self.first_stage is not None
         roots, whitened = self.first_stage
         row = contrast @ np.linalg.pinv(self.to_curve)
         # The site has z = R c + N(0, I). If a' R is the row, a' z estimates it with error |a|.
@@ -132,16 +185,3 @@ class PooledEffect:
         if np.linalg.norm(weights @ roots[site] - row) > _MOST_UNSEEN * np.linalg.norm(row):
             return np.nan, np.nan
         return float(weights @ whitened[site]), float(np.linalg.norm(weights))
-
-    def wald_test(self, columns: Array) -> tuple[float, int, float]:
-        """Test that the curve does not change along the columns of the design that are True here.
-
-        Return the statistic, its degrees of freedom and the p-value. The statistic is chi-squared,
-        or a multiple of F where intervals use Student's t.
-        """
-        all_coef, all_covariance = self.unpenalized
-        tested = np.repeat(columns, len(self.to_curve))
-        coef, covariance = all_coef[tested], all_covariance[np.ix_(tested, tested)]
-        statistic, df = float(coef @ np.linalg.solve(covariance, coef)), len(coef)
-        null = stats.chi2(df) if np.isinf(self.curve.df) else stats.f(df, self.curve.df, scale=df)
-        return statistic, df, float(null.sf(statistic))

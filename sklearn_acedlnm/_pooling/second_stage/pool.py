@@ -1,130 +1,128 @@
-"""Pool the sites' coefficients: first the cumulative curve, then its spread over the lags.
+"""The steps of the second stage, for unpenalized forms and for adaptive ones."""
 
-Each site has estimated theta_i, the coefficients of the common forms over exposure and lag. A
-linear map T sums them over the lags, into the few coefficients c_i = T theta_i of the cumulative
-curve: the effect of an exposure that is sustained over the whole window.
-
-There are two meta-regressions. That of the c_i alone (Gasparrini and Armstrong 2013, BMC Medical
-Research Methodology 13:1) gives the curve, which thus rests on no assumption about how the lags
-vary between sites. That of the whole theta_i says only how the curve is spread over the lags.
-"""
-
-from typing import Literal, TypeAlias
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import linalg
 
 from ..._typing import Array
-from ..common_basis import CommonForms
-from ..first_stage import CardinalSpline, CommonForm
-from ..meta_regression import GlsFit, PooledCoefficients, SiteEstimates, cochran_test, reml
+from ..common_basis import CommonForms, FormPrior
+from ..meta_regression import Heterogeneity, PooledCoefficients, cochran_test
+from .adaptive import add_strengths, fit_components
+from .curves import curve_map
 from .effect import PooledEffect
-from .structure import pool_smooth_curves, pool_whole_effects
+from .sample import SiteSample
+from .shared_errors import shared_errors
+from .unpenalized import pool_curves, pool_whole_effects, shared_errors_of
+from .variances import Optimum, pooled_coefficients
+from .wald import CurveTests
 
 BetweenUncertainty: TypeAlias = bool | Literal["auto"]
 
-# A curve of up to two coefficients has at most three covariances between sites, which is fewer
-# than the variances of the structure that would replace them.
-_MOST_UNSTRUCTURED = 2
-# A combination of several forms' curves whose singular value is under this share of the largest
-# cancels in their sum, but for rounding.
-_CANCELLING = 1e-8
 
-
-def pool_sites(
-    estimates: SiteEstimates,
-    design: Array,
-    common: CommonForms,
-    between_uncertainty: BetweenUncertainty,
+def pool_unpenalized(
+    sample: SiteSample, common: CommonForms, between_uncertainty: BetweenUncertainty, robust: bool
 ) -> PooledEffect:
-    """Run the second stage.
-
-    Parameters
-    ----------
-    estimates : SiteEstimates
-        The sites' unpenalized estimates of theta_i.
-    design : ndarray of shape (n_sites, p)
-        An intercept and the moderators, x_i.
-    common : CommonForms
-        The forms of which theta_i are the coefficients.
-    between_uncertainty : bool or "auto"
-        As in `TwoStageModel`.
-    """
-    forms, quantiles = common.forms, common.scale.pooled
-
-    # 1. Reduce each site's estimate to that of its cumulative curve, c_i = T theta_i.
-    identified = _identified_directions(forms, quantiles)
-    to_curve = identified.T @ linalg.block_diag(*[form.to_curve() for form in forms])
-    curves = estimates.reduced(to_curve)
-
-    # 2. Fit c_i ~ N(B' x_i, S_i + Psi) by REML, where S_i is known from the first stage.
-    #    With a basis that the user chose, Psi is unstructured
-    #    and B has no penalty, as in mixmeta. A `CardinalSpline` stands in for a penalized curve:
-    #    the penalty that the sites' refits left out now acts on B, and Psi gets a structure.
-    stands_in = all(isinstance(form.basis, CardinalSpline) for form in forms)
-    structured = stands_in and curves.size > _MOST_UNSTRUCTURED
+    """Pool the sites' estimates in forms with no prior. ``robust`` is the sites' covariance."""
+    # 1. Reduce each site's estimate to that of its cumulative curve, c_i = T theta_i, and pool it.
+    to_curve, identified, changes = curve_map(common)
+    curves = sample.reduced(to_curve)
     try:
-        if structured:
-            curve_fit = pool_smooth_curves(curves, design, forms, identified, np.median(quantiles))
-        else:
-            curve_fit = reml(curves, design, rank=curves.size)
-        # 3. Test Psi = 0, by Cochran's Q.
-        heterogeneity = cochran_test(curves, design)
+        curve_fit = pool_curves(curves)
     except np.linalg.LinAlgError:
         raise ValueError(
             "The sites' exposures overlap too little to estimate one curve, or its change along "
             'the moderators. Use scale="percentile", a smaller basis, or fewer moderators.'
         ) from None
 
-    # 4. Find the BLUPs of the c_i, and the errors of those and of B. They allow for the error in
-    #    Psi, but "auto" leaves a classical analysis that finds Psi = 0 as mixmeta has it.
+    # 2. The errors allow for that in Psi, and for what the sites share. But "auto" leaves a
+    #    classical analysis that finds Psi = 0 as mixmeta has it, unless its covariance is robust.
     if between_uncertainty == "auto":
-        allow_for_psi = not common.all_chosen or bool(curve_fit.gls.between.any())
+        allow_for_psi = not common.all_chosen or bool(curve_fit.between.any())
+        allow_for_dates = allow_for_psi or robust
     else:
-        allow_for_psi = bool(between_uncertainty)
-    curve = PooledCoefficients.of(curve_fit, allow_for_psi, sandwich=structured)
+        allow_for_psi = allow_for_dates = bool(between_uncertainty)
+    curve = PooledCoefficients.of_levels(curve_fit, allow_for_psi)
+    curve_excess = shared_errors_of(curves, curve) if allow_for_dates else None
 
-    # 5. If B was penalized, fit it once more at the same Psi without the penalty. Tests of the
-    #    moderators use that fit. Its covariance is also a floor for the intervals, since the
-    #    penalized one covers on average along the curve, but not at a sharp bend.
-    #    ``covariances`` lists alternatives, of which each result takes the largest variance.
-    if structured:
-        plain = GlsFit(curves, design, curve.between)
-        unpenalized = (plain.coef, plain.covariance)
-        curve.covariances = np.concatenate([curve.covariances, plain.covariance[None]])
-    else:
-        unpenalized = (curve.coef, curve.model_covariance)
-
-    # 6. If theta_i holds more than the curve, fit a second meta-regression to all of it.
-    whole = None
-    if estimates.size > curves.size:
+    # 3. If theta_i holds more than the curve, fit a second meta-regression to all of it. When asked
+    #    for a result, `PooledEffect` conditions that on T theta being the curve of step 1. Effects
+    #    by lag therefore add up to the overall ones.
+    whole = whole_excess = None
+    if sample.estimates.size > curves.estimates.size:
         curve_between = identified @ curve.between @ identified.T
-        whole_fit = pool_whole_effects(estimates, design, forms, curve_between)
-        whole = PooledCoefficients.of(whole_fit, allow_for_psi, sandwich=True)
+        whole = pool_whole_effects(sample, common, curve_between, allow_for_psi)
+        whole_excess = shared_errors_of(sample, whole) if allow_for_dates else None
 
-    # 7. When asked for a result, `PooledEffect` conditions the theta of step 6 on T theta being
-    #    the curve of step 4. Effects by lag therefore add up to the overall ones.
     return PooledEffect(
         curve=curve,
         whole=whole,
         to_curve=to_curve,
-        design=design,
-        heterogeneity=heterogeneity,
-        structured=structured,
-        unpenalized=unpenalized,
-        first_stage=(curves.root, curves.whitened),
+        design=sample.design,
+        heterogeneity=cochran_test(curves.estimates, sample.design),
+        structured=False,
+        unpenalized=None,
+        first_stage=(curves.estimates.root, curves.estimates.whitened),
+        curve_excess=curve_excess,
+        whole_excess=whole_excess,
+        tests=CurveTests.of(curve, curve_excess, changes),
+        streams=_streams(sample) if sample.dated or sample.clusters is not None else None,
     )
 
 
-def _identified_directions(forms: list[CommonForm], exposures: Array) -> Array:
-    """Return orthonormal directions of the forms' curve coefficients that their sum determines.
+class PlainCurves(NamedTuple):
+    """What the plain forms say of how the cumulative curves differ."""
 
-    The cumulative curve of several forms is the sum of theirs. If two can each be a straight line,
-    for example, the sum shows only the total of the two slopes. The shape is (the columns of all
-    the forms' bases, the coefficients of the cumulative curve).
+    heterogeneity: Heterogeneity
+    tests: CurveTests | None
+
+
+def compare_curves(
+    sample: SiteSample, plain: CommonForms, between_uncertainty: BetweenUncertainty
+) -> PlainCurves:
+    """Return Cochran's Q and the tests, from the sites' estimates in the plain forms.
+
+    An adaptive form has many directions in which no site has information, and a prior that shrinks
+    what is tested. Either would take a statistic away from its distribution.
     """
-    if len(forms) == 1:
-        return np.eye(forms[0].basis.n_columns)
-    columns = np.hstack([form.curve_matrix(exposures) for form in forms])
-    _, singular, directions = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
-    return directions[singular > _CANCELLING * singular[0]].T
+    to_curve, _, changes = curve_map(plain)
+    curves, tests = sample.reduced(to_curve), None
+    if changes or sample.design.shape[1] > 1:
+        try:
+            pooled = PooledCoefficients.of_levels(pool_curves(curves), bool(between_uncertainty))
+        except np.linalg.LinAlgError:  # the sites overlap too little, which a test will say
+            return PlainCurves(cochran_test(curves.estimates, sample.design), None)
+        excess = shared_errors_of(curves, pooled) if between_uncertainty else None
+        tests = CurveTests.of(pooled, excess, changes)
+    return PlainCurves(cochran_test(curves.estimates, sample.design), tests)
+
+
+def pool_penalized(
+    sample: SiteSample,
+    common: CommonForms,
+    priors: Sequence[FormPrior],
+    plain: PlainCurves,
+    between_uncertainty: BetweenUncertainty,
+) -> tuple[PooledEffect, Optimum]:
+    """Pool the sites' estimates in adaptive forms, in one hierarchical model of all of theta."""
+    first = fit_components(sample, priors, common.layout)
+    optimum, to_theta = add_strengths(first, priors, common.layout)
+    effect = PooledEffect(
+        curve=pooled_coefficients(optimum, bool(between_uncertainty)),
+        whole=None,
+        to_curve=np.linalg.pinv(to_theta),
+        design=sample.design,
+        heterogeneity=plain.heterogeneity,
+        structured=True,
+        unpenalized=None,
+        first_stage=None,
+        curve_excess=shared_errors(optimum.fit) if between_uncertainty else None,
+        tests=plain.tests,
+        streams=_streams(sample),
+    )
+    return effect, optimum._replace(log_evidence=first.log_evidence)
+
+
+def _streams(sample: SiteSample) -> Array:
+    """Number the sites by the strength of their own evidence, which their names cannot change."""
+    return np.sum(sample.estimates.whitened**2, axis=1).argsort().argsort()

@@ -8,10 +8,11 @@ in time, and `advice_text` has the phrases that the advice shares.
 """
 
 from . import lag_form
-from .row_times import is_trend
+from .row_times import RowTimes, is_trend
 from .suite import all_checks, check, run_checks, warn_once
 
 __all__ = [
+    "RowTimes",
     "all_checks",
     "check",
     "is_trend",
