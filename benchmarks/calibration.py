@@ -1,6 +1,6 @@
 """Measure the coverage of published quantities and the size of tests, on simulated and real series.
 
-Each part resumes from its checkpoints, which are kept apart for each version of the code.
+The long parts resume from their checkpoints, which are kept apart for each version of the code.
 """
 
 import hashlib
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import placebo
+import shared_shocks
 from scipy import integrate, signal
 
 import sklearn_acedlnm
@@ -127,7 +128,18 @@ def quietly(scorer: Callable[..., Scores], *arguments: Any) -> Scores:
 class Calibration:
     """Each part prints its tables, and returns the targets that it misses."""
 
-    PARTS = ("coverage", "curves", "bends", "strength", "size", "process", "forecast", "placebo")
+    PARTS = (
+        "coverage",
+        "curves",
+        "bends",
+        "strength",
+        "size",
+        "process",
+        "forecast",
+        "placebo",
+        "bands",
+        "sites",
+    )
 
     def __init__(self, folder: Path, n_replicates: int, n_jobs: int) -> None:
         self.folder, self.n_replicates, self.n_jobs = folder, n_replicates, n_jobs
@@ -257,6 +269,12 @@ class Calibration:
 
     def placebo(self) -> list[str]:
         return placebo.study(self.folder, self.n_jobs)
+
+    def bands(self) -> list[str]:
+        return shared_shocks.bands(max(self.n_replicates // 5, 2), self.n_jobs)
+
+    def sites(self) -> list[str]:
+        return shared_shocks.sites(max(self.n_replicates // 5, 2), self.n_jobs)
 
 
 def code_digest() -> str:

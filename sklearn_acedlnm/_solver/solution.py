@@ -90,9 +90,8 @@ def fit_blocks(
         search.run()
         solution = _summarize(search)
         if sandwich_keys is not None:
-            edf = solution.edf.sum()
             solution.sandwich = sandwich_covariance(
-                solution.working, solution.covariance, sandwich_keys, edf
+                solution.working, solution.covariance, blocks, sandwich_keys, solution.edf
             )
         return solution
 

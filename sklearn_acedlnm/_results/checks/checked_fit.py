@@ -26,7 +26,7 @@ from scipy import sparse, special
 from ..._design import Design
 from ..._linalg import TINY, inverse_root
 from ..._solver import Solution
-from ..._solver.covariance import BANDWIDTH, LEAST_WINDOWS, bartlett_gram, score_terms
+from ..._solver.covariance import BANDWIDTH, score_covariance, score_terms, shared_weight
 from ..._terms import Linearization, total
 from ..._typing import Array
 from ..fitted import Effect, Results, relative
@@ -197,6 +197,11 @@ class CheckedFit:
         return np.argsort(self.row_times.keys, kind="stable")
 
     @cached_property
+    def shared(self) -> float:
+        """How far the sandwich allows for shocks that the series share, from zero to one."""
+        return shared_weight(self.working, list(self.design.blocks.values()), self.row_times.keys)
+
+    @cached_property
     def dispersion(self) -> float:
         """The variance of the scores over what the family says it is, and at least one."""
         return max(float(self.score @ self.score / self.weight.sum()), 1.0)
@@ -284,11 +289,12 @@ class CheckedFit:
     def sandwich(self, residualized: Array, bandwidth: int = BANDWIDTH) -> Array:
         """Return the covariance of the scores of columns, given as W (Z - AB).
 
-        It allows for serial correlation over ``bandwidth`` steps (Newey and West 1987).
+        It allows for serial correlation over ``bandwidth`` steps (Newey and West 1987), and for
+        shocks that the series share.
         """
-        bandwidth = int(np.clip(len(self.rows) // LEAST_WINDOWS, 1, bandwidth))
         unweighted = residualized / np.maximum(self.weight, TINY)[:, None]
-        return bartlett_gram(self.row_times.keys, score_terms(self.working, unweighted), bandwidth)
+        terms = score_terms(self.working, unweighted)
+        return score_covariance(self.row_times.keys, terms, self.shared, bandwidth)
 
     def pvalue(self, extension: Extension, exact_below: float) -> float:
         """Return the score test's p-value: the model's, or if larger, that from the sandwich.
@@ -324,7 +330,7 @@ class CheckedFit:
             return False
         scores_left = self.score - influence @ extension.score
         residuals = scores_left / np.maximum(self.weight, TINY)
-        meat = bartlett_gram(self.row_times.keys, influence * residuals[:, None], BANDWIDTH)
+        meat = score_covariance(self.row_times.keys, influence * residuals[:, None], self.shared)
         return bool(meat.trace() > _PLAIN_CORRELATION * len(meat) * self.dispersion)
 
     # The effects by which a misfit is judged to matter.

@@ -9,8 +9,8 @@ import numpy as np
 from ..._design import Design
 from ..._frame.dates import holds_dates
 from ..._frame.exposure import AXIS_ATTRIBUTE, Axis, Numbers, Rows
-from ..._frame.grid import SERIES_SPACING
 from ..._frame.table import distinct_values
+from ..._solver.likelihood import steps_of
 from ..._terms import CovariateTerm, FittedTerm, SplineBasis, UnpenalizedBasis
 from ..._typing import Array
 from ..fitted import Fit
@@ -45,9 +45,7 @@ class RowTimes:
         if time is not None and not np.isfinite(time.read(rows)).all():
             time = None
         if time is None:
-            # Take off the series. A step may be negative, so round to the nearest.
-            steps = (keys + SERIES_SPACING // 2) % SERIES_SPACING - SERIES_SPACING // 2
-            return cls(keys, steps.astype(float), None, group)
+            return cls(keys, steps_of(keys).astype(float), None, group)
         if not rows.lagged and not time.is_date and fit.process is None:
             with suppress(ValueError):  # nothing has placed these rows, and they may be irregular
                 placed = rows.take(Axis.learn(rows.table, time.name).keys(rows.table))

@@ -172,6 +172,11 @@ def _intervals(results: Results) -> str:
         if _rows_form_series(fit):
             text += f" with Bartlett weights over at most {BANDWIDTH} steps"
         text += ", where that was the wider"
+        if shared := getattr(fit.posterior.sandwich, "shared_weight", 0.0):  # old fits have none
+            text += (
+                ". To allow for shocks that the groups share, the sandwich gave a weight of "
+                f"{shared:.2f} to the scores summed over all groups (Driscoll and Kraay 1998)"
+            )
     return text + "."
 
 

@@ -25,10 +25,22 @@ class Covariance:
     places: Array  # (n_coef - n_core,); group * n_slots + slot, of each coefficient after the core
     # (n_groups, n_slots, n_core); the covariance of the noise with d, which only a sandwich has
     with_core: Array | None = None
+    # (n_coef, rank); a sandwich's R, where shocks that the groups share add R R' to all of that
+    shared_root: Array | None = None
+    # The weight that a sandwich gives to the scores summed over all series; see `shared_shocks`
+    shared_weight: float = 0.0
 
     def of(self, index: Array) -> Array:
         """Return the dense covariance of the coefficients at ``index``."""
-        index, n_core = np.asarray(index, dtype=np.intp), len(self.core)
+        index = np.asarray(index, dtype=np.intp)
+        matrix = self._of_blocks(index)
+        if self.shared_root is not None:
+            root = self.shared_root[index]
+            matrix += root @ root.T
+        return matrix
+
+    def _of_blocks(self, index: Array) -> Array:
+        n_core = len(self.core)
         grouped = index >= n_core
         if not grouped.any():
             return self.core[np.ix_(index, index)]
@@ -58,4 +70,7 @@ class Covariance:
         if self.with_core is not None:
             spread -= 2 * self.with_core
         grouped = (spread * self.regression).sum(axis=2) + diagonals(self.within)
-        return np.concatenate([self.core.diagonal(), grouped.ravel()[self.places]])
+        variances = np.concatenate([self.core.diagonal(), grouped.ravel()[self.places]])
+        if self.shared_root is not None:
+            variances += (self.shared_root**2).sum(axis=1)
+        return variances

@@ -23,6 +23,19 @@ from ..likelihood import WorkingModel
 RowsWithMatrix = tuple[Array, Array]
 
 
+def forecast_errors(working: WorkingModel) -> Array:
+    """Return the weighted error of the process's forecast of each row; without one, its score."""
+    likelihood, mode, score = working.likelihood, working.point.latent, working.score
+    if not (mode and isinstance(mode.prior, ProcessPrior)):
+        return score
+    assert isinstance(likelihood, ProfileLikelihood)
+    # Give back to each row's score what its own and later rows added to its smoothed state.
+    predicted = mode.factor.growth / np.maximum(mode.weight, 1e-300)
+    later = likelihood.by_state(working.inflation * score)
+    kalman.smooth_columns(mode.prior.link, later[:, None])
+    return score + working.weight * (predicted * later)[likelihood.of_rows]
+
+
 def score_terms(working: WorkingModel, columns: Array) -> Array:
     """Return each row's term of the score of ``columns``, which are net of the fitted model."""
     whole = np.arange(len(columns)), np.array(columns, dtype=float, order="C")
@@ -50,11 +63,11 @@ def _into_terms(
     later rows. The two differ by a variance of the filter, times a sum of weighted residuals that
     runs backwards in time and decays with the process's correlation.
     """
-    likelihood, mode, score = working.likelihood, working.point.latent, working.score
+    likelihood, mode, errors = working.likelihood, working.point.latent, forecast_errors(working)
     if not (mode and isinstance(mode.prior, ProcessPrior)):
         for batch in batches:
             for rows, matrix in batch:
-                matrix *= score[rows, None]
+                matrix *= errors[rows, None]
                 yield rows, matrix
         return
     assert isinstance(likelihood, ProfileLikelihood)
@@ -64,14 +77,8 @@ def _into_terms(
     predicted = mode.factor.growth / np.maximum(mode.weight, 1e-300)
     filtered = predicted / (1 + mode.factor.growth)
 
-    # 2. The weighted errors of the forecasts: give back to each row's score what its own and later
-    #    rows added to its smoothed state.
-    later = likelihood.by_state(working.inflation * score)
-    kalman.smooth_columns(link, later[:, None])
-    errors = score + working.weight * (predicted * later)[states]
-
     for batch in batches:
-        # 3. The same backward sums for each column, with a row of zeros after the last state.
+        # 2. The backward sums for each column, with a row of zeros after the last state.
         first = min(states[rows].min() for rows, _ in batch)
         stop = max(states[rows].max() for rows, _ in batch) + 1
         _, any_matrix = batch[0]
@@ -80,7 +87,7 @@ def _into_terms(
             kalman.add_weighted(states[rows] - first, weight[rows], matrix, sums)
         kalman.smooth_columns(link[first:], sums)
 
-        # 4. Give back to the columns what strictly later rows added, and multiply by the errors.
+        # 3. Give back to the columns what strictly later rows added, and multiply by the errors.
         from_later = sums[1:]
         from_later *= (filtered[first:stop] * link[first + 1 : stop + 1])[:, None]
         for rows, matrix in batch:

@@ -5,25 +5,29 @@ With V the model's posterior covariance, S the penalty and u_i the term of row i
     sandwich = V (c meat + S) V,    meat = sum_ij max(1 - |t_i - t_j| / bandwidth, 0) u_i u_j',
 
 where c corrects for small samples. S makes it agree with V when the model holds. ``keys`` are the
-times t, numbered so that different series lie further apart than any bandwidth.
+times t, numbered so that different series lie further apart than any bandwidth. To cluster by
+series instead, give all rows of a series the same time.
+
+Where series share their shocks, the meat also has products between series (`shared_shocks`), and S
+has products between the levels of ``by`` (`shared_prior`). With such levels, both are kept as a
+root R, which adds R R'. It has few columns, so the cost stays linear in the rows and in the levels.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from ..._terms import Block
 from ..._typing import Array
 from ..algebra import diagonals, flat, transposed
-from ..likelihood import WorkingModel, series_of
+from ..likelihood import WorkingModel, series_of, steps_of
+from .bandwidth import BANDWIDTH, bandwidth_for, kept_share
 from .bartlett import bartlett_gram
 from .blocked import Covariance
 from .innovations import RowsWithMatrix, coefficient_score_terms
-
-# In steps, so a month of daily data. A longer one would miss less of the correlation, and would
-# give a noisier covariance.
-BANDWIDTH = 30
-LEAST_WINDOWS = 10  # with fewer times than this many bandwidths, the bandwidth shrinks
-MOST_LOST_SHARE = 0.5  # the correction for the weights' own bias at most doubles the meat
+from .over_series import OverSeries
+from .shared_prior import split_penalty
+from .shared_shocks import shared_weight
 
 
 class _Meat:
@@ -55,30 +59,20 @@ class _Meat:
         )
 
 
-def _small_sample_correction(keys: Array, bandwidth: int, edf: float) -> float:
-    """Return c, which makes up for two ways in which the meat is too small.
-
-    Residuals are short by the degrees of freedom. They also add up to zero, which takes from the
-    meat a share equal to the mean of Bartlett's weights over all pairs of rows.
-    """
-    n_rows = len(keys)
-    lost = bartlett_gram(keys, np.ones((n_rows, 1)), bandwidth)[0, 0] / n_rows**2
-    return n_rows / max(n_rows - edf, 1.0) / (1 - min(lost, MOST_LOST_SHARE))
-
-
 def sandwich_covariance(
-    working: WorkingModel, model: Covariance, keys: Array, edf: float
+    working: WorkingModel, model: Covariance, blocks: list[Block], keys: Array, edf: Array
 ) -> Covariance:
     """Return the sandwich, for the posterior covariance V in ``model``.
 
-    Apart from what they owe to the core, levels of ``by`` count as independent, and the levels of
-    a large factor keep the model's noise.
+    ``edf`` has each coefficient's degrees of freedom. The levels of a large factor keep the model's
+    noise. Levels of ``by`` are independent, but for what they owe to the core and to shared shocks.
     """
     layout, keys = working.likelihood.layout, np.asarray(keys, dtype=np.int64)
     pattern, regression, n_core = layout.pattern, model.regression, layout.n_core
-    bandwidth = int(np.clip(len(np.unique(keys)) // LEAST_WINDOWS, 1, BANDWIDTH))
+    bandwidth = bandwidth_for(len(np.unique(keys)))
     # The level of ``by`` of each row, if the groups are such levels.
     levels = None if layout.partition.diagonal else layout.partition.of_rows
+    shared = shared_weight(working, blocks, keys)
 
     # 1. Choose the scores. First come the core's with the groups eliminated, u_core - regression'
     #    u_group, and then those of the row's own level. In these V is block diagonal.
@@ -87,30 +81,61 @@ def sandwich_covariance(
     own = np.broadcast_to(np.eye(pattern.n_slots, n_own), (*regression.shape[:2], n_own))
     columns = pattern.join(np.eye(n_core, width), np.concatenate([-regression, own], axis=2))
 
-    # 2. In one pass, add up the core's meat over the series, and each level's over its own rows.
+    # 2. In one pass, add up the core's meat within each series, each level's over its own rows, and
+    #    the scores over all series.
     by_series, meat = _Meat(keys, series_of(keys), bandwidth), np.zeros((n_core, n_core))
     if levels is not None:
         by_level = _Meat(keys, levels - levels.min(), bandwidth)
         level_meats = np.zeros((pattern.n_groups, width, width))
+    over_series = OverSeries(keys, pattern, levels) if shared else None
     for rows, scores in coefficient_score_terms(working, columns):
         meat += by_series.add(rows, scores[:, :n_core])
         if levels is not None:
             part, level = by_level.add(rows, scores), levels[rows[0]]
             if 0 <= level < pattern.n_groups:  # other rows have no coefficients of their own
                 level_meats[level] += part
+        if over_series:
+            over_series.add(rows, scores)
 
-    # 3. Correct the core's meat, add the penalty in the same coordinates, and apply V.
-    correction = _small_sample_correction(keys, bandwidth, edf)
-    penalty = working.system.added / working.inflation
+    # 3. Weigh the two meats. Residuals are short by the degrees of freedom, and add up to zero.
+    correction = len(keys) / max(len(keys) - edf.sum(), 1.0)
+    of_within, of_all = correction * (1 - shared) / kept_share(keys, bandwidth), correction * shared
+
+    # 4. Add the penalty in the same coordinates: the levels' own part, and a root of the rest.
+    added = working.system.added / working.inflation
+    penalty, root = split_penalty(blocks, layout.slices, added, working.point.coef, edf, shared)
+    if root.size:
+        root[:n_core] -= flat(regression).T @ flat(pattern.grouped(root))
     shrunk = pattern.grouped(penalty)[..., None] * regression
-    meat = correction * meat + np.diag(penalty[:n_core]) + flat(regression).T @ flat(shrunk)
-    sandwich = replace(model, core=model.core @ meat @ model.core)
+    meat = of_within * meat + np.diag(penalty[:n_core]) + flat(regression).T @ flat(shrunk)
 
-    # 4. Do the same for each level's noise, and for its covariance with the core.
-    if levels is not None:
-        level_meats = correction * level_meats[:, n_core:]
-        with_core, within = level_meats[..., :n_core], level_meats[..., n_core:]
-        diagonals(within)[...] += pattern.grouped(penalty)
-        sandwich.within = model.within @ within @ transposed(model.within)
-        sandwich.with_core = model.within @ (with_core - shrunk) @ model.core
+    # 5. Apply V. Without levels, all that the series share fits into the dense core.
+    if over_series and levels is None:
+        meat += of_all * over_series.core_meat() + root[:n_core] @ root[:n_core].T
+    sandwich = replace(model, core=model.core @ meat @ model.core, shared_weight=shared)
+    if levels is None:
+        return sandwich
+
+    # 6. Do the same for each level's noise, for its covariance with the core, and for the root.
+    level_meats = of_within * level_meats[:, n_core:]
+    with_core, within = level_meats[..., :n_core], level_meats[..., n_core:]
+    diagonals(within)[...] += pattern.grouped(penalty)
+    sandwich.within = model.within @ within @ transposed(model.within)
+    sandwich.with_core = model.within @ (with_core - shrunk) @ model.core
+    if over_series:
+        root = np.hstack([np.sqrt(of_all) * over_series.root(), root])
+        of_core = model.core @ root[:n_core]
+        root = pattern.join(of_core, model.within @ pattern.grouped(root) - regression @ of_core)
+        # The triangular root is no larger, and shows nothing of any one period's outcomes.
+        sandwich.shared_root = np.linalg.qr(root.T, mode="r").T
     return sandwich
+
+
+def score_covariance(keys: Array, terms: Array, shared: float, longest: int = BANDWIDTH) -> Array:
+    """Return the meat of the rows' ``terms`` of some scores, given the weight of shared shocks."""
+    meat = bartlett_gram(keys, terms, bandwidth_for(len(keys), longest))
+    if not shared:
+        return meat
+    steps = steps_of(keys)
+    bandwidth = bandwidth_for(len(np.unique(steps)), longest)
+    return (1 - shared) * meat + shared * bartlett_gram(steps, terms, bandwidth)

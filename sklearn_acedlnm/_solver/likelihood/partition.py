@@ -88,6 +88,11 @@ def series_of(keys: Array) -> Array:
     return series - series.min()
 
 
+def steps_of(keys: Array) -> Array:
+    """Return each key's step without its series, on the grid that all series have in common."""
+    return (keys + SERIES_SPACING // 2) % SERIES_SPACING - SERIES_SPACING // 2
+
+
 def _enclosing_groups(codes: Array, group_of_rows: Array, n_codes: int) -> Array | None:
     """Return the group that holds all rows of each code, or None if a code reaches two groups.
 

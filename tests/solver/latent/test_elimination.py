@@ -8,6 +8,7 @@ from scipy import linalg
 
 from sklearn_acedlnm._families import FAMILIES
 from sklearn_acedlnm._frame.grid.observations import axis_keys
+from sklearn_acedlnm._solver.covariance.shared_prior import split_penalty
 from sklearn_acedlnm._solver.latent import segments
 from sklearn_acedlnm._solver.likelihood import partition
 from sklearn_acedlnm._solver.optimize.problem import Problem
@@ -33,6 +34,14 @@ CASES = [
     "quasipoisson strata nested",
     "poisson strata crossed levels",
 ]
+# The same, where the series meet in time and share their shocks.
+TOGETHER = [
+    "negbin process together",
+    "negbin process levels together",
+    "gaussian - own-weights nested together",
+    "negbin - levels crossed-levels together",
+    "poisson strata crossed levels together",
+]
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +58,8 @@ def model(case):
     rng, (family, latent, *rest) = np.random.default_rng(1), case.split()
     site = np.repeat(np.arange(5), [100, 10, 4, 56, 70])
     time = np.cumsum(rng.choice([1, 1, 1, 2, 5], N)) // (5 if "shared-times" in rest else 1)
+    if "together" in rest:
+        time = np.arange(N) - np.searchsorted(site, site) + 3 * site
     features, x = rng.normal(size=(N, 3)), rng.uniform(size=N)
     eta = np.tanh(features @ [0.5, 0.4, 0.2]) + 0.5 * np.sin(5 * x) + 0.3 * np.sin(site)
     eta += m.autoregression(rng, time.max() + 1, 0.9, 0.5)[time]
@@ -133,7 +144,7 @@ def unexplained(columns, prior, weight, keys, delay):
     return left
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if "paper" not in case])
+@pytest.mark.parametrize("case", [case for case in CASES + TOGETHER if "paper" not in case])
 def test_solution_equals_dense_algebra(case):
     arguments, keys = model(case)
     solution = m.fit(*arguments, sandwich_keys=keys)
@@ -180,12 +191,24 @@ def test_solution_equals_dense_algebra(case):
         residuals = working.weight * unexplained(columns, prior, working.weight, keys, 1)[:, 0]
         net = unexplained(columns, prior, working.weight, keys, 0)[:, 1:]
 
-    bandwidth = len(np.unique(keys)) // 10
-    kernel = np.maximum(1 - np.abs(keys[:, None] - keys) / bandwidth, 0)
-    kernel *= N / (N - solution.edf.sum()) / (1 - kernel.mean())
+    def bartlett(times, bandwidth):
+        kernel = np.maximum(1 - np.abs(times[:, None] - times) / bandwidth, 0)
+        return kernel / (1 - kernel.mean())
+
+    shared, steps = solution.sandwich.shared_weight, partition.steps_of(keys)
+    assert shared > 0 or "together" not in case
+    bandwidth = len(np.unique(steps)) // 10
+    period = 1 if solution.sandwich.shared_root is None else bandwidth // 3
+    kernel = (1 - shared) * bartlett(keys, len(np.unique(keys)) // 10)
+    kernel += shared * bartlett((steps - steps.min()) // period, round(bandwidth / period))
+    kernel *= N / (N - solution.edf.sum())
     influence = residuals[:, None] * net
-    spread = inverse[:size, :size]
-    sandwich = influence.T @ kernel @ influence + spread @ penalty[:size, :size] @ spread
+    blocks, spread = m.arguments(*arguments)[0], inverse[:size, :size]
+    apart, common = split_penalty(
+        blocks, solution.slices, penalty.diagonal()[:size], solution.coef, solution.edf, shared
+    )
+    sandwich = influence.T @ kernel @ influence
+    sandwich += spread @ (np.diag(apart) + common @ common.T) @ spread
     exact = index < (len(solution.sandwich.core) if solution.sandwich.with_core is None else size)
     close(solution.sandwich.of(index[exact]), sandwich[np.ix_(index[exact], index[exact])])
     close(solution.sandwich.variances()[index], solution.sandwich.of(index).diagonal())
