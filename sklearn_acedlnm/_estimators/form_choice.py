@@ -2,10 +2,11 @@
 
 An `Ace` lets days in a row reinforce each other, but has one set of lag weights. A `CrossBasis`
 gives heat and cold their own lags, but its days only add up. The data seldom tell which is right
-beyond doubt, so intervals mix the two fits by their posterior probabilities, from even prior odds.
+beyond doubt. So the estimates are those of the form with more evidence, and intervals mix the two.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Generic, NamedTuple, TypeVar
 
@@ -16,16 +17,19 @@ from scipy import special
 from sklearn.base import clone
 
 from .._design import Design, listed_terms
-from .._results.checks import lag_form
-from .._results.fitted import Fit, SecondFit, log_evidence
+from .._results.checks import lag_form, p_equals
+from .._results.fitted import Check, Fit, SecondFit, log_evidence, log_predictive_score
 from .._terms import Ace, CrossBasis, ExposureTerm, Term
 from .._typing import RowValues, TableLike
+from .lag_profiles import pvalue_if_lags_differ
 from .parameters import FixedSmoothing
 from .regressor import Regressor
 
 # Below this, the second fit could move a 95% limit only as far as a level of 95.1% would. It is
 # then left out of the intervals, which halves their cost.
 NEGLIGIBLE_PROBABILITY = 5e-4
+_LEAST_SHOWN_SHARE = 0.01  # in the reason for a form, which gives whole percentages
+_REJECTED = "CrossBasis, since the data reject one set of lag weights ({})"
 
 AnyRegressor = TypeVar("AnyRegressor", bound=Regressor)
 
@@ -55,13 +59,14 @@ def allow_for_surfaces(regressor: Regressor, inputs: FitInputs) -> None:
     if not aces:
         return
     try:
-        surface, probability = _fit_surfaces(regressor, aces, inputs, regressor.smoothing, False)
+        surface = _fit_surfaces(regressor, aces, inputs, regressor.smoothing, checks=False)
     except ValueError as error:
         inputs.design.warn(
             f"The intervals do not allow for the form of an Ace being wrong: {error}"
         )
         return
     # The user has chosen the form of the estimates, so it keeps at least even odds.
+    probability = _probability_of_surfaces(fit, surface._fit, aces, inputs.design)
     if probability > NEGLIGIBLE_PROBABILITY:
         regressor._fit = replace(fit, other_form=SecondFit(surface._fit, min(probability, 0.5)))
 
@@ -76,48 +81,113 @@ def choose_form(
 ) -> FormChoice[AnyRegressor]:
     """Fit a regressor whose first term is an `Ace`, and again with a `CrossBasis` in its place.
 
-    The estimates are those of the more probable form. With ``mix``, intervals count both.
-    ``added`` are the terms that the user did not list.
+    With ``mix``, intervals count both. ``added`` are the terms that the user did not list.
     """
-    ace = listed_terms(regressor.terms)[0]
+    ace, *others = listed_terms(regressor.terms)
     assert isinstance(ace, Ace)
-    given = regressor.smoothing
+    given, surface = regressor.smoothing, None
+
+    # 1. Fit the surface. It may show that there is no need to search for an Ace's lag weights.
+    #    Fixed lambdas are told apart by the Ace's design, so with those it must wait for step 3.
+    if given is None:
+        request = CrossBasis(ace.column, ace.max_lag)
+        candidate = clone(regressor).set_params(terms=[request, *others])
+        with suppress(ValueError):  # step 2 or 3 will say what is wrong
+            candidate._fit_form(X, y, sample_weight, repeat=False, added=added)
+            surface = candidate
+        if surface is not None:
+            pvalue = pvalue_if_lags_differ(surface._fit, _term_of(surface._fit, request))
+            if pvalue is not None:
+                finding = f"low and high exposures act at different lags, {p_equals(pvalue)}"
+                return FormChoice(surface, _REJECTED.format(finding), 1.0, pvalue)
+
+    # 2. Fit the Ace.
     if isinstance(given, Mapping | pd.Series):  # it may also fix penalties of the surface
         of_surface = f"psi({ace.column})"
         regressor.smoothing = {k: v for k, v in given.items() if not str(k).startswith(of_surface)}
-    design, _ = regressor._fit_form(X, y, sample_weight, repeat=False, added=added)
-    fit, inputs = regressor._fit, FitInputs(X, y, sample_weight, design)
-    term = fit.exposure_terms[fit.requests.index(ace)]
-    name = term.exposure.name
-    checks = (c for c in fit.report.checks if c.name == lag_form.NAME and c.exposure == name)
-    check = next(checks, None)
+    design, _ = regressor._fit_form(X, y, sample_weight, repeat=surface is not None, added=added)
+    term = _term_of(regressor._fit, ace)
+    check = _lag_form_check(regressor._fit, term)
     pvalue = np.nan if check is None else check.pvalue
-    try:
-        surface, probability = _fit_surfaces(regressor, [term], inputs, given, checks=True)
-    except ValueError as error:
-        reason = f"Ace, since a cross-basis could not be fitted ({str(error).rstrip('.')})"
-        return FormChoice(regressor, reason, pvalue=pvalue)
 
-    # Evidence compares forms, and cannot tell that one of them is wrong. An Ace whose steep f
-    # singles out one heat wave can have the most, and yet miss the effect of every cold day.
+    # 3. Fit the surface, if step 1 has not.
+    if surface is None:
+        try:
+            inputs = FitInputs(X, y, sample_weight, design)
+            surface = _fit_surfaces(regressor, [term], inputs, given, checks=True)
+        except ValueError as error:
+            reason = f"Ace, since a cross-basis could not be fitted ({str(error).rstrip('.')})"
+            return FormChoice(regressor, reason, pvalue=pvalue)
+
+    # 4. Evidence compares forms, and cannot tell that one of them is wrong. An Ace whose steep f
+    #    singles out one heat wave can have the most, and yet miss the effect of every cold day.
     if check is not None and not check.passed:
-        finding = lag_form.finding(check)
-        reason = f"CrossBasis, since the data reject one set of lag weights ({finding})"
-        return FormChoice(surface, reason, 1.0, pvalue)
+        return FormChoice(surface, _REJECTED.format(lag_form.finding(check)), 1.0, pvalue)
+    return _weigh(regressor, surface, term, design, mix)._replace(pvalue=pvalue)
 
+
+def _weigh(
+    ace: AnyRegressor, surface: AnyRegressor, term: ExposureTerm, design: Design, mix: bool
+) -> FormChoice[AnyRegressor]:
+    """Return the fit with more evidence, holding the other. ``term`` is the Ace's own."""
+    probability = _probability_of_surfaces(ace._fit, surface._fit, [term], design)
     if probability > 0.5:
-        chosen, other, names = surface, regressor, ("CrossBasis", "an Ace")
-        surface.smoothing_ = {**regressor.smoothing_, **surface.smoothing_}
+        chosen, other, names = surface, ace, ("CrossBasis", "an Ace")
+        probability = min(probability, 1 - _least_share_of_ace(ace._fit, surface._fit, term))
+        surface.smoothing_ = {**ace.smoothing_, **surface.smoothing_}
     else:
-        chosen, other, names = regressor, surface, ("Ace", "a CrossBasis")
+        chosen, other, names = ace, surface, ("Ace", "a CrossBasis")
         probability = 1 - probability
     weight = 1 - probability if mix and 1 - probability > NEGLIGIBLE_PROBABILITY else 0.0
-    if weight or other is regressor:  # the Ace also answers for the lag weights
+    if weight or other is ace:  # the Ace also answers for the lag weights
         chosen._fit = replace(chosen._fit, other_form=SecondFit(other._fit, weight))
-    odds = "over 99%" if probability > 0.99 else f"{probability:.0%}"
-    reason = f"{names[0]}, since its posterior probability against {names[1]} is {odds}"
+    reason = f"{names[0]}, since it has more evidence than {names[1]}"
+    if weight >= _LEAST_SHOWN_SHARE:
+        reason += f", which still counts {weight:.0%} in the intervals"
     # One is kept for a form whose rival was ruled out.
-    return FormChoice(chosen, reason, min(probability, np.nextafter(1, 0)), pvalue)
+    return FormChoice(chosen, reason, min(probability, np.nextafter(1, 0)))
+
+
+def _probability_of_surfaces(
+    fit: Fit, surface: Fit, aces: list[ExposureTerm], design: Design
+) -> float:
+    """Return the posterior probability of the fit with surfaces for ``aces``, from even odds."""
+    places = [_place(fit, ace) for ace in aces]
+    of_aces, of_surfaces = (
+        log_evidence(each, [each.exposure_terms[k] for k in places], design.outcome_sd)
+        for each in (fit, surface)
+    )
+    return float(special.expit(of_surfaces - of_aces))
+
+
+def _least_share_of_ace(fit: Fit, surface: Fit, ace: ExposureTerm) -> float:
+    """Return how much an Ace that has less evidence must still count.
+
+    The paper's priors for w and f are vague. That makes the Ace's estimates the noisier, and costs
+    it much evidence even where days do reinforce each other. Its Akaike weight asks only whether
+    the data can tell the two forms apart. It counts as far as f bends, up to one degree of freedom,
+    since an Ace with a straight f is a surface too.
+    """
+    own = log_predictive_score(fit, ace)
+    rival = log_predictive_score(surface, surface.exposure_terms[_place(fit, ace)])
+    _, of_curve = ace.main_labels(0)
+    edf = next(block.edf for block in fit.report.blocks if block.label == of_curve)
+    return float(min(special.expit(own - rival), 0.5) * np.clip(edf - 1, 0, 1))
+
+
+def _place(fit: Fit, term: ExposureTerm) -> int:
+    return next(k for k, each in enumerate(fit.terms) if each is term)
+
+
+def _term_of(fit: Fit, request: Term) -> ExposureTerm:
+    return fit.exposure_terms[fit.requests.index(request)]
+
+
+def _lag_form_check(fit: Fit, term: ExposureTerm) -> Check | None:
+    for check in fit.report.checks:
+        if check.name == lag_form.NAME and check.exposure == term.exposure.name:
+            return check
+    return None
 
 
 def _fit_surfaces(
@@ -126,14 +196,13 @@ def _fit_surfaces(
     inputs: FitInputs,
     smoothing: FixedSmoothing,
     checks: bool,
-) -> tuple[AnyRegressor, float]:
-    """Return the model with a `CrossBasis` for each of ``aces``, and its posterior probability."""
-    fit, design = regressor._fit, inputs.design
-    places = [k for k, term in enumerate(fit.terms) if any(term is ace for ace in aces)]
+) -> AnyRegressor:
+    """Return the model fitted again, with a `CrossBasis` for each of ``aces``."""
+    design = inputs.design
     surfaces: dict[Term, Term] = {}
-    for place in places:
-        request = design.lag_terms[place]
-        surfaces[request] = CrossBasis(request.column, fit.exposure_terms[place].form.last)
+    for ace in aces:
+        request = design.lag_terms[_place(regressor._fit, ace)]
+        surfaces[request] = CrossBasis(request.column, ace.form.last)
     presets = [term for term in design.lag_terms if term not in design.terms]
     terms = [surfaces.get(term, term) for term in [*design.terms, *presets]]
     smoothing = _for_surfaces(smoothing, design, aces)
@@ -141,11 +210,7 @@ def _fit_surfaces(
     surface._fit_form(
         inputs.X, inputs.y, inputs.sample_weight, repeat=True, checks=checks, added=design.added
     )
-
-    def evidence(of: Fit) -> float:
-        return log_evidence(of, [of.exposure_terms[k] for k in places], design.outcome_sd)
-
-    return surface, float(special.expit(evidence(surface._fit) - evidence(fit)))
+    return surface
 
 
 def _for_surfaces(

@@ -109,8 +109,8 @@ class LagModel(LagEstimator):
     form_reason_ : str
         Why it has that form.
     form_probability_ : float
-        Its posterior probability against the other form; one if the data reject the `Ace`, and NaN
-        if the form was given.
+        How much it counts against the other form, at least a half; one if the data reject the
+        `Ace`, and NaN if the form was given.
     form_pvalue_ : float
         The p-value of the test of one set of lag weights; NaN if the form was given.
     time_ : column name or None

@@ -105,11 +105,13 @@ class AdaptiveSurface(Form):
         components, names = pd.factorize(labels)
         order = np.argsort(components, kind="stable")
         used, along_lag = np.unique(along_lag, return_inverse=True)
+        # Together the components can hardly explain more than all of the outcome's variance.
+        unit = outcome_sd / np.sqrt(len(names))
         return cls(
             first=first,
             last=last,
             parts=list(parts.values()),
-            lag_basis=outcome_sd * lag_basis[:, used],
+            lag_basis=unit * lag_basis[:, used],
             along_exposure=along_exposure[order],
             along_lag=along_lag[order],
             components=components[order],

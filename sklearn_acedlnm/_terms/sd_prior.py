@@ -1,7 +1,7 @@
 """The prior of the standard deviation s of one component of an adaptive surface.
 
-A component's columns are scaled so that s = 1 means that one standard deviation of exposure moves
-the outcome by one of its own. On the scale of log s the prior density is proportional to
+The columns are scaled so that, with s = 1 in all components, one standard deviation of exposure
+moves the outcome by one of its own. On the scale of log s the prior density is proportional to
 
     s^a / (1 + s^2).
 
@@ -18,7 +18,7 @@ from scipy import special
 from .._typing import Array
 
 # a. With no information a component keeps about this many degrees of freedom. The prior's median
-# is near 0.5^(1 / a) = 0.03: for daily deaths, a rate ratio of 1.005 for one SD of exposure.
+# is near 0.5^(1 / a) = 0.03: for daily deaths, a rate ratio of 1.002 for one SD of exposure.
 POWER = 0.2
 _LOG_NORMALIZER = np.log(np.pi / np.sin(np.pi * POWER / 2))  # the integral over log lambda
 

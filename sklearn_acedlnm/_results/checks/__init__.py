@@ -8,6 +8,7 @@ in time, and `advice_text` has the phrases that the advice shares.
 """
 
 from . import lag_form
+from .advice_text import p_equals
 from .row_times import RowTimes, is_trend
 from .suite import all_checks, check, run_checks, warn_once
 
@@ -17,6 +18,7 @@ __all__ = [
     "check",
     "is_trend",
     "lag_form",
+    "p_equals",
     "run_checks",
     "warn_once",
 ]

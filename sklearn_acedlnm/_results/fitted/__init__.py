@@ -16,7 +16,7 @@ from .effect import (
     relative,
     warn_outside,
 )
-from .evidence import log_evidence
+from .evidence import log_evidence, log_predictive_score
 from .fit import BATCH_ROWS, Fit, OtherForm
 from .report import Check, Report
 from .results import ExposureChoice, Reference, Results, Within, level_code, levels_of, stacked
@@ -42,6 +42,7 @@ __all__ = [
     "level_code",
     "levels_of",
     "log_evidence",
+    "log_predictive_score",
     "relative",
     "require_weights",
     "row_weights",

@@ -8,6 +8,8 @@ flat prior is made proper:
     log evidence = LAML + Σ log ∫ p(log λ) exp(LAML(λ) - LAML) d log λ + Σ log p(estimate).
 
 The integrals are taken one lambda at a time, with the others held.
+
+Evidence judges a form together with its priors. `log_predictive_score` judges the form alone.
 """
 
 import numpy as np
@@ -30,6 +32,40 @@ def log_evidence(fit: Fit, terms: list[ExposureTerm], outcome_sd: float) -> floa
         else:
             evidence += _of_surface(fit, term)
     return float(evidence)
+
+
+def log_predictive_score(fit: Fit, term: ExposureTerm) -> float:
+    """Return minus half of the AIC of one term, with all others integrated out.
+
+    Let b be the term's coefficients, S their prior precision and V their covariance. LAML is the
+    log-likelihood l(b), so integrated, plus the term's own Occam factor:
+
+        l(b) - b'Sb / 2 + log|S|_+ / 2 + log|V| / 2 + n_flat log(2 pi) / 2 + log p(log λ).
+
+    This takes that factor out, and charges the degrees of freedom tr(I - (VS)^2) in its place.
+    Unlike the whole model's AIC, it does not swing with the degrees of freedom of a latent process.
+    """
+    posterior, index = fit.posterior, term.index(term.main_labels(0))
+    coef, covariance = fit.coef[index], posterior.model.of(index)
+    precision, log_prior = np.zeros(len(index)), 0.0
+    for (block, own), role in zip(posterior.precisions, posterior.roles, strict=True):
+        if block[0] in index:
+            precision[np.searchsorted(index, block)] += own
+            if role == "components":
+                log_prior += float(sd_prior.log_density(np.log(own.max())))
+
+    # Lag weights w have unit length, so V w = 0. Adding w w' leaves that direction out of |V|.
+    weights, n_free = np.zeros(len(index)), len(index)
+    if isinstance(term.form, AceForm):
+        n_weights = term.form.lag_basis.shape[1]
+        weights[:n_weights], n_free = coef[:n_weights], n_free - 1
+    _, log_volume = np.linalg.slogdet(covariance + np.outer(weights, weights))
+    log_volume += np.log(precision[precision > 0]).sum()
+    log_volume += (n_free - np.count_nonzero(precision)) * np.log(2 * np.pi)
+    occam = 0.5 * (log_volume - precision @ coef**2) + log_prior
+
+    shrinkage = covariance * precision
+    return float(posterior.laml - occam - (n_free - np.sum(shrinkage * shrinkage.T)))
 
 
 def _lambdas_of(fit: Fit, term: ExposureTerm, label: str) -> list[int]:

@@ -13,7 +13,7 @@ from scipy import optimize, signal, special, stats
 
 from helpers import make_city, make_pipe
 from sklearn_acedlnm import Ace, AceDLNMRegressor, CrossBasis, LagModel
-from sklearn_acedlnm._results.fitted import log_evidence
+from sklearn_acedlnm._results.fitted import log_evidence, log_predictive_score
 from sklearn_acedlnm._terms import sd_prior
 
 LIMITS = ["estimate", "lower", "upper"]
@@ -57,7 +57,7 @@ def test_each_truth_gets_its_form():
     cumulative, additive = fit("x", series("cumulative")), fit("x", series("additive"))
     assert cumulative.form_ == Ace("x", 5) and cumulative.form_probability_ > 0.99
     assert additive.form_ == CrossBasis("x", 5)
-    assert "posterior probability against a CrossBasis is over 99%" in cumulative.describe()
+    assert "Ace, since it has more evidence than a CrossBasis" in cumulative.describe()
 
 
 def test_limits_are_quantiles_of_the_mixture_of_the_two_fits():
@@ -132,6 +132,35 @@ def test_the_evidence_of_a_surface_is_its_marginal_likelihood():
     tail = laml[-1] + np.log(2 / sd_prior.POWER - 0.5)
     expected = special.logsumexp([*laml, tail])
     assert log_evidence(own, own.exposure_terms, 1.0) == pytest.approx(expected, abs=0.03)
+
+
+def test_the_predictive_score_is_the_aic_of_the_term():
+    """Without other terms, only the intercept is integrated out, and alike in both forms."""
+    data = series("cumulative")
+    models = [fit(form, data, family="poisson") for form in (Ace("x"), CrossBasis("x"))]
+    fits = [model._results().fit for model in models]
+    ace, surface = (log_predictive_score(each, each.exposure_terms[0]) for each in fits)
+    assert ace - surface == pytest.approx((models[1].aic_ - models[0].aic_) / 2, abs=0.1)
+
+
+def test_heat_and_cold_at_different_lags_need_no_ace(monkeypatch):
+    data = series("weak")
+    heat, cold = data["x"].clip(lower=0), (-data["x"]).clip(lower=0).shift(4, fill_value=0)
+    data["y"] = np.random.default_rng(0).poisson(200 * np.exp(0.1 * (heat + cold)))
+    assert fit(Ace("x"), data).check().set_index("check").loc["lag form", "passed"] == np.False_
+    monkeypatch.delattr(Ace, "_form")
+    model = LagModel("x", "date", max_lag=5).fit(data, "y")
+    assert model.form_ == CrossBasis("x", 5) and model.form_pvalue_ < 1e-5
+    assert "low and high exposures act at different lags" in model.form_reason_
+
+
+@pytest.mark.parametrize("weights", [[0.85, 0.45, 0.2, 0, -0.1, -0.1], [1, 0.7, 0, -0.7, -1, -0.7]])
+def test_a_steep_ace_whose_weights_change_sign_is_still_fitted(weights):
+    data = series("weak", n=3000)
+    cumulative = np.convolve(data["x"], weights)[:3000]
+    eta = 0.05 * (cumulative / cumulative.std() + 1) ** 2
+    data["y"] = np.random.default_rng(0).poisson(200 * np.exp(eta))
+    assert "different lags" not in LagModel("x", "date", max_lag=5).fit(data, "y").form_reason_
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(-3.0, 40.0), (1e4, 0.0)])
