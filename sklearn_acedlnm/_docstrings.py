@@ -8,9 +8,10 @@ T = TypeVar("T")
 # By name, in numpydoc's format. `shared_docs` puts a piece where a docstring has ``{name}``.
 _SHARED = {
     "model_parameters": """\
-family : {"negbin", "poisson", "quasipoisson", "gamma", "gaussian", "binomial"}, default="negbin"
-    The outcome's distribution. The link is the log, but the identity for "gaussian" and the
-    logit for "binomial".
+family : str, default="negbin"
+    The outcome's distribution; or "poisson", "quasipoisson", "gamma", "gaussian", "binomial". The
+    link is the log, but the identity for "gaussian" and the logit for "binomial". "cox" is
+    proportional hazards, with the interpolator's time and with its ``group`` as the person.
 terms : "auto" or list of terms, default="auto"
     Covariates such as `Smooth` and `Factor`, `Autoregressive`, `Strata`, and lag terms such as
     `Ace` and `CrossBasis`. An exposure that no term names gets this regressor's own form. A list
@@ -33,6 +34,13 @@ column : column name or list of them
     "max_lag": """\
 max_lag : int, default=None
     The longest lag. None takes the model's, or all the columns of a wide table.""",
+    "first_lag": """\
+first_lag : int, default=0
+    For a wide table, the lag of the first column that is listed. Shorter lags have no effect.""",
+    "intercept": """\
+intercept : bool, default=True
+    For ``lag_basis``. False leaves out the constant, as in dlnm, so that the curve starts from zero
+    at ``min_lag``, or at the lower of any ``bounds``. No other basis has a constant.""",
     "by_and_modifier": """\
 by : column name, default=None
     A column of labels, for one effect per level. Results then take ``group=``.

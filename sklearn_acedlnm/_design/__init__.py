@@ -5,6 +5,7 @@
 rows, lets each term learn its basis, and hands the blocks to the solver. On the way, `validation`
 refuses what cannot be fitted and warns of what is probably a slip, as `row_faults` does for rows
 that are absent, repeated or without their time. `spans` tells what terms already hold.
+`risk_sets` has what a cohort needs besides.
 """
 
 from .design import Design

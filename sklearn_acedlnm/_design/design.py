@@ -20,12 +20,13 @@ from .._terms import (
     LagTerm,
     ProcessTerm,
     Sample,
+    StrataBlock,
     Term,
     intercept_block,
 )
 from .._typing import Array, RowValues
 from .._warn import warn
-from . import row_faults, validation
+from . import risk_sets, row_faults, validation
 from .outcome import link_sd, read_outcome, read_weight
 from .specification import Specification, choose_terms, column_name, listed_terms
 
@@ -50,6 +51,8 @@ class Design:
         The usable rows. ``outcome`` holds their y, weights and offset.
     left_out : dict
         How many other rows there are, by cause.
+    n_people : int or None
+        In a cohort whose people are named, how many have a complete row.
     blocks : dict
         What the solver fits, by label. The intercept comes first.
     smoothing_names : list of str
@@ -79,22 +82,20 @@ class Design:
         others = [term for term in self.terms if not isinstance(term, LagTerm)]
         self.requests: list[Term] = [*self.lag_terms, *others]
 
-        # 2. A term may change the likelihood, as strata do, and with it the possible outcomes.
-        self.family = wanted.family
-        for term in self.terms:
-            self.family = term._family(self.family)
-        if self.family != wanted.family:
-            outcome = read_outcome(y, table, self.family)
-
-        # 3. Choose the rows, and record the distribution of each exposure over them.
+        # 2. Choose the rows. A term may change the likelihood, as strata do.
         self.offset = column_name(everything, wanted.offset, "offset")
         offset = np.zeros(len(table)) if self.offset is None else everything.numbers(self.offset)
         whole = Outcome(outcome, weight, offset)
         self.left_out: dict[str, int] = {}
-        self.rows = rows = self._usable(everything, whole)
+        complete = self._complete(everything, whole)
+        self.family = wanted.family
+        self.rows = rows = self._informative(complete, whole)
+        self.n_people = risk_sets.n_people(complete) if self.family.follows_people else None
         self.outcome = Outcome(rows.take(outcome), _taken(rows, weight), _taken(rows, offset))
         validation.require_rows(rows, self.outcome.weight, self.left_out, needed=2)
         validation.check_requested_size(self.requests, rows)
+
+        # 3. Record the distribution of each exposure over them.
         for column, exposure in rows.exposures.items():
             rows.exposures[column] = exposure.summarized(rows, self.outcome.weight)
             validation.check_exposure(rows.exposures[column], rows)
@@ -102,7 +103,9 @@ class Design:
         # 4. Let each term learn its basis, and collect the blocks.
         self.outcome_sd = link_sd(self.outcome, self.family)
         self.samples = [
-            Sample(rows, self.outcome.weight, name, self.paper, self.outcome_sd)
+            Sample(
+                rows, self.outcome.weight, name, self.paper, self.outcome_sd, self.family, outcome
+            )
             for name in self._names()
         ]
         self.fitted = [
@@ -129,17 +132,25 @@ class Design:
         validation.check_size(blocks, rows, self.outcome.weight, self.left_out, adjusted)
         row_faults.refuse_list_of_cases(rows, y)
         validation.check_outcome(y, family)
+        strata = next((block.index for block in blocks if isinstance(block, StrataBlock)), None)
+        if family.follows_people:
+            assert strata is not None
+            for exposure in rows.exposures.values():
+                risk_sets.refuse_shared_exposure(exposure, rows, strata)
+            for note in risk_sets.suspicions(rows.everything, whole.y):
+                self.warn(note)
         self._without_events = row_faults.levels_without_events(terms, rows, y, family)
         for note in (
             *validation.suspicions(terms, family, rows, y, whole, self.offset),
             *row_faults.absent_zeros(rows, y, whole.y, family),
             *row_faults.repeated_times(terms, rows, y, self.outcome.offset, family),
+            *row_faults.short_strata(strata, self.outcome, family),
             *list(self._without_events.values())[:_MOST_EMPTY_FACTORS],
         ):
             self.warn(note)
 
-    def _usable(self, rows: Rows, outcome: Outcome) -> Rows:
-        """Return the usable rows, and count the others under the first cause that applies."""
+    def _complete(self, rows: Rows, outcome: Outcome) -> Rows:
+        """Return the complete rows, and count the others under the first cause that applies."""
         exposures = {term._name(rows): rows.exposures[term.column] for term in self.lag_terms}
         causes = {f"incomplete history of {k}": e.incomplete(rows) for k, e in exposures.items()}
         causes["missing outcome"] = np.isnan(outcome.y)
@@ -147,13 +158,15 @@ class Design:
             causes.update((f"missing {v.name}", v.missing(rows)) for v in term._variables(rows))
         causes["missing offset"] = np.isnan(outcome.offset)
         causes["zero weight"] = outcome.weight == 0
-        rows = rows[self._leave_out(causes, len(rows))]
+        return rows[self._leave_out(causes, len(rows))]
 
-        # Of the complete rows, a term may find that some say nothing, as a stratum without events.
-        events = rows.take(outcome.y * outcome.weight)
+    def _informative(self, rows: Rows, outcome: Outcome) -> Rows:
+        """Settle the family, and leave out rows that say nothing, as a stratum without events."""
+        y, weight = rows.take(outcome.y), rows.take(outcome.weight)
         causes = {}
         for term in self.terms:
-            causes.update(term._uninformative(rows, events, self.family))
+            self.family = term._family(rows, y, weight, self.family)
+            causes.update(term._uninformative(rows, y, weight, self.family))
         return rows[self._leave_out(causes, len(rows))]
 
     def _leave_out(self, causes: dict[str, Array], n_rows: int) -> Array:
@@ -183,6 +196,8 @@ class Design:
     @property
     def keys(self) -> Array:
         """Return each usable row's series and step: those of the process, if there is one."""
+        if self.family.follows_people:
+            return risk_sets.cluster_keys(self.rows)
         process = next((term for term in self.fitted if isinstance(term, ProcessTerm)), None)
         return self.rows.keys if process is None else process.keys(self.rows)
 

@@ -13,6 +13,7 @@ from .._families import Family
 from .._frame.exposure import Levels, Numbers, Rows, had_no_time, has_separate_record, noted_axis
 from .._frame.grid import SERIES_SPACING
 from .._frame.table import listing
+from .._solver import Outcome
 from .._terms import CovariateTerm, FittedTerm
 from .._typing import Array
 
@@ -21,6 +22,8 @@ _FEWEST_ZEROS_DUE = 5
 # Levels without events are named in factors of up to this many, as the hours of a day are. In a
 # larger factor, such as one of strata, they are to be expected.
 _MOST_LEVELS = 24
+# Profiled strata get a warning if they overstate an effect by this share, as 20 rows in each do.
+_NOTABLE_BIAS = 0.05
 
 _COUNT_THEM = "reshape.count_cases, which gives every step a row, with its zeros"
 
@@ -85,6 +88,27 @@ def repeated_times(
             "they are duplicates, drop them, or the intervals may be too narrow. If they are "
             "sites or age groups, name their column with group= or a Factor. If they list cases, "
             f"count them with {_COUNT_THEM}."
+        )
+
+
+def short_strata(strata: Array | None, outcome: Outcome, family: Family) -> Iterator[str]:
+    """Yield a warning if binomial strata are so short that profiling biases the estimates.
+
+    Strata of m trials overstate a log odds ratio by about m / (m - 1): pairs double it (Breslow and
+    Day 1980, section 7.1). Each counts by its information, which for d cases is d (m - d) / m.
+    """
+    if strata is None or family.link_name != "logit":
+        return
+    trials = np.bincount(strata, outcome.weight)
+    cases = np.bincount(strata, outcome.weight * outcome.y)
+    bias = np.average(1 / np.maximum(trials - 1, 1), weights=cases * (1 - cases / trials))
+    if bias > _NOTABLE_BIAS:
+        yield (
+            "Some strata have more than one case, so their intercepts are estimated, and not "
+            f"conditioned out. With only about {1 + 1 / bias:.0f} rows or trials in each, that "
+            f"overstates log odds ratios by about {bias:.0%}. Use longer strata, give each case a "
+            'stratum of its own, or use family="quasipoisson", whose ratios of risks have no such '
+            "bias."
         )
 
 

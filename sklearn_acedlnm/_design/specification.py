@@ -20,6 +20,7 @@ from .._frame.exposure import (
 from .._frame.table import listing
 from .._terms import Factor, LagTerm, Linear, Term
 from .._typing import Array, Column
+from . import risk_sets
 from .automatic import terms_for_columns
 from .spans import is_sum_of_lines
 
@@ -79,10 +80,14 @@ def choose_terms(
     taken = {column_name(rows, wanted.offset, "offset"), column_name(rows, wanted.by, "by")}
     if isinstance(wanted.terms, str) and wanted.terms == "auto":
         taken.update(name for each in rows.lagged for name in each.window + each.integrals)
+        if wanted.family.follows_people:
+            taken.update(risk_sets.axis_columns(rows))
         names = [] if table.bare else [name for name in table.names if name not in taken]
         terms, notes = terms_for_columns(table, names, y)
     else:
         terms = listed_terms(wanted.terms)
+    if wanted.family.follows_people:
+        terms = risk_sets.with_risk_sets(rows, terms)
     for term in terms:
         if isinstance(term, LagTerm):
             rows.exposures[term.column] = _named_exposure(rows, term)
@@ -101,6 +106,11 @@ def _named_exposure(rows: Rows, term: LagTerm) -> Exposure:
     table, column = rows.table, term.column
     lagged = {columns.exposure: columns for columns in rows.lagged}
     if columns := lagged.get(str(column)) or lagged.get(f"x{column}"):
+        if term._first_column_lag():
+            raise ValueError(
+                f"first_lag of {term!r} is for the columns of a wide table. To leave out the "
+                "shortest lags of a series, use min_lag=, or lags= in a MovingAverage."
+            )
         return Exposure(columns)
     if isinstance(column, tuple) and str(column) not in table.names:
         return _wide_exposure(rows, term)
@@ -125,8 +135,14 @@ def _wide_exposure(rows: Rows, term: LagTerm) -> Exposure:
     names = rows.names(term.column, type(term).__name__)
     if len(set(names)) < len(names):
         raise ValueError(f"{term!r} lists a column twice. List each lag once, most recent first.")
+    first_lag = term._first_column_lag()
     for other in rows.exposures.values():
         if other.names == names:
+            if other.first_lag != first_lag:
+                raise ValueError(
+                    f"{term!r} lists the columns of another lag term, in which they start at lag "
+                    f"{other.first_lag}. Give both the same first_lag."
+                )
             return other
         if shared := [name for name in names if name in (other.names or ())]:
             raise ValueError(
@@ -138,7 +154,7 @@ def _wide_exposure(rows: Rows, term: LagTerm) -> Exposure:
     others = [each.name for each in rows.exposures.values()] + [c.exposure for c in rows.lagged]
     if not name or name in others:
         name = f"{names[0]} to {names[-1]}"
-    return Exposure(LagColumns(name, len(names) - 1), names)
+    return Exposure(LagColumns(name, first_lag + len(names) - 1), names)
 
 
 def _refuse_exposure_as_covariate(rows: Rows, term: Term) -> None:

@@ -44,6 +44,7 @@ def _method(
     @functools.wraps(question)
     def method(self: "LagEstimator", /, *args: P.args, **kwargs: P.kwargs) -> R:
         results = self._results()
+        results.fit.family.require_answer(question.__name__)
         with serial_blas():
             answer = question(results, *args, **kwargs)
         if reported:

@@ -201,8 +201,8 @@ def _fit_surfaces(
     design = inputs.design
     surfaces: dict[Term, Term] = {}
     for ace in aces:
-        request = design.lag_terms[_place(regressor._fit, ace)]
-        surfaces[request] = CrossBasis(request.column, ace.form.last)
+        request, (first, last) = design.lag_terms[_place(regressor._fit, ace)], ace.form.span
+        surfaces[request] = CrossBasis(request.column, last, first, first_lag=request.first_lag)
     presets = [term for term in design.lag_terms if term not in design.terms]
     terms = [surfaces.get(term, term) for term in [*design.terms, *presets]]
     smoothing = _for_surfaces(smoothing, design, aces)

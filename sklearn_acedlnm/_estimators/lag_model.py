@@ -19,6 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._arguments import check_integer
 from .._design import listed_terms
 from .._docstrings import shared_docs
+from .._families import FAMILIES
 from .._frame.dates import holds_dates
 from .._frame.exposure import AXIS_ATTRIBUTE, Axis, Exposure, Rows, noted_axis
 from .._frame.table import (
@@ -85,8 +86,12 @@ class LagModel(LagEstimator):
         or numbers with a ``step`` in words.
     family : str, default="negbin"
         The outcome's distribution; or "poisson", "quasipoisson", "gamma", "gaussian", "binomial".
+        "cox" is proportional hazards, on a row for each person and step at risk, as from
+        `reshape.person_periods`. Each time then has its own baseline hazard, so ``adjust`` adds
+        nothing, and histories are always ``causal``.
     group : column or list of columns, default=None
-        What tells separate series apart, such as sites. They share the exposure's effect.
+        What tells separate series apart, such as sites. They share the exposure's effect. In a
+        cohort it is the person, by whom robust intervals cluster.
     offset : column name, default=None
         A column that is added on the link scale, such as log population.
     covariance : {"robust", "model"}, default="robust"
@@ -94,7 +99,7 @@ class LagModel(LagEstimator):
     form_uncertainty : "auto" or bool, default="auto"
         Whether intervals allow for the form being wrong, as in `AceDLNMRegressor`. "auto" does,
         unless the whole model is given: a lag term, with ``adjust=None``.
-    step, max_gap, series, causal, min_history
+    step, max_gap, series, causal, min_history, absent
         As in `ExposureSplineInterpolator`.
     n_lag_basis : int, default=20
         The number of basis functions for lag weights: ``n_basis`` of `LagIntegralTransformer`.
@@ -149,6 +154,7 @@ class LagModel(LagEstimator):
         series: TableLike | None = None,
         causal: bool = False,
         min_history: int | None = None,
+        absent: ByExposure[float | None] = None,
         n_lag_basis: int = 20,
         theta: float | None = None,
         smoothing: FixedSmoothing = None,
@@ -176,6 +182,7 @@ class LagModel(LagEstimator):
         self.series = series
         self.causal = causal
         self.min_history = min_history
+        self.absent = absent
         self.n_lag_basis = n_lag_basis
         self.theta = theta
         self.smoothing = smoothing
@@ -224,7 +231,12 @@ class LagModel(LagEstimator):
             if isinstance(term, LagTerm) and not _is_wide(rows, term)
         ]
         time = self._find_time(table) if series_terms or self.time is not None else None
-        if time is None and series_terms and self.adjust:
+        if self.absent is not None and not series_terms:
+            raise ValueError(
+                "absent is for the steps that a series lacks, and a wide table lacks none. Fill in "
+                "its columns with fillna."
+            )
+        if time is None and series_terms and self.adjust and not self._follows_people:
             warn(
                 'X has no time, so adjust="auto" adds no trend, season or latent process, and the '
                 "intervals may be too narrow. Name it with time=, or set adjust=None."
@@ -269,6 +281,11 @@ class LagModel(LagEstimator):
         self._steps: list[Any] = [*transformers, regressor]  # saved as a list, of three classes
         return self
 
+    @property
+    def _follows_people(self) -> bool:
+        family = FAMILIES.get(str(self.family))  # the regressor refuses any other
+        return family is not None and family.follows_people
+
     def _requests(self) -> tuple[list[LagTerm], list[Term]]:
         """Return the exposure's terms, and the other terms that the user listed."""
         if isinstance(self.terms, str):
@@ -291,7 +308,7 @@ class LagModel(LagEstimator):
         if not hasattr(term, "max_lag") or term.max_lag is not None:
             return term
         if isinstance(term.column, tuple) and _is_wide(rows, term):
-            max_lag = len(term.column) - 1
+            max_lag = term._first_column_lag() + len(term.column) - 1
         else:
             setting: object = self.max_lag
             if isinstance(setting, Mapping | pd.Series):
@@ -334,8 +351,10 @@ class LagModel(LagEstimator):
             step=self.step,
             max_gap=self.max_gap,
             series=self.series,
-            causal=self.causal,
+            # A later dose would tell that the person has not had the event.
+            causal=self.causal or self._follows_people,
             min_history=self.min_history,
+            absent=self.absent,
         )
         return _Transformers(interpolator, LagIntegralTransformer(self.n_lag_basis))
 
@@ -343,7 +362,7 @@ class LagModel(LagEstimator):
         self, rows: Rows, y: ArrayLike | None, time: Column | None, listed: list[Term]
     ) -> list[Term]:
         """Return the terms of ``adjust``, chosen for the rows that have an outcome."""
-        if time is None or self.adjust is None:
+        if time is None or self.adjust is None or self._follows_people:
             return []
         grid = Axis.learn(rows.table, self._interpolator_time(time), self.group, self.step).grid
         group = _as_one_name(self.group)
@@ -421,14 +440,15 @@ class LagModel(LagEstimator):
         return read_after_fit(regressor, self._with_unit(X, self.time_))
 
     def _with_unit(self, features: TableLike, time: Column | None) -> TableLike:
-        """Note what ``step`` says of a time in numbers, where no interpolator has done so."""
-        if time is None or isinstance(self.step, numbers.Real | None):
+        """Note a cohort's axis, or the unit of a time in numbers, unless an interpolator has."""
+        has_unit = not isinstance(self.step, numbers.Real | None)
+        if time is None or not (has_unit or self._follows_people):
             return features
         table = as_table(features, "LagModel")
         if table.bare or noted_axis(table) is not None:
             return features
         axis = Axis.learn(table, self._interpolator_time(time), self.group, self.step)
-        if axis.grid.unit is None:
+        if axis.grid.unit is None and not self._follows_people:
             return features
         frame = table.frame.copy(deep=False)
         frame.attrs = {AXIS_ATTRIBUTE: axis.note()}

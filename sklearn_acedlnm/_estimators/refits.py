@@ -256,6 +256,7 @@ def placebo_test(
         ``attrs["observed"]`` has the estimate and limits with the true exposure.
     """
     results = self._results()
+    results.fit.family.require_answer("placebo_test")
     require_weights(results.fit.report, sample_weight)
     effect = results.effect(results.terms_of(exposure), group, modifier)
     question = _RatioQuestion.of(results, effect, value, reference, level, group, modifier)
@@ -309,9 +310,9 @@ def sensitivity(
 ) -> pd.DataFrame:
     """Return a rate ratio under other trends, lags and forms, and without influential days.
 
-    Those are the 0.2% of rows, and at least five, that move the ratio most. A regressor cannot
-    try a longer lag than its interpolator gives, as `LagModel` does. The other models choose
-    their own smoothness.
+    Those are the rows that move the ratio most: as many as 0.2% of those with events, and at least
+    five. A regressor cannot try a longer lag than its interpolator gives, as `LagModel` does. The
+    other models choose their own smoothness.
 
     Parameters
     ----------
@@ -390,6 +391,7 @@ def _influential_rows(
     working = solution.working
     moves = working.sensitivity(ratio.index, ratio.jacobian.T) * working.score[:, None]
     shares = (moves**2 / ((moves**2).sum(axis=0) + TINY)).max(axis=1)
-    count = max(round(INFLUENTIAL_SHARE * len(shares)), FEWEST_INFLUENTIAL)
+    # Where events are rare, every influential row has one, so a share of all rows would take most.
+    count = max(round(INFLUENTIAL_SHARE * np.count_nonzero(design.outcome.y)), FEWEST_INFLUENTIAL)
     positions = design.rows.take(np.arange(len(y)))  # of the rows that were used, in the table
     return np.sort(positions[np.argsort(-shares)[:count]])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -145,7 +145,7 @@ def _with_last_lag(term: LagTerm, old: int, last: int) -> LagTerm | None:
         if term.weights is not None or term.lags[0] > last:
             return None
         return replace(term, lags=(term.lags[0], last))
-    first = getattr(term, "min_lag", 0)
+    first, _ = term._lags(old)
     if first > last:
         return None
 
@@ -153,7 +153,8 @@ def _with_last_lag(term: LagTerm, old: int, last: int) -> LagTerm | None:
     changes: dict[str, object] = {"max_lag": last}
     basis = getattr(term, "lag_basis", None)
     if isinstance(basis, Steps):
-        changes["lag_basis"] = Steps([each for each in np.ravel(basis.breaks) if each <= last])
+        breaks = [each for each in np.ravel(basis.breaks) if each <= last]
+        changes["lag_basis"] = replace(basis, breaks=breaks)
     elif isinstance(basis, NaturalSpline | BSpline) and basis.knots is not None and old > first:
         knots = first + (np.array(basis.knots, float) - first) * (last - first) / (old - first)
         changes["lag_basis"] = replace(basis, knots=knots, bounds=None)
@@ -163,7 +164,7 @@ def _with_last_lag(term: LagTerm, old: int, last: int) -> LagTerm | None:
 def _with_other_forms(
     fitted: SensitivityModel, windows: list[_TermSpan]
 ) -> Iterator[SensitivityModel]:
-    """Yield a model for each other form over the same lags. An `Ace` can only start at lag 0."""
+    """Yield a model for each other form over the same lags."""
     longest = max(windows, key=lambda window: window.last)
     first, last = min(window.first for window in windows), longest.last
     # One term stands for all, so it varies with whatever any of them does.
@@ -173,14 +174,16 @@ def _with_other_forms(
         (each.term.modifier for each in windows if each.term.modifier is not None), None
     )
 
-    forms: dict[str, list[LagTerm]] = {}
-    if first == 0:
-        forms["Ace"] = [Ace(column, last, by=by, modifier=modifier)]
-    forms["CrossBasis"] = [CrossBasis(column, last, first, by=by, modifier=modifier)]
-    forms["DistributedLag"] = [DistributedLag(column, last, first, by=by, modifier=modifier)]
-    forms["MovingAverage"] = [MovingAverage(column, (first, last), by=by, modifier=modifier)]
+    shared: dict[str, Any] = {"by": by, "modifier": modifier, "first_lag": longest.term.first_lag}
+
+    forms: dict[str, list[LagTerm]] = {
+        "Ace": [Ace(column, last, min_lag=first, **shared)],
+        "CrossBasis": [CrossBasis(column, last, first, **shared)],
+        "DistributedLag": [DistributedLag(column, last, first, **shared)],
+        "MovingAverage": [MovingAverage(column, (first, last), **shared)],
+    }
     if first == 0 and last > 2 * FAST_ACE_LAG:
-        fast = Ace(column, FAST_ACE_LAG, by=by, modifier=modifier)
+        fast = Ace(column, FAST_ACE_LAG, **shared)
         forms["a fast and a slow Ace"] = [fast, *forms["Ace"]]
 
     fitted_kinds = [type(term) for term in fitted.exposure_terms]

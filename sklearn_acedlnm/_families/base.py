@@ -1,7 +1,7 @@
 """What the solver and the inference layer need from a family."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from .._typing import Array
 _LOG_SCALE_BELOW = 20.0
 _LOG_SCALE_ABOVE = 10.0
 TINY = 1e-300  # stands in for zero where a logarithm is taken
+# One step multiplies a stratum's fitted total by at least this, which keeps its logarithm finite.
+_SMALLEST_RATIO = 1e-12
 
 # From here on Stirling's series is used. Its first omitted term, 1 / (1188 x^9), is then 2e-15.
 _STIRLING_FROM = 20.0
@@ -31,6 +33,15 @@ class RowDerivatives(NamedTuple):
     log_weight_by_eta: Array  # d log W/deta
     score_by_psi: Array  # d2l/(deta dpsi)
     log_weight_by_psi: Array  # d log W/dpsi
+
+
+class StrataWords(NamedTuple):
+    """How reports speak of a family's strata. Each is a template for ``str.format``."""
+
+    model: str = "conditional {title} regression"  # completes "We fitted a ..."
+    sentence: str = "An intercept for each stratum of {columns} was conditioned out."
+    fact: str = "{name}, conditional on {count:,} strata of {columns}"  # for the summary
+    without_events: str = "lying in {count:,} {strata} with no events"  # why rows were left out
 
 
 class Frozen:
@@ -71,7 +82,10 @@ class Family(ABC):
     discrete = True
     has_likelihood = True  # False for a quasi-likelihood, which gives no AIC
     expects_whole_numbers = False  # whether an outcome with fractions deserves a warning
-    one_case_per_stratum = False  # whether the likelihood holds only for such strata
+    follows_people = False  # whether rows are people at risk, who are compared at each time
+    row_words = "observations"  # what the rows are called in ``describe()``
+    strata_words = StrataWords()
+    unanswered: Mapping[str, str] = {}  # results that have no meaning, each with why and a remedy
 
     def __init_subclass__(cls) -> None:
         # A family with a new name must not go by the title of the one that it builds on.
@@ -88,6 +102,34 @@ class Family(ABC):
     def conditional(self) -> "Family | None":
         """Return the likelihood given the total of each stratum, if there is one."""
         return None
+
+    def given_strata(self, y: Array, totals: Array) -> "Family | None":
+        """Return the likelihood beside strata that have these totals of events, if there is one."""
+        return self.conditional()
+
+    def strata_constant(self, totals: Array) -> float:
+        """Return the log-likelihood that is reported, less that with the strata profiled out.
+
+        At the mode each stratum's fitted total is its observed one, n. To condition on n divides
+        by the Poisson probability of n at the mean n.
+        """
+        return float((totals + special.gammaln(totals + 1) - special.xlogy(totals, totals)).sum())
+
+    def stratum_step(self, step: Array) -> Array:
+        """Return the exact step, log(observed / fitted), from Newton's, observed / fitted - 1."""
+        return np.log1p(np.maximum(step, _SMALLEST_RATIO - 1))
+
+    def strata_intercepts(self, codes: Array, y: Array, weight: Array, eta: Array) -> Array:
+        """Return what makes each stratum's expected events its observed ones, or infinity."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(np.bincount(codes, weight * y) / np.bincount(codes, weight * np.exp(eta)))
+
+    def require_answer(self, question: str) -> None:
+        """Refuse a result that has no meaning in this family."""
+        if question in self.unanswered:
+            raise ValueError(
+                f"{question} has no meaning with family={self.name!r}: {self.unanswered[question]}."
+            )
 
     def fits_constant(self, value: float) -> bool:
         """Say whether the estimates are finite if every outcome is ``value``.

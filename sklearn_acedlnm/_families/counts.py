@@ -99,7 +99,6 @@ class ConditionalLogistic(Poisson):
 
     name = "binomial"
     title = "logistic"
-    one_case_per_stratum = True
     effect_name = "odds ratio"
     support = "0 or 1, with one case in each stratum"
 

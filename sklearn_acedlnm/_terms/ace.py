@@ -58,7 +58,10 @@ class Ace(LagTerm):
     {max_lag}
     n_basis : int, default=20
         The number of basis functions for f. `LagIntegralTransformer` sets that for w.
+    min_lag : int, default=0
+        The shortest lag, as after a latency.
     {by_and_modifier}
+    {first_lag}
     shared_weights : bool, default=True
         With ``by``, whether the levels share their lag weights.
     fade : bool, default=False
@@ -82,8 +85,10 @@ class Ace(LagTerm):
     max_lag: int | None = None
     n_basis: int = 20
     _: KW_ONLY
+    min_lag: int = 0
     by: Column | None = None
     modifier: Column | None = None
+    first_lag: int = 0
     shared_weights: bool = True
     fade: bool = False
     bounds: Sequence[float] | None = None
@@ -101,8 +106,8 @@ class Ace(LagTerm):
 
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
         n_basis = self._check()
-        _, last = self._window(exposure)
-        n_lags, n_intervals = last + 1, n_basis - 3
+        first, last = self._window(exposure)
+        n_lags, n_intervals = last + 1 - first, n_basis - 3
         n_integrals = exposure.columns.n_integrals or DEFAULT_LAG_BASIS
         if self.fade and (n_integrals < FEWEST_FUNCTIONS or sample.raw_scale):
             raise ValueError('fade needs laml="stable" and at least four lag basis functions.')
@@ -119,7 +124,7 @@ class Ace(LagTerm):
         if bounds is None:
             reach = 0.0
             for batch in row_batches(np.arange(len(sample.rows))):
-                integrals = exposure.window(sample.rows[batch]).integrals(0, last, n_integrals)
+                integrals = exposure.window(sample.rows[batch]).integrals(first, last, n_integrals)
                 lengths = np.linalg.norm((integrals - centre * constant) @ lag_basis, axis=1)
                 reach = max(reach, lengths.max())
             bounds = (-reach, reach)
@@ -136,7 +141,7 @@ class Ace(LagTerm):
             orthogonal_complement(at_typical), roughness_matrix(n_basis), 1
         )
         return AceForm(
-            first=0,
+            first=first,
             last=last,
             centre=centre,
             origin=origin,
@@ -215,7 +220,7 @@ class AceForm(SingleIndexForm):
     @property
     def _constant(self) -> Array:
         """Return D for an exposure that is always one."""
-        return (self.last + 1) * unit_integrals(len(self.lag_basis))
+        return (self.last + 1 - self.first) * unit_integrals(len(self.lag_basis))
 
     def is_centred(self) -> bool:
         return False
@@ -224,7 +229,7 @@ class AceForm(SingleIndexForm):
         return int(self.shared)
 
     def features(self, window: Window) -> Array:
-        return window.integrals(0, self.last, len(self.lag_basis))
+        return window.integrals(self.first, self.last, len(self.lag_basis))
 
     def training_blocks(self, window: Window) -> list[Block]:
         if isinstance(window.positions, slice) or len(window.positions) < MANY_ROWS:
@@ -311,7 +316,9 @@ class AceForm(SingleIndexForm):
         return Linearization.of(np.array([sums @ curve]), jacobian[None])
 
     def weights(self, lags: Array, coef: Array, anchor: Array) -> Linearization:
-        basis = unit_splines(len(self.lag_basis))(lags / (self.last + 1)) @ self.lag_basis
+        shares = (lags - self.first) / (self.last + 1 - self.first)  # of the window
+        basis = unit_splines(len(self.lag_basis))(np.maximum(shares, 0)) @ self.lag_basis
+        basis[shares < 0] = 0.0
         return Linearization.linear(self.sign(anchor) * basis, coef[: basis.shape[1]])
 
     def cumulative(self, features: Array, coef: Array) -> Array:

@@ -28,7 +28,7 @@ class Sample(NamedTuple):
 
     With ``raw_scale``, as in the paper, exposures are not centred before knots are placed.
     ``outcome_sd`` is the outcome's standard deviation on the link scale, which sets the scale of a
-    prior on the size of an effect.
+    prior on the size of an effect. ``outcome`` is y in every row of the table, usable or not.
     """
 
     rows: Rows
@@ -36,6 +36,8 @@ class Sample(NamedTuple):
     name: str
     raw_scale: bool = False
     outcome_sd: float = 1.0
+    family: Family | None = None
+    outcome: Array | None = None
 
 
 class SmoothedProcess(Protocol):
@@ -89,8 +91,6 @@ class Term(PlainState, ABC):
 
     # Whether `_describe` gives a sentence, or an item for the list "We adjusted for ...".
     _has_own_sentence: ClassVar[bool] = False
-    # Whether the term makes the likelihood a conditional one.
-    _conditions: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # a tuple can be hashed and compared
@@ -138,11 +138,13 @@ class Term(PlainState, ABC):
         """Say whether the levels of `_intercepts` are whole values, and not parts of dates."""
         return True
 
-    def _family(self, family: Family) -> Family:
-        """Return the likelihood that the model has with this term in it."""
+    def _family(self, rows: Rows, y: Array, weight: Array, family: Family) -> Family:
+        """Return the likelihood that the model has with this term in it, on the complete rows."""
         return family
 
-    def _uninformative(self, rows: Rows, events: Array, family: Family) -> dict[str, Array]:
+    def _uninformative(
+        self, rows: Rows, y: Array, weight: Array, family: Family
+    ) -> dict[str, Array]:
         """Return, by cause, complete rows that say nothing once this term is in the model."""
         return {}
 

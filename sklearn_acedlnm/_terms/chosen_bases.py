@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import check_integer
+from .._docstrings import shared_docs
 from .._frame.table import sorted_values
 from .._state import PlainState
 from .._typing import Array
@@ -54,6 +55,8 @@ def _public(cls: T) -> T:
 class ChosenBasis(PlainState, ABC):
     """The settings of an unpenalized basis. They are checked when a model is fitted."""
 
+    intercept: bool = dataclasses.field(default=True, kw_only=True)
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, _plain(getattr(self, field.name)))
@@ -61,7 +64,7 @@ class ChosenBasis(PlainState, ABC):
     def __repr__(self) -> str:
         settings = [
             f"{field.name}={_short(getattr(self, field.name))}"
-            for field in dataclasses.fields(self)
+            for field in sorted(dataclasses.fields(self), key=lambda field: field.kw_only is True)
             if getattr(self, field.name) != field.default
         ]
         return f"{type(self).__name__}({', '.join(settings)})"
@@ -69,10 +72,20 @@ class ChosenBasis(PlainState, ABC):
     def __sklearn_clone__(self) -> Self:
         return dataclasses.replace(self)
 
+    def _along_lag(self, lags: Array, subject: str) -> Array:
+        """Return the basis at these whole lags, with a row for each."""
+        if not isinstance(self.intercept, bool | np.bool_):
+            raise ValueError(f"intercept of {self!r} for {subject} must be True or False.")
+        if not self.intercept and len(lags) < 2:
+            raise ValueError(
+                f"{self!r} for {subject} is zero at its only lag. Use intercept=True, or more lags."
+            )
+        return self._learn(lags, bool(self.intercept), subject).matrix(lags)
+
     def _learn(self, values: ArrayLike, intercept: bool, subject: str) -> FittedBasis:
         """Return the basis for these training values; ``subject`` names it in messages.
 
-        As in dlnm, a basis along lag has an ``intercept``, and no other has: there the model's own
+        As in dlnm, only a basis along lag may have an ``intercept``. In any other, the model's own
         intercept stands for the constant.
         """
         x = np.asarray(values, float).ravel()
@@ -139,6 +152,7 @@ class _Spline(ChosenBasis):
 
 
 @_public
+@shared_docs
 @dataclass(frozen=True, repr=False)
 class NaturalSpline(_Spline):
     """A cubic spline that is linear beyond its bounds, as R's ``ns``.
@@ -156,6 +170,7 @@ class NaturalSpline(_Spline):
         The inner knots, as percentiles of the data from 0 to 100.
     bounds : (float, float), optional
         The boundary knots. By default, the range of the data or of the lags.
+    {intercept}
 
     Examples
     --------
@@ -175,6 +190,7 @@ class NaturalSpline(_Spline):
 
 
 @_public
+@shared_docs
 @dataclass(frozen=True, repr=False)
 class BSpline(_Spline):
     """A spline of any degree, as R's ``bs``. Beyond its bounds, its outer pieces go on.
@@ -194,6 +210,7 @@ class BSpline(_Spline):
         The inner knots, as percentiles of the data from 0 to 100.
     bounds : (float, float), optional
         The boundary knots. By default, the range of the data or of the lags.
+    {intercept}
 
     Examples
     --------
@@ -215,6 +232,7 @@ class BSpline(_Spline):
 
 
 @_public
+@shared_docs
 @dataclass(frozen=True, repr=False)
 class Polynomial(ChosenBasis):
     """A polynomial, as dlnm's ``poly``.
@@ -226,6 +244,7 @@ class Polynomial(ChosenBasis):
     bounds : (float, float), optional
         The range on which the columns are orthogonal; by default, that of the data. It changes
         the coefficients but not the curve. Give it to pool coefficients across data sets.
+    {intercept}
 
     Examples
     --------
@@ -237,6 +256,14 @@ class Polynomial(ChosenBasis):
     degree: int
     bounds: Sequence[float] | None = None
 
+    def _along_lag(self, lags: Array, subject: str) -> Array:
+        matrix = super()._along_lag(lags, subject)
+        if self.intercept:
+            return matrix
+        # Unlike a spline's, these columns are not zero at the lower bound until they are made so.
+        functions = self._learn(lags, False, subject)
+        return matrix - functions.matrix(_bounds(self.bounds, lags, subject)[0])
+
     def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
         least = 0 if intercept else 1
         degree = check_integer(self.degree, f"degree of {name}", least, _MAX_DEGREE)
@@ -244,6 +271,7 @@ class Polynomial(ChosenBasis):
 
 
 @_public
+@shared_docs
 @dataclass(frozen=True, repr=False)
 class Threshold(ChosenBasis):
     """No effect up to a threshold and a straight line beyond it, as dlnm's ``thr``.
@@ -254,6 +282,7 @@ class Threshold(ChosenBasis):
         The effect grows as the value falls under this.
     above : float, optional
         The effect grows as the value rises over this.
+    {intercept}
 
     Examples
     --------
@@ -281,6 +310,7 @@ class Threshold(ChosenBasis):
 
 
 @_public
+@shared_docs
 @dataclass(frozen=True, repr=False)
 class Steps(ChosenBasis):
     """One level for each interval, as dlnm's ``strata``.
@@ -290,6 +320,7 @@ class Steps(ChosenBasis):
     breaks : list of float
         The value at which each new interval starts. For lags, ``[1, 4]`` gives lag 0, lags 1
         to 3, and lags from 4 on.
+    {intercept}
 
     Examples
     --------
@@ -316,9 +347,14 @@ class Steps(ChosenBasis):
 
 
 @_public
+@shared_docs
 @dataclass(frozen=True, repr=False)
 class Unconstrained(ChosenBasis):
     """One free coefficient for each lag, as dlnm's ``integer``. For ``lag_basis`` only.
+
+    Parameters
+    ----------
+    {intercept}
 
     Examples
     --------
@@ -327,12 +363,13 @@ class Unconstrained(ChosenBasis):
     Unconstrained()
     """
 
+    def _along_lag(self, lags: Array, subject: str) -> Array:
+        return Steps(lags[1:], intercept=self.intercept)._along_lag(lags, subject)
+
     def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
-        if not intercept:
-            raise ValueError(
-                f"{name}: this basis is for lags only. For one effect per level, use Steps."
-            )
-        return StepFunctions(_distinct(x)[1:], intercept)
+        raise ValueError(
+            f"{name}: this basis is for lags only. For one effect per level, use Steps."
+        )
 
 
 def log_knots(max_lag: int, n: int) -> Array:

@@ -62,6 +62,7 @@ class CrossBasis(LagTerm):
         are used than there are lags. An adaptive surface has as many coefficients as their product,
         at most.
     {by_and_modifier}
+    {first_lag}
     smoothness : {"adaptive", "uniform"}, default="adaptive"
         "adaptive" gives high and low exposures, and fast and slow effects, each their own variance,
         and expects an effect to fade towards ``max_lag``. "uniform" is a P-spline on even knots
@@ -89,6 +90,7 @@ class CrossBasis(LagTerm):
     _: KW_ONLY
     by: Column | None = None
     modifier: Column | None = None
+    first_lag: int = 0
     smoothness: Literal["adaptive", "uniform"] = "adaptive"
 
     def __setstate__(self, state: dict[str, object]) -> None:

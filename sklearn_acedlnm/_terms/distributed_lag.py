@@ -17,7 +17,7 @@ from .exposure_term import ExposureTerm
 from .form import Form, SingleIndexForm
 from .lag import DEFAULT_LAG_BASIS, LagTerm, lag_words
 from .linearization import Linearization
-from .spline import basis_words, learn_chosen
+from .spline import basis_words, checked_basis
 
 
 @public
@@ -36,6 +36,7 @@ class DistributedLag(LagTerm):
         An unpenalized basis over the whole lags, such as ``Unconstrained()``. None takes a
         penalized spline in continuous lag, whose size `LagIntegralTransformer` sets.
     {by_and_modifier}
+    {first_lag}
 
     Examples
     --------
@@ -50,6 +51,7 @@ class DistributedLag(LagTerm):
     _: KW_ONLY
     by: Column | None = None
     modifier: Column | None = None
+    first_lag: int = 0
 
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
         first, last = self._window(exposure)
@@ -81,8 +83,8 @@ class HasLagBasis(Protocol):
 
 def lag_matrix(term: HasLagBasis, first: int, last: int) -> Array:
     """Return a term's chosen lag basis, one row for each lag."""
-    lags = np.arange(first, last + 1.0)
-    return learn_chosen(term.lag_basis, lags, f"lag_basis of {term!r}", intercept=True).matrix(lags)
+    subject = f"lag_basis of {term!r}"
+    return checked_basis(term.lag_basis, subject)._along_lag(np.arange(first, last + 1.0), subject)
 
 
 @record("linear_lag_form")

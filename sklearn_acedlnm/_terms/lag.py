@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arguments import check_integer
 from .._frame.exposure import Categories, Exposure, Numbers, Rows, quantiles
+from .._frame.table import MAX_LAG
 from .._typing import Array, Column
 from .base import FittedTerm, Sample, Term, Variable
 from .basis import by_variable
@@ -25,7 +26,8 @@ DEFAULT_LAG_BASIS = 20
 class LagTerm(Term):
     """A term of an exposure's history. A subclass needs only `_form`.
 
-    The fields ``max_lag``, ``min_lag``, ``by`` and ``modifier`` take effect if it declares them.
+    The fields ``max_lag``, ``min_lag``, ``first_lag``, ``by`` and ``modifier`` take effect if it
+    declares them.
     """
 
     _has_own_sentence = True
@@ -34,16 +36,21 @@ class LagTerm(Term):
     # With no annotation these are no fields, so that each term can put them after its own.
     by = cast(Column, None)
     modifier = cast(Column, None)
+    first_lag = 0
+
+    def _first_column_lag(self) -> int:
+        """Return ``first_lag``, the lag of a wide table's first column."""
+        return check_integer(self.first_lag, f"first_lag of {self!r}", 0, MAX_LAG)
 
     def _lags(self, longest: int) -> tuple[int, int]:
         """Return the first and the last lag; a ``max_lag`` of None is ``longest``."""
         max_lag, min_lag = getattr(self, "max_lag", None), getattr(self, "min_lag", 0)
         last = longest if max_lag is None else check_integer(max_lag, f"max_lag of {self!r}", 0)
-        first = check_integer(min_lag, f"min_lag of {self!r}", 0)
+        first = check_integer(min_lag, f"min_lag of {self!r}", 0) or self._first_column_lag()
         if first > last:
             raise ValueError(
-                f"min_lag of {self!r} is above its max_lag of {last}. Lower the one or raise the "
-                "other."
+                f"{'min_lag' if min_lag else 'first_lag'} of {self!r} is above its max_lag of "
+                f"{last}. Lower the one or raise the other."
             )
         return first, last
 
@@ -55,6 +62,11 @@ class LagTerm(Term):
             raise ValueError(
                 f"{self!r} needs lags up to {last}, but {exposure.name!r} has only "
                 f"max_lag={exposure.columns.max_lag}. {remedy}, or shorten the term."
+            )
+        if first < exposure.first_lag:
+            raise ValueError(
+                f"{self!r} needs lag {first}, but its columns start at lag {exposure.first_lag}. "
+                "List more columns, or start the term later."
             )
         return first, last
 

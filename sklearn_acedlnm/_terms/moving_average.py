@@ -54,6 +54,7 @@ class MovingAverage(LagTerm):
         Fixed weights for lags 0, 1, 2, ..., instead of ``lags``. They are scaled to sum to one,
         unless they sum to zero.
     {by_and_modifier}
+    {first_lag}
 
     Examples
     --------
@@ -69,6 +70,7 @@ class MovingAverage(LagTerm):
     weights: ArrayLike | None = None
     by: Column | None = None
     modifier: Column | None = None
+    first_lag: int = 0
 
     def _lag_weights(self) -> Array:
         """Return the weights from lag 0 to the last that is listed."""

@@ -172,16 +172,19 @@ class UnpenalizedBasis(Basis):
         return 1 / self.scale
 
 
-def learn_chosen(
-    basis: object, values: Array, subject: str, intercept: bool = False
-) -> FittedBasis:
-    """Fit one of ``bases`` to the values that are known."""
+def checked_basis(basis: object, subject: str) -> ChosenBasis:
+    """Return the setting ``subject``, which must be one of ``bases``."""
     if not isinstance(basis, ChosenBasis):
         raise ValueError(
             f"{subject} must be None or one of sklearn_acedlnm.bases, such as "
             f"NaturalSpline(df=4); got {basis!r}."
         )
-    return basis._learn(values[~np.isnan(values)], intercept, subject)
+    return basis
+
+
+def learn_chosen(basis: object, values: Array, subject: str) -> FittedBasis:
+    """Fit one of ``bases`` to the values that are known."""
+    return checked_basis(basis, subject)._learn(values[~np.isnan(values)], False, subject)
 
 
 def basis_words(chosen: ChosenBasis | None, size: int, penalized: bool = True) -> str:

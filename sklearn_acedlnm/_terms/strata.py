@@ -20,10 +20,14 @@ from .linearization import Linearization
 class Strata(Term):
     """An intercept for each stratum, conditioned out: case-crossover and case time series.
 
-    Days are compared only with others of their stratum. It takes ``family="poisson"`` or
-    ``"quasipoisson"``, or ``"binomial"`` with one case in each stratum. Strata with no events
-    say nothing, and are left out with a count. The intercepts are no coefficients of the model,
-    and count in neither ``edf_`` nor ``aic_``.
+    Days are compared only with others of their stratum. Strata with no events say nothing, and
+    are left out with a count. The intercepts are no coefficients of the model, and count in
+    neither ``edf_`` nor ``aic_``.
+
+    With ``family="poisson"`` or ``"quasipoisson"`` the likelihood is conditional, and so it is with
+    ``"binomial"`` and one case in each stratum. With several cases the intercepts are profiled out,
+    as in gnm; that overstates an effect in short strata, which get a warning. With ``"cox"``, each
+    stratum has its own baseline hazard.
 
     Parameters
     ----------
@@ -41,9 +45,6 @@ class Strata(Term):
     >>> Strata(["area", "year", "month"])
     Strata(('area', 'year', 'month'))
     """
-
-    _has_own_sentence = True
-    _conditions = True
 
     columns: Column | Sequence[Column]
 
@@ -65,39 +66,47 @@ class Strata(Term):
     def _repeat_advice(self) -> str:
         return "a model has one set of strata. List all their columns in one term."
 
-    def _family(self, family: Family) -> Family:
-        conditional = family.conditional()
-        if conditional is None:
+    def _family(self, rows: Rows, y: Array, weight: Array, family: Family) -> Family:
+        given = family.given_strata(y, np.bincount(self._intercepts(rows).read(rows), weight * y))
+        if given is None:
             raise ValueError(
                 f"Strata cannot be conditioned out of family={family.name!r}: its likelihood has "
                 "no sufficient statistic for a stratum's level that leaves the usual conditional "
                 'model. For counts use family="quasipoisson", which allows for overdispersion; or '
                 "give the strata a Factor or a RandomEffect."
             )
-        return conditional
+        return given
 
-    def _uninformative(self, rows: Rows, events: Array, family: Family) -> dict[str, Array]:
-        strata = self._intercepts(rows)
-        codes = strata.read(rows)
-        totals = np.bincount(codes, events, len(strata))
-        if family.one_case_per_stratum and not np.isin(totals, (0, 1)).all():
-            odd = np.flatnonzero(~np.isin(totals, (0, 1)))
-            raise ValueError(
-                f'With family="binomial", {self!r} needs one case in each stratum, but '
-                f"{len(odd):,} have more, such as {strata.levels[odd[0]]!r}; a case counts as "
-                "its sample_weight. Give each case a stratum of its own, or for counts and weights "
-                'use family="quasipoisson".'
-            )
-        empty = totals[codes] == 0
-        count = len(np.unique(codes[empty]))
-        return {f"lying in {count:,} {'stratum' if count == 1 else 'strata'} with no events": empty}
+    def _uninformative(
+        self, rows: Rows, y: Array, weight: Array, family: Family
+    ) -> dict[str, Array]:
+        codes = self._intercepts(rows).read(rows)
+        # For each cause, the rows of which a stratum needs one for its intercept to be finite.
+        needed = {family.strata_words.without_events: y > 0}
+        if _is_profiled(family):
+            needed["lying in {count:,} {strata} with nothing but events"] = y < 1
+        causes = {}
+        for words, present in needed.items():
+            lacking = np.bincount(codes, present)[codes] == 0
+            count = len(np.unique(codes[lacking]))
+            strata, sets = ("stratum", "set") if count == 1 else ("strata", "sets")
+            causes[words.format(count=count, strata=strata, sets=sets)] = lacking
+        return causes
 
     def _learn(self, sample: Sample) -> FittedTerm:
-        return StrataTerm(sample.name, self._intercepts(sample.rows), np.zeros(0))
+        assert sample.family is not None and sample.outcome is not None
+        strata, profiled = self._intercepts(sample.rows), _is_profiled(sample.family)
+        intercepts = np.full(len(strata), -np.inf)
+        if profiled:  # a stratum with events that was left out has nothing else
+            codes = strata.read(sample.rows.everything)
+            intercepts[codes[(codes >= 0) & (sample.outcome == 1)]] = np.inf
+            intercepts[codes[(codes >= 0) & (sample.outcome < 1)]] = -np.inf
+        return StrataTerm(sample.name, strata, intercepts, profiled)
 
-    def _describe(self, fitted: FittedTerm) -> str:
-        (strata,) = fitted.variables
-        return f"An intercept for each stratum of {strata.name} was conditioned out."
+
+def _is_profiled(family: Family) -> bool:
+    """Say whether a likelihood beside strata is other than the family's conditional one."""
+    return family.conditional() != family
 
 
 @record("strata_term")
@@ -105,12 +114,14 @@ class Strata(Term):
 class StrataTerm(FittedTerm):
     """Fitted strata.
 
-    ``intercepts`` has one entry for each stratum of X: minus infinity where it has no events.
+    ``intercepts`` has one entry for each stratum of X: minus infinity where it has no events. If
+    they were ``profiled`` out of a binomial likelihood, it is infinity where it has nothing else.
     """
 
     name: str
     strata: Categories
     intercepts: Array
+    profiled: bool = False
 
     @property
     def variables(self) -> list[Variable]:
@@ -123,7 +134,7 @@ class StrataTerm(FittedTerm):
         return {self.name: StrataBlock(np.zeros((0, 0)), index, role="nuisance")}
 
     def solved(self, estimates: Estimates, sample: Sample) -> Self:
-        intercepts = np.full(len(self.strata), -np.inf)
+        intercepts = self.intercepts.copy()
         intercepts[np.flatnonzero(np.bincount(self.strata.read(sample.rows)))] = estimates.strata
         return replace(self, intercepts=intercepts)
 

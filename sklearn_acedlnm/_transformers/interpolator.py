@@ -5,6 +5,7 @@ A *sample* is one value of the exposure, and a *key* its place among all series 
 given, the samples are the rows' own values, and each row's anchor is its own key.
 """
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -99,6 +100,9 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     min_history : int, default=None
         Count a window as complete only if this many earlier steps are known, even where
         ``max_lag`` is shorter. Models with different ``max_lag`` then use the same rows.
+    absent : float or dict, default=None
+        The exposure at steps that the record lacks, such as 0 before entry or between doses. None
+        is unknown, and so is a NaN in the record. A dict gives it for some of the exposures.
 
     Attributes
     ----------
@@ -129,6 +133,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     _learned = (
         "_max_gap",
         "_min_history",
+        "_absent",  # by name, for each exposure that has such a value
         "_timeline",  # how to read each row's time and series
         "_separate",  # whether the samples come from ``series``
         "_grid",  # of the rows
@@ -150,6 +155,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         series: TableLike | None = None,
         causal: bool = False,
         min_history: int | None = None,
+        absent: float | Mapping[Any, float | None] | None = None,
     ) -> None:
         self.exposure = exposure
         self.time = time
@@ -160,6 +166,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         self.series = series
         self.causal = causal
         self.min_history = min_history
+        self.absent = absent
 
     @unfitted_on_failure
     def fit(self, X: TableLike, y: RowValues | None = None) -> Self:
@@ -194,6 +201,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         source = as_table(self.series, "series") if self._separate else table
         max_lags = self._max_lags(source)
         self.exposures_ = list(max_lags)
+        self._absent = self._absent_values(source)
 
         # 2. Find the grid of the rows, and that of the samples. From here on, ``groups`` and
         # ``times`` are those of the samples.
@@ -276,6 +284,31 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                 )
         return {n: check_integer(given[n], "max_lag", 0, limits.MAX_LAG) for n in names}
 
+    def _absent_values(self, source: Table) -> dict[str, float]:
+        """Return ``absent`` by the name of each exposure that has it."""
+        given: dict[str, object] = dict.fromkeys(self.exposures_, self.absent)
+        if isinstance(self.absent, Mapping | pd.Series):
+            given = {source.resolve(key, "absent"): value for key, value in self.absent.items()}
+        values = {}
+        for name, value in given.items():
+            if name not in self.exposures_:
+                raise ValueError(
+                    f"absent names {name!r}, but the exposures are {listing(self.exposures_)}."
+                )
+            if isinstance(value, numbers.Real) and np.isfinite(float(value)):
+                values[name] = float(value)
+            elif value is not None:
+                raise ValueError(
+                    f"absent must be a number such as 0, or None for unknown; got {value!r}."
+                )
+        return values
+
+    def _completed(self, name: str, observed: Observations, anchors: Array, n: int) -> Observations:
+        """Return the samples, with ``absent`` at the other steps of windows of ``n`` samples."""
+        if name not in self._absent:
+            return observed
+        return observed.completed(self._absent[name], anchors, n)
+
     def _read_series(self, series: Table) -> tuple[Array, Times, int]:
         """Learn the samples' grid. Return their series numbers and times, and ``per_step``."""
         timeline = self._timeline
@@ -332,11 +365,13 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         anchors = self._anchors(table) if anchors is None else anchors
         parts, bridged, counts = [], [], {}
         for columns, observed in zip(self._columns, self._observed, strict=True):
-            if self._separate:
-                self._warn_if_ignored(table, anchors, columns, observed)
-            else:
+            if not self._separate:
                 new = self._observe(table, anchors, columns.exposure)
                 observed = new if self._timeline.source == "order" else observed.updated(new)
+            n_samples = max(columns.n_lags, self._min_history + 1) * columns.per_step
+            observed = self._completed(columns.exposure, observed, anchors, n_samples)
+            if self._separate:
+                self._warn_if_ignored(table, anchors, columns, observed)
             values = self._window(columns, observed, anchors)
             parts.append(pd.DataFrame(values.T, table.frame.index, columns.window, copy=False))
             n_steps, n_gaps = observed.bridged(anchors, columns.n_samples, self._max_gap)
@@ -355,7 +390,8 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         seen = [name for name in fitted_names(self) if name not in self.exposures_]
         kept = table.frame[[name for name in seen if name in table.frame.columns]]
         lagged = pd.concat([*parts, kept], axis=1)
-        lagged.attrs[AXIS_ATTRIBUTE] = Axis(self._timeline, self._grid).note(counts, self._separate)
+        axis = Axis(self._timeline, self._grid)
+        lagged.attrs[AXIS_ATTRIBUTE] = axis.note(counts, self._separate, self._absent)
         return lagged
 
     def _anchors(self, table: Table) -> Array:
@@ -439,7 +475,10 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         steps = self._sampling.coordinates(as_times(column, "times", timeline.layout), "times")
         observed = self._observed[self.exposures_.index(str(name))]
         # Shift the keys, so that those of the chosen series are its positions.
-        knots = observed.keys - axis_keys(np.array(timeline.levels.index(level)), np.array(0))
+        zero = axis_keys(np.array(timeline.levels.index(level)), np.array(0))
+        near = zero + np.rint(np.nan_to_num(steps)).astype(np.int64)
+        observed = self._completed(str(name), observed, near, 1)
+        knots = observed.keys - zero
         return sample_spline(knots, observed.values, steps, np.zeros(1), self._max_gap)[0]
 
     def get_feature_names_out(self, input_features: Sequence[str] | Array | None = None) -> Array:
@@ -474,6 +513,10 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if hasattr(self, "_observed") and not hasattr(
+            self, "_absent"
+        ):  # saved before there was one
+            self._absent = {}
         if is_packed(self.series):
             self.series = unpack_series(self.series)
         if hasattr(self, "_observed") and self._timeline.layout is None:

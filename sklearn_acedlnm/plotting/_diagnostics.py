@@ -146,6 +146,7 @@ class DiagnosticsDisplay:
             It holds the residuals and the artists.
         """
         regressor, features = final_step(estimator, X)
+        regressor._results().fit.family.require_answer(cls.__name__)
         residuals = regressor.residuals(features, y, sample_weight=sample_weight)
         source = interpolator_of(estimator) or regressor  # a LagModel of a wide table has a time
         own, step = getattr(source, "time", None), getattr(source, "step", None)

@@ -9,7 +9,7 @@ from .._typing import Array, TableLike
 
 
 def read_table(data: TableLike, owner: str) -> Table:
-    """Return the table with its rows numbered, and with any named levels of its index as columns."""
+    """Return the table with its rows numbered, and any named levels of its index as columns."""
     table = as_table(data, owner)
     frame = table.frame
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]

@@ -171,8 +171,9 @@ def _outcomes(
     seed: GeneratorSeed,
 ) -> SimulatedData:
     """Draw an outcome wherever the exposure's ``effect`` on the link scale is not NaN."""
-    if family not in FAMILIES:
-        raise ValueError(f"family must be one of {list(FAMILIES)}; got {family!r}.")
+    of_series = [name for name, law in FAMILIES.items() if not law.follows_people]
+    if family not in of_series:
+        raise ValueError(f"family must be one of {of_series}; got {family!r}.")
     if not (theta > 0 and scale > 0):
         raise ValueError(f"theta and scale must be positive; got {theta!r} and {scale!r}.")
     law, time, known = FAMILIES[family], np.arange(1, len(x) + 1), ~np.isnan(effect)

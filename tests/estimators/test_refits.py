@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from helpers import features, make_city, make_pipe
 from sklearn_acedlnm import (
+    Ace,
     Autoregressive,
     DistributedLag,
     DLMRegressor,
@@ -129,7 +130,9 @@ def test_sensitivity_keeps_the_first_lag_and_the_modifier():
     term = DistributedLag("pm", 8, 2, Steps([4, 7]), modifier="temp")
     model = LagModel(term, "date", adjust=None).fit(X, "y")
     table = model.sensitivity(X, "y", 9, 7, modifier=15, progress=False).set_index("analysis")
-    assert table["error"].isna().all() and "Ace" not in table.index
+    assert table["error"].isna().all()
+    late = LagModel(Ace("pm", 8, min_lag=2, modifier="temp"), "date", adjust=None).fit(X, "y")
+    assert table["estimate"]["Ace"] == pytest.approx(late.rate_ratio(9, 7, modifier=15).iloc[0, 1])
     other = model.set_params(exposure=MovingAverage("pm", (2, 8), modifier="temp")).fit(X, "y")
     expected = other.rate_ratio(9, 7, modifier=15)["estimate"].item()
     assert table.loc["MovingAverage", "estimate"] == pytest.approx(expected)

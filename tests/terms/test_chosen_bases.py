@@ -55,7 +55,7 @@ def test_the_other_bases_are_what_their_names_say():
     assert_array_equal(Threshold(below=2)._learn(X, False, "x").matrix([0, 5]), [[2], [0]])
     assert_array_equal(Steps([1, 3])._learn(LAGS, True, "x").matrix(LAGS).argmax(1), [0, 1, 1, 2])
     assert_array_equal(Steps(2)._learn(X, False, "x").matrix([1.9, 2]), [[0], [1]])
-    assert_array_equal(Unconstrained()._learn(LAGS + 2, True, "x").matrix(LAGS + 2), np.eye(4))
+    assert_array_equal(Unconstrained()._along_lag(LAGS + 2, "x"), np.eye(4))
     cubic = np.column_stack(
         [np.ones(41), Polynomial(3)._learn(X + 273, False, "x").matrix(X + 273)]
     )

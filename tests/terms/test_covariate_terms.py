@@ -91,7 +91,7 @@ def test_strata_with_one_case_each_are_conditional_logistic_regression():
     assert model.aic_ == pytest.approx(2 * best.fun + 2)
     assert model.summary().ratios.columns.name == "odds ratio per unit"
     assert 600 * model.log_likelihood(X.assign(set=X["set"] + 999), y) == pytest.approx(-best.fun)
-    with pytest.raises(ValueError, match="one case in each stratum"):
+    with pytest.warns(UserWarning, match="more than one case"):
         model.fit(X.assign(set=X["set"] // 2), y)
     with pytest.raises(ValueError, match="family='negbin'.*quasipoisson"):
         GAMRegressor(terms=[Strata("set")]).fit(X, y)

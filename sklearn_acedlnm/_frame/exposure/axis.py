@@ -51,11 +51,17 @@ class Axis:
         times = self.timeline.times(table, groups)
         return axis_keys(groups, self.grid.positions(times, self.timeline.time))
 
-    def note(self, bridged: dict[str, int] | None = None, separate: bool = False) -> dict[str, Any]:
+    def note(
+        self,
+        bridged: dict[str, int] | None = None,
+        separate: bool = False,
+        absent: dict[str, float] | None = None,
+    ) -> dict[str, Any]:
         """Return the axis as JSON, without the list of series: pandas copies ``attrs`` often.
 
-        With it go the number of values ``bridged`` in each exposure, and whether the exposures
-        came from a ``separate`` record, beside which rows may repeat a time.
+        With it go the number of values ``bridged`` in each exposure, whether the exposures came
+        from a ``separate`` record, beside which rows may repeat a time, and each one's value at
+        steps that are ``absent`` from its record.
         """
         timeline, grid = self.timeline, self.grid
         time = None
@@ -69,6 +75,7 @@ class Axis:
             "grid": asdict(grid),
             "bridged": bridged or {},
             "separate": separate,
+            "absent": absent or {},
         }
 
 
@@ -100,6 +107,11 @@ def settled_reading(table: Table, name: str) -> tuple[TimeLayout | None, Grid | 
 def n_bridged(table: Table, exposure: str) -> int:
     """Return how many missing values of an exposure the interpolator bridged for this table."""
     return table.frame.attrs.get(AXIS_ATTRIBUTE, {}).get("bridged", {}).get(exposure, 0)
+
+
+def absent_value(table: Table, exposure: str) -> float | None:
+    """Return what the interpolator took an exposure to be at steps that its record lacks."""
+    return table.frame.attrs.get(AXIS_ATTRIBUTE, {}).get("absent", {}).get(exposure)
 
 
 def has_separate_record(table: Table) -> bool:

@@ -16,7 +16,7 @@ from ..._splines import (
 from ..._state import record
 from ..._typing import Array
 from ..table import sorted_values
-from .axis import n_bridged
+from .axis import absent_value, n_bridged
 from .lag_columns import LagColumns
 from .rows import Rows
 from .verification import read_lag_columns
@@ -102,6 +102,8 @@ class Exposure:
         Its quantiles there. They are empty until `summarized`.
     n_bridged : int
         How many of its missing values the spline bridged in the windows of the training table.
+    absent : float or None
+        Its value at steps that the record lacks, if the user gave one.
     """
 
     columns: LagColumns
@@ -110,10 +112,18 @@ class Exposure:
     mean: float = 0.0
     quantiles: Array = field(default_factory=lambda: np.zeros(0))
     n_bridged: int = 0
+    absent: float | None = None
 
     @property
     def name(self) -> str:
         return self.columns.exposure
+
+    @property
+    def first_lag(self) -> int:
+        """The lag of the first of ``names``; the last of them is at ``max_lag``."""
+        if self.names is None or self.integrated:
+            return 0
+        return self.columns.n_lags - len(self.names)
 
     def window(self, rows: Rows) -> Window:
         """Return the histories of these rows."""
@@ -128,6 +138,8 @@ class Exposure:
             if self.integrated:
                 # The basis sums to one, so the sum is the exposure's integral. It stands as lag 0.
                 return Window(columns, values.sum(axis=1, keepdims=True), stored=values)
+            if self.first_lag:  # no term gives the shorter lags any weight, so any value will do
+                values = np.pad(values, ((0, 0), (self.first_lag, 0)), mode="edge")
             return Window(columns, values)
         if columns.complete not in table.names:
             raise ValueError(
@@ -153,15 +165,20 @@ class Exposure:
     def observed(self, rows: Rows) -> Array:
         """Return the exposures in these rows: that of each step, or all of a wide table's."""
         is_wide_table = self.names is not None and not rows.table.bare
-        last = self.columns.max_lag if is_wide_table else 0
-        return self.window(rows).lags(0, last)
+        last = self.columns.max_lag if is_wide_table else self.first_lag
+        return self.window(rows).lags(self.first_lag, last)
 
     def summarized(self, rows: Rows, weight: Array) -> Self:
         """Return this exposure with its mean and quantiles in the training rows."""
         values = self.observed(rows)
         mean = float(np.average(values.mean(axis=1), weights=weight))
-        bridged = n_bridged(rows.table, self.name)
-        return replace(self, mean=mean, quantiles=quantiles(values.ravel()), n_bridged=bridged)
+        return replace(
+            self,
+            mean=mean,
+            quantiles=quantiles(values.ravel()),
+            n_bridged=n_bridged(rows.table, self.name),
+            absent=absent_value(rows.table, self.name),
+        )
 
     def filled(self, rows: Rows) -> Window:
         """Return the rows' histories with the training mean for what is unknown."""

@@ -1,6 +1,6 @@
 """Exposure observations, keyed by series and grid position."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from ..._typing import Array
 # Series lie end to end on one axis, this far apart, so one spline solve serves them all and no
 # window reaches from one into the next. Half-steps stay exact in a float for a million series.
 SERIES_SPACING = 2**31
+# The pull of a knot on a spline falls by 3.7 a step, so after this many it is under a billionth.
+_REACH = 16
 
 
 def axis_keys(groups: Array, positions: Array) -> Array:
@@ -20,27 +22,50 @@ def axis_keys(groups: Array, positions: Array) -> Array:
 @record("observations")
 @dataclass
 class Observations:
-    """The values that are not missing, in order of their keys."""
+    """The values that are not missing, in order of their keys, and the keys of those that are."""
 
     keys: Array  # (n_observed,), increasing
     values: Array  # (n_observed,)
+    missing: Array = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @classmethod
     def from_rows(cls, keys: Array, values: Array) -> "Observations":
         """Return the observations of rows in any order, leaving out the NaNs."""
         present = np.flatnonzero(~np.isnan(values))
         present = present[np.argsort(keys[present], kind="stable")]
-        return cls(keys[present], values[present])
+        return cls(keys[present], values[present], keys[np.isnan(values)])
 
     def updated(self, new: "Observations") -> "Observations":
         """Return the union, in which the new values win."""
-        if np.array_equal(new.keys, self.keys):
-            return new
-        kept = np.isnan(new.at(self.keys))
-        return Observations.from_rows(
-            np.concatenate([self.keys[kept], new.keys]),
-            np.concatenate([self.values[kept], new.values]),
+        union = new
+        if not np.array_equal(new.keys, self.keys):
+            kept = np.isnan(new.at(self.keys))
+            union = Observations.from_rows(
+                np.concatenate([self.keys[kept], new.keys]),
+                np.concatenate([self.values[kept], new.values]),
+            )
+        missing = np.union1d(self.missing, new.missing)
+        return Observations(union.keys, union.values, missing[np.isnan(union.at(missing))])
+
+    def completed(self, absent: float, anchors: Array, n_samples: int) -> "Observations":
+        """Return what windows of ``n_samples`` up to the ``anchors`` need, with no absent step.
+
+        A step that has no entry takes the value ``absent``. One whose entry is missing stays so.
+        """
+        # 1. Each window needs a run of keys. Cut from each run what the one before it has.
+        ends = np.sort(anchors) + _REACH
+        lengths = np.minimum(
+            np.diff(ends, prepend=ends[:1] - SERIES_SPACING), n_samples + 2 * _REACH
         )
+        keys = np.repeat(ends + 1 - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+        # 2. Write the entries over the absent value.
+        values = np.full(len(keys), absent)
+        for own, entries in ((self.keys, self.values), (self.missing, np.nan)):
+            places = np.minimum(np.searchsorted(keys, own), len(keys) - 1)
+            needed = keys[places] == own
+            values[places[needed]] = np.broadcast_to(entries, len(own))[needed]
+        known = ~np.isnan(values)
+        return Observations(keys[known], values[known], keys[~known])
 
     def at(self, keys: Array) -> Array:
         """Return the value at each key, or NaN."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._terms import Ace, FittedBasis, LagTerm, lag_parts
+from ..._terms import Ace, LagTerm, lag_parts
 from ..._typing import Array
 from ..first_stage import CommonForm, CommonIndex, CommonSurface, basis_slopes
 from ..meta_regression import Distribution
@@ -29,7 +29,7 @@ def adaptive_forms(
             assert isinstance(start, CommonSurface) and pooled is not None
             own = pooled.mapped(plain.layout.typical(plain.forms, k))
             weights, shape = weights_and_curve(start, own)
-            forms.append(_index(chooser, weights, start.basis, shape, own.mapped(start.to_curve())))
+            forms.append(_index(chooser, start, weights, shape, own.mapped(start.to_curve())))
         else:
             forms.append(chooser.adaptive_form(request))
     return chooser.with_site_bases(requests, forms)
@@ -44,7 +44,7 @@ def relinearized_forms(
         own = pooled.mapped(common.layout.typical(common.forms, k))
         if isinstance(form, CommonIndex) and _weights_have_moved(form, own, chooser.histories):
             weights, curve = form.to_weights() @ own.estimate, own.mapped(form.to_curve())
-            forms[k] = _index(chooser, weights / weights.sum(), form.basis, curve.estimate, curve)
+            forms[k] = _index(chooser, form, weights / weights.sum(), curve.estimate, curve)
             any_moved = True
     return chooser.with_site_bases(common.requests, forms) if any_moved else None
 
@@ -61,14 +61,13 @@ def _weights_have_moved(form: CommonIndex, pooled: Distribution, histories: Arra
 
 
 def _index(
-    chooser: FormChooser, weights: Array, basis: FittedBasis, shape: Array, curve: Distribution
+    chooser: FormChooser, earlier: CommonForm, weights: Array, shape: Array, curve: Distribution
 ) -> CommonIndex:
-    """Return the form about these weights, and about the curve ``shape`` in an earlier ``basis``.
+    """Return the form about these weights, and about the curve ``shape`` of an ``earlier`` form.
 
-    ``curve`` is the pooled curve in that basis, which tells how strong the effect may be.
+    ``curve`` is the pooled curve in its basis, which tells how strong the effect may be.
     """
-    last, nothing = len(weights) - 1, np.zeros(0)
-    features = chooser.histories[:, : last + 1]
+    basis, features, nothing = earlier.basis, earlier.lags_of(chooser.histories), np.zeros(0)
     index = features @ weights
 
     # 1. The coefficients of the turns are s d, where d has the prior N(0, I). So scale the turns by
@@ -81,7 +80,7 @@ def _index(
     # 2. New weights bring new knots. Write the curve in those.
     ramps = chooser.ramps(index)
     guess = np.linalg.lstsq(basis_slopes(ramps, index), slopes @ shape, rcond=_NEARLY_REPEATED)[0]
-    form = CommonIndex(0, last, ramps, True, weights, turns, nothing, nothing)
+    form = CommonIndex(earlier.first, earlier.last, ramps, True, weights, turns, nothing, nothing)
     return form.linearized_at(guess, features)
 
 

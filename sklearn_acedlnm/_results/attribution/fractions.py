@@ -264,6 +264,7 @@ def _following_outcomes(
 
     Each later row counts with its own weight, which is not that of the row of the exposure.
     """
+    results.fit.family.require_answer('direction="forward"')
     exposure, later = terms[0].exposure, following(rows.keys)
     if exposure.names is not None or len(np.unique(rows.keys)) < len(rows):
         raise ValueError(

@@ -46,13 +46,13 @@ class LinearSplineSurface:
     """
 
     def __init__(self, checked: CheckedFit, term: ExposureTerm) -> None:
-        seen, self.last = term.exposure.quantiles, term.form.last
+        seen, (self.first, self.last) = term.exposure.quantiles, term.form.span
         knots = np.unique(np.append(seen[0], seen[2 * KNOT_PERCENTILES]))
         self.knots = knots[knots < seen[-1]]
-        n_nodes = min(self.last + 1, 4 if self.last <= 30 else 5)
-        nodes = np.expm1(np.linspace(0, np.log1p(self.last), n_nodes))
-        nodes = np.maximum(nodes, np.arange(n_nodes))
-        lags = np.arange(self.last + 1)
+        lags, length = np.arange(self.first, self.last + 1), self.last - self.first
+        n_nodes = min(len(lags), 4 if length <= 30 else 5)
+        nodes = np.expm1(np.linspace(0, np.log1p(length), n_nodes))
+        nodes = self.first + np.maximum(nodes, np.arange(n_nodes))
         self.by_lag = np.column_stack([np.interp(lags, nodes, row) for row in np.eye(n_nodes)])
         self.weights, self.bends, self.n_given = np.zeros(len(lags)), np.zeros(0), 0
         if term.n_levels > 1:
@@ -60,7 +60,9 @@ class LinearSplineSurface:
                 own = term.own(checked.fit.coef, level)
                 self.weights += term.form.weights(lags + 0.5, own, own).value
             window = term.exposure.window(checked.rows[checked.sample(_BATCH_ROWS)])
-            self.bends = np.percentile(window.lags(0, self.last) @ self.weights, BEND_PERCENTILES)
+            self.bends = np.percentile(
+                window.lags(*term.form.span) @ self.weights, BEND_PERCENTILES
+            )
             self.n_given = len(self.bends) + (0 if term.form.shared else n_nodes)
 
     @property
@@ -73,13 +75,13 @@ class LinearSplineSurface:
         return np.hstack([curve, *(each @ self.by_lag for each in [lags - self.knots[0], *hinges])])
 
     def contrasts(self, contrasts: KeyContrasts) -> Array:
-        rows = self.design(contrasts.lags[:, : self.last + 1])
+        rows = self.design(contrasts.lags[:, self.first : self.last + 1])
         return rows[:-1] - rows[-1]
 
 
 def run(checked: CheckedFit, level: float) -> Iterator[Check]:
     """Yield a check for each exposure whose only term is an `Ace` with more than one lag."""
-    terms = [term for term in checked.fit.sole_aces if term.form.last]
+    terms = [term for term in checked.fit.sole_aces if term.form.last > term.form.first]
     for term in terms:
         yield _check(checked, term, level / len(terms))
 
@@ -89,7 +91,7 @@ def _check(checked: CheckedFit, term: ExposureTerm, level: float) -> Check:
     columns = np.empty((len(rows), basis.size))
     for first in range(0, len(rows), _BATCH_ROWS):
         run = np.arange(first, min(first + _BATCH_ROWS, len(rows)))
-        columns[run] = basis.design(term.exposure.window(rows[run]).lags(0, basis.last))
+        columns[run] = basis.design(term.exposure.window(rows[run]).lags(*term.form.span))
     extension = checked.extend(columns, basis.n_given)
     found = dict.fromkeys(("change", "value", "reference", "ace", "cross_basis"), np.nan)
     found |= {"misfit": checked.pvalue(extension, NO_EVIDENCE), "disagreement": np.nan}
@@ -101,7 +103,7 @@ def _check(checked: CheckedFit, term: ExposureTerm, level: float) -> Check:
         pvalue = float(np.fmin(1.5 * pvalue, min(3 * found["disagreement"], 1.0)))
     if found["misfit"] < level:
         changes = []
-        for last in (None, _fast(basis.last)):  # the overall effect, and that of the first days
+        for last in (None, _fast(*term.form.span)):  # overall, and in the first days
             contrasts = checked.contrasts(name, last=last)
             shift = extension.shift(contrasts.effect) + basis.contrasts(contrasts) @ extension.coef
             changes.append(relative_change(contrasts.effect.value, shift))
@@ -112,6 +114,8 @@ def _check(checked: CheckedFit, term: ExposureTerm, level: float) -> Check:
     words = {
         "column": repr(term.exposure.names or name),
         "max_lag": str(basis.last),
+        "min_lag": str(basis.first),
+        "first_lag": str(term.exposure.first_lag),
         "measure": checked.fit.family.effect_name,
         "by": "" if term.by is None else f", by={columns_code(term.by.columns)}",
     }
@@ -120,8 +124,8 @@ def _check(checked: CheckedFit, term: ExposureTerm, level: float) -> Check:
     )
 
 
-def _fast(max_lag: int) -> int:
-    return min(FAST_LAGS, max_lag // 2)
+def _fast(first: int, last: int) -> int:
+    return first + min(FAST_LAGS, (last - first) // 2)
 
 
 def _can_mislead(checked: CheckedFit, term: ExposureTerm) -> bool:
@@ -199,7 +203,9 @@ def finding(check: Check) -> str:
 
 def advice(check: Check) -> str:
     column, last, by = (check.words[key] for key in ("column", "max_lag", "by"))
-    fast = _fast(int(last))
+    starts = {key: int(check.words.get(key, 0)) for key in ("min_lag", "first_lag")}
+    fast = _fast(starts["min_lag"], int(last))
+    by = "".join(f", {key}={lag}" for key, lag in starts.items() if lag) + by
     return (
         f"One set of lag weights does not fit {check.exposure!r} ({finding(check)}), so its "
         f"effects may be wrong even in sign. Use CrossBasis({column}, max_lag={last}{by}), or a "

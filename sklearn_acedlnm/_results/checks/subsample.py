@@ -51,9 +51,11 @@ def fit_to_check(design: Design, solution: Solution, results: Results) -> Checke
 
 
 def _sampled_rows(design: Design) -> Array:
-    """Return the positions of whole strata, or of long runs of whole series, drawn at random."""
+    """Return the positions of whole people, strata or long runs of series, drawn at random."""
     strata = [block.index for block in design.blocks.values() if isinstance(block, StrataBlock)]
     unit_of_row = strata[0] if strata else design.rows.keys // _RUN_STEPS
+    if design.family.follows_people:  # a single risk set could fill the sample
+        unit_of_row = design.keys
     units, counts = np.unique(unit_of_row, return_counts=True)
     order = np.random.default_rng(0).permutation(len(units))
     size = int(min(_SAMPLED_SHARE * len(unit_of_row), _MOST_SAMPLED_ROWS))

@@ -40,6 +40,8 @@ LEVELS: dict[ModuleType, float] = {
     lag_form: 0.02,
     influential_days: 0.0025,
 }
+# These need no series in time, and so serve a cohort too.
+FOR_PEOPLE = (basis_size, lag_form)
 _BY_NAME = {module.NAME: module for module in LEVELS}
 
 
@@ -52,9 +54,9 @@ def run_checks(design: Design, solution: Solution, results: Results) -> list[Che
         return []
     checks: list[Check] = []
     with np.errstate(all="ignore"):
-        for module, level in LEVELS.items():
+        for module in FOR_PEOPLE if design.family.follows_people else LEVELS:
             try:
-                checks += module.run(checked, level)
+                checks += module.run(checked, LEVELS[module])
             except np.linalg.LinAlgError:  # after an overflow, or with no information left
                 checks.append(Check(module.NAME, passed=True))
     if checked.positions is not None:
@@ -100,7 +102,8 @@ def check(results: Results) -> pd.DataFrame:
     residuals are autocorrelated or Poisson counts overdispersed, whether a season is left in the
     residuals or credited to an exposure, whether one set of lag weights fits an `Ace`, and whether
     an effect rests on a few outlying days. A check fails only if the misfit is both significant
-    and large enough to matter, and passes where the data cannot tell.
+    and large enough to matter, and passes where the data cannot tell. A cohort is checked
+    only for convergence, the size of its bases and the form of its lags.
 
     A failed one also raises a `ModelCheckWarning`, once, when a result is first asked for.
 

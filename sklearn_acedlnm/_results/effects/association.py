@@ -13,6 +13,9 @@ from ..._terms import ProcessBlock, StrataBlock, autoregressive_path
 from ..._typing import Array
 from ..._warn import warn
 
+# A draw of a binomial stratum is mixed about half the time or more. One that this many leave
+# unmixed keeps its outcomes.
+_MOST_DRAWS = 50
 _BOOTSTRAP_STREAM = 3  # keeps these random numbers apart from others that come from the fit's seed
 _LEAST_OVERDISPERSION = 1e-6  # a scale that passes one by less than this is Poisson's
 _LEAST_MEAN = 1e-12  # as a share of a row's mean: gamma draws can all be zero in a stratum
@@ -68,6 +71,9 @@ class _NullModel:
         if self.strata is None:
             return self.family.simulate(mu, self.psi, weight, rng)
 
+        if self.family.link_name == "logit":
+            return self._with_both_outcomes(self.strata, mu, rng)
+
         # The likelihood is conditional on each stratum's total, so those are kept.
         mu, overdispersion = weight * mu, np.expm1(self.psi)
         if overdispersion > _LEAST_OVERDISPERSION:
@@ -75,6 +81,18 @@ class _NullModel:
             mu = rng.gamma(mu / overdispersion) + _LEAST_MEAN * mu
         totals = np.bincount(self.strata, weight * self.outcome.y)
         return _share_out(totals, self.strata, mu, rng) / weight
+
+    def _with_both_outcomes(self, strata: Array, mu: Array, rng: np.random.Generator) -> Array:
+        """Draw each binomial stratum until it has a yes and a no, as all that were fitted have."""
+        y, waiting = self.outcome.y.copy(), np.ones(len(mu), bool)
+        for _ in range(_MOST_DRAWS):
+            drawn = self.family.simulate(mu, self.psi, self.outcome.weight, rng)
+            mixed = (np.bincount(strata, drawn) > 0) & (np.bincount(strata, 1 - drawn) > 0)
+            np.copyto(y, drawn, where=waiting & mixed[strata])
+            waiting &= ~mixed[strata]
+            if not waiting.any():
+                break
+        return y
 
 
 class _Replicate(NamedTuple):

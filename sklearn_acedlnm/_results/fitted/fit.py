@@ -124,7 +124,7 @@ class Fit:
 
     @property
     def family(self) -> Family:
-        if self.strata is not None:
+        if self.strata is not None and not self.strata.profiled:
             return CONDITIONAL[self.family_name]
         return FAMILIES[self.family_name]
 
@@ -285,6 +285,8 @@ def _report(design: Design, solution: Solution, psi: float) -> Report:
         theta_is_fixed=family.extra == "theta" and not solution.coef_by_psi.any(),
         fixed_smoothing={name: float(value) for name, value, free in smoothing if not free},
         paper=bool(design.paper),
+        n_people=design.n_people,
+        n_events=int(outcome.y.sum()) if family.follows_people else None,
         step=None if axis is None else axis.grid.describe(),
         series=[] if axis is None else [str(name) for name in axis.timeline.group],
     )

@@ -63,3 +63,6 @@ class Report:
     paper: bool = False  # whether LAML was the published criterion to the letter
     step: str | None = None  # the length of one lag, such as "1 day"
     series: list[str] = field(default_factory=list)  # the columns that tell series apart
+    # Of a cohort. The people are unknown if no column names them.
+    n_people: int | None = None
+    n_events: int | None = None

@@ -91,11 +91,11 @@ def _scored(
     if fit.strata is not None:
         # Each stratum's intercept makes its expected events equal to its observed ones.
         codes = categories_of(rows, fit.strata.strata.columns, "Strata").read(rows)
-        totals = np.bincount(codes, rows.take(weight * outcome))
-        expected = np.bincount(codes, rows.take(weight) * np.exp(eta))
-        kept = totals[codes] > 0
-        rows, eta = rows[kept], eta[kept] + np.log(totals[codes[kept]] / expected[codes[kept]])
-    return _Scored(rows, rows.take(outcome), rows.take(weight), eta, totals[totals > 0])
+        intercepts = fit.family.strata_intercepts(codes, rows.take(outcome), rows.take(weight), eta)
+        totals = np.bincount(codes, rows.take(weight * outcome))[np.isfinite(intercepts)]
+        kept = np.isfinite(intercepts[codes])
+        rows, eta = rows[kept], (eta + intercepts[codes])[kept]
+    return _Scored(rows, rows.take(outcome), rows.take(weight), eta, totals)
 
 
 @shared_docs
@@ -155,8 +155,7 @@ def log_likelihood(
         _, new_variance = fit.process.latent_variance(rows)
         deviation = np.sqrt(new_variance)
         loglik += weight @ predictive.log_density_gain(fit.family, fit.psi, outcome, eta, deviation)
-    if len(totals):  # condition on each total: divide by its Poisson probability, at its own mean
-        loglik -= (special.xlogy(totals, totals) - totals - special.gammaln(totals + 1)).sum()
+    loglik += fit.family.strata_constant(totals)
     return float(loglik / weight.sum())
 
 
@@ -293,7 +292,7 @@ def _observation_limits(fit: Fit, bounds: Array, level: float) -> Array:
     # rows keep the limits of their mean. The others are those whose squared mean is still finite at
     # three times the upper limit's distance, as the quadrature needs.
     with np.errstate(over="ignore", invalid="ignore"):
-        limits = np.where(np.isfinite(eta), np.rint(family.mean(bounds[1:])), 0.0)
+        limits = np.where(eta > -np.inf, np.rint(family.mean(bounds[1:])), 0.0)
         usable = np.isfinite(eta + family.mean(3 * upper - 2 * eta) ** 2)
     deviation = _deviation(bounds[:, usable], level)
     limits[:, usable] = predictive.limits(family, fit.psi, eta[usable], deviation, level)

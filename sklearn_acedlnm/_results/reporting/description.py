@@ -4,7 +4,7 @@ Each family and each term brings its own words. This file only puts them in orde
 """
 
 from ..._solver.covariance import BANDWIDTH
-from ..._terms import ExposureTerm
+from ..._terms import ExposureTerm, StrataTerm
 from ..checks import all_checks
 from ..fitted import Fit, Results, SecondFit
 
@@ -41,11 +41,11 @@ def describe(results: Results) -> str:
 def _model(fit: Fit) -> str:
     """Return the sentence on the family and the rows."""
     family, report = fit.family, fit.report
-    if any(request._conditions for request in fit.requests):
-        model = f"conditional {family.title} regression"
+    if fit.strata is not None:
+        model = family.strata_words.model.format(title=family.title)
     else:
         model = f"{family.title} regression with {_with_article(family.link_name)} link"
-    observations = "weighted observations" if report.weighted else "observations"
+    observations = f"weighted {family.row_words}" if report.weighted else family.row_words
     text = f"We fitted {_with_article(model)} to {report.n_samples:,} {observations}"
     if report.left_out:
         causes = [f"{count:,} for {cause}" for cause, count in report.left_out.items()]
@@ -56,7 +56,13 @@ def _model(fit: Fit) -> str:
 def _rows(fit: Fit) -> list[str]:
     """Return the sentences on the series that the rows form, and on what their weights mean."""
     report, sentences = fit.report, []
-    if report.series:
+    if report.n_people is not None:
+        sentences.append(
+            f"The cohort had {report.n_people:,} people and {report.n_events:,} events."
+        )
+    elif report.n_events is not None:
+        sentences.append(f"There were {report.n_events:,} events.")
+    elif report.series:
         sentences.append(f"The rows formed one series for each {_listed(report.series)}.")
     if report.weighted and fit.family.link_name == "logit":
         sentences.append("Each weight counted as that many trials.")
@@ -89,6 +95,8 @@ def _histories(fit: Fit) -> list[str]:
                 f"The exposure {name} came from a finer record, with {exposure.columns.per_step} "
                 "values in each lag."
             )
+        if exposure.absent is not None:
+            sentences.append(f"At steps that its record lacks, {name} was {exposure.absent:g}.")
         if exposure.n_bridged:
             values = "value" if exposure.n_bridged == 1 else "values"
             sentences.append(
@@ -122,7 +130,9 @@ def _other_terms(fit: Fit) -> list[str]:
     for request, term in zip(fit.requests, fit.terms, strict=True):
         if isinstance(term, ExposureTerm):
             continue
-        if request._has_own_sentence:
+        if isinstance(term, StrataTerm):
+            sentences.append(fit.family.strata_words.sentence.format(columns=term.strata.name))
+        elif request._has_own_sentence:
             sentences.append(request._describe(term))
         else:
             adjustments.append(request._describe(term))
@@ -169,7 +179,9 @@ def _intervals(results: Results) -> str:
         )
     if results.sampling.robust:
         text += "; each was widened to that of a sandwich estimate"
-        if _rows_form_series(fit):
+        if fit.family.follows_people:
+            text += f" clustered by {_listed(fit.report.series or ['row'])}"
+        elif _rows_form_series(fit):
             text += f" with Bartlett weights over at most {BANDWIDTH} steps"
         text += ", where that was the wider"
         if shared := getattr(fit.posterior.sandwich, "shared_weight", 0.0):  # old fits have none

@@ -152,10 +152,12 @@ def summary(results: Results, level: float = 0.95) -> Summary:
     comparisons = list(headlines(results, level))
     failed = [check for check in all_checks(report) if not check.passed]
     causes = [f"{count:,} for {cause}" for cause, count in report.left_out.items()]
+    of_cohort = {"People": report.n_people, "Events": report.n_events}
     facts = {
         **_effect_facts(results, comparisons, level),
         **_exposure_facts(results),
         **results.facts,
+        **{name: f"{count:,}" for name, count in of_cohort.items() if count is not None},
         "Rows used": f"{report.n_samples:,}",
         "Rows left out": ", ".join(causes) or "none",
         "Failed checks": ", ".join(dict.fromkeys(check.name for check in failed)) or "none",
@@ -262,8 +264,8 @@ def _fit_facts(results: Results) -> dict[str, str]:
     facts = {"Family": f"{family.name} ({family.link_name} link)"}
     if fit.strata is not None:
         n_strata = np.isfinite(fit.strata.intercepts).sum()
-        facts["Family"] = (
-            f"{family.name}, conditional on {n_strata:,} strata of {fit.strata.strata.name}"
+        facts["Family"] = family.strata_words.fact.format(
+            name=family.name, count=n_strata, columns=fit.strata.strata.name
         )
     if report.theta is not None:
         facts["Theta"] = f"{report.theta:.4g}"

@@ -6,8 +6,8 @@ Q is the prior precision of the states, so the exponent of their prior is -u'Qu 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
+from ..._families import Family
 from ..._typing import Array
 from ..likelihood import Moments
 from .kalman import KalmanFactor
@@ -15,8 +15,6 @@ from .kalman import KalmanFactor
 # The furthest that one Newton step moves a state, on a log or logit scale. A longer step would
 # reach a distant mode sooner, but from far below the mode Newton's step overshoots wildly.
 LONGEST_STATE_STEP = 3.0
-# One step multiplies a stratum's fitted total by at least this, which keeps its logarithm finite.
-_SMALLEST_RATIO = 1e-12
 
 
 @dataclass
@@ -126,22 +124,18 @@ class ProcessPrior:
 
 @dataclass
 class FlatPrior:
-    """Free intercepts of Poisson strata, for which Q = 0. It has the methods of `ProcessPrior`.
+    """Free intercepts of strata, for which Q = 0. It has the methods of `ProcessPrior`.
 
-    Profiling them out gives the conditional likelihood but for a constant (Armstrong, Gasparrini
-    and Tobias 2014).
+    For Poisson counts, profiling them out gives the conditional likelihood but for a constant
+    (Armstrong, Gasparrini and Tobias 2014).
     """
 
     totals: Array  # (n_states,): the weighted count of events in each stratum
+    family: Family
 
     def constant(self) -> float:
-        """Return the conditional log-likelihood less the profile one.
-
-        At the mode each stratum's fitted total is its observed one, n. To condition on n divides
-        by the Poisson probability of n at the mean n.
-        """
-        totals = self.totals
-        return (totals + special.gammaln(totals + 1) - special.xlogy(totals, totals)).sum()
+        """Return the log-likelihood that the family reports, less the profile one."""
+        return self.family.strata_constant(self.totals)
 
     def times(self, states: Array) -> Array:
         return np.zeros(len(states))
@@ -153,8 +147,8 @@ class FlatPrior:
         )
 
     def safe_step(self, step: Array, unit: float) -> Array:
-        """Return the exact step, log(observed / fitted), from Newton's, observed / fitted - 1."""
-        return np.log1p(np.maximum(step, _SMALLEST_RATIO - 1))
+        """Return the step to take in place of Newton's."""
+        return self.family.stratum_step(step)
 
     def forces(self, states: Array) -> Array:
         """Return no rows, since this prior has no parameters."""

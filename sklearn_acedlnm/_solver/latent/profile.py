@@ -17,7 +17,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._families import CONDITIONAL, Family
+from ..._families import Family
 from ..._terms import Block, ProcessBlock, StrataBlock
 from ..._typing import Array
 from ..algebra import Arrow
@@ -122,9 +122,9 @@ class ProfileLikelihood(Likelihood):
             self.n_process_parameters = 2
             self.gaps, self.kinds = np.unique(self._gaps(), return_inverse=True)
         else:
-            self.flat_prior = FlatPrior(self.by_state(outcome.weight * outcome.y))
-            if family not in CONDITIONAL.values() or self.flat_prior.totals.min() <= 0:
-                raise ValueError("Strata need a Poisson family, and an event in every stratum.")
+            self.flat_prior = FlatPrior(self.by_state(outcome.weight * outcome.y), family)
+            if family.conditional() is None or self.flat_prior.totals.min() <= 0:
+                raise ValueError("Strata need a family that allows them, and an event in each.")
         self._constant = self.flat_prior.constant() if self.flat_prior else 0.0
 
     # States, segments and chunks
@@ -198,12 +198,13 @@ class ProfileLikelihood(Likelihood):
         return ProcessPrior(process.copy(), self.gaps, self.kinds)
 
     def _cold_start(self, fixed: list[FixedPart]) -> Array:
-        """Guess the states: zero for a process, and a stratum's log rate less its mean eta."""
+        """Guess the states: zero for a process, and the link of a stratum's mean less its eta."""
         if not self.flat_prior:
             return np.zeros(len(self.labels))
         weight, eta = self.outcome.weight, self._in_row_order(lambda number: fixed[number].eta)
         size = self.by_state(weight)
-        return np.log(self.flat_prior.totals / size) - self.by_state(weight * eta) / size
+        level = self.flat_prior.family.link(self.flat_prior.totals / size)
+        return level - self.by_state(weight * eta) / size
 
     def _first_guess(self, fixed: list[FixedPart], prior: Prior, near: Point | None) -> Array:
         """Return the states' mode under the quadratic model of the likelihood at ``near``.
