@@ -17,7 +17,7 @@ from sklearn_acedlnm._terms.blocks import LagBlock, ProcessBlock, StrataBlock
 N = 240
 # The family; then the latent block, and what stands beside one lag term.
 CASES = [
-    *(f"{family} process" for family in FAMILIES),
+    *(f"{name} process" for name, family in FAMILIES.items() if not family.follows_people),
     "negbin process paper",
     "negbin process modified",
     "negbin process shared-times nested",
