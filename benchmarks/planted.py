@@ -206,6 +206,9 @@ def models(rows: pd.DataFrame) -> dict[str, LagModel]:
         "adaptive": LagModel(CrossBasis("x", MAX_LAG), "date", terms=real),
         "uniform": LagModel(CrossBasis("x", MAX_LAG, smoothness="uniform"), "date", terms=real),
         "line": LagModel(DistributedLag("x", MAX_LAG), "date", terms=real),
+        "adaptive line": LagModel(
+            DistributedLag("x", MAX_LAG, smoothness="adaptive"), "date", terms=real
+        ),
     }
 
 

@@ -13,7 +13,7 @@ lambda = 1 / s^2. The solver chooses each s by marginal likelihood, under the pr
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,14 @@ SLOW_SHARE = 0.55
 LAG_RANGE = 0.7
 _NEGLIGIBLE = 1e-9  # a function with this share of its component's variance is rounding error
 _BATCH_CELLS = 180_000  # of the exposure's functions at a time, to stay in the processor's cache
+
+Smoothness = Literal["adaptive", "uniform"]
+
+
+def check_smoothness(smoothness: object) -> None:
+    """Refuse what is not a term's ``smoothness``."""
+    if smoothness not in ("adaptive", "uniform"):
+        raise ValueError(f'smoothness must be "adaptive" or "uniform"; got {smoothness!r}.')
 
 
 def lag_parts(n_lags: int) -> dict[str, Array]:

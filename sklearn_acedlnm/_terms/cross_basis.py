@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from .._frame.table import check_cells
 from .._splines import diagonalize, difference_matrix, orthogonal_complement, unit_splines
 from .._state import public, record
 from .._typing import Array, Column
-from .adaptive_surface import AdaptiveSurface
+from .adaptive_surface import AdaptiveSurface, Smoothness, check_smoothness
 from .base import RequestedSize, Sample, valid_size
 from .basis import Basis
 from .blocks import Block, DenseBlock, product_penalties
@@ -91,7 +91,7 @@ class CrossBasis(LagTerm):
     by: Column | None = None
     modifier: Column | None = None
     first_lag: int = 0
-    smoothness: Literal["adaptive", "uniform"] = "adaptive"
+    smoothness: Smoothness = "adaptive"
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # A penalized surface that was saved before there was a choice was uniform.
@@ -113,10 +113,7 @@ class CrossBasis(LagTerm):
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
         if np.shape(self.n_basis) != (2,):
             raise ValueError(f"n_basis must be (along exposure, along lag); got {self.n_basis!r}.")
-        if self.smoothness not in ("adaptive", "uniform"):
-            raise ValueError(
-                f'smoothness must be "adaptive" or "uniform"; got {self.smoothness!r}.'
-            )
+        check_smoothness(self.smoothness)
         if self._is_adaptive:
             return self._adaptive_form(exposure, sample)
         return self._product_form(exposure, sample)

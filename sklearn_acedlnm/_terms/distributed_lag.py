@@ -10,6 +10,7 @@ from .._frame.exposure import Exposure, Window
 from .._splines import gram_matrix, unit_integrals, unit_splines, weight_basis
 from .._state import public, record
 from .._typing import Array, Column
+from .adaptive_surface import Smoothness, check_smoothness, lag_parts
 from .base import Sample
 from .blocks import Block, DenseBlock, penalty_if_any
 from .chosen_bases import ChosenBasis
@@ -37,6 +38,10 @@ class DistributedLag(LagTerm):
         penalized spline in continuous lag, whose size `LagIntegralTransformer` sets.
     {by_and_modifier}
     {first_lag}
+    smoothness : {"uniform", "adaptive"}, default="uniform"
+        "uniform" is that penalized spline. "adaptive" gives each whole lag a slope, under the prior
+        of `CrossBasis`: early lags may be large and rough, and the effect is expected to fade
+        towards ``max_lag``. It has no effect beside a chosen basis.
 
     Examples
     --------
@@ -52,9 +57,17 @@ class DistributedLag(LagTerm):
     by: Column | None = None
     modifier: Column | None = None
     first_lag: int = 0
+    smoothness: Smoothness = "uniform"
+
+    @property
+    def _is_adaptive(self) -> bool:
+        return self.smoothness == "adaptive" and self.lag_basis is None
 
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
+        check_smoothness(self.smoothness)
         first, last = self._window(exposure)
+        if self._is_adaptive:
+            return _adaptive_form(exposure, sample, first, last)
         if self.lag_basis is None:
             basis, penalty = weight_basis(exposure.columns.n_integrals or DEFAULT_LAG_BASIS)
         else:
@@ -71,7 +84,21 @@ class DistributedLag(LagTerm):
 
     def _words(self, fitted: ExposureTerm) -> str:
         along_lag = basis_words(self.lag_basis, len(fitted.form.lag_basis))
+        if self._is_adaptive:
+            along_lag = "a fast and a slow Gaussian process"
         return f"a linear distributed lag term over {lag_words(fitted)}, with {along_lag} along lag"
+
+
+def _adaptive_form(exposure: Exposure, sample: Sample, first: int, last: int) -> "LinearLagForm":
+    """Return the line of an adaptive surface: a component for each of its parts along lag."""
+    lags, weight = exposure.window(sample.rows).lags(first, last), sample.weight
+    mean = weight @ lags / weight.sum()
+    sd = np.sqrt(np.mean(weight @ (lags - mean) ** 2) / weight.sum())
+    parts = [each[:, :DEFAULT_LAG_BASIS] for each in lag_parts(last + 1 - first).values()]
+    spread = float(sd * np.sqrt(len(parts)) / sample.outcome_sd)  # the unit of `sd_prior`
+    ridges = np.repeat(np.eye(len(parts)), parts[0].shape[1], axis=1)
+    basis = np.hstack(parts) / spread
+    return LinearLagForm(first, last, mean, basis, ridges, continuous=False, spread=spread)
 
 
 class HasLagBasis(Protocol):
@@ -101,7 +128,7 @@ class LinearLagForm(SingleIndexForm):
 
     mean_features: Array  # (n_features,)
     lag_basis: Array  # (n_features, n_coef)
-    penalties: Array  # (1, n_coef), or no row for a chosen basis
+    penalties: Array  # (n_penalties, n_coef), with no row for a chosen basis
     continuous: bool = True
     spread: float = 1.0
 
@@ -117,7 +144,11 @@ class LinearLagForm(SingleIndexForm):
         return (features - self.mean_features) @ self.lag_basis
 
     def blocks(self, features: Array) -> list[Block]:
-        return [DenseBlock(self.penalties, self.design(features), role="lag weights")]
+        design = self.design(features)
+        if not self.continuous and len(self.penalties):  # adaptive, since a chosen basis has none
+            names = ["fast", "slow"][: len(self.penalties)]
+            return [DenseBlock(self.penalties, design, role="components", penalty_names=names)]
+        return [DenseBlock(self.penalties, design, role="lag weights")]
 
     def unit(self) -> float:
         return 1 / self.spread

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, signal
 
-from sklearn_acedlnm import CrossBasis, DRFDLNMRegressor, LagModel, Strata
+from sklearn_acedlnm import CrossBasis, DistributedLag, DRFDLNMRegressor, LagModel, Strata
 from sklearn_acedlnm._terms import AdaptiveSurface, exposure_parts, sd_prior
 from sklearn_acedlnm._terms.adaptive_surface import lag_parts
 
@@ -180,3 +180,17 @@ def test_the_regressor_keeps_the_papers_surface_and_a_wrong_word_is_refused():
     assert pipe.fit(data, data["y"])[-1].lag_terms_[0].smoothness == "uniform"
     with pytest.raises(ValueError, match='smoothness must be "adaptive" or "uniform"'):
         fitted(data, CrossBasis("x", 10, smoothness="sharp"))
+
+
+@pytest.mark.parametrize("max_lag", [0, 21])
+def test_an_adaptive_line_is_sharp_at_the_first_lag_in_any_units(max_lag):
+    rng = np.random.default_rng(0)
+    x = signal.lfilter([1], [1, -0.5], rng.normal(size=1500))
+    data = pd.DataFrame({"t": np.arange(1500), "x": x, "y": rng.poisson(100 * np.exp(0.03 * x))})
+    model = LagModel(DistributedLag("x", max_lag, smoothness="adaptive"), "t", adjust=None)
+    by_lag = np.log(model.fit(data, "y").rate_ratio(1, 0, by_lag=True)["estimate"].to_numpy())
+    assert_allclose(by_lag, 0.03 * (np.arange(max_lag + 1) == 0), atol=0.005)
+    assert "a fast and a slow Gaussian process" in model.describe()
+    assert model.lag_weights([0.5])["estimate"].item() == pytest.approx(by_lag[0])
+    mirrored = model.fit(data.assign(x=5 - 10 * x), "y").rate_ratio(-5, 5, by_lag=True)
+    assert_allclose(np.log(mirrored["estimate"]), by_lag, atol=1e-6)
