@@ -23,6 +23,7 @@ N_RUNS = 4  # even along log(1 + lag)
 # so reject the Ace too. And a b' must miss this share of M' V^-1 M: the surface of a true Ace with
 # a steep f is not quite a b' either, but in 27 such simulations that missed a sixth at most.
 LEVEL, LEAST_MISSED_SHARE = 1e-5, 0.25
+_FTOL = 1e-4  # the statistic need not be more exact, as a share of itself
 _ROUNDING_EIGENVALUE = 1e-9  # of a correlation matrix
 
 
@@ -45,15 +46,26 @@ def pvalue_if_lags_differ(fit: Fit, term: ExposureTerm) -> float | None:
     if len(root) < len(effects):  # some of these exposures are the same
         return None
 
-    # 2. Fit a b', from each of the two leading singular pairs of M.
-    def misfit(both: Array) -> Array:
-        return root @ (effects - np.outer(both[: len(values)], both[len(values) :]).ravel())
-
+    # 2. Test, and measure how much is missed.
     table = effects.reshape(len(values), -1)
-    left, sizes, right = np.linalg.svd(table)
-    starts = [np.append(sizes[k] * left[:, k], right[k]) for k in range(2)]
-    statistic = min(2 * optimize.least_squares(misfit, start, method="lm").cost for start in starts)
-
+    statistic = _least_misfit(table, root)
     pvalue = float(special.chdtrc(np.prod(np.subtract(table.shape, 1)), statistic))
     missed_share = statistic / np.sum((root @ effects) ** 2)
     return pvalue if pvalue < LEVEL and missed_share > LEAST_MISSED_SHARE else None
+
+
+def _least_misfit(table: Array, root: Array) -> float:
+    """Return the Wald statistic, starting from each of the two leading singular pairs of M."""
+    n_rows = len(table)
+    whitened, by_entry = root @ table.ravel(), root.reshape(-1, *table.shape)
+
+    def misfit(both: Array) -> Array:
+        return by_entry @ both[n_rows:] @ both[:n_rows] - whitened
+
+    def jacobian(both: Array) -> Array:
+        return np.hstack([by_entry @ both[n_rows:], both[:n_rows] @ by_entry])
+
+    left, sizes, right = np.linalg.svd(table)
+    starts = [np.append(sizes[k] * left[:, k], right[k]) for k in range(2)]
+    fits = [optimize.least_squares(misfit, x, jacobian, method="lm", ftol=_FTOL) for x in starts]
+    return 2 * min(each.cost for each in fits)
