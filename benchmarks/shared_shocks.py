@@ -15,7 +15,7 @@ from joblib import Parallel, delayed
 from scipy import signal
 
 from common import show
-from sklearn_acedlnm import DistributedLag, Factor, LagModel, Smooth, Strata
+from sklearn_acedlnm import Autoregressive, DistributedLag, Factor, LagModel, Smooth, Strata
 from sklearn_acedlnm._solver.covariance import sandwich
 from sklearn_acedlnm.bases import NaturalSpline
 
@@ -23,9 +23,10 @@ N_GROUPS, N_DAYS, YEAR = 12, 1096, 365.25
 TERM = DistributedLag("x", 7, lag_basis=NaturalSpline(df=3))
 TREND = Smooth("date", basis=NaturalSpline(df=21))
 MODELS: dict[str, dict[str, Any]] = {
-    "Latent process (default)": {},
+    "Default": {},
+    "A process for each group": {"terms": [Autoregressive("date", "group")]},
     "Strata": {"terms": [Strata(["group", "month"])], "family": "quasipoisson"},
-    "Neither": {"terms": [TREND, Factor("group"), Factor("dow")], "adjust": None},
+    "No process or strata": {"terms": [TREND, Factor("group"), Factor("dow")], "adjust": None},
 }
 LEAST_WIDTH = 0.9  # of the bands' interval over the total's, on average
 MOST_COST = 1.05  # the independent sites' interval, over one that takes them to be independent

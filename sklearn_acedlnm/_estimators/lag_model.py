@@ -41,6 +41,7 @@ from .adjustment import automatic_terms, unadjusted_cycle
 from .base import LagEstimator
 from .form_choice import FormChoice, choose_form
 from .parameters import ByExposure, FixedSmoothing, Terms, check_bool_or_auto
+from .process_choice import with_shared_process
 from .refits import ExposureRecord
 
 # The minimum risk is sought between the 1st and the 99th percentile. These are their positions
@@ -82,8 +83,8 @@ class LagModel(LagEstimator):
         replaces the automatic one.
     adjust : "auto" or None, default="auto"
         "auto" adds what the step and length of the series call for: a slow trend, a season, a
-        daily cycle, the weekday and `Autoregressive`, each by ``group``. Cycles need dates,
-        or numbers with a ``step`` in words.
+        daily cycle, the weekday and `Autoregressive`, each by ``group``. Groups that have the same
+        shocks share one process. Cycles need dates, or numbers with a ``step`` in words.
     family : str, default="negbin"
         The outcome's distribution; or "poisson", "quasipoisson", "gamma", "gaussian", "binomial".
         "cox" is proportional hazards, on a row for each person and step at risk, as from
@@ -217,7 +218,6 @@ class LagModel(LagEstimator):
         if self.adjust not in ("auto", None):
             raise ValueError(f'adjust must be "auto" or None; got {self.adjust!r}.')
         check_bool_or_auto(self.form_uncertainty, "form_uncertainty")
-        form_is_given = isinstance(self.exposure, LagTerm | list)
 
         # 1. Read the table, the terms and the time.
         table = as_table(X, type(self).__name__)
@@ -253,17 +253,12 @@ class LagModel(LagEstimator):
         # 3. Add the trend, the cycles and the latent process, and fit.
         feature_rows = Rows(as_table(features, "LagModel"))
         automatic = self._adjustment(feature_rows, outcome, time, listed)
-        regressor = self._regressor([*exposure_terms, *listed, *automatic], form_is_given)
-        if form_is_given:
-            design, _ = regressor._fit_form(
-                features, outcome, sample_weight, repeat=False, added=automatic
-            )
-            regressor._allow_for_form(features, outcome, sample_weight, design)
-            choice = FormChoice(regressor, _AS_ASKED)
-        else:
-            # 4. A bare column is fitted as an Ace and as a CrossBasis.
-            mix = regressor.form_uncertainty
-            choice = choose_form(regressor, features, outcome, sample_weight, mix, automatic)
+        inputs = features, outcome, sample_weight
+        choice = self._fit_terms([*exposure_terms, *listed], automatic, *inputs)
+
+        # 4. Groups that have the same shocks are better served by one process.
+        if shared := with_shared_process(choice.regressor, automatic, *inputs):
+            choice = self._fit_terms([*exposure_terms, *listed], shared, *inputs)
         regressor = choice.regressor
         regressor._warn_if_unconverged()
 
@@ -285,6 +280,24 @@ class LagModel(LagEstimator):
     def _follows_people(self) -> bool:
         family = FAMILIES.get(str(self.family))  # the regressor refuses any other
         return family is not None and family.follows_people
+
+    def _fit_terms(
+        self,
+        terms: list[Term],
+        automatic: list[Term],
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: RowValues | None,
+    ) -> FormChoice[AceDLNMRegressor]:
+        """Fit the last step. A bare column is fitted as an `Ace` and as a `CrossBasis`."""
+        form_is_given = isinstance(self.exposure, LagTerm | list)
+        regressor = self._regressor([*terms, *automatic], form_is_given)
+        if not form_is_given:
+            mix = regressor.form_uncertainty
+            return choose_form(regressor, X, y, sample_weight, mix, automatic)
+        design, _ = regressor._fit_form(X, y, sample_weight, repeat=False, added=automatic)
+        regressor._allow_for_form(X, y, sample_weight, design)
+        return FormChoice(regressor, _AS_ASKED)
 
     def _requests(self) -> tuple[list[LagTerm], list[Term]]:
         """Return the exposure's terms, and the other terms that the user listed."""

@@ -127,7 +127,7 @@ def sandwich_covariance(
         of_core = model.core @ root[:n_core]
         root = pattern.join(of_core, model.within @ pattern.grouped(root) - regression @ of_core)
         # The triangular root is no larger, and shows nothing of any one period's outcomes.
-        sandwich.shared_root = np.linalg.qr(root.T, mode="r").T
+        sandwich.shared_root = np.transpose(np.linalg.qr(root.T, mode="r"))
     return sandwich
 
 

@@ -58,12 +58,12 @@ def _like_coefficients(blocks: list[Block], slices: list[slice]) -> list[Array]:
     Terms list their blocks in the same order at each level, so the k-th of each level are alike.
     """
     n_seen: Counter[tuple[int, int]] = Counter()
-    alike: defaultdict[tuple[int, int, tuple[bool, ...]], list[Array]] = defaultdict(list)
+    alike: defaultdict[tuple[int, int, bytes], list[Array]] = defaultdict(list)
     for block, run in zip(blocks, slices, strict=True):
         if block.level is None or not len(block.penalties):
             continue
-        column, penalized = id(block.level.codes), tuple(block.penalties.any(axis=0).tolist())
+        column, penalized = id(block.level.codes), np.any(block.penalties, axis=0)
         n_seen[column, block.level.code] += 1
         positions = run.start + np.flatnonzero(penalized)
-        alike[column, n_seen[column, block.level.code], penalized].append(positions)
+        alike[column, n_seen[column, block.level.code], penalized.tobytes()].append(positions)
     return [np.array(positions) for positions in alike.values() if len(positions) > 1]

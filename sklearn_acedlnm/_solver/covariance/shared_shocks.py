@@ -16,16 +16,20 @@ import pandas as pd
 
 from ..._terms import Block, LagBlock
 from ..._typing import Array
-from ..likelihood import WorkingModel, series_of, steps_of
+from ..likelihood import WorkingModel, level_columns, series_of, steps_of
 from .bandwidth import LEAST_WINDOWS, bandwidth_for
 from .innovations import forecast_errors
 
 
 def shared_weight(working: WorkingModel, blocks: list[Block], keys: Array) -> float:
-    """Return the weight. It is zero for one series, and for too few times to judge by."""
+    """Return the weight. It is zero for too few times to judge by.
+
+    Groups that share a latent process are one series, whose rows are summed at each time anyway.
+    Its weight is one if levels of ``by`` meet in time, which are then not independent either.
+    """
     series = series_of(keys)
     if not series.any():
-        return 0.0
+        return float(_levels_meet(blocks, keys))
     steps = steps_of(keys)
     n_times = len(pd.unique(steps))
     if n_times < LEAST_WINDOWS:
@@ -49,6 +53,14 @@ def shared_weight(working: WorkingModel, blocks: list[Block], keys: Array) -> fl
     return float(1 - 1 / max(z) ** 2)
 
 
+def _levels_meet(blocks: list[Block], keys: Array) -> bool:
+    """Say whether any time has rows of two levels of a ``by`` column."""
+    for codes in level_columns(blocks).values():
+        if pd.Series(codes).groupby(keys).nunique().max() > 1:
+            return True
+    return False
+
+
 def _exposure_coefficients(working: WorkingModel, blocks: list[Block]) -> Array:
     """Return the coefficients, with zeros but for those in which the lag terms are linear."""
     coef = np.zeros(working.likelihood.size)
@@ -69,8 +81,8 @@ def _z_between_series(terms: list[Array], series: Array, periods: Array) -> list
     cell_of_rows, cells = pd.factorize(series * len(distinct) + period_of_rows)
     period_of_cells, found = cells % len(distinct), []
     for column in terms:
-        e = np.bincount(cell_of_rows, column)
-        e /= np.abs(e).max() or 1.0  # so that no fourth power overflows
+        sums = np.bincount(cell_of_rows, column)
+        e = sums / (np.abs(sums).max() or 1.0)  # so that no fourth power overflows
         total, squares, fourths = (np.bincount(period_of_cells, v) for v in (e, e**2, (e**2) ** 2))
         variance = 2 * (squares**2 - fourths).sum()
         if variance > 0:

@@ -13,7 +13,7 @@ from .chunk import Chunk, ChunkFit, FixedPart, Outcome
 from .joint import CHUNK_ROWS, Likelihood, RawSums
 from .limits import check_limits, check_request
 from .outliers import outlier_limit, scaled_deviance
-from .partition import LARGE_FACTOR, latent_block, series_of, steps_of
+from .partition import LARGE_FACTOR, latent_block, level_columns, series_of, steps_of
 from .point import Expansion, Moments, NumericalFailure, Point, Sensitivities
 from .streaming import StreamedLikelihood
 from .working import WorkingModel
@@ -42,6 +42,7 @@ __all__ = [
     "latent_block",
     "outlier_limit",
     "scaled_deviance",
+    "level_columns",
     "series_of",
     "steps_of",
 ]

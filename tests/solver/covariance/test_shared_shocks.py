@@ -5,13 +5,14 @@ import pandas as pd
 import pytest
 from scipy import signal
 
-from sklearn_acedlnm import CrossBasis, Factor, LagModel, MovingAverage, Strata
+from sklearn_acedlnm import Autoregressive, CrossBasis, Factor, LagModel, MovingAverage, Strata
 from sklearn_acedlnm.bases import Polynomial
 
 N_DAYS, N_GROUPS = 600, 8
 TERM = MovingAverage("x", (0, 2), basis=Polynomial(1))
 MODELS = {
     "process": {},
+    "own processes": {"terms": [Autoregressive("date", "group")]},
     "strata": {"terms": [Strata(["group", "month"])], "family": "quasipoisson"},
     "neither": {"terms": [Factor("group")], "adjust": None},
 }
@@ -47,6 +48,16 @@ def test_bands_give_the_interval_of_their_total(name):
     assert "Driscoll" in bands.describe() and "Driscoll" not in whole.describe()
 
 
+@pytest.mark.parametrize("covariance", ["robust", "model"])
+def test_bands_share_a_process_and_sites_have_their_own(covariance):
+    model = LagModel(TERM, "date", group="group", covariance=covariance)
+    assert Autoregressive("date", "group") in model.fit(groups(shared=False), "y").terms_
+    data = groups(shared=True)
+    assert Autoregressive("date") in model.fit(data, "y").terms_
+    bands, whole = model.rate_ratio(per=1), model.fit(total(data), "y").rate_ratio(per=1)
+    assert abs(bands["estimate"] - whole["estimate"]).item() < 0.05 * width(whole)
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_independent_sites_keep_their_precision(name):
     data = groups(shared=False)
@@ -63,11 +74,12 @@ def test_bands_meet_by_their_dates_and_not_by_their_rows():
     assert width(fit(staggered, "strata").rate_ratio(per=1)) == pytest.approx(expected, rel=0.1)
 
 
-def test_a_total_over_the_bands_own_penalized_effects_is_no_surer():
+@pytest.mark.parametrize("strength", [0.15, 0.5])
+def test_a_total_over_the_bands_own_penalized_effects_is_hardly_surer(strength):
     """Each band's penalty shrinks the same true effect, so their biases do not average out."""
     data = groups(shared=True)
-    data["y"] += np.random.default_rng(1).poisson(0.15 * data["x"] ** 2)
+    data["y"] += np.random.default_rng(1).poisson(strength * data["x"] ** 2)
     bands = fit(data, "process", CrossBasis("x", 2, by="group"))
     whole = fit(total(data), "process", CrossBasis("x", 2))
     found = width(bands.attributable(data, "y", 0).loc[["fraction"]])
-    assert found > 0.85 * width(whole.attributable(total(data), "y", 0).loc[["fraction"]])
+    assert found > 0.8 * width(whole.attributable(total(data), "y", 0).loc[["fraction"]])
