@@ -17,6 +17,8 @@ each_model = pytest.mark.parametrize("name", EXPECTED["answers"])
 
 # Adaptive smoothness corrects these. They answer the same questions, with other numbers.
 CORRECTED = {"surface", "pooled_surface", "pooled_column"}
+# This statistic rests on the sandwich, which now allows for shocks that the towns share.
+CORRECTED_ANSWERS = {("towns_strata", "test")}
 
 
 @cache
@@ -41,7 +43,7 @@ def test_a_new_fit_gives_the_same_estimates_columns_and_attributes(name):
         assert set(expected["columns"]) <= set(found[question]["columns"]), question
         new, old = np.array(found[question]["values"]), np.array(expected["values"])
         assert new.shape == old.shape, question
-        if name not in CORRECTED:
+        if name not in CORRECTED and (name, question) not in CORRECTED_ANSWERS:
             assert_allclose(new[:, 0], old[:, 0], 2e-3, 2e-3, err_msg=question)
 
 
