@@ -1,8 +1,8 @@
 """The parts of an adaptive surface along exposure: a line, and ramps on each side of the median.
 
 Each part is a few functions with independent standard normal coefficients, and so is a Gaussian
-process. All are scaled to have a standard deviation of about one, at one standard deviation of a
-normal exposure. None depends on the exposure's units, origin or sign.
+process. The line, and each side's ramps together, have a standard deviation of about one at one
+standard deviation of a normal exposure. None depends on the exposure's units, origin or sign.
 """
 
 from abc import ABC, abstractmethod
@@ -96,30 +96,41 @@ class Ramps(ExposurePart):
     start: float
     end: float
     knots: Array
+    widths: Array
 
     @classmethod
-    def learn(cls, side: Distribution, median: float, scale: EvenScale, n_knots: int) -> Self:
-        """Place ramps on the values of one ``side``, which are ordered away from the median."""
+    def learn(cls, side: Distribution, median: float, scale: EvenScale, n_knots: int) -> list[Self]:
+        """Place ramps on the values of one ``side``, which are ordered away from the median.
+
+        The outermost ramp is returned as a second part. With one variance for all, the steep effect
+        of a heat wave would be shrunk, and would make the curve wiggle on ordinary days.
+        """
         even = np.arange(n_knots) / n_knots
         marks = scale.of(np.append(median, side.quantiles(OUTER_QUANTILE * np.append(even[1:], 1))))
-        start, end = marks[0], marks[-1]
+        start, end = float(marks[0]), float(marks[-1])
 
         # 1. The knots lie halfway between even in position and even in rank.
         knots = (even + (marks[:-1] - start) / (end - start)) / 2
-        ramps = cls(scale, np.eye(n_knots), np.ones(n_knots), float(start), float(end), knots)
+        widths = ROUNDING * np.diff(knots, append=1.0)
+        ramps = cls(scale, np.eye(n_knots), np.ones(n_knots), start, end, knots, widths)
 
         # 2. A late ramp has little room to rise, so it is made steeper. Otherwise the prior would
         #    expect a curve to bend in the bulk of the data, and shrink the effect of extremes.
         grid = scale.inverse(np.linspace(start, end, _N_GRID))
         steepness = (1 - knots) ** -0.5
         steepness *= _NORMAL_OUTER / np.linalg.norm(steepness * ramps._functions(grid)[-1])
-        return ramps._ordered(steepness, grid)
+
+        # 3. Divide them into parts.
+        runs = [slice(-1), slice(-1, None)] if n_knots > 1 else [slice(None)]
+        return [
+            replace(ramps, knots=knots[run], widths=widths[run])._ordered(steepness[run], grid)
+            for run in runs
+        ]
 
     def _functions(self, values: Array) -> Array:
         positions = (self.scale.of(values) - self.start) / (self.end - self.start)
-        widths = ROUNDING * np.diff(self.knots, append=1.0)
-        scaled = (positions[:, None] - self.knots) / widths
-        return widths * (np.maximum(scaled, 0.0) + np.log1p(np.exp(-np.abs(scaled))))
+        scaled = (positions[:, None] - self.knots) / self.widths
+        return self.widths * (np.maximum(scaled, 0.0) + np.log1p(np.exp(-np.abs(scaled))))
 
 
 def exposure_parts(values: Array, weight: Array, n_knots: int) -> dict[str, ExposurePart]:
@@ -131,5 +142,6 @@ def exposure_parts(values: Array, weight: Array, n_knots: int) -> dict[str, Expo
         (median,) = seen.quantiles(np.array([0.5]))
         for name, side in (("high", seen.above(median)), ("low", seen.below(median))):
             if len(side.values):
-                parts[name] = Ramps.learn(side, median, scale, n_knots)
+                ramps = Ramps.learn(side, median, scale, n_knots)
+                parts.update(zip([name, f"very {name}"], ramps, strict=False))
     return parts
