@@ -13,10 +13,10 @@ from .._docstrings import shared_docs
 from .._frame.dates import to_dates
 from .._frame.grid import Timeline
 from .._frame.table import as_table
-from .._pipelines import final_step, interpolator_of
+from .._pipelines import interpolator_of
 from .._typing import Column, Label, RowValues, TableLike
 from ._display import CurveDisplay
-from ._models import first_model, leading_curve, reference_text
+from ._models import answering_step, first_model, leading_curve, reference_text
 from ._style import sentence
 from ._types import Reference, WhichExposure
 
@@ -86,7 +86,7 @@ class AttributableDisplay(CurveDisplay):
         display
             It holds the curves and the artists.
         """
-        model, features = final_step(estimator, X)
+        model, features = answering_step(estimator, X)
         _, name = first_model(estimator, exposure)
         interpolator, dated = interpolator_of(estimator), False
         if isinstance(by, str) and by == "row":

@@ -9,9 +9,9 @@ from sklearn.base import BaseEstimator
 
 from .._docstrings import shared_docs
 from .._frame.grid import autocorrelation
-from .._pipelines import final_step, interpolator_of
+from .._pipelines import interpolator_of
 from .._typing import Array, Column, RowValues, TableLike, TimeColumns
-from ._models import lag_label
+from ._models import answering_step, lag_label
 from ._style import COLORS, GREY, baseline, caption, make_room, panels
 from ._ticks import format_dates, whole_numbers
 from ._types import PanelAxes
@@ -145,7 +145,7 @@ class DiagnosticsDisplay:
         display
             It holds the residuals and the artists.
         """
-        regressor, features = final_step(estimator, X)
+        regressor, features = answering_step(estimator, X)
         regressor._results().fit.family.require_answer(cls.__name__)
         residuals = regressor.residuals(features, y, sample_weight=sample_weight)
         source = interpolator_of(estimator) or regressor  # a LagModel of a wide table has a time

@@ -3,17 +3,17 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._estimators import LagEstimator
+from .._estimators import LagEstimator, TwoStageModel
 from .._pipelines import final_step, interpolator_of, named_models
 from .._terms import LagTerm
-from .._typing import Label
+from .._typing import Label, TableLike
 from .._warn import warn
 from ..exceptions import ExtrapolationWarning
 from ._calendar import in_calendar_order
@@ -40,9 +40,20 @@ def _named(estimator: Models) -> dict[Label, BaseEstimator]:
     return named_models(estimator) if several else {"": estimator}
 
 
+def answering_step(model: BaseEstimator, X: TableLike | None = None) -> tuple[LagEstimator, Any]:
+    """Do `final_step`, for a display that draws one fit."""
+    step, features = final_step(model, X)
+    if isinstance(step, TwoStageModel):
+        raise ValueError(
+            "This display draws one fit, and a TwoStageModel has one for each site. Use its "
+            "plot(), SiteCurvesDisplay or ForestDisplay; or pass model.estimators_[site]."
+        )
+    return step, features
+
+
 def regressors(estimator: Models) -> dict[str, LagEstimator]:
     """Return the last step of each model, by name. A single model's name is empty."""
-    return {str(name): final_step(model)[0] for name, model in _named(estimator).items()}
+    return {str(name): answering_step(model)[0] for name, model in _named(estimator).items()}
 
 
 def first_model(estimator: Models, exposure: WhichExposure) -> tuple[LagEstimator, str]:

@@ -18,7 +18,6 @@ from .._docstrings import shared_docs
 from .._estimators import LagEstimator
 from .._frame.dates import DAY, to_dates
 from .._frame.exposure import QUANTILE_LEVELS
-from .._pipelines import final_step
 from .._terms import Covariate, ExposureTerm, LinearLagForm, SingleIndexForm
 from .._typing import Array
 from ..exceptions import ExtrapolationWarning
@@ -26,7 +25,7 @@ from ._calendar import in_calendar_order
 from ._covariates import TermDisplay
 from ._curves import LagWeightsDisplay, ResponseCurveDisplay
 from ._display import MOST_NAMED
-from ._models import first_model, is_number, lag_terms
+from ._models import answering_step, first_model, is_number, lag_terms
 from ._ratios import RateRatioDisplay, SustainedResponseDisplay
 from ._style import close_on_error, null_value, panels
 from ._surface import SurfaceDisplay, share_scale
@@ -101,7 +100,7 @@ class OverviewDisplay:
         display
             It holds each panel's display.
         """
-        model = final_step(estimator)[0]
+        model = answering_step(estimator)[0]
         check_is_fitted(model)
         names = list(lag_terms(model)) if exposure is None else [exposure]
         has_own = hasattr(model, "form_")  # a LagModel has an exposure of its own

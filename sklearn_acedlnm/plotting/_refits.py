@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from .._docstrings import shared_docs
-from .._pipelines import final_step
 from .._typing import RowValues, TableLike
 from . import _style
+from ._models import answering_step
 from ._style import COLORS, literal, number, sentence, wrap
 from ._ticks import whole_numbers
 from ._types import PanelAxes, Reference
@@ -92,7 +92,7 @@ class _RefitDisplay(ABC):
         display
             It holds the table and the artists.
         """
-        model, features = final_step(estimator, X)
+        model, features = answering_step(estimator, X)
         return cls(getattr(model, cls._method)(features, y, value, reference, **options)).plot(ax)
 
     def _height(self, n_fits: int) -> float:

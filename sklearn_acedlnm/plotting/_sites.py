@@ -47,6 +47,14 @@ class _Stratum(NamedTuple):
     modifier: Time | None
 
 
+def _require_study(estimator: object) -> None:
+    if not isinstance(estimator, TwoStageModel):
+        raise ValueError(
+            f"This display draws the sites of a TwoStageModel; got a {type(estimator).__name__}. "
+            "For one fit, use OverviewDisplay."
+        )
+
+
 def _one_stratum(estimator: TwoStageModel, group: Label | None, modifier: Time | None) -> _Stratum:
     by = estimator._answers().study.common.layout.by
     if by is not None and group is None:
@@ -186,6 +194,7 @@ class SiteCurvesDisplay:
         SiteCurvesDisplay
             It holds the curves and the artists.
         """
+        _require_study(estimator)
         stratum = _one_stratum(estimator, group, modifier)
         reference, name = _reference(estimator, reference, stratum)
         percentile = _in_percentiles(estimator)
@@ -336,6 +345,7 @@ class ForestDisplay:
         """
         if np.asarray(value).ndim or np.asarray(per).ndim:
             raise ValueError("A forest plot shows one comparison. Give a single value.")
+        _require_study(estimator)
         stratum = _one_stratum(estimator, group, modifier)
         baseline = None  # a rise is from each site's median, unless a reference is given
         if per is None or reference is not None:
@@ -540,6 +550,7 @@ class SitesDisplay:
         SitesDisplay
             It holds the displays.
         """
+        _require_study(estimator)
         sites, strata = estimator._answers().study.sites, _strata(estimator, group, modifier)
         axes = _style.panels(ax, 2 * len(strata), 2, height=_height(len(sites)))
         lefts, rights = axes[::2], axes[1::2]
