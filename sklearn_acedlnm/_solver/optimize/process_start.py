@@ -7,6 +7,7 @@ one time in one series, in a fit without the process.
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._families import Family
 from ..._typing import Array
@@ -78,7 +79,7 @@ def process_start(
 
     # 3. Limit the memory. With a longer one than all the data, the process is a random walk as far
     #    as they can tell.
-    if _identified_without_memory(likelihood, len(score)):
+    if _identified_without_memory(likelihood, point, len(score)):
         shortest = _memory(LEAST_IDENTIFIED_CORRELATION, gap)
     else:
         shortest = _memory(LEAST_CORRELATION, gap)
@@ -109,16 +110,21 @@ def pearson_psi(likelihood: ProfileLikelihood, point: Point) -> float:
     return np.log(np.average((outcome.y - mu) ** 2 / mu, weights=outcome.weight))
 
 
-def _identified_without_memory(likelihood: ProfileLikelihood, n_states: int) -> bool:
+def _identified_without_memory(likelihood: ProfileLikelihood, point: Point, n_states: int) -> bool:
     """Say whether the data could tell independent states from the family's own noise.
 
-    They can if rows share their states, or if the family has no dispersion to estimate and the
-    outcome is a count. A single yes or no cannot be overdispersed.
+    They can if the family has no dispersion to estimate and each state has a count: a single yes or
+    no cannot be overdispersed. They also can if rows share their states. Copies of one row, like
+    its weight, show nothing of the noise.
     """
     family, outcome = likelihood.family, likelihood.outcome
-    replicated = len(outcome.y) >= 2 * n_states
-    counted = family.link_name == "log" or outcome.weight.mean() >= 2
-    return bool(replicated or (family.extra is None and counted))
+    if family.extra is None:
+        return bool(family.link_name == "log" or outcome.weight.sum() >= 2 * n_states)
+    if len(outcome.y) < 2 * n_states:
+        return False
+    eta = likelihood.linear_predictor(point).astype(np.float32)  # alike but for rounding
+    rows = pd.DataFrame({"state": likelihood.of_rows, "y": outcome.y, "eta": eta})
+    return bool((~rows.duplicated()).sum() >= 2 * n_states)
 
 
 def _memory(correlation: float, gap: float) -> float:
