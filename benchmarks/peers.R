@@ -6,7 +6,7 @@ fitter <- arguments[1]
 model <- arguments[2]
 threads <- as.integer(arguments[5])
 package <- if (fitter %in% c("gam", "bam")) "mgcv" else fitter
-needed <- c(package, intersect(model, "dlnm"))
+needed <- c(package, intersect(model, c("dlnm", "mixmeta")))
 if (!all(suppressMessages(sapply(needed, requireNamespace, quietly = TRUE)))) {
   cat("NA NA\n")
   quit()
@@ -97,7 +97,27 @@ latent_process <- function() {
   rate_ratio(fixef(fit)$cond, vcov(fit)$cond, basis, lag_basis, -10, 20)
 }
 
+# The usual analysis of temperature: a fixed cross-basis, and eight degrees of freedom a year.
+usual_fit <- function(d, knots, bounds) {
+  cb <- crossbasis(d$x, 21, list(fun = "ns", knots = knots, Boundary.knots = bounds),
+                   list(knots = logknots(21, 3)))
+  fit <- glm(y ~ cb + ns(time, round(8 * nrow(d) / 365.25)) + dow, quasipoisson, d)
+  crossreduce(cb, fit, at = -10, cen = 20)
+}
+
+usual_study <- function() {
+  d <- as.data.frame(data)
+  knots <- quantile(d$x, c(0.1, 0.75, 0.9))
+  if (model != "mixmeta") return(usual_fit(d, knots, range(d$x))$RRfit)
+  sites <- lapply(split(d, d$site), usual_fit, knots, range(d$x))
+  pooled <- mixmeta(t(sapply(sites, coef)) ~ 1, lapply(sites, vcov), method = "reml")
+  basis <- onebasis(d$x, "ns", knots = knots)
+  crosspred(basis, coef = coef(pooled), vcov = vcov(pooled), model.link = "log", at = 0,
+            cen = 18)$allRRfit
+}
+
 analyse <- switch(fitter,
+  dlnm = usual_study,
   gam = function() gam(smooth_formula(), nb(), data, method = "REML", knots = knots),
   bam = function() {
     bam(smooth_formula(), nb(), as.data.frame(data), discrete = TRUE, knots = knots,

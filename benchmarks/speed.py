@@ -31,7 +31,7 @@ import large
 import sklearn_acedlnm as ace
 from common import CHICAGO_TERMS, DATA, chicago_terms, london_areas, pipeline, show
 from sklearn_acedlnm import datasets, simulation
-from sklearn_acedlnm.bases import NaturalSpline
+from sklearn_acedlnm.bases import NaturalSpline, log_knots
 
 HERE = Path(__file__).resolve().parent
 LINEAR = 12  # the most that ten times the work may cost
@@ -162,6 +162,46 @@ def default_model() -> Iterator[Row]:
     r = partial(run_r, "glmmTMB", "", data[:1000] if options.small else data, 1)
     peer = "glmmTMB with `ar1`, cross-basis by splines"
     yield from beside_r("Fit and one rate ratio", analyse, peer, r, 1 / 30, 1)
+    r = partial(run_r, "dlnm", "glm", data, 5)
+    yield from beside_r("Fit and one rate ratio", analyse, "dlnm with `glm`", r, 1)
+
+
+def ten_regions() -> pd.DataFrame:
+    """Return the regions of England and Wales, with their six years repeated to make fourteen."""
+    cities = pd.read_csv(DATA / "cities.csv.gz").query("site not in ['Greece', 'Valencia']")
+    dates = pd.date_range("2007", "2020-12-31")
+    days = pd.DataFrame({"date": dates, "time": np.arange(len(dates)), "dow": dates.day_name()})
+    frames = [
+        days.assign(
+            site=site, x=np.resize(rows["temp"], len(days)), y=np.resize(rows["death"], len(days))
+        )
+        for site, rows in cities.groupby("site")
+    ]
+    return pd.concat(frames, ignore_index=True)
+
+
+def pooled_study() -> Iterator[Row]:
+    """Ten regions of 14 years, from frame to pooled rate ratio"""
+    if not DATA.is_dir():
+        return
+    data = ten_regions()
+    bases = {
+        "basis": NaturalSpline(percentiles=[10, 75, 90]),
+        "lag_basis": NaturalSpline(knots=log_knots(21, 3)),
+    }
+    terms = [ace.Smooth("time", basis=NaturalSpline(df=8 * 14)), ace.Factor("dow")]
+    usual = {"terms": terms, "adjust": None, "family": "quasipoisson", "covariance": "model"}
+    models = {
+        "Chosen bases": (ace.LagModel(ace.CrossBasis("x", 21, **bases), "date", **usual), 0.35),
+        "Defaults": (ace.LagModel("x", "date", max_lag=21), 1.2),
+    }
+
+    def analyse(one: ace.LagModel) -> pd.DataFrame:
+        return ace.TwoStageModel(one, "site").fit(data, "y").rate_ratio(0, 18)
+
+    r, peer = partial(run_r, "dlnm", "mixmeta", data, 2), "dlnm, `glm` and mixmeta"
+    for name, (one, target) in models.items():
+        yield from beside_r(name, partial(analyse, one), peer, r, target, 3)
 
 
 def london() -> Iterator[Row]:
@@ -397,7 +437,7 @@ def workers() -> Iterator[Row]:
     yield versus(f"{len(jobs)} fits of 1,000 rows, s", 2, two, "one job", one)
 
 
-PARTS = [chicago, default_model, london, several_exposures, results]
+PARTS = [chicago, default_model, pooled_study, london, several_exposures, results]
 PARTS += [levels, million, strata, two_stage, first_use]
 SLOW_PARTS = [ace_packages, baselines, exposure_sets, scale, workers]
 
