@@ -118,6 +118,34 @@ sample_weight : array-like of shape (n_samples,), default=None
 sample_weight : array-like of shape (n_samples,), default=None
     How many rows each row stands for, or for "binomial" its trials. A model that was fitted with
     weights needs them here too; 1 counts each row once.""",
+    "scenarios": """\
+scenarios : DataFrame
+    Rows with the time, the exposure, any site or group, and the labels that ``by`` and ``ensemble``
+    name. It needs no outcome and no covariates. Its dates may be of a calendar with 360 or 365 days
+    in every year, as text or as cftime's objects.""",
+    "projection_parameters": """\
+reference : float or "minimum"
+    The counterfactual exposure, as in `attributable`.
+within : (float, float), default=None
+    Count only exposures in this range, as in `attributable`: ``("minimum", None)`` is heat.
+by : column name or list of them, default=None
+    Give a number for each combination of these labels. "decade", "year" and "month" need no
+    column. A label that repeats a time tells series apart, and histories run across any other.
+    Rows whose label is missing only serve as history.
+ensemble : column name, default=None
+    The label of the members to average, such as climate models. The interval then covers their
+    spread as well as the fit's error.
+baseline : dict, default=None
+    A level of some labels of ``by``, such as ``{"decade": "2010s"}``. It is subtracted from the
+    others, member by member, and the intervals are those of the differences.
+direction : {"backward", "forward"}, default="backward"
+    "backward" gives each row its own history, so the first ``max_lag`` steps of a series do not
+    count. "forward" applies the overall effect of a row's exposure to its own expected outcome.""",
+    "projection": """\
+DataFrame
+    Indexed by ``by``, with the columns of ``attributable(by=)``. Numbers are totals over the rows.
+    ``extrapolated`` is the share of each line's own number, before any baseline is subtracted,
+    that is due to exposures beyond the fitted range.""",
     "level": """\
 level : float, default=0.95
     The coverage of the intervals.""",

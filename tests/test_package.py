@@ -35,7 +35,7 @@ HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 PARTS = {
     "_frame": "table dates grid exposure",
     "_solver": "kernels algebra likelihood latent optimize search covariance solution",
-    "_results": "uncertainty fitted effects attribution prediction checks reporting",
+    "_results": "uncertainty fitted effects attribution scenarios prediction checks reporting",
     "_pooling": "meta_regression first_stage common_basis second_stage study results",
 }
 

@@ -123,6 +123,7 @@ def check_every_result(model, X, y):
         "modifier_contrast": model.modifier_contrast(15, 5, high, low),
         "minimum_risk": model.minimum_risk(),
         "attributable": model.attributable(X, y, low),
+        "project": model.project(X, X, y, low, by="year"),
         "overall_coefficients": model.overall_coefficients(**one),
         "modification_test": model.modification_test(),
         "association_test": model.association_test(X, y, 19, **quiet),

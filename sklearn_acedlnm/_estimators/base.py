@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 
 from .._arguments import check_integer
-from .._results import attribution, checks
+from .._results import attribution, checks, scenarios
 from .._results.effects import coefficients, contrasts, curves, modification_test
 from .._results.fitted import Results
 from .._results.prediction import predictions
@@ -100,6 +100,7 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
     modifier_contrast = _method(contrasts.modifier_contrast)
     minimum_risk = _method(contrasts.minimum_risk)
     attributable = _method(attribution.attributable)
+    project = _method(scenarios.project)
     overall_coefficients = _method(coefficients.overall_coefficients)
     modification_test = _method(modification_test)
     association_test = refits.association_test

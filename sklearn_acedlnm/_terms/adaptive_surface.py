@@ -141,6 +141,10 @@ class AdaptiveSurface(Form):
     def curve_matrix(self, values: Array) -> Array:
         return np.hstack([part.matrix(values) for part in self.parts])
 
+    def surface(self) -> Array:
+        functions = np.arange(sum(len(part.variances) for part in self.parts))
+        return self.lag_basis[:, None, self.along_lag] * (functions[:, None] == self.along_exposure)
+
     def _batches(self, features: Array) -> Iterator[tuple[slice, Array]]:
         """Yield runs of rows, with the exposure's functions as (n_functions, n_lags, n_rows)."""
         n_functions = sum(len(part.variances) for part in self.parts)

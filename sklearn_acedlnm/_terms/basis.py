@@ -54,6 +54,10 @@ class Basis(ABC):
         """Return the factor that takes a coefficient to the data's own units."""
         return 1.0
 
+    def straight_beyond(self) -> Self:
+        """Return this basis with curves that go on straight beyond the data, as most already do."""
+        return self
+
 
 def by_variable(rows: Rows, column: Column, owner: str) -> Categories | None:
     """Return the levels of a term's ``by``, which must be labels."""

@@ -28,9 +28,27 @@ class FittedBasis(ABC):
     def n_columns(self) -> int:
         return self._columns(np.zeros(1)).shape[1]
 
+    def straight_beyond(self) -> "FittedBasis":
+        """Return the same functions within their bounds, and their tangents beyond."""
+        return self
+
     @abstractmethod
     def _columns(self, x: Array) -> Array:
         """Return a new array of shape (len(x), n_columns)."""
+
+
+@dataclass
+class _Tangents(FittedBasis):
+    """Functions that go on from their ``bounds`` with the ``slopes`` (2, n_columns) there."""
+
+    inner: FittedBasis
+    bounds: Array
+    slopes: Array
+
+    def _columns(self, x: Array) -> Array:
+        inside = np.clip(x, *self.bounds)
+        slopes = self.slopes[(x > inside).astype(int)]
+        return self.inner.matrix(inside) + (x - inside)[:, None] * slopes
 
 
 @record("spline_functions")
@@ -59,6 +77,10 @@ class SplineFunctions(FittedBasis):
         free = np.linalg.qr(spline(self.knots[[0, -1]], nu=2).T, mode="complete")[0][:, 2:]
         return BSpline(padded, weights @ free, self.degree)
 
+    def straight_beyond(self) -> FittedBasis:
+        bounds = self.knots[[0, -1]]
+        return self if self.natural else _Tangents(self, bounds, self._spline(bounds, nu=1))
+
     def _columns(self, x: Array) -> Array:
         spline = self._spline
         if not self.natural:
@@ -79,6 +101,12 @@ class PolynomialFunctions(FittedBasis):
     high: float
     degree: int
     intercept: bool
+
+    def straight_beyond(self) -> FittedBasis:
+        # The Legendre polynomial of degree k has the slope k (k + 1) / 2 at 1, and is even or odd.
+        k = np.arange(0 if self.intercept else 1, self.degree + 1)
+        slopes = k * (k + 1) / ((self.high - self.low) or 1.0)
+        return _Tangents(self, np.array([self.low, self.high]), slopes * [-((-1) ** k), k**0])
 
     def _columns(self, x: Array) -> Array:
         scaled = (2 * x - self.low - self.high) / ((self.high - self.low) or 1.0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -224,6 +224,13 @@ class CrossBasisForm(Form):
 
     def unit(self) -> float:
         return self.margin.unit()
+
+    def surface(self) -> Array:
+        identity = np.eye(self.penalties.shape[1] // self.lag_basis.shape[1])
+        return self.unit() * np.kron(identity, self.lag_basis[:, None, :])
+
+    def straight_beyond(self) -> Self:
+        return replace(self, margin=self.margin.straight_beyond())
 
     def _margins(self, features: Array) -> Iterator[tuple[slice, Array, Array]]:
         """Yield the exposure margin in batches of rows, computed once for each distinct exposure.

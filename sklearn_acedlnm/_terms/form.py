@@ -46,6 +46,13 @@ class Form(Basis):
         """Return a basis in which the curve of a sustained exposure is exact, if there is one."""
         return None
 
+    def surface(self) -> Array | None:
+        """Return each lag's curve, if the effect is a sum of curves in the basis `curve_matrix`.
+
+        The shape is (n_lags, n_functions, n_coef), from lag ``first`` on. It only saves time.
+        """
+        return None
+
     def mean_row(self, features: Array, weight: Array, coef: Array) -> Linearization:
         """Return the weighted sum of `linearize` over the rows."""
         return weight[None] @ self.linearize(features, coef)

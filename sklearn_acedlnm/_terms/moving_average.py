@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar, cast
+from typing import ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -169,6 +169,9 @@ class AverageForm(SingleIndexForm):
 
     def unit(self) -> float:
         return self.spline.unit()
+
+    def straight_beyond(self) -> Self:
+        return replace(self, spline=self.spline.straight_beyond())
 
     def ace_scale(self) -> float:
         return 1 / float(np.linalg.norm(self.lag_weights))

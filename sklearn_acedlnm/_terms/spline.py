@@ -1,8 +1,8 @@
 """The two bases of a curve: a penalized cubic spline, or one that the user chose."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from scipy import sparse
@@ -170,6 +170,9 @@ class UnpenalizedBasis(Basis):
 
     def unit(self) -> float:
         return 1 / self.scale
+
+    def straight_beyond(self) -> Self:
+        return replace(self, chosen=self.chosen.straight_beyond())
 
 
 def checked_basis(basis: object, subject: str) -> ChosenBasis:

@@ -12,7 +12,7 @@ reads through `Rows`, so that a history is verified only once.
 """
 
 from ..table import MISSING, UNSEEN
-from .axis import AXIS_ATTRIBUTE, Axis, had_no_time, has_separate_record, noted_axis
+from .axis import AXIS_ATTRIBUTE, Axis, had_no_time, has_separate_record, n_bridged, noted_axis
 from .lag_columns import LagColumns, find_lag_columns
 from .rows import Rows, following
 from .variables import CALENDAR_UNITS, Categories, Levels, Numbers, categories_of, refuse_unseen
@@ -38,6 +38,7 @@ __all__ = [
     "following",
     "had_no_time",
     "has_separate_record",
+    "n_bridged",
     "noted_axis",
     "quantiles",
     "read_lag_columns",

@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._results.attribution import attributable_frame, burden_draws, gather_burdens
+from ..._results.attribution import (
+    attributable_frame,
+    burden_draws,
+    gather_burdens,
+    limits_of_draws,
+)
 from ..._results.fitted import Results
-from ..._results.uncertainty import sample_limits
 from ..._typing import Array, Column, Label
 
 
@@ -29,26 +33,18 @@ def attributable_totals(
     for results, arguments in sites:
         burdens, line_codes, index = gather_burdens(results, by=by, **arguments)
         draws, own_events = burden_draws(results, burdens, line_codes, len(index))
-        rows = burdens[0].rows
-        for code in np.unique(rows.take(line_codes)):
+        counted = np.concatenate([burden.rows.take(line_codes) for burden in burdens])
+        for code in np.unique(counted):
             line = index[code]
             numbers[line] = numbers.get(line, 0.0) + draws[..., code]
             events[line] = events.get(line, 0.0) + own_events[code]
-        n_samples += len(rows)
+        n_samples += len(counted)
         index_name = index.name
     lines = sorted(numbers, key=lambda line: (isinstance(line, str), line))  # numbers, then text
 
-    # 2. Take the limits. Seeking each minimum anew only ever adds to a draw, so that set may only
-    #    widen the interval.
-    at_reference, at_own_minimum = np.stack([numbers[line] for line in lines], axis=2)
-    estimate, lower, upper = sample_limits(at_reference, level)
-    _, sought_lower, sought_upper = sample_limits(at_own_minimum, level)
-    bounds = np.array([estimate, np.minimum(lower, sought_lower), np.maximum(upper, sought_upper)])
-
-    # 3. Divide by the events, for the fractions. A negative total would swap their limits.
-    with np.errstate(invalid="ignore", divide="ignore"):
-        fractions = bounds / [events[line] for line in lines]
-    fractions[1:].sort(axis=0)
+    # 2. Take the limits of the sums.
+    draws = np.stack([numbers[line] for line in lines], axis=2)
+    bounds, fractions = limits_of_draws(draws, np.array([events[line] for line in lines]), level)
     frame = attributable_frame(
         bounds, fractions, None if by is None else pd.Index(lines, name=index_name)
     )

@@ -8,7 +8,7 @@ from ..._splines import sample_windows
 from ..._typing import Array
 
 # A value's pull on a cubic spline falls to 0.27 with each step, and so to 1e-7 over this many.
-_SPLINE_REACH = 12
+SPLINE_REACH = 12
 
 
 class Replacement:
@@ -50,7 +50,7 @@ class Replacement:
 def surroundings(rows: Rows) -> Rows:
     """Return the rows, with those near enough in time to bend the splines of their windows."""
     whole = rows.everything
-    near = np.unique(rows.keys[:, None] + np.arange(-_SPLINE_REACH, _SPLINE_REACH + 1))
+    near = np.unique(rows.keys[:, None] + np.arange(-SPLINE_REACH, SPLINE_REACH + 1))
     return whole[np.isin(whole.keys, near)]
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 
 from ..._frame.exposure import Rows
+from ..._terms import Modifier
+from ..._typing import Array
 from ..fitted import Effect, is_beyond, warn_outside
 
 
@@ -21,10 +23,13 @@ def check_rows(effect: Effect, rows: Rows, ranges: list[tuple[float, float] | No
     rows = rows[replaced.any(axis=1)]
     if effect.check_range(values[replaced], effect.exposure.window(rows)):
         return
-    modifier = next((term.modifier for term in effect.terms if term.modifier is not None), None)
-    if modifier is None:
-        return
+    if effect.modified_by is not None:
+        check_modifier(effect.modified_by, effect.modified_by.variable.read(rows))
+
+
+def check_modifier(modifier: Modifier, values: Array) -> None:
+    """Warn if some values of a modifier lie beyond those in training."""
     low, high = modifier.quantiles[[0, -1]]
-    if is_beyond(modifier.variable.read(rows), low, high):
+    if is_beyond(values, low, high):
         name = modifier.variable.name
         warn_outside(f"{name!r} ranged from {modifier.text(low)} to {modifier.text(high)}")

@@ -1,13 +1,12 @@
 """From the arguments of ``attributable`` to the rows and histories that it compares."""
 
-from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._arguments import interval, result_frame
+from ..._arguments import result_frame
 from ..._docstrings import shared_docs
 from ..._frame.dates import holds_dates
 from ..._frame.exposure import (
@@ -35,7 +34,8 @@ from ..fitted import (
 )
 from .counterfactual import Replacement, surroundings
 from .extrapolation import check_rows
-from .minima import SharedReference, own_minima
+from .other_series import Counterfactual, OtherSeries
+from .references import SharedReference, replaced_range, shared_references
 from .totals import Burden, Histories, burden_limits
 
 _LEFT_OUT = -1  # the code of a row that does not count, as `Levels` gives it to a missing label
@@ -54,10 +54,11 @@ def attributable(
     results: Results,
     X: TableLike,
     y: RowValues,
-    reference: Reference,
+    reference: Reference | None = None,
     within: Within | None = None,
     level: float = 0.95,
     *,
+    counterfactual: Counterfactual | None = None,
     direction: str = "backward",
     by: Column | list[Column] | None = None,
     sample_weight: RowValues | None = None,
@@ -67,9 +68,10 @@ def attributable(
     """Return the outcomes attributable to exposure.
 
     Backward, the number is the sum over the complete rows of y (1 - m0 / m), where m is the mean
-    after the row's own history and m0 the mean had exposure been at ``reference``. For "gaussian"
-    it is the sum of m - m0. The fraction is that over the sum of y on those rows. Rows whose
-    exposure lies beyond that in training get an `ExtrapolationWarning`.
+    after the row's own history and m0 the mean had exposure been at ``reference``, or been the
+    series ``counterfactual``. For "gaussian" it is the sum of m - m0. The fraction is that over the
+    sum of y on those rows. Rows whose exposure lies beyond that in training get an
+    `ExtrapolationWarning`.
 
     Parameters
     ----------
@@ -84,6 +86,10 @@ def attributable(
         reference. None is no limit, and "minimum" the reference. Backward, cold and heat add up
         to nearly the whole, not exactly.
     {level}
+    counterfactual : column name or array-like of shape (n_samples,), default=None
+        In place of ``reference``, the exposure that each row would have had, such as
+        ``X["pm25"].clip(upper=15)``. The number is then what that would have prevented. For a wide
+        table, give a column for each lag.
     direction : {"backward", "forward"}, default="backward"
         "backward" credits each row's outcomes to past exposure. "forward" credits each row's
         exposure with its overall effect, applied to the mean outcome of the window that follows.
@@ -102,7 +108,7 @@ def attributable(
         ``by``, the index is that of X or the column's values, those columns hold numbers, and
         ``fraction``, ``fraction_lower`` and ``fraction_upper`` follow. ``attrs["n_samples"]`` is
         the number of rows that count. ``attrs["reference"]`` is the reference, a dict of them by
-        level, or "minimum" where it moves with a modifier.
+        level, or "minimum" where it moves with a modifier; with ``counterfactual`` it is None.
 
     References
     ----------
@@ -110,37 +116,60 @@ def attributable(
     Research Methodology.
     """
     burdens, labels, index = gather_burdens(
-        results, X, y, reference, within, direction, by, sample_weight, exposure, group
+        results,
+        X,
+        y,
+        reference,
+        within,
+        direction,
+        by,
+        sample_weight,
+        exposure,
+        group,
+        counterfactual,
     )
-    numbers, fractions = burden_limits(results.unsteady, burdens, labels, len(index), level)
+    numbers, fractions, _ = burden_limits(results.unsteady, burdens, labels, len(index), level)
     frame = attributable_frame(numbers, fractions, None if by is None else index)
     frame.attrs["n_samples"] = sum(len(burden.rows) for burden in burdens)
-    frame.attrs["reference"] = _noted_reference(burdens)
+    frame.attrs["reference"] = noted_reference(burdens)
     return frame
 
 
-def _noted_reference(burdens: list[Burden]) -> float | str | dict[Label, float]:
+def noted_reference(burdens: list[Burden]) -> float | str | dict[Label, float] | None:
+    """Return the ``attrs["reference"]`` of a result."""
+    if np.isnan(burdens[0].reference):
+        return None
     references = {burden.effect.label: burden.reference for burden in burdens}
     if len(references) < len(burdens):
         return "minimum"
     return references if len(set(references.values())) > 1 else burdens[0].reference
 
 
+def check_direction(direction: str) -> None:
+    if direction not in ("backward", "forward"):
+        raise ValueError(f'direction must be "backward" or "forward"; got {direction!r}.')
+
+
 def gather_burdens(
     results: Results,
     X: TableLike,
     y: RowValues,
-    reference: Reference,
+    reference: Reference | None,
     within: Within | None,
     direction: str,
     by: Column | list[Column],
     sample_weight: RowValues | None,
     exposure: ExposureChoice = None,
     group: Label | None = None,
+    counterfactual: Counterfactual | None = None,
 ) -> GatheredBurdens:
     """Return what `attributable` adds up, given its arguments."""
-    if direction not in ("backward", "forward"):
-        raise ValueError(f'direction must be "backward" or "forward"; got {direction!r}.')
+    check_direction(direction)
+    if (reference is None) == (counterfactual is None):
+        raise ValueError(
+            "Say what to compare with, by one of reference= for a steady exposure, and "
+            "counterfactual= for the exposure that each row would have had."
+        )
     terms = results.terms_of(exposure)
     rows, outcome, complete = results.rows_with_outcome(X, y)
     weight = row_weights(results.fit.report, sample_weight, rows.table)
@@ -153,6 +182,10 @@ def gather_burdens(
     if not usable.any():
         lacking = "all the outcomes that follow it" if direction == "forward" else "an outcome"
         raise ValueError(f"No complete row of X has {lacking}, with a positive weight. Pass more.")
+    other = None
+    if counterfactual is not None:
+        other = OtherSeries.read(counterfactual, X, terms[0].exposure, rows, within, direction)
+        usable = other.known_among(rows, usable)
 
     # Give each row that counts the code of its level of the lag terms' ``by``.
     split = next((term for term in terms if term.by is not None), None)
@@ -173,19 +206,31 @@ def gather_burdens(
         if code < 0:
             continue
         effect = results.effect_at(terms, code, None)
-        shares = list(_references(results, effect, rows[which], reference))
-        ranges = [_range(within, share.reference) for share in shares]
-        check_rows(effect, rows[which[checked[which]]], ranges)
-        for share, replaced in zip(shares, ranges, strict=True):
-            own = which[share.which]
+        modifier = None
+        if effect.modified_by is not None:
+            modifier = effect.modified_by.variable.read(rows[which])
+        if other is None:
+            assert reference is not None
+            shares = shared_references(results, effect, reference, modifier, len(which))
+            ranges = [replaced_range(within, share.reference) for share in shares]
+            check_rows(effect, rows[which[checked[which]]], ranges)
             # Many references each replace other days, so each reads only the rows about its own.
-            histories = _histories(effect, rows[own], direction, replaced, local=len(shares) > 1)
+            histories = [
+                _histories(effect, rows[which[share.which]], direction, replaced, len(shares) > 1)
+                for share, replaced in zip(shares, ranges, strict=True)
+            ]
+        else:
+            shares, histories = [SharedReference(effect, np.arange(len(which)))], [other.histories]
+            other.check_range(effect, rows[which[checked[which]]])
+        for share, own_histories in zip(shares, histories, strict=True):
+            own = which[share.which]
             burden = Burden(
                 effect=share.effect,
                 rows=rows[own],
                 weight=weight[own],
                 events=events[own],
-                histories=histories,
+                modifier=None if modifier is None else modifier[share.which],
+                histories=own_histories,
                 reference=share.reference,
                 searched=share.searched,
             )
@@ -193,21 +238,6 @@ def gather_burdens(
     if not burdens:
         raise ValueError("No complete row of X is of that group. Pass its rows.")
     return GatheredBurdens(burdens, labels, index)
-
-
-def _references(
-    results: Results, effect: Effect, rows: Rows, reference: Reference
-) -> Iterator[SharedReference]:
-    """Yield the rows of one level, divided by the exposure with which they are compared."""
-    has_modifier = any(term.modifier is not None for term in effect.terms)
-    if has_modifier and isinstance(reference, str) and reference == "minimum":
-        yield from own_minima(effect, rows, results.search_range(effect))
-        return
-    value = results.reference(effect, reference)
-    steady = np.array([value])
-    effect.check_range(steady, effect.exposure.histories(steady))
-    searched = _searched(results, effect, reference, value)
-    yield SharedReference(effect, np.arange(len(rows)), value, searched)
 
 
 def attributable_frame(numbers: Array, fractions: Array, index: pd.Index | None) -> pd.DataFrame:
@@ -218,15 +248,6 @@ def attributable_frame(numbers: Array, fractions: Array, index: pd.Index | None)
     frame = result_frame({}, numbers, "attributable", index)
     frame["fraction"], frame["fraction_lower"], frame["fraction_upper"] = fractions
     return frame
-
-
-def _range(within: Within | None, reference: float) -> tuple[float, float] | None:
-    """Return the exposures to replace, with "minimum" read as the reference; None for all."""
-    if within is None:
-        return None
-    if isinstance(within, list | tuple):
-        within = [reference if isinstance(e, str) and e == "minimum" else e for e in within]
-    return interval(within, single=True)
 
 
 def _partition(X: TableLike, by: Column | list[Column], read: Rows) -> tuple[Array, pd.Index]:
@@ -323,21 +344,3 @@ def _histories(
         return exposure.window(part), replacement().window(part, reference)
 
     return forward if direction == "forward" else backward
-
-
-def _searched(
-    results: Results, effect: Effect, given: Reference, value: float
-) -> tuple[float, float] | None:
-    """Return the range in which the reference is this fit's own minimum, or None.
-
-    ``given`` is the reference as the user passed it, and ``value`` the number that it stands for.
-    """
-    searched = None
-    if isinstance(given, str):
-        searched = results.search_range(effect)
-    elif isinstance(given, pd.DataFrame):  # from minimum_risk, perhaps of another fit
-        noted = given.attrs.get("within")
-        searched = noted.get(effect.label) if isinstance(noted, dict) else noted
-    if searched is None or effect.least(*searched) != value:
-        return None
-    return searched

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._frame.exposure import Exposure, Window
-from ..._terms import AceForm, ExposureTerm, Linearization, SingleIndexForm, total
+from ..._terms import AceForm, ExposureTerm, Linearization, Modifier, SingleIndexForm, total
 from ..._typing import Array, Label
 from ..._warn import warn
 from ...exceptions import ExtrapolationWarning
@@ -65,6 +65,11 @@ class Effect:
     def label(self) -> Label:
         """Return the level of ``by``, if there is one."""
         return next((t.by.levels[self.level] for t in self.terms if t.by is not None), None)
+
+    @property
+    def modified_by(self) -> Modifier | None:
+        """Return the terms' modifier, of which there is at most one."""
+        return next((term.modifier for term in self.terms if term.modifier is not None), None)
 
     @property
     def quantiles(self) -> Array:

@@ -1,0 +1,163 @@
+"""Exposure histories cut from a series that the model's own steps never read."""
+
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..._arguments import interval
+from ..._frame.exposure import Exposure, LagColumns, Rows, Window, n_bridged
+from ..._frame.grid import Observations
+from ..._frame.table import as_table, as_vector
+from ..._splines import sample_windows
+from ..._typing import Array, RowValues, TableLike
+from ..._warn import warn
+from ...exceptions import BridgedGapWarning, IncompleteHistoryWarning
+from ..fitted import Effect, Within
+from .counterfactual import SPLINE_REACH
+from .extrapolation import check_rows
+
+# A column's name or a value for each row; for a wide table, one of those for each lag.
+Counterfactual: TypeAlias = RowValues | TableLike
+
+MAX_GAP = 2  # the missing steps in a row that the spline bridges: the interpolator's default
+
+
+def near(series: Observations, keys: Array, n_lags: int) -> Observations:
+    """Return the part of a series on which the windows that end at these keys depend."""
+    ends = [keys.min() - n_lags - SPLINE_REACH, keys.max() + SPLINE_REACH + 1]
+    part = slice(*np.searchsorted(series.keys, ends))
+    return Observations(series.keys[part], series.values[part])
+
+
+def windows(series: Observations, keys: Array, columns: LagColumns) -> Window:
+    """Return the histories that end at these keys, with NaN where the series has none.
+
+    If the model was fitted to a finer record, each step's value stands for all its samples.
+    """
+    per_step = columns.per_step
+    knots = (series.keys[:, None] * per_step + np.arange(1 - per_step, 1)).ravel()
+    values, anchors = np.repeat(series.values, per_step), keys * per_step
+    samples, edges = sample_windows(
+        knots, values, anchors, columns.n_samples, MAX_GAP * per_step, columns.causal
+    )
+    return Window(columns, samples[::per_step].T, np.vstack([samples, edges]).T)
+
+
+@dataclass
+class OtherSeries:
+    """The ``counterfactual`` of `attributable`, as the change in each row's history.
+
+    Histories are linear in the series, so the windows of the change are added to the rows' own. The
+    two histories then agree on what X does not show, such as the spline beyond its ends.
+    """
+
+    exposure: Exposure
+    change: Window  # of every row of the table
+    forward: bool
+
+    @classmethod
+    def read(
+        cls,
+        given: Counterfactual,
+        X: TableLike,
+        exposure: Exposure,
+        rows: Rows,
+        within: Within | None,
+        direction: str,
+    ) -> Self:
+        """Read the user's argument. Only exposures ``within`` a range are changed."""
+        exposure.histories(np.zeros(1))  # refuses a model that does not know the exposure's units
+        is_wide = exposure.names is not None
+        observed = exposure.window(rows).lags(0, exposure.columns.max_lag if is_wide else 0)
+        change = _read_values(given, X, observed.shape[1]) - observed
+        if within is not None:
+            low, high = interval(within, single=True)
+            change[(observed < low) | (observed > high)] = 0.0
+        if is_wide or direction == "forward":
+            return cls(exposure, Window(exposure.columns, change), direction == "forward")
+
+        # Rows may share a time, as the age groups of one town do.
+        by_time = pd.Series(change[:, 0]).groupby(rows.keys)
+        if (by_time.nunique() > 1).any():
+            raise ValueError(
+                "counterfactual differs between rows that have the same time and series, and so "
+                "the same history. Give them one value, or tell them apart with group=."
+            )
+        each = by_time.first()
+        series = Observations.from_rows(each.index.to_numpy(), each.to_numpy())
+        n_missing, _ = series.bridged(rows.keys, exposure.columns.n_lags, MAX_GAP)
+        if n_missing > n_bridged(rows.table, exposure.name):
+            warn(
+                f"counterfactual lacks {n_missing:,} steps, at which its difference from the "
+                "exposure was bridged by a spline. Give it at every step.",
+                BridgedGapWarning,
+            )
+        return cls(exposure, windows(series, rows.keys, exposure.columns), forward=False)
+
+    def known_among(self, rows: Rows, usable: Array) -> Array:
+        """Return which of the usable rows have a counterfactual history, and warn of the others."""
+        known = usable & ~np.isnan(self.change.values.sum(axis=1))
+        remedy = (
+            "It needs a value for each step of a row's history, so pass the earlier rows too; a "
+            "missing outcome keeps them from counting."
+        )
+        if not known.any():
+            raise ValueError(f"No row has a whole history under counterfactual. {remedy}")
+        if n_lost := usable.sum() - known.sum():
+            warn(
+                f"{n_lost:,} of {usable.sum():,} rows are left out, since they lack a whole "
+                f"history under counterfactual. {remedy}",
+                IncompleteHistoryWarning,
+            )
+        return known
+
+    def histories(self, rows: Rows, reference: float = np.nan) -> tuple[Window, Window]:
+        """Return the rows' own histories and the counterfactual ones, as `Histories` does."""
+        exposure, change = self.exposure, self.change
+        own = exposure.window(rows)
+        if self.forward:
+            values = own.lags(0, 0)[:, 0]
+            changed = values + rows.take(change.values)[:, 0]
+            return exposure.histories(values), exposure.histories(changed)
+        other = Window(own.columns, rows.take(own.values) + rows.take(change.values))
+        if own.spline is not None and change.spline is not None:
+            other.spline = rows.take(own.spline) + rows.take(change.spline)
+        return own, other
+
+    def check_range(self, effect: Effect, rows: Rows) -> None:
+        """Warn once if the rows that change were, or would have been, unlike those in training."""
+        rows = rows[rows.take(self.change.values)[:, 0] != 0]
+        if not len(rows):
+            return
+        _, other = self.histories(rows)
+        values = other.lags(0, 0)
+        # Forward, the history is a sustained one. As with the actual one, only its value is judged.
+        judged = self.exposure.window(rows) if self.forward else other
+        if not effect.check_range(values, judged):
+            check_rows(effect, rows, [None])
+
+
+def _read_values(given: Any, X: TableLike, n_lags: int) -> Array:
+    """Return the counterfactual exposures, of shape (n_rows, n_lags)."""
+    table = as_table(X, "attributable")
+    if isinstance(given, str):
+        given = [given]
+    if isinstance(given, list | tuple | pd.Index) and all(isinstance(each, str) for each in given):
+        values = table.matrix([table.resolve(name, "counterfactual") for name in given])
+    elif np.ndim(given) == 0:
+        raise ValueError(
+            "counterfactual must be a column's name, or a value for each row; got "
+            f"{given!r}. For one steady exposure, pass it as reference=."
+        )
+    elif np.ndim(given) == 2:
+        own = as_table(given, "counterfactual")
+        columns = [as_vector(own.column(name), "counterfactual", table) for name in own.names]
+        values = np.column_stack(columns)
+    else:
+        values = as_vector(given, "counterfactual", table)[:, None]
+    if values.shape[1] != n_lags:
+        wanted = "one column" if n_lags == 1 else f"a column for each of the table's {n_lags} lags"
+        raise ValueError(f"counterfactual must have {wanted}; got {values.shape[1]}.")
+    return values
