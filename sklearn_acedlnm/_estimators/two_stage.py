@@ -33,12 +33,14 @@ from .._pooling.first_stage import (
 from .._pooling.meta_regression import Heterogeneity
 from .._pooling.results import ExposureArguments, Sites, StudyResults, summary
 from .._pooling.second_stage import BetweenUncertainty
+from .._results.attribution import Counterfactual
 from .._results.effects import WaldTestResult, contrasts, curves
-from .._results.fitted import ExposureChoice
+from .._results.fitted import ExposureChoice, Reference
 from .._results.reporting import Summary
+from .._results.scenarios import Baseline
 from .._state import VersionedState, public
 from .._terms import LagTerm
-from .._typing import Array, Column, Label, RowValues, TableLike
+from .._typing import Array, Column, Label, RowValues, TableLike, Time
 from .._warn import warn
 from .base import LagEstimator
 
@@ -321,10 +323,11 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         self,
         X: TableLike,
         y: RowValues,
-        reference: float | str | pd.DataFrame | pd.Series,
+        reference: Reference | None = None,
         within: tuple[_End, _End] | None = None,
         level: float = 0.95,
         *,
+        counterfactual: Counterfactual | None = None,
         direction: Literal["backward", "forward"] = "backward",
         by: Column | None = None,
         sample_weight: RowValues | None = None,
@@ -347,11 +350,14 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
             Set only the days in this range to the reference; None is no limit. With
             ``("minimum", None)`` that is heat, above each site's own minimum.
         {level}
+        counterfactual : column name or array-like of shape (n_samples,), default=None
+            In place of ``reference``, the exposure that each row would have had. It is in the
+            exposure's own units, whatever the ``scale``.
         direction : {"backward", "forward"}, default="backward"
             As in `LagModel.attributable`. "forward" needs only the cumulative curves.
         by : "row" or column name, default=None
             Give a number for each row, or for each value of a column, such as the site.
-        {sample_weight}
+        {result_weight}
         site : label or list of labels, default=None
             Count only these sites.
         group : label, default=None
@@ -366,11 +372,81 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
             read_after_fit(self, X),
             y,
             sample_weight,
-            {"reference": reference, "within": within, "direction": direction, "group": group},
+            {
+                "reference": reference,
+                "within": within,
+                "direction": direction,
+                "group": group,
+                "counterfactual": counterfactual,
+            },
             EXPOSURE_ARGUMENTS["attributable"],
             site=site,
             by=by,
             level=level,
+        )
+
+    @shared_docs
+    def project(
+        self,
+        scenarios: TableLike,
+        X: TableLike,
+        y: RowValues,
+        reference: Reference,
+        *,
+        within: tuple[_End, _End] | None = None,
+        by: Column | list[Column] | None = None,
+        ensemble: Column | None = None,
+        baseline: Baseline | None = None,
+        direction: Literal["backward", "forward"] = "backward",
+        level: float = 0.95,
+        sample_weight: RowValues | None = None,
+        site: Sites = None,
+        modifier: Time | None = None,
+    ) -> pd.DataFrame:
+        """Return the outcomes attributable to other series of exposure, added up over sites.
+
+        It is `LagModel.project` with each site's BLUP, and its own minimum risk. The sites run on
+        ``n_jobs`` workers, and the intervals of totals allow for the dependence between them.
+
+        Parameters
+        ----------
+        {scenarios}
+        X : DataFrame
+            The observed rows of those sites.
+        y : column name or array-like of shape (n_samples,)
+            The outcome.
+        {projection_parameters}
+        {level}
+        {result_weight}
+        site : label or list of labels, default=None
+            Count only these sites. For each one's own result, name the column of sites in ``by``.
+        modifier : float or date, default=None
+            As in `LagModel.project`.
+
+        Returns
+        -------
+        {projection}
+        """
+        arguments = {
+            "reference": reference,
+            "within": within,
+            "direction": direction,
+            "by": by,
+            "ensemble": ensemble,
+            "modifier": modifier,
+        }
+        return self._answers().project(
+            as_table(scenarios, "project"),
+            read_after_fit(self, X),
+            y,
+            sample_weight,
+            arguments,
+            EXPOSURE_ARGUMENTS["attributable"],
+            site=site,
+            baseline=baseline,
+            level=level,
+            n_jobs=self.n_jobs,
+            progress=self.progress,
         )
 
     def predict(self, X: TableLike) -> Array:

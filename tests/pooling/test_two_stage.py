@@ -183,7 +183,7 @@ def test_percentiles_line_up_sites_that_have_adapted(basis):
 def test_every_argument_of_a_pooled_result_is_known_to_be_an_exposure_or_not(method):
     others = {"self", "site", "moderators", "exposure", "level", "simultaneous", "method"}
     others |= {"per", "by_lag", "lags", "X", "y", "sample_weight", "direction", "by"}
-    others |= {"group", "other", "modifier"}
+    others |= {"group", "other", "modifier", "counterfactual"}  # the last is in units on any scale
     arguments = set(inspect.signature(getattr(ace.TwoStageModel, method)).parameters)
     assert arguments - others == EXPOSURE_ARGUMENTS[method].names
 
@@ -212,7 +212,12 @@ def test_a_pipeline_with_two_terms_and_weights():
     model = ace.TwoStageModel(pipe, "town", progress=False).fit(DATA, DATA["y"], DATA["day"] >= 50)
     twin = two(terms).fit(DATA.assign(y=DATA["y"].where(DATA["day"] >= 50)), "y")
     assert_allclose(model.rate_ratio(19, 14), twin.rate_ratio(19, 14), rtol=1e-3)
-    totals = [each.attributable(DATA, DATA["y"], 14)["estimate"] for each in (model, twin)]
+    with pytest.raises(ValueError, match="fitted with sample_weight"):
+        model.attributable(DATA, DATA["y"], 14)
+    used = DATA["day"] >= 50
+    totals = [
+        m.attributable(DATA, DATA["y"], 14, sample_weight=used)["estimate"] for m in (model, twin)
+    ]
     assert_allclose(*totals, rtol=1e-2)
 
 

@@ -16,7 +16,7 @@ from .site_fits import EVENTS_PER_COEFFICIENT, SiteFit, fit_site, with_scales
 from .site_jobs import SiteJobs
 from .site_models import exposure_of, lag_terms, results_of
 from .site_refits import SiteRefit, project_site, refit_site
-from .site_warnings import Notes, at_sites, grouped_notes, pass_on, warning_once
+from .site_warnings import Notes, at_sites, collected_warnings, grouped_notes, pass_on, warning_once
 from .sites import ModeratorSource, outcome_series, site_clusters, site_moderators, site_positions
 
 __all__ = [
@@ -39,6 +39,7 @@ __all__ = [
     "at_percentiles",
     "at_sites",
     "basis_slopes",
+    "collected_warnings",
     "exposure_of",
     "fit_site",
     "grouped_notes",

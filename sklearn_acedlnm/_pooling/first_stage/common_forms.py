@@ -84,6 +84,9 @@ class CommonForm(Form):
     def curve_matrix(self, values: Array) -> Array:
         return self.basis.matrix(values)
 
+    def straight_beyond(self) -> Self:
+        return replace(self, basis=self.basis.straight_beyond()).centred(self._centre)
+
     def reached_directions(self, features: Array) -> Array:
         """Return, as columns, the directions of the coefficients that these exposures inform.
 
@@ -121,6 +124,9 @@ class CommonSurface(CommonForm):
     def curve_arguments(self, features: Array) -> Array:
         return np.unique(features)
 
+    def surface(self) -> Array:
+        return np.kron(np.eye(self.basis.n_columns), self.lag_basis[:, None, :])
+
     def to_curve(self) -> Array:
         return np.kron(np.eye(self.basis.n_columns), self.lag_basis.sum(axis=0))
 
@@ -146,6 +152,9 @@ class CommonComponents(CommonSurface):
 
     def _columns(self, features: Array) -> Array:
         return super()._columns(features)[:, self.kept]
+
+    def surface(self) -> Array:
+        return super().surface()[..., self.kept]
 
     def to_curve(self) -> Array:
         return super().to_curve()[:, self.kept]

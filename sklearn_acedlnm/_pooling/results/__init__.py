@@ -3,7 +3,8 @@
 Pooling has no result functions of its own. `views` presents the pooled effect or a BLUP as the
 `Results` of one fit, so that those of a single model serve. `study_results` chooses the view, asks
 it, and stacks the answers of several sites. `percentiles` translates exposures to and from the
-percentile scale, `totals` adds up attributable outcomes over sites, and `summary` writes the text.
+percentile scale, `totals` adds up attributable outcomes over sites and `scenarios` projections, and
+`summary` writes the text.
 """
 
 from . import summary

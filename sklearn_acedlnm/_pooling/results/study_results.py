@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from ..._arguments import LIMIT_COLUMNS
+from ..._arguments import LIMIT_COLUMNS, check_level
 from ..._design import read_weight
 from ..._frame.table import Table, as_list, listing, plain
 from ..._pipelines import final_step, regressor_of
-from ..._results.attribution import attributable
+from ..._results.attribution import attributable, read_counterfactual
 from ..._results.fitted import Results, stacked
+from ..._results.scenarios import Baseline
 from ..._threads import serial_blas
 from ..._typing import Array, Column, Label, RowValues, TableLike
 from ..._warn import warn
@@ -25,6 +26,7 @@ from ..first_stage import exposure_of, outcome_series, site_positions, warning_o
 from ..meta_regression import as_frame
 from ..study import STRONG_EVIDENCE, TwoStageStudy
 from .percentiles import ExposureArguments, Noted, ask_in_percentiles, in_units, percentile_of
+from .scenarios import SiteQuestions, projected_totals, projections_by_site
 from .summary import failed_checks
 from .totals import attributable_totals
 from .views import pooled_view, site_view
@@ -147,28 +149,23 @@ class StudyResults:
     ) -> pd.DataFrame:
         """Return the attributable outcomes of the sites' rows, each site's from its own BLUP.
 
-        ``arguments`` holds the ``reference``, ``within`` and ``direction`` of one fit's function.
+        ``arguments`` holds the ``reference``, ``within`` and the like of one fit's function.
         """
-        outcome, weight = outcome_series(table, y), read_weight(sample_weight, table)
         positions = self._counted_rows(table, site)
-        percentile = self.study.common.scale.percentile
-        references: dict[Label, Noted] = {}
+        site_data, other = self._site_data(table, y, sample_weight), arguments["counterfactual"]
+        counterfactual = None if other is None else read_counterfactual(other, table.frame)
+        references: dict[Label, Noted | None] = dict.fromkeys(positions)
 
         def prepared(label: Label) -> tuple[Results, dict[str, Any]]:
             """Return a site's view with all its arguments, and note its reference."""
-            results, own = self.view(label), self._with_own_reference(arguments, label)
-            if percentile:
-                own = in_units(self.quantiles(label), own, exposures)
-            effects = results.effects(results.terms_of(None), own.get("group"), None)
-            by_level: dict[Label, Noted] = {
-                effect.label: results.reference(effect, own["reference"]) for effect in effects
-            }
-            noted = _one_if_alike(by_level)
-            references[label] = percentile_of(self.quantiles(label), noted) if percentile else noted
-            rows = positions[label]
-            _, features = final_step(self.estimators[label], table.frame.iloc[rows])
-            data = {"X": features, "y": outcome.iloc[rows], "sample_weight": weight[rows]}
-            return results, data | own
+            results, own = self.view(label), self._site_arguments(arguments, exposures, label)
+            if counterfactual is not None:
+                own["counterfactual"] = counterfactual[positions[label]]
+            elif own["reference"] is not None:
+                effects = results.effects(results.terms_of(None), own.get("group"), None)
+                by_level = {e.label: results.reference(e, own["reference"]) for e in effects}
+                references[label] = self._as_asked(_one_if_alike(by_level), label)
+            return results, site_data(label, positions[label]) | own
 
         with serial_blas(), warning_once(positions) as each_site:
             # One site at a time, so that only its draws are held, and its warnings are its own.
@@ -185,6 +182,77 @@ class StudyResults:
         frame.attrs["reference"] = _one_if_alike(references)
         self._warn_of_checks()
         return frame
+
+    def project(
+        self,
+        scenarios: Table,
+        table: Table,
+        y: RowValues,
+        sample_weight: RowValues | None,
+        arguments: dict[str, Any],
+        exposures: ExposureArguments,
+        *,
+        site: Sites,
+        baseline: Baseline | None,
+        level: float,
+        n_jobs: int | None,
+        progress: bool,
+    ) -> pd.DataFrame:
+        """Return the attributable outcomes of the sites' scenarios, each site's from its own BLUP.
+
+        ``arguments`` holds the others of `gather_scenarios`.
+        """
+        projected = self._counted_rows(scenarios, site, "scenarios")
+        observed = self._counted_rows(table, list(projected))
+        site_data = self._site_data(table, y, sample_weight)
+
+        def prepared(label: Label) -> tuple[Results, dict[str, Any]]:
+            own = self._site_arguments(arguments, exposures, label)
+            own["scenarios"] = scenarios.frame.iloc[projected[label]]
+            return self.view(label), site_data(label, observed[label]) | own
+
+        questions = SiteQuestions(list(projected), prepared, n_jobs, progress)
+        by_site = self.column in map(str, as_list(arguments["by"]))
+        compares_sites = isinstance(baseline, Mapping) and self.column in map(str, baseline)
+        if len(projected) == 1 or (by_site and not compares_sites):
+            frame = projections_by_site(questions, baseline, check_level(level))
+        else:
+            frame = projected_totals(questions, self.column, baseline, check_level(level))
+        noted = {
+            label: self._as_asked(own, label) for label, own in frame.attrs["reference"].items()
+        }
+        frame.attrs["reference"] = _one_if_alike(noted)
+        self._warn_of_checks()
+        return frame
+
+    def _site_data(
+        self, table: Table, y: RowValues, sample_weight: RowValues | None
+    ) -> Callable[[Label, Array], dict[str, Any]]:
+        """Return what gives the X, y and weights of a site's rows, as its regressor takes them."""
+        outcome = outcome_series(table, y)
+        weight = None if sample_weight is None else read_weight(sample_weight, table)
+
+        def data(label: Label, rows: Array) -> dict[str, Any]:
+            _, features = final_step(self.estimators[label], table.frame.iloc[rows])
+            own = None if weight is None else weight[rows]
+            return {"X": features, "y": outcome.iloc[rows], "sample_weight": own}
+
+        return data
+
+    def _site_arguments(
+        self, arguments: dict[str, Any], exposures: ExposureArguments, site: Label
+    ) -> dict[str, Any]:
+        """Return a copy of the arguments, with a site's own reference and in its own units."""
+        own = dict(self._with_own_reference(arguments, site))
+        if self.study.common.scale.percentile:
+            return in_units(self.quantiles(site), own, exposures)
+        return own
+
+    def _as_asked(self, reference: Noted, site: Label) -> Noted:
+        """Return a site's reference on the scale on which questions are asked."""
+        if self.study.common.scale.percentile:
+            return percentile_of(self.quantiles(site), reference)
+        return reference
 
     def of_own_fits(
         self, table: Table, compute: Callable[[BaseEstimator, TableLike, Array], T]
@@ -217,13 +285,13 @@ class StudyResults:
             warn(f"{moderators!r} is beyond the range of the sites.", ExtrapolationWarning)
         return row
 
-    def _counted_rows(self, table: Table, wanted: Sites) -> dict[Label, Array]:
+    def _counted_rows(self, table: Table, wanted: Sites, name: str = "X") -> dict[Label, Array]:
         """Return the rows of the wanted sites, or of all that did not fail."""
         positions = {str(site): rows for site, rows in site_positions(table, self.column).items()}
         if wanted is not None:
             texts = [str(self.label(each)) for each in as_list(wanted)]
             if absent := [text for text in texts if text not in positions]:
-                raise ValueError(f"X has no rows of {listing(absent)}.")
+                raise ValueError(f"{name} has no rows of {listing(absent)}.")
             positions = {text: positions[text] for text in texts}
         failed = [str(label) for label in self.failures if str(label) in positions]
         if 0 < len(failed) < len(positions):  # if all have failed, `label` raises the reason
@@ -264,6 +332,6 @@ class StudyResults:
                 warn("\n- ".join(["Model checks failed; see check().", *failed]), ModelCheckWarning)
 
 
-def _one_if_alike(references: dict[Label, Noted]) -> Noted:
+def _one_if_alike(references: dict[Label, Any]) -> Any:
     first = next(iter(references.values()))
     return first if all(each == first for each in references.values()) else references

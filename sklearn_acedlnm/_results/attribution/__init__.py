@@ -16,7 +16,7 @@ from .fractions import (
     gather_burdens,
     noted_reference,
 )
-from .other_series import MAX_GAP, Counterfactual, near, windows
+from .other_series import MAX_GAP, Counterfactual, near, read_counterfactual, windows
 from .references import replaced_range, shared_references
 from .totals import Burden, burden_draws, burden_estimates, burden_limits, limits_of_draws
 
@@ -36,6 +36,7 @@ __all__ = [
     "limits_of_draws",
     "near",
     "noted_reference",
+    "read_counterfactual",
     "replaced_range",
     "shared_references",
     "windows",

@@ -71,7 +71,11 @@ class OtherSeries:
         exposure.histories(np.zeros(1))  # refuses a model that does not know the exposure's units
         is_wide = exposure.names is not None
         observed = exposure.window(rows).lags(0, exposure.columns.max_lag if is_wide else 0)
-        change = _read_values(given, X, observed.shape[1]) - observed
+        values, n_lags = read_counterfactual(given, X), observed.shape[1]
+        if values.shape[1] != n_lags:
+            wanted = f"a column for each of the table's {n_lags} lags" if is_wide else "one column"
+            raise ValueError(f"counterfactual must have {wanted}; got {values.shape[1]}.")
+        change = values - observed
         if within is not None:
             low, high = interval(within, single=True)
             change[(observed < low) | (observed > high)] = 0.0
@@ -139,8 +143,8 @@ class OtherSeries:
             check_rows(effect, rows, [None])
 
 
-def _read_values(given: Any, X: TableLike, n_lags: int) -> Array:
-    """Return the counterfactual exposures, of shape (n_rows, n_lags)."""
+def read_counterfactual(given: Any, X: TableLike) -> Array:
+    """Return the counterfactual exposures, with a column for each one that was given."""
     table = as_table(X, "attributable")
     if isinstance(given, str):
         given = [given]
@@ -153,11 +157,11 @@ def _read_values(given: Any, X: TableLike, n_lags: int) -> Array:
         )
     elif np.ndim(given) == 2:
         own = as_table(given, "counterfactual")
-        columns = [as_vector(own.column(name), "counterfactual", table) for name in own.names]
+        columns = [own.column(name) for name in own.names]
+        if not isinstance(given, pd.DataFrame):  # it has no index to compare with that of X
+            columns = [column.to_numpy() for column in columns]
+        columns = [as_vector(column, "counterfactual", table) for column in columns]
         values = np.column_stack(columns)
     else:
         values = as_vector(given, "counterfactual", table)[:, None]
-    if values.shape[1] != n_lags:
-        wanted = "one column" if n_lags == 1 else f"a column for each of the table's {n_lags} lags"
-        raise ValueError(f"counterfactual must have {wanted}; got {values.shape[1]}.")
     return values

@@ -30,6 +30,10 @@ Reference: TypeAlias = float | str | pd.DataFrame | pd.Series
 Within: TypeAlias = Sequence[float | str | None]
 
 
+def _as_given(X: TableLike, y: RowValues) -> RowValues:
+    return y
+
+
 @dataclass
 class Results:
     """A fit, with what its estimator adds to it.
@@ -55,7 +59,7 @@ class Results:
     fit: Fit
     sampling: Sampling
     read: Callable[[TableLike], Table]
-    outcome: Callable[[TableLike, RowValues], RowValues] = lambda X, y: y
+    outcome: Callable[[TableLike, RowValues], RowValues] = field(default=_as_given)
     exposure: str | None = None
     search_quantiles: tuple[int, int] = (0, -1)
     facts: dict[str, str] = field(default_factory=dict)

@@ -45,6 +45,7 @@ def gather_scenarios(
 ) -> GatheredScenarios:
     """Return what `project` adds up, given its arguments."""
     check_direction(direction)
+    results.fit.family.require_answer("project")
     terms = results.terms_of(exposure)
     observed = Observed.read(results, terms, X, y, sample_weight)
     source, forward = terms[0].exposure, direction == "forward"

@@ -66,7 +66,7 @@ class Cells:
     def by(self) -> list[str]:
         return [name for name in self.labels if name != self.ensemble]
 
-    def _texts(self, names: list[str]) -> list[tuple[str, ...]]:
+    def texts(self, names: list[str]) -> list[tuple[str, ...]]:
         """Return some labels of each cell as text, which is how labels are matched."""
         columns = [[str(plain(value)) for value in self.labels[name]] for name in names]
         return [tuple(column[cell] for column in columns) for cell in range(len(self))]
@@ -90,16 +90,16 @@ class Cells:
             )
         names = list(map(str, baseline))
         levels = tuple(str(plain(level)) for level in baseline.values())
-        others = self._texts([name for name in self.by if name not in names])
-        members = self._texts([] if self.ensemble is None else [self.ensemble])
+        others = self.texts([name for name in self.by if name not in names])
+        members = self.texts([] if self.ensemble is None else [self.ensemble])
         found = {
             (others[cell], members[cell]): cell
-            for cell, own in enumerate(self._texts(names))
+            for cell, own in enumerate(self.texts(names))
             if own == levels
         }
         lines = {line for line, _ in found}
         if not lines:
-            known = listing(list(dict.fromkeys(map(", ".join, self._texts(names)))))
+            known = listing(list(dict.fromkeys(map(", ".join, self.texts(names)))))
             raise ValueError(
                 f"No row that counts has the baseline {baseline!r}. They have {known}."
             )
