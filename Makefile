@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench sweep calibration planted several pooling checks paper-tables
+.PHONY: demo test lint docs bench sweep calibration planted several pooling projection checks paper-tables
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -29,7 +29,7 @@ docs: .venv/docs.installed
 bench: .venv/data.installed
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
-sweep calibration planted several pooling checks: .venv/data.installed
+sweep calibration planted several pooling projection checks: .venv/data.installed
 	$(BIN)/python benchmarks/$@.py $(ARGS)
 
 paper-tables: .venv/data.installed

@@ -152,6 +152,7 @@ def draw_every_figure(model, X, y):
         plotting.SurfaceDisplay.from_estimator(model, group="east")
         plotting.TermDisplay.from_estimator(model, "date")
         plotting.AttributableDisplay.from_estimator(model, X, y, low)
+        plotting.ProjectionDisplay.from_estimator(model, X, X, y, low, by="year")
         plotting.DiagnosticsDisplay.from_estimator(model, X, y)
         plotting.PlaceboDisplay.from_estimator(model, X, y, high, low, **refit)
         plotting.SensitivityDisplay.from_estimator(model, X, y, high, low, **refit)

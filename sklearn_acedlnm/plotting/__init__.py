@@ -6,8 +6,9 @@ curve also take a dict of models, and draw them on one axis.
 
 `_display` draws curves with intervals for `_curves`, `_ratios`, `_covariates`, `_attributable` and
 the slices of `_surface`. `_diagnostics` shows residuals, `_refits` placebos and other analyses,
-`_sites` a two-stage model, and `_overview` puts a whole model in one figure. `_models` has the
-questions that they all ask of a model, and `_style`, `_ticks` and `_calendar` the look they share.
+`_projection` scenarios, `_sites` a two-stage model, and `_overview` a whole model in one figure.
+`_models` has the questions that they all ask of a model, and `_style`, `_ticks` and `_calendar` the
+look they share.
 """
 
 from ._attributable import AttributableDisplay
@@ -15,6 +16,7 @@ from ._covariates import TermDisplay
 from ._curves import LagWeightsDisplay, ResponseCurveDisplay
 from ._diagnostics import DiagnosticsDisplay
 from ._overview import OverviewDisplay
+from ._projection import ProjectionDisplay
 from ._ratios import RateRatioDisplay, SustainedResponseDisplay
 from ._refits import PlaceboDisplay, SensitivityDisplay
 from ._sites import ForestDisplay, SiteCurvesDisplay, SitesDisplay
@@ -27,6 +29,7 @@ __all__ = [
     "LagWeightsDisplay",
     "OverviewDisplay",
     "PlaceboDisplay",
+    "ProjectionDisplay",
     "RateRatioDisplay",
     "ResponseCurveDisplay",
     "SensitivityDisplay",

@@ -4,6 +4,7 @@ import json
 import warnings
 from dataclasses import dataclass
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +16,7 @@ from scipy import optimize, stats
 import sklearn_acedlnm as ace
 from sklearn_acedlnm.bases import BSpline, NaturalSpline, Polynomial, log_knots
 from sklearn_acedlnm.exceptions import BridgedGapWarning, IncompleteHistoryWarning
+from sklearn_acedlnm.plotting import ProjectionDisplay
 
 pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning"),
@@ -404,3 +406,19 @@ def test_rows_that_cannot_count_are_named(model):
 def test_bad_input_is_refused_with_its_cause(model, change, options, cause):
     with pytest.raises(ValueError, match=cause):
         model.project(change(ensemble_of([1, 2])), DATA, "y", 15, **options)
+
+
+def test_the_display_draws_the_three_projections(model):
+    scenarios = ensemble_of([1, 3])
+    options = {"by": ["path", "year"], "ensemble": "member", "baseline": {"year": 2051}}
+    options["direction"] = "forward"
+    shown = ProjectionDisplay.from_estimator(model, scenarios, DATA, "y", fraction=True, **options)
+    plt.close(shown.figure_)
+    assert [ax.get_title() for ax in shown.ax_] == ["high", "low"]
+    assert shown.ax_[0].get_ylim() == shown.ax_[1].get_ylim()
+    heat, cold, net = (line.get_ydata() for line in shown.lines_[3:])
+    expected = model.project(scenarios, DATA, "y", "minimum", within=HEAT, **options).loc["low"]
+    assert_allclose(heat, 100 * expected["fraction"])
+    assert_allclose(heat + cold, net, atol=1e-12)
+    band = shown.intervals_[3].get_paths()[0].vertices[:, 1]
+    assert np.isin(100 * expected[FRACTIONS[1:]], band).all()
