@@ -1,6 +1,7 @@
 """Kernels: their cache across upgrades and failures, and their portable form."""
 
 import ast
+import gc
 import importlib
 import os
 import shutil
@@ -18,7 +19,7 @@ import sklearn_acedlnm
 from sklearn_acedlnm._solver.kernels import simd_llvm, simd_portable
 
 PACKAGE = Path(sklearn_acedlnm.__file__).parent
-CALLEE = "from ._jit import kernel\n@kernel\ndef inner(x):\n    return {} * x\n"
+CALLEE = "from ._jit import subroutine\n@subroutine\ndef inner(x):\n    return {} * x\n"
 CALLER = """from ._jit import kernel
 from .callee import inner
 @kernel
@@ -32,7 +33,7 @@ def install(tmp_path, monkeypatch):
     """Import afresh a package of two kernels, with this package's way of compiling."""
     folder = tmp_path / "two_kernels"
     folder.mkdir()
-    shutil.copy(PACKAGE / "_jit.py", folder)
+    shutil.copytree(PACKAGE / "_jit", folder / "_jit", ignore=shutil.ignore_patterns("__pycache__"))
     (folder / "caller.py").write_text(CALLER)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
@@ -54,6 +55,23 @@ def test_a_changed_callee_in_another_file_is_recompiled(install):
     upgraded = install(5)
     assert upgraded(1.0) == 6
     assert len(list(Path(upgraded.stats.cache_path).glob("caller.*.nbc"))) == 1
+
+
+def test_compiling_is_announced_once_and_loading_is_not(install, caplog, capsys):
+    outer = install(2)
+    assert outer(1.0) == outer(1) == 3  # compiled twice, with warnings as errors
+    assert ["is compiling" in record.message for record in caplog.records] == [True]
+    assert install(2)(1.0) == 3 and len(caplog.records) == 1
+    assert not capsys.readouterr().out
+
+
+def test_compiling_leaves_python_and_numba_as_they_were(install):
+    search = numba.types.Function.get_call_type
+    assert install(2)(1.0) == 3
+    with pytest.raises(numba.TypingError):
+        install(2)("text")
+    assert gc.isenabled() and numba.types.Function.get_call_type is search
+    assert numba.njit(lambda n: np.ones(max(n, 1)).sum())(3) == 3
 
 
 def test_a_damaged_or_unwritable_cache_costs_only_time(install, monkeypatch):
@@ -113,7 +131,7 @@ def test_kernels_read_constants_only_from_files_that_key_the_cache():
         used = {
             name.id
             for node in tree.body
-            if "kernel" in map(ast.unparse, getattr(node, "decorator_list", []))
+            if {"kernel", "subroutine"} & set(map(ast.unparse, getattr(node, "decorator_list", [])))
             for line in node.body
             for name in ast.walk(line)
             if isinstance(name, ast.Name)
@@ -157,6 +175,7 @@ def test_vector_operations_agree_with_numpy(simd, compile):
 def test_operations_on_runs_agree_with_numpy(simd, compile):
     @compile
     def run(a, n, outer, blend, product, gathered):
+        simd.clear(outer[7])
         simd.add_outer_run(outer, 1, 24, (2.0, -1.0, 0.5), a, 3, n)
         simd.add_blend_run(a, 2, 24, (2.0, -1.0), blend, 1, n)
         simd.add_product_run(a, a, 5, 4, 1, n, product)
@@ -168,6 +187,7 @@ def test_operations_on_runs_agree_with_numpy(simd, compile):
         found, expected = np.ones((2, 4, 8, 24))
         blend = 2 * a[0, 2 : 2 + n] - a[1, 2 : 2 + n]
         expected[0, :3, 1 : 1 + n] += np.outer([2, -1, 0.5], a[0, 3 : 3 + n])
+        expected[0, 7] = 0
         expected[1, 0, 1 : 1 + n] += blend
         expected[2, 4:, 1 : 1 + n] += a[:5, 4:8].T @ a[:5, 1 : 1 + n]
         expected[3, 1:5, 2 : 2 + n] += a[[5, 0, 2], 8:12].T @ a[[5, 0, 2], 3 : 3 + n]

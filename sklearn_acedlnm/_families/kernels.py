@@ -13,7 +13,7 @@ search steps back.
 
 import numpy as np
 
-from .._jit import kernel
+from .._jit import kernel, subroutine
 from .._typing import Array
 
 Sums = tuple[float, float, float]
@@ -53,7 +53,7 @@ def negative_binomial_rows(
     return total, first, second
 
 
-@kernel
+@subroutine
 def _write_scaled_row(
     out: Array, t: int, score: float, weight: float, log_weight_by_eta: float
 ) -> None:

@@ -11,14 +11,14 @@ Outside the range of the knots, every function goes on linearly.
 
 import numpy as np
 
-from .._jit import kernel
+from .._jit import kernel, subroutine
 from .._typing import Array
 
 # One number for each of the four functions that are active at a point.
 Four = tuple[float, float, float, float]
 
 
-@kernel
+@subroutine
 def cubic_basis(position: float, n_intervals: int) -> tuple[int, Four, Four, Four]:
     """Return the index of the first active function, and the four values, slopes and curvatures."""
     # 1. Find the nearest point within the knots, and its interval.
@@ -42,7 +42,7 @@ def cubic_basis(position: float, n_intervals: int) -> tuple[int, Four, Four, Fou
     return first, value, slope, curvature
 
 
-@kernel
+@subroutine
 def combine(weights: Four, coef: Array, first: int) -> float:
     """Return the dot product of four weights with ``coef[first:first + 4]``."""
     at = np.uint64(first)  # unsigned, which spares the check for a negative index

@@ -37,12 +37,13 @@ class _Spline(NamedTuple):
     joined: Array  # (n_knots - 1,): whether each knot is on one spline with the next
     upper: Array  # (n_knots,)
     right: Array  # (n_knots,)
+    curvature: Array  # (n_knots,): m, for the whole series
 
 
 @kernel
 def _eliminate(spline: _Spline) -> None:
-    """Run the forward sweep from (2) to (3), filling in ``upper`` and ``right``."""
-    knots, values, joined, upper, right = spline
+    """Run the forward sweep from (2) to (3), and solve (3), filling in the last three fields."""
+    knots, values, joined, upper, right, curvature = spline
     for i in range(1, len(knots) - 1):
         if joined[i - 1] and joined[i]:
             before, after = knots[i] - knots[i - 1], knots[i + 1] - knots[i]
@@ -50,6 +51,8 @@ def _eliminate(spline: _Spline) -> None:
             pivot = 2.0 * (before + after) - before * upper[i - 1]
             upper[i] = after / pivot
             right[i] = (6.0 * bend - before * right[i - 1]) / pivot
+    for i in range(len(knots) - 2, -1, -1):
+        curvature[i] = right[i] - upper[i] * curvature[i + 1]
 
 
 @kernel
@@ -68,18 +71,14 @@ def _sample(
     far the spline goes on after the last knot that a row may use. ``out`` is the result of
     `sample_spline`.
     """
-    knots, values, joined, upper, right = spline
+    knots, values, joined, upper, right, curvature = spline
     n_knots, n_lags = len(knots), len(lags)
-    # 1. Solve (3) for the whole series.
-    curvature = np.zeros(n_knots)
-    for i in range(n_knots - 2, -1, -1):
-        curvature[i] = right[i] - upper[i] * curvature[i + 1]
     for row in range(len(anchors)):
         i = latest[row]
         final = i if causal else n_knots - 1  # the last knot that this row may use
         if i < 0:
             i = 0
-        # m[i], m[i+1] and m[i+2]; a causal row ends a spline of its own at knot i.
+        # 1. m[i], m[i+1] and m[i+2]; a causal row ends a spline of its own at knot i.
         here = 0.0 if causal else curvature[i]
         ahead = curvature[i + 1] if i < final else 0.0
         further = curvature[i + 2] if i + 1 < final else 0.0
@@ -155,7 +154,7 @@ def sample_spline(
         np.array(part, dtype=float) for part in (knots, values, anchors, lags)
     )
     joined = np.diff(knots) <= max_gap + 1
-    spline = _Spline(knots, values, joined, upper=np.zeros(len(knots)), right=np.zeros(len(knots)))
+    spline = _Spline(knots, values, joined, *np.zeros((3, len(knots))))
     _eliminate(spline)
     latest = np.searchsorted(knots, anchors - lags[0], side="right") - 1
     reach = max_gap + _HALF_STEP if causal else _HALF_STEP

@@ -17,14 +17,14 @@ Wood and Fasiolo (2017), Biometrics 73, 1071-1081.
 from typing import TypeVar
 
 import numpy as np
-from numba.extending import register_jitable
 
+from ..._jit import subroutine
 from ..._typing import Array
 
 _Values = TypeVar("_Values", float, Array)
 
 
-@register_jitable(error_model="numpy")  # plain Python from Python, and compiled into kernels
+@subroutine
 def fellner_schall_step(df: _Values, roughness: _Values) -> _Values:
     """Return the change in log lambda, for one penalty or for an array of them.
 

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..._jit import kernel
+from ..._jit import kernel, subroutine
 from ..._typing import Array
 from .arrow import Arrow, diagonals, flat, transposed
 
@@ -36,7 +36,7 @@ class Normals(NamedTuple):
     grouped: Array  # (n_groups, n_slots, most spheres in a group)
 
 
-@kernel
+@subroutine
 def invert_cholesky(matrix: Array) -> float:
     """Replace the lower triangle of A = L L' by L^-1, in place, with zeros above it.
 
@@ -44,14 +44,15 @@ def invert_cholesky(matrix: Array) -> float:
     method (Golub and Van Loan 2013, section 4.2): rows before i already hold their part of L^-1.
     """
     size, log_determinant = len(matrix), 0.0
-    row = np.empty(size)
     for i in range(size):
-        # 1. Row i of L is L^-1 A[:i, i], and then the square root of the pivot.
-        pivot = matrix[i, i]
-        for j in range(i):
+        # 1. Row i of L is L^-1 A[:i, i], and then the square root of the pivot. Going backwards,
+        #    each entry can take the place of one of A that is no longer needed.
+        row = matrix[i]
+        pivot = row[i]
+        for j in range(i - 1, -1, -1):
             entry = 0.0
             for k in range(j + 1):
-                entry += matrix[j, k] * matrix[i, k]
+                entry += matrix[j, k] * row[k]
             row[j] = entry
             pivot -= entry * entry
         if not pivot > 0.0:
@@ -60,13 +61,14 @@ def invert_cholesky(matrix: Array) -> float:
 
         # 2. Row i of L^-1 is (-row' L^-1, 1) over that square root.
         scale = 1.0 / np.sqrt(pivot)
-        for k in range(size):
-            matrix[i, k] = 0.0
         for j in range(i):
             factor = scale * row[j]
-            for k in range(j + 1):
-                matrix[i, k] -= factor * matrix[j, k]
-        matrix[i, i] = scale
+            for k in range(j):
+                row[k] -= factor * matrix[j, k]
+            row[j] = -factor * matrix[j, j]
+        row[i] = scale
+        for k in range(i + 1, size):
+            row[k] = 0.0
     return log_determinant
 
 
@@ -77,14 +79,15 @@ def _invert_each_root(stack: Array, log_determinants: Array) -> None:
 
 
 @kernel
-def _deflate(stack: Array, normals: Array) -> float:
+def _deflate(stack: Array, normals: Array, update: Array) -> float:
     """Deflate each matrix H of a stack by each of its normals n, in place; return sum(log e).
 
     The result is H - n v' - v n', with v = H n - (n'Hn + e) n / 2. A normal is zero off its sphere,
     so only those rows and columns change. A column of zeros changes nothing, and has e = 1.
+    ``update`` is room for v.
     """
     n_groups, size, n_normals = normals.shape
-    update, total = np.empty(size), 0.0
+    total = 0.0
     for g in range(n_groups):
         matrix = stack[g]
         for k in range(n_normals):
@@ -174,7 +177,7 @@ class TangentSystem:
         # 2. Restrict it.
         self.normal_image = schur @ self.normals
         if self.normals.shape[1]:
-            self._log_determinant -= _deflate(schur[None], self.normals[None])
+            self._log_determinant -= _deflate(schur[None], self.normals[None], np.empty(n_core))
         if self.free is not None:
             _hold(schur, self.free[:n_core])
 
@@ -190,7 +193,7 @@ class TangentSystem:
         diagonals(roots)[...] += pattern.grouped(self.added, 1.0)
         own_normals = normals.grouped if normals is not None and normals.grouped.size else None
         if own_normals is not None:
-            self._log_determinant -= _deflate(roots, own_normals)
+            self._log_determinant -= _deflate(roots, own_normals, np.empty(pattern.n_slots))
         if self.free is not None:
             _hold(roots, pattern.grouped(self.free))
 

@@ -10,13 +10,20 @@ _SLAB = 1024  # windows at a time, so that their sums take little memory
 
 @kernel
 def _window_sums(
-    scores: Array, order: Array, entered: Array, left: Array, roots: Array, out: Array
+    scores: Array,
+    order: Array,
+    entered: Array,
+    left: Array,
+    roots: Array,
+    out: Array,
+    running: Array,
 ) -> None:
     """Write in ``out[k]`` the sum of the scores in window k, times ``roots[k]``.
 
     That window holds the rows ``order[left[k]:entered[k]]``. Both ends only move forwards.
+    ``running`` is a row of zeros, in which the sum is kept.
     """
-    running, first, stop = np.zeros(scores.shape[1]), left[0], left[0]
+    first, stop = left[0], left[0]
     for k in range(len(roots)):
         for i in range(stop, entered[k]):
             for j in range(len(running)):
@@ -53,7 +60,7 @@ def bartlett_gram(keys: Array, scores: Array, bandwidth: int) -> Array:
     gram, space = np.zeros((n_columns, n_columns)), np.empty((_SLAB, n_columns))
     for first in range(0, len(roots), _SLAB):
         run = slice(first, first + _SLAB)
-        windows = space[: len(roots[run])]
-        _window_sums(scores, order, entered[run], left[run], roots[run], windows)
+        windows, running = space[: len(roots[run])], np.zeros(n_columns)
+        _window_sums(scores, order, entered[run], left[run], roots[run], windows, running)
         gram += windows.T @ windows
     return gram

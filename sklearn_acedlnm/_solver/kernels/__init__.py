@@ -6,7 +6,7 @@ first: it explains the operations on four numbers at a time in which the kernels
 computes the linear predictor and products with its Jacobian J. `hessian` adds up the gradient and
 the Hessian of the log-likelihood, and `determinant` the derivatives of the Hessian's log
 determinant. `scatter` moves matrices between a chunk's columns and the model's. `products`
-multiplies tall, narrow matrices, and `arrays` pads and aligns arrays as the kernels need.
+multiplies tall, narrow matrices, and `arrays` pads, aligns and keeps arrays as the kernels need.
 """
 
 from . import determinant, hessian, jacobian, scatter
@@ -18,6 +18,7 @@ from .simd import (
     add_product_run,
     add_to,
     blend_dot_run,
+    clear,
     item,
     lanes,
     load,
@@ -37,6 +38,7 @@ __all__ = [
     "aligned_zeros",
     "as_slice",
     "blend_dot_run",
+    "clear",
     "determinant",
     "distinct",
     "hessian",

@@ -4,17 +4,24 @@ The kernels read four numbers at a time (see `simd`), so their matrices are stor
 ("C order") and padded with zeros to a width that is a multiple of four.
 """
 
+import functools
 import math
+import threading
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from ..._typing import Array
+
+_Room = TypeVar("_Room")
 
 _BYTES_A_NUMBER = 8
 _NUMBERS_A_CACHE_LINE = 8  # the processor fetches memory in lines of 64 bytes
 # Counting codes takes time in proportion to their range, and sorting them to their number. They
 # are counted unless the range is over this many times the number.
 _WIDEST_COUNTED_RANGE = 8
+_ROOMS_KEPT = 64  # of each kind: enough for every thread to have its own, on a large machine
 
 
 def padded_size(size: int) -> int:
@@ -29,6 +36,12 @@ def aligned_zeros(*shape: int) -> Array:
     address, _ = memory.__array_interface__["data"]
     first = -address // _BYTES_A_NUMBER % _NUMBERS_A_CACHE_LINE
     return memory[first : first + size].reshape(shape)
+
+
+def kept_by_thread(make: Callable[..., _Room]) -> Callable[..., _Room]:
+    """Have ``make(*sizes)`` return the same scratch arrays whenever a thread asks again."""
+    kept = functools.lru_cache(_ROOMS_KEPT)(lambda _thread, *sizes: make(*sizes))
+    return functools.wraps(make)(lambda *sizes: kept(threading.get_ident(), *sizes))
 
 
 def widened(matrix: Array) -> Array:

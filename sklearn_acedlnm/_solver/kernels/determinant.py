@@ -22,9 +22,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._families import RowDerivatives
-from ..._jit import kernel
+from ..._jit import kernel, subroutine
 from ..._splines import combine
 from ..._typing import Array
+from .arrays import aligned_zeros, kept_by_thread
 from .jacobian import (
     BASIS,
     BASIS_SLOPE,
@@ -38,7 +39,7 @@ from .jacobian import (
     empty_batch,
     fill_batch,
 )
-from .products import CACHED_ROWS
+from .products import CACHED_ROWS, blas_product
 from .simd import (
     add_blend_run,
     add_outer_run,
@@ -83,7 +84,18 @@ class _InverseProducts(NamedTuple):
     along_curves: Array  # (CACHED_ROWS, 4 * n_curves): b'(E)'(Vz)[c]
 
 
-@kernel
+@kept_by_thread
+def _room(n_dense: int, n_curves: int, n_splines: int) -> tuple[JacobianRows, _InverseProducts]:
+    """Return scratch arrays for a batch of rows."""
+    products = _InverseProducts(
+        dense=aligned_zeros(CACHED_ROWS, n_dense),
+        leverages=aligned_zeros(CACHED_ROWS, 4),
+        along_curves=aligned_zeros(CACHED_ROWS, 4 * n_curves),
+    )
+    return empty_batch(n_dense, n_curves, n_splines), products
+
+
+@subroutine
 def _multiply_by_inverse(
     batch: JacobianRows,
     single_index: Array,
@@ -163,8 +175,30 @@ def _multiply_by_inverse(
             add_to(along_curves, 4 * (r * n_curves + m), 1.0, sums)
 
 
-@kernel
 def log_determinant_gradient(
+    design: ChunkDesign,
+    position: Array,
+    coef: Array,
+    derivatives: RowDerivatives,
+    inverse: Array,
+    states: StatePosterior,
+    out: Array,
+) -> float:
+    """Differentiate tr(V J'WJ) with V held fixed, and return its derivative in psi.
+
+    ``inverse`` is V as a local matrix (see `scatter`). ``out`` is (2, n_columns). Its first row
+    gains the derivative in the coefficients. Its second gains the derivative in psi of the
+    likelihood's gradient, which takes the same pass.
+    """
+    n_dense = design.dense.shape[1]
+    dense_inverse, room = inverse[:n_dense, :n_dense].copy(), _room(*design.widths())
+    return _log_determinant_gradient(
+        design, position, coef, derivatives, inverse, dense_inverse, states, out, room
+    )
+
+
+@kernel
+def _log_determinant_gradient(
     design: ChunkDesign,
     position: Array,
     coef: Array,
@@ -173,13 +207,9 @@ def log_determinant_gradient(
     dense_inverse: Array,
     states: StatePosterior,
     out: Array,
+    room: tuple[JacobianRows, _InverseProducts],
 ) -> float:
-    """Differentiate tr(V J'WJ) with V held fixed, and return its derivative in psi.
-
-    ``inverse`` is V as a local matrix (see `scatter`), and ``dense_inverse`` a copy of its dense
-    block. ``out`` is (2, n_columns). Its first row gains the derivative in the coefficients. Its
-    second gains the derivative in psi of the likelihood's gradient, which takes the same pass.
-    """
+    """Do `log_determinant_gradient`, given a copy of the dense block of V too."""
     dense, n_linear, curves, _, quad_start, quad_value, single_index, single_value = design
     row_score_by_psi, weight = derivatives.score_by_psi, derivatives.weight
     log_weight_by_eta = derivatives.log_weight_by_eta
@@ -188,17 +218,15 @@ def log_determinant_gradient(
     n_dense, n_curves, n_splines = dense.shape[1], len(curves), quad_start.shape[1]
     n_singles, n_quads, n_columns = single_index.shape[1], n_curves + n_splines, out.shape[1]
     by_coef, gradient_by_psi, by_psi = out[0], out[1], 0.0
-    batch = empty_batch(n_dense, n_curves, n_splines)
+    batch, products = room
     roots, z_dense, z_start, z_value, curve_parts = batch
-    vz_dense, leverages = np.empty((CACHED_ROWS, n_dense)), np.empty((CACHED_ROWS, 4))
-    along_curves = np.empty((CACHED_ROWS, 4 * n_curves))
-    products = _InverseProducts(vz_dense, leverages, along_curves)
+    vz_dense, leverages, along_curves = products
 
     for start in range(0, len(dense), CACHED_ROWS):
         # 1. Vz and the leverages, for a batch of rows.
         n_rows = fill_batch(design, position, coef, weight, start, batch)
         stop = start + n_rows
-        np.dot(z_dense[:n_rows], dense_inverse, vz_dense[:n_rows])
+        blas_product(z_dense[:n_rows], dense_inverse, vz_dense[:n_rows])
         _multiply_by_inverse(
             batch, single_index[start:stop], single_value[start:stop], inverse, products
         )

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._jit import kernel
 from ..._typing import Array
+from .arrays import aligned_zeros, kept_by_thread
 from .jacobian import (
     BASIS,
     BASIS_SLOPE,
@@ -22,6 +23,7 @@ from .jacobian import (
     F_CURVATURE,
     F_SLOPE,
     ChunkDesign,
+    JacobianRows,
     curve_basis,
     empty_batch,
     fill_batch,
@@ -52,11 +54,57 @@ class HessianSums(NamedTuple):
     second: Array  # (n_columns, n_square + 1)
 
 
-@kernel
+class _Room(NamedTuple):
+    """Scratch arrays for a batch of rows."""
+
+    batch: JacobianRows
+    # The left factors of the second part, whose right factor is D'.
+    second_in_lags: Array  # (CACHED_ROWS, n_dense): -s f''(E) D
+    second_in_splines: Array  # (CACHED_ROWS, 4 * n_curves): -s b'(E)
+
+
+class _RowLists(NamedTuple):
+    """For each column, the rows of a batch with a quad that begins there."""
+
+    rows: Array  # (stride, _ROW_LIST_LENGTH)
+    length: Array  # (stride,) uint64: how many they are
+    quad: Array  # (stride,): which of a row's quads it is
+
+
+@kept_by_thread
+def _room(n_dense: int, n_curves: int, n_splines: int) -> _Room:
+    return _Room(
+        batch=empty_batch(n_dense, n_curves, n_splines),
+        second_in_lags=aligned_zeros(CACHED_ROWS, n_dense),
+        second_in_splines=aligned_zeros(CACHED_ROWS, 4 * n_curves),
+    )
+
+
 def add_hessian(
     design: ChunkDesign, position: Array, coef: Array, score: Array, weight: Array, out: HessianSums
 ) -> None:
-    """Add the gradient and both parts of the negative Hessian to ``out``.
+    """Add the gradient and both parts of the negative Hessian to ``out``."""
+    stride = out.information.shape[1]
+    lists = _RowLists(
+        rows=np.empty((stride, _ROW_LIST_LENGTH), np.int64),
+        length=np.zeros(stride, np.uint64),
+        quad=np.empty(stride, np.int64),
+    )
+    _add_hessian(design, position, coef, score, weight, out, _room(*design.widths()), lists)
+
+
+@kernel
+def _add_hessian(
+    design: ChunkDesign,
+    position: Array,
+    coef: Array,
+    score: Array,
+    weight: Array,
+    out: HessianSums,
+    room: _Room,
+    lists: _RowLists,
+) -> None:
+    """Do `add_hessian`.
 
     With z a row of sqrt(W) J, the information is the sum of z z'. It is added up a batch of rows
     at a time, and each pairing of dense columns, quads and singles in the way that suits it.
@@ -65,15 +113,9 @@ def add_hessian(
     gradient, information, second = out
     n_dense, n_curves, n_splines = dense.shape[1], len(curves), quad_start.shape[1]
     n_quads, stride = n_curves + n_splines, information.shape[1]
-    batch = empty_batch(n_dense, n_curves, n_splines)
+    batch, second_in_lags, second_in_splines = room
     roots, z_dense, z_start, z_value, curve_parts = batch
-    # The left factors of the second part, whose right factor is D'.
-    second_in_lags = np.empty((CACHED_ROWS, n_dense))  # -s f''(E) D
-    second_in_splines = np.empty((CACHED_ROWS, 4 * n_curves))  # -s b'(E)
-    # For each column: the batch's rows with a quad that begins there, how many they are, and which
-    # of a row's quads it is.
-    rows_from = np.empty((stride, _ROW_LIST_LENGTH), np.int64)
-    n_rows_from, quad_from = np.zeros(stride, np.uint64), np.empty(stride, np.int64)
+    rows_from, n_rows_from, quad_from = lists
 
     for start in range(0, len(score), CACHED_ROWS):
         n_rows = fill_batch(design, position, coef, weight, start, batch)

@@ -26,9 +26,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import kernel
+from ..._jit import kernel, subroutine
 from ..._splines import Four, combine, cubic_basis
 from ..._typing import Array
+from .arrays import aligned_zeros
 from .products import CACHED_ROWS
 from .simd import (
     add_blend_run,
@@ -75,6 +76,10 @@ class ChunkDesign(NamedTuple):
     single_index: Array  # (n_rows, n_singles) uint32: the column of each single
     single_value: Array  # (n_rows, n_singles)
 
+    def widths(self) -> tuple[int, int, int]:
+        """Return n_dense, n_curves and n_splines."""
+        return self.dense.shape[1], len(self.curves), self.quad_start.shape[1]
+
 
 # `JacobianRows.curve_parts` has `CURVE_WIDTH` numbers for each row and curve, side by side since
 # they are read together. These are their places; the last two are padding.
@@ -98,7 +103,7 @@ class JacobianRows(NamedTuple):
     curve_parts: Array  # (n_rows, CURVE_WIDTH * n_curves), not weighted; empty if not wanted
 
 
-@kernel
+@subroutine
 def curve_basis(
     position: float, n_intervals: int, multiplier: Array, t: int, m: int
 ) -> tuple[int, Four, Four, Four]:
@@ -136,16 +141,15 @@ def linear_predictor(
         eta[t] = result
 
 
-@kernel
 def empty_batch(n_dense: int, n_curves: int, n_splines: int) -> JacobianRows:
     """Return room for as many rows as stay in the processor's cache."""
     n_quads = n_curves + n_splines
     return JacobianRows(
-        np.empty(CACHED_ROWS),
-        np.empty((CACHED_ROWS, n_dense)),
-        np.empty((CACHED_ROWS, n_quads), np.uint32),
-        np.empty((CACHED_ROWS, 4 * n_quads)),
-        np.empty((CACHED_ROWS, CURVE_WIDTH * n_curves)),
+        root_weight=aligned_zeros(CACHED_ROWS),
+        dense=aligned_zeros(CACHED_ROWS, n_dense),
+        quad_start=np.empty((CACHED_ROWS, n_quads), np.uint32),
+        quad_value=aligned_zeros(CACHED_ROWS, 4 * n_quads),
+        curve_parts=aligned_zeros(CACHED_ROWS, CURVE_WIDTH * n_curves),
     )
 
 

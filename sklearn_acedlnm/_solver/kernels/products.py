@@ -7,6 +7,7 @@ and need matrices in C order whose width is a multiple of four.
 """
 
 import numpy as np
+from numba.extending import register_jitable
 
 from ..._jit import kernel
 from ..._typing import Array
@@ -50,6 +51,12 @@ def tall_gram(left: Array, right: Array) -> Array:
     left_stack, left_rest = _stacked(left)
     right_stack, right_rest = _stacked(right)
     return (left_stack.swapaxes(1, 2) @ right_stack).sum(axis=0) + left_rest.T @ right_rest
+
+
+@register_jitable(_nrt=True)  # numba's np.dot returns an array, and so must count references
+def blas_product(left: Array, right: Array, out: Array) -> None:
+    """Write ``left @ right``, from within a kernel."""
+    np.dot(left, right, out)
 
 
 @kernel

@@ -9,26 +9,16 @@ first ``n_square`` rows are square. Any later ones belong to the levels of a lar
 never meet each other, and keep their diagonal entry in column ``n_square``.
 """
 
-import numpy as np
-
-from ..._jit import kernel
+from ..._jit import kernel, subroutine
 from ..._typing import Array
 
 PADDING = -1  # as an index, this reaches the spare entry with which every raw vector ends
-_CORE = -1  # in place of the number of a group
 
 
-@kernel
-def _locate(columns: Array, n_core: int, n_slots: int) -> tuple[Array, Array]:
-    """Return the group of each raw column, and the column of a raw matrix that holds it."""
-    group, place = np.empty(len(columns), np.int64), np.empty(len(columns), np.int64)
-    for i in range(len(columns)):
-        past_core = columns[i] - n_core
-        if past_core >= 0:
-            group[i], place[i] = past_core // n_slots, n_core + past_core % n_slots
-        else:
-            group[i], place[i] = _CORE, columns[i]
-    return group, place
+@subroutine
+def _group_start(column: int, n_core: int, n_slots: int) -> int:
+    """Return the first raw column of the group that has this one, or zero for one of the core."""
+    return 0 if column < n_core else column - (column - n_core) % n_slots
 
 
 @kernel
@@ -36,45 +26,53 @@ def add_to_raw(
     local: Array, n_square: int, columns: Array, raw: Array, n_core: int, sign: float
 ) -> None:
     """Add ``sign`` times the symmetric matrix whose lower triangle is ``local`` to ``raw``."""
-    group, place = _locate(columns, n_core, raw.shape[1] - n_core)
+    n_slots = raw.shape[1] - n_core
     for i in range(len(columns)):
-        if columns[i] == PADDING:
+        row = columns[i]
+        if row == PADDING:
             continue
+        first = _group_start(row, n_core, n_slots)
         for j in range(min(i, n_square) + 1):
             k = i if j == n_square else j  # local[i, j] is the entry (i, k)
-            if local[i, j] == 0.0 or columns[k] == PADDING:
+            column, entry = columns[k], sign * local[i, j]
+            if entry == 0.0 or column == PADDING:
                 continue
-            entry = sign * local[i, j]
-            if group[i] == group[k]:
-                raw[columns[i], place[k]] += entry
-                if k != i:
-                    raw[columns[k], place[i]] += entry
             # An entry between a group and the core is stored once, in the group's row.
-            elif group[k] == _CORE:
-                raw[columns[i], place[k]] += entry
-            elif group[i] == _CORE:
-                raw[columns[k], place[i]] += entry
+            if column < n_core:
+                raw[row, column] += entry
+            if row < n_core:
+                if k != i:
+                    raw[column, row] += entry
+            elif first <= column < first + n_slots:
+                raw[row, n_core + column - first] += entry
+                if k != i:
+                    raw[column, n_core + row - first] += entry
 
 
 @kernel
 def fill_from_raw(local: Array, n_square: int, columns: Array, raw: Array, n_core: int) -> None:
     """Copy into ``local``, on both sides of its diagonal, the entries that ``raw`` stores."""
-    group, place = _locate(columns, n_core, raw.shape[1] - n_core)
+    n_slots = raw.shape[1] - n_core
     for i in range(len(columns)):
-        if columns[i] == PADDING:
+        row = columns[i]
+        if row == PADDING:
             continue
+        first = _group_start(row, n_core, n_slots)
         for j in range(min(i, n_square) + 1):
-            k = i if j == n_square else j  # local[i, j] is the entry (i, k)
-            if columns[k] == PADDING:
+            column = row if j == n_square else columns[j]
+            if column == PADDING:
                 continue
-            if group[i] == group[k] or group[k] == _CORE:
-                local[i, j] = raw[columns[i], place[k]]
-            elif group[i] == _CORE:
-                local[i, j] = raw[columns[k], place[i]]
+            if column < n_core:
+                entry = raw[row, column]
+            elif row < n_core:
+                entry = raw[column, row]
+            elif first <= column < first + n_slots:
+                entry = raw[row, n_core + column - first]
             else:
                 continue
+            local[i, j] = entry
             if i < n_square:
-                local[j, i] = local[i, j]
+                local[j, i] = entry
 
 
 @kernel

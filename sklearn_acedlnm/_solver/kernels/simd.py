@@ -35,6 +35,7 @@ With ``T`` for the tile of ``a`` at ``index``, ``w`` for the tuple of weights an
 ``load(a, index)``                                  ``a.flat[index:index + 4]``
 ``store(a, index, x)``                              ``a.flat[index:index + 4] = x``
 ``add_to(a, index, x, y)``                          ``a.flat[index:index + 4] += x * y``
+``clear(a)``                                        ``a.fill(0.0)``
 ``times(x, y)``                                     ``x * y``
 ``fma(x, y, z)``                                    ``x * y + z``, a "fused multiply-add"
 ``total(x)``                                        ``x.sum()``
@@ -70,6 +71,7 @@ add_product_run = _operations.add_product_run
 add_to = _operations.add_to
 blend_dot_run = _operations.blend_dot_run
 blend_rows = _operations.blend_rows
+clear = _operations.clear
 fma = _operations.fma
 item = _operations.item
 lanes = _operations.lanes

@@ -7,7 +7,7 @@ the arguments' *values* as LLVM knows them, and writes the instructions with ``b
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from llvmlite import ir
 from llvmlite.ir import IRBuilder, Value
@@ -47,12 +47,15 @@ class _QuadModel(models.PrimitiveModel):
 _QUAD, _INDEX = _QuadType(), types.intp
 
 
-class _Array(Protocol):
-    """An array as compiled code sees it."""
+class _Array:
+    """An array as compiled code sees it. Each field is read only if it is used."""
 
-    data: Value  # a pointer to the first entry
-    shape: Value
-    nitems: Value
+    def __init__(self, builder: IRBuilder, model: models.StructModel, value: Value) -> None:
+        self._builder, self._model, self._value = builder, model, value
+
+    def __getattr__(self, name: str) -> Value:
+        """Return ``data`` (where the entries begin), ``shape``, ``nitems`` or ``itemsize``."""
+        return self._model.get(self._builder, self._value, name)
 
 
 def _generator(emit: Callable[..., Value | None]) -> _Generator:
@@ -64,7 +67,7 @@ def _generator(emit: Callable[..., Value | None]) -> _Generator:
         opened = []
         for kind, value in zip(signature.args, arguments, strict=True):
             if isinstance(kind, types.Array):
-                value = context.make_array(kind)(context, builder, value)
+                value = _Array(builder, context.data_model_manager[kind], value)
             opened.append(value)
         return emit(builder, *opened)
 
@@ -150,6 +153,16 @@ def add_to(_: object, array: Type, index: Type, left: Type, right: Type) -> _Def
         _store(builder, array, index, _fused(builder, left, right, _load(builder, array, index)))
 
     return types.void(array, _INDEX, left, right), _generator(emit)
+
+
+@intrinsic
+def clear(_: object, array: Type) -> _Definition:
+    """Do ``array.fill(0.0)``."""
+
+    def emit(builder: IRBuilder, array: _Array) -> None:
+        cgutils.memset(builder, array.data, builder.mul(array.nitems, array.itemsize), 0)
+
+    return types.void(array), _generator(emit)
 
 
 @intrinsic

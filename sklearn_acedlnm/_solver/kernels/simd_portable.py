@@ -50,6 +50,11 @@ def store(array: Array, index: int, value: Operand) -> None:
 
 
 @register_jitable
+def clear(array: Array) -> None:
+    array[...] = 0.0
+
+
+@register_jitable
 def times(left: Operand, right: Operand) -> Four:
     a, b = lanes(left), lanes(right)
     return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]

@@ -334,11 +334,9 @@ class Chunk:
         design, rows = self.design, fit.derivatives
         inverse = space.zeros("inverse", *self._matrix_shape)
         scatter.fill_from_raw(inverse, self.n_square, self.columns, raw_inverse, self.n_raw_core)
-        n_dense = design.dense.shape[1]
-        dense_inverse = inverse[:n_dense, :n_dense].copy()
         vectors = np.zeros((2, len(self.columns)))
         by_psi = determinant.log_determinant_gradient(
-            design, fit.position, fit.coef, rows, inverse, dense_inverse, states, vectors
+            design, fit.position, fit.coef, rows, inverse, states, vectors
         )
         if exact:
             # The exact Hessian adds -score q to the trace for each row, with q = tr(V d2eta).
@@ -350,7 +348,7 @@ class Chunk:
             # 2. Its change through the score, whose derivative in eta is -W.
             by_eta = rows.weight * trace
             by_coef += self.expand(fit, by_eta).gradient
-            by_psi -= rows.score_by_psi @ trace
+            by_psi -= float(rows.score_by_psi @ trace)
             if len(states.of_rows):
                 np.add.at(states.sums[:, determinant.LOG_DETERMINANT], states.of_rows, by_eta)
         return vectors, by_psi

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import kernel
+from ..._jit import kernel, subroutine
 from ..._typing import Array
 
 # Two fits are one mode if their weights have this cosine (an angle of 11 degrees), unless one is
@@ -69,7 +69,7 @@ class Basins(NamedTuple):
     weights_stop: Array
 
 
-@kernel
+@subroutine
 def _weights_agree(basins: Basins, coef: Array, other: Array, least_cosine: float) -> bool:
     """Say whether the weights of every lag term have a cosine above ``least_cosine``."""
     for term in range(len(basins.weights_start)):

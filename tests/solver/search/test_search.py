@@ -9,10 +9,12 @@ from numpy.testing import assert_allclose
 
 from helpers import make_pipe, means
 from sklearn_acedlnm import AceDLNMRegressor, Autoregressive, Cyclic, Factor, Smooth
+from sklearn_acedlnm._jit import kernel
 from sklearn_acedlnm._solver import Options, solution
 from sklearn_acedlnm._solver.optimize.problem import Problem, Start
 from sklearn_acedlnm._solver.search import strategy as search
 from sklearn_acedlnm._solver.search.screen import Multistart, SingleIndexModel, screens_at, start_at
+from sklearn_acedlnm._solver.search.screen.compiled_ascent import AscentRoom
 from sklearn_acedlnm._solver.search.screen.derivatives import curve_equations, term_derivatives
 from sklearn_acedlnm._solver.search.screen.nystrom import nystrom_factor
 from sklearn_acedlnm._splines.cubic import cubic_matrix
@@ -60,9 +62,13 @@ def test_the_working_model_has_the_derivatives_of_its_likelihood():
     def values(coef):
         return cubic_matrix(integrals @ coef[:K] + lag.origin, 3) @ curve.basis @ coef[K:]
 
+    compiled = kernel(term_derivatives)
+
     def expand(coef):
-        equations = curve_equations(model.likelihood, coef[:K])
-        return term_derivatives(model.likelihood, equations, coef[K:], np.zeros(len(coef)))
+        equations, sums, derivatives, *_ = AscentRoom.empty(model.likelihood, model.prior)
+        curve_equations(model.likelihood, coef[:K], equations)
+        compiled(model.likelihood, equations, coef[K:], np.zeros(len(coef)), sums, derivatives)
+        return derivatives
 
     coef = np.concatenate([FIRST, rng.normal(size=curve.size)])
     assert (np.abs(integrals @ FIRST) > lag.origin).any()

@@ -56,8 +56,8 @@ def test_a_screen_s_step_is_that_in_a_basis_of_the_tangent_space():
     limit, ranks = np.full(1, 20.0), np.array([size - k])
     prior = steps.TermPrior(k, penalty[None], ranks, np.zeros(size), -limit, limit, ridge)
     derivatives = TermDerivatives(gradient, np.tril(information), np.tril(second))
-    step = np.empty(size)
-    decrement = steps.newton_step(prior, derivatives, coef, precision, step)
+    step, room = np.empty(size), steps.StepRoom.empty(k, size)
+    decrement = steps.newton_step(prior, derivatives, coef, precision, step, room)
     hessian = restricted(information + second, slope @ (coef * sphere))
     assert_allclose(step, tangent @ np.linalg.solve(hessian, tangent.T @ slope))
     assert decrement == pytest.approx(slope @ step)
@@ -65,7 +65,7 @@ def test_a_screen_s_step_is_that_in_a_basis_of_the_tangent_space():
     log_lambda = np.ones(1)
     smoothing = steps.Smoothing(log_lambda, stretch=np.zeros(1))
     log_determinant, _, _ = steps.update_smoothing(
-        prior, derivatives, coef, precision, smoothing, True
+        prior, derivatives, coef, precision, smoothing, True, room
     )
     covariance = tangent @ np.linalg.solve(restricted(information, ridge), tangent.T)
     df = size - k - precision @ covariance.diagonal()

@@ -15,11 +15,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._jit import kernel
+from ...._jit import kernel, subroutine
 from ...._typing import Array
+from ...kernels import clear
 from ..basins import Basins, IterateTable, nears_maximum, was_visited
-from .derivatives import CurveEquations, QuadraticLikelihood, curve_equations, term_derivatives
-from .steps import Smoothing, TermPrior, fit_curve, newton_step, set_precision, update_smoothing
+from .derivatives import (
+    CurveEquations,
+    QuadraticLikelihood,
+    TermDerivatives,
+    WeightSums,
+    curve_equations,
+    term_derivatives,
+)
+from .steps import (
+    Smoothing,
+    StepRoom,
+    TermPrior,
+    fit_curve,
+    newton_step,
+    set_precision,
+    update_smoothing,
+)
 
 MAX_STEPS = 40  # bounds the cost of a start that wanders; its highest iterate still counts
 # An ascent ends when a step promises less LAML than this. It is well under `SAME_LAML`, the least
@@ -46,7 +62,32 @@ class AscentEnd(NamedTuple):
     is_known: bool  # whether it stopped in the basin of an earlier ascent
 
 
-@kernel
+class AscentRoom(NamedTuple):
+    """The arrays that an ascent works in. One set serves all the ascents on a model, in turn."""
+
+    equations: CurveEquations
+    sums: WeightSums
+    derivatives: TermDerivatives
+    algebra: StepRoom
+    precision: Array  # (n_coef,)
+    step: Array  # (n_coef,)
+    stretch: Array  # (n_lambdas,): that of `Smoothing`
+
+    @classmethod
+    def empty(cls, likelihood: QuadraticLikelihood, prior: TermPrior) -> "AscentRoom":
+        n_lambdas, n_coef = prior.penalties.shape
+        return cls(
+            equations=CurveEquations.empty(likelihood),
+            sums=WeightSums.empty(likelihood),
+            derivatives=TermDerivatives.empty(n_coef),
+            algebra=StepRoom.empty(prior.n_weights, n_coef),
+            precision=np.zeros(n_coef),
+            step=np.empty(n_coef),
+            stretch=np.empty(n_lambdas),
+        )
+
+
+@subroutine
 def _turn(start: Array, step: Array, share: float, weights: Array) -> None:
     """Write the a of ``start + share * step`` to ``weights``, brought back to unit length."""
     squared_length = 0.0
@@ -61,26 +102,27 @@ def _turn(start: Array, step: Array, share: float, weights: Array) -> None:
 def ascend(
     likelihood: QuadraticLikelihood,
     prior: TermPrior,
-    equations: CurveEquations,
+    room: AscentRoom,
     coef: Array,
     log_lambda: Array,
     rules: AscentRules,
     basins: Basins,
     path: IterateTable,
 ) -> AscentEnd:
-    """Ascend from ``log_lambda`` and the weights in ``coef``, whose ``equations`` are given.
+    """Ascend from ``log_lambda`` and the weights in ``coef``, whose equations are in ``room``.
 
     Both vectors are overwritten, and each iterate is written to a row of ``path``. A numerical
     failure ends the ascent at the last sound iterate.
     """
     n_weights, n_coef, n_lambdas = prior.n_weights, len(coef), len(log_lambda)
     weights, curve = coef[:n_weights], coef[n_weights:]  # views
-    precision, step = np.zeros(n_coef), np.empty(n_coef)
-    smoothing, settled = Smoothing(log_lambda, np.zeros(n_lambdas)), rules.settled
+    equations, sums, derivatives, algebra, precision, step, stretch = room
+    clear(stretch)
+    smoothing, settled = Smoothing(log_lambda, stretch), rules.settled
 
     # 1. Fit f to the starting weights.
     set_precision(prior, log_lambda, coef, precision)
-    objective = fit_curve(equations, weights, precision, curve)
+    objective = fit_curve(equations, weights, precision, curve, algebra.curve_root)
 
     for n in range(len(path.laml)):
         if not math.isfinite(objective):
@@ -94,16 +136,16 @@ def ascend(
         for j in range(n_lambdas):
             path.log_lambda[n, j] = log_lambda[j]
             laml += 0.5 * prior.ranks[j] * log_lambda[j]
-        derivatives = term_derivatives(likelihood, equations, curve, precision)
+        term_derivatives(likelihood, equations, curve, precision, sums, derivatives)
 
         # 3. Update the lambdas. That gives the determinant at the old ones on the way.
-        update = update_smoothing(prior, derivatives, coef, precision, smoothing, settled)
+        update = update_smoothing(prior, derivatives, coef, precision, smoothing, settled, algebra)
         settled = update.settled
         laml -= 0.5 * update.log_determinant
         to_beat = objective - set_precision(prior, log_lambda, coef, precision)
 
         # 4. Find the Newton step under the new lambdas, and what both moves promise.
-        gain = update.gain + newton_step(prior, derivatives, coef, precision, step)
+        gain = update.gain + newton_step(prior, derivatives, coef, precision, step, algebra)
         if not math.isfinite(laml + gain):
             return AscentEnd(n, False)
         path.laml[n] = laml
@@ -123,8 +165,8 @@ def ascend(
             _turn(path.coef[n], step, fraction * longest, weights)
             if was_visited(basins, coef, log_lambda):  # asked here, it saves a pass over the rows
                 return AscentEnd(n + 1, True)
-            equations = curve_equations(likelihood, weights)
-            objective = fit_curve(equations, weights, precision, curve)
+            curve_equations(likelihood, weights, equations)
+            objective = fit_curve(equations, weights, precision, curve, algebra.curve_root)
             if objective > to_beat or math.isnan(objective):
                 break
     return AscentEnd(len(path.laml), False)

@@ -13,24 +13,26 @@ the distance of its index D a from the piece's knot. T turns c into the coeffici
 powers. A pass then only adds up powers of u by piece, and T is applied once, to the sums.
 
 The operations of `kernels.simd` work on four numbers at a time, and take flat positions. So a
-size called *padded* is rounded up to a multiple of four, with zeros.
+size called *padded* is rounded up to a multiple of four, with zeros. Results are written to arrays
+that ``empty`` makes, once for all the steps on a model.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._jit import kernel
+from ...._jit import kernel, subroutine
 from ...._typing import Array
 from ...kernels import (
     CACHED_ROWS,
     add_blend_run,
-    add_gram,
     add_outer_run,
     add_product,
     add_product_run,
     add_to,
+    aligned_zeros,
     blend_dot_run,
+    clear,
     item,
     lanes,
     load,
@@ -44,7 +46,7 @@ _N_MOMENTS = 8  # U'WU needs the powers 0 to 6; the seventh comes free
 # A coordinate of w whose information is under this share of its penalty is all but fixed at zero,
 # so its row of the Hessian is not worth adding up. A larger share saves time, and costs steps.
 NEGLIGIBLE_INFORMATION = 0.05
-# The four columns of what `_weight_sums` keeps for a row: r f', r, f' and f''.
+# The four columns of `WeightSums.by_row`.
 _SCORE, _RESIDUAL, _SLOPE, _CURVATURE = range(4)
 
 
@@ -66,9 +68,30 @@ class CurveEquations(NamedTuple):
     information: Array  # X'PX, (padded n_curve, padded n_curve)
     score: Array  # X'b, (padded n_curve,)
     with_factor: Array  # X'G, (padded n_curve, n_factors)
-    piece: Array  # of each row, (n_rows,)
+    weights: Array  # a, (padded n_weights,)
+    piece: Array  # of each row, (n_rows,) int32
     distance: Array  # u, (n_rows,)
     moments: Array  # the sums of W u^0 to W u^7 in each piece, (n_pieces, 8)
+    power_score: Array  # U'b, (N_POWERS * n_pieces,)
+    power_factor: Array  # U'G, (N_POWERS * n_pieces, n_factors)
+    weighted: Array  # U'WX, (N_POWERS * n_pieces, padded n_curve)
+
+    @classmethod
+    def empty(cls, likelihood: QuadraticLikelihood) -> "CurveEquations":
+        (n_columns, size), n_factors = likelihood.to_powers.shape, likelihood.factor.shape[1]
+        n_rows, n_lag = likelihood.integrals.shape
+        return cls(
+            information=aligned_zeros(size, size),
+            score=aligned_zeros(size),
+            with_factor=aligned_zeros(size, n_factors),
+            weights=aligned_zeros(n_lag),
+            piece=np.empty(n_rows, np.int32),
+            distance=np.empty(n_rows),
+            moments=aligned_zeros(n_columns // N_POWERS, _N_MOMENTS),
+            power_score=aligned_zeros(n_columns),
+            power_factor=aligned_zeros(n_columns, n_factors),
+            weighted=aligned_zeros(n_columns, size),
+        )
 
 
 class TermDerivatives(NamedTuple):
@@ -81,48 +104,61 @@ class TermDerivatives(NamedTuple):
     information: Array  # the Gauss-Newton matrix J'PJ, (n_coef, n_coef)
     second: Array  # minus the sum over rows of r times the Hessian of F, (n_coef, n_coef)
 
+    @classmethod
+    def empty(cls, n_coef: int) -> "TermDerivatives":
+        return cls(np.empty(n_coef), np.empty((n_coef, n_coef)), np.empty((n_coef, n_coef)))
 
-class _WeightSums(NamedTuple):
-    """The sums that involve A = diag(f') D, the Jacobian of F in a.
 
-    The matrices cover only the first ``width`` columns of D.
+class WeightSums(NamedTuple):
+    """The sums that involve A = diag(f') D, the Jacobian of F in a, and what goes into them.
+
+    A pass covers only the first ``width`` columns of D. The shapes are those of the part that it
+    uses, and there is room for the greatest width.
     """
 
-    gradient: Array  # A'r, (padded n_weights,)
+    polynomials: Array  # T c, (N_POWERS * n_pieces,)
+    factor_coef: Array  # G'F, (n_factors,)
+    by_row: Array  # (CACHED_ROWS, 4): r f', r, f' and f'' for a batch of rows
+    scaled: Array  # (CACHED_ROWS, n_factors + 2 * width): the right factor of ``by_weight``
+    # (4, padded n_weights): by_row' D. Only the row A'r is wanted, but four cost no more.
+    with_integrals: Array
     # (width, n_factors + 2 * width): A'G, and then the lower triangles of A'WA and of
     # D' diag(r f'') D. Those two take turns, four columns each, so one run fills all three.
     by_weight: Array
     by_power: Array  # (N_POWERS * n_pieces, 2 * width): U'WA, and then (dU/du)' diag(r) D
+    by_curve: Array  # (padded n_curve, 2 * width): T' ``by_power``
+
+    @classmethod
+    def empty(cls, likelihood: QuadraticLikelihood) -> "WeightSums":
+        (n_columns, size), n_factors = likelihood.to_powers.shape, likelihood.factor.shape[1]
+        n_lag = likelihood.integrals.shape[1]
+        return cls(
+            polynomials=aligned_zeros(n_columns),
+            factor_coef=aligned_zeros(n_factors),
+            by_row=aligned_zeros(CACHED_ROWS, 4),
+            scaled=aligned_zeros(CACHED_ROWS, n_factors + 2 * n_lag),
+            with_integrals=aligned_zeros(4, n_lag),
+            by_weight=aligned_zeros(n_lag, n_factors + 2 * n_lag),
+            by_power=aligned_zeros(n_columns, 2 * n_lag),
+            by_curve=aligned_zeros(size, 2 * n_lag),
+        )
 
 
 @kernel
-def add_weighted_gram(integrals: Array, weight: Array, out: Array) -> None:
-    """Add the lower triangle of D' diag(``weight``) D to ``out``."""
-    n_lag = integrals.shape[1]
-    scaled = np.empty((CACHED_ROWS, n_lag))
-    for start in range(0, len(weight), CACHED_ROWS):
-        n_rows = min(CACHED_ROWS, len(weight) - start)
-        for row in range(n_rows):
-            for j in range(0, n_lag, 4):
-                x = load(integrals, (start + row) * n_lag + j)
-                store(scaled, row * n_lag + j, times(weight[start + row], x))
-        add_gram(scaled[:n_rows], integrals[start:], np.int64(0), n_lag, out)
-
-
-@kernel
-def _locate(likelihood: QuadraticLikelihood, weights: Array) -> tuple[Array, Array]:
-    """Return the piece in which each row's index D a lies, and its distance u from the knot.
-
-    Piece 0 lies before the first knot, so u is negative there. Piece p > 0 begins at knot p - 1.
-    """
-    integrals, origin = likelihood.integrals, likelihood.origin
+def curve_equations(likelihood: QuadraticLikelihood, weights: Array, out: CurveEquations) -> None:
+    """Write the least squares problem of f, at the lag weights a = ``weights``."""
+    integrals, origin, to_powers, linear, weight, factor, _ = likelihood
+    information, score, with_factor = out.information, out.score, out.with_factor
+    padded_weights, piece, distance, moments = out.weights, out.piece, out.distance, out.moments
+    power_score, power_factor, weighted = out.power_score, out.power_factor, out.weighted
+    (n_columns, size), n_factors = to_powers.shape, factor.shape[1]  # U has n_columns
     n_rows, n_lag = integrals.shape
-    last_piece = len(likelihood.to_powers) // N_POWERS - 1.0
-    padded_weights = np.zeros(n_lag)
+
+    # 1. Find each row's piece and distance u. They are all there is to U. Piece 0 lies before the
+    #    first knot, so u is negative there. Piece p > 0 begins at knot p - 1.
+    last_piece = n_columns // N_POWERS - 1.0
     for i in range(len(weights)):
         padded_weights[i] = weights[i]
-
-    piece, distance = np.empty(n_rows, np.int32), np.empty(n_rows)
     for t in range(n_rows):
         index = total(blend_dot_run(integrals, t * n_lag, 0, (1.0,), padded_weights, 0, n_lag))
         distance[t] = index + origin + 1.0  # for now, a position whose whole part is the piece
@@ -131,23 +167,12 @@ def _locate(likelihood: QuadraticLikelihood, weights: Array) -> tuple[Array, Arr
         inside = position if position > 0.0 else 0.0  # also sends NaN to a valid piece
         number = np.int32(inside if inside < last_piece else last_piece)
         piece[t], distance[t] = number, position - max(number, 1)
-    return piece, distance
-
-
-@kernel
-def curve_equations(likelihood: QuadraticLikelihood, weights: Array) -> CurveEquations:
-    """Return the least squares problem of f, at the lag weights a = ``weights``."""
-    to_powers, factor = likelihood.to_powers, likelihood.factor
-    weight, linear = likelihood.weight, likelihood.linear
-    (n_columns, size), n_factors = to_powers.shape, factor.shape[1]  # U has n_columns
-
-    # 1. Find each row's piece and distance u. They are all there is to U.
-    piece, distance = _locate(likelihood, weights)
 
     # 2. Add up by piece: the moments of u, U'b and U'G.
-    moments = np.zeros((n_columns // N_POWERS, _N_MOMENTS))
-    power_score, power_factor = np.zeros(n_columns), np.zeros((n_columns, n_factors))
-    for t in range(len(weight)):
+    clear(moments)
+    clear(power_score)
+    clear(power_factor)
+    for t in range(n_rows):
         u, first, first_moment = distance[t], N_POWERS * piece[t], _N_MOMENTS * piece[t]
         powers = (1.0, u, u * u, u * u * u)
         add_to(moments, first_moment, weight[t], powers)
@@ -159,8 +184,10 @@ def curve_equations(likelihood: QuadraticLikelihood, weights: Array) -> CurveEqu
 
     # 3. X'G = T'(U'G), X'b = T'(U'b) and X'WX = T'(U'WU)T. U'WU is block diagonal, and entry
     #    (i, j) of a piece's block is its moment i + j.
-    with_factor, score = np.zeros((size, n_factors)), np.zeros(size)
-    weighted, information = np.zeros((n_columns, size)), np.zeros((size, size))
+    clear(with_factor)
+    clear(score)
+    clear(weighted)
+    clear(information)
     add_product(to_powers, power_factor, with_factor)
     for row in range(n_columns):
         own, power = row // N_POWERS, row % N_POWERS
@@ -176,7 +203,6 @@ def curve_equations(likelihood: QuadraticLikelihood, weights: Array) -> CurveEqu
             for g in range(n_factors):
                 entry -= with_factor[i, g] * with_factor[j, g]
             information[i, j] = information[j, i] = entry
-    return CurveEquations(information, score, with_factor, piece, distance, moments)
 
 
 @kernel
@@ -195,23 +221,20 @@ def squared_slopes(polynomials: Array, moments: Array) -> float:
     return result
 
 
-@kernel
+@subroutine
 def _weight_sums(
-    likelihood: QuadraticLikelihood,
-    equations: CurveEquations,
-    polynomials: Array,
-    factor_coef: Array,
-    width: int,
-) -> _WeightSums:
-    """Pass over the rows, given ``polynomials`` = T c and ``factor_coef`` = G'F."""
+    likelihood: QuadraticLikelihood, equations: CurveEquations, width: int, sums: WeightSums
+) -> None:
+    """Pass over the rows, given the first two of the ``sums``, and write the others."""
     integrals, factor = likelihood.integrals, likelihood.factor
     weight, linear = likelihood.weight, likelihood.linear
     piece, distance = equations.piece, equations.distance
     n_lag, n_factors = integrals.shape[1], factor.shape[1]
-    n_sums, stride = n_factors + 2 * width, 2 * width
-    by_weight, by_power = np.zeros((width, n_sums)), np.zeros((len(polynomials), stride))
-    by_row, scaled = np.empty((CACHED_ROWS, 4)), np.empty((CACHED_ROWS, n_sums))
-    with_integrals = np.zeros((4, n_lag))  # by_row' D. One row is wanted, but four cost no more.
+    polynomials, factor_coef, by_row, scaled, with_integrals, by_weight, by_power, by_curve = sums
+    n_sums, stride = scaled.shape[1], by_power.shape[1]
+    clear(with_integrals)
+    clear(by_weight)
+    clear(by_power)
 
     for start in range(0, len(weight), CACHED_ROWS):
         n_rows = min(CACHED_ROWS, len(weight) - start)
@@ -256,24 +279,36 @@ def _weight_sums(
         add_product_run(by_row, block, n_rows, 0, 0, n_lag, with_integrals)
         for i in range(0, width, 4):
             add_product_run(block, scaled, n_rows, i, 0, n_factors + 2 * (i + 4), by_weight)
-    return _WeightSums(with_integrals[_SCORE], by_weight, by_power)
+
+    # 5. T' turns the sums by power into X'WA and (dX/du)' diag(r) D.
+    clear(by_curve)
+    for i in range(0, len(by_curve), 4):
+        add_product_run(likelihood.to_powers, by_power, len(by_power), i, 0, 2 * width, by_curve)
 
 
-@kernel
+@subroutine
 def term_derivatives(
-    likelihood: QuadraticLikelihood, equations: CurveEquations, curve: Array, precision: Array
-) -> TermDerivatives:
-    """Return the derivatives of l at c = ``curve``, and at the lag weights of ``equations``.
+    likelihood: QuadraticLikelihood,
+    equations: CurveEquations,
+    curve: Array,
+    precision: Array,
+    sums: WeightSums,
+    out: TermDerivatives,
+) -> None:
+    """Write the derivatives of l at c = ``curve``, and at the lag weights of ``equations``.
 
     The gradient is exact. In the matrices, coordinates of w whose prior ``precision`` swamps the
     data get only a rough diagonal.
     """
     to_powers, with_factor = likelihood.to_powers, equations.with_factor
     n_weights, n_curve = len(likelihood.mean_squares), len(curve)
-    n_coef, n_factors = n_weights + n_curve, with_factor.shape[1]
+    n_factors = with_factor.shape[1]
+    gradient, information, second = out
 
     # 1. The polynomials T c, and G'F = (X'G)'c.
-    polynomials, factor_coef = np.zeros(len(to_powers)), np.zeros(n_factors)
+    polynomials, factor_coef = sums.polynomials, sums.factor_coef
+    clear(polynomials)
+    clear(factor_coef)
     for i in range(n_curve):
         for row in range(len(polynomials)):
             polynomials[row] += to_powers[row, i] * curve[i]
@@ -288,24 +323,23 @@ def term_derivatives(
     width = 4 * max((n_informed + 3) // 4, 1)  # padded
     n_exact = min(width, n_weights)
 
-    # 3. Pass over the rows. T' then turns the sums by power into X'WA and (dX/du)' diag(r) D.
-    sums = _weight_sums(likelihood, equations, polynomials, factor_coef, width)
-    by_weight, by_curve = sums.by_weight, np.zeros((to_powers.shape[1], 2 * width))
-    add_product(to_powers, sums.by_power, by_curve)
+    # 3. Pass over the rows.
+    _weight_sums(likelihood, equations, width, sums)
+    by_weight, by_curve = sums.by_weight, sums.by_curve
 
     # 4. The gradient is A'r in a, and X'b - X'PX c in c.
-    gradient = np.empty(n_coef)
     for i in range(n_weights):
-        gradient[i] = sums.gradient[i]
+        gradient[i] = sums.with_integrals[_SCORE, i]
     for i in range(n_curve):
         gradient[n_weights + i] = equations.score[i]
         for j in range(n_curve):
             gradient[n_weights + i] -= equations.information[i, j] * curve[j]
 
     # 5. The matrices, block by block.
-    information, second = np.zeros((n_coef, n_coef)), np.zeros((n_coef, n_coef))
+    clear(information)
+    clear(second)
     for j in range(n_exact):
-        gram_column = n_factors + 8 * (j // 4) + j % 4  # see `_WeightSums.by_weight`
+        gram_column = n_factors + 8 * (j // 4) + j % 4  # see `WeightSums.by_weight`
         bend_column = gram_column + 4
         for i in range(j, n_exact):  # a with a: A'WA - (A'G)(A'G)'
             entry = by_weight[i, gram_column]
@@ -322,4 +356,3 @@ def term_derivatives(
     for i in range(n_curve):  # c with c: X'PX, and no second part, since F is linear in c
         for j in range(i + 1):
             information[n_weights + i, n_weights + j] = equations.information[i, j]
-    return TermDerivatives(gradient, information, second)

@@ -13,24 +13,24 @@ from ...._splines import cubic_matrix, evaluate_curves
 from ...._terms import CurveBlock
 from ...._typing import Array
 from ...algebra import MAX_TURN, SPHERE_RIDGE
-from ...kernels import widened
+from ...kernels import add_gram, widened
 from ...optimize import START_DF, LagBlocks, Problem, log_lambda_for
 from ..basins import Basins, IterateTable
-from .compiled_ascent import MAX_STEPS, AscentRules, ascend
+from .compiled_ascent import MAX_STEPS, AscentRoom, AscentRules, ascend
 from .derivatives import (
     N_POWERS,
     CurveEquations,
     QuadraticLikelihood,
-    add_weighted_gram,
     curve_equations,
     squared_slopes,
 )
-from .steps import TermPrior, fit_curve, penalized_information
+from .steps import TermPrior, penalized_information
 
 # The rows above this quantile of f'^2 count as extreme: about 50 days of a series of 14 years.
 EXTREME_QUANTILE = 0.99
 # Among the log lambdas of a term, that of f is the last. That of w, if it has one, is the first.
 OF_WEIGHTS, OF_CURVE = 0, -1
+_GRAM_ROWS = 1024  # are weighted at a time, so that they are still in the cache for their product
 
 
 class TermEstimate(NamedTuple):
@@ -140,6 +140,7 @@ class SingleIndexModel:
             factor=widened(factor.reshape(len(weight), -1)),
             mean_squares=self.gram.diagonal() / weight.sum(),
         )
+        self._room = AscentRoom.empty(self.likelihood, self.prior)
         nowhere = self._empty_table(0)
         self.no_basins = Basins(nowhere, nowhere, np.array([0]), np.array([self.lag.size]))
 
@@ -151,7 +152,10 @@ class SingleIndexModel:
         """Return D' diag(``weight``) D."""
         size, padded = self.lag.size, self._padded_integrals.shape[1]
         sums = np.zeros((padded, padded))
-        add_weighted_gram(self._padded_integrals, weight, sums)
+        for first in range(0, len(weight), _GRAM_ROWS):
+            rows = slice(first, first + _GRAM_ROWS)
+            integrals = self._padded_integrals[rows]
+            add_gram(weight[rows, None] * integrals, integrals, 0, padded, sums)
         lower = sums[:size, :size]
         return np.where(np.tri(size, dtype=bool), lower, lower.T)
 
@@ -182,26 +186,24 @@ class SingleIndexModel:
         """
         coef = np.zeros(len(self.prior.ridge))
         coef[: self.lag.size] = weights
-        weights = coef[: self.lag.size]  # contiguous, as the kernels are compiled for
-        equations = curve_equations(self.likelihood, weights)
+        equations = self._room.equations
+        curve_equations(self.likelihood, coef[: self.lag.size], equations)
         rules = AscentRules(settled=log_lambda is not None, max_turn=MAX_TURN, enough=float(enough))
         if log_lambda is None:
-            log_lambda = self._within_limits(
-                self._moderate_smoothing(equations, weights) - loosening
-            )
+            log_lambda = self._within_limits(self._moderate_smoothing(equations) - loosening)
         if basins is None:
             basins = self.no_basins
         path = self._empty_table(MAX_STEPS)
         end = ascend(
-            self.likelihood, self.prior, equations, coef, log_lambda.copy(), rules, basins, path
+            self.likelihood, self.prior, self._room, coef, log_lambda.copy(), rules, basins, path
         )
         return AscentPath(path.rows(0, end.n_iterates), end.is_known)
 
-    def _moderate_smoothing(self, equations: CurveEquations, weights: Array) -> Array:
+    def _moderate_smoothing(self, equations: CurveEquations) -> Array:
         """Return log lambdas that leave `START_DF` degrees of freedom to f, and as many to w."""
         likelihood, prior, n_weights = self.likelihood, self.prior, self.lag.size
 
-        # 1. That of f follows from its information at these weights. For now w shares it.
+        # 1. That of f follows from its information. For now w shares it.
         relative = penalized_information(
             equations.information, prior.penalties[OF_CURVE, n_weights:], prior.ridge[n_weights:]
         )
@@ -211,12 +213,14 @@ class SingleIndexModel:
             return log_lambda
 
         # 2. The information on w grows with the slope of f, so fit f with that smoothing.
-        precision = np.exp(log_lambda).dot(prior.penalties) + prior.ridge
-        curve = np.zeros(likelihood.to_powers.shape[1])
-        fit_curve(equations, weights, precision, curve)
+        precision = (np.exp(log_lambda).dot(prior.penalties) + prior.ridge)[n_weights:]
+        own = slice(len(precision))  # without the padding
+        information = equations.information[own, own] + np.diag(precision)
+        _, curve, failed = lapack.dposv(information, equations.score[own])
 
         # 3. That of w follows from the rough diagonal of its information.
-        slopes = squared_slopes(likelihood.to_powers.dot(curve), equations.moments)
+        polynomials = likelihood.to_powers[:, own].dot(curve)
+        slopes = 0.0 if failed else squared_slopes(polynomials, equations.moments)
         penalty = prior.penalties[OF_WEIGHTS, :n_weights]
         ratios = slopes * likelihood.mean_squares[penalty > 0] / penalty[penalty > 0]
         log_lambda[OF_WEIGHTS] = log_lambda_for(ratios, START_DF)

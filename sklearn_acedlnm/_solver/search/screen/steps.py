@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._jit import kernel
+from ...._jit import kernel, subroutine
 from ...._typing import Array
 from ...algebra import fellner_schall_step, invert_cholesky
 from .derivatives import CurveEquations, TermDerivatives
@@ -55,6 +55,22 @@ class Smoothing(NamedTuple):
     stretch: Array
 
 
+class StepRoom(NamedTuple):
+    """Scratch arrays for the algebra of a step. The vectors are (n_coef,)."""
+
+    curve_root: Array  # (n_curve, n_curve)
+    root: Array  # (n_coef, n_coef)
+    deflation: Array  # the v of `_tangent_root`
+    gradient: Array
+    ahead: Array
+    variances: Array
+
+    @classmethod
+    def empty(cls, n_weights: int, n_coef: int) -> "StepRoom":
+        n_curve = n_coef - n_weights
+        return cls(np.empty((n_curve, n_curve)), np.empty((n_coef, n_coef)), *np.empty((4, n_coef)))
+
+
 class SmoothingUpdate(NamedTuple):
     """What `update_smoothing` finds out on the way."""
 
@@ -63,7 +79,7 @@ class SmoothingUpdate(NamedTuple):
     settled: bool  # whether the lambdas may rise from now on
 
 
-@kernel
+@subroutine
 def set_precision(prior: TermPrior, log_lambda: Array, coef: Array, precision: Array) -> float:
     """Overwrite ``precision`` with that of ``log_lambda``; return the fall in the objective."""
     fall = 0.0
@@ -77,7 +93,7 @@ def set_precision(prior: TermPrior, log_lambda: Array, coef: Array, precision: A
     return fall
 
 
-@kernel
+@subroutine
 def _solve(root: Array, right: Array, out: Array) -> float:
     """Write H^-1 ``right`` to ``out``, and return ``right``' H^-1 ``right``.
 
@@ -95,15 +111,17 @@ def _solve(root: Array, right: Array, out: Array) -> float:
     return product
 
 
-@kernel
-def fit_curve(equations: CurveEquations, weights: Array, precision: Array, curve: Array) -> float:
+@subroutine
+def fit_curve(
+    equations: CurveEquations, weights: Array, precision: Array, curve: Array, root: Array
+) -> float:
     """Write the best c at these weights to ``curve``; return the objective, or NaN on failure.
 
     That is c = (X'PX + its precision)^-1 X'b, where the objective is (c'X'b - a's penalty) / 2.
+    ``root`` is room for the factor of that matrix.
     """
     n_weights = len(weights)
     n_curve = len(precision) - n_weights
-    root = np.empty((n_curve, n_curve))
     for i in range(n_curve):
         for j in range(i + 1):
             root[i, j] = equations.information[i, j]
@@ -116,45 +134,46 @@ def fit_curve(equations: CurveEquations, weights: Array, precision: Array, curve
     return 0.5 * twice_objective
 
 
-@kernel
 def penalized_information(information: Array, penalty: Array, ridge: Array) -> Array:
     """Return the information on the penalized coordinates of f, relative to their penalty.
 
     The unpenalized coordinate, the slope of f, is first eliminated by a Schur complement. With
     eigenvalues d of the result, a lambda leaves sum(d / (d + lambda)) degrees of freedom.
     """
-    size, n_penalized = len(penalty), 0
-    penalized = np.empty(size, np.int64)
-    for i in range(size):
-        if penalty[i] > 0.0:
-            penalized[n_penalized] = i
-            n_penalized += 1
-    ratios = np.empty((n_penalized, n_penalized))
-    for row in range(n_penalized):
-        for column in range(row + 1):
-            i, j = penalized[row], penalized[column]
-            entry = information[i, j]
-            for free in range(size):
-                if not penalty[free] > 0.0:
-                    pivot = information[free, free] + ridge[free]
-                    entry -= information[i, free] * information[j, free] / pivot
-            ratios[row, column] = ratios[column, row] = entry / math.sqrt(penalty[i] * penalty[j])
+    (penalized,) = (penalty > 0.0).nonzero()
+    ratios = np.empty((len(penalized), len(penalized)))
+    _penalized_information(information, penalty, ridge, penalized, ratios)
     return ratios
 
 
 @kernel
+def _penalized_information(
+    information: Array, penalty: Array, ridge: Array, penalized: Array, out: Array
+) -> None:
+    for row in range(len(penalized)):
+        for column in range(row + 1):
+            i, j = penalized[row], penalized[column]
+            entry = information[i, j]
+            for free in range(len(penalty)):
+                if not penalty[free] > 0.0:
+                    pivot = information[free, free] + ridge[free]
+                    entry -= information[i, free] * information[j, free] / pivot
+            out[row, column] = out[column, row] = entry / math.sqrt(penalty[i] * penalty[j])
+
+
+@subroutine
 def _tangent_root(
     derivatives: TermDerivatives,
     second_share: float,
     precision: Array,
     on_sphere: float,
     weights: Array,
-    root: Array,
+    room: StepRoom,
 ) -> float:
     """Factor a Hessian on the tangent space, and return its log determinant there, or NaN.
 
     H is the information, ``second_share`` of the second-order part, the ``precision``, and
-    ``on_sphere`` on the diagonal of a. ``root`` gets `invert_cholesky` of
+    ``on_sphere`` on the diagonal of a. ``room.root`` gets `invert_cholesky` of
 
         (I - nn') H (I - nn') + nn' = H - vn' - nv',  where v = Hn - (1 + n'Hn) n / 2.
 
@@ -163,9 +182,9 @@ def _tangent_root(
     """
     information, second = derivatives.information, derivatives.second
     n_weights, n_coef = len(weights), len(precision)
+    root, v = room.root, room.deflation
 
     # 1. H, and Hn.
-    v = np.empty(n_coef)
     for i in range(n_coef):
         for j in range(i + 1):
             root[i, j] = information[i, j] + second_share * second[i, j]
@@ -191,7 +210,7 @@ def _tangent_root(
     return invert_cholesky(root)
 
 
-@kernel
+@subroutine
 def _tangent_gradient(
     gradient: Array, precision: Array, coef: Array, n_weights: int, out: Array
 ) -> float:
@@ -209,7 +228,7 @@ def _tangent_gradient(
     return multiplier
 
 
-@kernel
+@subroutine
 def update_smoothing(
     prior: TermPrior,
     derivatives: TermDerivatives,
@@ -217,6 +236,7 @@ def update_smoothing(
     precision: Array,
     smoothing: Smoothing,
     settled: bool,
+    room: StepRoom,
 ) -> SmoothingUpdate:
     """Give each log lambda one Fellner-Schall update.
 
@@ -230,17 +250,16 @@ def update_smoothing(
     """
     n_weights, n_coef = prior.n_weights, len(coef)
     log_lambda, stretch = smoothing.log_lambda, smoothing.stretch
+    root, gradient, ahead, variances = room.root, room.gradient, room.ahead, room.variances
 
     # 1. Factor the Gauss-Newton matrix, which is also that of LAML's determinant.
-    root = np.empty((n_coef, n_coef))
     log_determinant = _tangent_root(
-        derivatives, 0.0, precision, prior.sphere_ridge, coef[:n_weights], root
+        derivatives, 0.0, precision, prior.sphere_ridge, coef[:n_weights], room
     )
     if math.isnan(log_determinant):
         return SmoothingUpdate(log_determinant, 0.0, settled)
 
     # 2. The update is meant for the mode, so look one Gauss-Newton step ahead.
-    gradient, ahead = np.empty(n_coef), np.empty(n_coef)
     _tangent_gradient(derivatives.gradient, precision, coef, n_weights, gradient)
     decrement = _solve(root, gradient, ahead)
     settled = settled or decrement < SETTLED_DECREMENT
@@ -251,7 +270,6 @@ def update_smoothing(
         squared_length += ahead[i] * ahead[i]
 
     # 3. The diagonal of V = R'R - nn'.
-    variances = np.empty(n_coef)
     for i in range(n_coef):
         variances[i] = -coef[i] * coef[i] if i < n_weights else 0.0
         for j in range(i + 1):
@@ -285,22 +303,26 @@ def update_smoothing(
     return SmoothingUpdate(log_determinant, gain, settled)
 
 
-@kernel
+@subroutine
 def newton_step(
-    prior: TermPrior, derivatives: TermDerivatives, coef: Array, precision: Array, step: Array
+    prior: TermPrior,
+    derivatives: TermDerivatives,
+    coef: Array,
+    precision: Array,
+    step: Array,
+    room: StepRoom,
 ) -> float:
     """Write H^-1 g on the tangent space to ``step``; return the decrement g'H^-1 g, or NaN.
 
     On a sphere the exact Hessian also has the Lagrange multiplier on the diagonal of a. Far from a
     mode it may be indefinite, and is then blended with the Gauss-Newton matrix and its ridge.
     """
-    n_weights, n_coef = prior.n_weights, len(coef)
-    root, gradient = np.empty((n_coef, n_coef)), np.empty(n_coef)
+    n_weights, root, gradient = prior.n_weights, room.root, room.gradient
     multiplier = _tangent_gradient(derivatives.gradient, precision, coef, n_weights, gradient)
     for share in _SECOND_ORDER_SHARES:
         on_sphere = share * multiplier + (1.0 - share) * prior.sphere_ridge
         log_determinant = _tangent_root(
-            derivatives, share, precision, on_sphere, coef[:n_weights], root
+            derivatives, share, precision, on_sphere, coef[:n_weights], room
         )
         if not math.isnan(log_determinant):
             return _solve(root, gradient, step)
