@@ -1,160 +1,159 @@
-"""Do the intervals of `TwoStageModel` cover, and do its BLUPs beat the separate fits?
+"""Plant the effects of planted.py in the real deaths of ten regions, and pool them.
 
-Each study has 20 sites of two years, which differ in size, in climate and in the exposure's effect,
-and whose counts are serially correlated. Every model is a default `LagModel` of its form. The
-targets are log rate ratios of sustained exposures at four percentiles, against the median.
+The regions of England and Wales share their weather and epidemics, so their errors are correlated.
+Each has its own version of the effect, stronger or weaker, and shifted along the exposure. The
+pooled truth is the mean over the population from which those are drawn. The default model is
+compared with fixed bases under the same adjustment.
 """
 
 import argparse
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+import zlib
 
 import numpy as np
 import pandas as pd
-from scipy import signal
+from joblib import Parallel, delayed
+from planted import (
+    AT_LAGS,
+    LAGS,
+    LIMITS,
+    MAX_LAG,
+    REAL,
+    REFERENCE,
+    SHAPES,
+    SINGLE_DAYS,
+    SUSTAINED,
+    USUAL_SHAPES,
+    Case,
+    Effect,
+    Planter,
+    exposure_of,
+    fixed_basis,
+    places,
+)
+from tqdm import tqdm
 
-import sklearn_acedlnm as ace
-from sklearn_acedlnm._progress import in_parallel
-from sklearn_acedlnm.bases import NaturalSpline
+from common import show
+from sklearn_acedlnm import LagModel, TwoStageModel
 
-N_SITES, N_DAYS, MAX_LAG = 20, 730, 7
-LEVELS = np.array([0.025, 0.1, 0.9, 0.975])
-LAGS = np.arange(MAX_LAG + 1)
-FAST, SLOW = (w / w.sum() for w in (np.exp(-LAGS / 1.5), (LAGS + 0.5) * np.exp(-LAGS / 3)))
-
-
-def heat(x):
-    return 0.02 * np.logaddexp(0, (x - 19) / 2) * 2
-
-
-def cold(x):
-    return 0.008 * np.logaddexp(0, (15 - x) / 3) * 3
-
-
-# Each truth takes histories and two standard normal numbers, and is linear in those numbers.
-def slope(x, z):
-    return (0.01 + 0.005 * z[0]) * (x @ FAST - 15)
-
-
-def one_index(x, z):
-    return (1 + 0.4 * z[0]) * heat(x @ FAST) + (1 + 0.4 * z[1]) * cold(x @ FAST)
-
-
-def two_speeds(x, z):
-    return (1 + 0.4 * z[0]) * heat(x) @ FAST + (1 + 0.4 * z[1]) * cold(x) @ SLOW
+STRENGTH_SD = 0.3  # of a region's factor on the effect, whose mean is one
+SHIFT_SD = 0.1  # of its shift along the exposure, in standard deviations of that
+LEAST_COVERAGE = 0.9
+MODELS = {"default": "x", "fixed bases": fixed_basis("x")}
 
 
-def average(x, z):
-    return one_index(x[:, :3].mean(axis=1)[:, None] + 0 * LAGS, z)
+def regions() -> dict[str, pd.DataFrame]:
+    others = ("Chicago", "Valencia", "Greece", "Singapore")
+    return {name: rows for name, rows in places().items() if name not in others}
 
 
-def nothing(x, z):
-    return np.zeros(len(x))
+def planted(shape: str, turn: int) -> tuple[pd.DataFrame, dict[str | None, Effect]]:
+    """Return the rows of all regions, and the effect in each. None stands for the population."""
+    exposures = {name: exposure_of(Case(name, shape, turn)) for name in regions()}
+    everywhere = np.concatenate(list(exposures.values()))
+    effect, least = SHAPES[shape].effect(Planter(everywhere)), everywhere.min()
+
+    def version(strength: float, shift: float) -> Effect:
+        step = SHIFT_SD * everywhere.std() * shift
+        if least >= 0:  # a dose cannot be moved below zero, so it is scaled instead
+            return lambda histories: strength * effect(histories * np.exp(SHIFT_SD * shift))
+        return lambda histories: strength * effect(histories + step)
+
+    shifts, shares = np.polynomial.hermite_e.hermegauss(9)
+    versions = [version(*each) for each in zip(shares / shares.sum(), shifts, strict=True)]
+    effects: dict[str | None, Effect] = {None: lambda h: sum(each(h) for each in versions)}
+    rng, frames = np.random.default_rng(zlib.crc32(f"{shape} {turn}".encode())), []
+    for name, x in exposures.items():
+        effects[name] = version(rng.normal(1, STRENGTH_SD), rng.normal())
+        log_ratios = effects[name](x[np.maximum(np.arange(len(x))[:, None] - LAGS, 0)])
+        rows = regions()[name]
+        y = rng.binomial(rows["death"].astype(int), np.exp(log_ratios - log_ratios.max()))
+        frames.append(rows.assign(x=x, y=y))
+    return pd.concat(frames, ignore_index=True), effects
 
 
-class Scenario(NamedTuple):
-    term: object
-    truth: Callable
-    scale: str = "absolute"
+def log_ratios(
+    model: TwoStageModel, site: str | None, x: pd.Series, effect: Effect
+) -> pd.DataFrame:
+    """Return the pooled log rate ratios or a site's BLUPs, with their limits and the truth."""
+    sustained, single = np.percentile(x, SUSTAINED), np.percentile(x, SINGLE_DAYS)
+    reference = np.percentile(x, REFERENCE)
+    overall = model.sustained_response(sustained, reference, site=site)[LIMITS]
+    by_lag = model.exposure_lag_surface(single, reference, lags=AT_LAGS, site=site)[LIMITS]
+    pulses = [np.where(lag == LAGS, value, reference) for value in single for lag in AT_LAGS]
+    histories = np.vstack([np.outer([reference, *sustained], np.ones(len(LAGS))), pulses])
+    baseline, *truth = effect(histories)
+    table = pd.concat([overall.assign(kind="overall"), by_lag.assign(kind="by lag")])
+    return table.assign(truth=np.array(truth) - baseline, of="BLUP" if site else "pooled")
 
 
-CHOSEN = {
-    "basis": NaturalSpline(percentiles=[10, 75, 90]),
-    "lag_basis": NaturalSpline(knots=[1, 3]),
-}
-SCENARIOS = {
-    "DistributedLag": Scenario(ace.DistributedLag("x"), slope),
-    "MovingAverage": Scenario(ace.MovingAverage("x", (0, 2)), average),
-    "Ace": Scenario(ace.Ace("x"), one_index),
-    "Ace, no effect": Scenario(ace.Ace("x"), nothing),
-    "CrossBasis, percentiles": Scenario(ace.CrossBasis("x"), two_speeds, "percentile"),
-    "CrossBasis, chosen bases": Scenario(ace.CrossBasis("x", **CHOSEN), two_speeds),
-}
+def study(shape: str, turn: int, names: list[str]) -> pd.DataFrame:
+    data, effects = planted(shape, turn)
+    tables = []
+    for name in names:
+        one = LagModel(MODELS[name], "date", max_lag=MAX_LAG, terms=[fixed_basis("temp")])
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            model = TwoStageModel(one, "site", progress=False).fit(data, "y")
+            for site, effect in effects.items():
+                x = data["x"] if site is None else data.loc[data["site"] == site, "x"]
+                tables.append(log_ratios(model, site, x, effect).assign(model=name))
+    return pd.concat(tables, ignore_index=True).assign(shape=shape, turn=turn)
 
 
-def autoregressive(rng, size, rho, sd):
-    noise = rng.normal(0, sd * np.sqrt(1 - rho**2), size + 200)
-    return signal.lfilter([1], [1, -rho], noise)[200:]
-
-
-def simulate(scenario, rng):
-    """Return the rows of all sites, and each site's random numbers and shift of the curve."""
-    frames, sites, days = [], [], np.arange(N_DAYS)
-    for site in range(N_SITES):
-        climate, z = rng.uniform(-4, 4), rng.normal(size=2)
-        x = 15 + climate + 6 * np.sin(2 * np.pi * days / 365) + autoregressive(rng, N_DAYS, 0.7, 4)
-        shift = climate if scenario.scale == "percentile" else 0.0  # adapted to its climate
-        histories = x[np.maximum(days[:, None] - LAGS, 0)] - shift
-        eta = rng.normal(np.log(40), 0.5) + 0.1 * np.cos(2 * np.pi * days / 365)
-        eta += autoregressive(rng, N_DAYS, 0.9, 0.04) + scenario.truth(histories, z)
-        dates = pd.date_range("2001-01-01", periods=N_DAYS)
-        frames.append(
-            pd.DataFrame({"site": site, "date": dates, "x": x, "y": rng.poisson(np.exp(eta))})
-        )
-        sites.append((z, shift))
-    return pd.concat(frames, ignore_index=True), sites
-
-
-def study(name, seed):
-    """Return a row for each target: of the pooled curve, each BLUP, and each separate fit."""
-    scenario, rows = SCENARIOS[name], []
-    data, sites = simulate(scenario, np.random.default_rng([seed, list(SCENARIOS).index(name)]))
-    one = ace.LagModel(scenario.term, "date", max_lag=MAX_LAG)
-    model = ace.TwoStageModel(one, "site", scale=scenario.scale, progress=False)
-
-    def score(kind, curve, values, z, shift):
-        effects = scenario.truth(values[:, None] + 0 * LAGS - shift, z)
-        truth = effects[:-1] - effects[-1]
-        covered = (curve["lower"] <= truth) & (truth <= curve["upper"])
-        error = curve["estimate"] - truth
-        width = curve["upper"] - curve["lower"]
-        rows.extend(
-            (name, seed, kind, *each) for each in zip(LEVELS, covered, error, width, strict=True)
-        )
-
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        model.fit(data, "y")
-        for site in [None, *model.sites_]:
-            values = model.exposure_quantiles([*LEVELS, 0.5], site=site)
-            asked = 100 * np.r_[LEVELS, 0.5] if scenario.scale == "percentile" else values
-            curve = model.sustained_response(asked[:-1], asked[-1], site=site)
-            if site is None:
-                score("pooled", curve, values, np.zeros(2), np.mean([s for _, s in sites]))
-            else:
-                score("BLUP", curve, values, *sites[site])
-                own = model.estimators_[site].sustained_response(values[:-1], values[-1])
-                score("separate", own, values, *sites[site])
-    columns = ["form", "study", "kind", "level", "covered", "error", "width"]
-    return pd.DataFrame(rows, columns=columns).assign(failed=len(model.failures_))
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=15, help="for each form")
-    parser.add_argument("--forms", nargs="*", default=list(SCENARIOS), choices=SCENARIOS)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--save", help="a CSV file for every target")
-    options = parser.parse_args()
-    jobs = [(name, seed) for seed in range(options.studies) for name in options.forms]
-    rows = pd.concat(in_parallel(study, jobs, options.jobs, "studies", True), ignore_index=True)
-    if options.save:
-        rows.to_csv(options.save, index=False)
-    rows["squared"] = rows["error"] ** 2
-    means = rows.groupby(["kind", "form"])[["covered", "squared", "width"]].mean()
-    table = pd.DataFrame(
-        {
-            "pooled coverage": means.loc["pooled", "covered"],
-            "BLUP coverage": means.loc["BLUP", "covered"],
-            "BLUP RMSE": means.loc["BLUP", "squared"] ** 0.5,
-            "separate RMSE": means.loc["separate", "squared"] ** 0.5,
-            "width, BLUP to separate": means.loc["BLUP", "width"] / means.loc["separate", "width"],
-            "failed sites": rows.groupby(["form", "study"])["failed"].first().groupby("form").sum(),
-        }
+def scores(table: pd.DataFrame) -> dict[str, float]:
+    truth, overall = table["truth"], table["kind"] == "overall"
+    covered, squares = (
+        truth.between(table["lower"], table["upper"]),
+        (table["estimate"] - truth) ** 2,
     )
-    print(table.loc[options.forms].round(3).to_string())
-    overall = rows[rows["kind"] != "separate"].groupby(["kind", "level"])["covered"].mean()
-    print("\nCoverage by percentile, over all forms\n" + overall.unstack().round(3).to_string())
+    return {
+        "RMSE": np.sqrt(squares[overall].mean()),
+        "Width": (table["upper"] - table["lower"])[overall].mean(),
+        "Covered": covered[overall].mean(),
+        "RMSE by lag": np.sqrt(squares[~overall].mean()),
+        "Covered by lag": covered[~overall].mean(),
+        "Real effects by lag": covered[~overall & (truth.abs() > REAL)].mean(),
+    }
+
+
+def misses(results: pd.DataFrame) -> list[str]:
+    """Return the targets that the default model misses."""
+    found = {key: scores(part) for key, part in results.groupby(["model", "of"])}
+    missed = [
+        f"{of}: {name}"
+        for of in ("pooled", "BLUP")
+        for name in ("Covered", "Covered by lag")
+        if found["default", of][name] < LEAST_COVERAGE
+    ]
+    if found["default", "pooled"]["RMSE"] > found["fixed bases", "pooled"]["RMSE"]:
+        missed.append("pooled RMSE")
+    return missed
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--turns", type=int, default=4, help="studies of each shape")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument(
+        "--shapes", nargs="+", choices=SHAPES, default=USUAL_SHAPES, metavar="SHAPE"
+    )
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--save", help="a CSV file for every interval")
+    options = parser.parse_args()
+    cases = [(shape, turn) for shape in options.shapes for turn in range(options.turns)]
+    jobs = Parallel(options.jobs, return_as="generator")
+    done = jobs(delayed(study)(*case, options.models) for case in cases)
+    results = pd.concat(tqdm(done, "studies", len(cases), mininterval=10), ignore_index=True)
+    if options.save:
+        results.to_csv(options.save, index=False)
+
+    parts = pd.concat([results, results.assign(shape="All")])
+    for of, title in (("pooled", "Pooled effects"), ("BLUP", "BLUPs")):
+        grouped = parts[parts["of"] == of].groupby(["shape", "model"], sort=False)
+        show(title, [{"Shape": s, "Model": m, **scores(part)} for (s, m), part in grouped])
+    is_whole = options.shapes is USUAL_SHAPES and len(options.models) == len(MODELS)
+    if is_whole and (missed := misses(results)):
+        raise SystemExit("Missed: " + "; ".join(missed))
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ from .._typing import Array, RowValues
 from .._warn import warn
 from . import risk_sets, row_faults, validation
 from .outcome import link_sd, read_outcome, read_weight
+from .recording import record_solution
 from .specification import Specification, choose_terms, column_name, listed_terms
 
 _MOST_NAMES_SHOWN = 30  # of penalties in a message: many, since the user must copy them
@@ -267,6 +268,7 @@ class Design:
             ) from None
         runs = zip(self.blocks, solution.slices, strict=True)
         self._warn_if_aliased([label for label, run in runs if solution.aliased[run].any()])
+        record_solution(self, solution)
         return solution
 
     def _warn_if_aliased(self, labels: list[str]) -> None:

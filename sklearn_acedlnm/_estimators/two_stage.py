@@ -80,10 +80,7 @@ def _pooled(question: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame
         arguments = dict(signature.bind(self, *args, **kwargs).arguments)
         del arguments["self"]
         site, moderators = arguments.pop("site", None), arguments.pop("moderators", None)
-        answers = self._answers()
-        if question is curves.lag_weights:
-            answers = answers.with_lag_weights()
-        return answers.ask(question, arguments, exposures, site, moderators)
+        return self._answers().ask(question, arguments, exposures, site, moderators)
 
     method.__name__, method.__qualname__ = question.__name__, f"TwoStageModel.{question.__name__}"
     method.__doc__ = (question.__doc__ or "").replace("\nReturns\n", f"{_ADDED_DOCS}\nReturns\n")
@@ -299,15 +296,18 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
     lag_weights = _pooled(curves.lag_weights)
 
     @shared_docs
-    def modification_test(self, exposure: ExposureChoice = None) -> WaldTestResult:
-        """Test that the pooled cumulative curve does not change along the term's ``modifier``.
+    def modification_test(
+        self, exposure: ExposureChoice = None, *, across: Column | None = None
+    ) -> WaldTestResult:
+        """Test that the pooled cumulative curve is the same along ``modifier``, or across ``by``.
 
-        A term with only ``by`` is tested for the same curve at all its levels. It is a Wald test
-        of unpenalized curves, which allows for the change differing between sites.
+        It is a Wald test of unpenalized curves, which allows the change to differ between sites.
 
         Parameters
         ----------
         {exposure}
+        across : column name, default=None
+            Which of the two to test. None takes the modifier if there is one, and else ``by``.
 
         Returns
         -------
@@ -316,7 +316,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         """
         answers = self._answers()
         answers.require_pooled(exposure)
-        return summary.modification_test(answers.study)
+        return summary.modification_test(answers.study, across)
 
     @shared_docs
     def attributable(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from sklearn.base import BaseEstimator
 
 from .._state import record
@@ -29,12 +30,12 @@ from .first_stage import (
     SiteFit,
     SiteJobs,
     SiteRefit,
+    completed,
     fit_site,
     grouped_notes,
     project_site,
     refit_site,
     results_of,
-    with_scales,
 )
 from .meta_regression import Moderators, read_levels
 from .second_stage import (
@@ -43,6 +44,7 @@ from .second_stage import (
     PooledEffect,
     SiteSample,
     compare_curves,
+    design_effect,
     fixed_effect_mean,
     pool_penalized,
     pool_unpenalized,
@@ -57,10 +59,9 @@ _FEWEST_HISTORIES = 200
 _MOST_TURNS = 4
 # With under half of `EVENTS_PER_COEFFICIENT`, an unpenalized fit warns.
 _FEWEST_EVENTS_PER_COEFFICIENT = EVENTS_PER_COEFFICIENT / 2
-# A column is pooled as an `Ace` only if its evidence is this many times that of the surface:
-# "strong" on the scale of Kass and Raftery (1995). The surface assumes less about the lags, and the
-# evidence of the `Ace` does not pay in full for the weights at which it is linearized.
-STRONG_EVIDENCE = 20.0
+# The prior odds of a surface against an `Ace`, "strong" on the scale of Kass and Raftery (1995).
+# The `Ace`'s evidence does not pay in full for the weights and the curve at which it is linearized.
+_ODDS_AGAINST_ACE = 20.0
 
 _SPARSE = (
     "A typical site has only {:.0f} events or rows for {:.0f} unpenalized coefficients, so its "
@@ -106,10 +107,10 @@ class TwoStageStudy:
         The column that groups the sites.
     quantiles : ndarray of shape (n_sites + 1, n_levels), or None
         On the percentile scale, those at `FINE_LEVELS`: of each site, and then of the average one.
-    as_ace : TwoStageStudy or None
-        If a column was pooled as a surface, the same study with an `Ace`, for its lag weights.
-    surface_lead : float
-        How far that surface led the `Ace`, in log evidence.
+    other_form : TwoStageStudy or None
+        For a bare column, the same study with the `Ace` or the surface that was not chosen.
+    other_share : float
+        Its share in the intervals.
     """
 
     sites: list[Label]
@@ -124,8 +125,8 @@ class TwoStageStudy:
     seed: int
     cluster: str | None = None
     quantiles: Array | None = None
-    as_ace: "TwoStageStudy | None" = None
-    surface_lead: float = 0.0
+    other_form: "TwoStageStudy | None" = None
+    other_share: float = 0.0
 
     # Whether the sites' failed checks have been raised. With no annotation this is no field, and
     # is not saved, so a study that is loaded raises them again.
@@ -168,10 +169,10 @@ def fit_study(jobs: SiteJobs, plan: StudyPlan) -> tuple[TwoStageStudy, dict[Labe
     _require_two_sites(jobs, fits)
     for site, fit in fits.items():
         if fit.quantiles is None:
-            fits[site] = with_scales(fit, jobs.rows_of(site), plan.exposure)
+            fits[site] = completed(fit, jobs.rows_of(site), plan.exposure)
 
     # 2. Settle the lag terms to pool, and pool them.
-    candidates = candidate_requests(next(iter(fits.values())))
+    candidates, reason = candidate_requests(list(fits.values()))
     check_requests(candidates[0], plan.percentile)
     with serial_blas():
         pooling = _Pooling(jobs, plan, fits)
@@ -179,6 +180,8 @@ def fit_study(jobs: SiteJobs, plan: StudyPlan) -> tuple[TwoStageStudy, dict[Labe
             study = pooling.penalized(candidates)
         else:
             study = pooling.unpenalized(candidates[0])
+    if reason is not None:
+        study.form_reason = reason
 
     study.notes += grouped_notes({site: jobs.notes[site] for site in study.sites}, len(study.sites))
     return study, {site: fits[site].estimator for site in study.sites}
@@ -194,13 +197,16 @@ class _Pooling:
         self.results = results_of(fits[self.sites[0]].estimator)
 
     def unpenalized(self, requests: list[LagTerm]) -> TwoStageStudy:
-        """Refit each site in the common forms, and pool those coefficients."""
-        common = self.chooser.plain_forms(requests)
-        arguments = {
-            site: (fit.estimator, self.plan.exposure, common.layout, common.at_site(position))
-            for position, (site, fit) in enumerate(self.fits.items())
-        }
-        by_site = self.jobs.run("common basis", refit_site, arguments)
+        """Pool the sites' coefficients, refitting any site whose own bases are not the common."""
+        common, own, arguments = self.chooser.plain_forms(requests), {}, {}
+        for position, (site, fit) in enumerate(self.fits.items()):
+            if fit.own is not None and self.chooser.is_own(common, position):
+                own[site] = fit.own
+            else:
+                forms = common.at_site(position)
+                arguments[site] = (fit.estimator, self.plan.exposure, common.layout, forms)
+        found = own | self.jobs.run("common basis", refit_site, arguments)
+        by_site = {site: found[site] for site in self.fits if site in found}
         _require_two_sites(self.jobs, by_site)
         self.sites, refits = list(by_site), list(by_site.values())
         robust = self.results.sampling.robust
@@ -237,15 +243,19 @@ class _Pooling:
         if len(found) == 1:
             return found[0][0]
 
-        # 3. Both are fitted to the same likelihoods, so their evidence can be compared.
+        # 3. Both are fitted to the same likelihoods, so their evidence can be compared. Shared
+        #    errors overstate the difference.
         (surface, for_surface), (ace, for_ace) = found
-        lead = for_surface - for_ace
-        if -lead > np.log(STRONG_EVIDENCE):
-            reason = "Ace, since the sites favour one set of lag weights"
-            return replace(ace, form_reason=f"{reason} (by {-lead:.1f} in log evidence)")
-        reason = "CrossBasis, since the sites do not clearly favour one set of lag weights"
-        reason += f" (log evidence for those: {-lead:+.1f})"
-        return replace(surface, form_reason=reason, as_ace=ace, surface_lead=lead)
+        if ace.sites != surface.sites:
+            return replace(surface, form_reason="CrossBasis, since an Ace failed at some sites")
+        lead = (for_ace - for_surface) / design_effect(sample)
+        share = float(special.expit(lead - np.log(_ODDS_AGAINST_ACE)))
+        chosen, other, names = surface, ace, ("CrossBasis", "an Ace")
+        if share > 0.5:
+            chosen, other, names, share = ace, surface, ("Ace", "a CrossBasis"), 1 - share
+        odds = "over 99%" if share < 0.01 else f"{1 - share:.0%}"
+        reason = f"{names[0]}, since its posterior probability against {names[1]} is {odds}"
+        return replace(chosen, form_reason=reason, other_form=other, other_share=share)
 
     def _pooled(
         self, common: CommonForms, refits: list[SiteRefit], curves: PlainCurves
@@ -257,7 +267,7 @@ class _Pooling:
         for turn in range(1, _MOST_TURNS + 1):
             sample, uncertainty = self._sample(refits), self.plan.between_uncertainty
             priors = [form_prior(form, self.chooser) for form in common.forms]
-            effect, optimum = pool_penalized(sample, common, priors, curves, uncertainty)
+            effect, fit = pool_penalized(sample, common, priors, curves, uncertainty)
             moved = relinearized_forms(
                 self.chooser, common, effect.mean(sample.design.mean(axis=0))
             )
@@ -267,9 +277,9 @@ class _Pooling:
         study = self._study(common, refits, effect)
         if moved is not None:
             study.notes.append(("ConvergenceWarning", _UNSETTLED))
-        if not optimum.converged:
+        if not fit.optimum.converged:
             study.notes.append(("ConvergenceWarning", _UNCONVERGED))
-        return study, optimum.log_evidence
+        return study, fit.log_evidence
 
     def _project(self, choices: list[CommonForms]) -> list[list[SiteRefit]]:
         """Return the sites' likelihoods in each of these forms."""

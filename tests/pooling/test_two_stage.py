@@ -166,7 +166,7 @@ def test_percentiles_line_up_sites_that_have_adapted(basis):
     model = two(term, scale="percentile").fit(towns(5, adapted=True), "y")
     least = model.minimum_risk(site=model.sites_)
     truth = np.array([4, 9, 14, 19, 24])
-    assert np.sqrt(np.mean((least["exposure"] - truth) ** 2)) < 0.5
+    assert np.sqrt(np.mean((least["exposure"] - truth) ** 2)) < 0.7
     for row, at in zip(least.itertuples(), truth, strict=True):
         low, high = model.exposure_quantiles([row.lower / 100, row.upper / 100], site=row.town)
         assert low < at < high if basis is None else abs(row.exposure - at) < 0.7

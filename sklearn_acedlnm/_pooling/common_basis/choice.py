@@ -13,11 +13,13 @@ prior. That serves Cochran's Q and the tests, and starts an `Ace`.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from ..._state import record
+from ..._fingerprint import fingerprint
+from ..._state import encode, record
 from ..._terms import (
     Ace,
     AdaptiveSurface,
@@ -42,6 +44,7 @@ from ..first_stage import (
     RampBasis,
     SiteFit,
     SiteScale,
+    chosen_basis,
     lag_terms,
 )
 from .requests import has_penalized_curve
@@ -121,8 +124,6 @@ class FormChooser:
 
     Attributes
     ----------
-    histories : ndarray of shape (n_histories, n_lags)
-        A sample of all sites' exposure histories from lag 0, in the units of the pooled exposure.
     outcome_sd : float
         The median over sites of the outcome's standard deviation on the link scale.
     """
@@ -132,10 +133,21 @@ class FormChooser:
         terms = [[pair.term for pair in lag_terms(fit.estimator, exposure)] for fit in fits]
         self.scale = SiteScale(np.array([own[0].exposure.quantiles for own in terms]), percentile)
         self.layout = Layout.of(terms, self.scale)
-        self.histories = np.vstack(
-            [self.scale.to_pooled(fit.histories, site) for site, fit in enumerate(fits)]
-        )
         self.outcome_sd = float(np.median([fit.outcome_sd for fit in fits]))
+
+    @cached_property
+    def histories(self) -> Array:
+        """A sample of all sites' exposure histories from lag 0, in the pooled units."""
+        return self._in_pooled_units(slice(None))
+
+    @cached_property
+    def exposures(self) -> Array:
+        """Their lag 0, which is all that most forms need."""
+        return self._in_pooled_units(slice(1))[:, 0]
+
+    def _in_pooled_units(self, lags: slice) -> Array:
+        by_site = enumerate(fit.histories[:, lags] for fit in self.fits)
+        return np.vstack([self.scale.to_pooled(own, site) for site, own in by_site])
 
     def plain_forms(self, requests: list[LagTerm]) -> CommonForms:
         """Return forms that are small enough to need no penalty."""
@@ -154,7 +166,7 @@ class FormChooser:
         along_exposure, first, last = request._size_along_exposure(), plain.first, plain.last
         size = along_exposure * request._size_along_lag(last + 1 - first)
         size = min(size, max(_MOST_COEFFICIENTS // self.layout.n_copies, _LEAST_SURFACE))
-        basis = self.ramps(self.histories[:, 0], n_knots=along_exposure - 3)
+        basis = self.ramps(self.exposures, n_knots=along_exposure - 3)
         surface = AdaptiveSurface.of(first, last, basis.parts, size, outcome_sd=1.0)
         lag_basis = surface.lag_basis
         if request.lag_basis is not None:  # keep to the shapes that the user allows
@@ -170,13 +182,11 @@ class FormChooser:
         return RampBasis(parts, self.outcome_sd, knots, knots)
 
     def _plain_form(self, request: LagTerm) -> CommonForm:
-        first, last = request._lags(self.histories.shape[1] - 1)
-        exposures, n_lags = self.histories[:, 0], last + 1 - first
+        first, last = request._lags(self.fits[0].histories.shape[1] - 1)
+        exposures, n_lags = self.exposures, last + 1 - first
         if isinstance(request, MovingAverage):
-            weights, nothing = request._lag_weights()[first:], np.zeros(0)
-            basis = self._plain_basis(request, self.histories[:, first : last + 1] @ weights)
-            no_turns = np.zeros((n_lags, 0))
-            return CommonIndex(first, last, basis, False, weights, no_turns, nothing, nothing)
+            average = self.histories[:, : last + 1] @ request._lag_weights()
+            return CommonIndex.of_average(request, self._plain_basis(request, average))
 
         if not isinstance(request, Ace | CrossBasis | DistributedLag):
             raise ValueError(
@@ -240,11 +250,24 @@ class FormChooser:
             return CardinalSpline(self.scale.to_site(basis.knots, site))
         if isinstance(basis, RampBasis):
             return replace(basis, knots=self.scale.to_site(basis.targets, site))
-        # The site's own fit has already placed a chosen basis at its percentiles. That is the
-        # margin of a cross-basis, or the spline of a moving average.
-        form = lag_terms(self.fits[site].estimator, self.exposure)[position].term.form
-        along_exposure = form.margin if hasattr(form, "margin") else form.spline
-        return along_exposure.chosen
+        # The site's own fit has already placed a chosen basis at its percentiles.
+        own = chosen_basis(lag_terms(self.fits[site].estimator, self.exposure)[position].term)
+        if own is None:
+            raise ValueError(
+                "A site's exposures have too many ties to place the chosen basis at its own "
+                'percentiles. Use fewer knots, or scale="absolute".'
+            )
+        return own
+
+    def is_own(self, common: CommonForms, site: int) -> bool:
+        """Say whether the own estimate of the site at this position is in these forms."""
+        fit = self.fits[site]
+        own = chosen_basis(lag_terms(fit.estimator, self.exposure)[0].term)
+        return fit.own is not None and _digest(own) == _digest(common.bases[site][0])
+
+
+def _digest(basis: FittedBasis | None) -> str:
+    return fingerprint(encode(basis))
 
 
 def _lag_spline(n_lags: int, n_columns: int) -> Array:

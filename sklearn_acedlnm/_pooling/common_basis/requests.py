@@ -1,24 +1,38 @@
 """Which lag terms are pooled. A *request* is a term as it was asked for, before any fit."""
 
+import numpy as np
+from scipy import stats
+
+from ..._linalg import TINY
 from ..._pipelines import regressor_of
 from ..._terms import Ace, CrossBasis, LagTerm, Polynomial
 from ..first_stage import SiteFit
 
 # The ``form_reason_`` of a `LagModel` that was given its term, and did not choose it.
 AS_ASKED = "as asked"
+# The level at which the sites reject an `Ace`. It is strict, since their tests may be correlated.
+_REJECTED = 1e-4
 
 
-def candidate_requests(fit: SiteFit) -> list[list[LagTerm]]:
-    """Return the terms to pool, given any site's fit.
+def candidate_requests(fits: list[SiteFit]) -> tuple[list[list[LagTerm]], str | None]:
+    """Return the terms to pool, with the reason if the sites' fits have settled those.
 
     Given only a column, each site's `LagModel` has chosen its own form. The study needs one for
-    all, so it then has two candidates: first the surface, and then the `Ace`.
+    all, so it then has two candidates: first the surface, and then the `Ace`, unless that is wrong.
     """
-    model, first = regressor_of(fit.estimator), fit.requests[0]
-    if getattr(model, "form_reason_", AS_ASKED) == AS_ASKED or fit.requests != [model.form_]:
-        return [fit.requests]
+    models, first = [regressor_of(fit.estimator) for fit in fits], fits[0].requests[0]
+    was_given = getattr(models[0], "form_reason_", AS_ASKED) == AS_ASKED
+    if was_given or fits[0].requests != [models[0].form_]:
+        return [fits[0].requests], None
     max_lag = getattr(first, "max_lag", None)
-    return [[CrossBasis(first.column, max_lag)], [Ace(first.column, max_lag)]]
+    surface, ace = CrossBasis(first.column, max_lag), Ace(first.column, max_lag)
+
+    # Combine the sites' tests of one set of lag weights by Fisher's method.
+    pvalues = np.array([model.form_pvalue_ for model in models])
+    pvalues = np.maximum(pvalues[~np.isnan(pvalues)], TINY)
+    if len(pvalues) and stats.combine_pvalues(pvalues).pvalue < _REJECTED:
+        return [[surface]], "CrossBasis, since the sites reject one set of lag weights"
+    return [[surface], [ace]], None
 
 
 def has_penalized_curve(request: LagTerm) -> bool:

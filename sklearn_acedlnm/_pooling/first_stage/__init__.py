@@ -12,9 +12,9 @@ from .common_forms import CommonComponents, CommonForm, CommonIndex, CommonSlope
 from .dated_errors import sums_by_spell
 from .layout import Layout, modifier_of, quantiles_by_level
 from .scale import CENTRAL_QUANTILES, SiteScale, at_percentiles, percentiles_of
-from .site_fits import EVENTS_PER_COEFFICIENT, SiteFit, fit_site, with_scales
+from .site_fits import EVENTS_PER_COEFFICIENT, SiteFit, completed, fit_site
 from .site_jobs import SiteJobs
-from .site_models import exposure_of, lag_terms, results_of
+from .site_models import chosen_basis, exposure_of, lag_terms, results_of
 from .site_refits import SiteRefit, project_site, refit_site
 from .site_warnings import Notes, at_sites, collected_warnings, grouped_notes, pass_on, warning_once
 from .sites import ModeratorSource, outcome_series, site_clusters, site_moderators, site_positions
@@ -40,6 +40,8 @@ __all__ = [
     "at_sites",
     "basis_slopes",
     "collected_warnings",
+    "chosen_basis",
+    "completed",
     "exposure_of",
     "fit_site",
     "grouped_notes",
@@ -57,5 +59,4 @@ __all__ = [
     "site_positions",
     "sums_by_spell",
     "warning_once",
-    "with_scales",
 ]

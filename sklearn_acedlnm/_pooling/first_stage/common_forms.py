@@ -16,12 +16,12 @@ from scipy import linalg
 from scipy.interpolate import CubicSpline
 
 from ..._state import record
-from ..._terms import FittedBasis, Form, Linearization, SingleIndexForm
+from ..._terms import FittedBasis, Form, Linearization, MovingAverage, SingleIndexForm
 from ..._typing import Array
 from .common_bases import CardinalSpline, basis_slopes
 
-# A basis is evaluated at about this many exposures at a time, which bounds the memory it takes.
-_BATCH_CELLS = 50_000
+# A basis is evaluated at about this many exposures at a time, to stay in the processor's cache.
+_BATCH_CELLS = 20_000
 # A site does not reach a direction of a `CardinalSpline` if a unit change of the curve in it has a
 # root mean square effect on the site's rows under this. An estimate of it would be all noise.
 _NEGLIGIBLE_EFFECT = 1e-3
@@ -113,13 +113,18 @@ class CommonSurface(CommonForm):
     lag_basis: Array
 
     def _columns(self, features: Array) -> Array:
-        rows = []
+        return self._products(features, np.arange(self.basis.n_columns * self.lag_basis.shape[1]))
+
+    def _products(self, features: Array, kept: Array) -> Array:
+        """Return these columns of the design."""
+        columns = []
         for batch in np.array_split(features, features.size // _BATCH_CELLS + 1):
             # Neighbouring rows hold the same exposures at other lags.
-            codes, distinct = pd.factorize(batch.ravel(), use_na_sentinel=False)
-            functions = self.basis.matrix(distinct)[codes.reshape(batch.shape)]
-            rows.append(functions.swapaxes(1, 2) @ self.lag_basis)
-        return np.concatenate(rows).reshape(len(features), -1)
+            codes, distinct = pd.factorize(batch.T.ravel(), use_na_sentinel=False)
+            functions = self.basis.matrix(distinct).T.take(codes.reshape(batch.T.shape), axis=1)
+            products = self.lag_basis.T @ functions  # (k, n_lag_columns, n_rows)
+            columns.append(products.reshape(len(products) * products.shape[1], -1)[kept].T)
+        return np.concatenate(columns)
 
     def curve_arguments(self, features: Array) -> Array:
         return np.unique(features)
@@ -151,7 +156,7 @@ class CommonComponents(CommonSurface):
     components: list[str]
 
     def _columns(self, features: Array) -> Array:
-        return super()._columns(features)[:, self.kept]
+        return self._products(features, self.kept)
 
     def surface(self) -> Array:
         return super().surface()[..., self.kept]
@@ -227,6 +232,13 @@ class CommonIndex(_FormWithWeights):
     turns: Array
     guess: Array
     strength: Array
+
+    @classmethod
+    def of_average(cls, request: MovingAverage, basis: FittedBasis) -> Self:
+        """Return the form with a moving average's fixed weights."""
+        (first, last), nothing = request._lags(0), np.zeros(0)
+        weights, no_turns = request._lag_weights()[first:], np.zeros((last + 1 - first, 0))
+        return cls(first, last, basis, False, weights, no_turns, nothing, nothing)
 
     @property
     def has_free_weights(self) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from ..._solver.covariance import BANDWIDTH, LEAST_WINDOWS
 from ..._state import record
@@ -51,6 +52,5 @@ def sums_by_spell(times: Array, length: float, values: Array) -> tuple[Array, Ar
     """Return the number of each spell of this length that has any rows, and their sum."""
     # A time on the edge of a spell belongs to the later one, however its division is rounded.
     spells, codes = np.unique(np.floor(times / length + 1e-6).astype(np.int64), return_inverse=True)
-    sums = np.zeros((len(spells), values.shape[1]))
-    np.add.at(sums, codes, values)
-    return spells, sums
+    in_spell = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    return spells, in_spell @ values

@@ -3,31 +3,21 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
 
-from ..._design import link_sd
-from ..._pipelines import final_step, regressor_of
-from ..._solver import Outcome
+from ..._design import Design, recorded_solutions
+from ..._pipelines import regressor_of
 from ..._state import record
 from ..._terms import ExposureTerm, LagTerm, UnreachedBasisError
 from ..._typing import Array, Column
 from ..._warn import warn
 from .scale import fine_quantiles
-from .site_models import exposure_of, lag_terms
+from .site_models import SiteRows, exposure_of, lag_terms, results_of
+from .site_refits import SiteRefit, design_again, own_estimate
 
 # The usual rule of thumb: with fewer events than this for each, unpenalized estimates are biased.
 EVENTS_PER_COEFFICIENT = 10
-
-
-@dataclass
-class SiteRows:
-    """The data of one site."""
-
-    X: pd.DataFrame
-    y: pd.Series
-    weight: Array | None
 
 
 @record("site_fit")
@@ -46,9 +36,12 @@ class SiteFit:
     size : float
         The `effective_size`.
     quantiles : ndarray or None
-        The exposure's quantiles at `FINE_LEVELS`. An old checkpoint lacks these and the next.
+        The exposure's quantiles at `FINE_LEVELS`. An old checkpoint lacks these and the rest.
     outcome_sd : float
         The outcome's standard deviation on the link scale.
+    own : SiteRefit or None
+        If all bases were chosen, the model's own estimate. Where those bases are also the common
+        ones, it spares a second fit.
     """
 
     estimator: BaseEstimator
@@ -57,21 +50,30 @@ class SiteFit:
     size: float
     quantiles: Array | None = None
     outcome_sd: float = 1.0
+    own: SiteRefit | None = None
 
 
 def fit_site(
     rows: SiteRows, estimator: BaseEstimator, exposure: Column | None, n_histories: int
 ) -> SiteFit:
     """Fit a clone of the estimator to one site."""
-    model, stripped = _fit_within_reach(estimator, rows)
-    pairs = lag_terms(model, exposure)
+    with recorded_solutions() as solved:
+        model, stripped = _fit_within_reach(estimator, rows)
+    coef, pairs = results_of(model).fit.coef, lag_terms(model, exposure)
+    design, solution = next(each for each in solved if np.array_equal(each[1].coef, coef))
     fit = SiteFit(
         estimator=model,
         requests=[_as_asked(pair.request, stripped) for pair in pairs],
-        histories=_sample_histories(model, rows, [pair.term for pair in pairs], n_histories),
+        histories=_sample_histories(design, [pair.term for pair in pairs], n_histories),
         size=effective_size(regressor_of(model), rows),
+        own=own_estimate(design, solution, model, exposure),
     )
-    return with_scales(fit, rows, exposure)
+    return _with_scales(fit, design, exposure)
+
+
+def completed(fit: SiteFit, rows: SiteRows, exposure: Column | None) -> SiteFit:
+    """Return a fit from an old checkpoint with what that did not keep."""
+    return _with_scales(fit, design_again(rows, fit.estimator, exposure), exposure)
 
 
 def effective_size(regressor: BaseEstimator, rows: SiteRows) -> float:
@@ -148,32 +150,21 @@ def _weight_parameter(model: BaseEstimator, weight: Array | None) -> dict[str, A
     return {f"{prefix}sample_weight": weight}
 
 
-def with_scales(fit: SiteFit, rows: SiteRows, exposure: Column | None) -> SiteFit:
-    """Return a site's fit with its ``quantiles`` and ``outcome_sd``, from the rows that it used."""
-    regressor, features = final_step(fit.estimator, rows.X)
-    results, seen = regressor._results(), exposure_of(fit.estimator, exposure)
-    all_rows, y, usable = results.rows_with_outcome(features, rows.y)
-    weight = np.ones(len(y)) if rows.weight is None else rows.weight
-    used = all_rows[usable & (weight > 0)]
-    offset = np.zeros(len(used)) if results.fit.offset is None else used.numbers(results.fit.offset)
-    return replace(
-        fit,
-        quantiles=fine_quantiles(seen.observed(used).ravel(), seen.quantiles),
-        outcome_sd=link_sd(Outcome(used.take(y), used.take(weight), offset), results.fit.family),
-    )
+def _with_scales(fit: SiteFit, design: Design, exposure: Column | None) -> SiteFit:
+    seen = exposure_of(fit.estimator, exposure)
+    quantiles = fine_quantiles(seen.observed(design.rows).ravel(), seen.quantiles)
+    return replace(fit, quantiles=quantiles, outcome_sd=design.outcome_sd)
 
 
-def _sample_histories(
-    model: BaseEstimator, rows: SiteRows, terms: list[ExposureTerm], most: int
-) -> Array:
+def _sample_histories(design: Design, terms: list[ExposureTerm], most: int) -> Array:
     """Return complete histories at even ranks of the latest exposure, to keep its quantiles."""
-    regressor, features = final_step(model, rows.X)
     exposure, last = terms[0].exposure, max(term.form.last for term in terms)
     if exposure.integrated:
         raise ValueError("Pooling needs the exposure's lags. Fit behind the two transformers.")
-    all_rows = regressor._results().rows(features)
+    all_rows = design.rows.everything
     histories = exposure.window(all_rows).lags(0, last)[~exposure.incomplete(all_rows)]
+    if len(histories) <= most:
+        return histories
     # Sort by lag 0 and break ties by the later lags, so that the order of the rows does not matter.
     order = np.lexsort(histories.T[::-1])
-    ranks = np.linspace(0, len(histories) - 1, min(most, len(histories))).round().astype(int)
-    return histories[order[ranks]]
+    return histories[order[np.linspace(0, len(histories) - 1, most).round().astype(int)]]

@@ -15,7 +15,7 @@ from ..._progress import in_parallel
 from ..._state import decode, encode
 from ..._threads import serial_blas
 from ..._typing import Array, Label
-from .site_fits import SiteRows
+from .site_models import SiteRows
 from .site_warnings import Notes, collected_warnings
 
 T = TypeVar("T")

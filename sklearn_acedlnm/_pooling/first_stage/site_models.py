@@ -1,14 +1,30 @@
-"""The parts of one site's fitted model, which may be a `LagModel` or a pipeline."""
+"""One site's rows, and the parts of its fitted model, which may be a `LagModel` or a pipeline."""
 
 from typing import NamedTuple
 
+import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..._frame.exposure import Exposure
 from ..._pipelines import regressor_of
 from ..._results.fitted import Results
-from ..._terms import ExposureTerm, LagTerm
-from ..._typing import Column
+from ..._terms import (
+    AverageForm,
+    CrossBasisForm,
+    ExposureTerm,
+    FittedBasis,
+    LagTerm,
+    UnpenalizedBasis,
+)
+from ..._typing import Array, Column
+
+
+class SiteRows(NamedTuple):
+    """The data of one site."""
+
+    X: pd.DataFrame
+    y: pd.Series
+    weight: Array | None
 
 
 class RequestAndTerm(NamedTuple):
@@ -33,3 +49,13 @@ def lag_terms(estimator: BaseEstimator, exposure: Column | None) -> list[Request
 def exposure_of(estimator: BaseEstimator, exposure: Column | None) -> Exposure:
     """Return what the model saw of an exposure in training."""
     return lag_terms(estimator, exposure)[0].term.exposure
+
+
+def chosen_basis(term: ExposureTerm) -> FittedBasis | None:
+    """Return the chosen basis along exposure of a cross-basis or a moving average, if any."""
+    along_exposure = None
+    if isinstance(term.form, CrossBasisForm):
+        along_exposure = term.form.margin
+    elif isinstance(term.form, AverageForm):
+        along_exposure = term.form.spline
+    return along_exposure.chosen if isinstance(along_exposure, UnpenalizedBasis) else None

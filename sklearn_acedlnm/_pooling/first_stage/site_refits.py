@@ -2,13 +2,17 @@
 
 A site's exposures may not reach every part of the common basis, and it may have no events in a
 part that they reach. So it does not estimate theta, but only ``seen @ theta``, in the directions
-that its rows determine. There are two ways to that estimate. `refit_site` maximizes the likelihood
-in the common forms, as the classical analysis does. `project_site` takes one Newton step there
-from the site's own fit, which is finite with any number of coefficients, and however few events.
+that its rows determine. There are three ways to that estimate:
+
+- `own_estimate` reads it off the site's own fit, if that was in the common forms already.
+- `refit_site` maximizes the likelihood in those forms, as the classical analysis does.
+- `project_site` takes one Newton step there from the own fit. That is finite with any number of
+  coefficients, and however few events.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,25 +25,27 @@ from ..._linalg import inverse_root
 from ..._pipelines import final_step
 from ..._results.checks import RowTimes
 from ..._results.fitted import Fit
+from ..._results.uncertainty import Sampling
 from ..._solver import Solution
 from ..._solver.covariance import score_terms
 from ..._state import record
 from ..._terms import (
+    CrossBasis,
     DenseBlock,
     Form,
     LagTerm,
     Linearization,
+    MovingAverage,
     Sample,
     SingleIndexForm,
     Variable,
     total,
 )
 from ..._typing import Array, Column
-from .common_forms import CommonForm
+from .common_forms import CommonForm, CommonIndex, CommonSurface
 from .dated_errors import DatedErrors
 from .layout import Layout
-from .site_fits import SiteRows
-from .site_models import lag_terms
+from .site_models import SiteRows, chosen_basis, lag_terms, results_of
 
 # Stands in for the standard deviation of a constant column, so that it can be divided by.
 _LEAST_SD = 1e-300
@@ -78,6 +84,32 @@ class SiteRefit:
     errors: DatedErrors | None = None
 
 
+def own_estimate(
+    design: Design, solution: Solution, estimator: BaseEstimator, exposure: Column | None
+) -> SiteRefit | None:
+    """Return the coefficients of a sole term with chosen bases; None if it is any other."""
+    (request, term), *others = lag_terms(estimator, exposure)
+    basis, index, results = chosen_basis(term), term.index(term.labels(0)), results_of(estimator)
+    if basis is None or others or term.variables:
+        return None
+    if isinstance(request, CrossBasis) and request.lag_basis is None:
+        return None
+    if (errors := _errors(design, solution, results.fit, results.sampling, index)) is None:
+        return None
+    form: CommonForm
+    if isinstance(request, MovingAverage):
+        form = CommonIndex.of_average(request, basis)
+    else:
+        form = CommonSurface(term.form.first, term.form.last, basis, term.form.lag_basis)
+
+    # The solver's columns are those of the form times ``unit``.
+    histories = term.exposure.window(design.rows).lags(0, form.last)
+    seen = np.eye(len(index)) / term.form.unit()
+    centre = form.design(form.lags_of(histories)).mean(axis=0)
+    ranges = _ranges_of_means([form], histories)
+    return SiteRefit(solution.coef[index], errors.covariance, seen, centre, ranges, errors.dated)
+
+
 def refit_site(
     rows: SiteRows,
     estimator: BaseEstimator,
@@ -112,18 +144,39 @@ def refit_site(
     robust = site.results.sampling.robust
     solution = site.solve(_fixed_smoothing(site.fitted), site.fitted.theta, robust)
     _, run, *_ = solution.slices
-    if solution.aliased[run].any() or not solution.converged:
+    fit, index = Fit.of(design, solution, site.seed), np.arange(run.start, run.stop)
+    if (errors := _errors(design, solution, fit, site.results.sampling, index)) is None:
         return project_site(rows, estimator, exposure, layout, [forms])[0]
-
-    # 4. Take the coefficients, their covariance, and each row's part in their error.
-    fit, identity = Fit.of(design, solution, site.seed), np.eye(len(root))
-    coef = Linearization(fit.coef[run], identity, np.arange(run.start, run.stop))
-    covariance = fit.posterior.covariance(coef, site.results.sampling)
-    np.linalg.cholesky(covariance)  # fails here, for this site alone, if it is singular
-    by_row = score_terms(solution.working, solution.working.sensitivity(coef.index, identity))
     seen = (reached * sd @ vectors * root).T
     ranges = _ranges_of_means(forms, histories)
-    return SiteRefit(coef.value, covariance, seen, centre, ranges, site.dated(by_row))
+    return SiteRefit(fit.coef[index], errors.covariance, seen, centre, ranges, errors.dated)
+
+
+class _Errors(NamedTuple):
+    covariance: Array
+    dated: DatedErrors | None
+
+
+def _errors(
+    design: Design, solution: Solution, fit: Fit, sampling: Sampling, index: Array
+) -> _Errors | None:
+    """Return the errors of the coefficients at ``index``; None unless the fit determines them."""
+    if solution.aliased[index].any() or not solution.converged:
+        return None
+    identity, working = np.eye(len(index)), solution.working
+    covariance = fit.posterior.covariance(Linearization(fit.coef[index], identity, index), sampling)
+    try:
+        np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        return None
+    by_row = score_terms(working, working.sensitivity(index, identity))
+    return _Errors(covariance, _dated(design, fit, by_row))
+
+
+def _dated(design: Design, fit: Fit, by_row: Array) -> DatedErrors | None:
+    """Return the rows' parts of an error, added up by time; None if the rows have no time."""
+    times = RowTimes.of(design, fit)
+    return None if times.time is None else DatedErrors.of(times.times, by_row)
 
 
 def project_site(
@@ -177,7 +230,7 @@ def project_site(
             seen=whiten.T @ information,
             centre=centre,
             ranges=_ranges_of_means(forms, histories),
-            errors=site.dated(score_terms(working, residuals @ whiten)),
+            errors=_dated(design, site.results.fit, score_terms(working, residuals @ whiten)),
         )
         refits.append(refit)
     return refits
@@ -227,10 +280,10 @@ class _Site:
         ]
         return np.hstack(columns), np.concatenate(means)
 
-    def dated(self, by_row: Array) -> DatedErrors | None:
-        """Return the rows' parts of an error, added up by time; None if the rows have no time."""
-        times = RowTimes.of(self.design, self.results.fit)
-        return None if times.time is None else DatedErrors.of(times.times, by_row)
+
+def design_again(rows: SiteRows, estimator: BaseEstimator, exposure: Column | None) -> Design:
+    """Return a design with the rows and the outcome of a site's fit."""
+    return _Site(rows, estimator, exposure, Layout()).design
 
 
 def _fixed_smoothing(fitted: BaseEstimator) -> dict[str, float]:

@@ -13,6 +13,8 @@ from .estimates import RANK_TOLERANCE, SiteEstimates
 # second most precise site: it would need 250,000 times its data to match that one. The second,
 # since a difference takes two. It is no round number, which a made-up variance could hit exactly.
 _UNINFORMED = 512.0
+# The least share of its mean that Q is taken to keep. The shortfall is itself an estimate.
+_LEAST_SHARE = 0.25
 
 
 @public
@@ -39,12 +41,15 @@ class Heterogeneity:
     i2: float
 
 
-def cochran_test(estimates: SiteEstimates, design: Array) -> Heterogeneity:
+def cochran_test(estimates: SiteEstimates, design: Array, shortfall: float = 0.0) -> Heterogeneity:
     """Test that Psi = 0. Q is the sum of squares of the fit at that value, and I² = 1 - df / Q.
 
     A direction of which a site says nothing would add one to df, and to Q at most its noise, and
     so pull I² to zero. Those are left out. The choice rests on the variances alone, so that Q is
     still chi-squared.
+
+    Sites whose errors are correlated agree too well, and the mean of Q is then df less some
+    ``shortfall``. Q is scaled up to make that good.
     """
     sites, rows, whitened = _informative_rows(estimates)
     columns = (design[sites, :, None] * rows[:, None, :]).reshape(len(rows), -1)
@@ -52,6 +57,7 @@ def cochran_test(estimates: SiteEstimates, design: Array) -> Heterogeneity:
     q, df = float(np.sum((whitened - columns @ coef) ** 2)), len(rows) - int(rank)
     if df == 0:
         return Heterogeneity(q=0.0, df=0, pvalue=1.0, i2=0.0)
+    q /= max(1 - shortfall / df, _LEAST_SHARE)
     i2 = 100 * (1 - df / q) if q > df else 0.0
     return Heterogeneity(q, df, float(stats.chi2.sf(q, df)), i2)
 

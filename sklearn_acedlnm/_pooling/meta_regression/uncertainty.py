@@ -22,6 +22,8 @@ from .reml import RemlFit
 # The directions in which Psi can vary may repeat each other, as a component does that lies within
 # the factors. An eigenvalue of their information under this share of the largest is such a repeat.
 _REPEATED_DIRECTION = 1e-8
+# So many normal distributions, out to this tail, give a 95% limit of Student's t to three digits.
+_N_FACTORS, _FAR_TAIL = 31, 1e-6
 
 
 @dataclass
@@ -50,10 +52,25 @@ class Distribution:
         """Return the distribution of ``matrix`` times the coefficients."""
         return Distribution(matrix @ self.estimate, matrix @ self.covariances @ matrix.T, self.df)
 
+    def variances(self, contrasts: Array) -> Array:
+        """Return the greatest variance that any of the covariances gives each row."""
+        return ((contrasts @ self.covariances) * contrasts).sum(axis=2).max(axis=0).clip(0)
+
     def half_widths(self, contrasts: Array, level: float) -> Array:
         """Return half the width of the interval for each row of ``contrasts``."""
-        variances = ((contrasts @ self.covariances) * contrasts).sum(axis=2).max(axis=0)
-        return stats.t.ppf((1 + level) / 2, self.df) * np.sqrt(variances.clip(0))
+        return stats.t.ppf((1 + level) / 2, self.df) * np.sqrt(self.variances(contrasts))
+
+    def variance_factors(self) -> tuple[Array, Array]:
+        """Return weights, and factors on the variance, whose mixture of normals is Student's t.
+
+        The factor is df / u for a chi-squared u, over which this is the trapezoid rule in log u.
+        """
+        if np.isinf(self.df):
+            return np.ones(1), np.ones(1)
+        least, most = stats.chi2.ppf([_FAR_TAIL, 1 - _FAR_TAIL], self.df)
+        u = np.geomspace(least, most, _N_FACTORS)
+        weights = u * stats.chi2.pdf(u, self.df)
+        return weights / weights.sum(), self.df / u
 
     def draws(self, n_draws: int, rng: np.random.Generator) -> Array:
         """Return the estimate and then draws from the model's covariance, as (1 + n_draws, n)."""

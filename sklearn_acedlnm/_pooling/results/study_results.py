@@ -4,7 +4,7 @@ A *question* is a result function of one fit, such as `rate_ratio`: it takes `Re
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -24,7 +24,7 @@ from ..._warn import warn
 from ...exceptions import ExtrapolationWarning, ModelCheckWarning
 from ..first_stage import exposure_of, outcome_series, site_positions, warning_once
 from ..meta_regression import as_frame
-from ..study import STRONG_EVIDENCE, TwoStageStudy
+from ..study import TwoStageStudy
 from .percentiles import ExposureArguments, Noted, ask_in_percentiles, in_units, percentile_of
 from .scenarios import SiteQuestions, projected_totals, projections_by_site
 from .summary import failed_checks
@@ -88,20 +88,6 @@ class StudyResults:
         if site is None:
             return study.common.scale.pooled
         return exposure_of(self.estimators[self.label(site)], study.exposure).quantiles
-
-    def with_lag_weights(self) -> "StudyResults":
-        """Return the results to ask for lag weights: a column's are those of its `Ace`."""
-        study = self.study
-        if study.as_ace is None:
-            return self
-        self._warn_of_checks()
-        study.as_ace.warned = True
-        if study.surface_lead > np.log(STRONG_EVIDENCE):
-            warn(
-                "These are the lag weights of an Ace, but the sites favour lags that differ from "
-                "one exposure to another. Use rate_ratio(by_lag=True)."
-            )
-        return replace(self, study=study.as_ace)
 
     def ask(
         self,

@@ -7,11 +7,12 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..._arguments import LIMIT_COLUMNS
+from ..._frame.table import as_list, listing
 from ..._results.effects import WaldTestResult
 from ..._results.fitted import Results
 from ..._results.reporting import Summary, headlines
 from ..._terms import LagTerm
-from ..._typing import Label
+from ..._typing import Column, Label
 from ..common_basis import AS_ASKED
 from ..first_stage import at_sites
 from ..second_stage import CurveTests
@@ -49,17 +50,24 @@ def moderator_tests(study: TwoStageStudy) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(names, name="moderator"), ["statistic", "df", "pvalue"])
 
 
-def modification_test(study: TwoStageStudy) -> WaldTestResult:
-    """Test the pooled curve's change along the modifier, or else between levels."""
-    layout = study.common.layout
+def modification_test(study: TwoStageStudy, across: Column | None) -> WaldTestResult:
+    """Test the pooled curve's change along the modifier, or between the levels of ``by``."""
+    layout, names = study.common.layout, []
     if layout.modifier is not None:
-        return _tests(study).within_sites(layout.modifier.variable.name)
+        names.append(layout.modifier.variable.name)
     if layout.by is not None and layout.n_levels > 1:
-        return _tests(study).within_sites(layout.by.name)
-    raise ValueError(
-        "This exposure has no modifier. Fit its lag term with modifier= or by=. For what differs "
-        "between sites, see moderator_tests_."
-    )
+        names.append(layout.by.name)
+    if not names:
+        raise ValueError(
+            "This exposure has no modifier and no groups. Fit its lag term with modifier= or by=. "
+            "For what differs between sites, see moderator_tests_."
+        )
+    name = names[0] if across is None else ", ".join(map(str, as_list(across)))
+    if name not in names:
+        raise ValueError(
+            f"across must be the term's modifier or by: {listing(names)}; got {across!r}."
+        )
+    return _tests(study).within_sites(name)
 
 
 def _tests(study: TwoStageStudy) -> CurveTests:

@@ -4,6 +4,7 @@ A view is a copy of one site's fit, with the common forms as its exposure's term
 second stage's distribution of their coefficients as its posterior.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,8 +12,8 @@ from sklearn.base import BaseEstimator
 
 from ..._arguments import check_level
 from ..._frame.exposure import Exposure
-from ..._results.fitted import Effect, Results
-from ..._results.uncertainty import Kind, Quantity, Sampling, sample_limits
+from ..._results.fitted import Effect, Results, SecondFit
+from ..._results.uncertainty import Kind, NormalMixture, Quantity, Sampling, sample_limits
 from ..._terms import ExposureTerm, FittedTerm, Linearization
 from ..._typing import Array
 from ..first_stage import (
@@ -64,6 +65,15 @@ class _PooledPosterior:
     def covariance(self, linear: Linearization, sampling: Sampling) -> Array:
         return self.distribution.mapped(self.common_jacobian(linear)).model_covariance
 
+    def errors(
+        self, quantity: Quantity, kind: Kind, sampling: Sampling
+    ) -> tuple[Array, NormalMixture]:
+        """Return the estimate, and its error as a mixture, which `FormAverage` asks for."""
+        linear = quantity(self.coef)
+        weights, factors = self.distribution.variance_factors()
+        variances = np.outer(factors, self.distribution.variances(self.common_jacobian(linear)))
+        return linear.value, NormalMixture(weights, np.zeros_like(variances), variances)
+
     def samples(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> Array:
         """Return the quantity's estimate and then its draws, to first order in the coefficients."""
         linear = quantity(self.coef)
@@ -97,7 +107,7 @@ def pooled_view(study: TwoStageStudy, estimator: BaseEstimator, row: Array) -> R
     terms = _common_terms(study, study.common.layout, study.common.forms, exposure, ranges, start=0)
     fit = replace(
         own.fit,
-        other_form=None,
+        other_form=_other_form(study, lambda other: pooled_view(other, estimator, row)),
         requests=list(study.common.requests),
         terms=terms,
         posterior=_PooledPosterior(distribution.estimate, distribution, draws),
@@ -135,7 +145,7 @@ def site_view(study: TwoStageStudy, estimator: BaseEstimator, site: int) -> Resu
     kept = [k for k, request in enumerate(fit.requests) if request not in replaced_requests]
     fit = replace(
         fit,
-        other_form=None,
+        other_form=_other_form(study, lambda other: site_view(other, estimator, site)),
         requests=[*study.common.requests, *(fit.requests[k] for k in kept)],
         terms=[*terms, *(fit.terms[k] for k in kept)],
         posterior=_PooledPosterior(coef, blup, draws),
@@ -143,6 +153,13 @@ def site_view(study: TwoStageStudy, estimator: BaseEstimator, site: int) -> Resu
     return Results(
         fit, own.sampling, own.read, exposure=exposure.name, search_quantiles=CENTRAL_QUANTILES
     )
+
+
+def _other_form(study: TwoStageStudy, view: Callable[[TwoStageStudy], Results]) -> SecondFit | None:
+    """Return the same view of the study's other form. It also answers for a surface's weights."""
+    if study.other_form is None:
+        return None
+    return SecondFit(view(study.other_form).fit, study.other_share)
 
 
 def _common_terms(

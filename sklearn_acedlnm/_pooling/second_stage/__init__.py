@@ -14,6 +14,7 @@ from .pool import (
     BetweenUncertainty,
     PlainCurves,
     compare_curves,
+    design_effect,
     pool_penalized,
     pool_unpenalized,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "PooledEffect",
     "SiteSample",
     "compare_curves",
+    "design_effect",
     "fixed_effect_mean",
     "pool_penalized",
     "pool_unpenalized",

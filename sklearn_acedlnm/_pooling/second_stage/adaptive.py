@@ -3,43 +3,92 @@
 The pooled effect, and its change along each moderator, has the components of an adaptive surface.
 A site departs from it by a curve of its own with the same components. Each of those has its own
 variance. So a sharp effect that all sites share is kept, though none alone could tell it from
-noise. That is `fit_components`.
+noise.
 
-Mostly, though, sites differ in how strong the one effect is, which is a single direction among a
-hundred. So `add_strengths` takes the effect that was found, and gives each site a factor on it.
+Two more parts join theta in the vector c = (theta, w, s) that is pooled:
+
+- Sites with dates in common share an error L w. It is in their estimates, but is no effect.
+- Mostly, sites differ in how strong the one effect is, which is a single direction among a hundred.
+  So a second fit takes the effect S that the first has found, and gives each site factors s on it.
+
+A site thus estimates theta + L w + S s, and its effect is theta + S s.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
+from ..._linalg import square_root
 from ..._typing import Array
 from ..common_basis import FormPrior
 from ..first_stage import Layout
+from .hierarchy import Hierarchy
 from .sample import SiteSample
+from .shared_errors import common_error
 from .variances import Optimum, Structure, best_variances
+
+_ABSENT = 1e-12  # the prior variance of a coefficient that is there only to keep B rectangular
 
 
 class _Coefficients(NamedTuple):
     """What each of the k entries of theta is."""
 
     components: Array  # a name, which is the same at each level of ``by``
-    parts: Array  # the form and its part along exposure
+    parts: Array  # the form, and its line or its side of the median
     twins: Array  # a code, which is the same for one coefficient's copies at the levels
     sd: Array
     is_fixed: Array
 
 
-def fit_components(sample: SiteSample, priors: Sequence[FormPrior], layout: Layout) -> Optimum:
+class AdaptiveFit(NamedTuple):
+    """The fit of c, with what is needed to read it."""
+
+    optimum: Optimum
+    to_effect: Array  # (k, len(c)): [I, 0, S]
+    modelled: Array  # (len(c), r): the directions of w in c
+    doubt: Array  # (p len(c), n): how B may move, since its own variances are estimates
+    log_evidence: float  # against no effect, with the sites taken as independent
+
+
+def pool_adaptive(sample: SiteSample, priors: Sequence[FormPrior], layout: Layout) -> AdaptiveFit:
     """Fit the hierarchical model, given the prior of each form."""
-    theta, p = _coefficients(priors, layout), sample.design.shape[1]
+    theta = _coefficients(priors, layout)
+    k, shared = len(theta.sd), common_error(sample, theta.sd)
+    r = shared.shape[1]
+
+    # 1. Fit theta and w.
+    structure = _structure(theta, sample.design.shape[1], r)
+    first = best_variances(sample.extended(np.hstack([np.eye(k), shared])), structure)
+
+    # 2. S has the pooled effect's line, its part on each side of the median, and all of it.
+    effect = first.fit.coef[:k]
+    strengths = [effect * (theta.parts == name) for name in dict.fromkeys(theta.parts)]
+    if len(strengths) > 1:
+        strengths.append(effect)
+    sample_of_c = sample.extended(np.column_stack([np.eye(k), shared, *strengths]))
+    optimum = best_variances(sample_of_c, *_with_strengths(first, len(strengths)))
+
+    to_effect = np.column_stack([np.eye(k), np.zeros((k, r)), *strengths])
+    return AdaptiveFit(
+        optimum,
+        to_effect,
+        np.eye(to_effect.shape[1], r, -k),
+        _doubt(first, len(strengths)),
+        _log_evidence(sample, first),
+    )
+
+
+def _structure(theta: _Coefficients, p: int, r: int) -> Structure:
+    """Return the priors of theta and of the r entries of w, for a design with p columns."""
     members = [theta.components == name for name in dict.fromkeys(theta.components)]
 
-    # 1. Each column of the design has its own variance for each component.
+    # 1. Each column of the design has its own variance for each component. Only the first, the
+    #    intercept, has a w.
     estimated = [own & ~theta.is_fixed for own in members if not theta.is_fixed[own].all()]
-    groups, scale = np.kron(np.eye(p), estimated), np.tile(theta.sd**2, p)
+    groups = np.kron(np.eye(p), np.pad(estimated, ((0, 0), (0, r))))
+    scale = np.tile(np.append(theta.sd**2, np.full(r, _ABSENT)), (p, 1))
+    scale[0, len(theta.sd) :] = 1.0
 
     # 2. A site's own curve is a part for each level of ``by``, and a part that its levels share.
     components = [np.diag(own * theta.sd**2) for own in members]
@@ -47,37 +96,39 @@ def fit_components(sample: SiteSample, priors: Sequence[FormPrior], layout: Layo
     for own in members:
         if alike[own].sum() > own.sum():
             components.append(alike * np.outer(own * theta.sd, own * theta.sd))
-    return best_variances(sample, Structure(groups, scale, np.array(components)))
+    return Structure(groups, scale.ravel(), np.pad(components, ((0, 0), (0, r), (0, r))))
 
 
-def add_strengths(
-    first: Optimum, priors: Sequence[FormPrior], layout: Layout
-) -> tuple[Optimum, Array]:
-    """Return the fit of c = (theta, s), and the matrix [I, S] that takes c to the whole effect.
-
-    The columns of S are the ``first`` fit's pooled effect: its line, its part on each side of the
-    median, and all of it. The factors s on those vary between sites, and along the moderators.
-    """
-    theta, sample = _coefficients(priors, layout), first.fit.sample
-    k, p = len(theta.sd), sample.design.shape[1]
-    effect = first.fit.coef[:k]
-    strengths = [effect * (theta.parts == name) for name in dict.fromkeys(theta.parts)]
-    if len(strengths) > 1:
-        strengths.append(effect)
-    m, to_theta = len(strengths), np.column_stack([np.eye(k), *strengths])
-
+def _with_strengths(first: Optimum, m: int) -> tuple[Structure, Array]:
+    """Return the priors with m factors s appended, and where the search for variances starts."""
     # 1. S comes from these data, and would explain them at no cost. So the pooled variances stay as
     #    they were found. The mean of s is standard normal: at a mean of zero, the variance of s
     #    would have to stand in for an effect that all sites have.
-    scale = np.hstack([1 / first.fit.precision.reshape(p, k), np.ones((p, m))]).ravel()
+    n_components, size, _ = first.structure.components.shape
+    variances = 1 / first.fit.precision.reshape(-1, size)
+    scale = np.pad(variances, ((0, 0), (0, m)), constant_values=1.0).ravel()
 
     # 2. The variances between sites are sought anew, from where they were.
-    components = [linalg.block_diag(each, np.zeros((m, m))) for each in first.structure.components]
-    components += [np.diag(row) for row in np.eye(k + m)[k:]]
-    between = first.log_variances[len(first.structure.groups) :].reshape(-1, len(components) - m)
+    components = list(np.pad(first.structure.components, ((0, 0), (0, m), (0, m))))
+    components += [np.diag(row) for row in np.eye(size + m)[size:]]
+    between = first.log_variances[len(first.structure.groups) :].reshape(-1, n_components)
     start = np.pad(between, ((0, 0), (0, m)), constant_values=np.nan).ravel()
-    structure = Structure(np.zeros((0, len(scale))), scale, np.array(components))
-    return best_variances(sample.extended(to_theta), structure, start), to_theta
+    return Structure(np.zeros((0, len(scale))), scale, np.array(components)), start
+
+
+def _doubt(first: Optimum, m: int) -> Array:
+    """Return a root of the covariance that the pooled variances give B, with m entries for s."""
+    n, p = len(first.structure.groups), first.fit.sample.design.shape[1]
+    root = first.coef_slopes[:, :n] @ square_root(first.covariance[:n, :n])
+    return np.pad(root.reshape(p, -1, n), ((0, 0), (0, m), (0, 0))).reshape(-1, n)
+
+
+def _log_evidence(sample: SiteSample, first: Optimum) -> float:
+    """Return the evidence of the first fit, without w, which would differ from form to form."""
+    fit, k = first.fit, sample.estimates.size
+    precision = fit.precision.reshape(sample.design.shape[1], -1)[:, :k].ravel()
+    without = Hierarchy(sample, precision, fit.between[:k, :k], fit.between_clusters[:k, :k])
+    return first.log_evidence - fit.log_evidence + without.log_evidence
 
 
 def _coefficients(priors: Sequence[FormPrior], layout: Layout) -> _Coefficients:
@@ -86,7 +137,8 @@ def _coefficients(priors: Sequence[FormPrior], layout: Layout) -> _Coefficients:
     for piece in pieces:
         for position, name in enumerate(priors[piece.form].components):
             components.append(f"{piece.form} {piece.is_slope} {name}")
-            parts.append(f"{piece.form} {name.partition(',')[0]}")
+            side = name.partition(",")[0].removeprefix("very ")
+            parts.append(f"{piece.form} {side}")
             twins.append(f"{piece.form} {piece.is_slope} {position}")
     return _Coefficients(
         components=np.array(components),

@@ -8,13 +8,13 @@ import numpy as np
 from ..._typing import Array
 from ..common_basis import CommonForms, FormPrior
 from ..meta_regression import Heterogeneity, PooledCoefficients, cochran_test
-from .adaptive import add_strengths, fit_components
+from .adaptive import AdaptiveFit, pool_adaptive
 from .curves import curve_map
 from .effect import PooledEffect
 from .sample import SiteSample
-from .shared_errors import shared_errors
+from .shared_errors import overcount, shared_errors
 from .unpenalized import pool_curves, pool_whole_effects, shared_errors_of
-from .variances import Optimum, pooled_coefficients
+from .variances import pooled_coefficients
 from .wald import CurveTests
 
 BetweenUncertainty: TypeAlias = bool | Literal["auto"]
@@ -87,14 +87,16 @@ def compare_curves(
     """
     to_curve, _, changes = curve_map(plain)
     curves, tests = sample.reduced(to_curve), None
+    shortfall = overcount(curves) if between_uncertainty else 0.0
+    heterogeneity = cochran_test(curves.estimates, sample.design, shortfall)
     if changes or sample.design.shape[1] > 1:
         try:
             pooled = PooledCoefficients.of_levels(pool_curves(curves), bool(between_uncertainty))
         except np.linalg.LinAlgError:  # the sites overlap too little, which a test will say
-            return PlainCurves(cochran_test(curves.estimates, sample.design), None)
+            return PlainCurves(heterogeneity, None)
         excess = shared_errors_of(curves, pooled) if between_uncertainty else None
         tests = CurveTests.of(pooled, excess, changes)
-    return PlainCurves(cochran_test(curves.estimates, sample.design), tests)
+    return PlainCurves(heterogeneity, tests)
 
 
 def pool_penalized(
@@ -103,26 +105,33 @@ def pool_penalized(
     priors: Sequence[FormPrior],
     plain: PlainCurves,
     between_uncertainty: BetweenUncertainty,
-) -> tuple[PooledEffect, Optimum]:
+) -> tuple[PooledEffect, AdaptiveFit]:
     """Pool the sites' estimates in adaptive forms, in one hierarchical model of all of theta."""
-    first = fit_components(sample, priors, common.layout)
-    optimum, to_theta = add_strengths(first, priors, common.layout)
+    found = pool_adaptive(sample, priors, common.layout)
+    optimum = found.optimum
+    curve = pooled_coefficients(optimum, bool(between_uncertainty))
+    curve.covariances = curve.covariances + found.doubt @ found.doubt.T
     effect = PooledEffect(
-        curve=pooled_coefficients(optimum, bool(between_uncertainty)),
+        curve=curve,
         whole=None,
-        to_curve=np.linalg.pinv(to_theta),
+        to_curve=np.linalg.pinv(found.to_effect),
         design=sample.design,
         heterogeneity=plain.heterogeneity,
         structured=True,
         unpenalized=None,
         first_stage=None,
-        curve_excess=shared_errors(optimum.fit) if between_uncertainty else None,
+        curve_excess=shared_errors(optimum.fit, found.modelled) if between_uncertainty else None,
         tests=plain.tests,
         streams=_streams(sample),
     )
-    return effect, optimum._replace(log_evidence=first.log_evidence)
+    return effect, found
 
 
 def _streams(sample: SiteSample) -> Array:
     """Number the sites by the strength of their own evidence, which their names cannot change."""
     return np.sum(sample.estimates.whitened**2, axis=1).argsort().argsort()
+
+
+def design_effect(sample: SiteSample) -> float:
+    """Return how many times the sites' evidence is overstated, if they count as independent."""
+    return 1 + overcount(sample) / (sample.design.shape[1] * sample.estimates.size)
