@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench sweep calibration planted several pooling projection checks paper-tables
+.PHONY: demo test lint docs bench sweep calibration planted several pooling projection checks paper-tables combinations
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -31,6 +31,9 @@ bench: .venv/data.installed
 
 sweep calibration planted several pooling projection checks: .venv/data.installed
 	$(BIN)/python benchmarks/$@.py $(ARGS)
+
+combinations: .venv/test.installed
+	$(BIN)/python tests/combinations/run_combinations.py $(ARGS)
 
 paper-tables: .venv/data.installed
 	$(BIN)/python benchmarks/paper_tables.py $(ARGS)
