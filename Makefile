@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench sweep calibration planted several pooling projection checks paper-tables combinations
+.PHONY: demo test lint docs bench sweep calibration planted several pooling cohort projection checks paper-tables combinations
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -29,7 +29,7 @@ docs: .venv/docs.installed
 bench: .venv/data.installed
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
-sweep calibration planted several pooling projection checks: .venv/data.installed
+sweep calibration planted several pooling cohort projection checks: .venv/data.installed
 	$(BIN)/python benchmarks/$@.py $(ARGS)
 
 combinations: .venv/test.installed
