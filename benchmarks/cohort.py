@@ -81,7 +81,9 @@ def miners() -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
 
 def cox(exposure: Any, doses: pd.DataFrame, **options: Any) -> ace.LagModel:
     options = {"max_lag": MAX_LAG, "terms": [ace.Linear("born")], **options}
-    return ace.LagModel(exposure, "age", group="id", family="cox", series=doses, absent=0, **options)
+    return ace.LagModel(
+        exposure, "age", group="id", family="cox", series=doses, absent=0, **options
+    )
 
 
 def with_events(rows: pd.DataFrame, eta: np.ndarray, n_events: int, seed: int) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import numbers
 from collections import Counter
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,7 @@ class Design:
 
         # 3. Record the distribution of each exposure over them.
         for column, exposure in rows.exposures.items():
+            exposure = replace(exposure, of_people=self.family.follows_people)
             rows.exposures[column] = exposure.summarized(rows, self.outcome.weight)
             validation.check_exposure(rows.exposures[column], rows)
 

@@ -73,7 +73,9 @@ def _advice_for_more_rows(n_rows: int, left_out: dict[str, int], adjusted: bool)
 def check_exposure(exposure: Exposure, rows: Rows) -> None:
     """Refuse an exposure whose history is the same in every usable row."""
     window, last = exposure.window(rows), exposure.columns.max_lag
-    if exposure.names is None:
+    if exposure.names is None and exposure.of_people:
+        columns = exposure.quantiles[:, None]  # which are those of whole histories
+    elif exposure.names is None:
         # In a series, the lags are shifts of each other, so the first and the last will do. They
         # are stacked so that each column is contiguous.
         columns = np.vstack([window.lags(0, 0).T, window.lags(last, last).T]).T

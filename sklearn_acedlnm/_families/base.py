@@ -84,6 +84,7 @@ class Family(ABC):
     expects_whole_numbers = False  # whether an outcome with fractions deserves a warning
     follows_people = False  # whether rows are people at risk, who are compared at each time
     row_words = "observations"  # what the rows are called in ``describe()``
+    sustained_words = ""  # follows a comparison in the summary, lest it be read as one step's
     strata_words = StrataWords()
     unanswered: Mapping[str, str] = {}  # results that have no meaning, each with why and a remedy
 

@@ -25,6 +25,7 @@ class Cox(Poisson):
     support = "1 in the step of an event, and otherwise 0"
     follows_people = True
     row_words = "person-steps"
+    sustained_words = ", in every step of the window"
     strata_words = StrataWords(
         model="{title} regression",
         sentence="The risk sets were those of {columns}, with Breslow's method for ties.",

@@ -1,6 +1,6 @@
 """`Ace`: f of the integral of w X, with both w and f estimated."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache, partial
 from typing import ClassVar
@@ -36,6 +36,7 @@ from .blocks import (
     mean_spline_row,
     penalty_if_any,
 )
+from .dose_curve import LEAST_SHARE_UNDOSED, Curve, dose_curve
 from .exposure_term import ExposureTerm, row_batches
 from .form import Form, SingleIndexForm
 from .lag import DEFAULT_LAG_BASIS, LagTerm, lag_words
@@ -50,7 +51,8 @@ class Ace(LagTerm):
     """Adaptive cumulative exposure: f(∫ w(l) X(t - l) dl), with smooth w and f both estimated.
 
     One set of lag weights serves every level of the exposure. For heat and cold together, use
-    `CrossBasis`, or a fast and a slow ``Ace`` on the same column.
+    `CrossBasis`, or a fast and a slow ``Ace`` on the same column. In a cohort whose doses are
+    often zero, f may bend more among low doses than among high ones.
 
     Parameters
     ----------
@@ -107,7 +109,7 @@ class Ace(LagTerm):
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
         n_basis = self._check()
         first, last = self._window(exposure)
-        n_lags, n_intervals = last + 1 - first, n_basis - 3
+        n_lags = last + 1 - first
         n_integrals = exposure.columns.n_integrals or DEFAULT_LAG_BASIS
         if self.fade and (n_integrals < FEWEST_FUNCTIONS or sample.raw_scale):
             raise ValueError('fade needs laml="stable" and at least four lag basis functions.')
@@ -117,39 +119,38 @@ class Ace(LagTerm):
         lag_basis = unit_basis / np.sqrt(n_lags)
         constant = n_lags * unit_integrals(n_integrals)  # D for an exposure that is always one
 
-        # 2. Place the knots of f. E = (D @ lag_basis) a with |a| = 1, so by the Cauchy-Schwarz
-        # inequality no w takes E further from zero than the greatest length of D @ lag_basis.
-        centre = 0.0 if sample.raw_scale or self.bounds is not None else exposure.mean
-        bounds = self.bounds
-        if bounds is None:
-            reach = 0.0
+        def lengths_from(centre: float) -> Iterator[Array]:
+            """Yield the most that E can be in each row, by the Cauchy-Schwarz inequality.
+
+            E = (D @ lag_basis) a with |a| = 1, so that is the length of D @ lag_basis.
+            """
             for batch in row_batches(np.arange(len(sample.rows))):
                 integrals = exposure.window(sample.rows[batch]).integrals(first, last, n_integrals)
-                lengths = np.linalg.norm((integrals - centre * constant) @ lag_basis, axis=1)
-                reach = max(reach, lengths.max())
-            bounds = (-reach, reach)
-        origin, spacing = even_knots(bounds[0], bounds[1], n_intervals)
+                yield np.linalg.norm((integrals - centre * constant) @ lag_basis, axis=1)
 
-        # 3. Tell f from the intercept. Its mean over the rows would change with w, so f is
-        # held to zero at one point: the E of the mean exposure under flat weights.
-        flat = _start_shapes(n_integrals, bool(self.fade))["flat"]
-        typical = (exposure.mean - centre) * constant @ lag_basis @ flat
-        at_typical = cubic_matrix(np.array([(typical - origin) / spacing]), n_intervals)
-
-        # 4. Rotate so that the penalty of f is diagonal. It spares one direction, the line.
-        curve_basis, roughness = diagonalize(
-            orthogonal_complement(at_typical), roughness_matrix(n_basis), 1
-        )
+        # 2. Place the knots of f so that they hold for every w. A cohort's doses have their own.
+        is_free = not sample.raw_scale and self.bounds is None
+        if is_free and _is_dose(exposure):
+            centre = float(exposure.quantiles[0])
+            curve = dose_curve(np.concatenate([*lengths_from(centre)]), sample.weight, n_basis)
+        else:
+            centre, bounds = exposure.mean if is_free else 0.0, self.bounds
+            if bounds is None:
+                reach = max(lengths.max() for lengths in lengths_from(centre))
+                bounds = (-reach, reach)
+            flat = _start_shapes(n_integrals, bool(self.fade))["flat"]
+            typical = (exposure.mean - centre) * constant @ lag_basis @ flat
+            curve = _even_curve(bounds, typical, n_basis)
         return AceForm(
             first=first,
             last=last,
             centre=centre,
-            origin=origin,
-            spacing=spacing,
+            origin=curve.origin,
+            spacing=curve.spacing,
             lag_basis=lag_basis,
             lag_penalties=penalty_if_any(lag_penalty),
-            curve_basis=curve_basis,
-            curve_penalties=roughness[None],
+            curve_basis=curve.basis,
+            curve_penalties=curve.penalty[None],
             shared=bool(self.shared_weights),
         )
 
@@ -157,11 +158,31 @@ class Ace(LagTerm):
         weights = f"{len(fitted.form.lag_basis)} basis functions"
         if self.fade:
             weights += ", fading to zero"
+        response = str(self.n_basis)
+        if len(fitted.form.curve_basis) > self.n_basis:  # see `dose_curve`
+            response += ", free to bend more at low doses"
         return (
             f"an adaptive cumulative exposure term over {lag_words(fitted)} (Pan et al., 2025), "
             f"with penalized splines for the lag weights ({weights}) and the response "
-            f"({self.n_basis})"
+            f"({response})"
         )
+
+
+def _is_dose(exposure: Exposure) -> bool:
+    """Say whether an exposure is that of a cohort, and is often at its lowest."""
+    undosed = np.mean(exposure.quantiles == exposure.quantiles[0])
+    return exposure.of_people and bool(undosed >= LEAST_SHARE_UNDOSED)
+
+
+def _even_curve(bounds: Sequence[float], typical: float, n_basis: int) -> Curve:
+    """Return the paper's curve; ``typical`` is the E of the mean exposure under flat weights."""
+    origin, spacing = even_knots(bounds[0], bounds[1], n_basis - 3)
+    # Tell f from the intercept. Its mean over the rows would change with w, so f is held to zero at
+    # one point.
+    at_typical = cubic_matrix(np.array([(typical - origin) / spacing]), n_basis - 3)
+    # Rotate so that the penalty is diagonal. It spares one direction, the line.
+    basis, penalty = diagonalize(orthogonal_complement(at_typical), roughness_matrix(n_basis), 1)
+    return Curve(origin, spacing, basis, penalty)
 
 
 # The starting weights, along u = lag / window. They need only lie in different basins of the

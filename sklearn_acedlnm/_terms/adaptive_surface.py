@@ -45,18 +45,21 @@ def check_smoothness(smoothness: object) -> None:
         raise ValueError(f'smoothness must be "adaptive" or "uniform"; got {smoothness!r}.')
 
 
-def lag_parts(n_lags: int) -> dict[str, Array]:
+def lag_parts(n_lags: int, first: int = 0) -> dict[str, Array]:
     """Return each part along lag as (n_lags, n_lags) functions, the largest first.
 
     The covariance of lags l and m is a(l) a(m) k(|u(l) - u(m)|), with a(l) = exp(-l / tau),
     u(l) = log(1 + l) and the Matern 3/2 correlation k. Early lags may so be large and rough, while
     late ones are small and smooth unless the data insist. System identification calls this a
     stable kernel (Pillonetto and De Nicolao 2010). The sum over the lags has variance one.
+
+    The lags run from ``first``, so a window that starts after a latency is smooth from its start.
     """
     if n_lags == 1:
         return {"fast": np.ones((1, 1))}
     lags = np.arange(n_lags)
-    distance = np.sqrt(3) * np.abs(np.log1p(lags)[:, None] - np.log1p(lags)) / LAG_RANGE
+    u = np.log1p(first + lags)
+    distance = np.sqrt(3) * np.abs(u[:, None] - u) / LAG_RANGE
     correlation = (1 + distance) * np.exp(-distance)
     decay_times = {"fast": min(FAST_STEPS, FAST_SHARE * n_lags), "slow": SLOW_SHARE * n_lags}
     parts = {}
@@ -95,7 +98,7 @@ class AdaptiveSurface(Form):
         cls, first: int, last: int, parts: dict[str, ExposurePart], size: int, outcome_sd: float
     ) -> Self:
         """Return the surface with the ``size`` functions that have most of its prior variance."""
-        by_lag = lag_parts(last + 1 - first)
+        by_lag = lag_parts(last + 1 - first, first)
         lag_basis = np.hstack(list(by_lag.values()))
 
         # Each pair of functions has the product of their shares of its component's variance.

@@ -124,9 +124,8 @@ class CrossBasis(LagTerm):
         size = along_exposure * self._size_along_lag(last + 1 - first)
         check_cells(len(sample.rows), size, "Lower n_basis.")
         # As many knots on each side as a uniform spline of that size has intervals.
-        seen = exposure.observed(sample.rows)
-        weight = np.repeat(sample.weight, seen.shape[1])
-        parts = exposure_parts(seen.ravel(), weight, n_knots=along_exposure - 3)
+        seen, owners = exposure.seen(sample.rows)
+        parts = exposure_parts(seen, sample.weight[owners], n_knots=along_exposure - 3)
         form = AdaptiveSurface.of(first, last, parts, size, sample.outcome_sd)
         return form.centred(exposure.window(sample.rows).lags(first, last), sample.weight)
 

@@ -94,7 +94,7 @@ def _adaptive_form(exposure: Exposure, sample: Sample, first: int, last: int) ->
     lags, weight = exposure.window(sample.rows).lags(first, last), sample.weight
     mean = weight @ lags / weight.sum()
     sd = np.sqrt(np.mean(weight @ (lags - mean) ** 2) / weight.sum())
-    parts = [each[:, :DEFAULT_LAG_BASIS] for each in lag_parts(last + 1 - first).values()]
+    parts = [each[:, :DEFAULT_LAG_BASIS] for each in lag_parts(last + 1 - first, first).values()]
     spread = float(sd * np.sqrt(len(parts)) / sample.outcome_sd)  # the unit of `sd_prior`
     ridges = np.repeat(np.eye(len(parts)), parts[0].shape[1], axis=1)
     basis = np.hstack(parts) / spread

@@ -196,7 +196,7 @@ class ExposureTerm(BasisTerm):
             least, greatest = min(map(np.min, window_means)), max(map(np.max, window_means))
             window_ranges.append((float(least), float(greatest)))
             if self.by is not None:
-                level_quantiles.append(quantiles(self.exposure.observed(rows[which]).ravel()))
+                level_quantiles.append(quantiles(self.exposure.seen(rows[which])[0]))
         return replace(
             term,
             cumulative_quantiles=cumulative_quantiles,

@@ -137,6 +137,6 @@ def offered_values(exposure: Exposure, sample: Sample, lags: Array) -> Array:
     The histories in ``lags`` can reach before the first row. Their extremes are added where they
     lie outside, so that the basis covers them.
     """
-    values = exposure.observed(sample.rows.everything).ravel()
+    values, _ = exposure.seen(sample.rows.everything)
     ends = np.array([lags.min(), lags.max()])
     return np.append(values, ends[(ends < np.nanmin(values)) | (ends > np.nanmax(values))])

@@ -52,6 +52,7 @@ def test_without_an_intercept_a_lag_curve_starts_from_zero(basis, columns):
     [
         (ace.DistributedLag, {"lag_basis": bases.NaturalSpline(knots=[5])}, {}),
         (ace.CrossBasis, {"basis": bases.Polynomial(2), "lag_basis": bases.Steps([6])}, {}),
+        (ace.CrossBasis, {"basis": bases.Polynomial(1)}, {}),
         (ace.MovingAverage, {"lags": (4, 9), "basis": bases.Polynomial(2)}, None),
     ],
 )
@@ -61,8 +62,8 @@ def test_first_lag_numbers_the_columns_of_a_wide_table(kind, options, window):
     assert_allclose(by_lag(wide), by_lag(fit(kind("x", **options, **window))), atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", [ace.Ace, ace.CrossBasis, ace.DistributedLag])
-def test_first_lag_only_moves_a_penalized_curve(kind):
+@pytest.mark.parametrize("kind", [ace.Ace, ace.DistributedLag])
+def test_first_lag_only_moves_a_penalized_spline(kind):
     late = fit(kind(list(WIDE), first_lag=3), WIDE)
     assert_allclose(by_lag(late), np.r_[0, 0, 0, by_lag(fit(kind(list(WIDE)), WIDE))], atol=1e-6)
     assert "lags 3 to 9" in late.describe()

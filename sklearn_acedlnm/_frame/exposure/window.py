@@ -104,6 +104,8 @@ class Exposure:
         How many of its missing values the spline bridged in the windows of the training table.
     absent : float or None
         Its value at steps that the record lacks, if the user gave one.
+    of_people : bool
+        Whether the rows are those of a cohort, whose doses may lie long before them.
     """
 
     columns: LagColumns
@@ -113,6 +115,7 @@ class Exposure:
     quantiles: Array = field(default_factory=lambda: np.zeros(0))
     n_bridged: int = 0
     absent: float | None = None
+    of_people: bool = False
 
     @property
     def name(self) -> str:
@@ -168,14 +171,31 @@ class Exposure:
         last = self.columns.max_lag if is_wide_table else self.first_lag
         return self.window(rows).lags(self.first_lag, last)
 
+    def seen(self, rows: Rows) -> tuple[Array, Array]:
+        """Return the exposures that these rows tell of, and the position of the row of each.
+
+        In a long series those are the `observed` ones. People may have had most of their doses
+        before they entered, so there each row adds its lags back to the person's previous row.
+        """
+        if not self.of_people or self.names is not None:
+            values = self.observed(rows)
+            return values.ravel(), np.arange(len(rows)).repeat(values.shape[1])
+        order, n_lags = np.argsort(rows.keys, kind="stable"), self.columns.n_lags
+        keys = rows.keys[order]
+        counts = np.diff(keys, prepend=keys[0] - n_lags).clip(1, n_lags)
+        owners = order.repeat(counts)
+        lags = np.arange(len(owners)) - (np.cumsum(counts) - counts).repeat(counts)
+        in_table = rows.take(np.arange(len(rows.table)))[owners]
+        return self.window(rows).values[in_table, lags], owners
+
     def summarized(self, rows: Rows, weight: Array) -> Self:
         """Return this exposure with its mean and quantiles in the training rows."""
-        values = self.observed(rows)
-        mean = float(np.average(values.mean(axis=1), weights=weight))
+        values, owners = self.seen(rows)
+        mean = float(np.average(values, weights=weight[owners]))
         return replace(
             self,
             mean=mean,
-            quantiles=quantiles(values.ravel()),
+            quantiles=quantiles(values),
             n_bridged=n_bridged(rows.table, self.name),
             absent=absent_value(rows.table, self.name),
         )

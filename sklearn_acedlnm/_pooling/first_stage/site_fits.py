@@ -152,7 +152,7 @@ def _weight_parameter(model: BaseEstimator, weight: Array | None) -> dict[str, A
 
 def _with_scales(fit: SiteFit, design: Design, exposure: Column | None) -> SiteFit:
     seen = exposure_of(fit.estimator, exposure)
-    quantiles = fine_quantiles(seen.observed(design.rows).ravel(), seen.quantiles)
+    quantiles = fine_quantiles(seen.seen(design.rows)[0], seen.quantiles)
     return replace(fit, quantiles=quantiles, outcome_sd=design.outcome_sd)
 
 

@@ -211,7 +211,7 @@ def exposure_lag_surface(
     Parameters
     ----------
     values : array-like, default=None
-        Exposures; None takes an even grid over those in training.
+        Exposures; None takes an even grid over those in training, but for a cohort's top 0.5%.
     reference : float or "minimum", default=None
         The exposure at all other lags; None takes the training median.
     {level}
@@ -231,7 +231,9 @@ def exposure_lag_surface(
         baseline = _median(effect) if reference is None else results.reference(effect, reference)
         if values is None:
             seen = effect.exposure.quantiles
-            points = np.linspace(seen[0], seen[-1], _SURFACE_VALUES)
+            # A few doses far out in the tail would leave the rest no room.
+            trimmed = effect.exposure.of_people and seen[-2] > seen[0]
+            points = np.linspace(seen[0], seen[-2] if trimmed else seen[-1], _SURFACE_VALUES)
         else:
             points = finite(values, "values").ravel()
         grid = _lag_grid(effect, points)

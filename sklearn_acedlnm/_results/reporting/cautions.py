@@ -86,7 +86,7 @@ def _outlasts(results: Results, effect: Effect, n_last: int, level: float) -> bo
     pairs = np.interp(np.array(JUDGED_PERCENTILES) / 100, QUANTILE_LEVELS, effect.quantiles)
     if (pairs[:, 0] == pairs[:, 1]).all():  # such as a rare yes-or-no exposure
         pairs = effect.quantiles[None, [-1, 0]]
-    for value, reference in pairs:
+    for value, reference in pairs[pairs[:, 0] != pairs[:, 1]]:
         by_lag = effect.by_lag(np.array([value]), reference, check=False)
         estimates = by_lag(effect.coef).value
         if abs(estimates[-1]) <= HEAVY_END_SHARE * np.abs(estimates).mean():

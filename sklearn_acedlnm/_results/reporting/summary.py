@@ -199,7 +199,7 @@ def _effect_facts(results: Results, comparisons: list[Headline], level: float) -
         reference = _named_value(each.reference, each.reference_name)
         lines.append(
             f"{estimate} ({100 * level:g}% CI {lower} to {upper}) for {each.effect.exposure.name}"
-            f"{label} at {value} against {reference}"
+            f"{label} at {value} against {reference}{family.sustained_words}"
         )
     if any(term.n_levels > MOST_REPORTED_LEVELS for term in results.fit.exposure_terms):
         lines.append(
