@@ -126,8 +126,8 @@ def coverage(replicates: int, jobs: int, models: list[str]) -> None:
         show(title, table.loc[kind].reset_index())
 
 
-def beside_coxph(repeats: int = 3) -> None:
-    """Time whole analyses from the two tables, against R's call of coxph alone."""
+def beside_coxph(repeats: int = 5) -> None:
+    """Time whole analyses from the two tables, and in R also the call of coxph alone."""
     cohort, table = pd.read_csv(DATA / "miners.csv.gz"), []
     _, doses, _ = miners()
     for name, term in {"linear": LINEAR, "curved": PUBLISHED}.items():
@@ -138,13 +138,13 @@ def beside_coxph(repeats: int = 3) -> None:
             fit = cox(term, doses, covariance="model").fit(rows, "lung_cancer")
             ratio = fit.contrast(100 * (LAGS == 11), 0)["estimate"].item()
             seconds.append(time.process_time() - start)
-        peer = [np.nan, np.nan]
+        peer = [np.nan] * 3
         if shutil.which("Rscript"):
             command = ["Rscript", Path(__file__).with_name("coxph.R"), DATA, name, str(repeats)]
             peer = list(map(float, subprocess.check_output(command, text=True).split()))
         ours = float(np.median(seconds[1:]))
-        times = {"CPU seconds": ours, "coxph": peer[0], "Share": ours / peer[0]}
-        ratios = {"Hazard ratio at lag 11": f"{ratio:.6f}", "by coxph": f"{peer[1]:.6f}"}
+        times = {"CPU seconds": ours, "R": peer[0], "of which coxph": peer[1]}
+        ratios = {"Hazard ratio at lag 11": f"{ratio:.6f}", "by coxph": f"{peer[2]:.6f}"}
         table.append({"Model": name, **times, **ratios})
     show("The miners, beside coxph", table)
 

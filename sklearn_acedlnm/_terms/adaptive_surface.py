@@ -6,9 +6,10 @@ whole surface would blur the first and leave the second loose. So the surface is
     psi(x, l) = sum over j and k of s_jk g_jk(x, l),
 
 where j is a part along exposure (a line, or ramps on one side: see `ramps`) and k a part along lag
-(fast or slow). g_jk is a Gaussian process whose covariance is the product of the two parts'. Each
-is written in its leading eigenfunctions, so that it is a block with a ridge penalty of
-lambda = 1 / s^2. The solver chooses each s by marginal likelihood, under the prior of `sd_prior`.
+(fast or slow, and in a cohort also delayed). g_jk is a Gaussian process whose covariance is the
+product of the two parts'. Each is written in its leading eigenfunctions, so that it is a block with
+a ridge penalty of lambda = 1 / s^2. The solver chooses each s by marginal likelihood, under the
+prior of `sd_prior`.
 """
 
 from collections.abc import Iterator
@@ -30,6 +31,9 @@ FAST_STEPS, FAST_SHARE = 1.5, 0.15
 # For the slow part it is this share of the window, which leaves a sixth of the size at its end.
 # Users choose a window in which they expect the effect to die out.
 SLOW_SHARE = 0.55
+# Chronic disease follows a dose after a latency, so a cohort also has a part that rises and falls.
+# It peaks at this share of the window, which leaves it about as small at the end as the slow part.
+DELAYED_SHARE = 0.25
 # The range of the correlation along log(1 + lag). It is about log 2: lags 0 and 1 are as free to
 # differ as lags 1 and 3, or 7 and 15.
 LAG_RANGE = 0.7
@@ -45,7 +49,7 @@ def check_smoothness(smoothness: object) -> None:
         raise ValueError(f'smoothness must be "adaptive" or "uniform"; got {smoothness!r}.')
 
 
-def lag_parts(n_lags: int, first: int = 0) -> dict[str, Array]:
+def lag_parts(n_lags: int, first: int = 0, delayed: bool = False) -> dict[str, Array]:
     """Return each part along lag as (n_lags, n_lags) functions, the largest first.
 
     The covariance of lags l and m is a(l) a(m) k(|u(l) - u(m)|), with a(l) = exp(-l / tau),
@@ -54,6 +58,7 @@ def lag_parts(n_lags: int, first: int = 0) -> dict[str, Array]:
     stable kernel (Pillonetto and De Nicolao 2010). The sum over the lags has variance one.
 
     The lags run from ``first``, so a window that starts after a latency is smooth from its start.
+    A ``delayed`` part has a(l) = (l + 1/2) exp(-l / tau), which starts near zero.
     """
     if n_lags == 1:
         return {"fast": np.ones((1, 1))}
@@ -62,9 +67,11 @@ def lag_parts(n_lags: int, first: int = 0) -> dict[str, Array]:
     distance = np.sqrt(3) * np.abs(u[:, None] - u) / LAG_RANGE
     correlation = (1 + distance) * np.exp(-distance)
     decay_times = {"fast": min(FAST_STEPS, FAST_SHARE * n_lags), "slow": SLOW_SHARE * n_lags}
+    sizes = {name: np.exp(-lags / tau) for name, tau in decay_times.items()}
+    if delayed:
+        sizes["delayed"] = (lags + 0.5) * np.exp(-lags / (DELAYED_SHARE * n_lags))
     parts = {}
-    for name, tau in decay_times.items():
-        size = np.exp(-lags / tau)
+    for name, size in sizes.items():
         covariance = np.outer(size, size) * correlation
         values, vectors = np.linalg.eigh(covariance / covariance.sum())
         vectors *= np.where(vectors[0] < 0, -1, 1)  # LAPACK's signs are arbitrary
@@ -95,10 +102,16 @@ class AdaptiveSurface(Form):
 
     @classmethod
     def of(
-        cls, first: int, last: int, parts: dict[str, ExposurePart], size: int, outcome_sd: float
+        cls,
+        first: int,
+        last: int,
+        parts: dict[str, ExposurePart],
+        size: int,
+        outcome_sd: float,
+        delayed: bool = False,
     ) -> Self:
         """Return the surface with the ``size`` functions that have most of its prior variance."""
-        by_lag = lag_parts(last + 1 - first, first)
+        by_lag = lag_parts(last + 1 - first, first, delayed)
         lag_basis = np.hstack(list(by_lag.values()))
 
         # Each pair of functions has the product of their shares of its component's variance.

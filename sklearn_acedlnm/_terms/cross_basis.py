@@ -126,7 +126,7 @@ class CrossBasis(LagTerm):
         # As many knots on each side as a uniform spline of that size has intervals.
         seen, owners = exposure.seen(sample.rows)
         parts = exposure_parts(seen, sample.weight[owners], n_knots=along_exposure - 3)
-        form = AdaptiveSurface.of(first, last, parts, size, sample.outcome_sd)
+        form = AdaptiveSurface.of(first, last, parts, size, sample.outcome_sd, exposure.of_people)
         return form.centred(exposure.window(sample.rows).lags(first, last), sample.weight)
 
     def _size_along_exposure(self) -> int:
@@ -181,10 +181,11 @@ class CrossBasis(LagTerm):
 
     def _words(self, fitted: ExposureTerm) -> str:
         if isinstance(fitted.form, AdaptiveSurface):
+            speeds = "fast, slowly or late" if fitted.exposure.of_people else "fast or slowly"
             return (
                 f"a cross-basis over {lag_words(fitted)} (Gasparrini et al., 2010) with adaptive "
                 f"smoothness: a sum of {len(fitted.form.names)} Gaussian components, each a line "
-                "or a curve on one side of the median, acting fast or slowly, and each with a "
+                f"or a curve on one side of the median, acting {speeds}, and each with a "
                 "variance of its own under a weak prior"
             )
         return (

@@ -85,7 +85,10 @@ class DistributedLag(LagTerm):
     def _words(self, fitted: ExposureTerm) -> str:
         along_lag = basis_words(self.lag_basis, len(fitted.form.lag_basis))
         if self._is_adaptive:
-            along_lag = "a fast and a slow Gaussian process"
+            speeds = (
+                "a fast, a slow and a delayed" if fitted.exposure.of_people else "a fast and a slow"
+            )
+            along_lag = f"{speeds} Gaussian process"
         return f"a linear distributed lag term over {lag_words(fitted)}, with {along_lag} along lag"
 
 
@@ -94,7 +97,8 @@ def _adaptive_form(exposure: Exposure, sample: Sample, first: int, last: int) ->
     lags, weight = exposure.window(sample.rows).lags(first, last), sample.weight
     mean = weight @ lags / weight.sum()
     sd = np.sqrt(np.mean(weight @ (lags - mean) ** 2) / weight.sum())
-    parts = [each[:, :DEFAULT_LAG_BASIS] for each in lag_parts(last + 1 - first, first).values()]
+    by_name = lag_parts(last + 1 - first, first, exposure.of_people)
+    parts = [each[:, :DEFAULT_LAG_BASIS] for each in by_name.values()]
     spread = float(sd * np.sqrt(len(parts)) / sample.outcome_sd)  # the unit of `sd_prior`
     ridges = np.repeat(np.eye(len(parts)), parts[0].shape[1], axis=1)
     basis = np.hstack(parts) / spread
@@ -146,7 +150,7 @@ class LinearLagForm(SingleIndexForm):
     def blocks(self, features: Array) -> list[Block]:
         design = self.design(features)
         if not self.continuous and len(self.penalties):  # adaptive, since a chosen basis has none
-            names = ["fast", "slow"][: len(self.penalties)]
+            names = ["fast", "slow", "delayed"][: len(self.penalties)]
             return [DenseBlock(self.penalties, design, role="components", penalty_names=names)]
         return [DenseBlock(self.penalties, design, role="lag weights")]
 

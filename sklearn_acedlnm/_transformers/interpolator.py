@@ -239,11 +239,12 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                 values = as_numbers(source.column(name), name)
                 for note in missing_code_notes(values, f"In series, {name!r}"):
                     warn(note)
+        anchors = None if self._separate else keys
         if y is not None and per_step == 1:
-            anchors = self._anchors(table) if self._separate else keys
+            anchors = self._anchors(table) if anchors is None else anchors
             for columns, observed in zip(self._columns, self._observed, strict=True):
                 warn_if_outcome_leaks(columns, observed, anchors, y)
-        return table, None if self._separate else keys
+        return table, anchors
 
     @unfitted_on_failure
     def fit_transform(self, X: TableLike, y: RowValues | None = None) -> pd.DataFrame:

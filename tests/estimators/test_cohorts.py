@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -132,8 +133,11 @@ def test_every_lag_term_finds_the_effect(exposure):
     model = cox(exposure, max_lag=4).fit(ROWS, "event")
     ratios = model.contrast([0, 3], 0)
     assert (ratios["lower"] > 1).any()  # a level of by= has only half of the events
-    assert (ratios["upper"] > np.exp(0.6)).all()
-    assert (ratios["lower"] < np.exp(0.6)).all()
+    # The truth is 0.6. What these very rows show of it is the estimate in the true form.
+    true_form = cox(replace(TERM, by=getattr(exposure, "by", None))).fit(ROWS, "event")
+    shown = true_form.contrast([0, 3], 0)["estimate"]
+    assert_allclose(np.log(ratios["estimate"]), np.log(shown), atol=0.2)
+    assert shown.between(ratios["lower"], ratios["upper"]).all()
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(model)).contrast([0, 3], 0), ratios)
 
 
@@ -216,3 +220,33 @@ def test_the_miners_match_coxph(shared, miners, name, basis):
     found = model.rate_ratio(100, 0, by_lag=True).set_index("lag").loc[expected["lags"]]
     assert_allclose(found.T, [expected[key] for key in ("hr", "lower", "upper")], rtol=1e-6)
     assert model.loglik_ == pytest.approx(expected["loglik"], abs=1e-5)
+
+
+def test_the_default_finds_that_the_miners_hazard_levels_off_and_peaks_late(miners):
+    model = miners(ace.CrossBasis("radon", 40, 2))
+    ratios = model.rate_ratio([20, 100, 500], 0, by_lag=True)
+    effects = np.log(ratios.pivot(index="lag", columns="value", values="estimate"))
+    assert effects[[20, 100]].idxmax().between(9, 13).all()
+    # With the bases of the test above, the log hazard ratios at lag 11 are 0.065, 0.20 and 0.28.
+    assert_allclose(effects.loc[11], [0.065, 0.2, 0.28], rtol=0.3)
+
+
+def make_early_doses():
+    """Return people whose doses all lie before entry, with an excess risk linear in their sum."""
+    rng, n = np.random.default_rng(0), 6000
+    doses = pd.DataFrame({"id": np.arange(n), "age": rng.integers(6, 10, n)})
+    doses["dose"] = rng.lognormal(0, 1.6, n) * (rng.random(n) < 0.8)
+    rows = pd.DataFrame({"id": np.arange(n).repeat(2), "age": np.tile([12, 13], n)})
+    risk = 0.02 * (1 + 2 * doses["dose"].to_numpy().repeat(2)) ** 0.5
+    rows["event"] = (rng.random(2 * n) < risk).astype(int)
+    return rows[rows.groupby("id")["event"].cumsum() == rows["event"]], doses
+
+
+@pytest.mark.parametrize("kind", [ace.Ace, ace.CrossBasis])
+def test_low_doses_before_entry_keep_their_effect(kind):
+    rows, doses = make_early_doses()
+    model = cox(kind("dose", 8, min_lag=2), series=doses, terms=[], adjust=None).fit(rows, "event")
+    assert model.exposure_quantiles([1.0]).item() == doses["dose"].max()
+    for dose in (3, 30):
+        found = np.log(model.contrast([0] * 5 + [dose], 0)["estimate"].item())
+        assert found == pytest.approx(0.5 * np.log1p(2 * dose), rel=0.25)

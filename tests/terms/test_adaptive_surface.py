@@ -44,7 +44,7 @@ def test_the_prior_of_a_variance_is_a_density_with_these_derivatives():
 
 @pytest.mark.parametrize("n_lags", [1, 2, 22, 200])
 def test_the_sum_over_the_lags_of_each_part_has_variance_one(n_lags):
-    for functions in lag_parts(n_lags).values():
+    for functions in lag_parts(n_lags, delayed=True).values():
         assert (functions.sum(axis=0) ** 2).sum() == pytest.approx(1)
 
 

@@ -1,6 +1,7 @@
 """Where each row of a table lies: in which series, and at which step."""
 
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Literal
 
 import numpy as np
@@ -114,7 +115,8 @@ class Timeline:
         # 3. A known series keeps its number, and a new one takes the next.
         numbers = {tuple(level): number for number, level in enumerate(self.levels)}
         own = [numbers.setdefault(level, len(numbers)) for level in zip(*texts, strict=True)]
-        return np.array(own)[which], [list(level) for level in numbers]
+        new = map(list, islice(numbers, len(self.levels), None))
+        return np.array(own)[which], [*self.levels, *new]
 
     def learn(self, table: Table) -> tuple[Array, Times]:
         """Return each row's series and time, and remember the series and the layout."""

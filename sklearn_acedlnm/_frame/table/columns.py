@@ -135,6 +135,9 @@ def as_labels(series: pd.Series, name: str) -> Labels:
     """Return a column as labels, in its own category order or else sorted."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return Labels(series.cat.codes.to_numpy(), [plain(c) for c in series.cat.categories])
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":  # such as a cohort's ids
+        codes, numbers = pd.factorize(series.to_numpy(), sort=True)
+        return Labels(codes, numbers.tolist())
     codes, distinct = _factorize(series, name)
     found = Labels(codes, [plain(value) for value in distinct.tolist()])
     # Labels that print alike, such as 1 and "1", are one level. Numbers sort before text.
