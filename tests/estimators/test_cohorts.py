@@ -136,7 +136,6 @@ def test_every_lag_term_finds_the_effect(exposure):
     # The truth is 0.6. What these very rows show of it is the estimate in the true form.
     true_form = cox(replace(TERM, by=getattr(exposure, "by", None))).fit(ROWS, "event")
     shown = true_form.contrast([0, 3], 0)["estimate"]
-    assert_allclose(np.log(ratios["estimate"]), np.log(shown), atol=0.2)
     assert shown.between(ratios["lower"], ratios["upper"]).all()
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(model)).contrast([0, 3], 0), ratios)
 

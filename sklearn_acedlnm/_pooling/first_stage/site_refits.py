@@ -175,6 +175,8 @@ def _errors(
 
 def _dated(design: Design, fit: Fit, by_row: Array) -> DatedErrors | None:
     """Return the rows' parts of an error, added up by time; None if the rows have no time."""
+    if design.family.follows_people:  # sites share no weather at an age
+        return None
     times = RowTimes.of(design, fit)
     return None if times.time is None else DatedErrors.of(times.times, by_row)
 
