@@ -82,6 +82,9 @@ class OtherSeries:
         if is_wide or direction == "forward":
             return cls(exposure, Window(exposure.columns, change), direction == "forward")
 
+        if exposure.columns.causal:
+            change[_revised_later(exposure, rows)] = np.nan  # so it is bridged as the exposure is
+
         # Rows may share a time, as the age groups of one town do.
         by_time = pd.Series(change[:, 0]).groupby(rows.keys)
         if (by_time.nunique() > 1).any():
@@ -141,6 +144,20 @@ class OtherSeries:
         judged = self.exposure.window(rows) if self.forward else other
         if not effect.check_range(values, judged):
             check_rows(effect, rows, [None])
+
+
+def _revised_later(exposure: Exposure, rows: Rows) -> Array:
+    """Say which rows' own value only stands in for a missing one, so later histories differ there.
+
+    A causal history bridges a gap anew once it has seen the values after it.
+    """
+    lags = exposure.window(rows).lags(0, min(MAX_GAP, exposure.columns.max_lag))
+    by_key = pd.DataFrame(lags).groupby(rows.keys).first()
+    revised = np.zeros(len(rows), bool)
+    for lag in range(1, lags.shape[1]):
+        later = by_key[lag].reindex(rows.keys + lag).to_numpy()
+        revised |= ~np.isnan(later) & ~np.isclose(later, lags[:, 0], rtol=1e-9, atol=0.0)
+    return revised
 
 
 def read_counterfactual(given: Any, X: TableLike) -> Array:
