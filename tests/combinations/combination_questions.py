@@ -199,6 +199,11 @@ FIGURES = {
         lambda f: (f.raw, f.y, f.low),
         lambda f: f.which | f.weight | {"by": "half"},
     ),
+    **_figure(
+        "ProjectionDisplay",
+        lambda f: (f.scenarios(), f.raw, f.y, f.low),
+        lambda f: f.which | f.weight | {"by": ["path", "half"]},
+    ),
     **_figure("PlaceboDisplay", lambda f: (f.raw, f.y, *f.pair), lambda f: f.refit),
     **_figure("SensitivityDisplay", lambda f: (f.raw, f.y, *f.pair), lambda f: f.refit),
     **_figure("SitesDisplay", lambda f: f.pair, _split),
@@ -221,8 +226,11 @@ REFUSALS = [
     # A placebo is the exposure of another year, which these tables do not all have.
     (["placebo_test", "PlaceboDisplay"], lambda case: case.step == "number" or case.grouped),
     (FAMILIES["cox"].unanswered, lambda case: case.family == "cox"),
-    (["attributable, forward", "PlaceboDisplay"], lambda case: case.family == "cox"),
-    (FIGURES.keys() - {"plot", *_OF_SITES}, lambda case: case.is_pooled),
+    (
+        ["attributable, forward", "PlaceboDisplay", "ProjectionDisplay"],
+        lambda case: case.family == "cox",
+    ),
+    (FIGURES.keys() - {"plot", "ProjectionDisplay", *_OF_SITES}, lambda case: case.is_pooled),
     (_OF_SITES, lambda case: not case.is_pooled),
 ]
 

@@ -11,7 +11,7 @@ from sklearn_acedlnm import LagModel, TwoStageModel, plotting
 from sklearn_acedlnm._estimators import LagEstimator
 
 # Between them, these have a pooled study, a cohort, and most values of the other features.
-SEEDS = [10, 24, 28, 49, 65, 109]
+SEEDS = [10, 24, 28, 33, 49]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
