@@ -20,7 +20,7 @@ Gasparrini 2019, Statistics in Medicine 38:5429). A site is then any row of esti
 - `heterogeneity`: Cochran's Q and I².
 - `nested`: B, the BLUPs, and the restricted likelihood with its derivatives, at given Psi_l.
 - `search`: the search for unstructured Psi_l.
-- `likelihood`, `reml`: the same two for one level, with a structure on Psi and a penalty on B.
+- `likelihood`, `reml`: the same two for one level, with a structure on Psi.
 - `uncertainty`: the errors of B and of the BLUPs, given that Psi was estimated.
 - `inputs`, `regression`: the public `meta_regression`, and the checks of its arguments.
 """
@@ -32,7 +32,7 @@ from .likelihood import GlsFit, kronecker_sum
 from .moderators import Moderators, ModeratorTable, as_frame
 from .nested import NestedFit
 from .regression import MetaRegressionResult, meta_regression
-from .reml import RemlFit, reml
+from .reml import reml
 from .search import nested_reml
 from .uncertainty import Distribution, PooledCoefficients
 
@@ -45,7 +45,6 @@ __all__ = [
     "Moderators",
     "NestedFit",
     "PooledCoefficients",
-    "RemlFit",
     "SiteEstimates",
     "as_frame",
     "cochran_test",

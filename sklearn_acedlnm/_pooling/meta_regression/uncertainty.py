@@ -19,8 +19,8 @@ from .likelihood import GlsFit, kronecker_sum
 from .nested import NestedFit, WeightedClusters, symmetric_basis
 from .reml import RemlFit
 
-# The directions in which Psi can vary may repeat each other, as a component does that lies within
-# the factors. An eigenvalue of their information under this share of the largest is such a repeat.
+# The directions in which Psi can vary may repeat each other, as two components may. An eigenvalue
+# of their information under this share of the largest is such a repeat.
 _REPEATED_DIRECTION = 1e-8
 # So many normal distributions, out to this tail, give a 95% limit of Student's t to three digits.
 _N_FACTORS, _FAR_TAIL = 31, 1e-6
@@ -174,11 +174,8 @@ class PooledCoefficients:
         return pooled
 
     @classmethod
-    def of(cls, found: RemlFit, between_uncertainty: bool, sandwich: bool) -> Self:
-        """Work out the errors of a REML fit.
-
-        Without ``between_uncertainty`` Psi counts as known, and ``sandwich`` has no effect.
-        """
+    def of(cls, found: RemlFit, between_uncertainty: bool) -> Self:
+        """The same for a Psi that is a sum of components."""
         # 1. With Psi known, B has the covariance V, and a BLUP's own error has A_i Psi.
         gls, shrinkage = found.gls, found.gls.shrinkage()
         covariances, own, df = [gls.covariance], shrinkage @ gls.between, np.inf
@@ -191,7 +188,7 @@ class PooledCoefficients:
             residual_share = df / n_sites
 
             # 3. Add what the error in Psi does to B and to the BLUPs.
-            errors = _errors_of_between(gls.weights, found.directions(), residual_share)
+            errors = _errors_of_between(gls.weights, found.components, residual_share)
             by_site = np.zeros_like(gls.weights)
             for error in errors:
                 by_site += error @ gls.weights @ error
@@ -201,11 +198,8 @@ class PooledCoefficients:
 
             # 4. A structure imposed on Psi may be wrong. The sandwich V (sum of g_i g_i') V, with
             #    g_i = x_i kron s_i, takes the scatter of the sites as it is.
-            if sandwich:
-                scores = (gls.design[:, :, None] * gls.scores[:, None]).reshape(n_sites, -1)
-                covariances.append(
-                    gls.covariance @ scores.T @ scores @ gls.covariance / residual_share
-                )
+            scores = (gls.design[:, :, None] * gls.scores[:, None]).reshape(n_sites, -1)
+            covariances.append(gls.covariance @ scores.T @ scores @ gls.covariance / residual_share)
         return cls(
             coef=gls.coef,
             covariances=np.array(covariances),
@@ -236,21 +230,6 @@ class PooledCoefficients:
         if self.loadings is None:
             return np.kron(row, self.shrinkage[site])
         return self.loadings[site]
-
-    def blup_errors(self, design: Array, n_draws: int, rng: np.random.Generator) -> Array:
-        """Return joint draws of the errors of all BLUPs, of shape (n_sites, n_draws, k)."""
-        n_sites, k = self.blups.shape
-        of_coef = rng.standard_normal((n_draws, len(self.coef))) @ square_root(
-            self.model_covariance
-        )
-        errors = np.array([of_coef @ self.loading(*each).T for each in enumerate(design)])
-        alone = self.own
-        if self.clusters is not None and self.cluster_roots is not None:
-            transposed = self.cluster_roots.swapaxes(1, 2)
-            of_clusters = rng.standard_normal((self.clusters.max() + 1, n_draws, k))
-            errors += of_clusters[self.clusters] @ transposed
-            alone = alone - self.cluster_roots @ transposed
-        return errors + rng.standard_normal((n_sites, n_draws, k)) @ square_root(alone)
 
 
 def _errors_of_levels(fit: NestedFit, shares: Array) -> Array:

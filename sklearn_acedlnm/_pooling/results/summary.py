@@ -191,7 +191,7 @@ def _clusters(study: TwoStageStudy) -> str:
 
 def _modifications(study: TwoStageStudy) -> dict[str, str]:
     """Return a line for the test of each moderator, of the modifier and of ``by``."""
-    tests, lines = study.effect.tests, {}
+    tests, modifier, lines = study.effect.tests, study.common.layout.modifier, {}
     if tests is None:
         return {}
     for name, row in moderator_tests(study).iterrows():
@@ -200,7 +200,8 @@ def _modifications(study: TwoStageStudy) -> dict[str, str]:
         )
     for name in tests.changes:
         test = tests.within_sites(name)
-        lines[f"Change with {name}"] = f"test of none: p = {test.pvalue:.2g} on {test.df} df"
+        shown = "at its mean above; " if modifier and name == modifier.variable.name else ""
+        lines[f"Change with {name}"] = f"{shown}test of none: p = {test.pvalue:.2g} on {test.df} df"
     return lines
 
 

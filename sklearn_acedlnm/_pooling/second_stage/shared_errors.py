@@ -78,6 +78,7 @@ def common_error(sample: SiteSample, prior_sd: Array) -> Array:
     # 2. Take the excess relative to the posterior's precision.
     precision = information + np.eye(len(information))
     values, vectors = linalg.eigh(excess, precision)
+    vectors *= np.where(vectors.sum(axis=0) < 0, -1, 1)  # LAPACK's signs are arbitrary
 
     # 3. With d directions, n = 1.5 / share independent stretches of time and g = d / n, noise alone
     #    gives eigenvalues up to g + 2 sqrt(g) (Marchenko and Pastur 1967), and adds about g to one

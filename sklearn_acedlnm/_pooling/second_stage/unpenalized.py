@@ -61,11 +61,11 @@ def pool_whole_effects(
         # 3. They differ in every other way, in proportion to a typical site's sampling covariance.
         estimates.n_sites * mean.model_covariance,
     ]
+    ridge = _ridge(estimates, sample.design.shape[1])
     if sample.clusters is None:
-        found = reml(estimates, sample.design, rank=0, components=components, ridge=_RIDGE)
-        return PooledCoefficients.of(found, between_uncertainty, sandwich=True)
-    scale = 1 / _ridge(estimates, sample.design.shape[1])
-    structure = Structure(np.zeros((0, len(scale))), scale, np.array(components))
+        found = reml(estimates, sample.design, components, ridge)
+        return PooledCoefficients.of(found, between_uncertainty)
+    structure = Structure(np.zeros((0, len(ridge))), 1 / ridge, np.array(components))
     return pooled_coefficients(best_variances(sample, structure), between_uncertainty)
 
 

@@ -12,6 +12,7 @@ from scipy import linalg, stats
 from sklearn_acedlnm import meta_regression
 from sklearn_acedlnm._pooling.meta_regression import PooledCoefficients, SiteEstimates, nested_reml
 from sklearn_acedlnm._pooling.meta_regression.nested import NestedFit, NestedModel, symmetric_basis
+from sklearn_acedlnm._pooling.second_stage import PooledEffect
 
 COUNTRY = np.repeat(np.arange(6), [1, 2, 3, 3, 4, 5])
 N = len(COUNTRY)
@@ -134,7 +135,8 @@ def test_the_errors_within_clusters_are_those_of_the_dense_model():
     design, levels = np.column_stack([np.ones(N), moderator]), [COUNTRY, np.arange(N)]
     fit = nested_reml(as_sites(estimates, covariances), design, levels)
     dense, plain = Dense(*data, levels, fit.between), PooledCoefficients.of_levels(fit, False)
-    draws = plain.blup_errors(design, 40_000, np.random.default_rng(0))
+    effect = PooledEffect(plain, None, np.eye(2), design, None, False, None, None)
+    draws = [effect.blup_draws(site, 40_000, seed=0) for site in range(N)]
     scale = np.sqrt(np.outer(dense.errors.diagonal(), dense.errors.diagonal()))
     assert_allclose(np.cov(np.hstack(draws).T) / scale, dense.errors / scale, atol=0.03)
 

@@ -1,14 +1,19 @@
 """The hierarchical model, against the joint normal distribution written out in full."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from sklearn_acedlnm._pooling.meta_regression import SiteEstimates
+from sklearn_acedlnm._pooling.meta_regression import Distribution, SiteEstimates
 from sklearn_acedlnm._pooling.second_stage.sample import DatedScores, SiteSample
-from sklearn_acedlnm._pooling.second_stage.shared_errors import shared_errors
+from sklearn_acedlnm._pooling.second_stage.shared_errors import (
+    common_error,
+    overcount,
+    shared_errors,
+)
 from sklearn_acedlnm._pooling.second_stage.variances import (
     Structure,
     _derivatives,
@@ -92,3 +97,25 @@ def test_the_excess_is_what_correlated_errors_add(seed, nested):
         assert_allclose(
             found, excess[np.ix_(own, own)], atol=0.04 * np.max(gain[own] @ gain[own].T)
         )
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.5])
+def test_a_common_error_is_found_only_where_there_is_one(correlation):
+    rng, n = np.random.default_rng(0), 20_000
+    noise = rng.normal(size=(N, n, K))  # only the first direction is shared
+    noise[..., 0] = np.sqrt(1 - correlation) * noise[..., 0] + np.sqrt(correlation) * rng.normal(
+        size=n
+    )
+    dated = {site: DatedScores(np.arange(n), own / np.sqrt(n)) for site, own in enumerate(noise)}
+    estimates = SiteEstimates(np.tile(np.eye(K), (N, 1, 1)), np.zeros((N, K)))
+    sample = SiteSample(estimates, np.ones((N, 1)), None, dated, 1)
+    shared = common_error(sample, np.full(K, 100.0))
+    # The variance of the sites' mean exceeds 1 / N by this much.
+    assert_allclose(shared @ shared.T, np.diag([correlation * (N - 1) / N, 0, 0]), atol=0.02)
+    assert_allclose(overcount(sample), correlation * (N - 1), atol=0.1)
+
+
+@pytest.mark.parametrize("df", [1, 3, 9, 200])
+def test_students_t_is_a_mixture_of_normal_distributions(df):
+    weights, factors = Distribution(np.zeros(1), np.ones((1, 1, 1)), df).variance_factors()
+    assert_allclose(weights @ stats.norm.sf(stats.t.isf(0.025, df) / factors**0.5), 0.025, 2e-3)
