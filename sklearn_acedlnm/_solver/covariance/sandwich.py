@@ -20,6 +20,7 @@ import numpy as np
 from ..._terms import Block
 from ..._typing import Array
 from ..algebra import diagonals, flat, transposed
+from ..latent import kalman
 from ..likelihood import WorkingModel, series_of, steps_of
 from .bandwidth import BANDWIDTH, bandwidth_for, kept_share
 from .bartlett import bartlett_gram
@@ -37,12 +38,24 @@ class _Meat:
         self.keys, self.clusters, self.bandwidth = keys, clusters, bandwidth
         self.missing = np.bincount(clusters)  # by cluster, the rows that are yet to come
         self.waiting: list[RowsWithMatrix] = []
+        # Where each cluster lies at one time, as a cohort's people do, only its sum need be held.
+        one_key = np.zeros(len(self.missing), keys.dtype)
+        one_key[clusters] = keys
+        self.sums_suffice = bool((one_key[clusters] == keys).all())
+        self.sums = np.zeros((0, 0))
 
     def add(self, rows: Array, scores: Array) -> Array | float:
         """Take more rows, and return the part of the meat that they complete."""
+        own = self.clusters[rows]
+        np.subtract.at(self.missing, own, 1)
+        if self.sums_suffice:
+            if not self.sums.size:
+                self.sums = np.zeros((len(self.missing), scores.shape[1]))
+            kalman.add_weighted(own, np.ones(len(own)), np.ascontiguousarray(scores), self.sums)
+            whole = self.sums[np.unique(own[self.missing[own] == 0])]
+            return whole.T @ whole
         self.waiting.append((rows, scores))
-        np.subtract.at(self.missing, self.clusters[rows], 1)
-        if self.missing[self.clusters[rows]].all():
+        if self.missing[own].all():
             return 0.0
         waiting, self.waiting = self.waiting, []
         ready_keys, ready_scores = [], []
