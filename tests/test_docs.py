@@ -9,12 +9,12 @@ import matplotlib.pyplot as plt
 import pytest
 
 import sklearn_acedlnm
-from sklearn_acedlnm import bases, datasets, plotting, simulation
+from sklearn_acedlnm import bases, datasets, plotting, reshape, simulation
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = (sklearn_acedlnm, bases, datasets, plotting, simulation)
+MODULES = (sklearn_acedlnm, bases, datasets, plotting, reshape, simulation)
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 
 

@@ -8,8 +8,9 @@ from ..._state import record
 from ..._typing import Array
 
 # Series lie end to end on one axis, this far apart, so one spline solve serves them all and no
-# window reaches from one into the next. Half-steps stay exact in a float for a million series.
+# window reaches from one into the next. Half-steps stay exact in a float for `MAX_SERIES` of them.
 SERIES_SPACING = 2**31
+MAX_SERIES = 2_000_000
 # The pull of a knot on a spline falls by 3.7 a step, so after this many it is under a billionth.
 _REACH = 16
 

@@ -21,7 +21,7 @@ from ..dates import (
     time_columns,
 )
 from ..table import Columns, Table, as_list
-from .observations import axis_keys
+from .observations import MAX_SERIES, axis_keys
 from .row_order import check_row_order, row_numbers
 
 _HOUR_REPEATS = (
@@ -115,6 +115,11 @@ class Timeline:
         # 3. A known series keeps its number, and a new one takes the next.
         numbers = {tuple(level): number for number, level in enumerate(self.levels)}
         own = [numbers.setdefault(level, len(numbers)) for level in zip(*texts, strict=True)]
+        if len(numbers) > MAX_SERIES:
+            raise ValueError(
+                f"group={self.group} has {len(numbers):,} series, past the limit of {MAX_SERIES:,}. "
+                "Fit them in parts, and pool those with TwoStageModel."
+            )
         new = map(list, islice(numbers, len(self.levels), None))
         return np.array(own)[which], [*self.levels, *new]
 
