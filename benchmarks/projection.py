@@ -27,17 +27,23 @@ MAX_LAG, WARMING, REFERENCE, CAP = 14, 2.0, 18.0, 24.0
 N_SITES = 10
 LAGS = np.arange(MAX_LAG + 1)
 FAST, SLOW = (w / w.sum() for w in (np.exp(-LAGS / 1.5), (LAGS + 0.5) * np.exp(-LAGS / 2.5)))
-PERCENTILES = NaturalSpline(percentiles=[10, 75, 90])
 MODELS = {
     "A column": "temp",
     "CrossBasis": ace.CrossBasis("temp"),
+    "CrossBasis, chosen bases": ace.CrossBasis(
+        "temp",
+        basis=NaturalSpline(percentiles=[10, 50, 75, 90]),
+        lag_basis=NaturalSpline(knots=log_knots(MAX_LAG, 3)),
+    ),
     "CrossBasis, 10 sites": ace.CrossBasis("temp"),
 }
 TIMED = {
     "A column": "temp",
     "CrossBasis": ace.CrossBasis("temp"),
     "CrossBasis, chosen bases": ace.CrossBasis(
-        "temp", basis=PERCENTILES, lag_basis=NaturalSpline(knots=log_knots(21, 3))
+        "temp",
+        basis=NaturalSpline(percentiles=[10, 75, 90]),
+        lag_basis=NaturalSpline(knots=log_knots(21, 3)),
     ),
     "Ace": ace.Ace("temp"),
     "MovingAverage": ace.MovingAverage("temp", (0, 3)),

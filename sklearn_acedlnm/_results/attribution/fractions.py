@@ -89,7 +89,7 @@ def attributable(
     counterfactual : column name or array-like of shape (n_samples,), default=None
         In place of ``reference``, the exposure that each row would have had, such as
         ``X["pm25"].clip(upper=15)``. The number is then what that would have prevented. For a wide
-        table, give a column for each lag.
+        table, give a column for each lag. A finer ``series`` moves with its step's mean.
     direction : {"backward", "forward"}, default="backward"
         "backward" credits each row's outcomes to past exposure. "forward" credits each row's
         exposure with its overall effect, applied to the mean outcome of the window that follows.

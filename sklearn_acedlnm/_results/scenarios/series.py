@@ -15,8 +15,6 @@ from ..._terms import level_rows
 from ..._typing import Array
 from .calendars import Dating, Reading
 
-_MOST_LEVELS_SUGGESTED = 1000  # a column with more is a measurement, and no label of series
-
 
 @dataclass
 class Series:
@@ -107,9 +105,9 @@ def _series_codes(table: Table, dating: Dating, family: Array, labels: list[str]
         return int((places[1:] == places[:-1]).sum())
 
     if repeats := n_repeats(labels):
-        others = [name for name in table.names if name not in labels and name != dating.name]
-        few = [name for name in others if table.column(name).nunique() <= _MOST_LEVELS_SUGGESTED]
-        helpful = [name for name in few if n_repeats([*labels, name]) < repeats]
+        # Fractions are measurements and dates are times, so neither is suggested as a label.
+        others = [name for name in table.names if table.column(name).dtype.kind not in "fM"]
+        helpful = [n for n in others if n != dating.name and n_repeats([*labels, n]) < repeats]
         such_as = f", such as {listing(helpful, 4)}," if helpful else ""
         raise ValueError(
             f"scenarios has {repeats:,} rows that repeat a step of {dating.name!r}. Name the "
