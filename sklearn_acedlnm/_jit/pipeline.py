@@ -17,6 +17,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import binding as llvm
+from llvmlite import ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.types import Function
@@ -89,6 +90,14 @@ def _offer_to_callers(module: llvm.ModuleRef) -> llvm.ModuleRef:
 class _KernelCode(JITCodeLibrary):
     """The intermediate code of a kernel, with that of all that it calls."""
 
+    def add_ir_module(self, module: ir.Module) -> None:
+        """Take in a part. Python's entry is long and runs once a call, so it is not optimized."""
+        for function in module.functions:
+            if function.name.startswith(_PYTHON_ENTRY):
+                function.attributes.add("noinline")  # which LLVM demands beside the next
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: llvm.ModuleRef) -> None:
         """Leave each part as it is, until the whole is optimized."""
         module.data_layout = self._codegen._data_layout
@@ -96,14 +105,10 @@ class _KernelCode(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         module = self._final_module
         self._shared_module = _offer_to_callers(module.clone())  # they optimize it for themselves
-        if not hasattr(llvm, "create_pass_builder"):  # numba 0.60
+        if llvm.llvm_version_info < (20,):  # numba before 0.62, without the options below
             super()._optimize_functions(module)
             super()._optimize_final_module()
             return
-        for function in module.functions:
-            if function.name.startswith(_PYTHON_ENTRY):  # long, and run only once a call
-                function.add_function_attribute("noinline")
-                function.add_function_attribute("optnone")
         # Most loops are over a few dozen numbers, or are already written for four at a time.
         # Unrolling them would make far more code, and none that is faster.
         options = llvm.create_pipeline_tuning_options(speed_level=2)
