@@ -4,12 +4,21 @@ There can be as many states as rows, but their posterior precision is tridiagona
 eliminated in linear time and the rest of the solver sees only the coefficients. `profile` is the
 likelihood with the states at their mode, and `priors` holds their two priors. `kalman` factors the
 precision. `segments` eliminates the states from the Hessian, a run at a time, with the sums of
-`state_sums`. `process` is what a fit keeps of the process, and predicts from.
+`state_sums`. `lean` saves memory where the rows are very many. `process` is what a fit keeps of the
+process, and predicts from.
 """
 
 from . import kalman
+from .lean import LeanProfileLikelihood
 from .priors import ProcessPrior
 from .process import Process, steps_between
 from .profile import ProfileLikelihood
 
-__all__ = ["Process", "ProcessPrior", "ProfileLikelihood", "kalman", "steps_between"]
+__all__ = [
+    "LeanProfileLikelihood",
+    "Process",
+    "ProcessPrior",
+    "ProfileLikelihood",
+    "kalman",
+    "steps_between",
+]

@@ -4,6 +4,7 @@ Q is the prior precision of the states, so the exponent of their prior is -u'Qu 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,9 +41,20 @@ class ProcessPrior:
     def __post_init__(self) -> None:
         log_precision, memory = self.parameters
         self.variance, self.rho = np.exp(-log_precision), -np.expm1(-memory)
-        log_links = self.gaps * np.log1p(-np.exp(-memory))
-        self.link = np.exp(log_links)[self.kinds]
-        self.innovation = (-self.variance * np.expm1(2 * log_links))[self.kinds]
+        self._log_links = self.gaps * np.log1p(-np.exp(-memory))
+
+    @cached_property
+    def link(self) -> Array:
+        return np.exp(self._log_links)[self.kinds]
+
+    @cached_property
+    def innovation(self) -> Array:
+        return (-self.variance * np.expm1(2 * self._log_links))[self.kinds]
+
+    def forget(self) -> None:
+        """Free the arrays by state, until they are next asked for."""
+        vars(self).pop("link", None)
+        vars(self).pop("innovation", None)
 
     def _noise(self, states: Array) -> Array:
         """Return u[t] - link[t] u[t - 1], and a zero after the last state."""
@@ -106,20 +118,20 @@ class ProcessPrior:
             by the memory:         sum(-shortfall (d log innovation) / 2
                                        + E(noise u[t - 1]) (d link) / innovation).
         """
-        link = self.link[:-1]
+        shortfall, mean_product = self._noise_moments(moments)
         link_slope, tightening = self._memory_derivatives()
-        # The moments of the state before each one, and its covariance with that one.
-        mean_before, variance_before, covariance = np.zeros((3, len(link)))
-        mean_before[1:], variance_before[1:] = moments.mean[:-1], moments.variance[:-1]
-        covariance[1:] = moments.next_covariance[:-1]
-
-        mean_noise = moments.mean - link * mean_before
-        noise_with_before = covariance - link * variance_before
-        mean_square = mean_noise**2 + moments.variance - link * (covariance + noise_with_before)
-        shortfall = 1 - mean_square / self.innovation[:-1]
-        mean_product = mean_noise * mean_before + noise_with_before
-        by_memory = tightening[:-1] @ shortfall + link_slope[:-1] @ mean_product
+        by_memory = tightening[:-1] @ shortfall + link_slope[1:-1] @ mean_product
         return np.array([0.5 * shortfall.sum(), by_memory])
+
+    def _noise_moments(self, moments: Moments) -> tuple[Array, Array]:
+        """Return each state's shortfall, and E(noise u[t - 1]) from the second state on."""
+        link, covariance = self.link[1:-1], moments.next_covariance[:-1]  # with the state before
+        mean_noise = self._noise(moments.mean)[:-1]
+        noise_with_before = covariance - link * moments.variance[:-1]
+        mean_square = mean_noise**2 + moments.variance
+        mean_square[1:] -= link * (covariance + noise_with_before)
+        mean_product = mean_noise[1:] * moments.mean[:-1] + noise_with_before
+        return 1 - mean_square / self.innovation[:-1], mean_product
 
 
 @dataclass

@@ -13,6 +13,7 @@ As in `segments`, S = (Z'WZ + Q)^-1 and M = S Z'WJ.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -77,11 +78,19 @@ class LatentMode:
     values: Array
     step: Array  # the last Newton step, which ``values`` include and ``weight`` does not
     weight: Array  # the diagonal of Z'WZ
-    factor: KalmanFactor  # of Z'WZ + Q
     carried: list[Carried | None] | None = None  # for each chain, once the point is expanded
 
+    @cached_property
+    def factor(self) -> KalmanFactor:
+        """The factor of Z'WZ + Q."""
+        return self.prior.factor(self.weight)
 
-def _mode_at(point: Point | None) -> LatentMode | None:
+    def forget(self) -> None:
+        """Free the factor, until it is next asked for."""
+        vars(self).pop("factor", None)
+
+
+def mode_at(point: Point | None) -> LatentMode | None:
     """Return the states of a point, if there is a point and it has any."""
     if point is not None and isinstance(point.latent, LatentMode):
         return point.latent
@@ -211,7 +220,7 @@ class ProfileLikelihood(Likelihood):
 
         That is S Z'W(z - fixed part), with the weights W and the working response z of ``near``.
         """
-        old = _mode_at(near)
+        old = mode_at(near)
         if near is None or old is None:
             return self._cold_start(fixed)
         right = np.zeros(len(self.labels))
@@ -233,7 +242,7 @@ class ProfileLikelihood(Likelihood):
         ``process`` holds the parameters of `ProcessPrior`; by default, those of ``near``. With
         neither, the process is left out. If the mode is not found, the log-likelihood is NaN.
         """
-        old = _mode_at(near)
+        old = mode_at(near)
         if process is None and old is None and not self.flat_prior:
             return super().evaluate(coef, psi)
         psi, raw, prior = float(psi), self.layout.to_raw(coef), self._prior(old, process)
@@ -241,8 +250,10 @@ class ProfileLikelihood(Likelihood):
         values = self._first_guess(fixed, prior, near)
         tolerance = STATE_TOLERANCE * self.unit
         reached, step = -np.inf, values  # the guess counts as a step from zero
+        fits: list[ChunkFit] = []
         for _ in range(MAX_STATE_STEPS):
             # 1. The objective, loglik - u'Qu / 2.
+            fits.clear()  # or two sets of rows would be in memory
             fits, score, weight = self._fit_rows(fixed, values, psi)
             value, by_psi, by_psi_twice = self._total((fit.sums for fit in fits), psi)
             prior_pull = prior.times(values)
@@ -259,16 +270,19 @@ class ProfileLikelihood(Likelihood):
             # 3. Newton's step, S (Z' score - Qu).
             factor, reached = prior.factor(weight), value
             gradient = score - prior_pull
+            del score, prior_pull
             step = factor.solve(gradient)
 
             # 4. If that is short, take it in the quadratic model and stop.
             if np.abs(step).max() < tolerance:
                 by_psi += self._take_last_step(fits, step)
-                mode = LatentMode(prior, values + step, step, weight, factor)
+                mode = LatentMode(prior, values + step, step, weight)
+                mode.factor = factor
                 value += 0.5 * float(step @ gradient)
                 return Point(coef, psi, fits, value, (by_psi, by_psi_twice), mode)
             step = prior.safe_step(step, self.unit)
             values = values + step
+            del factor, gradient, weight  # like the fits, they would be in memory twice
         return Point(coef, psi, fits, np.nan, (np.nan, np.nan))
 
     def _fit_rows(
@@ -309,7 +323,7 @@ class ProfileLikelihood(Likelihood):
 
         The gradient needs no correction, because the states are at their mode.
         """
-        sums, mode = super()._accumulate(point), _mode_at(point)
+        sums, mode = super()._accumulate(point), mode_at(point)
         if mode is None:
             return sums
         factor = mode.factor
@@ -328,21 +342,17 @@ class ProfileLikelihood(Likelihood):
         The states follow the coefficients by -M. They follow an extra parameter by S times its
         *force* on them, which is the derivative of their gradient in that parameter.
         """
-        mode, n_process = _mode_at(point), self.n_process_parameters
+        mode, n_process = mode_at(point), self.n_process_parameters
         assert mode is not None
         factor = mode.factor
 
         # 1. Begin the table with the states' covariance given the coefficients, and the forces of
         #    the process's parameters.
-        table, variances = np.zeros((len(self.labels), state_sums.TABLE_WIDTH)), factor.variances()
-        table[:, state_sums.VARIANCE] = variances
-        table[:-1, state_sums.NEXT_COVARIANCE] = factor.gain[1:-1] * variances[1:]
-        process_forces = mode.prior.forces(mode.values)
-        table[:, state_sums.FORCES][:, :n_process] = process_forces.T
+        columns = self._begin_table(mode)
 
         # 2. One pass over the rows completes it.
-        vectors, determinant_by_psi = self._differentiate_rows(point, mode, inverse, exact, table)
-        determinant_by_state = table[:, state_sums.LOG_DETERMINANT]
+        vectors, determinant_by_psi = self._differentiate_rows(point, mode, inverse, exact, columns)
+        determinant_by_state = columns[state_sums.LOG_DETERMINANT]
 
         # 3. A total derivative in the coefficients is that with the states held, less M' times
         #    that in the states.
@@ -354,9 +364,9 @@ class ProfileLikelihood(Likelihood):
 
         # 4. An extra parameter changes the log determinant by moving the states. psi also changes
         #    it, and the likelihood, directly.
-        state_forces = np.vstack([process_forces, table[:, state_sums.SCORE_BY_PSI]])
-        moves = np.array([factor.solve(force) for force in state_forces])
-        gradient = -0.5 * moves @ determinant_by_state
+        state_forces = [*columns[state_sums.FORCES][:n_process], columns[state_sums.SCORE_BY_PSI]]
+        moves = [factor.solve(force) for force in state_forces]
+        gradient = -0.5 * np.array([move @ determinant_by_state for move in moves])
         loglik_by_psi, _ = point.loglik_by_psi
         gradient[-1] += loglik_by_psi - 0.5 * determinant_by_psi
 
@@ -367,14 +377,25 @@ class ProfileLikelihood(Likelihood):
 
         # 6. The parameters of a process also act directly, through its prior.
         kept = [state_sums.VARIANCE, state_sums.NEXT_COVARIANCE, state_sums.WITH_FIXED]
-        variance, next_covariance, with_fixed = table.T[kept]
-        moments = Moments(mode.values, variance, next_covariance, with_fixed)
-        gradient[:n_process] += mode.prior.score(moments)
+        moments = Moments(mode.values, *(columns[column] for column in kept))
+        del columns, determinant_by_state  # these steps set the peak memory of a large fit
         average = self._average_information(point, mode, state_forces, moves)
+        del state_forces, moves
+        gradient[:n_process] += mode.prior.score(moments)
         return Sensitivities(by_coef, gradient, coef_forces, log_determinant, average, moments)
 
+    def _begin_table(self, mode: LatentMode) -> list[Array]:
+        """Return the columns of the table of `state_sums`, before the pass over the rows."""
+        given = dict(enumerate(mode.prior.forces(mode.values), start=state_sums.FORCES.start))
+        given[state_sums.VARIANCE] = variances = mode.factor.variances()
+        given[state_sums.NEXT_COVARIANCE] = np.append(mode.factor.gain[1:-1] * variances[1:], 0.0)
+        return [
+            given[column] if column in given else np.zeros(len(variances))
+            for column in range(state_sums.N_COLUMNS)
+        ]
+
     def _differentiate_rows(
-        self, point: Point, mode: LatentMode, inverse: Arrow, exact: bool, table: Array
+        self, point: Point, mode: LatentMode, inverse: Arrow, exact: bool, columns: list[Array]
     ) -> tuple[Array, float]:
         """Add up `Segment.differentiate`, with its vectors in the coefficients."""
         assert mode.carried is not None
@@ -383,10 +404,15 @@ class ProfileLikelihood(Likelihood):
 
         def work(job: tuple[Segment, Array]) -> tuple[Array, float]:
             segment, own_inverse = job
-            own_table = table[segment.states]
-            return segment.differentiate(
-                point.fits, mode.factor, own_inverse, raw_inverse, exact, own_table, self.workspace
+            table = self.workspace.zeros("table", segment.n_states, state_sums.TABLE_WIDTH)
+            for k, column in enumerate(columns):
+                table[:, k] = column[segment.states]
+            result = segment.differentiate(
+                point.fits, mode.factor, own_inverse, raw_inverse, exact, table, self.workspace
             )
+            for k, column in enumerate(columns):
+                column[segment.states] = table[:, k]
+            return result
 
         inverses = (
             own for chain, carried in chains for own in chain.inverses(raw_inverse, carried)
@@ -401,7 +427,7 @@ class ProfileLikelihood(Likelihood):
         return self.layout.from_raw(raw_vectors), by_psi
 
     def _average_information(
-        self, point: Point, mode: LatentMode, forces: Array, moves: Array
+        self, point: Point, mode: LatentMode, forces: list[Array], moves: list[Array]
     ) -> Array:
         """Return the average information of the extra parameters, with the coefficients held.
 
@@ -414,14 +440,15 @@ class ProfileLikelihood(Likelihood):
             -f'Sf + sum((d score / d psi)^2 / W)      for psi.
         """
         assert isinstance(mode.prior, ProcessPrior)
-        twice = -moves @ forces.T
+        twice = -np.array([[move @ force for force in forces] for move in moves])
 
         # Q^-1 - S = S Z'WZ Q^-1, which avoids the cancellation. The force of the log precision is
         # -Qu, so Q^-1 times it is -u.
         _, memory_force, _ = forces
         process = slice(self.n_process_parameters)
-        variates = np.array([-mode.values, mode.prior.covariance_times(memory_force)])
-        own = moves[process] @ (variates * mode.weight).T
+        variates = [-mode.values * mode.weight, mode.prior.covariance_times(memory_force)]
+        variates[1] *= mode.weight
+        own = np.array([[move @ variate for variate in variates] for move in moves[process]])
         twice[process, process] = 0.5 * (own + own.T)
 
         for fit in point.fits:
@@ -435,7 +462,7 @@ class ProfileLikelihood(Likelihood):
 
     def jacobian_parts(self, point: Point, matrix: Array) -> Iterator[tuple[Array, Array]]:
         """Yield each chunk's rows with their part of (J - ZM) ``matrix``, chain after chain."""
-        mode, raw = _mode_at(point), self.layout.to_raw(matrix)
+        mode, raw = mode_at(point), self.layout.to_raw(matrix)
         assert mode is not None
         for chain in self.series:
             # 1. J matrix for each chunk, and Z'W times that.
@@ -461,7 +488,7 @@ class ProfileLikelihood(Likelihood):
 
     def latent_fit(self, point: Point, scores: Array) -> Array:
         """Return ZSZ' ``scores``: by row, the states' Newton step for each column of scores."""
-        mode = _mode_at(point)
+        mode = mode_at(point)
         assert mode is not None
         sums = np.zeros((len(self.labels), scores.shape[1]))
         scores = np.ascontiguousarray(scores, dtype=float)

@@ -14,9 +14,10 @@ SCORE_BY_PSI = determinant.SCORE_BY_PSI
 WITH_FIXED = determinant.WITH_FIXED
 FORCES = slice(3, 5)  # the derivative of the state's gradient in each parameter of the process
 N_DERIVATIVES = 5  # the columns so far, which are carried through to the coefficients
-VARIANCE = 6  # the state's posterior variance
-NEXT_COVARIANCE = 7  # its posterior covariance with the next state
-TABLE_WIDTH = 8  # a multiple of four, as `add_product` needs
+VARIANCE = 5  # the state's posterior variance
+NEXT_COVARIANCE = 6  # its posterior covariance with the next state
+N_COLUMNS = 7
+TABLE_WIDTH = 8  # padded to a multiple of four, as `add_product` needs
 
 
 @kernel

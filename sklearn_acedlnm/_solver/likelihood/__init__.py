@@ -15,7 +15,7 @@ from .limits import check_limits, check_request
 from .outliers import outlier_limit, scaled_deviance
 from .partition import LARGE_FACTOR, latent_block, level_columns, series_of, steps_of
 from .point import Expansion, Moments, NumericalFailure, Point, Sensitivities
-from .streaming import StreamedLikelihood
+from .streaming import OnDemand, StreamedLikelihood
 from .working import WorkingModel
 from .workspace import Workspace
 
@@ -30,6 +30,7 @@ __all__ = [
     "Likelihood",
     "Moments",
     "NumericalFailure",
+    "OnDemand",
     "Outcome",
     "Point",
     "RawSums",

@@ -4,6 +4,7 @@
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -69,8 +70,16 @@ class ChunkFit(NamedTuple):
         return float(weight.sum()), float(weight @ self.derivatives.log_weight_by_psi)
 
 
+@lru_cache(maxsize=16)  # a large model's chunks mostly come in a few lengths
+def _constant(value: float, size: int) -> Array:
+    """Return an array that chunks share, and so must not change."""
+    return np.full(size, value)
+
+
 def _for_kernels(values: Array) -> Array:
     """Return contiguous, writable floats. numba would compile again for any other kind."""
+    if values.strides == (0,) and len(values):  # a broadcast constant
+        return _constant(float(values[0]), len(values))
     return np.require(values, float, ["C", "W"])
 
 
@@ -182,6 +191,8 @@ class _DesignBuilder:
             value[:, k] = single.values[self._rows]
         if large_factor not in singles:
             self._end_square()
+        if (value == 1).all():  # as for any factor
+            value = _constant(1.0, value.size).reshape(value.shape)
         return index, value
 
 

@@ -20,7 +20,7 @@ from .joint import Likelihood, RawSums
 from .point import Point
 
 
-class _OnDemand(Sequence[T]):
+class OnDemand(Sequence[T]):
     """A sequence whose items are made when asked for. Each thread keeps its latest."""
 
     def __init__(self, make: Callable[[int], T], length: int) -> None:
@@ -67,7 +67,7 @@ class StreamedLikelihood(Likelihood):
         cuts = [Cut(cut.rows.astype(np.int32), cut.blocks) for cut in cuts]
         # This must not refer to the likelihood, or that cycle would delay freeing the blocks.
         make = partial(Chunk, layout=self.layout, outcome=self.outcome, family=self.family)
-        return _OnDemand(lambda number: make(cuts[number].rows, cuts[number].blocks), len(cuts))
+        return OnDemand(lambda number: make(cuts[number].rows, cuts[number].blocks), len(cuts))
 
     def evaluate(
         self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None
@@ -82,7 +82,7 @@ class StreamedLikelihood(Likelihood):
             return fit
 
         # The pass for the Hessian asks for every chunk's fit, and so fills in those sums.
-        fits = _OnDemand(fit_chunk, len(chunks))
+        fits = OnDemand(fit_chunk, len(chunks))
         point = _StreamedPoint(coef, psi, fits, 0.0, (0.0, 0.0), weight_sums=weight_sums)
         point.raw_sums = super()._accumulate(point)
         point.loglik, first, second = self._total(sums, psi)

@@ -9,7 +9,7 @@ from ..._families import Family
 from ..._terms import MANY_ROWS, Block
 from ..._typing import Array
 from ..kernels import aligned_zeros, as_slice, padded_size
-from ..latent import ProfileLikelihood
+from ..latent import LeanProfileLikelihood, ProfileLikelihood
 from ..likelihood import Expansion, Likelihood, Outcome, StreamedLikelihood, latent_block
 from .component_start import start_components
 from .penalized_model import LagBlocks, PenalizedModel
@@ -24,11 +24,10 @@ class Start(NamedTuple):
 
 
 def _likelihood(blocks: list[Block], outcome: Outcome, family: Family) -> Likelihood:
+    many_rows = len(outcome.y) >= MANY_ROWS
     if latent_block(blocks):
-        return ProfileLikelihood(blocks, outcome, family)
-    if len(outcome.y) >= MANY_ROWS:
-        return StreamedLikelihood(blocks, outcome, family)
-    return Likelihood(blocks, outcome, family)
+        return (LeanProfileLikelihood if many_rows else ProfileLikelihood)(blocks, outcome, family)
+    return (StreamedLikelihood if many_rows else Likelihood)(blocks, outcome, family)
 
 
 class Problem(PenalizedModel):

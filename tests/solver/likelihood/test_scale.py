@@ -34,6 +34,25 @@ def by_site(n_sites=30, n_days=40):
     return blocks, m.simulate("poisson", eta, rng), "poisson"
 
 
+@pytest.mark.parametrize("family", ["poisson", "negbin"])
+def test_freeing_the_rows_of_earlier_points_changes_nothing(monkeypatch, family):
+    blocks, y, _ = by_site(n_sites=3, n_days=150)
+    whole = m.fit(blocks, y, family)
+    monkeypatch.setattr(problem, "MANY_ROWS", 100)
+    lean = m.fit(blocks, y, family)
+    assert lean.laml == pytest.approx(whole.laml, abs=1e-7)
+    assert_allclose(lean.eta, whole.eta, 0, 1e-7)
+
+    # A point that has been freed gives its rows and its factor again.
+    likelihood, coef = lean.working.likelihood, lean.coef
+    point = likelihood.evaluate(coef, 1.0, lean.working.point, np.array([2.0, 1.0]))
+    score, information = likelihood.by_row(point, "score"), likelihood.expand(point).information
+    likelihood.evaluate(0.9 * coef, 1.0, point, np.array([3.0, 0.5]))
+    assert not isinstance(point.fits, list) and "factor" not in vars(point.latent)
+    assert_allclose(likelihood.by_row(point, "score"), score, 0, 1e-10)
+    assert_allclose(likelihood.expand(point).information.core, information.core, 1e-9, 1e-9)
+
+
 def test_eliminating_levels_changes_nothing(monkeypatch):
     eliminated = m.fit(*by_site())
     monkeypatch.setattr(partition, "LARGE_BY", np.inf)
