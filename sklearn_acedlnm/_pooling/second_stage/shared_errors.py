@@ -105,7 +105,7 @@ def overcount(sample: SiteSample) -> float:
         total[np.searchsorted(spells, own.spells)] += scores
         within += np.trace(bartlett_gram(own.spells, scores, sample.bandwidth))
     between = np.trace(bartlett_gram(spells, total, sample.bandwidth)) - within
-    return max(float(between), 0.0) / (1 - _mean_weight(spells, sample.bandwidth))
+    return float(max(between, 0.0) / (1 - _mean_weight(spells, sample.bandwidth)))
 
 
 def shared_errors(fit: Hierarchy, modelled: Array | None = None) -> SharedErrors | None:
