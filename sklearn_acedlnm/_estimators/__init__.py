@@ -3,7 +3,8 @@
 `base` has `LagEstimator`, which turns each function of `_results` into a method. `regressor` fits
 the last step of a pipeline, and `ace`, `dlm`, `drf` and `gam` each preset one lag term in it.
 `lag_model` builds the whole pipeline from a raw frame, with the trend and cycles of `adjustment`
-and the form of `form_choice`. `two_stage` fits any of these site by site, and pools them.
+and the choices of `form_choice` and `process_choice`. `two_stage` fits any of these site by site,
+and pools them.
 
 `refits` holds the results that fit a model again, to the data of `placebo_shifts` or with the
 terms of `sensitivity_models`. `parameters` names the types of the estimators' parameters, and

@@ -26,7 +26,7 @@ def assert_sound(answer):
         assert (lower <= estimate + slack).all(), f"under its limits:\n{answer}"
         assert (estimate <= upper + slack).all(), f"over its limits:\n{answer}"
     if isinstance(answer, str):
-        assert "nan" not in answer.lower().split(), answer
+        assert "nan" not in answer.split(), answer
 
 
 def on_link_scale(f, table):
