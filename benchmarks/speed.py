@@ -336,6 +336,7 @@ def million() -> Iterator[Row]:
         yield versus(f"{rows}, peak MB", cores, plain["peak"], "1 GB", 1000, 1)
         work = f"{rows} with `Autoregressive`"
         yield versus(f"{work}, s", cores, process["seconds"], "without", plain["seconds"], 4)
+        yield versus(f"{work}, MB beyond the imports", cores, process["growth"], "1.2 GB", 1200, 1)
         yield from tenfold(
             work, cores, process, run_large("process", (size[0] // 10, 5000, 14), cores)
         )
@@ -373,6 +374,11 @@ def first_use() -> Iterator[Row]:
         command = sys.executable, "-c", FIRST_FIT
         cold, *warm = (float(last_line(*command, NUMBA_CACHE_DIR=cache)) for _ in range(4))
     yield versus("Empty cache, s", joblib.cpu_count(), cold, "warm cache", float(np.median(warm)))
+    if options.baseline:
+        command = sys.executable, "-P", "-c", FIRST_FIT  # -P keeps this checkout off the path
+        with tempfile.TemporaryDirectory() as cache:
+            before = last_line(*command, NUMBA_CACHE_DIR=cache, PYTHONPATH=options.baseline)
+        yield versus("Empty cache, s", joblib.cpu_count(), cold, "`--baseline`", float(before), 0.4)
 
 
 def ace_packages() -> Iterator[Row]:
