@@ -117,7 +117,7 @@ class Timeline:
         own = [numbers.setdefault(level, len(numbers)) for level in zip(*texts, strict=True)]
         if len(numbers) > MAX_SERIES:
             raise ValueError(
-                f"group={self.group} has {len(numbers):,} series, past the limit of {MAX_SERIES:,}. "
+                f"group has {len(numbers):,} series, past the limit of {MAX_SERIES:,}. "
                 "Fit them in parts, and pool those with TwoStageModel."
             )
         new = map(list, islice(numbers, len(self.levels), None))
