@@ -35,8 +35,9 @@ SLOW_SHARE = 0.55
 # It peaks at this share of the window, which leaves it about as small at the end as the slow part.
 DELAYED_SHARE = 0.25
 # The range of the correlation along log(1 + lag). It is about log 2: lags 0 and 1 are as free to
-# differ as lags 1 and 3, or 7 and 15.
-LAG_RANGE = 0.7
+# differ as lags 1 and 3, or 7 and 15. The slow part is twice as smooth. Were it rough, the data
+# would show that a slow effect has no such wiggles, lower its variance, and so shrink its total.
+LAG_RANGES = {"fast": 0.7, "slow": 1.4, "delayed": 0.7}
 _NEGLIGIBLE = 1e-9  # a function with this share of its component's variance is rounding error
 _BATCH_CELLS = 180_000  # of the exposure's functions at a time, to stay in the processor's cache
 
@@ -64,15 +65,14 @@ def lag_parts(n_lags: int, first: int = 0, delayed: bool = False) -> dict[str, A
         return {"fast": np.ones((1, 1))}
     lags = np.arange(n_lags)
     u = np.log1p(first + lags)
-    distance = np.sqrt(3) * np.abs(u[:, None] - u) / LAG_RANGE
-    correlation = (1 + distance) * np.exp(-distance)
     decay_times = {"fast": min(FAST_STEPS, FAST_SHARE * n_lags), "slow": SLOW_SHARE * n_lags}
     sizes = {name: np.exp(-lags / tau) for name, tau in decay_times.items()}
     if delayed:
         sizes["delayed"] = (lags + 0.5) * np.exp(-lags / (DELAYED_SHARE * n_lags))
     parts = {}
     for name, size in sizes.items():
-        covariance = np.outer(size, size) * correlation
+        distance = np.sqrt(3) * np.abs(u[:, None] - u) / LAG_RANGES[name]
+        covariance = np.outer(size, size) * (1 + distance) * np.exp(-distance)
         values, vectors = np.linalg.eigh(covariance / covariance.sum())
         vectors *= np.where(vectors[0] < 0, -1, 1)  # LAPACK's signs are arbitrary
         parts[name] = (vectors * np.sqrt(np.maximum(values, 0.0)))[:, ::-1]

@@ -35,6 +35,11 @@ class FormAverage(BasePosterior):
 
     def __post_init__(self) -> None:
         self.coef = self.own.coef
+        # In comparisons, an Ace that is not the more probable form counts with its best mode alone.
+        # The surface allows for other lag weights already. And rival weights often cancel, so that
+        # a sustained exposure lies far outside their f, and its effect could be anything.
+        self._other = self.other.without_rivals
+        self._own = self.own if self.probability < 0.5 else self.own.without_rivals
 
     def _in_other_form(self, quantity: Quantity) -> Quantity:
         """Return the quantity as a function of the other fit's coefficients alone."""
@@ -59,8 +64,8 @@ class FormAverage(BasePosterior):
     ) -> Array:
         if kind != "comparison":
             return self.own.limits(quantity, kind, sampling, level, simultaneous)
-        estimate, own = self.own.errors(quantity, kind, sampling)
-        other_estimate, other = self.other.errors(self._in_other_form(quantity), kind, sampling)
+        estimate, own = self._own.errors(quantity, kind, sampling)
+        other_estimate, other = self._other.errors(self._in_other_form(quantity), kind, sampling)
         other = NormalMixture(
             other.weights, other.means + other_estimate - estimate, other.variances
         )
@@ -70,13 +75,15 @@ class FormAverage(BasePosterior):
         return bounds
 
     def samples(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> Array:
-        draws = self.own.samples(quantity, kind, sampling)
+        if kind != "comparison":
+            return self.own.samples(quantity, kind, sampling)
+        draws = self._own.samples(quantity, kind, sampling)
         n_other = round(self.probability * sampling.n_draws)
-        if kind != "comparison" or not n_other:
+        if not n_other:
             return draws
         # A posterior deals its draws to its modes in runs, so the other form's are spread evenly.
         replaced = np.linspace(1, sampling.n_draws, n_other).round().astype(int)
-        others = self.other.samples(self._in_other_form(quantity), kind, sampling)
+        others = self._other.samples(self._in_other_form(quantity), kind, sampling)
         draws[replaced] = others[replaced]
         return draws
 

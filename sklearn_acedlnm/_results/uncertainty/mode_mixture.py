@@ -32,6 +32,17 @@ class NodeMoments(NamedTuple):
     conditional: Array  # (n_values,): the variances with every lambda at its estimate
 
 
+def _to_both_sides(nodes: SmoothingNodes) -> SmoothingNodes:
+    """Return the nodes of a surface's component with every other shift reversed.
+
+    The components overlap, so if one variance is smaller than its estimate, others are larger.
+    With those held, each component's mean shift points towards no effect, and their sum would count
+    that several times. So the shifts add their mean square, and do not move the interval.
+    """
+    signs = (-1.0) ** np.arange(N_NODES)
+    return nodes._replace(shifts=signs[:, None] * nodes.shifts)
+
+
 @dataclass
 class ModeMixture:
     """The estimate or a rival mode. Its first five fields are as in `Posterior`."""
@@ -56,7 +67,8 @@ class ModeMixture:
                 prior = path.line_prior()
             else:
                 prior = path.curve_prior()
-            self._nodes[number] = path.nodes(prior, is_proper=role == "components")
+            nodes = path.nodes(prior, is_proper=role == "components")
+            self._nodes[number] = _to_both_sides(nodes) if role == "components" else nodes
         return self._nodes[number]
 
     def path(self, number: int) -> SmoothingPath:

@@ -145,6 +145,11 @@ class Posterior(BasePosterior):
         return self._mode.path(number).log_occam_factor(log_lambda)
 
     @cached_property
+    def without_rivals(self) -> "Posterior":
+        """The posterior of the best mode alone."""
+        return replace(self, rivals=[])
+
+    @cached_property
     def _mode(self) -> ModeMixture:
         return ModeMixture(self.coef, self.model, self.precisions, self.roles, self.estimated)
 
