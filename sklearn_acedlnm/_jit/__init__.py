@@ -24,7 +24,6 @@ import numba.extending
 import numpy as np
 
 from .cache import OptionalCache
-from .pipeline import KernelCompiler, SubroutineCompiler
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -44,6 +43,16 @@ _OPTIONS: dict[str, Any] = {
     "no_cpython_wrapper": False,  # the default of kernels, stated for `SubroutineCompiler`
     "_nrt": False,  # no arrays are made, and no references counted
 }
+
+# `pipeline` builds on numba's inner classes, so it is used only up to the version that it was tried
+# with. A later numba compiles in its own way, which takes longer and gives the same results.
+_LATEST_TRIED_NUMBA = (0, 68)
+_KERNEL_OPTIONS = _SUBROUTINE_OPTIONS = _OPTIONS
+if numba.version_info.short <= _LATEST_TRIED_NUMBA:
+    from .pipeline import KernelCompiler, SubroutineCompiler
+
+    _KERNEL_OPTIONS = {**_OPTIONS, "pipeline_class": KernelCompiler}
+    _SUBROUTINE_OPTIONS = {**_OPTIONS, "pipeline_class": SubroutineCompiler}
 
 
 def source_key(package: Path) -> str | None:
@@ -65,11 +74,10 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     name = function.__qualname__
     variant = "_portable" if PORTABLE else ""
     function.__qualname__ = f"{name}.{_KEY}{variant}"
-    options = {**_OPTIONS, "pipeline_class": KernelCompiler}
     try:
-        compiled: Any = numba.njit(cache=_KEY is not None, **options)(function)
+        compiled: Any = numba.njit(cache=_KEY is not None, **_KERNEL_OPTIONS)(function)
     except (RuntimeError, OSError):  # no writable cache folder: compile in each process instead
-        return numba.njit(**options)(function)
+        return numba.njit(**_KERNEL_OPTIONS)(function)
     finally:
         function.__qualname__ = name
     compiled.__qualname__ = name
@@ -81,7 +89,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def subroutine(function: _Function) -> _Function:
     """Compile into each kernel that calls the function. Called from Python, it is plain Python."""
-    numba.extending.register_jitable(**_OPTIONS, pipeline_class=SubroutineCompiler)(function)
+    numba.extending.register_jitable(**_SUBROUTINE_OPTIONS)(function)
     return function
 
 

@@ -5,8 +5,8 @@ that code and translates it for the processor. Left to itself, numba has LLVM do
 function, and again within each caller and each caller's caller. Here they are done only for the
 kernels that Python calls, once.
 
-All of this only saves time. It overrides parts of numba's own classes, so if a later numba drops
-one of those parts, its ordinary way takes over.
+All of this only saves time. It overrides parts of numba's own classes, so `__init__` uses it only
+with the versions of numba that it was tried with.
 """
 
 import functools

@@ -18,10 +18,10 @@ from scipy import special
 from .._typing import Array
 
 # a. With no information a component keeps about this many degrees of freedom. The prior's median is
-# near 0.5^(1 / a) = 0.18. For daily deaths that is a rate ratio of about 1.01 for one SD of
-# exposure, the size of published effects of pollution. A lower one would shrink slow effects, of
-# which the data say little.
-POWER = 0.4
+# near 0.5^(1 / a) = 0.1. For daily deaths that is a rate ratio of about 1.005 for one SD of
+# exposure, the size of published effects of pollution. A lower one would shrink slow effects more,
+# since the data say little of them, and a higher one would widen all intervals.
+POWER = 0.3
 _LOG_NORMALIZER = np.log(np.pi / np.sin(np.pi * POWER / 2))  # the integral over log lambda
 
 
