@@ -142,6 +142,9 @@ class Design:
                 risk_sets.refuse_shared_exposure(exposure, rows, strata)
             for note in risk_sets.suspicions(rows.everything, whole.y):
                 self.warn(note)
+        elif strata is None:
+            for note in row_faults.unmatched_referents(rows.everything, whole.y):
+                self.warn(note)
         self._without_events = row_faults.levels_without_events(terms, rows, y, family)
         for note in (
             *validation.suspicions(terms, family, rows, y, whole, self.offset),

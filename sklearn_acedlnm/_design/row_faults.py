@@ -91,6 +91,22 @@ def repeated_times(
         )
 
 
+def unmatched_referents(rows: Rows, y: Array) -> Iterator[str]:
+    """Yield a warning if the rows of a model without strata are those of `referent_days`.
+
+    ``rows`` and ``y`` are those of the whole table.
+    """
+    if "stratum" not in rows.table.names or not has_separate_record(rows.table):
+        return
+    cases = pd.Series(y).groupby(rows.table.labels("stratum").codes).sum()
+    if np.isin(y, (0, 1)).all() and (cases == 1).all():
+        yield (
+            "Each level of 'stratum' has one case, as in a case-crossover study, but the model "
+            'does not compare cases with their own referents. Set family="binomial" and add '
+            'Strata("stratum") to terms.'
+        )
+
+
 def short_strata(strata: Array | None, outcome: Outcome, family: Family) -> Iterator[str]:
     """Yield a warning if binomial strata are so short that profiling biases the estimates.
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._families import Family
-from .._frame.exposure import Exposure, Numbers, Rows
+from .._frame.exposure import Exposure, Numbers, Rows, has_separate_record
 from .._frame.table import listing, missing_code_notes
 from .._solver import Outcome, check_limits, check_request
 from .._terms import Block, ExposureTerm, FittedTerm, LagBlock, Term
@@ -50,15 +50,17 @@ def require_rows(
     if left_out:
         causes = ", ".join(f"{count} for {cause}" for cause, count in left_out.items())
         message += f" Left out: {causes}."
-    raise ValueError(f"{message} {_advice_for_more_rows(n_rows, left_out, adjusted)}")
+    raise ValueError(f"{message} {_advice_for_more_rows(rows, left_out, adjusted)}")
 
 
-def _advice_for_more_rows(n_rows: int, left_out: dict[str, int], adjusted: bool) -> str:
+def _advice_for_more_rows(rows: Rows, left_out: dict[str, int], adjusted: bool) -> str:
     main_cause = max(left_out, key=left_out.__getitem__, default="")
-    if left_out.get(main_cause, 0) <= _NOTABLE_LOSS * n_rows:
+    if left_out.get(main_cause, 0) <= _NOTABLE_LOSS * len(rows):
         advice = "Use more rows or a simpler model."
     elif main_cause.startswith("incomplete"):
         advice = "Use more rows or a smaller max_lag, and check step and max_gap."
+        if has_separate_record(rows.table):
+            advice += " If series lists only the steps that had a dose, set absent=0."
     else:
         advice = "Fill in what is missing, or do without that column."
     if adjusted:
@@ -84,9 +86,15 @@ def check_exposure(exposure: Exposure, rows: Rows) -> None:
     else:
         columns = rows.take(window.stored)
     if np.ptp(columns, axis=0).max() <= _ZERO_RANGE * np.abs(columns).max():
+        advice = "Check the column, or choose another exposure."
+        if exposure.absent is not None and (columns == exposure.absent).all():
+            advice = (
+                f"It is absent={exposure.absent:g} in every history. Check that the doses have the "
+                "groups of X and its scale of time, such as age and not calendar year."
+            )
         raise ValueError(
             f"The exposure {exposure.name!r} is constant over the usable rows, so its effect "
-            "cannot be estimated. Check the column, or choose another exposure."
+            f"cannot be estimated. {advice}"
         )
 
 

@@ -72,8 +72,8 @@ class Strata(Term):
             raise ValueError(
                 f"Strata cannot be conditioned out of family={family.name!r}: its likelihood has "
                 "no sufficient statistic for a stratum's level that leaves the usual conditional "
-                'model. For counts use family="quasipoisson", which allows for overdispersion; or '
-                "give the strata a Factor or a RandomEffect."
+                'model. For counts use family="quasipoisson", which allows for overdispersion, and '
+                'for a yes or no family="binomial"; or give the strata a Factor or a RandomEffect.'
             )
         return given
 

@@ -15,6 +15,7 @@ from .._pipelines import final_step
 from .._results.scenarios import Baseline
 from .._typing import Array, Column, RowValues, TableLike
 from . import _style
+from ._models import warnings_as_notes
 from ._style import COLORS, literal, sentence, wrap
 from ._ticks import label_positions
 from ._types import PanelAxes, Reference
@@ -172,8 +173,9 @@ class ProjectionDisplay:
             raise ValueError('by must name the periods to draw, such as "decade".')
         model, features = final_step(estimator, X)
         options |= {"by": by, "ensemble": ensemble, "baseline": baseline}
-        tables = {
-            part: model.project(scenarios, features, y, reference, within=within, **options)
-            for part, within in _PARTS.items()
-        }
+        with warnings_as_notes(chosen=True):  # the parts have the same warnings, so give each once
+            tables = {
+                part: model.project(scenarios, features, y, reference, within=within, **options)
+                for part, within in _PARTS.items()
+            }
         return cls(tables, fraction=fraction, baseline=baseline).plot(ax)

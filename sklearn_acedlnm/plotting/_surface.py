@@ -25,7 +25,7 @@ from ._types import Curves, PanelAxes, Reference, ResultOptions, WhichExposure
 
 _USUAL_EXPOSURES = (0.005, 0.995)  # the quantiles whose effects set the ends of the colour scale
 _LEAST_REACH = 1e-9  # of that scale, which a flat surface would leave without a width
-_SLICE_SHARES = (0, 0.09, 0.45)  # of the longest lag, rounded up: lags 0, 2 and 10 of 21
+_SLICE_SHARES = (0, 0.09, 0.45)  # of the window, rounded up: lags 0, 2 and 10 of 21
 _ONE_SURFACE_COLUMNS = 5  # of a result: the value, the lag, the estimate and its two limits
 _NEAR_SHARE = 0.01  # of the usual range; a slice this near the reference would be flat
 
@@ -232,7 +232,7 @@ class SurfaceDisplay:
             values = _informative(model, exposure, baseline) if values is None else values
             along_lag = surface_at(np.unique(values), baseline)
         if lags is None:
-            lags = np.unique(np.ceil(surface["lag"].max() * np.array(_SLICE_SHARES)).astype(int))
+            lags = _telling_lags(surface)
         by_lag = {}
         for value, part in along_lag.astype({"lag": float}).groupby("value"):
             place = _models.percentile_name(model, exposure, value)
@@ -272,6 +272,13 @@ def _pointed_ends(effects: Array, reach: float) -> str:
     if below:
         return "both" if above else "min"
     return "max" if above else "neither"
+
+
+def _telling_lags(surface: pd.DataFrame) -> Array:
+    """Return up to three lags, none of them before ``min_lag``, where a slice would be flat."""
+    estimated = surface.loc[surface["upper"] > surface["lower"], "lag"]
+    first, last = estimated.min() if len(estimated) else 0, surface["lag"].max()
+    return np.unique(first + np.ceil((last - first) * np.array(_SLICE_SHARES))).astype(int)
 
 
 def _informative(model: LagEstimator, exposure: WhichExposure, reference: float) -> list[float]:

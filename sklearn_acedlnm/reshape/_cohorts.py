@@ -145,10 +145,13 @@ def _read_follow_up(table: Table, entry: list[str], exit: list[str]) -> tuple[Ti
     early = end < start
     if early.any():
         row = early.argmax()
+        advice = "Correct or drop those rows."
+        if not (end > start).any():
+            advice = "Nobody's exit is after their entry, so the two may be swapped."
         raise ValueError(
-            f"The exit {exit_name!r} is before the entry {entry_name!r} in {early.sum()} rows: at "
-            f"position {row}, {left.show(left.values[row])} is before "
-            f"{entered.show(entered.values[row])}. Correct or drop those rows."
+            f"The exit {exit_name!r} is before the entry {entry_name!r} in {early.sum():,} of "
+            f"{len(early):,} rows: at position {row}, {left.show(left.values[row])} is before "
+            f"{entered.show(entered.values[row])}. {advice}"
         )
     return entered, left
 

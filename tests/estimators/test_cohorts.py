@@ -4,6 +4,7 @@ import json
 import pickle
 from dataclasses import replace
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_acedlnm as ace
 from sklearn_acedlnm.bases import NaturalSpline, Polynomial, Unconstrained
-from sklearn_acedlnm.plotting import DiagnosticsDisplay
+from sklearn_acedlnm.plotting import DiagnosticsDisplay, SurfaceDisplay
 
 TERM = ace.DistributedLag("dose", 2, min_lag=1, lag_basis=Unconstrained())
 LAGS = ["dose_1", "dose_2"]
@@ -249,3 +250,18 @@ def test_low_doses_before_entry_keep_their_effect(kind):
     for dose in (3, 30):
         found = np.log(model.contrast([0] * 5 + [dose], 0)["estimate"].item())
         assert found == pytest.approx(0.5 * np.log1p(2 * dose), rel=0.25)
+
+
+def test_slips_in_the_record_of_doses_are_named():
+    long_window = ace.DistributedLag("dose", 12)
+    with pytest.raises(ValueError, match=r"Too few rows.*set absent=0"):
+        cox(long_window, absent=None).fit(ROWS, "event")
+    with pytest.raises(ValueError, match=r"absent=0 in every history.*not calendar year"):
+        cox(series=DOSES.assign(age=DOSES["age"] + 1950)).fit(ROWS, "event")
+
+
+def test_the_surface_is_not_sliced_within_the_latency():
+    model = cox(ace.CrossBasis("dose", 6, min_lag=2)).fit(ROWS, "event")
+    display = SurfaceDisplay.from_estimator(model)
+    plt.close(display.figure_)
+    assert list(display.by_exposure) == ["Lag 2", "Lag 3", "Lag 4"]

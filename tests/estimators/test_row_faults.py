@@ -25,6 +25,7 @@ from sklearn_acedlnm._terms.covariate import Covariate
 from sklearn_acedlnm._terms.spline import SplineBasis
 from sklearn_acedlnm.bases import NaturalSpline
 from sklearn_acedlnm.exceptions import BridgedGapWarning
+from sklearn_acedlnm.reshape import referent_days
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_acedlnm.exceptions.ModelCheckWarning")
 
@@ -174,3 +175,16 @@ def test_a_series_too_short_for_its_automatic_terms(data):
     sites = pd.concat([data.assign(site="a"), data[:5].assign(site="b")], ignore_index=True)
     with pytest.warns(UserWarning, match="added for you.*very short.*leave out that series"):
         model(group="site").fit(sites, "y")
+
+
+def test_slips_in_a_case_crossover_are_named(data):
+    days = referent_days(data.loc[data.index[40:300].repeat(2), ["date"]], "date")
+    settings, strata = {"series": data, "adjust": None}, [Strata("stratum")]
+    with pytest.warns(UserWarning, match=r'own referents.*Strata\("stratum"\)'):
+        model(family="binomial", **settings).fit(days, "case")
+    with pytest.raises(ValueError, match='yes or no family="binomial"'):
+        model(family="negbin", terms=strata, **settings).fit(days, "case")
+    with pytest.raises(ValueError, match="pass its record as series="):
+        model(family="binomial", terms=strata).fit(days.merge(data), "case")
+    fitted = model(family="binomial", terms=strata, **settings).fit(days, "case")
+    assert "The rows lay in 520 strata." in fitted.describe()

@@ -363,3 +363,9 @@ def test_bad_settings_are_explained(settings, message):
         model.fit(DATA[DATA["day"] < 100].assign(all=1), "y")
     with pytest.raises(NotFittedError):
         model.rate_ratio(per=1)
+
+
+def test_the_methods_paragraph_is_in_words():
+    text = fitted(ace.CrossBasis("x", 3)).describe()
+    assert "regression with a log link" in text and "a cross-basis over lags 0 to 3" in text
+    assert "CrossBasis(" not in text and ".." not in text

@@ -180,3 +180,9 @@ def test_a_case_crossover_is_the_conditional_poisson_model_of_its_counts():
     poisson = model.set_params(family="poisson").fit(counts, "cases").rate_ratio(40, 30)
     limits = ["estimate", "lower", "upper"]
     assert_allclose(crossover[limits], poisson[limits], rtol=1e-5)
+
+
+def test_entry_and_exit_that_are_swapped():
+    cohort = pd.DataFrame({"entry": [40, 52, 7], "exit": [42, 53, 7], "died": [1, 0, 0]})
+    with pytest.raises(ValueError, match=r"in 2 of 3 rows.*may be swapped"):
+        person_periods(cohort, "exit", "entry", "died")

@@ -180,7 +180,8 @@ class Timeline:
                     f"{self.time!r} has {repeated.sum()} duplicate times in {where}{within}, such "
                     f"as {times.show(times.values[repeated.argmax()])}. If the table holds several "
                     "sites or age groups, name their columns with group=. If it is a list of "
-                    "cases, count them with reshape.count_cases. Otherwise keep one row for each "
-                    f"time.{hint}"
+                    "cases, count them with reshape.count_cases. If the rows share one exposure, "
+                    "as referent days do, pass its record as series=. Otherwise keep one row for "
+                    f"each time.{hint}"
                 )
         return keys

@@ -113,6 +113,11 @@ def read_site(position: int, estimate: Array, covariance: Array) -> tuple[Array,
     correlation = covariance / np.outer(errors, errors)
     if np.abs(correlation - correlation.T).max() > _MOST_ASYMMETRY:
         raise ValueError(f"The covariance of the site in row {position} is not symmetric.")
+    if (covariance.diagonal() < 0).any():
+        raise ValueError(
+            f"The covariance of the site in row {position} is not positive definite: it has a "
+            "negative variance. Pass the estimates first, and then their variances."
+        )
     if np.linalg.eigvalsh(correlation + correlation.T).min() < _LEAST_EIGENVALUE:
         raise ValueError(
             f"The covariance of the site in row {position} is not positive definite. Estimates "

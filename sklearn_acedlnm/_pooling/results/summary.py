@@ -9,8 +9,8 @@ from sklearn.base import BaseEstimator
 from ..._arguments import LIMIT_COLUMNS
 from ..._frame.table import as_list, listing
 from ..._results.effects import WaldTestResult
-from ..._results.fitted import Results
-from ..._results.reporting import Summary, headlines
+from ..._results.fitted import Fit, Results
+from ..._results.reporting import Summary, description, headlines
 from ..._terms import LagTerm
 from ..._typing import Column, Label
 from ..common_basis import AS_ASKED
@@ -135,34 +135,36 @@ def summarize_study(
     return Summary("Two-stage analysis", facts, no_table, no_table, notes, effects)
 
 
-def describe(study: TwoStageStudy, regressor: BaseEstimator, n_failed: int) -> str:
+def describe(study: TwoStageStudy, pooled: Fit, regressor: BaseEstimator, n_failed: int) -> str:
     """Return a methods paragraph; ``regressor`` is the fit of the first site."""
     opening = f"We analysed {len(study.sites)} sites in two stages"
     if n_failed:
         opening += f", leaving out {n_failed} more whose fit failed"
+    first = regressor._results().fit
+    covariance = "robust" if regressor.covariance == "robust" else "model-based"
     sentences = [
         opening,
-        f"At each site we fitted a {regressor.family} regression with the exposure as "
-        f"{_pooled_terms(study)}, and with {regressor.covariance} covariances",
+        f"At each site we fitted {description.model_words(first)}, and took its {covariance} "
+        "covariance",
     ]
+    requests = study.common.requests
+    sentences += [each._describe(term) for each, term in zip(requests, pooled.terms, strict=False)]
 
-    pooled_columns = {request.column for request in study.common.requests}
+    pooled_columns = {request.column for request in requests}
     others = [
-        repr(request)
-        for request in regressor._results().fit.requests
-        if not (isinstance(request, LagTerm) and request.column in pooled_columns)
+        request._describe(term)
+        for request, term in zip(first.requests, first.terms, strict=True)
+        if isinstance(request, LagTerm) and request.column not in pooled_columns
     ]
-    if others:
-        sentences.append(
-            f"At {study.sites[0]}, for example, the other terms were {', '.join(others)}"
-        )
+    if others := others + description.other_terms(first):
+        sentences += [f"The other terms were as follows at {study.sites[0]}, for example", *others]
 
     scale = "their own percentiles" if study.common.scale.percentile else "the exposure's own units"
-    pooling = f"We pooled those by {_second_stage(study)}"
+    pooling = f"We pooled the sites by {_second_stage(study)}"
     if study.cluster is not None:
-        pooling += f", sites nested in {_clusters(study)}"
+        pooling += f". Sites were nested in {_clusters(study)}"
     if study.moderators.levels:
-        pooling += f", and {', '.join(study.moderators.levels)} as moderators"
+        pooling += f". We took {', '.join(study.moderators.levels)} as moderators"
     test = study.effect.heterogeneity
     sentences += [
         f"The exposure's effect had {_first_stage(study)}",
@@ -172,7 +174,7 @@ def describe(study: TwoStageStudy, regressor: BaseEstimator, n_failed: int) -> s
         f"Intervals {_intervals(study)}",
         f"I² was {test.i2:.1f}% (Cochran's Q, p = {test.pvalue:.2g})",
     ]
-    return " ".join(f"{sentence}." for sentence in sentences)
+    return " ".join(f"{sentence.removesuffix('.')}." for sentence in sentences)
 
 
 def _named_value(value: float, name: str) -> str:

@@ -70,6 +70,11 @@ class OtherSeries:
         """Read the user's argument. Only exposures ``within`` a range are changed."""
         exposure.histories(np.zeros(1))  # refuses a model that does not know the exposure's units
         is_wide = exposure.names is not None
+        if not is_wide and isinstance(given, pd.DataFrame) and given.shape[1] > 1:
+            raise ValueError(
+                f"counterfactual must have one column; got {given.shape[1]}. Pass only the other "
+                f"values of {exposure.name!r}."
+            )
         observed = exposure.window(rows).lags(0, exposure.columns.max_lag if is_wide else 0)
         values, n_lags = read_counterfactual(given, X), observed.shape[1]
         if values.shape[1] != n_lags:

@@ -3,6 +3,8 @@
 Each family and each term brings its own words. This file only puts them in order.
 """
 
+import numpy as np
+
 from ..._solver.covariance import BANDWIDTH
 from ..._terms import ExposureTerm, StrataTerm
 from ..checks import all_checks
@@ -27,7 +29,7 @@ def describe(results: Results) -> str:
         *_dispersion(fit),
         *_exposures(results),
         *_histories(fit),
-        *_other_terms(fit),
+        *other_terms(fit),
         *_smoothing(fit),
         _intervals(results),
     ]
@@ -38,15 +40,19 @@ def describe(results: Results) -> str:
     return " ".join(sentences)
 
 
+def model_words(fit: Fit) -> str:
+    """Return the kind of model, such as "a Poisson regression with a log link"."""
+    family = fit.family
+    if fit.strata is not None:
+        return _with_article(family.strata_words.model.format(title=family.title))
+    return _with_article(f"{family.title} regression with {_with_article(family.link_name)} link")
+
+
 def _model(fit: Fit) -> str:
     """Return the sentence on the family and the rows."""
     family, report = fit.family, fit.report
-    if fit.strata is not None:
-        model = family.strata_words.model.format(title=family.title)
-    else:
-        model = f"{family.title} regression with {_with_article(family.link_name)} link"
     observations = f"weighted {family.row_words}" if report.weighted else family.row_words
-    text = f"We fitted {_with_article(model)} to {report.n_samples:,} {observations}"
+    text = f"We fitted {model_words(fit)} to {report.n_samples:,} {observations}"
     if report.left_out:
         causes = [f"{count:,} for {cause}" for cause, count in report.left_out.items()]
         text += f", having left out {_listed(causes)}"
@@ -64,6 +70,8 @@ def _rows(fit: Fit) -> list[str]:
         sentences.append(f"There were {report.n_events:,} events.")
     elif report.series:
         sentences.append(f"The rows formed one series for each {_listed(report.series)}.")
+    if fit.strata is not None and not fit.family.follows_people:
+        sentences.append(f"The rows lay in {np.isfinite(fit.strata.intercepts).sum():,} strata.")
     if report.weighted and fit.family.link_name == "logit":
         sentences.append("Each weight counted as that many trials.")
     elif report.weighted:
@@ -124,7 +132,7 @@ def _exposures(results: Results) -> list[str]:
     return sentences
 
 
-def _other_terms(fit: Fit) -> list[str]:
+def other_terms(fit: Fit) -> list[str]:
     """Return a sentence that lists the adjustments, then those that terms have of their own."""
     adjustments, sentences = [], []
     for request, term in zip(fit.requests, fit.terms, strict=True):

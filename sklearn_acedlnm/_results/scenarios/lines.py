@@ -72,7 +72,7 @@ class Cells:
         return [tuple(column[cell] for column in columns) for cell in range(len(self))]
 
     def name_of(self, cell: int) -> str:
-        return listing(self.labels.iloc[cell].tolist())
+        return ", ".join(f"{name}={plain(self.labels[name].iloc[cell])!r}" for name in self.labels)
 
     def baselines(self, baseline: Baseline | None) -> Array | None:
         """Return the cell with which each is compared.
@@ -168,9 +168,10 @@ def _check_lengths(cells: Cells, lengths: Array, baselines: Array) -> None:
         warn(
             f"Periods of unequal length are compared: {cells.name_of(cell)} counts "
             f"{lengths[cell]:,.0f} steps, and its baseline {lengths[baselines[cell]]:,.0f}. So the "
-            "change in the number is not due to exposure alone. Backward, the first max_lag steps "
-            "of a series only serve as history: start it earlier, with the label missing there. "
-            "Otherwise compare the fractions."
+            "change in the number is not due to exposure alone. If a historical run ends within "
+            "that period, put a copy of it before each pathway, under the pathway's label. If only "
+            "max_lag steps lack, they served as history: start the series earlier, with the label "
+            "missing there. Otherwise compare the fractions."
         )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._frame.exposure import Exposure, Rows
 from ..._frame.grid import SERIES_SPACING, Observations
-from ..._frame.table import Labels, Table, as_labels, as_list, listing
+from ..._frame.table import Labels, Table, as_labels, as_list, plain
 from ..._splines import sample_spline
 from ..._typing import Array, Column
 from ..._warn import warn
@@ -182,9 +182,13 @@ def _pairs(
     for series in placed.series:
         rows = series.rows[counted[series.rows] & ~np.isnan(values[series.rows])]
         if len(rows):
-            labels = [table.labels(name)[rows] for name in names]
-            own = [each.levels[each.codes[0]] for each in labels if not np.ptp(each.codes)]
-            label = f", for {listing(own)}" if own else ""
+            labels = {name: table.labels(name)[rows] for name in names}
+            own = [
+                f"{name}={plain(each.levels[each.codes[0]])!r}"
+                for name, each in labels.items()
+                if not np.ptp(each.codes)
+            ]
+            label = f", for {', '.join(own)}" if own else ""
             yield Pair(label, placed.slots[rows], values[rows], observed.exposures[strata[rows[0]]])
 
 

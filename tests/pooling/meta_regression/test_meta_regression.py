@@ -118,7 +118,7 @@ def test_reducing_estimates_is_taking_their_margin():
         ((ESTIMATES, COVARIANCES[:, 0]), "one matrix for each site"),
         ((ESTIMATES, np.ones((5, 2, 2))), "row 0 is not positive definite"),
         ((ESTIMATES, np.triu(COVARIANCES)), "not symmetric"),
-        (([1, 2, 3], [1, -1, 1]), "row 1 is not positive definite"),
+        (([1, 2, 3], [1, -1, 1]), "row 1 is not positive definite: it has a negative"),
         (([1, 2, 3], [1, np.nan, 1]), "row 1 has missing"),
         (([[1, 2], [3]], [1, 1]), "same size"),
         ((ESTIMATES, COVARIANCES, YEAR[:4]), "4 rows for 5 sites"),

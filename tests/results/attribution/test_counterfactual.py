@@ -103,3 +103,8 @@ def test_what_cannot_be_known_is_said():
     ]:
         with pytest.raises(ValueError, match=cause):
             model.attributable(X, Y, **arguments)
+
+
+def test_a_whole_table_is_no_counterfactual():
+    with pytest.raises(ValueError, match=r"one column.*only the other values of 'pm'"):
+        fitted(TERMS[3]).attributable(X, Y, counterfactual=X.assign(pm=CLEANER))

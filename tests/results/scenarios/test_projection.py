@@ -71,7 +71,7 @@ def test_it_matches_dlnm(shared, chicago):
     now = chicago[["date", "temp"]]
     scenarios = pd.concat([now.assign(s="now"), now.assign(s="warmer", temp=now["temp"] + 3)])
     for name, within in {"heat": (20, None), "cold": (None, 20), "all": None}.items():
-        with pytest.warns(UserWarning, match="3 higher on average, for 'warmer'"):
+        with pytest.warns(UserWarning, match="3 higher on average, for s='warmer'"):
             levels, change = (
                 model.project(
                     scenarios,
@@ -210,6 +210,18 @@ def test_a_future_run_takes_its_history_from_the_historical_one(model):
     runs["year"] = runs["date"].dt.year.astype("Int64").replace(2048, pd.NA)
     change, found = model.project(runs, DATA, "y", 15, **options), found.drop(2048, level=1)
     assert_allclose(change["estimate"], found["estimate"] - found["estimate"]["historical", 2050])
+
+
+def test_a_period_that_the_historical_run_shares_is_told_once_with_its_remedy(model):
+    past, later = future("2039", 16), future("2055", 5, seed=2)
+    options = {"by": ["path", "decade"], "baseline": {"decade": "2040s"}}
+    runs = pd.concat([past.assign(path="historical"), later.assign(path="high")])
+    runs = runs[runs["date"] > "2039-12-27"]  # which leaves only history in the 2030s
+    with pytest.warns(UserWarning, match="decade='2050s' counts 1,825.*copy of it before") as said:
+        display = ProjectionDisplay.from_estimator(model, runs, DATA, "y", 15, **options)
+    plt.close(display.figure_)
+    assert sum("unequal length" in str(each.message) for each in said) == 1
+    model.project(runs.assign(path="high"), DATA, "y", 15, **options)  # any warning is an error
 
 
 @dataclass(eq=False)
