@@ -575,7 +575,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         """
         study = self._answers().study
         first = regressor_of(self.estimators_[study.sites[0]])
-        return summary.describe(study, self._answers().view(None).fit, first, len(self.failures_))
+        return summary.describe(study, first, len(self.failures_))
 
     def plot(self, **options: object) -> Any:
         """Draw the pooled curve with those of the sites, beside a forest plot.

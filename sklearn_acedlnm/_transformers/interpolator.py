@@ -381,7 +381,8 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                 bridged.append(f"{n_steps} missing steps of {columns.exposure!r} in {n_gaps} gaps")
         if bridged:
             remedy = (
-                "Set max_gap=0 to leave their rows out instead."
+                "Set max_gap=0 to leave their rows out instead, or absent=0 if series lists only "
+                "the steps that had a dose."
                 if self._separate
                 else "If the rows are a fold or a subset, pass the full record as series=; to "
                 "leave those rows out instead, set max_gap=0."

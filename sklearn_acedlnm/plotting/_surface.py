@@ -276,7 +276,7 @@ def _pointed_ends(effects: Array, reach: float) -> str:
 
 def _telling_lags(surface: pd.DataFrame) -> Array:
     """Return up to three lags, none of them before ``min_lag``, where a slice would be flat."""
-    estimated = surface.loc[surface["upper"] > surface["lower"], "lag"]
+    estimated = surface.loc[surface["estimate"] != 0, "lag"]
     first, last = estimated.min() if len(estimated) else 0, surface["lag"].max()
     return np.unique(first + np.ceil((last - first) * np.array(_SLICE_SHARES))).astype(int)
 

@@ -253,9 +253,11 @@ def test_low_doses_before_entry_keep_their_effect(kind):
 
 
 def test_slips_in_the_record_of_doses_are_named():
-    long_window = ace.DistributedLag("dose", 12)
-    with pytest.raises(ValueError, match=r"Too few rows.*set absent=0"):
-        cox(long_window, absent=None).fit(ROWS, "event")
+    with (
+        pytest.warns(ace.BridgedGapWarning, match="or absent=0"),
+        pytest.raises(ValueError, match=r"Too few rows.*set absent=0"),
+    ):
+        cox(ace.DistributedLag("dose", 12), absent=None).fit(ROWS, "event")
     with pytest.raises(ValueError, match=r"absent=0 in every history.*not calendar year"):
         cox(series=DOSES.assign(age=DOSES["age"] + 1950)).fit(ROWS, "event")
 

@@ -365,7 +365,9 @@ def test_bad_settings_are_explained(settings, message):
         model.rate_ratio(per=1)
 
 
-def test_the_methods_paragraph_is_in_words():
-    text = fitted(ace.CrossBasis("x", 3)).describe()
-    assert "regression with a log link" in text and "a cross-basis over lags 0 to 3" in text
-    assert "CrossBasis(" not in text and ".." not in text
+@pytest.mark.parametrize("term", [ace.CrossBasis("x"), ace.Ace("x"), "x"], ids=str)
+def test_the_methods_paragraph_is_in_words(term):
+    text = fitted(term).describe()
+    assert "regression with a log link" in text and "over lags 0 to 3" in text
+    assert "max_lag=" not in text and ".." not in text
+    assert ("The form that was pooled" in text) == (term == "x")

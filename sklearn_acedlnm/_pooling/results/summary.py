@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from ..._arguments import LIMIT_COLUMNS
 from ..._frame.table import as_list, listing
 from ..._results.effects import WaldTestResult
-from ..._results.fitted import Fit, Results
+from ..._results.fitted import Results
 from ..._results.reporting import Summary, description, headlines
 from ..._terms import LagTerm
 from ..._typing import Column, Label
@@ -135,7 +135,7 @@ def summarize_study(
     return Summary("Two-stage analysis", facts, no_table, no_table, notes, effects)
 
 
-def describe(study: TwoStageStudy, pooled: Fit, regressor: BaseEstimator, n_failed: int) -> str:
+def describe(study: TwoStageStudy, regressor: BaseEstimator, n_failed: int) -> str:
     """Return a methods paragraph; ``regressor`` is the fit of the first site."""
     opening = f"We analysed {len(study.sites)} sites in two stages"
     if n_failed:
@@ -146,18 +146,16 @@ def describe(study: TwoStageStudy, pooled: Fit, regressor: BaseEstimator, n_fail
         opening,
         f"At each site we fitted {description.model_words(first)}, and took its {covariance} "
         "covariance",
+        f"The terms were as follows at {study.sites[0]}, for example",
+        *(
+            request._describe(term)
+            for request, term in zip(first.requests, first.terms, strict=True)
+            if isinstance(request, LagTerm)
+        ),
+        *description.other_terms(first),
     ]
-    requests = study.common.requests
-    sentences += [each._describe(term) for each, term in zip(requests, pooled.terms, strict=False)]
-
-    pooled_columns = {request.column for request in requests}
-    others = [
-        request._describe(term)
-        for request, term in zip(first.requests, first.terms, strict=True)
-        if isinstance(request, LagTerm) and request.column not in pooled_columns
-    ]
-    if others := others + description.other_terms(first):
-        sentences += [f"The other terms were as follows at {study.sites[0]}, for example", *others]
+    if study.form_reason != AS_ASKED:
+        sentences.append(f"The form that was pooled over all sites was {study.form_reason}")
 
     scale = "their own percentiles" if study.common.scale.percentile else "the exposure's own units"
     pooling = f"We pooled the sites by {_second_stage(study)}"
@@ -167,7 +165,7 @@ def describe(study: TwoStageStudy, pooled: Fit, regressor: BaseEstimator, n_fail
         pooling += f". We took {', '.join(study.moderators.levels)} as moderators"
     test = study.effect.heterogeneity
     sentences += [
-        f"The exposure's effect had {_first_stage(study)}",
+        f"For pooling, the effect of {study.common.requests[0].column} had {_first_stage(study)}",
         f"Sites were lined up by {scale}",
         pooling,
         "The effects of single sites are best linear unbiased predictions",

@@ -49,6 +49,11 @@ class _PooledPosterior:
     distribution: Distribution
     draws: Array
 
+    @property
+    def without_rivals(self) -> "_PooledPosterior":
+        """Itself, since a pooled effect has one mode."""
+        return self
+
     def anchor(self, coef: Array) -> Array:
         """Return the coefficients that fix the sign and scale of lag weights. Any will do here."""
         return coef

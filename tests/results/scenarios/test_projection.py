@@ -411,7 +411,7 @@ def test_rows_that_cannot_count_are_named(model):
         (
             lambda d: d[731:],
             {"by": "path", "ensemble": "member", "baseline": {"path": "low"}},
-            "'high', 0 has no baseline",
+            "'high', member=0 has no baseline",
         ),
     ],
 )
