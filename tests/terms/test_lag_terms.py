@@ -45,12 +45,17 @@ def fit(*terms, exposure="pm", **options):
     return make_pipe(GAMRegressor(terms=[*terms, *TERMS]), exposure, **options).fit(*table())
 
 
+def as_preset(form, column):
+    """Return the term of a regressor, whose surface is the paper's."""
+    return form(column, smoothness="uniform") if form is CrossBasis else form(column)
+
+
 @pytest.mark.parametrize(("form", "regressor"), list(zip(FORMS, REGRESSORS, strict=True)))
 def test_a_regressor_is_a_preset_of_its_term(form, regressor):
     X, y = table()
     preset = make_pipe(regressor(terms=TERMS)).fit(X, y)
     other = DLMRegressor if form is CrossBasis else DRFDLNMRegressor
-    listed = make_pipe(other(terms=[form("pm"), *TERMS])).fit(X, y)
+    listed = make_pipe(other(terms=[as_preset(form, "pm"), *TERMS])).fit(X, y)
     assert_allclose(means(listed, X), means(preset, X), 1e-9)
     assert [type(term) for term in preset[-1].lag_terms_] == [form]
 
@@ -148,13 +153,15 @@ def test_a_wide_table_fits_as_a_bare_array_and_nearly_as_its_series(form, regres
     X, y = table()
     names = [f"pm_{k}" for k in range(8)]
     wide = pd.DataFrame({name: X["pm"].shift(k) for k, name in enumerate(names)}).assign(y=y)
-    model = LagModel(form(names)).fit(wide.sample(frac=1, random_state=0), "y")
+    model = LagModel(as_preset(form, names)).fit(wide.sample(frac=1, random_state=0), "y")
     assert (model.exposures_, model.n_samples_fit_) == (["pm"], 693)
     lags, integrals = wide[names][7:].to_numpy(), form in (Ace, DistributedLag)
     bare = make_pipeline(*[LagIntegralTransformer()] * integrals, regressor()).fit(lags, y[7:])
     assert_allclose(model.predict(wide[7:]), bare.predict(lags), 1e-3)
     # A series' spline also sees the days around its window.
-    series = LagModel(form("pm"), "date", max_lag=7, min_history=7, adjust=None).fit(X, y)
+    series = LagModel(as_preset(form, "pm"), "date", max_lag=7, min_history=7, adjust=None).fit(
+        X, y
+    )
     ratios = (each.rate_ratio(9, 5)["estimate"] for each in (model, series))
     assert_allclose(*ratios, 0.01 if integrals else 1e-6)
     capped = wide[names].mask(wide[names] >= 10, 5.0)[7:]

@@ -258,10 +258,10 @@ def test_lag_model_takes_the_form_that_fits():
     X, y = heat_and_cold(1000)
     model = ace.LagModel("temp", "date").fit(X, y)
     assert model.form_ == ace.CrossBasis("temp", 14) and model.form_pvalue_ < 0.001
-    assert "reject one set of lag weights (score test" in model.form_reason_
+    assert "reject one set of lag weights (" in model.form_reason_
     assert "CrossBasis, since" in str(model.summary()) and "lag form" not in failures(model)
     kept = ace.LagModel("pm", "date", max_lag=7).fit(*make_city())
-    assert kept.form_pvalue_ > 0.02 and "posterior probability" in kept.form_reason_
+    assert kept.form_pvalue_ > 0.02 and "more evidence" in kept.form_reason_
 
 
 def test_a_yes_or_no_exposure_whose_effect_the_ace_reverses(chicago):
