@@ -2,7 +2,7 @@
 How many deaths are due to cold, and how many to heat?
 ======================================================
 
-Given only a column, ``LagModel`` chooses the form of its lags.
+Given only a column, ``LagModel`` weighs two forms of its lags, and says which gave the estimates.
 """
 
 import matplotlib.pyplot as plt
