@@ -13,7 +13,7 @@ $(BIN)/python:
 
 demo: .venv/data.installed
 	mkdir -p build
-	$(BIN)/python examples/plot_1_chicago_ozone.py build/overview.png
+	$(BIN)/python examples/plot_1_first_model.py build/overview.png
 
 test: .venv/test.installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 4

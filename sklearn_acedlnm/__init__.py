@@ -39,7 +39,7 @@ from .exceptions import (
     ModelCheckWarning,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Ace",

@@ -30,6 +30,15 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
+def test_the_readme_shows_what_its_first_example_prints(capsys):
+    readme = text(ROOT / "README.md")
+    exec(BLOCK.search(readme)[1], {})
+    plt.close("all")
+    printed = capsys.readouterr().out
+    assert printed.startswith(readme.split("```text\n")[1].split("```")[0])
+    assert "Warnings" not in printed
+
+
 @pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in item.__doc__])
 def test_docstring_examples_hold(name):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, 0)
