@@ -82,7 +82,9 @@ class SplineFunctions(FittedBasis):
         return self if self.natural else _Tangents(self, bounds, self._spline(bounds, nu=1))
 
     def _columns(self, x: Array) -> Array:
-        spline = self._spline
+        return self._evaluate(self._spline, x)
+
+    def _evaluate(self, spline: BSpline, x: Array) -> Array:
         if not self.natural:
             return spline(x)
         inside = np.clip(x, *self.knots[[0, -1]])
@@ -90,6 +92,23 @@ class SplineFunctions(FittedBasis):
         # Beyond the bounds, follow the tangent.
         columns[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], nu=1)
         return columns
+
+    @property
+    def coefficients(self) -> Array:
+        """(n_bsplines, n_columns): each function in the B-splines, which sum to one."""
+        return self._spline.c
+
+    def active(self, x: Array) -> tuple[Array, Array]:
+        """Return the first B-spline that is active at each finite x, and the active ones' values.
+
+        Those are ``degree + 1`` in a row, so their numbers differ modulo that. One spline with so
+        many columns then evaluates them all, however many knots there are.
+        """
+        order = self.degree + 1
+        by_remainder = np.eye(order)[np.arange(len(self.coefficients)) % order]
+        values = self._evaluate(BSpline(self._spline.t, by_remainder, self.degree), x)
+        first = np.searchsorted(self.knots[1:-1], x, side="right")
+        return first, np.take_along_axis(values, (first[:, None] + np.arange(order)) % order, 1)
 
 
 @record("polynomial_functions")

@@ -27,7 +27,9 @@ from .basis_functions import (
 # Ceilings far above any sensible basis, so that a slip gives a message and not a huge matrix.
 _MAX_DEGREE = 20
 _MAX_DF = 5000
-_RANK_SAMPLE = 2000  # values that are tried first, to spare a long series the full check
+# The rank is first tried on a sample of the values, to spare a long series the full check. That has
+# this many, and two more for each column.
+_RANK_SAMPLE = 200
 # A singular value below this share of the largest counts as zero. The solver works with squares,
 # in which such a direction is lost to rounding.
 _RANK_TOLERANCE = 1e-9
@@ -466,7 +468,8 @@ def _check_size(n_columns: int, n_distinct: int, intercept: bool, name: str) -> 
 def _check_rank(basis: FittedBasis, distinct: Array, intercept: bool, name: str) -> None:
     """Refuse a basis whose columns, with the model's intercept, are dependent on these values."""
     _check_size(basis.n_columns, len(distinct), intercept, name)
-    for x in (distinct[:: 1 + len(distinct) // _RANK_SAMPLE], distinct):
+    n_sampled = _RANK_SAMPLE + 2 * basis.n_columns
+    for x in (distinct[:: 1 + len(distinct) // n_sampled], distinct):
         columns = basis.matrix(x)
         if not intercept:
             columns = np.column_stack([np.ones(len(x)), columns])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, Self
+from typing import Literal, Self, TypeGuard
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,7 @@ from .._splines import (
 from .._state import record
 from .._typing import Array
 from .basis import Basis
-from .basis_functions import FittedBasis
+from .basis_functions import FittedBasis, SplineFunctions
 from .blocks import MANY_ROWS, Block, ComputedRows, SplineBlock, mean_spline_row
 from .chosen_bases import ChosenBasis
 
@@ -134,6 +134,12 @@ class SplineBasis(Basis):
         return evaluate_curves(self._positions(features)[None], (self.basis @ coef)[None])[0]
 
 
+def _is_long_cubic(basis: FittedBasis) -> TypeGuard[SplineFunctions]:
+    """Say whether a basis is quicker as the four B-splines of each row, as a trend's is."""
+    is_cubic = isinstance(basis, SplineFunctions) and basis.degree == 3
+    return is_cubic and basis.n_columns >= _MANY_FUNCTIONS
+
+
 @record("unpenalized_basis")
 @dataclass
 class UnpenalizedBasis(Basis):
@@ -153,6 +159,10 @@ class UnpenalizedBasis(Basis):
     def learn(
         cls, fitted: FittedBasis, values: Array, weight: Array | None = None
     ) -> "UnpenalizedBasis":
+        if _is_long_cubic(fitted):
+            weight = np.ones(len(values)) if weight is None else weight
+            mean = mean_spline_row(*fitted.active(values), weight, len(fitted.coefficients))
+            return cls(fitted, mean @ fitted.coefficients)
         matrix = once_per_value(fitted.matrix, values)
         mean = matrix.mean(axis=0) if weight is None else weight @ matrix / weight.sum()
         return cls(fitted, mean, scale=float(np.abs(matrix).max()) or 1.0)
@@ -167,6 +177,14 @@ class UnpenalizedBasis(Basis):
     def _design(self, features: Array) -> Array:
         matrix = self.chosen.matrix(np.clip(features, self.low, self.high))
         return (matrix - self.mean_row) / self.scale
+
+    def blocks(self, features: Array) -> list[Block]:
+        if not _is_long_cubic(self.chosen):
+            return super().blocks(features)
+        first, values = self.chosen.active(np.clip(features, self.low, self.high))
+        # The B-splines sum to one, so a constant comes off each of their coefficients.
+        basis = (self.chosen.coefficients - self.mean_row) / self.scale
+        return [SplineBlock(self.penalties, first, values, basis)]
 
     def unit(self) -> float:
         return 1 / self.scale

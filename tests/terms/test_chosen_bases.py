@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from sklearn_acedlnm._state import decode, encode
+from sklearn_acedlnm._terms import UnpenalizedBasis
 from sklearn_acedlnm.bases import (
     BSpline,
     NaturalSpline,
@@ -106,3 +107,16 @@ def test_bad_settings_are_explained(basis, intercept, message):
 def test_tied_quantiles_are_explained():
     with pytest.raises(ValueError, match="tied"):
         NaturalSpline(df=3)._learn(np.maximum(X, 10), False, "'rain'")
+
+
+@pytest.mark.parametrize("basis", [NaturalSpline, BSpline])
+@pytest.mark.parametrize("bounds", [None, (1.0, 8.0)])
+def test_the_four_splines_of_a_long_basis_give_its_design(basis, bounds):
+    rng = np.random.default_rng(0)
+    x, weight = rng.uniform(0, 10, 500), rng.uniform(1, 2, 500)
+    fitted = basis(df=40, bounds=bounds)._learn(x, False, "x")
+    centred, values = UnpenalizedBasis.learn(fitted, x, weight), np.r_[x, fitted.knots, -1, 11]
+    (block,) = centred.blocks(values)
+    rows = np.einsum("tk,tkj->tj", block.values, block.basis[block.first[:, None] + np.arange(4)])
+    assert_allclose(rows, centred.design(values), atol=1e-8)
+    assert_allclose(weight @ rows[: len(x)], 0, atol=1e-6)
