@@ -1,10 +1,12 @@
 """One model on one table: the rows that it can use, its fitted bases, and their blocks."""
 
+import copy
 import numbers
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from itertools import compress
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -57,8 +59,6 @@ class Design:
         In a cohort whose people are named, how many have a complete row.
     blocks : dict
         What the solver fits, by label. The intercept comes first.
-    smoothing_names : list of str
-        A name for each penalty of the blocks, in order.
     paper : bool
         Whether the fit follows the paper, as with ``laml="paper"``.
     """
@@ -116,11 +116,6 @@ class Design:
         ]
         validation.check_exposure_terms(self.fitted)
         self.blocks = _blocks_of(self.fitted, rows)
-        self.smoothing_names = [
-            label + suffix
-            for label, block in self.blocks.items()
-            for suffix in _penalty_suffixes(block)
-        ]
 
         # 5. Check the model as a whole.
         listed = self.terms if isinstance(wanted.terms, str) else listed_terms(wanted.terms)
@@ -198,6 +193,28 @@ class Design:
             if seen[names[k]] > 1:
                 names[k] = repr(request)
         return names
+
+    @property
+    def smoothing_names(self) -> list[str]:
+        """Return a name for each penalty of the blocks, in order."""
+        return [
+            label + suffix
+            for label, block in self.blocks.items()
+            for suffix in _penalty_suffixes(block)
+        ]
+
+    def without(self, requests: Collection[LagTerm]) -> Self:
+        """Return a quiet copy that has the same rows, but not these lag terms."""
+        other, kept = copy.copy(self), [each not in requests for each in self.requests]
+        other.quiet, other.notes = True, list(self.notes)
+        other.terms = [term for term in self.terms if term not in requests]
+        other.lag_terms = [term for term in self.lag_terms if term not in requests]
+        other.requests = list(compress(self.requests, kept))
+        other.samples = list(compress(self.samples, kept))
+        other.fitted = list(compress(self.fitted, kept))
+        gone = _labels(term for term, stays in zip(self.fitted, kept, strict=True) if not stays)
+        other.blocks = {label: block for label, block in self.blocks.items() if label not in gone}
+        return other
 
     @property
     def keys(self) -> Array:
@@ -278,13 +295,8 @@ class Design:
 
     def _warn_if_aliased(self, labels: list[str]) -> None:
         """Warn of blocks that the data do not determine, blaming only the user's own terms."""
-        automatic = {
-            label
-            for request, term in zip(self.requests, self.fitted, strict=True)
-            if request in self.added + self._implied and isinstance(term, BasisTerm)
-            for level in range(term.n_levels)
-            for label in term.labels(level)
-        }
+        pairs = zip(self.requests, self.fitted, strict=True)
+        automatic = _labels(term for asked, term in pairs if asked in self.added + self._implied)
         own = [label for label in labels if label not in automatic]
         if self._without_events:
             # That warning has been given. A first level without events takes intercepts with it.
@@ -326,6 +338,17 @@ class Design:
             strata=solution.strata,
         )
         return [t.solved(estimates, s) for t, s in zip(self.fitted, self.samples, strict=True)]
+
+
+def _labels(terms: Iterable[FittedTerm]) -> set[str]:
+    """Return the labels of these terms' blocks of coefficients."""
+    return {
+        label
+        for term in terms
+        if isinstance(term, BasisTerm)
+        for level in range(term.n_levels)
+        for label in term.labels(level)
+    }
 
 
 def _blocks_of(terms: list[FittedTerm], rows: Rows) -> dict[str, Block]:

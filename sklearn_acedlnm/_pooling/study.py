@@ -164,8 +164,8 @@ def fit_study(jobs: SiteJobs, plan: StudyPlan) -> tuple[TwoStageStudy, dict[Labe
 
     # 1. Fit the user's model at each site.
     n_histories = max(_N_HISTORIES // len(jobs.positions), _FEWEST_HISTORIES)
-    arguments = dict.fromkeys(jobs.positions, (plan.estimator, plan.exposure, n_histories))
-    fits = jobs.run("sites", fit_site, arguments)
+    arguments = plan.estimator, plan.exposure, plan.percentile, n_histories
+    fits = jobs.run("sites", fit_site, dict.fromkeys(jobs.positions, arguments))
     _require_two_sites(jobs, fits)
     for site, fit in fits.items():
         if fit.quantiles is None:

@@ -86,7 +86,7 @@ def fit_blocks(
     """
     # A trial step may overflow. The line search sees that in the likelihood, and backs off.
     with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        search = Search(Problem(blocks, outcome, family, fixed, paper), options)
+        search = Search(Problem(blocks, outcome, family, fixed, paper, options.process), options)
         search.run()
         solution = _summarize(search)
         if sandwich_keys is not None:

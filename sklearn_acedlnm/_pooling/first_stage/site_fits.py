@@ -54,20 +54,27 @@ class SiteFit:
 
 
 def fit_site(
-    rows: SiteRows, estimator: BaseEstimator, exposure: Column | None, n_histories: int
+    rows: SiteRows,
+    estimator: BaseEstimator,
+    exposure: Column | None,
+    percentile: bool,
+    n_histories: int,
 ) -> SiteFit:
-    """Fit a clone of the estimator to one site."""
+    """Fit a clone of the estimator to one site; ``percentile`` is the scale of the study."""
     with recorded_solutions() as solved:
         model, stripped = _fit_within_reach(estimator, rows)
     coef, pairs = results_of(model).fit.coef, lag_terms(model, exposure)
     design, solution = next(each for each in solved if np.array_equal(each[1].coef, coef))
+    rows.design = design.without([pair.request for pair in pairs])
     fit = SiteFit(
         estimator=model,
         requests=[_as_asked(pair.request, stripped) for pair in pairs],
         histories=_sample_histories(design, [pair.term for pair in pairs], n_histories),
         size=effective_size(regressor_of(model), rows),
-        own=own_estimate(design, solution, model, exposure),
     )
+    # In absolute units, a basis that lacks its bounds gets other ones from all sites together.
+    if percentile or getattr(getattr(fit.requests[0], "basis", None), "bounds", ()) is not None:
+        fit.own = own_estimate(design, solution, model, exposure)
     return _with_scales(fit, design, exposure)
 
 

@@ -21,6 +21,10 @@ from .site_warnings import Notes, collected_warnings
 T = TypeVar("T")
 _Arguments: TypeAlias = tuple[object, ...]
 
+# A study of up to this many rows keeps each site's design from stage to stage. That takes about a
+# kilobyte a row at 21 lags.
+_MOST_KEPT_ROWS = 200_000
+
 
 @dataclass
 class _Attempt(Generic[T]):
@@ -73,6 +77,7 @@ class SiteJobs:
     checkpoint: Checkpoint | None
     failures: dict[Label, str] = field(default_factory=dict)
     notes: dict[Label, Notes] = field(default_factory=dict)
+    _kept: dict[Label, SiteRows] = field(default_factory=dict)
 
     def run(
         self, label: str, work: Callable[..., T], arguments: Mapping[Label, _Arguments]
@@ -116,9 +121,14 @@ class SiteJobs:
         return results
 
     def rows_of(self, site: Label) -> SiteRows:
+        if site in self._kept:
+            return self._kept[site]
         own = self.positions[site]
         weight = None if self.weight is None else self.weight[own]
-        return SiteRows(self.X.iloc[own], self.y.iloc[own], weight)
+        rows = SiteRows(self.X.iloc[own], self.y.iloc[own], weight)
+        if len(self.X) <= _MOST_KEPT_ROWS:
+            self._kept[site] = rows
+        return rows
 
 
 def _packed(attempt: _Attempt[T]) -> str:

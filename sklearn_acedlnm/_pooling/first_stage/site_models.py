@@ -1,10 +1,12 @@
 """One site's rows, and the parts of its fitted model, which may be a `LagModel` or a pipeline."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from ..._design import Design
 from ..._frame.exposure import Exposure
 from ..._pipelines import regressor_of
 from ..._results.fitted import Results
@@ -19,12 +21,18 @@ from ..._terms import (
 from ..._typing import Array, Column
 
 
-class SiteRows(NamedTuple):
-    """The data of one site."""
+@dataclass
+class SiteRows:
+    """The data of one site.
+
+    The first fit leaves here its ``design``, less the exposure's terms. A later stage that finds
+    none, as after a checkpoint or in another process, builds the same again.
+    """
 
     X: pd.DataFrame
     y: pd.Series
     weight: Array | None
+    design: Design | None = None
 
 
 class RequestAndTerm(NamedTuple):

@@ -10,6 +10,7 @@ that its rows determine. There are three ways to that estimate:
   coefficients, and however few events.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from sklearn.base import BaseEstimator, clone
 from ..._design import Design
 from ..._frame.exposure import Exposure, Rows
 from ..._linalg import inverse_root
-from ..._pipelines import final_step
+from ..._pipelines import final_step, regressor_of
 from ..._results.checks import RowTimes
 from ..._results.fitted import Fit
 from ..._results.uncertainty import Sampling
@@ -244,20 +245,23 @@ class _Site:
     def __init__(
         self, rows: SiteRows, estimator: BaseEstimator, exposure: Column | None, layout: Layout
     ) -> None:
-        model, features = final_step(estimator, rows.X)
+        model = regressor_of(estimator)
         self.results, self.fitted, self.layout = model._results(), model._last_step(), layout
         self.seed = self.results.fit.posterior.seed
         pairs = lag_terms(estimator, exposure)
         self.terms, own = [pair.term for pair in pairs], [pair.request for pair in pairs]
-        variables = [variable for term in self.terms for variable in term.variables]
-        last = max(term.form.last for term in self.terms)
-        others = [request for request in self.results.fit.requests if request not in own]
-        terms = [_NoEffect(own[0].column, last, variables), *others]
-
-        # The regressor is to add no terms of its own, since `terms` already has them all.
+        # The regressor is to add no terms of its own, since the fit's requests have them all.
         self.regressor = clone(self.fitted).set_params(**self.fitted._parameters_for([], []))
-        table = self.results.read(features)
-        self.design: Design = self.regressor._design(table, rows.y, rows.weight, terms, quiet=True)
+
+        design = rows.design
+        if design is None:
+            variables = [variable for term in self.terms for variable in term.variables]
+            last = max(term.form.last for term in self.terms)
+            others = [request for request in self.results.fit.requests if request not in own]
+            terms = [_NoEffect(own[0].column, last, variables), *others]
+            table = self.results.read(final_step(estimator, rows.X)[1])
+            design = self.regressor._design(table, rows.y, rows.weight, terms, quiet=True)
+        self.design: Design = copy.copy(design)  # whose blocks or offset will be replaced
 
     def solve(self, smoothing: Mapping[str, float], theta: float | None, robust: bool) -> Solution:
         """Fit the design, with these penalties and this theta fixed."""
@@ -265,6 +269,9 @@ class _Site:
         self.regressor.smoothing = {name: smoothing[name] for name in names if name in smoothing}
         self.regressor.theta = theta
         fixed, options = self.regressor._solver_settings(self.design, self.seed, False)
+        own = self.fitted.autoregression_
+        if own is not None and own.sd > 0:  # a process that has faded out is no start
+            options = replace(options, process=(own.rho, own.sd))
         return self.design.solve(fixed, options, robust)
 
     def histories(self, forms: list[CommonForm]) -> Array:

@@ -52,12 +52,14 @@ _LEAST_RATIO = 1e-100  # stands in for zero, and for a rounding error below it
 _LEAST_SHRINKAGE, _MOST_SHRINKAGE = 1e-12, 1 - 1e-9  # keep a ratio finite and positive
 
 
-def pilot_fit(model: PenalizedModel) -> tuple[Expansion, Array, Box]:
+def pilot_fit(
+    model: PenalizedModel, process: tuple[float, float] | None
+) -> tuple[Expansion, Array, Box]:
     """Return a first fit, its parameters and their limits; also set the criterion's ridge.
 
     1. Begin with a constant mean and flat lag weights, and choose lambdas there.
     2. Fit roughly, with the lag weights held and no process.
-    3. Estimate psi, and then the process, by moments.
+    3. Estimate psi, and then the process, by moments. A ``process`` (rho, sd) replaces the second.
     4. Choose the lambdas again from the information at that fit, and centre their limits there.
     """
     likelihood, family, outcome = model.likelihood, model.family, model.likelihood.outcome
@@ -98,6 +100,10 @@ def pilot_fit(model: PenalizedModel) -> tuple[Expansion, Array, Box]:
             parameters[PSI] = np.clip(pearson_psi(likelihood, point), *psi_bounds)
         point = likelihood.evaluate(point.coef, parameters[PSI])
         parameters[n:], lower[n:], upper[n:] = process_start(likelihood, point, psi_bounds)
+        if process is not None:
+            rho, sd = process
+            given = [-2 * np.log(sd), -np.log1p(-rho)]  # the log precision and the memory
+            parameters[n:PSI] = np.clip(given, lower[n:PSI], upper[n:PSI])
         parameters = model.with_fixed_values(parameters)
 
     # 4.

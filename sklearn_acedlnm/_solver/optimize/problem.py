@@ -45,6 +45,8 @@ class Problem(PenalizedModel):
         Each log lambda and then psi, with NaN for those to estimate. A process is always estimated.
     paper : bool, default=False
         Whether LAML is the paper's: see `Criterion`.
+    process : (float, float), optional
+        The rho and the standard deviation from which the process starts.
 
     Attributes
     ----------
@@ -61,9 +63,10 @@ class Problem(PenalizedModel):
         family: Family,
         fixed: Array,
         paper: bool = False,
+        process: tuple[float, float] | None = None,
     ) -> None:
         super().__init__(blocks, _likelihood(blocks, outcome, family), fixed, paper)
-        expansion, parameters, box = pilot_fit(self)
+        expansion, parameters, box = pilot_fit(self, process)
         parameters, self.box = start_components(self, expansion, parameters, box)
         self.pilot = Start(expansion, parameters)
         # By the id of a column of codes: the order of its rows, and the codes in that order.

@@ -34,6 +34,7 @@ class Options:
     n_starts: int | None = None  # starts to take to convergence; None leaves it to the screen
     seed: int = 0  # of the random ones among those starts
     report: Callable[[str], None] | None = None  # is given a line of progress after each step
+    process: tuple[float, float] | None = None  # the rho and the SD from which a process starts
 
 
 class Laplace(NamedTuple):
