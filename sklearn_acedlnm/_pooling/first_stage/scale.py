@@ -76,7 +76,8 @@ def fine_quantiles(values: Array, seen: Array) -> Array:
     """Return the quantiles at `FINE_LEVELS`, in agreement with those ``seen`` by a fit."""
     below = np.searchsorted(QUANTILE_LEVELS.round(12), FINE_LEVELS, side="right") - 1
     above = np.searchsorted(QUANTILE_LEVELS.round(12), FINE_LEVELS, side="left")
-    return np.clip(np.quantile(values, FINE_LEVELS), seen[below], seen[above])
+    found = np.interp(FINE_LEVELS, np.linspace(0, 1, len(values)), np.sort(values))
+    return np.clip(found, seen[below], seen[above])
 
 
 def _levels_of(seen: Array) -> Array:

@@ -15,7 +15,7 @@ from ..._terms import SplineBlock
 from ..._typing import Array
 from ..algebra import fellner_schall_step
 from ..latent import ProfileLikelihood
-from ..likelihood import Expansion
+from ..likelihood import Expansion, latent_block
 from .parameters import PSI, Box
 from .penalized_model import PenalizedModel
 from .process_start import needs_pearson_scale, pearson_psi, process_start
@@ -29,6 +29,9 @@ LOG_LAMBDA_RANGE = 25.0
 # The pilot's mode need only serve estimates by moments, so it stops at the larger of these.
 PILOT_DECREMENT = 10.0
 PILOT_DECREMENT_A_ROW = 2e-3
+# In a plain GLM no parameter moves the mode, so the pilot's is the last, and is found closely.
+GLM_DECREMENT = 1e-9
+_LEAST_RESIDUAL_SHARE = 0.01  # of the rows; keeps its scale finite if they are all but used up
 
 # The ridge on unpenalized coefficients is this share of their information: too little to move an
 # estimate, and enough above rounding error for collinear columns to be factored.
@@ -88,6 +91,9 @@ def pilot_fit(
     loosened = _loosened(model, expansion, parameters, covariates & ~stiff)
     precision = model.criterion.precision(loosened)
     tolerance = max(PILOT_DECREMENT, PILOT_DECREMENT_A_ROW * len(outcome.y))
+    is_glm = not (n or model.lag_terms or family.extra == "theta" or latent_block(model.blocks))
+    if is_glm:
+        tolerance = GLM_DECREMENT
     point = model.finder.solve(expansion, precision, tolerance, hold_weights=True).expansion.point
     del expansion  # its rows would stay in memory
 
@@ -95,6 +101,9 @@ def pilot_fit(
     lower, upper = np.empty((2, len(parameters)))
     parameters[PSI] = psi_at(likelihood.linear_predictor(point))
     lower[PSI], upper[PSI] = psi_bounds
+    if is_glm:  # LAML's scale is the deviance over n - p, and not over n
+        residual_share = max(1 - likelihood.size / outcome.weight.sum(), _LEAST_RESIDUAL_SHARE)
+        parameters[PSI] = np.clip(parameters[PSI] - np.log(residual_share), *psi_bounds)
     if isinstance(likelihood, ProfileLikelihood) and not model.has_strata:
         if free[PSI] and needs_pearson_scale(family, outcome):
             parameters[PSI] = np.clip(pearson_psi(likelihood, point), *psi_bounds)
