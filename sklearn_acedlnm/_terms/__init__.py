@@ -9,7 +9,8 @@ gives the solver plain arrays (`blocks`), and gives results its effect with a Ja
 - Lag terms build on `lag`. Their basis is a `form`, and once fitted they are an `exposure_term`:
   `ace`, `cross_basis`, `distributed_lag` and `moving_average`.
 - `adaptive_surface` is the default form of a cross-basis. It is built from `ramps` on the
-  `even_scale` of the exposure, and its variances have the prior of `sd_prior`.
+  `even_scale` of the exposure, and its variances have the prior of `sd_prior`. Any
+  cross-basis sums its design from `lagged_functions`.
 - `strata` and `autoregressive` have no coefficients; the solver eliminates them.
 - `spline` has the bases of a curve. `chosen_bases` has the settings of the unpenalized ones that
   users choose, and `basis_functions` those bases with their knots fixed.
@@ -54,6 +55,7 @@ from .exposure_term import ExposureTerm, Modifier
 from .factor import Factor, LevelBasis, RandomEffect
 from .form import Form, SingleIndexForm
 from .lag import LagTerm
+from .lagged_functions import lagged_functions
 from .linear import Linear, LinearBasis
 from .linearization import Linearization, total
 from .moving_average import AverageForm, MovingAverage
@@ -132,6 +134,7 @@ __all__ = [
     "lag_matrix",
     "lag_parts",
     "exposure_parts",
+    "lagged_functions",
     "level_rows",
     "log_knots",
     "sd_prior",

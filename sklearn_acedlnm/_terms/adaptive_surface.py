@@ -12,7 +12,6 @@ a ridge penalty of lambda = 1 / s^2. The solver chooses each s by marginal likel
 prior of `sd_prior`.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, Self
 
@@ -23,6 +22,7 @@ from .._state import record
 from .._typing import Array
 from .blocks import Block, DenseBlock
 from .form import Form
+from .lagged_functions import lagged_functions
 from .ramps import ExposurePart
 
 # The size of an effect falls by a factor of e over this many steps: the fast part is over within a
@@ -39,7 +39,6 @@ DELAYED_SHARE = 0.25
 # would show that a slow effect has no such wiggles, lower its variance, and so shrink its total.
 LAG_RANGES = {"fast": 0.7, "slow": 1.4, "delayed": 0.7}
 _NEGLIGIBLE = 1e-9  # a function with this share of its component's variance is rounding error
-_BATCH_CELLS = 180_000  # of the exposure's functions at a time, to stay in the processor's cache
 
 Smoothness = Literal["adaptive", "uniform"]
 
@@ -145,7 +144,8 @@ class AdaptiveSurface(Form):
 
     def centred(self, features: Array, weight: Array) -> Self:
         """Return this surface with a mean of zero over these histories."""
-        sums = sum(functions @ weight[rows] for rows, functions in self._batches(features))
+        batches = lagged_functions(self.curve_matrix, features)
+        sums = sum(functions @ weight[rows] for rows, functions in batches)
         means = sums @ self.lag_basis / weight.sum()
         return replace(self, centre=means[self.along_exposure, self.along_lag])
 
@@ -161,20 +161,9 @@ class AdaptiveSurface(Form):
         functions = np.arange(sum(len(part.variances) for part in self.parts))
         return self.lag_basis[:, None, self.along_lag] * (functions[:, None] == self.along_exposure)
 
-    def _batches(self, features: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield runs of rows, with the exposure's functions as (n_functions, n_lags, n_rows)."""
-        n_functions = sum(len(part.variances) for part in self.parts)
-        n_rows = max(_BATCH_CELLS // (features.shape[1] * n_functions), 1)
-        for start in range(0, len(features), n_rows):
-            exposures = features[start : start + n_rows].T
-            # Neighbouring rows hold the same exposures at other lags.
-            codes, distinct = pd.factorize(exposures.ravel(), use_na_sentinel=False)
-            functions = self.curve_matrix(distinct).T.take(codes.reshape(exposures.shape), axis=1)
-            yield slice(start, start + n_rows), functions
-
     def design(self, features: Array) -> Array:
         design = np.empty((len(features), len(self.centre)))
-        for rows, functions in self._batches(features):
+        for rows, functions in lagged_functions(self.curve_matrix, features):
             products = self.lag_basis.T @ functions
             design[rows] = products[self.along_exposure, self.along_lag].T - self.centre
         return design
@@ -183,7 +172,8 @@ class AdaptiveSurface(Form):
         table = np.zeros((sum(len(p.variances) for p in self.parts), self.lag_basis.shape[1]))
         table[self.along_exposure, self.along_lag] = coef
         by_lag = table @ self.lag_basis.T
-        sums = [np.tensordot(by_lag, functions) for _, functions in self._batches(features)]
+        batches = lagged_functions(self.curve_matrix, features)
+        sums = [np.tensordot(by_lag, functions) for _, functions in batches]
         return np.concatenate([np.zeros(0), *sums]) - self.centre @ coef
 
     def blocks(self, features: Array) -> list[Block]:

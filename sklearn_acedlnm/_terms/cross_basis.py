@@ -1,11 +1,10 @@
 """`CrossBasis`: a surface in exposure and lag, summed over lags."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
 from .._arguments import check_integer
 from .._docstrings import shared_docs
@@ -23,6 +22,7 @@ from .distributed_lag import lag_matrix
 from .exposure_term import ExposureTerm
 from .form import Form
 from .lag import LagTerm, lag_words, offered_values
+from .lagged_functions import lagged_functions
 from .ramps import exposure_parts
 from .spline import (
     FEWEST_FUNCTIONS,
@@ -34,9 +34,6 @@ from .spline import (
     even_knots,
     learn_chosen,
 )
-
-# Values of the exposure margin that are held at once: 1.4 MB, to stay in the processor's cache.
-_BATCH_CELLS = 180_000
 
 
 @public
@@ -232,34 +229,17 @@ class CrossBasisForm(Form):
     def straight_beyond(self) -> Self:
         return replace(self, margin=self.margin.straight_beyond())
 
-    def _margins(self, features: Array) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield the exposure margin in batches of rows, computed once for each distinct exposure.
-
-        Each batch is a slice of the rows; the margin, of shape (n_functions, n_distinct); and codes
-        of shape (n_lags, n_rows), which say where each exposure stands among the distinct ones.
-        """
-        n_functions = self.penalties.shape[1] // self.lag_basis.shape[1]
-        batch = max(_BATCH_CELLS // (features.shape[1] * n_functions), 1)
-        for start in range(0, len(features), batch):
-            part = features[start : start + batch].T
-            # Neighbouring rows hold the same exposures at other lags.
-            codes, distinct = pd.factorize(part.ravel(), use_na_sentinel=False)
-            margin = self.margin.design(distinct).T
-            yield slice(start, start + batch), margin, codes.reshape(part.shape)
-
     def design(self, features: Array) -> Array:
         design = np.empty((len(features), self.penalties.shape[1]))
-        for rows, margin, codes in self._margins(features):
-            product = self.lag_basis.T @ margin.take(codes, axis=1)
-            design[rows] = (product.reshape(-1, codes.shape[1]) - self.centre[:, None]).T
+        for rows, margin in lagged_functions(self.margin.design, features):
+            product = self.lag_basis.T @ margin
+            design[rows] = (product.reshape(design.shape[1], -1) - self.centre[:, None]).T
         return design
 
     def mean_design(self, features: Array, weight: Array) -> Array:
         """Return the weighted mean of `design` over the rows, without forming it."""
-        sums = sum(
-            margin.take(codes, axis=1) @ weight[rows]
-            for rows, margin, codes in self._margins(features)
-        )
+        batches = lagged_functions(self.margin.design, features)
+        sums = sum(margin @ weight[rows] for rows, margin in batches)
         return (sums @ self.lag_basis).ravel() / weight.sum() - self.centre
 
     def effect(self, features: Array, coef: Array) -> Array:

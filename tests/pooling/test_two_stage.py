@@ -371,3 +371,22 @@ def test_the_methods_paragraph_is_in_words(term):
     assert "regression with a log link" in text and "over lags 0 to 3" in text
     assert "max_lag=" not in text and ".." not in text
     assert ("The form that was pooled" in text) == (term == "x")
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        ace.CrossBasis("x", basis=NaturalSpline(df=2), lag_basis=Unconstrained(), by="half"),
+        ace.MovingAverage("x", (0, 3), modifier="day"),
+    ],
+)
+def test_a_design_that_was_kept_gives_what_a_new_one_does(term, monkeypatch):
+    data = DATA.assign(half=DATA["day"] % 2, z=np.cos(np.arange(len(DATA))))
+    data.loc[data.index % 41 == 7, "z"] = np.nan
+    others = [ace.DistributedLag("z", 1, lag_basis=Unconstrained()), ace.Autoregressive("day")]
+    model = ace.TwoStageModel(one(term, terms=others, max_gap=0), "town", progress=False)
+    asked = {"group": 1} if term.by else {"modifier": 100}
+    kept = model.fit(data, "y").rate_ratio(20, 15, **asked)
+    monkeypatch.setattr(first_stage.site_jobs, "_MOST_KEPT_ROWS", 0)
+    anew = model.fit(data, "y").rate_ratio(20, 15, **asked)
+    assert_allclose(kept[LIMITS], anew[LIMITS], rtol=1e-10)

@@ -11,17 +11,21 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 from scipy.interpolate import CubicSpline
 
 from ..._state import record
-from ..._terms import FittedBasis, Form, Linearization, MovingAverage, SingleIndexForm
+from ..._terms import (
+    FittedBasis,
+    Form,
+    Linearization,
+    MovingAverage,
+    SingleIndexForm,
+    lagged_functions,
+)
 from ..._typing import Array
 from .common_bases import CardinalSpline, basis_slopes
 
-# A basis is evaluated at about this many exposures at a time, to stay in the processor's cache.
-_BATCH_CELLS = 20_000
 # A site does not reach a direction of a `CardinalSpline` if a unit change of the curve in it has a
 # root mean square effect on the site's rows under this. An estimate of it would be all noise.
 _NEGLIGIBLE_EFFECT = 1e-3
@@ -117,14 +121,11 @@ class CommonSurface(CommonForm):
 
     def _products(self, features: Array, kept: Array) -> Array:
         """Return these columns of the design."""
-        columns = []
-        for batch in np.array_split(features, features.size // _BATCH_CELLS + 1):
-            # Neighbouring rows hold the same exposures at other lags.
-            codes, distinct = pd.factorize(batch.T.ravel(), use_na_sentinel=False)
-            functions = self.basis.matrix(distinct).T.take(codes.reshape(batch.T.shape), axis=1)
+        design = np.empty((len(kept), len(features)))
+        for rows, functions in lagged_functions(self.basis.matrix, features):
             products = self.lag_basis.T @ functions  # (k, n_lag_columns, n_rows)
-            columns.append(products.reshape(len(products) * products.shape[1], -1)[kept].T)
-        return np.concatenate(columns)
+            design[:, rows] = products.reshape(-1, products.shape[2])[kept]
+        return design.T
 
     def curve_arguments(self, features: Array) -> Array:
         return np.unique(features)
