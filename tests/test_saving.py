@@ -101,7 +101,10 @@ def test_models_saved_in_format_1_open(name):
     ids=str,
 )
 def test_a_series_in_any_zone_opens(zone):
-    hours = pd.date_range("2001-03-20", "2001-04-06", freq="h", tz=zone)
+    try:
+        hours = pd.date_range("2001-03-20", "2001-04-06", freq="h", tz=zone)
+    except AttributeError:
+        pytest.skip("an old pandas cannot use the zone files of a new dateutil")
     series = pd.DataFrame({"date": hours, "pm": np.arange(len(hours)) % 17.0})
     days = pd.DataFrame({"date": pd.date_range("2001-03-22", "2001-04-04")})
     step = ace.ExposureSplineInterpolator("pm", "date", 1, series=series).fit(days)

@@ -276,7 +276,8 @@ def _pointed_ends(effects: Array, reach: float) -> str:
 
 def _telling_lags(surface: pd.DataFrame) -> Array:
     """Return up to three lags, none of them before ``min_lag``, where a slice would be flat."""
-    estimated = surface.loc[surface["estimate"] != 0, "lag"]
+    sizes = surface["estimate"].abs()
+    estimated = surface.loc[sizes > 1e-9 * sizes.max(), "lag"]  # what is smaller is rounding
     first, last = estimated.min() if len(estimated) else 0, surface["lag"].max()
     return np.unique(first + np.ceil((last - first) * np.array(_SLICE_SHARES))).astype(int)
 

@@ -25,7 +25,7 @@ def fitted(data, terms, **settings):
 
 def least_squares(data, columns):
     design = np.column_stack([np.ones(len(data)), *columns]).astype(float)
-    coef, rss, *_ = np.linalg.lstsq(design, data["y"])
+    coef, rss, *_ = np.linalg.lstsq(design, data["y"], rcond=None)
     return coef, np.linalg.inv(design.T @ design) * rss / (len(data) - len(coef))
 
 
