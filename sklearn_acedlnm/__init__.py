@@ -3,7 +3,8 @@
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
-from . import _old_formats  # noqa: F401  (registers the migrations of saved estimators)
+# The first registers the migrations of saved estimators. The second makes ``ace.bases`` work.
+from . import _old_formats, bases  # noqa: F401
 from ._compare import compare_models, log_likelihood_scorer
 from ._estimators import (
     AceDLNMRegressor,

@@ -94,8 +94,12 @@ def test_the_tests_mirror_the_packages():
             assert folder.name in PARTS[package].split()
 
 
-def test_importing_does_not_import_matplotlib():
-    script = "import sys, sklearn_acedlnm.simulation; sys.exit('matplotlib' in sys.modules)"
+def test_one_import_reaches_the_submodules_without_matplotlib():
+    script = (
+        "import sys, sklearn_acedlnm as ace\n"
+        "ace.bases, ace.exceptions, ace.reshape, ace.simulation\n"
+        "sys.exit('matplotlib' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
