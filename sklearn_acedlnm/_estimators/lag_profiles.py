@@ -10,14 +10,15 @@ on (rows - 1) (columns - 1) degrees of freedom.
 """
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from .._linalg import inverse_root
+from .._results.checks import chi_square_pvalue, stored_percentiles
 from .._results.fitted import Fit
 from .._terms import ExposureTerm
 from .._typing import Array
 
-PERCENTILES, REFERENCE = np.array([1, 10, 90, 99]), 50
+PERCENTILES, REFERENCE = np.array([1, 10, 90, 99]), np.array([50])
 N_RUNS = 4  # even along log(1 + lag)
 # What "clearly" takes. The level is far below that of the check of an Ace's lag form, which would
 # so reject the Ace too. And a b' must miss this share of M' V^-1 M: the surface of a true Ace with
@@ -34,8 +35,9 @@ def pvalue_if_lags_differ(fit: Fit, term: ExposureTerm) -> float | None:
     if fit.process is None or n_lags < N_RUNS:
         return None
 
-    # 1. Estimate M, and find R with R'R = V^-1. The stored quantiles are half a percent apart.
-    values, reference = (term.exposure.quantiles[2 * p] for p in (PERCENTILES, REFERENCE))
+    # 1. Estimate M, and find R with R'R = V^-1.
+    values = stored_percentiles(term.exposure.quantiles, PERCENTILES)
+    (reference,) = stored_percentiles(term.exposure.quantiles, REFERENCE)
     runs = np.floor(N_RUNS * np.log1p(np.arange(n_lags)) / np.log1p(n_lags))
     histories = [np.where(runs == run, x, reference) for x in values for run in np.unique(runs)]
     design = term.form.design(np.array([*histories, np.full(n_lags, reference)]))
@@ -49,7 +51,7 @@ def pvalue_if_lags_differ(fit: Fit, term: ExposureTerm) -> float | None:
     # 2. Test, and measure how much is missed.
     table = effects.reshape(len(values), -1)
     statistic = _least_misfit(table, root)
-    pvalue = float(special.chdtrc(np.prod(np.subtract(table.shape, 1)), statistic))
+    pvalue = chi_square_pvalue(statistic, (table.shape[0] - 1) * (table.shape[1] - 1))
     missed_share = statistic / np.sum((root @ effects) ** 2)
     return pvalue if pvalue < LEVEL and missed_share > LEAST_MISSED_SHARE else None
 

@@ -9,6 +9,7 @@ in time, and `advice_text` has the phrases that the advice shares.
 
 from . import lag_form
 from .advice_text import p_equals
+from .checked_fit import chi_square_pvalue, stored_percentiles
 from .row_times import RowTimes, is_trend
 from .suite import all_checks, check, run_checks, warn_once
 
@@ -16,9 +17,11 @@ __all__ = [
     "RowTimes",
     "all_checks",
     "check",
+    "chi_square_pvalue",
     "is_trend",
     "lag_form",
     "p_equals",
     "run_checks",
+    "stored_percentiles",
     "warn_once",
 ]

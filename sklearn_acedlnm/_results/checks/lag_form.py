@@ -25,6 +25,7 @@ from .checked_fit import (
     Extension,
     KeyContrasts,
     relative_change,
+    stored_percentiles,
 )
 
 NAME = "lag form"
@@ -47,7 +48,7 @@ class LinearSplineSurface:
 
     def __init__(self, checked: CheckedFit, term: ExposureTerm) -> None:
         seen, (self.first, self.last) = term.exposure.quantiles, term.form.span
-        knots = np.unique(np.append(seen[0], seen[2 * KNOT_PERCENTILES]))
+        knots = np.unique(np.append(seen[0], stored_percentiles(seen, KNOT_PERCENTILES)))
         self.knots = knots[knots < seen[-1]]
         lags, length = np.arange(self.first, self.last + 1), self.last - self.first
         n_nodes = min(len(lags), 4 if length <= 30 else 5)
