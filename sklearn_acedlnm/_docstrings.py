@@ -146,6 +146,10 @@ DataFrame
     Indexed by ``by``, with the columns of ``attributable(by=)``. Numbers are totals over the rows.
     ``extrapolated`` is the share of each line's own number, before any baseline is subtracted,
     that is due to exposures beyond the fitted range.""",
+    "labels": """\
+labels : dict, default=None
+    What to call columns in print: a text such as ``"Temperature (°C)"``, or a name and a unit such
+    as ``("temperature", "°C")``, whose unit then follows numbers too. Both are printed as given.""",
     "level": """\
 level : float, default=0.95
     The coverage of the intervals.""",

@@ -14,7 +14,7 @@ import numpy as np
 
 from ._foreign import BUILDERS, holds_pandas, taken_apart
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _VERSION_KEY = "_format_version"
 _TAG_KEY = "__record__"
 

@@ -7,6 +7,15 @@ when it was saved, which `format1_posterior` and `format1_checks` compute. `form
 the same for a model of format 3 that allowed for its form.
 """
 
-from . import format1, format1_posterior, format2, format3, format3_departure
+from . import format1, format1_posterior, format2, format3, format3_departure, format4
+from .answers import answer_as_saved
 
-__all__ = ["format1", "format1_posterior", "format2", "format3", "format3_departure"]
+__all__ = [
+    "answer_as_saved",
+    "format4",
+    "format1",
+    "format1_posterior",
+    "format2",
+    "format3",
+    "format3_departure",
+]

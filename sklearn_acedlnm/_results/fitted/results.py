@@ -54,6 +54,8 @@ class Results:
         Positions among the exposure's stored quantiles, between which the minimum risk is sought.
     facts : dict of str
         Further lines for the summary.
+    outcome_name : str or None
+        The column that y named, if it named one.
     """
 
     fit: Fit
@@ -63,6 +65,7 @@ class Results:
     exposure: str | None = None
     search_quantiles: tuple[int, int] = (0, -1)
     facts: dict[str, str] = field(default_factory=dict)
+    outcome_name: str | None = None
 
     @property
     def unsteady(self) -> "Results":

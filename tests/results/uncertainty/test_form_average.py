@@ -57,7 +57,7 @@ def test_each_truth_gets_its_form():
     cumulative, additive = fit("x", series("cumulative")), fit("x", series("additive"))
     assert cumulative.form_ == Ace("x", 5) and cumulative.form_probability_ > 0.99
     assert additive.form_ == CrossBasis("x", 5)
-    assert "Ace, since it has more evidence than a CrossBasis" in cumulative.describe()
+    assert "Ace, since it has more evidence than a CrossBasis" in cumulative.form_reason_
 
 
 def test_limits_are_quantiles_of_the_mixture_of_the_two_fits():
