@@ -2,8 +2,8 @@
 
 A `Term` is what the user asks for. From the rows it learns a `FittedTerm` (both in `base`), which
 gives the solver plain arrays (`blocks`), and gives results its effect with a Jacobian
-(`linearization`). A term also carries its own words for ``describe()``. Most fitted terms are a
-`Basis` at each level of ``by`` (`basis`).
+(`linearization`), in the rows as they are or in another `version` of the data. Most fitted terms
+are a `Basis` at each level of ``by`` (`basis`).
 
 - Covariates build on `covariate`: `linear`, `factor`, `smooth`, `cyclic` and `tensor`.
 - Lag terms build on `lag`. Their basis is a `form`, and once fitted they are an `exposure_term`:
@@ -51,19 +51,21 @@ from .covariate import Covariate, CovariateTerm
 from .cross_basis import CrossBasis, CrossBasisForm
 from .cyclic import PERIOD_DAYS, Cyclic
 from .distributed_lag import DistributedLag, LinearLagForm, lag_matrix
-from .exposure_term import ExposureTerm, Modifier
+from .exposure_term import ExposureTerm, ModifierValues
 from .factor import Factor, LevelBasis, RandomEffect
 from .form import Form, SingleIndexForm
 from .lag import LagTerm
 from .lagged_functions import lagged_functions
 from .linear import Linear, LinearBasis
 from .linearization import Linearization, total
+from .modifier import Modifier
 from .moving_average import AverageForm, MovingAverage
 from .ramps import ExposurePart, exposure_parts
 from .smooth import Smooth
 from .spline import MAX_MARGIN, SplineBasis, UnpenalizedBasis
 from .strata import Strata, StrataTerm
 from .tensor import Tensor, TensorBasis
+from .version import Version
 
 __all__ = [
     "Ace",
@@ -103,6 +105,7 @@ __all__ = [
     "MANY_ROWS",
     "MAX_MARGIN",
     "Modifier",
+    "ModifierValues",
     "MovingAverage",
     "NaturalSpline",
     "PERIOD_DAYS",
@@ -129,6 +132,7 @@ __all__ = [
     "UnpenalizedBasis",
     "UnreachedBasisError",
     "Variable",
+    "Version",
     "autoregressive_path",
     "intercept_block",
     "lag_matrix",

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
@@ -15,9 +15,10 @@ from .._families import Family
 from .._frame.exposure import Categories, Numbers, Rows
 from .._frame.table import MAX_BASIS
 from .._state import PlainState
-from .._typing import Array
+from .._typing import Array, Column
 from .blocks import Block
 from .linearization import Linearization
+from .version import Version
 
 # A column as a term reads it: as numbers, or as the codes of its levels.
 Variable: TypeAlias = Numbers | Categories
@@ -71,6 +72,14 @@ class RequestedSize(NamedTuple):
     dense: bool  # whether each row holds a value for each coefficient
 
 
+class Reach(NamedTuple):
+    """A series of which a term needs a history: from ``back`` steps before a row to ``ahead``."""
+
+    column: Column
+    back: int
+    ahead: int
+
+
 def valid_size(n_basis: object, most: int) -> int:
     """Return the product of the sizes in ``n_basis``, or zero if any is not from 1 to ``most``.
 
@@ -106,6 +115,10 @@ class Term(PlainState, ABC):
     def _learn(self, sample: Sample) -> "FittedTerm":
         """Check the settings, and return the term with its basis for these rows."""
 
+    def _histories(self, rows: Rows) -> list[Reach]:
+        """Return the series whose lag columns the term needs; ``rows`` are the user's own."""
+        return []
+
     def _identity(self, rows: Rows) -> Hashable:
         """Return what two terms of a model may not have in common."""
         return type(self), *(variable.name for variable in self._variables(rows))
@@ -118,7 +131,7 @@ class Term(PlainState, ABC):
         """Return the term's name in summaries, and in the labels of its coefficients."""
         return f"{type(self).__name__}({self._variables(rows)[0].name})"
 
-    def _describe(self, fitted: "FittedTerm") -> str:
+    def _describe(self, fitted: "FittedTerm", named: Callable[[str], str] = str) -> str:
         """Return the term's words in ``describe()``; ``fitted`` is what it has learnt."""
         return repr(self)
 
@@ -171,6 +184,11 @@ class FittedTerm(ABC):
     def variables(self) -> list[Variable]:
         """Return what the term reads, besides any exposure."""
 
+    @property
+    def reads(self) -> set[str]:
+        """The names of the columns that a `Version` can change for this term."""
+        return {each.name for each in self.variables if not isinstance(each, Categories)}
+
     @abstractmethod
     def blocks(self, rows: Rows) -> dict[str, Block]:
         """Return the blocks for the training rows, by label."""
@@ -182,6 +200,13 @@ class FittedTerm(ABC):
     @abstractmethod
     def effect(self, rows: Rows, coef: Array, derivatives: bool = True) -> Linearization:
         """Return the term's part of the linear predictor."""
+
+    def under(self, version: Version, coef: Array, derivatives: bool = True) -> Linearization:
+        """Return the term's part of the linear predictor in each case of a version of the data.
+
+        Only terms that `reads` a changed column need be asked: the others cancel in a comparison.
+        """
+        raise ValueError(f"{self.name} cannot follow a change in its columns. Leave those out.")
 
     def latent_variance(self, rows: Rows) -> tuple[Array, Array]:
         """Return what the term adds to a prediction's variance, besides its coefficients'.

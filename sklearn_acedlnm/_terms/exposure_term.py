@@ -1,21 +1,25 @@
 """A fitted lag term: one form, at each level of ``by`` and along a modifier."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from .._frame.dates import to_dates
-from .._frame.exposure import Exposure, Numbers, Rows, quantiles
+from .._frame.exposure import Exposure, Rows, quantiles
 from .._state import record
 from .._typing import Array
 from .base import Estimates, Sample, Variable
 from .basis import BasisTerm, evaluate, level_rows
 from .blocks import Block, CurveBlock, DenseBlock, LagBlock, SplineBlock
 from .form import SingleIndexForm
-from .linear import LinearBasis
 from .linearization import Linearization, total
+from .modifier import Modifier
+from .version import Version, repeated
+
+# The values of a term's modifiers, by name: one for all rows, or one for each. Those that are not
+# named are at their mean. A bare value is that of the only modifier.
+ModifierValues: TypeAlias = Mapping[str, Array | float] | Array | float | None
 
 # The most rows whose features are held at once. That bounds the memory, at 8 MB for 20 features,
 # and leaves few enough batches for the loop over them to cost nothing.
@@ -25,29 +29,6 @@ _BATCH_ROWS = 50_000
 def row_batches(positions: Array) -> list[Array]:
     """Split positions of rows into runs whose features can be held at once."""
     return np.array_split(positions, len(positions) // _BATCH_ROWS + 1)
-
-
-@record("modifier")
-@dataclass
-class Modifier:
-    """A column along which an effect changes linearly, from the effect at its mean.
-
-    With z the `scaled` column, the term is f + z g, where g has the basis of f.
-    """
-
-    variable: Numbers
-    slope: LinearBasis
-    quantiles: Array
-
-    def scaled(self, values: Array) -> Array:
-        """Return standard deviations from the training mean; zero where a value is missing."""
-        return np.nan_to_num(self.slope.design(values)[:, 0])
-
-    def text(self, value: float) -> str:
-        """Return a value as the user would write it."""
-        if self.variable.is_date:
-            return f"{to_dates(np.array([value]))[0]:%Y-%m-%d}"
-        return f"{value:.4g}"
 
 
 @record("exposure_term")
@@ -80,9 +61,29 @@ class ExposureTerm(BasisTerm):
         return self.bases[0]
 
     @property
+    def modifiers(self) -> list[Modifier]:
+        return [] if self.modifier is None else [self.modifier]
+
+    @property
     def variables(self) -> list[Variable]:
-        both = (self.by, None if self.modifier is None else self.modifier.variable)
-        return [each for each in both if each is not None]
+        by = [] if self.by is None else [self.by]
+        return [*by, *(modifier.variable for modifier in self.modifiers)]
+
+    @property
+    def exposures(self) -> list[Exposure]:
+        """The exposures whose effect the term is: one, or those of a `Mixture`."""
+        return [self.exposure]
+
+    @property
+    def reads(self) -> set[str]:
+        return super().reads | {exposure.name for exposure in self.exposures}
+
+    def about(self, name: str) -> Self:
+        """Return the term with this one of its `exposures` as ``exposure``.
+
+        Its form then takes the histories of that one alone, and holds the others at their mean.
+        """
+        return self
 
     def main_labels(self, level: int) -> list[str]:
         """Return the labels of a level's blocks, such as "w(o3)" and "f(o3)[north]"."""
@@ -93,12 +94,24 @@ class ExposureTerm(BasisTerm):
     def modifier_labels(self, level: int) -> list[str]:
         """Return `main_labels` with the last block replaced by its slope along the modifier."""
         assert self.modifier is not None
-        *first, last = self.main_labels(level)
-        return [*first, f"{last}:{self.modifier.variable.name}"]
+        return [*self.main_labels(level)[:-1], *self.change_labels(self.modifier, level)]
+
+    def change_labels(self, modifier: Modifier, level: int) -> list[str]:
+        """Return the labels of the blocks that hold the change along a modifier.
+
+        Together they have a copy of the last main block for each of the modifier's functions.
+        """
+        return [f"{self.main_labels(level)[-1]}:{modifier.name}"]
 
     def labels(self, level: int) -> list[str]:
-        slope = [] if self.modifier is None else self.modifier_labels(level)[-1:]
-        return self.main_labels(level) + slope
+        changes = [label for each in self.modifiers for label in self.change_labels(each, level)]
+        return self.main_labels(level) + changes
+
+    def _copies(self, modifier: Modifier, level: int) -> list[Array]:
+        """Return the positions of the coefficients of each g_k of a `Modifier`."""
+        shared = [self.index([label]) for label in self.main_labels(level)[:-1]]  # an `Ace`'s w
+        copies = np.split(self.index(self.change_labels(modifier, level)), modifier.n_functions)
+        return [np.concatenate([*shared, own]) for own in copies]
 
     def features(self, rows: Rows) -> tuple[Array, Array]:
         """Return the rows' features, and where the training mean had to stand in for history."""
@@ -109,8 +122,11 @@ class ExposureTerm(BasisTerm):
             features[unknown] = self.form.features(self.exposure.filled(rows[unknown]))
         return features, unknown
 
-    def modifier_values(self, rows: Rows) -> Array | None:
-        return None if self.modifier is None else self.modifier.variable.read(rows)
+    def features_under(self, version: Version) -> Array:
+        """Return the features of each case in a version of the data."""
+        if version.rows is not None and self.exposure.name not in version.histories:
+            return self.features(version.rows)[0]
+        return self.form.features(version.window(self.exposure))
 
     def blocks(self, rows: Rows) -> dict[str, Block]:
         # 1. The form gives its blocks for all rows, and a modifier adds a multiple of the last.
@@ -141,34 +157,52 @@ class ExposureTerm(BasisTerm):
         part: Callable[[Array], Linearization],
         coef: Array,
         level: int,
-        modifier: Array | float | None,
+        modifiers: ModifierValues,
     ) -> Linearization:
         """Apply ``part`` to a level's coefficients, and add the same of their modification."""
         index = self.index(self.main_labels(level))
         result = part(coef[index]).within(index)
-        if self.modifier is None or modifier is None:
-            return result
-        index = self.index(self.modifier_labels(level))
-        scaled = self.modifier.scaled(np.atleast_1d(modifier))
-        return result + part(coef[index]).within(index) * scaled
+        for modifier in self.modifiers:
+            values = modifiers.get(modifier.name) if isinstance(modifiers, Mapping) else modifiers
+            if values is None:
+                continue
+            functions = modifier.design(np.atleast_1d(values)).T
+            for index, z in zip(self._copies(modifier, level), functions, strict=True):
+                result = result + part(coef[index]).within(index) * z
+        return result
 
     def at(
         self,
         features: Array,
         coef: Array,
         level: int,
-        modifier: Array | float | None,
+        modifiers: ModifierValues,
         derivatives: bool = True,
     ) -> Linearization:
-        """Return the term for these features; ``modifier`` is a value, one per row, or None."""
+        """Return the term for these features, at one level."""
         return self.combine(
-            lambda own: evaluate(self.form, features, own, derivatives), coef, level, modifier
+            lambda own: evaluate(self.form, features, own, derivatives), coef, level, modifiers
         )
+
+    def under(self, version: Version, coef: Array, derivatives: bool = True) -> Linearization:
+        features = self.features_under(version)
+        values = {modifier.name: modifier.under(version) for modifier in self.modifiers}
+        values = {name: own for name, own in values.items() if not np.isnan(own).all()}
+        size = version.n_cases(features, *values.values())
+
+        def part(which: Array | slice, level: int) -> Linearization:
+            own = {name: repeated(each, size)[which] for name, each in values.items()}
+            return self.at(repeated(features, size)[which], coef, level, own, derivatives)
+
+        if version.rows is None or self.by is None:
+            return part(slice(None), version.level(self.by))
+        return self.by_level(version.rows, part)
 
     def _level_effect(
         self, rows: Rows, coef: Array, level: int, derivatives: bool
     ) -> Linearization:
-        return self.at(self.features(rows)[0], coef, level, self.modifier_values(rows), derivatives)
+        values = {modifier.name: modifier.variable.read(rows) for modifier in self.modifiers}
+        return self.at(self.features(rows)[0], coef, level, values, derivatives)
 
     def own(self, coef: Array, level: int) -> Array:
         """Return a level's coefficients, without those of the modifier."""
@@ -214,10 +248,10 @@ class ExposureTerm(BasisTerm):
             return []  # the mean is zero, whatever the coefficients
         index = self.index(self.main_labels(level))
         parts = [self.form.mean_row(features, shares, coef[index]).within(index)]
-        if self.modifier is not None:
-            index = self.index(self.modifier_labels(level))
-            scaled = self.modifier.scaled(self.modifier.variable.read(rows))
-            parts.append(self.form.mean_row(features, shares * scaled, coef[index]).within(index))
+        for modifier in self.modifiers:
+            functions = modifier.design(modifier.variable.read(rows)).T
+            for index, z in zip(self._copies(modifier, level), functions, strict=True):
+                parts.append(self.form.mean_row(features, shares * z, coef[index]).within(index))
         return parts
 
 

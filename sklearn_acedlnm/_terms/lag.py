@@ -1,9 +1,9 @@
 """`LagTerm`: what the terms of an exposure's history share."""
 
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from .._arguments import check_integer
 from .._frame.exposure import Categories, Exposure, Numbers, Rows, quantiles
 from .._frame.table import MAX_LAG
 from .._typing import Array, Column
-from .base import FittedTerm, Sample, Term, Variable
+from .base import FittedTerm, Reach, Sample, Term, Variable
 from .basis import by_variable
-from .exposure_term import ExposureTerm, Modifier
+from .exposure_term import ExposureTerm
 from .form import Form
 from .linear import LinearBasis
+from .modifier import Modifier
 
 # The number of basis functions for w where no `LagIntegralTransformer` has set it. It is only a
 # ceiling on the detail, since the penalty chooses the smoothness.
@@ -53,6 +54,29 @@ class LagTerm(Term):
                 f"{last}. Lower the one or raise the other."
             )
         return first, last
+
+    def _columns(self) -> list[Column]:
+        """Return the exposures whose effect the term is: keys of ``Rows.exposures``."""
+        return [self.column]
+
+    def _is_wide(self, rows: Rows) -> bool:
+        """Say whether the term names a column for each lag, and not a series."""
+        return isinstance(self.column, tuple) and str(self.column) not in rows.table.names
+
+    def _with_max_lag(self, rows: Rows, default: Callable[[Column], int]) -> Self:
+        """Return the term with its ``max_lag`` settled; ``default`` gives that of a column."""
+        if getattr(self, "max_lag", 0) is not None:
+            return self
+        if self._is_wide(rows):
+            max_lag = self._first_column_lag() + len(cast(tuple[Column], self.column)) - 1
+        else:
+            max_lag = max(map(default, self._columns()))
+        return replace(self, max_lag=max_lag)  # type: ignore[call-arg]
+
+    def _histories(self, rows: Rows) -> list[Reach]:
+        if self._is_wide(rows):
+            return []
+        return [Reach(column, self._lags(0)[1], 0) for column in self._columns()]
 
     def _window(self, exposure: Exposure) -> tuple[int, int]:
         """Return `_lags`, which the exposure's columns must reach."""
@@ -111,7 +135,7 @@ class LagTerm(Term):
         """Return what completes "The exposure entered as ..." in ``describe()``."""
         return f"the term {self!r} over {lag_words(fitted)}"
 
-    def _describe(self, fitted: FittedTerm) -> str:
+    def _describe(self, fitted: FittedTerm, named: Callable[[str], str] = str) -> str:
         assert isinstance(fitted, ExposureTerm)
         text = self._words(fitted)
         if fitted.by is not None:
