@@ -14,9 +14,10 @@ from .._frame.dates import to_dates
 from .._frame.grid import Timeline
 from .._frame.table import as_table
 from .._pipelines import interpolator_of
+from .._results.reporting import ColumnLabels, Naming
 from .._typing import Column, Label, RowValues, TableLike
 from ._display import CurveDisplay
-from ._models import answering_step, first_model, leading_curve, reference_text
+from ._models import amount, answering_step, first_model, leading_curve, reference_text
 from ._style import sentence
 from ._types import Reference, WhichExposure
 
@@ -53,6 +54,7 @@ class AttributableDisplay(CurveDisplay):
         sample_weight: RowValues | None = None,
         exposure: WhichExposure = None,
         group: Label | None = None,
+        labels: ColumnLabels = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -79,6 +81,7 @@ class AttributableDisplay(CurveDisplay):
         {result_weight}
         {exposure}
         {group}
+        {labels}
         {ax}
 
         Returns
@@ -88,6 +91,7 @@ class AttributableDisplay(CurveDisplay):
         """
         model, features = answering_step(estimator, X)
         _, name = first_model(estimator, exposure)
+        naming = Naming(labels)
         interpolator, dated = interpolator_of(estimator), False
         if isinstance(by, str) and by == "row":
             time = getattr(interpolator, "time", getattr(model, "time_", None))
@@ -117,12 +121,15 @@ class AttributableDisplay(CurveDisplay):
         elif isinstance(baseline, str):
             against = "each row's minimum risk"
         else:
-            against = reference_text(baseline, reference)
+            against = reference_text(amount(naming, name, baseline), reference)
+        period = leading_curve(curves).columns[0]
+        outcome = y if isinstance(y, str) else getattr(y, "name", None)
+        counted = naming.name(outcome) if outcome in naming else "number"
         return cls._of(
             curves,
-            sentence(leading_curve(curves).columns[0]),
-            "Attributable fraction (%)" if fraction else "Attributable number",
-            notes=[f"{name} against {against}"],
+            naming.heading(period) if period in naming else sentence(period),
+            "Attributable fraction (%)" if fraction else f"Attributable {counted}",
+            notes=[f"{naming.name(name)} against {against}"],
         ).plot(ax, **line_kw)
 
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from .. import Cyclic, Factor, RandomEffect, Tensor
 from .._docstrings import shared_docs
 from .._estimators import LagEstimator
+from .._results.reporting import ColumnLabels, Naming
 from .._terms import PERIOD_DAYS, Covariate
 from .._typing import Array, Column, Duration, Label
 from ._calendar import MONTHS, WEEKDAYS
@@ -61,6 +62,7 @@ class TermDisplay(CurveDisplay):
         simultaneous: bool = False,
         group: Label | None = None,
         ratios: bool = False,
+        labels: ColumnLabels = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -79,6 +81,7 @@ class TermDisplay(CurveDisplay):
         {group}
         ratios : bool, default=False
             Draw ratios on a log axis, in place of their logarithms.
+        {labels}
         {ax}
 
         Returns
@@ -86,13 +89,14 @@ class TermDisplay(CurveDisplay):
         display
             It holds the curves and the artists.
         """
+        naming = Naming(labels)
         terms = _terms_on(next(iter(regressors(estimator).values())), column)
 
         def effect(model: LagEstimator) -> pd.DataFrame | Curves:
             frame = model.term_effect(column, level=level, simultaneous=simultaneous, group=group)
             frame = as_ratios(frame) if ratios else frame
             if terms and all(isinstance(term, Tensor) for term in terms):
-                return _slices(frame)
+                return _slices(frame, naming)
             if terms and all(isinstance(term, Factor | RandomEffect) for term in terms):
                 return _with_levels(frame, getattr(terms[0], "calendar", None))
             return frame
@@ -105,7 +109,7 @@ class TermDisplay(CurveDisplay):
         periods = [term.period for term in terms if isinstance(term, Cyclic)]
         if terms and len(periods) == len(terms) and x.dtype.kind == "M":
             curves = _within_cycle(curves, max(map(_period_days, periods)))
-        xlabel = str(leading_curve(curves).columns[0])
+        xlabel = naming.heading(leading_curve(curves).columns[0])
         return cls._of(curves, xlabel, ylabel).plot(ax, **line_kw)
 
     def _format_x(self, x: pd.Series) -> None:
@@ -142,7 +146,7 @@ def _with_levels(frame: pd.DataFrame, calendar: str | None) -> pd.DataFrame:
     return frame.rename(columns={calendar: sentence(calendar)})
 
 
-def _slices(frame: pd.DataFrame) -> Curves:
+def _slices(frame: pd.DataFrame, naming: Naming) -> Curves:
     """Return a surface at the quarters of the range of its second column."""
     second, name = frame.iloc[:, _LAST_GRID_COLUMN], frame.columns[_LAST_GRID_COLUMN]
     n_points = int(np.argmax(frame.iloc[:, _FIRST_OF_TWO] != frame.iloc[0, _FIRST_OF_TWO]))
@@ -151,9 +155,10 @@ def _slices(frame: pd.DataFrame) -> Curves:
         values = second[place == k]
         value = values.iloc[0]
         label = f"{value:%Y-%m-%d}" if second.dtype.kind == "M" else number(value)
+        label = naming.amount(name, label)
         if values.nunique() > 1:  # each level has its own range
             label = ("low", "middle", "high")[len(slices)]
-        slices[f"{name} {label}"] = frame[place == k].drop(columns=name)
+        slices[f"{naming.name(name)} {label}"] = frame[place == k].drop(columns=name)
     return slices
 
 

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from .._docstrings import shared_docs
+from .._results.reporting import ColumnLabels, Naming
 from .._typing import Label
 from ._display import CurveDisplay
 from ._models import (
@@ -39,6 +40,7 @@ class LagWeightsDisplay(CurveDisplay):
         exposure: WhichExposure = None,
         group: Label | None = None,
         modifier: ArrayLike | None = None,
+        labels: ColumnLabels = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -52,6 +54,7 @@ class LagWeightsDisplay(CurveDisplay):
         {exposure}
         {group}
         {modifiers}
+        {labels}
         {ax}
 
         Returns
@@ -61,7 +64,8 @@ class LagWeightsDisplay(CurveDisplay):
         """
         options = ResultOptions(level=level, exposure=exposure, group=group)
         first, name = first_model(estimator, exposure)
-        modifiers, _ = modifier_values(first, name, modifier)
+        naming = Naming(labels)
+        modifiers, _ = modifier_values(first, name, modifier, naming)
         curves = collect(
             estimator,
             lambda model: {
@@ -69,7 +73,8 @@ class LagWeightsDisplay(CurveDisplay):
                 for label, at in modifiers.items()
             },
         )
-        return cls._of(curves, lag_label(estimator), f"Lag weight of {name}").plot(ax, **line_kw)
+        ylabel = f"Lag weight of {naming.name(name)}"
+        return cls._of(curves, lag_label(estimator), ylabel).plot(ax, **line_kw)
 
 
 @shared_docs
@@ -91,6 +96,7 @@ class ResponseCurveDisplay(CurveDisplay):
         exposure: WhichExposure = None,
         group: Label | None = None,
         modifier: ArrayLike | None = None,
+        labels: ColumnLabels = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -106,6 +112,7 @@ class ResponseCurveDisplay(CurveDisplay):
         {exposure}
         {group}
         {modifiers}
+        {labels}
         {ax}
 
         Returns
@@ -116,7 +123,8 @@ class ResponseCurveDisplay(CurveDisplay):
         several = len(regressors(estimator)) > 1
         options = ResultOptions(level=level, exposure=exposure, group=group)
         first, name = first_model(estimator, exposure)
-        modifiers, held = modifier_values(first, name, modifier)
+        naming = Naming(labels)
+        modifiers, held = modifier_values(first, name, modifier, naming)
         curves = collect(
             estimator,
             lambda model: {
@@ -140,7 +148,7 @@ class ResponseCurveDisplay(CurveDisplay):
         references = [curve.attrs.get("reference") for curve in curves.values()]
         return cls._of(
             curves,
-            f"Cumulative exposure to {name}",
+            f"Cumulative exposure to {naming.name(name)}",
             rug=rug,
             reference=None if reference is None else references,
             reference_name="" if is_number(reference) else "minimum risk",

@@ -10,9 +10,10 @@ from sklearn.base import BaseEstimator
 from .._docstrings import shared_docs
 from .._frame.grid import autocorrelation
 from .._pipelines import interpolator_of
+from .._results.reporting import ColumnLabels, Naming
 from .._typing import Array, Column, RowValues, TableLike, TimeColumns
 from ._models import answering_step, lag_label
-from ._style import COLORS, GREY, baseline, caption, make_room, panels
+from ._style import COLORS, GREY, baseline, caption, literal, make_room, panels, wrap
 from ._ticks import format_dates, whole_numbers
 from ._types import PanelAxes
 
@@ -38,6 +39,8 @@ class DiagnosticsDisplay:
         The label of the lag axis.
     note : str, default=""
         A remark to write above the autocorrelation.
+    time_label : str, default="Time"
+        The label of the time axis.
 
     Attributes
     ----------
@@ -57,12 +60,14 @@ class DiagnosticsDisplay:
         *,
         lag_label: str = "Lag",
         note: str = "",
+        time_label: str = "Time",
     ) -> None:
         self.residuals = residuals
         self.times = times
         self.autocorrelation = autocorrelation
         self.lag_label = lag_label
         self.note = note
+        self.time_label = time_label
 
     def plot(self, ax: PanelAxes | None = None) -> Self:
         """Draw the three panels.
@@ -94,7 +99,7 @@ class DiagnosticsDisplay:
 
         (self.scatter_,) = course.plot(self.times, self.residuals, markersize=2, alpha=0.5, **dots)
         course.axhline(0, color="black", linewidth=0.7)
-        course.set(xlabel="Time", ylabel="Quantile residual")
+        course.set(xlabel=wrap(literal(self.time_label)), ylabel="Quantile residual")
         if np.asarray(self.times).dtype.kind == "M":
             format_dates(course)
 
@@ -120,6 +125,7 @@ class DiagnosticsDisplay:
         sample_weight: RowValues | None = None,
         time: TimeColumns | None = None,
         group: Column | None = None,
+        labels: ColumnLabels = None,
         ax: PanelAxes | None = None,
     ) -> Self:
         """Draw the diagnostics. Autocorrelation is within series, and skips gaps.
@@ -137,6 +143,7 @@ class DiagnosticsDisplay:
         time, group : column name, default=None
             The time, and what tells series apart. None takes those of the pipeline's
             interpolator; without one, a date index or else the row order.
+        {labels}
         ax : three Axes, default=None
             Where to draw; None makes a figure.
 
@@ -145,6 +152,7 @@ class DiagnosticsDisplay:
         display
             It holds the residuals and the artists.
         """
+        naming = Naming(labels)
         regressor, features = answering_step(estimator, X)
         regressor._results().fit.family.require_answer(cls.__name__)
         residuals = regressor.residuals(features, y, sample_weight=sample_weight)
@@ -160,4 +168,12 @@ class DiagnosticsDisplay:
         process = regressor.autoregression_
         note = _GIVEN_PROCESS if process is not None and process.edf >= 1 else ""
         used = ~np.isnan(residuals)
-        return cls(residuals[used], times[used], correlations, lag_label=label, note=note).plot(ax)
+        time_label = naming.heading(time) if time in naming else "Time"
+        return cls(
+            residuals[used],
+            times[used],
+            correlations,
+            lag_label=label,
+            note=note,
+            time_label=time_label,
+        ).plot(ax)

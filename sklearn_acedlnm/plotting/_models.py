@@ -12,8 +12,9 @@ from sklearn.base import BaseEstimator
 
 from .._estimators import LagEstimator, TwoStageModel
 from .._pipelines import final_step, interpolator_of, named_models
+from .._results.reporting import Naming
 from .._terms import LagTerm
-from .._typing import Label, TableLike
+from .._typing import Column, Label, TableLike
 from .._warn import warn
 from ..exceptions import ExtrapolationWarning
 from ._calendar import in_calendar_order
@@ -141,18 +142,20 @@ class ModifierValues(NamedTuple):
 
 
 def modifier_values(
-    model: LagEstimator, exposure: str, modifier: ArrayLike | None
+    model: LagEstimator, exposure: str, modifier: ArrayLike | None, naming: Naming
 ) -> ModifierValues:
     """Return the values of the modifier by their label, and a note if it is at its mean."""
     own = lag_terms(model).get(exposure, [])
     name = next((term.modifier for term in own if term.modifier is not None), None)
     if modifier is None:
-        notes = [] if name is None else [f"At the mean of {name}"]
+        notes = [] if name is None else [f"At the mean of {naming.name(name)}"]
         return ModifierValues({"": None}, notes)
     values = pd.Series(modifier if np.ndim(modifier) else [modifier])
-    labels = values.map("{:g}".format) if values.dtype.kind in "iuf" else values.astype(str)
-    labels = labels.str.removesuffix(" 00:00:00")
-    labels = f"{name or 'Modifier'} " + labels
+    texts = values.map("{:g}".format) if values.dtype.kind in "iuf" else values.astype(str)
+    labels = [
+        f"{naming.name(name or 'Modifier')} {naming.amount(name, text)}"
+        for text in texts.str.removesuffix(" 00:00:00")
+    ]
     return ModifierValues(dict(zip(labels, values, strict=True)), [])
 
 
@@ -190,9 +193,14 @@ def reference_name(
     return percentile_name(model, exposure, value)
 
 
-def reference_text(value: float, given: Reference | None) -> str:
+def amount(naming: Naming, column: Column, value: float) -> str:
+    """Return a value of a column with its unit, such as "28 °C"."""
+    return naming.amount(column, number(value))
+
+
+def reference_text(text: str, given: Reference | None) -> str:
     """Return a reference for a caption, which says if it was found as the minimum risk."""
-    return number(value) if is_number(given) else f"{number(value)} (minimum risk)"
+    return text if is_number(given) else f"{text} (minimum risk)"
 
 
 def is_number(value: object) -> bool:

@@ -18,6 +18,7 @@ from .._docstrings import shared_docs
 from .._estimators import LagEstimator
 from .._frame.dates import DAY, to_dates
 from .._frame.exposure import QUANTILE_LEVELS
+from .._results.reporting import ColumnLabels
 from .._terms import Covariate, ExposureTerm, LinearLagForm, SingleIndexForm
 from .._typing import Array
 from ..exceptions import ExtrapolationWarning
@@ -33,7 +34,7 @@ from ._types import Drawn, PanelAxes, Reference, WhichExposure
 
 _MOST_SURFACES = 4  # that are drawn of one exposure, over its levels of ``by`` and its modifier
 _LOW_AND_HIGH = (0.1, 0.9)  # the quantiles of a modifier at which curves are drawn
-# Draws one panel, given the estimator, ``level`` and ``ax``.
+# Draws one panel, given the estimator, ``level``, ``labels`` and ``ax``.
 Panel: TypeAlias = Callable[..., Drawn]
 
 
@@ -71,6 +72,7 @@ class OverviewDisplay:
         level: float = 0.95,
         exposure: WhichExposure = None,
         n_columns: int = 4,
+        labels: ColumnLabels = None,
         ax: PanelAxes | None = None,
     ) -> Self:
         """Draw four panels for each exposure, or three for a surface, and one for each covariate.
@@ -92,6 +94,7 @@ class OverviewDisplay:
             Which exposure; None draws them all.
         n_columns : int, default=4
             The most panels in a row of a new figure. Each is as wide as a journal's column.
+        {labels}
         ax : array-like of Axes, default=None
             One for each panel; None makes a figure.
 
@@ -126,7 +129,9 @@ class OverviewDisplay:
             for letter, each in zip(ascii_lowercase, axes, strict=False):
                 each.set_title(letter, loc="left", fontweight="bold")
             pairs = zip(draw, axes, strict=True)
-            displays = [panel(estimator, level=level, ax=each) for panel, each in pairs]
+            displays = [
+                panel(estimator, level=level, labels=labels, ax=each) for panel, each in pairs
+            ]
         surfaces = [each for each in displays if isinstance(each, SurfaceDisplay)]
         for name in {each.name for each in surfaces}:
             share_scale([each for each in surfaces if each.name == name])

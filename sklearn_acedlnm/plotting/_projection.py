@@ -12,6 +12,7 @@ from .._arguments import LIMIT_COLUMNS
 from .._docstrings import shared_docs
 from .._frame.table import as_list
 from .._pipelines import final_step
+from .._results.reporting import ColumnLabels, Naming
 from .._results.scenarios import Baseline
 from .._typing import Array, Column, RowValues, TableLike
 from . import _style
@@ -63,13 +64,15 @@ class ProjectionDisplay:
         self.fraction = fraction
         self.baseline = baseline
 
-    def plot(self, ax: PanelAxes | None = None) -> Self:
+    @shared_docs
+    def plot(self, ax: PanelAxes | None = None, *, labels: ColumnLabels = None) -> Self:
         """Draw the curves.
 
         Parameters
         ----------
         ax : Axes or array of Axes, default=None
             Where to draw, one for each panel; None makes a figure.
+        {labels}
 
         Returns
         -------
@@ -78,7 +81,9 @@ class ProjectionDisplay:
         """
         index = next(iter(self.tables.values())).index
         periods = index.get_level_values(-1)
-        positions, labels = pd.factorize(periods, sort=True)
+        naming = Naming(labels)
+        xlabel = naming.heading(periods.name) if periods.name in naming else sentence(periods.name)
+        positions, ticks = pd.factorize(periods, sort=True)
         names = pd.Series([", ".join(map(str, key[:-1])) for key in index.to_frame().to_numpy()])
         axes = _style.panels(ax, names.nunique(), _MOST_COLUMNS)
         self.ax_, self.figure_ = axes[0] if len(axes) == 1 else np.array(axes), axes[0].figure
@@ -89,11 +94,11 @@ class ProjectionDisplay:
             for part, table in self.tables.items():
                 self._draw(each, part, positions[rows], table[rows])
             _style.baseline(each, 0.0)
-            each.set(title=literal(name), xlabel=literal(sentence(periods.name)))
+            each.set(title=literal(name), xlabel=wrap(literal(xlabel)))
             if each is not axes[0]:
                 each.sharey(axes[0])
-            each.set_xlim(-0.2, len(labels) - 0.8)
-            label_positions(each, range(len(labels)), [literal(label) for label in labels])
+            each.set_xlim(-0.2, len(ticks) - 0.8)
+            label_positions(each, range(len(ticks)), [literal(tick) for tick in ticks])
         for each in axes[::_MOST_COLUMNS]:
             each.set_ylabel(wrap(self._ylabel()))
         _style.legend(axes[0])
@@ -138,6 +143,7 @@ class ProjectionDisplay:
         ensemble: Column | None = None,
         baseline: Baseline | None = None,
         fraction: bool = False,
+        labels: ColumnLabels = None,
         ax: PanelAxes | None = None,
         **options: Any,
     ) -> Self:
@@ -159,6 +165,7 @@ class ProjectionDisplay:
             As in ``project``. With a baseline, the figure shows changes from it.
         fraction : bool, default=False
             Draw the percentage of the outcomes, in place of their number.
+        {labels}
         ax : Axes or array of Axes, default=None
             Where to draw, one for each panel; None makes a figure.
         **options
@@ -178,4 +185,4 @@ class ProjectionDisplay:
                 part: model.project(scenarios, features, y, reference, within=within, **options)
                 for part, within in _PARTS.items()
             }
-        return cls(tables, fraction=fraction, baseline=baseline).plot(ax)
+        return cls(tables, fraction=fraction, baseline=baseline).plot(ax, labels=labels)

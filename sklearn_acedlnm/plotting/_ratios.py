@@ -8,11 +8,20 @@ from numpy.typing import ArrayLike
 
 from .._docstrings import shared_docs
 from .._estimators import LagEstimator
+from .._results.reporting import ColumnLabels, Naming
 from .._typing import Label
 from . import _models
 from ._display import CurveDisplay
-from ._models import collect, first_model, is_number, joined, leading_curve, warnings_as_notes
-from ._style import RUG_LEVELS, as_ratios, number, sentence
+from ._models import (
+    amount,
+    collect,
+    first_model,
+    is_number,
+    joined,
+    leading_curve,
+    warnings_as_notes,
+)
+from ._style import RUG_LEVELS, as_ratios, sentence
 from ._types import Curves, Models, Reference, ResultOptions, WhichExposure
 
 _CONTRADICTION = "single lags point the other way from the overall effect"
@@ -36,6 +45,7 @@ class SustainedResponseDisplay(CurveDisplay):
         exposure: WhichExposure = None,
         group: Label | None = None,
         modifier: ArrayLike | None = None,
+        labels: ColumnLabels = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -51,6 +61,7 @@ class SustainedResponseDisplay(CurveDisplay):
         {exposure}
         {group}
         {modifiers}
+        {labels}
         {ax}
 
         Returns
@@ -59,9 +70,10 @@ class SustainedResponseDisplay(CurveDisplay):
             It holds the curves and the artists.
         """
         first, name = first_model(estimator, exposure)
+        naming = Naming(labels)
         seen = first.exposure_quantiles(RUG_LEVELS, exposure=exposure)
         against = float(np.median(seen)) if reference is None else reference
-        modifiers, held = _models.modifier_values(first, name, modifier)
+        modifiers, held = _models.modifier_values(first, name, modifier, naming)
         options = ResultOptions(level=level, exposure=exposure, group=group)
 
         def ratios(model: LagEstimator) -> Curves:
@@ -76,7 +88,7 @@ class SustainedResponseDisplay(CurveDisplay):
         references = [curve.attrs["reference"] for curve in curves.values()]
         return cls._of(
             curves,
-            f"Sustained {name}",
+            f"{naming.heading(name)}, sustained" if name in naming else f"Sustained {name}",
             rug=seen[(seen >= values.min()) & (seen <= values.max())],
             reference=references[0] if len(set(references)) == 1 else references,
             reference_name=_models.reference_name(first, exposure, reference, references[0]),
@@ -105,6 +117,7 @@ class RateRatioDisplay(CurveDisplay):
         exposure: WhichExposure = None,
         group: Label | None = None,
         modifier: ArrayLike | None = None,
+        labels: ColumnLabels = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
@@ -122,6 +135,7 @@ class RateRatioDisplay(CurveDisplay):
         {exposure}
         {group}
         {modifiers}
+        {labels}
         {ax}
 
         Returns
@@ -130,19 +144,20 @@ class RateRatioDisplay(CurveDisplay):
             It holds the curves and the artists.
         """
         first, name = first_model(estimator, exposure)
+        naming = Naming(labels)
         chosen = value is not None or is_number(reference) or modifier is not None
         against = (
             first.exposure_quantiles(0.25, exposure=exposure) if reference is None else reference
         )
         values = np.ravel(_usual_values(first, exposure, against) if value is None else value)
-        modifiers, held = _models.modifier_values(first, name, modifier)
+        modifiers, held = _models.modifier_values(first, name, modifier, naming)
         options = ResultOptions(level=level, exposure=exposure, group=group)
 
         def described(at: float) -> str:
             if len(values) == 1:  # the caption names it
                 return ""
             place = _models.percentile_name(first, exposure, at)
-            return f"{number(at)} ({place})" if place else number(at)
+            return f"{amount(naming, name, at)} ({place})" if place else amount(naming, name, at)
 
         def ratios(model: LagEstimator) -> Curves:
             return {
@@ -158,8 +173,10 @@ class RateRatioDisplay(CurveDisplay):
         references = {curve.attrs["reference"] for curve in curves.values()}
         baseline = "each one's minimum risk"
         if len(references) == 1:
-            baseline = _models.reference_text(references.pop(), against)
-        which = f"{name} at {number(values[0])}" if len(values) == 1 else name
+            baseline = _models.reference_text(amount(naming, name, references.pop()), against)
+        which = naming.name(name)
+        if len(values) == 1:
+            which += f" at {amount(naming, name, values[0])}"
         return cls._of(
             curves,
             _models.lag_label(estimator),

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from .._docstrings import shared_docs
+from .._results.reporting import ColumnLabels, Naming
 from .._typing import RowValues, TableLike
 from . import _style
-from ._models import answering_step
-from ._style import COLORS, literal, number, sentence, wrap
+from ._models import amount, answering_step
+from ._style import COLORS, literal, sentence, wrap
 from ._ticks import whole_numbers
 from ._types import PanelAxes, Reference
 
@@ -31,34 +32,46 @@ class _RefitDisplay(ABC):
     def __init__(self, table: pd.DataFrame) -> None:
         self.table = table
 
-    def plot(self, ax: PanelAxes | None = None) -> Self:
+    @shared_docs
+    def plot(self, ax: PanelAxes | None = None, *, labels: ColumnLabels = None) -> Self:
         """Draw one panel for each value of the exposure.
 
         Parameters
         ----------
         ax : Axes or array-like of Axes, default=None
             One for each value; None makes a figure.
+        {labels}
 
         Returns
         -------
         self
             With the artists.
         """
+        naming = Naming(labels)
         parts = list(self.table.groupby("value", sort=False))
         axes = _style.panels(ax, len(parts), 3, self._height(len(parts[0][1])))
         self.ax_ = axes[0] if len(axes) == 1 else np.array(axes)
         self.figure_ = axes[0].figure
         self.lines_: list[Line2D] = []
         self.intervals_: list[LineCollection] = []
-        attrs = self.table.attrs
         for each, (value, part) in zip(axes, parts, strict=True):
-            comparison = f"{attrs.get('exposure', 'at')} {number(value)}"
-            if "reference" in attrs:
-                comparison += f" against {number(attrs['reference'])}"
-            self._draw(each, part, sentence(self.table.columns.name), literal(comparison))
+            comparison = literal(self._comparison(value, naming))
+            self._draw(each, part, sentence(self.table.columns.name), comparison)
         return self
 
+    def _comparison(self, value: float, naming: Naming) -> str:
+        """Return what a panel compares, such as "temperature 28 °C against 20 °C"."""
+        attrs = self.table.attrs
+        name = attrs.get("exposure", "at")
+        if attrs.get("per") is not None and np.size(attrs["per"]) == 1:
+            return f"per {amount(naming, name, np.ravel(attrs['per'])[0])} of {naming.name(name)}"
+        text = f"{naming.name(name)} {amount(naming, name, value)}"
+        if "reference" in attrs:
+            text += f" against {amount(naming, name, attrs['reference'])}"
+        return text
+
     @classmethod
+    @shared_docs
     def from_estimator(
         cls,
         estimator: BaseEstimator,
@@ -67,6 +80,7 @@ class _RefitDisplay(ABC):
         value: ArrayLike,
         reference: Reference,
         *,
+        labels: ColumnLabels = None,
         ax: PanelAxes | None = None,
         **options: Any,
     ) -> Self:
@@ -82,6 +96,7 @@ class _RefitDisplay(ABC):
             The sustained exposure of interest; each gets a panel.
         reference : float or "minimum"
             The exposure to compare with.
+        {labels}
         ax : Axes or array-like of Axes, default=None
             One for each value; None makes a figure.
         **options
@@ -93,7 +108,9 @@ class _RefitDisplay(ABC):
             It holds the table and the artists.
         """
         model, features = answering_step(estimator, X)
-        return cls(getattr(model, cls._method)(features, y, value, reference, **options)).plot(ax)
+        Naming(labels)  # refuses bad ones before the fits
+        table = getattr(model, cls._method)(features, y, value, reference, **options)
+        return cls(table).plot(ax, labels=labels)
 
     def _height(self, n_fits: int) -> float:
         """Return the least height of a panel, in inches."""

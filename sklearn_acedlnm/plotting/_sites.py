@@ -21,11 +21,12 @@ from .._pooling.first_stage import at_percentiles, percentiles_of, results_of
 from .._pooling.results import sustained_contrast
 from .._results.effects import contrasts
 from .._results.fitted import levels_of
-from .._results.reporting import comparison
+from .._results.reporting import ColumnLabels, Naming, comparison
 from .._typing import Array, Label, Time
 from .._warn import warn
 from ..exceptions import ExtrapolationWarning
 from . import _style
+from ._models import amount
 from ._style import COLORS, literal, number, sentence, wrap
 from ._types import PanelAxes, Reference
 
@@ -63,20 +64,21 @@ def _one_stratum(estimator: TwoStageModel, group: Label | None, modifier: Time |
 
 
 def _strata(
-    estimator: TwoStageModel, group: Label | None, modifier: Time | None
+    estimator: TwoStageModel, group: Label | None, modifier: Time | None, naming: Naming
 ) -> dict[str, _Stratum]:
     """Return, by title, each level and the modifier's low and high value, unless they are given."""
     layout = estimator._answers().study.common.layout
     levels: dict[str, Label | None] = {"": group}
     if layout.by is not None and group is None:
-        levels = {f"{layout.by.name} {level}": level for level in layout.by.levels}
+        levels = {f"{naming.name(layout.by.name)} {level}": level for level in layout.by.levels}
     values: dict[str, Time | None] = {"": modifier}
     if layout.modifier is not None and modifier is None:
         variable, seen = layout.modifier.variable, layout.modifier.quantiles
         ends = np.quantile(seen, _LOW_AND_HIGH, method="nearest")
         if ends[0] == ends[1]:  # a rare yes-or-no modifier
             ends = seen[[0, -1]]
-        titles = [f"{variable.name} {layout.modifier.text(end)}" for end in ends]
+        texts = [naming.amount(variable.name, layout.modifier.text(end)) for end in ends]
+        titles = [f"{naming.name(variable.name)} {text}" for text in texts]
         values = dict(zip(titles, to_dates(ends) if variable.is_date else ends, strict=True))
     strata = [
         (", ".join(filter(None, (of_level, of_value))), _Stratum(level, value))
@@ -172,6 +174,7 @@ class SiteCurvesDisplay:
         level: float = 0.95,
         group: Label | None = None,
         modifier: Time | None = None,
+        labels: ColumnLabels = None,
         ax: Axes | None = None,
     ) -> Self:
         """Draw each curve over the central 99% of its own exposures.
@@ -186,6 +189,7 @@ class SiteCurvesDisplay:
         group : label, default=None
             For a term with ``by``, which level; it must be given.
         {modifier}
+        {labels}
         ax : Axes, default=None
             Where to draw; None makes a figure.
 
@@ -215,10 +219,11 @@ class SiteCurvesDisplay:
         # A site may never reach the common reference, which its curve then shows.
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
             sites = {site: curve(site) for site in estimator.sites_}
-        xlabel = literal(estimator._answers().exposure_name)
-        if percentile:
-            xlabel = f"Percentile of {xlabel}"
-        return cls(pooled, sites, xlabel=xlabel, reference_name=name).plot(ax)
+        naming, exposure = Naming(labels), estimator._answers().exposure_name
+        xlabel = (
+            f"Percentile of {naming.name(exposure)}" if percentile else naming.heading(exposure)
+        )
+        return cls(pooled, sites, xlabel=literal(xlabel), reference_name=name).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
         """Draw the curves.
@@ -314,6 +319,7 @@ class ForestDisplay:
         level: float = 0.95,
         group: Label | None = None,
         modifier: Time | None = None,
+        labels: ColumnLabels = None,
         ax: Axes | None = None,
     ) -> Self:
         """Draw the sites in the order of their BLUPs.
@@ -335,6 +341,7 @@ class ForestDisplay:
         group : label, default=None
             For a term with ``by``, which level; it must be given.
         {modifier}
+        {labels}
         ax : Axes, default=None
             Where to draw; None makes a figure.
 
@@ -365,12 +372,15 @@ class ForestDisplay:
                 for k, site in enumerate(sites)
             ]
         separate = pd.DataFrame(own, sites, ["estimate", "lower", "upper"])
-        name = "percentile" if _in_percentiles(estimator) else estimator._answers().exposure_name
-        if value is not None and baseline is not None:
-            comparison = f"{name} {number(value)} against {number(baseline)}"
-        else:
+        naming, name = Naming(labels), estimator._answers().exposure_name
+        if value is None or baseline is None:
             assert per is not None
-            comparison = f"per {number(per)} of {estimator._answers().exposure_name}"
+            comparison = f"per {amount(naming, name, per)} of {naming.name(name)}"
+        elif _in_percentiles(estimator):
+            comparison = f"percentile {number(value)} against {number(baseline)}"
+        else:
+            both = amount(naming, name, value), amount(naming, name, baseline)
+            comparison = f"{naming.name(name)} {' against '.join(both)}"
         xlabel = f"{sentence(pooled.columns.name)},\n{literal(comparison)}"
         return cls(blups, separate, pooled.iloc[0], xlabel=xlabel).plot(ax)
 
@@ -526,6 +536,7 @@ class SitesDisplay:
         level: float = 0.95,
         group: Label | None = None,
         modifier: Time | None = None,
+        labels: ColumnLabels = None,
         ax: PanelAxes | None = None,
     ) -> Self:
         """Draw the panels.
@@ -542,6 +553,7 @@ class SitesDisplay:
             For a term with ``by``, draw only this level.
         modifier : float or date, default=None
             For a term with a modifier, draw only this value.
+        {labels}
         ax : two Axes for each row, default=None
             Where to draw; None makes a figure.
 
@@ -551,7 +563,10 @@ class SitesDisplay:
             It holds the displays.
         """
         _require_study(estimator)
-        sites, strata = estimator._answers().study.sites, _strata(estimator, group, modifier)
+        sites, strata = (
+            estimator._answers().study.sites,
+            _strata(estimator, group, modifier, Naming(labels)),
+        )
         axes = _style.panels(ax, 2 * len(strata), 2, height=_height(len(sites)))
         lefts, rights = axes[::2], axes[1::2]
         if ax is None:  # make room for the names, and keep the curves from stretching with them
@@ -571,7 +586,7 @@ class SitesDisplay:
                 of_curves, reference = usual.reference, usual.reference if per is None else None
         rows = []
         for (title, stratum), left, right in zip(strata.items(), lefts, rights, strict=True):
-            shared: dict[str, Any] = {"level": level, **stratum._asdict()}
+            shared: dict[str, Any] = {"level": level, "labels": labels, **stratum._asdict()}
             curves = SiteCurvesDisplay.from_estimator(
                 estimator, reference=of_curves, ax=left, **shared
             )

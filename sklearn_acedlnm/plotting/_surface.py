@@ -15,11 +15,12 @@ from sklearn.base import BaseEstimator
 
 from .._docstrings import shared_docs
 from .._estimators import LagEstimator
+from .._results.reporting import ColumnLabels, Naming
 from .._typing import Array, Label
 from . import _models, _style
 from ._display import CurveDisplay
 from ._models import first_model, is_number, warnings_as_notes
-from ._style import RUG_LEVELS, as_ratios, literal, number, sentence, wrap
+from ._style import RUG_LEVELS, as_ratios, literal, sentence, wrap
 from ._ticks import ratio_ticks
 from ._types import Curves, PanelAxes, Reference, ResultOptions, WhichExposure
 
@@ -190,6 +191,7 @@ class SurfaceDisplay:
         group: Label | None = None,
         modifier: float | None = None,
         n_columns: int = 3,
+        labels: ColumnLabels = None,
         ax: PanelAxes | None = None,
     ) -> Self:
         """Draw ``exposure_lag_surface``.
@@ -211,6 +213,7 @@ class SurfaceDisplay:
         {modifier}
         n_columns : int, default=3
             Panels in a row of a new figure.
+        {labels}
         ax : Axes or three Axes, default=None
             Where to draw; one takes the surface alone, and None makes a figure.
 
@@ -220,6 +223,7 @@ class SurfaceDisplay:
             It holds the results and the artists.
         """
         model, name = first_model(estimator, exposure)
+        naming = Naming(labels)
         options = ResultOptions(level=level, exposure=exposure, group=group)
         surface_at = partial(model.exposure_lag_surface, modifier=modifier, **options)
         chosen = values is not None or modifier is not None or is_number(reference)
@@ -236,18 +240,19 @@ class SurfaceDisplay:
         by_lag = {}
         for value, part in along_lag.astype({"lag": float}).groupby("value"):
             place = _models.percentile_name(model, exposure, value)
-            label = f"{number(value)} ({place})" if place else f"{name} = {number(value)}"
+            text = _models.amount(naming, name, value)
+            label = f"{text} ({place})" if place else f"{naming.name(name)} = {text}"
             by_lag[label] = part.drop(columns="value")
         by_exposure = {
             f"Lag {lag}": part.drop(columns="lag")
             for lag, part in surface_at(None, baseline, lags=lags).groupby("lag")
         }
-        modifiers, held = _models.modifier_values(model, name, modifier)
+        modifiers, held = _models.modifier_values(model, name, modifier, naming)
         return cls(
             surface,
             by_lag,
             by_exposure,
-            name=name,
+            name=naming.heading(name),
             lag_label=_models.lag_label(estimator),
             reference_name=_models.reference_name(model, exposure, reference, baseline),
             rug=model.exposure_quantiles(RUG_LEVELS, exposure=exposure),
