@@ -1,7 +1,8 @@
 """Signs that the rows are not what the model takes them for: one for each series and step.
 
 Counts that were made from a list of cases lack their zeros, a table may hold some rows twice, a
-clinic may be closed on Sundays, and a step of a pipeline may have lost the time.
+clinic may be closed on Sundays, a site may be spelled in two ways, and a step of a pipeline may
+have lost the time.
 """
 
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import pandas as pd
 from .._families import Family
 from .._frame.exposure import Levels, Numbers, Rows, had_no_time, has_separate_record, noted_axis
 from .._frame.grid import SERIES_SPACING
-from .._frame.table import listing
+from .._frame.table import listing, spelling_notes
 from .._solver import Outcome
 from .._terms import CovariateTerm, FittedTerm
 from .._typing import Array
@@ -89,6 +90,19 @@ def repeated_times(
             "sites or age groups, name their column with group= or a Factor. If they list cases, "
             f"count them with {_COUNT_THEM}."
         )
+
+
+def alike_labels(terms: list[FittedTerm], rows: Rows) -> Iterator[str]:
+    """Yield a warning for each column of groups or levels that spells a label in two ways."""
+    axis = noted_axis(rows.table)
+    names = [] if axis is None else list(axis.timeline.group)
+    for variable in (each for term in terms for each in term.variables):
+        is_of_dates = isinstance(variable, Levels) and variable.dates is not None
+        if not (isinstance(variable, Numbers) or is_of_dates):
+            names += variable.columns
+    for name in dict.fromkeys(names):
+        if name in rows.table.names or name in rows.table.frame.index.names:
+            yield from spelling_notes(rows.table.labels(name).present(), name)
 
 
 def unmatched_referents(rows: Rows, y: Array) -> Iterator[str]:

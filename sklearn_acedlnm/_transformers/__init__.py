@@ -1,8 +1,9 @@
 """The two steps that turn a time series into rows that stand alone.
 
 `interpolator` gives each row its exposure history, and `lag_integral` adds that history's integrals
-against the lag basis. Two files serve the interpolator: `leakage` warns of an exposure that is made
-from the outcome, and `saved_series` makes its ``series`` argument fit for saving.
+against the lag basis. Three files serve the interpolator: `leakage` warns of an exposure that is
+made from the outcome, `record_faults` of gaps and of a ``series`` that does not suit the rows, and
+`saved_series` makes that argument fit for saving.
 """
 
 from .interpolator import ExposureSplineInterpolator

@@ -44,9 +44,10 @@ from .._frame.table import (
     holds_labels,
     limits,
     listing,
-    missing_code_notes,
+    measurement_notes,
     read_after_fit,
     read_for_fit,
+    spelling_notes,
     unfitted_on_failure,
 )
 from .._splines import sample_spline, sample_windows
@@ -54,7 +55,7 @@ from .._state import VersionedState, public
 from .._threads import serial_blas
 from .._typing import Array, Column, Duration, Label, RowValues, TableLike, Time, TimeColumns
 from .._warn import warn
-from ..exceptions import BridgedGapWarning
+from . import record_faults
 from .leakage import warn_if_outcome_leaks
 from .saved_series import is_packed, pack_series, unpack_series
 
@@ -103,6 +104,9 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     absent : float or dict, default=None
         The exposure at steps that the record lacks, such as 0 before entry or between doses. None
         is unknown, and so is a NaN in the record. A dict gives it for some of the exposures.
+    max_lead : int or dict, default=0
+        Also give the exposure up to this many steps later, as a negative control. A dict gives it
+        for some of the exposures.
 
     Attributes
     ----------
@@ -156,6 +160,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         causal: bool = False,
         min_history: int | None = None,
         absent: float | Mapping[Any, float | None] | None = None,
+        max_lead: int | Mapping[Any, int] = 0,
     ) -> None:
         self.exposure = exposure
         self.time = time
@@ -167,6 +172,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         self.causal = causal
         self.min_history = min_history
         self.absent = absent
+        self.max_lead = max_lead
 
     @unfitted_on_failure
     def fit(self, X: TableLike, y: RowValues | None = None) -> Self:
@@ -222,8 +228,10 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
             warn_if_dates_may_differ(row_times, times, self._sampling, timeline.time)
         elif self.step is None and max(max_lags.values()) > 0:
             refuse_sparse_rows(times, groups, self._grid, self._max_gap, timeline.time)
+        max_leads = self._by_exposure(self.max_lead, "max_lead", source)
+        leads = {k: check_integer(n, "max_lead", 0, limits.MAX_LAG) for k, n in max_leads.items()}
         self._columns = [
-            LagColumns(name, max_lag, per_step, bool(self.causal))
+            LagColumns(name, max_lag, per_step, bool(self.causal), n_leads=leads.get(name, 0))
             for name, max_lag in max_lags.items()
         ]
         self._check_output(table)
@@ -237,7 +245,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                 raise ValueError(f"The exposure {name!r} is missing in every row. Use another.")
             if self._separate:  # the regressor sees only the rows' own steps, or their means
                 values = as_numbers(source.column(name), name)
-                for note in missing_code_notes(values, f"In series, {name!r}"):
+                for note in measurement_notes(values, f"In series, {name!r}"):
                     warn(note)
         anchors = None if self._separate else keys
         if y is not None and per_step == 1:
@@ -285,17 +293,22 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                 )
         return {n: check_integer(given[n], "max_lag", 0, limits.MAX_LAG) for n in names}
 
-    def _absent_values(self, source: Table) -> dict[str, float]:
-        """Return ``absent`` by the name of each exposure that has it."""
-        given: dict[str, object] = dict.fromkeys(self.exposures_, self.absent)
-        if isinstance(self.absent, Mapping | pd.Series):
-            given = {source.resolve(key, "absent"): value for key, value in self.absent.items()}
-        values = {}
-        for name, value in given.items():
+    def _by_exposure(self, setting: object, role: str, source: Table) -> dict[str, object]:
+        """Return a setting, which is for all exposures or a dict for some, by their names."""
+        if not isinstance(setting, Mapping | pd.Series):
+            return dict.fromkeys(self.exposures_, setting)
+        given = {source.resolve(key, role): value for key, value in setting.items()}
+        for name in given:
             if name not in self.exposures_:
                 raise ValueError(
-                    f"absent names {name!r}, but the exposures are {listing(self.exposures_)}."
+                    f"{role} names {name!r}, but the exposures are {listing(self.exposures_)}."
                 )
+        return given
+
+    def _absent_values(self, source: Table) -> dict[str, float]:
+        """Return ``absent`` by the name of each exposure that has it."""
+        values = {}
+        for name, value in self._by_exposure(self.absent, "absent", source).items():
             if isinstance(value, numbers.Real) and np.isfinite(float(value)):
                 values[name] = float(value)
             elif value is not None:
@@ -315,11 +328,22 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         timeline = self._timeline
         if timeline.source == "order":
             raise ValueError("series needs times to be matched to the rows. Name them with time=.")
+        n_in_rows = len(timeline.levels)
         groups, timeline.levels = timeline.groups(series)
+        record_faults.warn_if_unmatched(
+            timeline.group, timeline.levels, n_in_rows, pd.unique(groups), bool(self._absent)
+        )
+        for name in timeline.group:
+            for note in spelling_notes(series.labels(name).present(), name):
+                warn(f"In series, {note}")
         times = timeline.times(series, groups)
         self._zone = portable_zone(times.zone)
         own = record_grid(self._grid, times, groups)
         self._sampling, per_step = sampling_grid(self._grid, own, timeline.time)
+        # Numbers, such as the ages at which doses were had, may be all even by chance.
+        if times.is_date and own.step > self._sampling.step:
+            for name, absent in self._absent.items():
+                record_faults.warn_if_coarser(name, absent, own.describe())
         return groups, times, per_step
 
     def _check_output(self, table: Table) -> None:
@@ -364,36 +388,35 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     def _transform(self, table: Table, anchors: Array | None = None) -> pd.DataFrame:
         """Return the generated columns, then the others, with a note of the rows' axis."""
         anchors = self._anchors(table) if anchors is None else anchors
-        parts, bridged, counts = [], [], {}
+        parts, counts, shares, spacings = [], {}, {}, {}
         for columns, observed in zip(self._columns, self._observed, strict=True):
             if not self._separate:
                 new = self._observe(table, anchors, columns.exposure)
                 observed = new if self._timeline.source == "order" else observed.updated(new)
             n_samples = max(columns.n_lags, self._min_history + 1) * columns.per_step
-            observed = self._completed(columns.exposure, observed, anchors, n_samples)
+            ahead = columns.n_leads * columns.per_step
+            observed = self._completed(
+                columns.exposure, observed, anchors + ahead, n_samples + ahead
+            )
             if self._separate:
                 self._warn_if_ignored(table, anchors, columns, observed)
             values = self._window(columns, observed, anchors)
             parts.append(pd.DataFrame(values.T, table.frame.index, columns.window, copy=False))
-            n_steps, n_gaps = observed.bridged(anchors, columns.n_samples, self._max_gap)
-            counts[columns.exposure] = n_steps
-            if n_gaps:
-                bridged.append(f"{n_steps} missing steps of {columns.exposure!r} in {n_gaps} gaps")
-        if bridged:
-            remedy = (
-                "Set max_gap=0 to leave their rows out instead, or absent=0 if series lists only "
-                "the steps that had a dose."
-                if self._separate
-                else "If the rows are a fold or a subset, pass the full record as series=; to "
-                "leave those rows out instead, set max_gap=0."
-            )
-            message = f"The spline bridged {' and '.join(bridged)}. {remedy}"
-            warn(message, BridgedGapWarning)
+            name = columns.exposure
+            counts[name] = n_steps, _ = observed.bridged(anchors, columns.n_samples, self._max_gap)
+            spacings[name] = record_faults.scheduled_spacing(observed)
+            # Gaps in a finer record, such as hours, mostly average out within a step.
+            if n_steps and columns.per_step == 1:
+                shares[name] = n_steps / (n_steps + observed.n_within(anchors, columns.n_samples))
+        record_faults.warn_of_bridged_gaps(counts, shares, spacings, self._separate)
         seen = [name for name in fitted_names(self) if name not in self.exposures_]
         kept = table.frame[[name for name in seen if name in table.frame.columns]]
         lagged = pd.concat([*parts, kept], axis=1)
         axis = Axis(self._timeline, self._grid)
-        lagged.attrs[AXIS_ATTRIBUTE] = axis.note(counts, self._separate, self._absent)
+        bridged = {name: n_steps for name, (n_steps, _) in counts.items()}
+        lagged.attrs[AXIS_ATTRIBUTE] = axis.note(
+            bridged, self._separate, self._absent, self._max_gap, spacings
+        )
         return lagged
 
     def _anchors(self, table: Table) -> Array:
@@ -419,10 +442,21 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
             earlier = np.arange(columns.n_samples, (self._min_history + 1) * columns.per_step)
             sampled = sample_spline(knots, values, anchors, earlier, max_gap, columns.causal)
             complete &= ~np.isnan(sampled[: len(earlier)].sum(axis=0))
+        leads = self._leads(columns, observed, anchors)
         if columns.per_step == 1:  # the samples are the lags
-            return np.vstack([samples, edges, complete])
+            return np.vstack([samples, edges, complete, leads])
         lags = samples.reshape(columns.n_lags, columns.per_step, -1).mean(axis=1)
-        return np.vstack([lags, samples, edges, complete])
+        return np.vstack([lags, samples, edges, complete, leads])
+
+    def _leads(self, columns: LagColumns, observed: Observations, anchors: Array) -> Array:
+        """Return the exposure at later steps, in an array of shape (n_leads, n_rows)."""
+        n_samples = columns.n_leads * columns.per_step
+        if not n_samples:
+            return np.zeros((0, len(anchors)))
+        samples = sample_spline(
+            observed.keys, observed.values, anchors + n_samples, np.arange(n_samples), self._max_gap
+        )
+        return samples[:n_samples][::-1].reshape(columns.n_leads, columns.per_step, -1).mean(axis=1)
 
     @staticmethod
     def _warn_if_ignored(

@@ -242,3 +242,14 @@ def test_series_says_when_it_overrides_the_rows(city):
     X = city[0]
     with pytest.warns(UserWarning, match="700 rows, 'pm' in X is not what series holds"):
         assert_array_equal(window(X.assign(pm=X["pm"] + 1), series=X), window(X))
+
+
+@pytest.mark.parametrize("per_step", [1, 7])
+def test_leads_are_the_later_rows_lag_zero(per_step):
+    record = pd.DataFrame({"date": pd.date_range("2001", periods=140), "x": np.arange(140.0) ** 2})
+    rows = record[["date"]][::per_step]
+    plain = ExposureSplineInterpolator("x", "date", 1, series=record).fit_transform(rows)
+    led = ExposureSplineInterpolator("x", "date", 1, series=record, max_lead=2).fit_transform(rows)
+    pd.testing.assert_frame_equal(led[plain.columns], plain)
+    for lead in (1, 2):
+        np.testing.assert_allclose(led[f"x__lead{lead}of2"], plain["x__lag0of1"].shift(-lead))

@@ -12,7 +12,18 @@ reads through `Rows`, so that a history is verified only once.
 """
 
 from ..table import MISSING, UNSEEN
-from .axis import AXIS_ATTRIBUTE, Axis, had_no_time, has_separate_record, n_bridged, noted_axis
+from .axis import (
+    AXIS_ATTRIBUTE,
+    Axis,
+    absent_value,
+    advice_for_histories,
+    had_no_time,
+    has_separate_record,
+    n_bridged,
+    noted_axis,
+    noted_max_gap,
+    sparse_advice,
+)
 from .lag_columns import LagColumns, find_lag_columns
 from .rows import Rows, following
 from .variables import CALENDAR_UNITS, Categories, Levels, Numbers, categories_of, refuse_unseen
@@ -33,6 +44,8 @@ __all__ = [
     "Rows",
     "UNSEEN",
     "Window",
+    "absent_value",
+    "advice_for_histories",
     "categories_of",
     "find_lag_columns",
     "following",
@@ -40,8 +53,10 @@ __all__ = [
     "has_separate_record",
     "n_bridged",
     "noted_axis",
+    "noted_max_gap",
     "quantiles",
     "read_lag_columns",
     "refuse_unnamed_window",
     "refuse_unseen",
+    "sparse_advice",
 ]

@@ -16,6 +16,7 @@ from .lag_columns import LagColumns
 
 # The interpolator leaves its `Axis.note` here, in the ``attrs`` of its output.
 AXIS_ATTRIBUTE = "sklearn_acedlnm.axis"
+_USUAL_MAX_GAP = 2  # the interpolator's default
 
 
 @record("axis")
@@ -56,12 +57,15 @@ class Axis:
         bridged: dict[str, int] | None = None,
         separate: bool = False,
         absent: dict[str, float] | None = None,
+        max_gap: int = _USUAL_MAX_GAP,
+        spacings: dict[str, int] | None = None,
     ) -> dict[str, Any]:
         """Return the axis as JSON, without the list of series: pandas copies ``attrs`` often.
 
         With it go the number of values ``bridged`` in each exposure, whether the exposures came
-        from a ``separate`` record, beside which rows may repeat a time, and each one's value at
-        steps that are ``absent`` from its record.
+        from a ``separate`` record, beside which rows may repeat a time, each one's value at steps
+        that are ``absent`` from its record, the longest gap that is bridged, and the ``spacings``
+        at which each was sampled.
         """
         timeline, grid = self.timeline, self.grid
         time = None
@@ -76,6 +80,8 @@ class Axis:
             "bridged": bridged or {},
             "separate": separate,
             "absent": absent or {},
+            "max_gap": max_gap,
+            "spacings": spacings or {},
         }
 
 
@@ -112,6 +118,32 @@ def n_bridged(table: Table, exposure: str) -> int:
 def absent_value(table: Table, exposure: str) -> float | None:
     """Return what the interpolator took an exposure to be at steps that its record lacks."""
     return table.frame.attrs.get(AXIS_ATTRIBUTE, {}).get("absent", {}).get(exposure)
+
+
+def noted_max_gap(table: Table) -> int:
+    """Return the most missing steps in a row that the interpolator bridged for this table."""
+    return table.frame.attrs.get(AXIS_ATTRIBUTE, {}).get("max_gap", _USUAL_MAX_GAP)
+
+
+def sparse_advice(exposure: str, spacing: int) -> str:
+    """Return what to do about an exposure that has a value at only one step in ``spacing``."""
+    return (
+        f"{exposure!r} has a value at only one step in {spacing}. If each stands for the whole "
+        "period, as in a weekly or other coarser series, repeat it at every step. If they are "
+        f"samples, fit single lags, as in MovingAverage({exposure!r}, (1, 1)) with max_gap=0, or "
+        "fill the gaps from a related series with ExposureCalibrator."
+    )
+
+
+def advice_for_histories(table: Table) -> str:
+    """Return what to do if too few rows of a table have a complete history."""
+    for exposure, spacing in table.frame.attrs.get(AXIS_ATTRIBUTE, {}).get("spacings", {}).items():
+        if spacing > 1:
+            return sparse_advice(exposure, spacing)
+    advice = "Use more rows or a smaller max_lag, and check step and max_gap."
+    if has_separate_record(table):
+        advice += " If series lists only the steps that had a dose, set absent=0."
+    return advice
 
 
 def has_separate_record(table: Table) -> bool:

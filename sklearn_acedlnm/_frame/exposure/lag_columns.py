@@ -6,6 +6,7 @@ For an exposure "o3" with ``max_lag=14``, they are:
 - o3__sample0of105 and so on, only if it is sampled more finely than the rows, here 7 times a step;
 - o3__edge0of4 to o3__edge3of4, the spline and its curvature at both ends of the window;
 - o3__complete or o3__causal_complete, which is 1 if the whole window is known;
+- o3__lead1of3 to o3__lead3of3, the exposure at later steps, only with ``max_lead=3``;
 - o3__integral0of20 and so on, once `LagIntegralTransformer` has added them.
 """
 
@@ -17,7 +18,7 @@ from ..._splines import N_EDGES
 from ..._state import record
 
 _LAG_ZERO = re.compile(r"(.*)__lag0of(\d{1,5})$", re.DOTALL)
-_COUNTED = re.compile(r"(.*)__(sample|integral)0of(\d{1,5})$", re.DOTALL)
+_COUNTED = re.compile(r"(.*)__(sample0|integral0|lead1)of(\d{1,5})$", re.DOTALL)
 _GENERATED = re.compile(r"_(lag|edge|sample)\d+of\d", re.IGNORECASE)
 
 
@@ -35,6 +36,7 @@ class LagColumns:
     per_step: int = 1
     causal: bool = False
     n_integrals: int = 0
+    n_leads: int = 0
 
     def _numbered(self, kind: str, count: int, of: int) -> list[str]:
         return [f"{self.exposure}__{kind}{i}of{of}" for i in range(count)]
@@ -50,6 +52,10 @@ class LagColumns:
     @property
     def lags(self) -> list[str]:
         return self._numbered("lag", self.n_lags, self.max_lag)
+
+    @property
+    def leads(self) -> list[str]:
+        return self._numbered("lead", self.n_leads + 1, self.n_leads)[1:]
 
     @property
     def spline(self) -> list[str]:
@@ -76,13 +82,13 @@ class LagColumns:
     @property
     def window(self) -> list[str]:
         """Return what the interpolator adds."""
-        return [*self.lags, *self.spline, self.complete]
+        return [*self.lags, *self.spline, self.complete, *self.leads]
 
 
 def find_lag_columns(names: Sequence[str]) -> list[LagColumns]:
     """Return each exposure's columns, sorted by name. A lone look-alike is an ordinary column."""
     present = set(names)
-    counts = {}  # of each exposure's samples and integrals
+    counts = {}  # of each exposure's samples, integrals and leads
     for match in filter(None, map(_COUNTED.match, names)):
         exposure, kind, count = match.groups()
         counts[exposure, kind] = int(count)
@@ -92,9 +98,10 @@ def find_lag_columns(names: Sequence[str]) -> list[LagColumns]:
         columns = LagColumns(
             exposure,
             max_lag,
-            per_step=max(counts.get((exposure, "sample"), 0) // (max_lag + 1), 1),
+            per_step=max(counts.get((exposure, "sample0"), 0) // (max_lag + 1), 1),
             causal=f"{exposure}__causal_complete" in present,
-            n_integrals=counts.get((exposure, "integral"), 0),
+            n_integrals=counts.get((exposure, "integral0"), 0),
+            n_leads=counts.get((exposure, "lead1"), 0),
         )
         if not present.issuperset(columns.integrals):
             columns.n_integrals = 0

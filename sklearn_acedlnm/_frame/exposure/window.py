@@ -55,6 +55,8 @@ class Window:
         The whole window's integrals, if the table came with them.
     positions : ndarray of shape (n_rows,) or slice
         The rows of those arrays that the methods return.
+    ahead : ndarray of shape (n_table_rows, n_leads) or None
+        The exposure at later steps, lead 1 first.
     """
 
     columns: LagColumns
@@ -62,6 +64,13 @@ class Window:
     spline: Array | None = None
     stored: Array | None = None
     positions: Array | slice = field(default_factory=lambda: slice(None))
+    ahead: Array | None = None
+
+    def leads(self, n: int) -> Array:
+        """Return the exposure 1 to ``n`` steps later. In a made-up history it is 0, and cancels."""
+        if self.ahead is None:
+            return np.zeros((len(self.lags(0, 0)), n))
+        return _take(self.ahead[:, :n], self.positions)
 
     def lags(self, first: int, last: int) -> Array:
         """Return the exposure at lags ``first`` to ``last``, both included."""
@@ -152,13 +161,18 @@ class Exposure:
             )
         values, stored = read_lag_columns(table, columns)
         n_pinning = columns.n_samples + N_EDGES
-        return Window(columns, values[:, : columns.n_lags], values[:, -n_pinning:], stored)
+        lags, spline = values[:, : columns.n_lags], values[:, -n_pinning:]
+        ahead = table.matrix(columns.leads) if columns.n_leads else None
+        return Window(columns, lags, spline, stored, ahead=ahead)
 
     def incomplete(self, rows: Rows) -> Array:
         """Say which rows lack some of their history."""
 
         def read() -> Array:
-            unknown = np.isnan(self.window(rows.everything).values.sum(axis=1))
+            window = self.window(rows.everything)
+            unknown = np.isnan(window.values.sum(axis=1))
+            if window.ahead is not None:
+                unknown |= np.isnan(window.ahead.sum(axis=1))
             if self.names is not None:
                 return unknown
             return unknown | (rows.table.matrix([self.columns.complete])[:, 0] != 1)
@@ -205,7 +219,8 @@ class Exposure:
         window = self.window(rows)
         values = np.nan_to_num(window.lags(0, self.columns.max_lag), nan=self.mean)
         if not self.integrated:
-            return Window(self.columns, values)
+            ahead = np.nan_to_num(window.leads(self.columns.n_leads), nan=self.mean)
+            return Window(self.columns, values, ahead=ahead if self.columns.n_leads else None)
         stored = window.integrals(0, 0, self.columns.n_integrals)
         typical = self.mean * unit_integrals(self.columns.n_integrals)
         return Window(self.columns, values, stored=np.where(np.isnan(stored), typical, stored))

@@ -75,6 +75,12 @@ class Observations:
         index = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where(self.keys[index] == keys, self.values[index], np.nan)
 
+    def n_within(self, anchors: Array, n_samples: int) -> int:
+        """Return how many values lie in some window of ``n_samples`` keys up to an anchor."""
+        anchors = np.sort(anchors)
+        start, stop = np.searchsorted(anchors, [self.keys, self.keys + n_samples])
+        return int((start < stop).sum())
+
     def bridged(self, anchors: Array, n_samples: int, max_gap: int) -> tuple[int, int]:
         """Return how many missing steps the spline bridges in some window, and in how many gaps.
 

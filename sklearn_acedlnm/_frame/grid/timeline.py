@@ -1,7 +1,6 @@
 """Where each row of a table lies: in which series, and at which step."""
 
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from typing import Literal
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..dates import (
     refuse_other_codes,
     time_columns,
 )
-from ..table import Columns, Table, as_list
+from ..table import Columns, Table, as_list, match_labels
 from .observations import MAX_SERIES, axis_keys
 from .row_order import check_row_order, row_numbers
 
@@ -113,15 +112,18 @@ class Timeline:
             for labels in columns
         ]
         # 3. A known series keeps its number, and a new one takes the next.
-        numbers = {tuple(level): number for number, level in enumerate(self.levels)}
-        own = [numbers.setdefault(level, len(numbers)) for level in zip(*texts, strict=True)]
-        if len(numbers) > MAX_SERIES:
+        found, levels = list(zip(*texts, strict=True)), list(self.levels)
+        numbers = match_labels(found, list(map(tuple, levels)))
+        for k, level in enumerate(found):
+            if numbers[k] is None:
+                numbers[k] = len(levels)
+                levels.append(list(level))
+        if len(levels) > MAX_SERIES:
             raise ValueError(
-                f"group has {len(numbers):,} series, past the limit of {MAX_SERIES:,}. "
+                f"group has {len(levels):,} series, past the limit of {MAX_SERIES:,}. "
                 "Fit them in parts, and pool those with TwoStageModel."
             )
-        new = map(list, islice(numbers, len(self.levels), None))
-        return np.array(own)[which], [*self.levels, *new]
+        return np.array(numbers)[which], levels
 
     def learn(self, table: Table) -> tuple[Array, Times]:
         """Return each row's series and time, and remember the series and the layout."""

@@ -2,9 +2,9 @@
 
 `tables` holds `Table`, and converts what users pass. `columns` reads one column as floats or as
 `Labels`, with `number_text` for numbers that are held as text. `missing_codes` spots values such as
--999. `features` keeps scikit-learn's record of an estimator's input columns. `limits` bounds the
-sizes that users may ask for, with `memory` for what is free, and `ties` speeds up work on long
-columns with few distinct values.
+-999, and `spellings` labels such as "North" beside "north ". `features` keeps scikit-learn's record
+of an estimator's input columns. `limits` bounds the sizes that users may ask for, with `memory` for
+what is free, and `ties` speeds up work on long columns with few distinct values.
 """
 
 from . import limits, memory
@@ -36,7 +36,8 @@ from .limits import (
     MAX_LAG_BASIS,
     check_cells,
 )
-from .missing_codes import missing_code_notes
+from .missing_codes import measurement_notes, missing_code_notes
+from .spellings import match_labels, spelling_notes
 from .tables import Columns, Table, as_list, as_table, as_vector, named_outcome
 from .ties import distinct_values, once_per_value, sorted_values
 
@@ -65,6 +66,8 @@ __all__ = [
     "is_blank",
     "limits",
     "listing",
+    "match_labels",
+    "measurement_notes",
     "memory",
     "missing_code_notes",
     "named_outcome",
@@ -74,5 +77,6 @@ __all__ = [
     "read_after_fit",
     "read_for_fit",
     "sorted_values",
+    "spelling_notes",
     "unfitted_on_failure",
 ]

@@ -9,6 +9,7 @@ from pandas.api import types
 
 from ..._typing import Array, Label
 from .number_text import are_meant_as_numbers, remedy_for
+from .spellings import match_labels
 
 # The codes of labels that are no level: an empty cell, and a label that the fit never saw.
 MISSING, UNSEEN = -1, -2
@@ -17,6 +18,7 @@ _SIGNS = str.maketrans("−－．", "--.")  # typographic and full-width signs, 
 # Text is taken for numbers with slips, and not for labels, if over this share of its rows parse.
 _MOSTLY_NUMBERS = 0.9
 _MOST_CELLS_JUDGED = 2000  # distinct cells; this bounds the time that is spent on a column of ids
+_QUIET_NAN = np.uint64(0x7FF8 << 48)  # the bits that every ordinary NaN has set
 
 
 def plain(value: object) -> Label:
@@ -46,14 +48,26 @@ def as_numbers(series: pd.Series, name: str) -> Array:
         raise ValueError(f"{name!r} holds times, but numbers are needed here. Use another column.")
     if not types.is_numeric_dtype(series.dtype):
         series = _parse_numbers(series.astype(object), name)
-    values = series.to_numpy(dtype=float, na_value=np.nan)
+    with np.errstate(invalid="ignore"):
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+    if are_usual_floats(values):
+        return values
     infinite = np.isinf(values)
     if infinite.any():
         raise ValueError(
             f"{name!r} contains infinity in {infinite.sum()} rows, first at position "
             f"{infinite.argmax()}. Correct those values or set them to NaN."
         )
-    return values
+    return np.where(np.isnan(values), np.nan, values)
+
+
+def are_usual_floats(values: Array) -> bool:
+    """Say whether each float is finite or an ordinary NaN.
+
+    R's NA is a *signalling* NaN, at which NumPy would warn in each later sum.
+    """
+    others = values[~np.isfinite(values)]
+    return bool((others.view(np.uint64) & _QUIET_NAN == _QUIET_NAN).all())
 
 
 def is_blank(cell: object) -> bool:
@@ -125,9 +139,9 @@ class Labels:
         return [self.levels[code] for code in np.flatnonzero(counts)]
 
     def recode(self, levels: Sequence[Label]) -> Array:
-        """Return codes into ``levels``, `MISSING` or `UNSEEN`. Labels are matched by their text."""
-        known = {str(level): code for code, level in enumerate(levels)}
-        new_codes = [known.get(str(own), UNSEEN) for own in self.levels]
+        """Return codes into ``levels``, `MISSING` or `UNSEEN`. See `match_labels`."""
+        places = match_labels(list(map(str, self.levels)), list(map(str, levels)))
+        new_codes = [UNSEEN if place is None else place for place in places]
         return np.array([*new_codes, MISSING])[self.codes]  # `MISSING` indexes the last entry
 
 

@@ -14,7 +14,7 @@ from sklearn.utils import check_array, column_or_1d
 
 from ..._typing import Array, Column, Label, RowValues, TableLike
 from ..._warn import warn
-from .columns import Labels, as_labels, as_numbers, listing
+from .columns import Labels, are_usual_floats, as_labels, as_numbers, listing
 
 # One column or several, as in ``group=``.
 Columns: TypeAlias = Column | Sequence[Column]
@@ -96,7 +96,7 @@ class Table:
                 part = self._cells.iloc[:, places]
             if all(dtype == np.float64 for dtype in set(part.dtypes)):
                 values = part.to_numpy()
-                if not np.isinf(values).any():
+                if are_usual_floats(values):
                     return values
         columns = [self.column(self.resolve(name, "The fitted model")) for name in names]
         return np.column_stack(list(map(as_numbers, columns, names)))
