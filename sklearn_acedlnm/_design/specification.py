@@ -240,7 +240,7 @@ def _main_effects(rows: Rows, terms: list[Term]) -> list[Term]:
     added: list[Term] = []
 
     # The finest division comes first, since its intercepts may absorb those of a coarser one.
-    by_columns = [getattr(term, "by", None) for term in terms]
+    by_columns = [getattr(term, "by", None) for term in terms if getattr(term, "intercepts", True)]
     divisions = {by: categories_of(rows, by, "by") for by in by_columns if by is not None}
     for column, levels in sorted(divisions.items(), key=lambda item: -len(item[1])):
         codes = levels.read(rows)

@@ -60,7 +60,9 @@ from .linear import Linear, LinearBasis
 from .linearization import Linearization, total
 from .modifier import Modifier
 from .moving_average import AverageForm, MovingAverage
+from .periodic_bases import Harmonics
 from .ramps import ExposurePart, exposure_parts
+from .random_curves import RandomCurves
 from .smooth import Smooth
 from .spline import MAX_MARGIN, SplineBasis, UnpenalizedBasis
 from .strata import Strata, StrataTerm
@@ -94,6 +96,7 @@ __all__ = [
     "FittedBasis",
     "FittedTerm",
     "Form",
+    "Harmonics",
     "IndexBlock",
     "LagBlock",
     "LagTerm",
@@ -112,6 +115,7 @@ __all__ = [
     "Polynomial",
     "ProcessBlock",
     "ProcessTerm",
+    "RandomCurves",
     "RandomEffect",
     "Role",
     "Sample",

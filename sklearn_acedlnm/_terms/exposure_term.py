@@ -15,7 +15,7 @@ from .blocks import Block, CurveBlock, DenseBlock, LagBlock, SplineBlock
 from .form import SingleIndexForm
 from .linearization import Linearization, total
 from .modifier import Modifier
-from .version import Version, repeated
+from .version import Version
 
 # The values of a term's modifiers, by name: one for all rows, or one for each. Those that are not
 # named are at their mean. A bare value is that of the only modifier.
@@ -107,7 +107,7 @@ class ExposureTerm(BasisTerm):
         changes = [label for each in self.modifiers for label in self.change_labels(each, level)]
         return self.main_labels(level) + changes
 
-    def _copies(self, modifier: Modifier, level: int) -> list[Array]:
+    def copies(self, modifier: Modifier, level: int) -> list[Array]:
         """Return the positions of the coefficients of each g_k of a `Modifier`."""
         shared = [self.index([label]) for label in self.main_labels(level)[:-1]]  # an `Ace`'s w
         copies = np.split(self.index(self.change_labels(modifier, level)), modifier.n_functions)
@@ -167,7 +167,7 @@ class ExposureTerm(BasisTerm):
             if values is None:
                 continue
             functions = modifier.design(np.atleast_1d(values)).T
-            for index, z in zip(self._copies(modifier, level), functions, strict=True):
+            for index, z in zip(self.copies(modifier, level), functions, strict=True):
                 result = result + part(coef[index]).within(index) * z
         return result
 
@@ -191,8 +191,13 @@ class ExposureTerm(BasisTerm):
         size = version.n_cases(features, *values.values())
 
         def part(which: Array | slice, level: int) -> Linearization:
-            own = {name: repeated(each, size)[which] for name, each in values.items()}
-            return self.at(repeated(features, size)[which], coef, level, own, derivatives)
+            def taken(cases: Array) -> Array:
+                return cases if len(cases) == 1 else cases[which]
+
+            own = {name: taken(each) for name, each in values.items()}
+            effect = self.at(taken(features), coef, level, own, derivatives)
+            n_cases = size if isinstance(which, slice) else len(which)
+            return effect if len(effect) == n_cases else effect[np.zeros(n_cases, int)]
 
         if version.rows is None or self.by is None:
             return part(slice(None), version.level(self.by))
@@ -250,7 +255,7 @@ class ExposureTerm(BasisTerm):
         parts = [self.form.mean_row(features, shares, coef[index]).within(index)]
         for modifier in self.modifiers:
             functions = modifier.design(modifier.variable.read(rows)).T
-            for index, z in zip(self._copies(modifier, level), functions, strict=True):
+            for index, z in zip(self.copies(modifier, level), functions, strict=True):
                 parts.append(self.form.mean_row(features, shares * z, coef[index]).within(index))
         return parts
 

@@ -57,6 +57,11 @@ class Modifier:
         """The exposure whose lags it averages, or None for a plain column."""
         return None
 
+    @property
+    def span(self) -> tuple[int, int]:
+        """The first and the last lag that it reads."""
+        return 0, 0
+
     def under(self, version: Version) -> Array:
         """Return the modifier's values in a version of the data, with NaN for its mean."""
         return version.numbers(self.variable)
