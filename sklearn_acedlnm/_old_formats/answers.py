@@ -1,9 +1,18 @@
-"""Puts a question to a model, as the release that saved it would have answered."""
+"""Puts a question to a model, so that one of format 1 or 3 gives the limits that it always gave."""
 
+import inspect
 from collections.abc import Callable
-from typing import Concatenate, ParamSpec, TypeVar
+from dataclasses import dataclass, fields, replace
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from .._results.fitted import Results
+import numpy as np
+import pandas as pd
+
+from .._results.fitted import Fit, Results
+from .._results.uncertainty import Comparison
+from .._typing import Array
+from .format1_posterior import Format1Posterior
+from .format3_departure import ExtendedFit, Format3Posterior
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -16,5 +25,51 @@ def answer_as_saved(
     *args: P.args,
     **kwargs: P.kwargs,
 ) -> R:
-    """Return ``question(results, ...)``."""
-    return question(results, *args, **kwargs)
+    """Return ``question(results, ...)``, which for any other model is all that this does."""
+    name, posterior = question.__name__, results.fit.posterior
+    if isinstance(posterior, Format3Posterior):
+        saved = {field.name: getattr(results.fit, field.name) for field in fields(Fit)}
+        fit = ExtendedFit(**saved, of_burden=name in ("attributable", "project"))
+        return question(replace(results, fit=fit), *args, **kwargs)
+    if not isinstance(posterior, Format1Posterior):
+        return question(results, *args, **kwargs)
+    if name == "attributable":
+        return question(_DrawnTotals(**vars(results)), *args, **kwargs)
+    answer = question(results, *args, **kwargs)
+    if name == "predict_interval":
+        asked = inspect.signature(question).bind(results, *args, **kwargs)
+        asked.apply_defaults()
+        _draw_outcomes(answer, results, posterior, asked.arguments)
+    return answer
+
+
+def _draw_outcomes(
+    frame: pd.DataFrame, results: Results, posterior: Format1Posterior, asked: dict[str, Any]
+) -> None:
+    """Put limits from draws in a result of ``predict_interval``, if it is for single outcomes."""
+    fit: Fit = results.fit
+    of_trials = fit.family_name == "binomial" and asked["sample_weight"] is not None
+    if asked["kind"] == "observation" and not (of_trials and np.any(asked["sample_weight"] != 1)):
+        rows = results.rows(asked["X"])
+        limits = posterior.observation_limits(fit, rows, results.sampling, asked["level"])
+        frame["lower"], frame["upper"] = limits.astype(float)
+
+
+@dataclass
+class _DrawnTotals(Results):
+    """The results of format 1, in which a total against a known reference has limits from draws."""
+
+    def compare(self, comparison: Comparison, level: float, simultaneous: bool = False) -> Array:
+        lines: Any = comparison
+        burdens = getattr(lines, "burdens", None) or list(
+            {id(b.burden): b.burden for b in getattr(lines, "batches", [])}.values()
+        )
+        if not burdens or lines.size > 1 or any(burden.searched for burden in burdens):
+            return super().compare(comparison, level, simultaneous)
+        posterior = self.fit.posterior
+        assert isinstance(posterior, Format1Posterior)
+        # The number falls as the L of `Lines` rises.
+        numbers = posterior.attributable_limits(self.fit, burdens, self.sampling, level)[[0, 2, 1]]
+        if self.fit.family.link_name == "identity":
+            return -numbers
+        return np.log1p(-numbers / lines.events)

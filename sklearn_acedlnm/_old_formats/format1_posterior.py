@@ -5,18 +5,19 @@ fixed shares of the change between the two values of each lambda where LAML has 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 
 from .._frame.exposure import Rows
+from .._results.attribution import Burden
+from .._results.fitted import Fit
 from .._results.uncertainty import (
-    AttributedRows,
     BasePosterior,
     Kind,
-    OutcomeModel,
+    Point,
     Quantity,
     Sampling,
     normal_limits,
@@ -81,7 +82,7 @@ class Format1Posterior(BasePosterior):
     coef: Array  # (n_core + n_tail,)
     root: Array  # (n_core, n_core): R, where the core's covariance is R'R
     penalties: Array  # (n_lambdas, n_core): the diagonals, with their lambdas
-    estimated: Array  # (n_lambdas,): which lambdas were not fixed
+    estimated: Array = field()  # (n_lambdas,): which lambdas were not fixed
     auto_shares: Array  # (n_lambdas,): how much the uncertainty of each counts with "auto"
     of_exposures: Array  # (n_lambdas,): which belong to lag terms
     psi_shift: Array  # (n_core,): the core's move with one SD of psi, in the coordinates of R
@@ -175,15 +176,7 @@ class Format1Posterior(BasePosterior):
         errors = np.linalg.norm(self._roots(linear, sampling), axis=1)
         return normal_limits(linear.value, errors, level)
 
-    def row_limits(
-        self, linear: Linearization, added: Array | float, sampling: Sampling, level: float
-    ) -> Array:
-        """Return limits for many rows' predictors. Format 1 has no latent variance to add."""
-        return sample_limits(self._first_order(linear, "level", sampling), level)
-
-    def own_observation_limits(
-        self, fit: OutcomeModel, rows: Rows, sampling: Sampling, level: float
-    ) -> Array:
+    def observation_limits(self, fit: Fit, rows: Rows, sampling: Sampling, level: float) -> Array:
         """Return quantiles of a new outcome, drawn once from each draw of the mean."""
         rng, family = np.random.default_rng([self.seed, 1]), fit.family
         rank = int(max((1 - level) / 2 * (sampling.n_draws + 1) - 1, 0))
@@ -194,14 +187,16 @@ class Format1Posterior(BasePosterior):
             limits.append(np.sort(outcomes, axis=1)[:, [rank, -1 - rank]].T)
         return np.hstack(limits)
 
-    def own_attributable_limits(
-        self, fit: OutcomeModel, burdens: Sequence[AttributedRows], sampling: Sampling, level: float
-    ) -> tuple[Array, Array]:
-        """Return the limits of the number and of the fraction, from their draws."""
+    def attributable_limits(
+        self, fit: Fit, burdens: Sequence[Burden], sampling: Sampling, level: float
+    ) -> Array:
+        """Return the limits of the attributable number, from its draws."""
         family, numbers = fit.family, np.zeros((sampling.n_draws + 1, 1))
         for burden in burdens:
             for part in _batches(len(burden.rows), sampling):
-                change = self._first_order(burden.change(part, self.coef), "comparison", sampling)
+                change = self._first_order(
+                    burden.change(part, Point(self.coef)), "comparison", sampling
+                )
                 if family.link_name == "identity":
                     numbers[:, 0] -= change @ burden.weight[part]
                     continue
@@ -211,8 +206,7 @@ class Format1Posterior(BasePosterior):
                     eta = self._first_order(predictor, "comparison", sampling)
                 ratio = family.mean(eta + change) / family.mean(eta)
                 numbers[:, 0] += (1 - ratio) @ burden.events[part]
-        events = sum(burden.events.sum() for burden in burdens)
-        return sample_limits(numbers, level), sample_limits(numbers / events, level)
+        return sample_limits(numbers, level)
 
 
 def _batches(n_rows: int, sampling: Sampling) -> list[Array]:

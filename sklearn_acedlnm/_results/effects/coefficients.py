@@ -12,10 +12,12 @@ from ..._terms import Linearization
 from ..._typing import Array, Label, Time
 from ..fitted import (
     GRID_POINTS,
+    EffectResults,
     ExposureChoice,
     Fit,
     Results,
 )
+from ..uncertainty import Point
 
 OVERALL_BASIS = 10  # the B-splines that stand for a cumulative curve which has no basis of its own
 
@@ -63,7 +65,7 @@ def _covariance_frame(matrix: Array, labels: list[str]) -> pd.DataFrame:
 
 @shared_docs
 def overall_coefficients(
-    results: Results,
+    results: EffectResults,
     exposure: ExposureChoice = None,
     *,
     group: Label | None = None,
@@ -105,12 +107,12 @@ def overall_coefficients(
     curve = effect.sustained(grid, None, check=False)
     regression = linalg.pinv(basis - basis.mean(axis=0))
 
-    def in_basis(coef: Array) -> Linearization:
-        return regression @ curve(coef)
+    def in_basis(point: Point) -> Linearization:
+        return regression @ curve(point)
 
     labels = [f"{effect.exposure.name}.{k + 1}" for k in range(len(regression))]
-    estimates = pd.Series(in_basis(effect.coef).value, labels, name="coef")
+    estimates = pd.Series(in_basis(effect.point).value, labels, name="coef")
     estimates.attrs["range"] = (float(grid[0]), float(grid[-1]))
     return estimates, _covariance_frame(
-        results.posterior.covariance_of(in_basis, results.sampling), labels
+        results.fit.forms.covariance(in_basis, results.sampling), labels
     )

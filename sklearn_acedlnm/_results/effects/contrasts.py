@@ -1,4 +1,4 @@
-"""Results in the exposure's own units, which mean the same for every form."""
+"""EffectResults in the exposure's own units, which mean the same for every form."""
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,13 @@ from ..fitted import (
     GRID_POINTS,
     SEARCH_POINTS,
     Effect,
+    EffectResults,
     ExposureChoice,
     Reference,
-    Results,
     Within,
     concatenated,
 )
-from ..uncertainty import sample_limits
+from ..uncertainty import Point, sample_limits
 
 _SURFACE_VALUES = 41  # fewer than for a curve, since each needs an interval at every lag
 _CLEAR_LEVEL = 0.95  # a contradiction is noted if an interval of this level leaves out "no effect"
@@ -44,7 +44,7 @@ def _with_reference(frame: pd.DataFrame, reference: float | None) -> pd.DataFram
 
 @shared_docs
 def sustained_response(
-    results: Results,
+    results: EffectResults,
     values: ArrayLike | None = None,
     reference: Reference | None = None,
     level: float = 0.95,
@@ -80,7 +80,7 @@ def sustained_response(
             grid = np.linspace(*effect.sustained_range(), GRID_POINTS)
         else:
             grid = finite(values, "values").ravel()
-        bounds = results.limits(effect.sustained(grid, baseline), "comparison", level, simultaneous)
+        bounds = results.compare(effect.sustained(grid, baseline), level, simultaneous)
         return _with_reference(
             result_frame({"value": grid}, bounds, results.link_measure), baseline
         )
@@ -90,7 +90,7 @@ def sustained_response(
 
 @shared_docs
 def rate_ratio(
-    results: Results,
+    results: EffectResults,
     value: ArrayLike | None = None,
     reference: Reference | None = None,
     by_lag: bool = False,
@@ -149,12 +149,12 @@ def rate_ratio(
                 f"{baseline:.4g}, and {values[0]:.4g}. Pass its threshold as reference=."
             )
         if by_lag:
-            bounds = results.unsteady.limits(effect.by_lag(values, baseline), "comparison", level)
+            bounds = results.compare(effect.by_lag(values, baseline), level)
             grid = _lag_grid(effect, values)
             if given.ndim == 0:
                 del grid["value"]
         else:
-            bounds = results.limits(effect.sustained(values, baseline), "comparison", level)
+            bounds = results.compare(effect.sustained(values, baseline), level)
             grid = {"value": values}
         frame = results.ratios(grid, bounds)
         if note := _contradiction(results, effect, values, baseline):
@@ -166,7 +166,7 @@ def rate_ratio(
     return results.ask(exposure, group, modifier, question)
 
 
-def _contradiction(results: Results, effect: Effect, values: Array, reference: float) -> str:
+def _contradiction(results: EffectResults, effect: Effect, values: Array, reference: float) -> str:
     """Return a note if an `Ace`'s single lags point the other way from a clear overall effect."""
     values = values[effect.contradictions(values, reference)]
     if not len(values):
@@ -175,11 +175,11 @@ def _contradiction(results: Results, effect: Effect, values: Array, reference: f
     by_lag = effect.by_lag(values, reference, check=False)
     sum_over_lags = np.eye(len(values)).repeat(effect.n_lags, axis=1)
 
-    def both(coef: Array) -> Linearization:
-        return concatenated([overall(coef), sum_over_lags @ by_lag(coef)])
+    def both(point: Point) -> Linearization:
+        return concatenated([overall(point), sum_over_lags @ by_lag(point)])
 
     # The contradiction is clear if either of the two has an interval on one side of zero.
-    _, lower, upper = results.unsteady.limits(both, "comparison", _CLEAR_LEVEL)
+    _, lower, upper = results.compare(both, _CLEAR_LEVEL)
     clear = (lower * upper > 0).reshape(2, len(values)).any(axis=0)
     if not clear.any():
         return ""
@@ -193,7 +193,7 @@ def _contradiction(results: Results, effect: Effect, values: Array, reference: f
 
 @shared_docs
 def exposure_lag_surface(
-    results: Results,
+    results: EffectResults,
     values: ArrayLike | None = None,
     reference: Reference | None = None,
     level: float = 0.95,
@@ -244,7 +244,7 @@ def exposure_lag_surface(
             )
         keep = np.isin(grid["lag"], wanted)
         surface = effect.by_lag(points, baseline, check=values is not None)
-        bounds = results.unsteady.limits(lambda coef: surface(coef)[keep], "comparison", level)
+        bounds = results.compare(lambda point: surface(point)[keep], level)
         kept = {name: column[keep] for name, column in grid.items()}
         return _with_reference(result_frame(kept, bounds, results.link_measure), baseline)
 
@@ -253,7 +253,7 @@ def exposure_lag_surface(
 
 @shared_docs
 def contrast(
-    results: Results,
+    results: EffectResults,
     history: ArrayLike,
     reference: Reference | ArrayLike,
     level: float = 0.95,
@@ -292,22 +292,15 @@ def contrast(
         given = results.reference(effect, reference) if is_minimum(reference) else reference
         second = finite(given, "reference")
         rest = float(second.mean()) if background is None else number(background, "background")
-        steady = _is_steady(first, effect.n_lags) and _is_steady(second, effect.n_lags)
-        asked = results if steady else results.unsteady
-        bounds = asked.limits(effect.contrast(first, second, rest), "comparison", level)
+        bounds = results.compare(effect.contrast(first, second, rest), level)
         return results.ratios({}, bounds)
 
     return results.ask(exposure, group, modifier, question)
 
 
-def _is_steady(history: Array, n_lags: int) -> bool:
-    """Say whether a history is one number, or lists the same one at every lag."""
-    return history.ndim == 0 or bool(len(history) >= n_lags and np.ptp(history) == 0)
-
-
 @shared_docs
 def group_contrast(
-    results: Results,
+    results: EffectResults,
     group: Label,
     other: Label,
     value: ArrayLike,
@@ -346,7 +339,7 @@ def group_contrast(
 
 @shared_docs
 def modifier_contrast(
-    results: Results,
+    results: EffectResults,
     modifier: Time,
     other: Time,
     value: ArrayLike,
@@ -389,7 +382,7 @@ def modifier_contrast(
 
 
 def _ratio_of_ratios(
-    results: Results,
+    results: EffectResults,
     first: Effect,
     second: Effect,
     value: ArrayLike,
@@ -399,20 +392,20 @@ def _ratio_of_ratios(
     """Return the overall ratio of one effect over that of another, with their covariance."""
     values = finite(value, "value").ravel()
     above, below = (e.sustained(values, results.reference(e, reference)) for e in (first, second))
-    bounds = results.limits(lambda coef: above(coef) - below(coef), "comparison", level)
+    bounds = results.compare(lambda point: above(point) - below(point), level)
     return results.ratios({"value": values}, bounds)
 
 
-def minimum_draws(results: Results, effect: Effect, searched: tuple[float, float]) -> Array:
+def minimum_draws(results: EffectResults, effect: Effect, searched: tuple[float, float]) -> Array:
     """Return the minimum risk of the estimate, and then of each posterior draw."""
     grid = np.linspace(*searched, SEARCH_POINTS)
-    curves = results.samples(effect.sustained(grid, None, check=False), "comparison")
+    curves = results.draws(effect.sustained(grid, None, check=False))
     return grid[curves.argmin(axis=1)]
 
 
 @shared_docs
 def minimum_risk(
-    results: Results,
+    results: EffectResults,
     level: float = 0.95,
     *,
     within: Within | None = None,

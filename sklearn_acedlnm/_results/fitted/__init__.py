@@ -1,10 +1,12 @@
 """A fitted model, as every question sees it.
 
-`fit` is what is saved: the terms, the posterior, and the counts and checks of `report`. `results`
-joins a fit to its estimator's present settings, and reads the arguments that questions share, such
-as ``exposure``, ``group`` and ``reference``. `effect` is the effect of the exposure that they pick,
-as a function of its history. `second_fit` is the same model in another form, and `evidence` says
-how probable each form is. `weights` reads the rows' weights, which a weighted fit insists on.
+A question that needs no rows asks `effect_results`, which reads the arguments that questions share,
+such as ``exposure``, ``group`` and ``reference``. It holds an `effect_fit`: terms with a posterior,
+and perhaps a second form. Single fits and pooled effects both are one. `effect` is the effect of
+the exposure that those arguments pick, as a function of its history.
+
+`fit` and `results` add what a question about rows needs. A `Fit` is what is saved, with the counts
+and checks of `report`. `evidence` says how probable each form is. `weights` reads row weights.
 """
 
 from .effect import (
@@ -16,22 +18,32 @@ from .effect import (
     relative,
     warn_outside,
 )
+from .effect_fit import EffectFit, SecondFit
+from .effect_results import (
+    EffectResults,
+    ExposureChoice,
+    Reference,
+    Within,
+    level_code,
+    levels_of,
+    stacked,
+)
 from .evidence import log_evidence, log_predictive_score
-from .fit import BATCH_ROWS, Fit, OtherForm
+from .fit import BATCH_ROWS, Fit
 from .report import Check, Report
-from .results import ExposureChoice, Reference, Results, Within, level_code, levels_of, stacked
-from .second_fit import SecondFit
+from .results import Results
 from .weights import require_weights, row_weights
 
 __all__ = [
     "BATCH_ROWS",
     "Check",
     "Effect",
+    "EffectFit",
+    "EffectResults",
     "ExposureChoice",
     "Fit",
     "GRID_POINTS",
     "Reference",
-    "OtherForm",
     "Report",
     "Results",
     "SecondFit",

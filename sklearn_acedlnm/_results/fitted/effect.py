@@ -9,7 +9,7 @@ from ..._terms import AceForm, ExposureTerm, Linearization, Modifier, SingleInde
 from ..._typing import Array, Label
 from ..._warn import warn
 from ...exceptions import ExtrapolationWarning
-from ..uncertainty import Quantity
+from ..uncertainty import Comparison, Point
 
 GRID_POINTS = 101  # of a curve that is shown: steps of 1% of its range
 SEARCH_POINTS = 501  # among which a minimum is sought: steps of 0.2% of the range
@@ -42,7 +42,7 @@ def concatenated(parts: list[Linearization]) -> Linearization:
 class Effect:
     """The sum of one exposure's lag terms, as a function of its history.
 
-    The methods that return a `Quantity` give differences on the link scale. Those with ``check``
+    The methods that return a `Comparison` give differences on the link scale. Those with ``check``
     warn if the data never held the histories that they compare.
     """
 
@@ -50,7 +50,7 @@ class Effect:
     level: int  # the code of a level of ``by``; 0 if there is no ``by``
     modifier: float | None  # None takes its mean in training
     coef: Array  # the estimate of all the model's coefficients
-    # What stands for ``terms`` in the fit's `OtherForm`, if it has one.
+    # What stands for ``terms`` in the fit's other form, if it has one.
     other_terms: list[ExposureTerm] = field(default_factory=list)
 
     @property
@@ -95,19 +95,25 @@ class Effect:
             )
         return self.terms[0]
 
-    def terms_at(self, coef: Array) -> list[ExposureTerm]:
-        """Return the terms that these coefficients belong to: a longer vector is another form's."""
-        return self.terms if len(coef) == len(self.coef) else self.other_terms
+    @property
+    def point(self) -> Point:
+        """The estimate, as a `Comparison` takes it."""
+        return Point(self.coef)
 
-    def of(self, window: Window, derivatives: bool = True) -> Quantity:
+    def terms_at(self, point: Point) -> list[ExposureTerm]:
+        """Return the terms in the form that a point has."""
+        return self.other_terms if getattr(point, "in_other_form", False) else self.terms
+
+    def of(self, window: Window, derivatives: bool = True) -> Comparison:
         """Return the effect of each of these histories, up to a constant."""
 
-        def effect(coef: Array) -> Linearization:
+        def effect(point: Point) -> Linearization:
+            coef = getattr(point, "coef", point)
             parts = [
                 term.at(
                     term.form.features(window), coef, self.code(term), self.modifier, derivatives
                 )
-                for term in self.terms_at(coef)
+                for term in self.terms_at(point)
             ]
             return total(parts)
 
@@ -115,27 +121,27 @@ class Effect:
 
     def estimate(self, window: Window) -> Array:
         """Return the estimated effect of each of these histories, up to a constant."""
-        return self.of(window, derivatives=False)(self.coef).value
+        return self.of(window, derivatives=False)(self.point).value
 
-    def sustained(self, values: Array, reference: float | None, check: bool = True) -> Quantity:
+    def sustained(self, values: Array, reference: float | None, check: bool = True) -> Comparison:
         """Return the effect of holding each value, against a reference or else their mean."""
         points = values if reference is None else np.append(values, reference)
         window = self.exposure.histories(points)
         if check:
             self.check_range(points, window, sustained=True)
         effect = self.of(window)
-        return lambda coef: relative(effect(coef), reference)
+        return lambda point: relative(effect(point), reference)
 
-    def by_lag(self, values: Array, reference: float, check: bool = True) -> Quantity:
+    def by_lag(self, values: Array, reference: float, check: bool = True) -> Comparison:
         """Return the effect of each value at each single lag, with the lag varying fastest."""
         pulses = self.exposure.pulses(values, reference, self.n_lags)
         if check:
             self.check_range(np.append(values, reference), pulses)
         effect = self.of(pulses)
         baseline = self.of(self.exposure.histories(np.array([reference])))
-        return lambda coef: effect(coef) - baseline(coef)
+        return lambda point: effect(point) - baseline(point)
 
-    def contrast(self, history: Array, reference: Array, background: float) -> Quantity:
+    def contrast(self, history: Array, reference: Array, background: float) -> Comparison:
         """Compare two histories, which are at ``background`` beyond the lags that they list.
 
         One with no dimensions is a sustained exposure.
@@ -145,7 +151,7 @@ class Effect:
             if self.check_range(np.ravel(each), window, sustained=each.ndim == 0):
                 break  # one warning is enough
         first, second = map(self.of, windows)
-        return lambda coef: first(coef) - second(coef)
+        return lambda point: first(point) - second(point)
 
     def _window(self, history: Array, background: float) -> Window:
         if history.ndim == 0:
@@ -232,7 +238,7 @@ class Effect:
 
     def flat(self, values: Array, reference: float) -> Array:
         """Say which values the form itself ties to the reference, as below a threshold."""
-        change = self.sustained(values, reference, check=False)(self.coef)
+        change = self.sustained(values, reference, check=False)(self.point)
         return (change.value == 0) & ~change.merged().jacobian.any(axis=1)
 
     def contradictions(self, values: Array, reference: float) -> Array:

@@ -25,7 +25,7 @@ def log_evidence(fit: Fit, terms: list[ExposureTerm], outcome_sd: float) -> floa
 
     Each of those is an `Ace` or an adaptive `CrossBasis`, with no ``by`` or ``modifier``.
     """
-    evidence = fit.posterior.laml
+    evidence = fit.laplace.laml
     for term in terms:
         if isinstance(term.form, AceForm):
             evidence += _of_ace(fit, term, outcome_sd)
@@ -45,7 +45,7 @@ def log_predictive_score(fit: Fit, term: ExposureTerm) -> float:
     This takes that factor out, and charges the degrees of freedom tr(I - (VS)^2) in its place.
     Unlike the whole model's AIC, it does not swing with the degrees of freedom of a latent process.
     """
-    posterior, index = fit.posterior, term.index(term.main_labels(0))
+    posterior, index = fit.laplace, term.index(term.main_labels(0))
     coef, covariance = fit.coef[index], posterior.model.of(index)
     precision, log_prior = np.zeros(len(index)), 0.0
     for (block, own), role in zip(posterior.precisions, posterior.roles, strict=True):
@@ -71,22 +71,22 @@ def log_predictive_score(fit: Fit, term: ExposureTerm) -> float:
 def _lambdas_of(fit: Fit, term: ExposureTerm, label: str) -> list[int]:
     """Return the numbers of the lambdas of one block."""
     start, _ = term.spans[label]
-    return [k for k, (block, _) in enumerate(fit.posterior.precisions) if block[0] == start]
+    return [k for k, (block, _) in enumerate(fit.laplace.precisions) if block[0] == start]
 
 
 def _of_surface(fit: Fit, term: ExposureTerm) -> float:
     """Integrate each component's lambda. LAML already holds its prior density at the estimate."""
     added = 0.0
     for number in _lambdas_of(fit, term, *term.main_labels(0)):
-        log_lambda = np.log(fit.posterior.precisions[number][1].max())
-        added += fit.posterior.log_occam_factor(number, log_lambda)
+        log_lambda = np.log(fit.laplace.precisions[number][1].max())
+        added += fit.laplace.log_occam_factor(number, log_lambda)
         added -= float(sd_prior.log_density(log_lambda))
     return added
 
 
 def _of_ace(fit: Fit, term: ExposureTerm, outcome_sd: float) -> float:
     """Give w, the slope of f and the bend of f proper priors, on the scale of a surface's."""
-    posterior, (of_weights, of_curve) = fit.posterior, term.main_labels(0)
+    posterior, (of_weights, of_curve) = fit.laplace, term.main_labels(0)
 
     # 1. w has a flat prior around a circle of straight lines, on which w and -w are one model.
     added = -np.log(np.pi)

@@ -1,15 +1,12 @@
 """A fitted model: all that is saved of it, and its linear predictor."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..._design import Design
-from ..._families import CONDITIONAL, FAMILIES, Family
 from ..._frame.exposure import Rows, noted_axis
 from ..._solver import Solution
 from ..._state import record
@@ -17,79 +14,46 @@ from ..._terms import (
     AceForm,
     BasisTerm,
     ExposureTerm,
-    FittedTerm,
     IndexBlock,
     LagBlock,
     Linearization,
     ProcessTerm,
-    StrataTerm,
-    Term,
     total,
 )
 from ..._typing import Array
 from ..._warn import warn
 from ...exceptions import IncompleteHistoryWarning
-from ..uncertainty import BasePosterior, Posterior
+from ..uncertainty import Posterior
+from .effect_fit import EffectFit
 from .report import BlockReport, Report
 
 BATCH_ROWS = 1024  # rows whose Jacobian is held at once
 
 
-class OtherForm(ABC):
-    """Another form of the lag terms. Its coefficients follow the fit's own, in one long vector."""
-
-    @abstractmethod
-    def terms_for(self, fit: "Fit", terms: list[ExposureTerm]) -> list[ExposureTerm]:
-        """Return what stands for these terms of ``fit``, and reads that long vector."""
-
-    @abstractmethod
-    def averaged_with(self, own: Posterior) -> BasePosterior:
-        """Return the posterior over both forms."""
-
-    def fit_with_lag_weights(self) -> "Fit | None":
-        """Return a fit that can answer for lag weights, where the fit in hand has none."""
-        return None
-
-
 @record("fit")
-@dataclass
-class Fit:
-    """A fitted model.
+@dataclass(kw_only=True)
+class Fit(EffectFit):
+    """A model that was fitted to rows, and so can predict them.
 
     Attributes
     ----------
-    family_name : str
-        The key of its family.
     psi : float
         The log of theta or of the scale, where the family has one.
     intercept : int
         The intercept's position among the coefficients.
-    requests : list of Term
-        The terms as they were asked for, the lag terms first.
-    terms : list of FittedTerm
-        What each of those learned, in the same order.
     offset : str or None
         The offset's column.
     mean_offset : float
         Its mean in training, which stands in where it is missing.
-    posterior : Posterior
-        Or another with its methods: that of an old saved model, or of a pooled effect.
     report : Report
         Counts, measures of fit and checks.
-    other_form : OtherForm or None
-        Another form of the exposure's effect, for which the intervals of comparisons allow.
     """
 
-    family_name: str
     psi: float
     intercept: int
-    requests: list[Term]
-    terms: list[FittedTerm]
     offset: str | None
     mean_offset: float
-    posterior: Any
     report: Report
-    other_form: "OtherForm | None" = None
 
     @classmethod
     def of(cls, design: Design, solution: Solution, seed: int) -> "Fit":
@@ -123,22 +87,10 @@ class Fit:
         )
 
     @property
-    def family(self) -> Family:
-        if self.strata is not None and not self.strata.profiled:
-            return CONDITIONAL[self.family_name]
-        return FAMILIES[self.family_name]
-
-    @property
-    def coef(self) -> Array:
-        return self.posterior.coef
-
-    @property
-    def exposure_terms(self) -> list[ExposureTerm]:
-        return [term for term in self.terms if isinstance(term, ExposureTerm)]
-
-    @property
-    def exposures(self) -> list[str]:
-        return list(dict.fromkeys(term.exposure.name for term in self.exposure_terms))
+    def laplace(self) -> Posterior:
+        """The posterior as the solver gave it, with its LAML and its penalties."""
+        assert isinstance(self.posterior, Posterior)
+        return self.posterior
 
     @property
     def sole_aces(self) -> list[ExposureTerm]:
@@ -151,10 +103,6 @@ class Fit:
             and not term.exposure.integrated
             and names.count(term.exposure.name) == 1
         ]
-
-    @property
-    def strata(self) -> StrataTerm | None:
-        return next((term for term in self.terms if isinstance(term, StrataTerm)), None)
 
     @property
     def process(self) -> ProcessTerm | None:
@@ -289,4 +237,5 @@ def _report(design: Design, solution: Solution, psi: float) -> Report:
         n_events=int(outcome.y.sum()) if family.follows_people else None,
         step=None if axis is None else axis.grid.describe(),
         series=[] if axis is None else [str(name) for name in axis.timeline.group],
+        exact_burdens=True,
     )

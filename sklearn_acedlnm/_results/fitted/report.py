@@ -66,3 +66,5 @@ class Report:
     # Of a cohort. The people are unknown if no column names them.
     n_people: int | None = None
     n_events: int | None = None
+    # Whether burdens get limits free of draws and of unchanged rows. Older saved fits keep theirs.
+    exact_burdens: bool = False

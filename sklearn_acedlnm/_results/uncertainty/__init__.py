@@ -7,16 +7,8 @@ one of them, `mode_mixture` for all at one mode), and from rival modes of the la
 `limits` those of one normal distribution or of draws. docs/method.md gives the reasons.
 """
 
-from .form_average import FormAverage
-from .interface import (
-    AttributedRows,
-    BasePosterior,
-    CovarianceLike,
-    Kind,
-    OutcomeModel,
-    Quantity,
-    Sampling,
-)
+from .form_average import FormAverage, in_own_form
+from .interface import BasePosterior, Comparison, CovarianceLike, Kind, Point, Quantity, Sampling
 from .limits import normal_limits, sample_limits, widened_to_band
 from .mixture import NormalMixture
 from .mode_mixture import TRIVIAL_CHANGE
@@ -24,18 +16,19 @@ from .posterior import Posterior, at_least, covariance_root, limits_about
 
 __all__ = [
     "TRIVIAL_CHANGE",
-    "AttributedRows",
     "BasePosterior",
+    "Comparison",
     "CovarianceLike",
     "FormAverage",
     "Kind",
     "NormalMixture",
-    "OutcomeModel",
+    "Point",
     "Posterior",
     "Quantity",
     "Sampling",
     "at_least",
     "covariance_root",
+    "in_own_form",
     "limits_about",
     "normal_limits",
     "sample_limits",

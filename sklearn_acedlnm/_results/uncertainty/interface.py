@@ -1,16 +1,40 @@
 """What a result asks of a posterior, and the terms in which it asks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
-from ..._families import Family
-from ..._frame.exposure import Rows
+import numpy as np
+
 from ..._terms import Linearization
 from ..._typing import Array
+from .mixture import NormalMixture
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A value of a fit's parameters: its coefficients, and the form of its lag terms.
+
+    In the other form, that form's coefficients follow the fit's own.
+    """
+
+    coef: Array
+    in_other_form: bool = False
+
+    def __getitem__(self, index: Any) -> Array:  # for callers that still take it as coefficients
+        return self.coef[index]
+
+    def tobytes(self) -> bytes:
+        return self.coef.tobytes()
+
 
 # Some numbers and their Jacobian at given coefficients. It may take a pass over all rows.
 Quantity = Callable[[Array], Linearization]
+
+# The same for a difference in the predictor between two versions of the data. Unlike w or f, that
+# has one meaning in every form of the lag terms.
+Comparison = Callable[[Point], Linearization]
 
 # What a quantity is, which decides the sources of uncertainty that count in its interval.
 Kind = Literal[
@@ -31,7 +55,6 @@ class Sampling(NamedTuple):
     uncertainty: bool | str  # the estimator's smoothing_uncertainty: False, "auto" or True
     robust: bool  # whether covariance="robust"
     expects_line: bool = False  # whether "auto" takes f as straight where it cannot bend much
-    steady: bool = True  # whether compared exposures never change; only format 3 asks
 
 
 class CovarianceLike(Protocol):
@@ -41,35 +64,16 @@ class CovarianceLike(Protocol):
         """Return the dense covariance of the coefficients at ``index``."""
 
 
-class OutcomeModel(Protocol):
-    """The part of a `Fit` that takes coefficients to the distribution of an outcome."""
-
-    psi: float
-
-    @property
-    def family(self) -> Family: ...
-
-    def predictor(self, rows: Rows, coef: Array) -> Linearization: ...
-
-
-class AttributedRows(Protocol):
-    """The part of a `Burden` that takes coefficients to attributable outcomes."""
-
-    rows: Rows
-    weight: Array
-    events: Array
-
-    def change(self, part: Array, coef: Array) -> Linearization: ...
-
-
 class BasePosterior(ABC):
-    """A posterior of the coefficients.
+    """A posterior of the coefficients: that of a single fit, or of a pooled effect.
 
     Limits always come as an array of shape (3, n_values): the estimate, the lower limit and the
     upper limit.
     """
 
     coef: Array  # the estimate
+    seed: int  # of the draws
+    estimated: Array = np.zeros(0, bool)  # which of any smoothing parameters the user did not fix
 
     @abstractmethod
     def covariance(self, linear: Linearization, sampling: Sampling) -> Array:
@@ -90,28 +94,31 @@ class BasePosterior(ABC):
     ) -> Array:
         """Return the limits of each value, or with ``simultaneous`` a band for all at once."""
 
-    def covariance_of(self, quantity: Quantity, sampling: Sampling) -> Array:
-        """Return the mean square of a comparison about its estimate."""
-        return self.covariance(quantity(self.coef), sampling)
+    def errors(
+        self, quantity: Quantity, kind: Kind, sampling: Sampling
+    ) -> tuple[Array, NormalMixture]:
+        """Return the estimate, and the posterior of the values' distances from it."""
+        linear = quantity(self.coef)
+        variances = self.covariance(linear, sampling).diagonal()[None]
+        return linear.value, NormalMixture(np.ones(1), np.zeros_like(variances), variances)
+
+    def row_limits(
+        self, linear: Linearization, added: Array | float, sampling: Sampling, level: float
+    ) -> Array:
+        """Return `limits` for many rows' predictors. Only a fit with latent terms has ``added``."""
+        return self.limits(lambda _: linear, "level", sampling, level)
+
+    @property
+    def without_rivals(self) -> Self:
+        """The posterior of the best mode alone."""
+        return self
 
     def anchor(self, coef: Array) -> Array:
         """Return the coefficients that settle the sign and scale of w for ``coef``."""
         return coef
 
-    def own_observation_limits(
-        self, fit: OutcomeModel, rows: Rows, sampling: Sampling, level: float
-    ) -> Array | None:
-        """Return the lower and upper limit of a new outcome, of shape (2, n_rows).
-
-        None leaves `predict_interval` to derive them from the limits of the linear predictor.
-        """
+    def own_observation_limits(self, *_: Any) -> Any:
         return None
 
-    def own_attributable_limits(
-        self, fit: OutcomeModel, burdens: Sequence[AttributedRows], sampling: Sampling, level: float
-    ) -> tuple[Array, Array] | None:
-        """Return the limits of the total attributable number and fraction, at a known reference.
-
-        None leaves `attributable` to derive them from `limits`.
-        """
+    def own_attributable_limits(self, *_: Any) -> Any:
         return None

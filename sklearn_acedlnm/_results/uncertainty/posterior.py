@@ -10,9 +10,9 @@ Pointwise limits are quantiles of that mixture, and need no draws. Draws of it s
 smooth in the coefficients: the width of a simultaneous band, and the place of a minimum.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -76,7 +76,7 @@ class Posterior(BasePosterior):
     sandwich: CovarianceLike | None
     precisions: list[tuple[Array, Array]]
     roles: list[str]
-    estimated: Array
+    estimated: Array = field()
     coef_by_psi: Array
     laml: float
     rivals: list[Rival]
@@ -102,7 +102,6 @@ class Posterior(BasePosterior):
     def errors(
         self, quantity: Quantity, kind: Kind, sampling: Sampling
     ) -> tuple[Array, NormalMixture]:
-        """Return the estimate, and the posterior of the values' distances from it."""
         modes = self._evaluate(quantity, kind, sampling)
         return modes[0].linear.value, self._errors(modes, kind, sampling, added=0.0)
 
@@ -145,8 +144,7 @@ class Posterior(BasePosterior):
         return self._mode.path(number).log_occam_factor(log_lambda)
 
     @cached_property
-    def without_rivals(self) -> "Posterior":
-        """The posterior of the best mode alone."""
+    def without_rivals(self) -> Self:
         return replace(self, rivals=[])
 
     @cached_property

@@ -77,8 +77,8 @@ def test_limits_are_quantiles_of_the_mixture_of_the_two_fits():
 def test_draws_are_of_the_same_mixture():
     results = pickle.loads(pickle.dumps(close_call()[0])).set_params(n_draws=40_000)._results()
     quantity = results.effect(results.terms_of(None), None).sustained(np.array([1.0]), 0.0)
-    _, lower, upper = results.limits(quantity, "comparison", 0.95)[:, 0]
-    drawn = np.quantile(results.samples(quantity, "comparison")[1:, 0], [0.025, 0.975])
+    _, lower, upper = results.compare(quantity, 0.95)[:, 0]
+    drawn = np.quantile(results.draws(quantity)[1:, 0], [0.025, 0.975])
     assert_allclose(drawn, [lower, upper], atol=0.04 * (upper - lower))
 
 
