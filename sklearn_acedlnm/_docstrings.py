@@ -117,7 +117,7 @@ sample_weight : array-like of shape (n_samples,), default=None
     "result_weight": """\
 sample_weight : array-like of shape (n_samples,), default=None
     How many rows each row stands for, or for "binomial" its trials. A model that was fitted with
-    weights needs them here too; 1 counts each row once.""",
+    weights warns without them; 1 counts each row once.""",
     "scenarios": """\
 scenarios : DataFrame
     Rows with the time, the exposure, any site or group, and the labels that ``by`` and ``ensemble``

@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
+from ._fitting import Estimate
 from ._transformers import ExposureSplineInterpolator
-from ._typing import Label, TableLike
+from ._typing import Label, RowValues, TableLike
 
 # Several models, as the user may list them: by name, or as models or (name, model) pairs.
 Models: TypeAlias = (
@@ -29,6 +31,25 @@ def regressor_of(model: BaseEstimator) -> BaseEstimator:
     """Return the last step of a model, which need not be fitted."""
     regressor, _ = final_step(model)
     return regressor
+
+
+def fitted_estimate(
+    model: BaseEstimator, X: TableLike, y: RowValues, weight: RowValues | None
+) -> Estimate:
+    """Fit a model as its `fit` would, and return the estimate of its last step."""
+    if hasattr(model, "_fit_rows"):
+        return model._fit_rows(X, y, weight)
+    if not isinstance(model, Pipeline):  # a search, which keeps no estimate of its best model
+        model.fit(X, y, **({} if weight is None else {"sample_weight": weight}))
+        return fitted_estimate(model.best_estimator_, X, y, weight)
+    if len(model) > 1:
+        head = model[:-1]
+        # Under metadata routing, the steps say which of them want weights.
+        routed = weight is not None and get_config()["enable_metadata_routing"]
+        wanted = routed and head.get_metadata_routing().consumes("fit", ["sample_weight"])
+        X = head.fit_transform(X, y, **({"sample_weight": weight} if wanted else {}))
+        model.steps[:-1] = head.steps  # with memory=, it has fitted clones of them
+    return fitted_estimate(model[-1], X, y, weight)
 
 
 def interpolator_of(model: BaseEstimator) -> ExposureSplineInterpolator | None:

@@ -25,6 +25,7 @@ LAYERS = [
     {"_solver", "bases"},
     {"_design"},
     {"_results"},
+    {"_fitting"},
     {"_old_formats", "_pipelines", "_transformers"},
     {"_pooling"},
     {"_estimators"},

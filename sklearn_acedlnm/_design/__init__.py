@@ -6,12 +6,10 @@ rows, lets each term learn its basis, and hands the blocks to the solver. On the
 refuses what cannot be fitted and warns of what is probably a slip, as `row_faults` does for rows
 that are absent, repeated or without their time. `spans` tells what terms already hold.
 `risk_sets` has what a cohort needs besides.
-`recording` shows a caller the designs that a fit solves.
 """
 
 from .design import Design
 from .outcome import read_outcome, read_weight
-from .recording import recorded_solutions
 from .spans import curve_variable, unexplained_share
 from .specification import Specification, is_nested, listed_terms
 
@@ -24,5 +22,4 @@ __all__ = [
     "listed_terms",
     "read_outcome",
     "read_weight",
-    "recorded_solutions",
 ]

@@ -1,19 +1,17 @@
 """One model on one table: the rows that it can use, its fitted bases, and their blocks."""
 
 import copy
-import numbers
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
-import pandas as pd
 
 from .._frame.exposure import Rows
 from .._frame.table import Table, listing
-from .._solver import NumericalFailure, Options, Outcome, Solution, fit_blocks
+from .._solver import NumericalFailure, Options, Outcome, Solution, fit_blocks, with_sandwich
 from .._terms import (
     MANY_ROWS,
     BasisTerm,
@@ -28,23 +26,22 @@ from .._terms import (
     intercept_block,
 )
 from .._typing import Array, RowValues
-from .._warn import warn
 from . import risk_sets, row_faults, validation
 from .outcome import link_sd, read_outcome, read_weight
-from .recording import record_solution
 from .specification import Specification, choose_terms, column_name, listed_terms
 
-_MOST_NAMES_SHOWN = 30  # of penalties in a message: many, since the user must copy them
 _MOST_EMPTY_FACTORS = 3  # that get a warning each; every site may have a weekday of its own
+
+AnyTerm = TypeVar("AnyTerm", bound=Term)
 
 
 class Design:
-    """A model made ready for the solver. With ``quiet``, warnings go only to ``notes``.
+    """A model made ready for the solver. Its methods leave it as it is.
 
     Attributes
     ----------
     terms : list of Term
-        The terms that were listed, and the main effects that they imply.
+        The terms that were listed, and then the ``implied`` main effects.
     added : list of Term
         Those of them that ``adjust="auto"`` chose.
     lag_terms : list of LagTerm
@@ -61,6 +58,10 @@ class Design:
         What the solver fits, by label. The intercept comes first.
     paper : bool
         Whether the fit follows the paper, as with ``laml="paper"``.
+    notes : list of str
+        What the summary should say about the data and the terms.
+    warnings : list of str
+        Those of the notes that the user should also be warned of.
     """
 
     def __init__(
@@ -69,16 +70,14 @@ class Design:
         y: RowValues,
         sample_weight: RowValues,
         wanted: Specification,
-        quiet: bool = False,
     ) -> None:
-        self.quiet = quiet
         self.paper = wanted.raw_scale
         everything = Rows(table)
         outcome = read_outcome(y, table, wanted.family)
         weight = read_weight(sample_weight, table)
 
         # 1. List the terms.
-        self.terms, presets, self.notes = choose_terms(everything, outcome, wanted)
+        self.terms, presets, self._notes_on_terms = choose_terms(everything, outcome, wanted)
         self.lag_terms = [*presets, *(term for term in self.terms if isinstance(term, LagTerm))]
         self.lag_terms.sort(key=lambda term: term._name(everything))
         others = [term for term in self.terms if not isinstance(term, LagTerm)]
@@ -87,7 +86,7 @@ class Design:
         # 2. Choose the rows. A term may change the likelihood, as strata do.
         self.offset = column_name(everything, wanted.offset, "offset")
         offset = np.zeros(len(table)) if self.offset is None else everything.numbers(self.offset)
-        whole = Outcome(outcome, weight, offset)
+        self._whole = whole = Outcome(outcome, weight, offset)
         self.left_out: dict[str, int] = {}
         complete = self._complete(everything, whole)
         self.family = wanted.family
@@ -114,17 +113,54 @@ class Design:
         self.fitted = [
             term._learn(sample) for term, sample in zip(self.requests, self.samples, strict=True)
         ]
-        validation.check_exposure_terms(self.fitted)
-        self.blocks = _blocks_of(self.fitted, rows)
+        self._term_blocks = [term.blocks(rows) for term in self.fitted]
 
-        # 5. Check the model as a whole.
+        # 5. Put the model together, and check it as a whole.
         listed = self.terms if isinstance(wanted.terms, str) else listed_terms(wanted.terms)
-        self._implied = self.terms[len(listed) :]
+        self.implied = self.terms[len(listed) :]
         self.added = list(wanted.added)
-        self._check(whole)
+        self._assemble()
 
-    def _check(self, whole: Outcome) -> None:
-        """Refuse a model that cannot be fitted, and warn of slips. ``whole`` has every row."""
+    def with_terms(self, changes: Mapping[Term, Term]) -> Self:
+        """Return the design with some terms replaced by others that can use the same rows.
+
+        Only those are learnt anew. The rows and the other terms' blocks are shared.
+        """
+        changes = {old: new for old, new in changes.items() if new != old}
+        if not changes:
+            return self
+
+        def changed(terms: list[AnyTerm]) -> list[AnyTerm]:
+            return [cast(AnyTerm, changes.get(term, term)) for term in terms]
+
+        other = copy.copy(self)
+        other.terms, other.added = changed(self.terms), changed(self.added)
+        other.lag_terms, other.requests = changed(self.lag_terms), changed(self.requests)
+        validation.check_requested_size(other.requests, self.rows)
+        other.samples, other.fitted = list(self.samples), list(self.fitted)
+        other._term_blocks = list(self._term_blocks)
+        for k, name in enumerate(other._names()):
+            if self.requests[k] in changes:
+                other.samples[k] = self.samples[k]._replace(name=name)
+                other.fitted[k] = other.requests[k]._learn(other.samples[k])
+                other._term_blocks[k] = other.fitted[k].blocks(self.rows)
+        other._assemble()
+        return other
+
+    def noting(self, warnings: Sequence[str]) -> Self:
+        """Return a copy with these warnings too."""
+        other = copy.copy(self)
+        other.notes, other.warnings = [*self.notes, *warnings], [*self.warnings, *warnings]
+        return other
+
+    def _assemble(self) -> None:
+        validation.check_exposure_terms(self.fitted)
+        self.blocks = _all_blocks(self._term_blocks, len(self.rows))
+        self.warnings = list(self._slips(self._whole))
+        self.notes = [*self._notes_on_terms, *self.warnings]
+
+    def _slips(self, whole: Outcome) -> Iterator[str]:
+        """Refuse a model that cannot be fitted, and yield warnings. ``whole`` has every row."""
         rows, terms, family, y = self.rows, self.fitted, self.family, self.outcome.y
         blocks, adjusted = list(self.blocks.values()), bool(self.added)
         validation.check_size(blocks, rows, self.outcome.weight, self.left_out, adjusted)
@@ -135,20 +171,15 @@ class Design:
             assert strata is not None
             for exposure in rows.exposures.values():
                 risk_sets.refuse_shared_exposure(exposure, rows, strata)
-            for note in risk_sets.suspicions(rows.everything, whole.y):
-                self.warn(note)
+            yield from risk_sets.suspicions(rows.everything, whole.y)
         elif strata is None:
-            for note in row_faults.unmatched_referents(rows.everything, whole.y):
-                self.warn(note)
+            yield from row_faults.unmatched_referents(rows.everything, whole.y)
         self._without_events = row_faults.levels_without_events(terms, rows, y, family)
-        for note in (
-            *validation.suspicions(terms, family, rows, y, whole, self.offset),
-            *row_faults.absent_zeros(rows, y, whole.y, family),
-            *row_faults.repeated_times(terms, rows, y, self.outcome.offset, family),
-            *row_faults.short_strata(strata, self.outcome, family),
-            *list(self._without_events.values())[:_MOST_EMPTY_FACTORS],
-        ):
-            self.warn(note)
+        yield from validation.suspicions(terms, family, rows, y, whole, self.offset)
+        yield from row_faults.absent_zeros(rows, y, whole.y, family)
+        yield from row_faults.repeated_times(terms, rows, y, self.outcome.offset, family)
+        yield from row_faults.short_strata(strata, self.outcome, family)
+        yield from list(self._without_events.values())[:_MOST_EMPTY_FACTORS]
 
     def _complete(self, rows: Rows, outcome: Outcome) -> Rows:
         """Return the complete rows, and count the others under the first cause that applies."""
@@ -204,16 +235,15 @@ class Design:
         ]
 
     def without(self, requests: Collection[LagTerm]) -> Self:
-        """Return a quiet copy that has the same rows, but not these lag terms."""
+        """Return a copy that has the same rows, but not these lag terms."""
         other, kept = copy.copy(self), [each not in requests for each in self.requests]
-        other.quiet, other.notes = True, list(self.notes)
         other.terms = [term for term in self.terms if term not in requests]
         other.lag_terms = [term for term in self.lag_terms if term not in requests]
         other.requests = list(compress(self.requests, kept))
         other.samples = list(compress(self.samples, kept))
         other.fitted = list(compress(self.fitted, kept))
-        gone = _labels(term for term, stays in zip(self.fitted, kept, strict=True) if not stays)
-        other.blocks = {label: block for label, block in self.blocks.items() if label not in gone}
+        other._term_blocks = list(compress(self._term_blocks, kept))
+        other.blocks = _all_blocks(other._term_blocks, len(self.rows))
         return other
 
     @property
@@ -223,41 +253,6 @@ class Design:
             return risk_sets.cluster_keys(self.rows)
         process = next((term for term in self.fitted if isinstance(term, ProcessTerm)), None)
         return self.rows.keys if process is None else process.keys(self.rows)
-
-    def warn(self, message: str) -> None:
-        """Warn now unless ``quiet``, and again in the summary."""
-        self.notes.append(message)
-        if not self.quiet:
-            warn(message)
-
-    def fixed_parameters(self, smoothing: Any, theta: float | None) -> Array:
-        """Return the log of each λ and then of theta, with NaN for those to be estimated.
-
-        ``smoothing`` is as the user gave it: None, a number, a mapping by name, or a sequence.
-        """
-        names = self.smoothing_names
-        if smoothing is None:
-            smoothing = {}
-        elif isinstance(smoothing, numbers.Real):
-            smoothing = dict.fromkeys(names, smoothing)
-        elif not isinstance(smoothing, Mapping | pd.Series):
-            if np.shape(smoothing) != (len(names),):
-                raise ValueError(
-                    "smoothing must be a number, a dict, or one number for each of "
-                    f"{listing(names, _MOST_NAMES_SHOWN)}; got {smoothing!r}."
-                )
-            smoothing = dict(zip(names, smoothing, strict=True))
-        for name, value in smoothing.items():
-            if name not in names:
-                raise ValueError(
-                    f"smoothing names {name!r}; the penalties are "
-                    f"{listing(names, _MOST_NAMES_SHOWN)}."
-                )
-            if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
-                raise ValueError(
-                    f"smoothing for {name!r} must be positive and finite; got {value!r}."
-                )
-        return np.log([*(smoothing.get(name, np.nan) for name in names), theta or np.nan])
 
     def solver_arguments(
         self, fixed: Array, options: Options, without: Collection[str] = ()
@@ -272,15 +267,10 @@ class Design:
             "paper": self.paper,
         }
 
-    def solve(self, fixed: Array, options: Options, robust: bool) -> Solution:
-        """Fit the model; with ``robust``, compute the sandwich too."""
-        keys = self.keys if robust else None
-        if robust and not any(isinstance(term, ProcessTerm) for term in self.fitted):
-            for note in row_faults.lost_time(self.rows):
-                self.warn(note)
-        arguments = self.solver_arguments(fixed, options)
+    def solve(self, fixed: Array, options: Options) -> Solution:
+        """Fit the model. ``fixed`` has the log of each λ and of theta, or NaN to estimate it."""
         try:
-            solution = fit_blocks(outcome=self.outcome, sandwich_keys=keys, **arguments)
+            return fit_blocks(outcome=self.outcome, **self.solver_arguments(fixed, options))
         except NumericalFailure:
             hint = 'Use laml="stable".' if self.paper else "Check y for extreme values."
             if self.offset is not None:
@@ -288,15 +278,23 @@ class Design:
             raise ValueError(
                 f"The likelihood could not be evaluated at any start. {hint}"
             ) from None
-        runs = zip(self.blocks, solution.slices, strict=True)
-        self._warn_if_aliased([label for label, run in runs if solution.aliased[run].any()])
-        record_solution(self, solution)
-        return solution
 
-    def _warn_if_aliased(self, labels: list[str]) -> None:
-        """Warn of blocks that the data do not determine, blaming only the user's own terms."""
+    def with_sandwich(self, solution: Solution) -> Solution:
+        """Return the solution with its robust covariance."""
+        return with_sandwich(solution, list(self.blocks.values()), self.keys)
+
+    def cautions(self, solution: Solution, robust: bool) -> list[str]:
+        """Return the warnings that depend on the solution, or on its being ``robust``."""
+        has_process = any(isinstance(term, ProcessTerm) for term in self.fitted)
+        lost_time = row_faults.lost_time(self.rows) if robust and not has_process else []
+        runs = zip(self.blocks, solution.slices, strict=True)
+        aliased = [label for label, run in runs if solution.aliased[run].any()]
+        return [*lost_time, *self._undetermined(aliased)]
+
+    def _undetermined(self, labels: list[str]) -> Iterator[str]:
+        """Yield a warning of blocks that the data do not determine, blaming only the user's."""
         pairs = zip(self.requests, self.fitted, strict=True)
-        automatic = _labels(term for asked, term in pairs if asked in self.added + self._implied)
+        automatic = _labels(term for asked, term in pairs if asked in self.added + self.implied)
         own = [label for label in labels if label not in automatic]
         if self._without_events:
             # That warning has been given. A first level without events takes intercepts with it.
@@ -319,7 +317,7 @@ class Design:
             remedy = f"Remove it, since what was added for you holds its effect already: {theirs}."
         else:
             remedy = "Remove a term or merge levels."
-        self.warn(
+        yield (
             f"The data do not determine {listing(labels)}: the terms are collinear, or a level has "
             f"no events. Fitted means are sound, but not these terms' own effects. {remedy}"
         )
@@ -351,12 +349,12 @@ def _labels(terms: Iterable[FittedTerm]) -> set[str]:
     }
 
 
-def _blocks_of(terms: list[FittedTerm], rows: Rows) -> dict[str, Block]:
+def _all_blocks(term_blocks: list[dict[str, Block]], n_rows: int) -> dict[str, Block]:
     """Return the intercept and the terms' blocks, by label."""
-    blocks: dict[str, Block] = {"intercept": intercept_block(len(rows))}
+    blocks: dict[str, Block] = {"intercept": intercept_block(n_rows)}
     blocks["intercept"].role = "intercept"
-    for term in terms:
-        for label, block in term.blocks(rows).items():
+    for own in term_blocks:
+        for label, block in own.items():
             # A factor with a single level has no coefficient, and is dropped. Strata and a process
             # have none either, but the solver needs them.
             if block.size or block.role == "nuisance":

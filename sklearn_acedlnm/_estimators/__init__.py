@@ -1,15 +1,14 @@
 """The estimators: scikit-learn's contract, around the design, the solver and the results.
 
-`base` has `LagEstimator`, which turns each function of `_results` into a method. `regressor` fits
-the last step of a pipeline, and `ace`, `dlm`, `drf` and `gam` each preset one lag term in it.
-`lag_model` builds the whole pipeline from a raw frame, with the trend and cycles of `adjustment`
-and the choices of `form_choice` and `process_choice`. `two_stage` fits any of these site by site,
-and pools them.
+`base` has `LagEstimator`, which turns each function of `_results` into a method. `regressor` is the
+last step of a pipeline, and `ace`, `dlm`, `drf` and `gam` each preset one lag term in it. It turns
+its parameters into a design and settings, calls `_fitting`, and adopts the estimate. `lag_model`
+builds the whole pipeline from a raw frame, with the trend and cycles of `adjustment`. `two_stage`
+fits any of these site by site, and pools them.
 
 `refits` holds the results that fit a model again, to the data of `placebo_shifts` or with the
 terms of `sensitivity_models`. `parameters` names the types of the estimators' parameters, and
-`term_parameters` makes the settings of terms into parameters too. `fixed_smoothing` reads the
-lambdas of a uniform surface.
+`term_parameters` makes the settings of terms into parameters too.
 """
 
 from .ace import AceDLNMRegressor

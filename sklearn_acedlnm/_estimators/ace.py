@@ -1,17 +1,15 @@
 """The adaptive cumulative exposure model."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._arguments import check_integer
-from .._design import Design
 from .._docstrings import shared_docs
+from .._fitting import FixedSmoothing
 from .._frame.exposure import Exposure
 from .._state import public
 from .._terms import Ace, LagTerm
-from .._typing import Column, RowValues, Seed, TableLike
-from .form_choice import FitInputs, allow_for_surfaces
-from .parameters import ByExposure, FixedSmoothing, Terms, for_exposure
+from .._typing import Column, Seed
+from .parameters import ByExposure, Terms, for_exposure
 from .regressor import Regressor, SearchSettings
 
 # The most starts that may be asked for. Each is a whole fit, so more is taken for a slip.
@@ -146,12 +144,6 @@ class AceDLNMRegressor(Regressor):
             raise ValueError(
                 f"form_uncertainty must be True or False; got {self.form_uncertainty!r}."
             )
-
-    def _allow_for_form(
-        self, X: TableLike, y: ArrayLike, sample_weight: RowValues | None, design: Design
-    ) -> None:
-        if self.form_uncertainty:
-            allow_for_surfaces(self, FitInputs(X, y, sample_weight, design))
 
     def _preset(self, exposure: Exposure, known: list[str]) -> LagTerm:
         return Ace(

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 
 from .._arguments import check_integer
+from .._fitting import FixedSmoothing
 from .._results import attribution, checks, scenarios
 from .._results.effects import coefficients, contrasts, curves, modification_test
 from .._results.fitted import Results
@@ -21,7 +22,7 @@ from .._state import VersionedState
 from .._threads import serial_blas
 from .._typing import Column, Seed
 from . import refits
-from .parameters import FixedSmoothing, Terms, check_bool_or_auto
+from .parameters import Terms, check_bool_or_auto
 from .term_parameters import nested_parameters, with_parameter
 
 P = ParamSpec("P")

@@ -6,12 +6,18 @@ from sklearn.utils import Tags
 
 from .._design import Design
 from .._docstrings import shared_docs
+from .._fitting import FixedSmoothing
 from .._frame.exposure import Exposure
 from .._state import public
 from .._terms import LagTerm, MovingAverage
 from .._typing import Column, Seed
-from .parameters import ByExposure, FixedSmoothing, Terms, for_exposure
+from .parameters import ByExposure, Terms, for_exposure
 from .regressor import Regressor
+
+_BARE_ARRAY = (
+    "GAMRegressor reads a bare array as lags 0, 1, 2, ..., so only its first column is used. For a "
+    "plain GAM of all columns, pass a DataFrame with named columns."
+)
 
 
 @public
@@ -96,7 +102,7 @@ class GAMRegressor(Regressor):
             weights=for_exposure(self.weights, "weights", exposure, known, default=None),
         )
 
-    def _check_design(self, design: Design) -> None:
+    def _checked(self, design: Design) -> Design:
         lag_0_only = self.weights is None and np.array_equal(np.asarray(self.lags), (0, 0))
         if not (design.lag_terms or lag_0_only):
             raise ValueError(
@@ -105,10 +111,8 @@ class GAMRegressor(Regressor):
             )
         bare = design.rows.exposures.get("x") if design.rows.table.bare else None
         if lag_0_only and bare is not None and bare.columns.max_lag:
-            design.warn(
-                "GAMRegressor reads a bare array as lags 0, 1, 2, ..., so only its first column "
-                "is used. For a plain GAM of all columns, pass a DataFrame with named columns."
-            )
+            return design.noting([_BARE_ARRAY])
+        return design
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

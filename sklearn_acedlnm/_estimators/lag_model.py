@@ -20,6 +20,7 @@ from .._arguments import check_integer
 from .._design import listed_terms
 from .._docstrings import shared_docs
 from .._families import FAMILIES
+from .._fitting import Estimate, FixedSmoothing, FormChoice, Start, fit_model
 from .._frame.dates import holds_dates
 from .._frame.exposure import AXIS_ATTRIBUTE, Axis, Exposure, Rows, noted_axis
 from .._frame.table import (
@@ -29,6 +30,7 @@ from .._frame.table import (
     as_vector,
     named_outcome,
     read_after_fit,
+    read_for_fit,
 )
 from .._results.fitted import Results
 from .._state import public
@@ -39,16 +41,12 @@ from .._warn import warn
 from .ace import AceDLNMRegressor
 from .adjustment import automatic_terms, unadjusted_cycle
 from .base import LagEstimator
-from .form_choice import FormChoice, choose_form
-from .parameters import ByExposure, FixedSmoothing, Terms, check_bool_or_auto
-from .process_choice import with_shared_process
+from .parameters import ByExposure, Terms, check_bool_or_auto
 from .refits import ExposureRecord
 
 # The minimum risk is sought between the 1st and the 99th percentile. These are their positions
 # among an exposure's stored quantiles, which lie half a percent apart.
 _SEARCH_QUANTILES = (2, -3)
-# The ``form_reason_`` of a form that the user gave.
-_AS_ASKED = "as asked"
 
 
 class _Transformers(NamedTuple):
@@ -215,6 +213,17 @@ class LagModel(LagEstimator):
         self
             The fitted model.
         """
+        self._fit_rows(X, y, sample_weight)
+        return self
+
+    def _fit_rows(
+        self,
+        X: TableLike,
+        y: RowValues,
+        sample_weight: RowValues | None,
+        start: Start | None = None,
+    ) -> Estimate:
+        """Do what `fit` does, and return the estimate, which unlike the model has the rows."""
         if self.adjust not in ("auto", None):
             raise ValueError(f'adjust must be "auto" or None; got {self.adjust!r}.')
         check_bool_or_auto(self.form_uncertainty, "form_uncertainty")
@@ -250,54 +259,41 @@ class LagModel(LagEstimator):
                     features = transformer.fit_transform(features, outcome)
         features = self._with_unit(features, time)
 
-        # 3. Add the trend, the cycles and the latent process, and fit.
+        # 3. Add the trend, the cycles and the latent process.
         feature_rows = Rows(as_table(features, "LagModel"))
         automatic = self._adjustment(feature_rows, outcome, time, listed)
-        inputs = features, outcome, sample_weight
-        choice = self._fit_terms([*exposure_terms, *listed], automatic, *inputs)
+        terms = [*exposure_terms, *listed, *automatic]
 
-        # 4. Groups that have the same shocks are better served by one process.
-        if shared := with_shared_process(choice.regressor, automatic, *inputs):
-            choice = self._fit_terms([*exposure_terms, *listed], shared, *inputs)
-        regressor = choice.regressor
-        regressor._warn_if_unconverged()
+        # 4. Fit. A bare column is fitted both as an Ace and as a CrossBasis.
+        form_is_given = isinstance(self.exposure, LagTerm | list)
+        regressor = self._regressor(terms, form_is_given)
+        settings = regressor._settings()
+        settings = replace(settings, choose_form=not form_is_given, start=start or Start())
+        feature_table = read_for_fit(regressor, features)
+        design = regressor._design(feature_table, outcome, sample_weight, terms, automatic)
+        estimate = fit_model(design, settings)
 
-        # 5. Only now, when nothing can fail, change the model.
+        # 5. The last step holds the winner, with the parameters that would fit it again.
+        regressor.terms = estimate.design.terms[: len(terms)]
+        regressor.smoothing = estimate.settings.smoothing
+        regressor._adopt(estimate)
+
+        # 6. Only now, when nothing can fail, change the model.
         form = regressor.terms_[: len(exposure_terms)]
         self._keep_columns(table)
         self._keep_attributes_of(regressor)
         self.form_ = form if len(form) > 1 else form[0]
-        self.form_reason_ = choice.reason
-        self.form_probability_ = choice.probability
-        self.form_pvalue_ = choice.pvalue
+        self.form_reason_, self.form_probability_, self.form_pvalue_ = estimate.form
         self.time_ = time
         self._outcome_name = y if isinstance(y, str) else None
         self.terms_ = regressor.terms_[len(form) :]
         self._steps: list[Any] = [*transformers, regressor]  # saved as a list, of three classes
-        return self
+        return estimate
 
     @property
     def _follows_people(self) -> bool:
         family = FAMILIES.get(str(self.family))  # the regressor refuses any other
         return family is not None and family.follows_people
-
-    def _fit_terms(
-        self,
-        terms: list[Term],
-        automatic: list[Term],
-        X: TableLike,
-        y: ArrayLike,
-        sample_weight: RowValues | None,
-    ) -> FormChoice[AceDLNMRegressor]:
-        """Fit the last step. A bare column is fitted as an `Ace` and as a `CrossBasis`."""
-        form_is_given = isinstance(self.exposure, LagTerm | list)
-        regressor = self._regressor([*terms, *automatic], form_is_given)
-        if not form_is_given:
-            mix = regressor.form_uncertainty
-            return choose_form(regressor, X, y, sample_weight, mix, automatic)
-        design, _ = regressor._fit_form(X, y, sample_weight, repeat=False, added=automatic)
-        regressor._allow_for_form(X, y, sample_weight, design)
-        return FormChoice(regressor, _AS_ASKED)
 
     def _requests(self) -> tuple[list[LagTerm], list[Term]]:
         """Return the exposure's terms, and the other terms that the user listed."""
@@ -489,7 +485,7 @@ class LagModel(LagEstimator):
             outcome=self._outcome,
             exposure=term.exposure.name,
             search_quantiles=_SEARCH_QUANTILES,
-            facts={} if self.form_reason_ == _AS_ASKED else {"Form": self.form_reason_},
+            facts={} if self.form_reason_ == FormChoice().reason else {"Form": self.form_reason_},
         )
 
     def plot(self, **options: Any) -> Any:

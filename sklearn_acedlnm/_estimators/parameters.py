@@ -4,19 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from .._frame.exposure import Exposure
 from .._frame.table import listing
 from .._terms import Term
-from .._typing import Array
 
 T = TypeVar("T")
 
 # ``terms``: a list of terms, one term, none, or "auto".
 Terms: TypeAlias = Sequence[Term] | Term | str | None
-# ``smoothing``: one value for all penalties, values by name, or one for each in order.
-FixedSmoothing: TypeAlias = float | Mapping[str, float] | pd.Series | Sequence[float] | Array | None
 # One setting for all exposures, or a dict by exposure. Its keys are columns, but a mapping's key
 # type must match exactly, so that ``Column`` there would refuse a ``dict[str, int]``.
 ByExposure: TypeAlias = T | Mapping[Any, T]

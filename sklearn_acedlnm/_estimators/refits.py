@@ -12,17 +12,17 @@ from sklearn.base import clone
 from .._arguments import LIMIT_COLUMNS, check_integer, finite
 from .._design import Design, read_outcome
 from .._docstrings import shared_docs
+from .._fitting import Estimate, FixedSmoothing, Settings, solve
 from .._frame.exposure import Axis, Exposure, noted_axis
 from .._frame.table import Table
 from .._linalg import TINY
 from .._progress import in_parallel
 from .._results.effects import AssociationTestResult, bootstrap_test
 from .._results.fitted import Effect, Results, require_weights
-from .._solver import Options
 from .._terms import BasisTerm, LagTerm, Term
 from .._typing import Array, Column, Label, RowValues, TableLike
 from .._warn import warn
-from .parameters import FixedSmoothing, Terms
+from .parameters import Terms
 from .placebo_shifts import shifted_tables, steps_a_year
 from .sensitivity_models import AS_FITTED, sensitivity_models
 
@@ -51,12 +51,10 @@ class LastStep(Protocol):
     def smoothing(self) -> FixedSmoothing: ...
 
     def _design(
-        self, table: Table, y: RowValues, sample_weight: RowValues | None, terms: Terms, quiet: bool
+        self, table: Table, y: RowValues, sample_weight: RowValues | None, terms: Terms
     ) -> Design: ...
 
-    def _solver_settings(
-        self, design: Design, seed: int, verbose: bool
-    ) -> tuple[Array, Options]: ...
+    def _settings(self) -> Settings: ...
 
 
 class Refittable(Protocol):
@@ -80,6 +78,16 @@ class Refittable(Protocol):
 
     def _parameters_for(self, exposure: list[LagTerm], others: list[Term]) -> dict[str, object]:
         """Return the parameters that give a clone exactly these terms."""
+
+
+def _as_fitted(
+    regressor: LastStep, results: Results, table: Table, y: RowValues, weight: RowValues | None
+) -> tuple[Design, Settings]:
+    """Return the fitted model's design on these rows, and the settings that fit it in silence."""
+    settings = regressor._settings()
+    options = replace(settings.options, seed=results.fit.posterior.seed, report=None)
+    design = regressor._design(table, y, weight, regressor.terms_)
+    return design, replace(settings, options=options)
 
 
 @shared_docs
@@ -122,12 +130,12 @@ def association_test(
     names = {term.name for term in results.terms_of(exposure)}
     n_boot = check_integer(n_boot, "n_boot", 1)
     require_weights(results.fit.report, sample_weight)
-    table, outcome = results.read(X), results.outcome(X, y)
-    design = regressor._design(table, outcome, sample_weight, regressor.terms_, quiet=True)
-    settings = regressor._solver_settings(design, results.fit.posterior.seed, verbose=False)
+    design, settings = _as_fitted(
+        regressor, results, results.read(X), results.outcome(X, y), sample_weight
+    )
     tested = [t for t in design.fitted if isinstance(t, BasisTerm) and t.name in names]
     dropped = [label for term in tested for k in range(term.n_levels) for label in term.labels(k)]
-    return bootstrap_test(design, dropped, settings, n_boot, n_jobs, progress)
+    return bootstrap_test(design, dropped, settings.for_solver(design), n_boot, n_jobs, progress)
 
 
 @dataclass
@@ -354,7 +362,8 @@ def sensitivity(
 
     # 2. The same terms, without the most influential rows. Those keep their exposure, which is
     #    the history of later rows, and lose only their outcome.
-    influential = _influential_rows(regressor, table, outcome, sample_weight, effect, question)
+    again = solve(*_as_fitted(regressor, results, table, outcome, sample_weight))
+    influential = _influential_rows(again, replace(results, fit=again.fit), effect, question)
     without = np.where(np.isin(np.arange(len(outcome)), influential), np.nan, outcome)
     last_name = f"without the {len(influential)} most influential rows"
     jobs.append((last_name, unchanged, X, without, sample_weight))
@@ -367,23 +376,15 @@ def sensitivity(
 
 
 def _influential_rows(
-    regressor: LastStep,
-    table: Table,
-    y: Array,
-    sample_weight: RowValues | None,
-    effect: Effect,
-    question: _RatioQuestion,
+    estimate: Estimate, results: Results, effect: Effect, question: _RatioQuestion
 ) -> Array:
     """Return the positions of the rows whose scores move the ratios most.
 
     To first order, a row moves a log ratio by its score times the ratio's derivative in that score.
     Rows are ranked by their greatest share in any ratio's sum of squared moves.
     """
-    # A fit keeps nothing by row, so it is made again.
-    again = clone(regressor).set_params(verbose=0)
-    X = table.frame.to_numpy() if table.bare else table.frame
-    design, solution = again._fit_form(X, y, sample_weight, repeat=True, checks=False)
-    terms = again._results().terms_of(question.exposure)
+    design, solution = estimate.design, estimate.solution
+    terms = results.terms_of(question.exposure)
     effect = replace(effect, terms=terms, coef=solution.coef)
     quantity = effect.sustained(question.values, question.reference, check=False)
     ratio = quantity(solution.coef).merged()
@@ -393,5 +394,5 @@ def _influential_rows(
     shares = (moves**2 / ((moves**2).sum(axis=0) + TINY)).max(axis=1)
     # Where events are rare, every influential row has one, so a share of all rows would take most.
     count = max(round(INFLUENTIAL_SHARE * np.count_nonzero(design.outcome.y)), FEWEST_INFLUENTIAL)
-    positions = design.rows.take(np.arange(len(y)))  # of the rows that were used, in the table
+    positions = design.rows.take(np.arange(len(design.rows.table)))  # of the rows that were used
     return np.sort(positions[np.argsort(-shares)[:count]])

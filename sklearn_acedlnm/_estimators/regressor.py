@@ -1,8 +1,7 @@
-"""Fitting, for the four regressors. Each differs only in the lag term that it presets."""
+"""The base of the four regressors. Each differs only in the lag term that it presets."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Literal, NamedTuple, Self
 
@@ -16,17 +15,16 @@ from .._arguments import check_integer, check_positive
 from .._design import Design, Specification
 from .._docstrings import shared_docs
 from .._families import FAMILIES
+from .._fitting import Estimate, Settings, fit_model
 from .._frame.exposure import Exposure, noted_axis
 from .._frame.table import Table, listing, read_after_fit, read_for_fit
-from .._results.checks import run_checks
-from .._results.fitted import Fit, Results
-from .._solver import Options, Solution
+from .._results.fitted import Results
+from .._solver import Options
 from .._terms import Autoregression, LagTerm, Term
 from .._threads import serial_blas
-from .._typing import Array, RowValues, TableLike
+from .._typing import RowValues, TableLike
 from .._warn import warn
 from .base import LagEstimator
-from .fixed_smoothing import uniform_terms_for
 from .parameters import Terms
 from .refits import ExposureRecord
 
@@ -56,13 +54,9 @@ class Regressor(LagEstimator):
         """Check and return the settings of the search, which only an `Ace` has."""
         return SearchSettings()
 
-    def _allow_for_form(
-        self, X: TableLike, y: ArrayLike, sample_weight: RowValues | None, design: Design
-    ) -> None:
-        """Let the intervals of the fit just made allow for other forms, if the settings say so."""
-
-    def _check_design(self, design: Design) -> None:
-        """Check that the subclass's own settings make sense for this design."""
+    def _checked(self, design: Design) -> Design:
+        """Return the design, having checked that the subclass's own settings make sense for it."""
+        return design
 
     def _check_settings(self) -> None:
         if not isinstance(self.family, str) or self.family not in FAMILIES:
@@ -98,50 +92,42 @@ class Regressor(LagEstimator):
         self
             The fitted regressor.
         """
-        design, _ = self._fit_form(X, y, sample_weight, repeat=False)
-        try:
-            self._allow_for_form(X, y, sample_weight, design)
-        except BaseException:
-            self._forget_fit()
-            raise
-        self._warn_if_unconverged()
+        self._fit_rows(X, y, sample_weight)
         return self
 
-    def _fit_form(
-        self,
-        X: TableLike,
-        y: ArrayLike,
-        sample_weight: RowValues | None,
-        repeat: bool,
-        checks: bool = True,
-        added: Sequence[Term] = (),
-    ) -> tuple[Design, Solution]:
-        """Fit the terms in the form that they have, with no warning about convergence.
-
-        In a ``repeat`` of a fit to the same data, the warnings about the data are left out too.
-        ``added`` are the terms that the user did not list.
-        """
+    def _fit_rows(self, X: TableLike, y: ArrayLike, sample_weight: RowValues | None) -> Estimate:
+        """Do what `fit` does, and return the estimate, which unlike the regressor has the rows."""
         self._forget_fit()
+        settings = self._settings()
+        design = self._design(read_for_fit(self, X), y, sample_weight, self.terms)
+        estimate = fit_model(design, settings)
+        self._adopt(estimate)
+        return estimate
+
+    def _settings(self) -> Settings:
+        """Check the parameters, and return those that the design does not hold."""
         self._check_settings()
-        seed = int(check_random_state(self.random_state).randint(_SEED_LIMIT))
-        with serial_blas():
-            # 1. Choose the terms and the rows, and build the solver's blocks.
-            table = read_for_fit(self, X)
-            design = self._design(table, y, sample_weight, self.terms, repeat, added)
-            if (uniform := uniform_terms_for(self.smoothing, design)) is not None:
-                design = self._design(table, y, sample_weight, uniform, quiet=True, added=added)
 
-            # 2. Estimate the coefficients and the smoothing parameters.
-            fixed, options = self._solver_settings(design, seed, bool(self.verbose))
-            solution = design.solve(fixed, options, self._sampling().robust)
-            fit = Fit.of(design, solution, seed)
+        def report(line: str) -> None:
+            print(f"[{type(self).__name__}] {line}", flush=True)
 
-            # 3. Do what needs the rows, since a fit does not keep them.
-            found = run_checks(design, solution, self._results_of(fit)) if checks else []
+        options = Options(
+            max_iter=int(self.max_iter),
+            tol=self.tol,
+            n_starts=self._search_settings().n_starts,
+            seed=int(check_random_state(self.random_state).randint(_SEED_LIMIT)),
+            report=report if self.verbose else None,
+        )
+        mix_forms = bool(getattr(self, "form_uncertainty", False))
+        return Settings(options, self._sampling(), self.smoothing, self.theta, mix_forms=mix_forms)
 
-        # A fixed theta is reported as it was given, and not by way of its logarithm.
-        report = replace(fit.report, checks=found, theta=self.theta or fit.report.theta)
-        axis = noted_axis(table)
+    def _adopt(self, estimate: Estimate) -> None:
+        """Give an estimate's warnings, and keep what it found."""
+        design, fit, report = estimate.design, estimate.fit, estimate.fit.report
+        for message in estimate.warnings:
+            warn(message)
+
+        axis = noted_axis(design.rows.table)
         autoregression = None
         if fit.process is not None:
             process = fit.process.process
@@ -157,23 +143,13 @@ class Regressor(LagEstimator):
         self.edf_ = report.edf
         self.aic_ = report.aic
         self.laml_ = report.laml
-        self.smoothing_ = dict(
-            zip(design.smoothing_names, solution.smoothing.tolist(), strict=True)
-        )
+        self.smoothing_ = estimate.smoothing
         self.autoregression_ = autoregression
         self.converged_ = report.converged
         self.n_iter_ = report.n_iter
         self.n_samples_fit_ = report.n_samples
-        self._fit = replace(fit, report=report)  # last, since it marks the regressor as fitted
-        return design, solution
+        self._fit = fit  # last, since it marks the regressor as fitted
 
-    def _forget_fit(self) -> None:
-        for name in list(vars(self)):
-            if name.endswith("_") or name == "_fit":
-                delattr(self, name)
-
-    def _warn_if_unconverged(self) -> None:
-        report = self._results().fit.report
         if not report.converged:
             remedy = "Raise max_iter" if report.n_iter >= self.max_iter else "Try more n_starts"
             warn(
@@ -182,16 +158,23 @@ class Regressor(LagEstimator):
                 ConvergenceWarning,
             )
 
+    def _forget_fit(self) -> None:
+        for name in list(vars(self)):
+            if name.endswith("_") or name == "_fit":
+                delattr(self, name)
+
     def _design(
         self,
         table: Table,
         y: RowValues,
         sample_weight: RowValues | None,
         terms: Terms,
-        quiet: bool,
         added: Sequence[Term] = (),
     ) -> Design:
-        """Return the design of these terms, with this regressor's family and preset."""
+        """Return the design of these terms, with this regressor's family and preset.
+
+        ``added`` are those of the terms that the user did not list.
+        """
         wanted = Specification(
             owner=type(self).__name__,
             family=FAMILIES[self.family],
@@ -204,26 +187,12 @@ class Regressor(LagEstimator):
             raw_scale=self._search_settings().paper,
             added=added,
         )
-        design = Design(table, y, sample_weight, wanted, quiet)
-        self._check_design(design)
-        return design
-
-    def _solver_settings(self, design: Design, seed: int, verbose: bool) -> tuple[Array, Options]:
-        """Return the parameters that the user has fixed, and the solver's options."""
-
-        def report(line: str) -> None:
-            print(f"[{type(self).__name__}] {line}", flush=True)
-
-        n_starts = self._search_settings().n_starts
-        options = Options(int(self.max_iter), self.tol, n_starts, seed, report if verbose else None)
-        return design.fixed_parameters(self.smoothing, self.theta), options
-
-    def _results_of(self, fit: Fit) -> Results:
-        return Results(fit, self._sampling(), partial(read_after_fit, self))
+        with serial_blas():
+            return self._checked(Design(table, y, sample_weight, wanted))
 
     def _results(self) -> Results:
         check_is_fitted(self)
-        return self._results_of(self._fit)
+        return Results(self._fit, self._sampling(), partial(read_after_fit, self))
 
     # What `refits.Refittable` asks for.
 

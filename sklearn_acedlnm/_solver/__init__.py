@@ -17,7 +17,7 @@ from .covariance import Covariance
 from .latent import Process
 from .likelihood import NumericalFailure, Outcome, WorkingModel, check_limits, check_request
 from .search import Options
-from .solution import Rival, Solution, fit_blocks
+from .solution import Rival, Solution, fit_blocks, with_sandwich
 
 __all__ = [
     "Covariance",
@@ -32,4 +32,5 @@ __all__ = [
     "check_request",
     "fellner_schall_step",
     "fit_blocks",
+    "with_sandwich",
 ]

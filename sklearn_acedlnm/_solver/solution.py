@@ -4,7 +4,7 @@ A family with a scale is fitted at the scale that maximizes LAML, exp(psi), but 
 ``inflation`` is the second over the first. It multiplies covariances and divides precisions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -78,22 +78,23 @@ def fit_blocks(
     options: Options,
     *,
     paper: bool = False,
-    sandwich_keys: Array | None = None,
 ) -> Solution:
-    """Fit the blocks; see `Problem` for the arguments.
-
-    With ``sandwich_keys``, the rows' places in series and time, the sandwich is computed too.
-    """
+    """Fit the blocks; see `Problem` for the arguments."""
     # A trial step may overflow. The line search sees that in the likelihood, and backs off.
     with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        search = Search(Problem(blocks, outcome, family, fixed, paper, options.process), options)
+        problem = Problem(blocks, outcome, family, fixed, paper, options.process, options.smoothing)
+        search = Search(problem, options)
         search.run()
-        solution = _summarize(search)
-        if sandwich_keys is not None:
-            solution.sandwich = sandwich_covariance(
-                solution.working, solution.covariance, blocks, sandwich_keys, solution.edf
-            )
-        return solution
+        return _summarize(search)
+
+
+def with_sandwich(solution: Solution, blocks: list[Block], keys: Array) -> Solution:
+    """Return the solution with its sandwich; ``keys`` are the rows' places in series and time."""
+    with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        sandwich = sandwich_covariance(
+            solution.working, solution.covariance, blocks, keys, solution.edf
+        )
+    return replace(solution, sandwich=sandwich)
 
 
 def _summarize(search: Search) -> Solution:

@@ -3,17 +3,17 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
 
-from ..._design import Design, recorded_solutions
-from ..._pipelines import regressor_of
+from ..._design import Design
+from ..._fitting import Estimate
+from ..._pipelines import fitted_estimate, regressor_of
 from ..._state import record
 from ..._terms import ExposureTerm, LagTerm, UnreachedBasisError
 from ..._typing import Array, Column
 from ..._warn import warn
 from .scale import fine_quantiles
-from .site_models import SiteRows, exposure_of, lag_terms, results_of
+from .site_models import SiteRows, exposure_of, lag_terms
 from .site_refits import SiteRefit, design_again, own_estimate
 
 # The usual rule of thumb: with fewer events than this for each, unpenalized estimates are biased.
@@ -61,10 +61,8 @@ def fit_site(
     n_histories: int,
 ) -> SiteFit:
     """Fit a clone of the estimator to one site; ``percentile`` is the scale of the study."""
-    with recorded_solutions() as solved:
-        model, stripped = _fit_within_reach(estimator, rows)
-    coef, pairs = results_of(model).fit.coef, lag_terms(model, exposure)
-    design, solution = next(each for each in solved if np.array_equal(each[1].coef, coef))
+    model, estimate, stripped = _fit_within_reach(estimator, rows)
+    design, solution, pairs = estimate.design, estimate.solution, lag_terms(model, exposure)
     rows.design = design.without([pair.request for pair in pairs])
     fit = SiteFit(
         estimator=model,
@@ -100,8 +98,8 @@ def effective_size(regressor: BaseEstimator, rows: SiteRows) -> float:
 
 def _fit_within_reach(
     estimator: BaseEstimator, rows: SiteRows
-) -> tuple[BaseEstimator, list[LagTerm]]:
-    """Return a fitted clone, and the terms that had to be stripped of their chosen basis.
+) -> tuple[BaseEstimator, Estimate, list[LagTerm]]:
+    """Return a fitted clone, its estimate, and the terms that were stripped of their chosen basis.
 
     A basis that was chosen for all sites may have knots beyond one site's exposures. That site's
     own model then gets a penalized curve. Its refit will use as much of the basis as it reaches.
@@ -110,8 +108,7 @@ def _fit_within_reach(
     stripped: list[LagTerm] = []
     while True:
         try:
-            model.fit(rows.X, rows.y, **_weight_parameter(model, rows.weight))
-            return model, stripped
+            return model, fitted_estimate(model, rows.X, rows.y, rows.weight), stripped
         except UnreachedBasisError as error:
             holders = {
                 name: term
@@ -142,19 +139,6 @@ def _as_asked(request: LagTerm, stripped: list[LagTerm]) -> LagTerm:
 def _with_settings(term: LagTerm, **settings: object) -> LagTerm:
     """Return a copy of a term, with new values of settings that only some lag terms have."""
     return replace(term, **settings)
-
-
-def _weight_parameter(model: BaseEstimator, weight: Array | None) -> dict[str, Array]:
-    """Return the argument of ``fit`` that takes weights to the last step of any pipeline."""
-    if weight is None:
-        return {}
-    if get_config()["enable_metadata_routing"]:  # then the steps say which of them want weights
-        return {"sample_weight": weight}
-    prefix = ""
-    while hasattr(model, "steps"):
-        name, model = model.steps[-1]
-        prefix += f"{name}__"
-    return {f"{prefix}sample_weight": weight}
 
 
 def _with_scales(fit: SiteFit, design: Design, exposure: Column | None) -> SiteFit:

@@ -21,6 +21,7 @@ from scipy import linalg
 from sklearn.base import BaseEstimator, clone
 
 from ..._design import Design
+from ..._fitting import Start
 from ..._frame.exposure import Exposure, Rows
 from ..._linalg import inverse_root
 from ..._pipelines import final_step, regressor_of
@@ -260,19 +261,24 @@ class _Site:
             others = [request for request in self.results.fit.requests if request not in own]
             terms = [_NoEffect(own[0].column, last, variables), *others]
             table = self.results.read(final_step(estimator, rows.X)[1])
-            design = self.regressor._design(table, rows.y, rows.weight, terms, quiet=True)
+            design = self.regressor._design(table, rows.y, rows.weight, terms)
         self.design: Design = copy.copy(design)  # whose blocks or offset will be replaced
 
     def solve(self, smoothing: Mapping[str, float], theta: float | None, robust: bool) -> Solution:
         """Fit the design, with these penalties and this theta fixed."""
         names = self.design.smoothing_names
-        self.regressor.smoothing = {name: smoothing[name] for name in names if name in smoothing}
-        self.regressor.theta = theta
-        fixed, options = self.regressor._solver_settings(self.design, self.seed, False)
+        settings = self.fitted._settings()
         own = self.fitted.autoregression_
-        if own is not None and own.sd > 0:  # a process that has faded out is no start
-            options = replace(options, process=(own.rho, own.sd))
-        return self.design.solve(fixed, options, robust)
+        has_process = own is not None and own.sd > 0  # a process that has faded out is no start
+        settings = replace(
+            settings,
+            options=replace(settings.options, seed=self.seed, report=None),
+            smoothing={name: smoothing[name] for name in names if name in smoothing},
+            theta=theta,
+            start=Start(process=(own.rho, own.sd) if has_process else None),
+        )
+        solution = self.design.solve(*settings.for_solver(self.design))
+        return self.design.with_sandwich(solution) if robust else solution
 
     def histories(self, forms: list[CommonForm]) -> Array:
         last = max(form.last for form in forms)

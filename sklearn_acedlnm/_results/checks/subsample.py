@@ -36,16 +36,13 @@ def fit_to_check(design: Design, solution: Solution, results: Results) -> Checke
     positions = chosen if rows.positions is None else rows.positions[chosen]
     table = replace(rows.table, frame=rows.table.frame.iloc[positions])
     wanted = _specification(design, results.fit)
-    smaller = Design(table, outcome.y[chosen], outcome.weight[chosen], wanted, quiet=True)
+    smaller = Design(table, outcome.y[chosen], outcome.weight[chosen], wanted)
 
     # Smoothing parameters that the user fixed stay fixed. The others are chosen anew.
     parameters = zip(design.smoothing_names, solution.smoothing, solution.estimated, strict=True)
-    fixed = {
-        name: value
-        for name, value, estimated in parameters
-        if not estimated and name in smaller.smoothing_names
-    }
-    refit = smaller.solve(smaller.fixed_parameters(fixed, None), _REFIT_OPTIONS, robust=False)
+    fixed = {name: value for name, value, estimated in parameters if not estimated}
+    lambdas = [fixed.get(name, np.nan) for name in smaller.smoothing_names]
+    refit = smaller.solve(np.log([*lambdas, np.nan]), _REFIT_OPTIONS)
     refit_results = replace(results, fit=Fit.of(smaller, refit, seed=0))
     return CheckedFit(smaller, refit, refit_results, robust, positions)
 

@@ -8,7 +8,7 @@ A check that needs the rows is a module with three things:
 - ``advice(check)``, which words a failure from the saved statistics when that is asked for.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from types import ModuleType
 
@@ -45,8 +45,17 @@ FOR_PEOPLE = (basis_size, lag_form)
 _BY_NAME = {module.NAME: module for module in LEVELS}
 
 
-def run_checks(design: Design, solution: Solution, results: Results) -> list[Check]:
-    """Return the checks that need the rows. One that they cannot support passes."""
+def run_checks(
+    design: Design,
+    solution: Solution,
+    results: Results,
+    wanted: Callable[[str], bool],
+    made: Sequence[Check],
+) -> list[Check]:
+    """Return the ``wanted`` checks that need the rows, of which some may be ``made`` already.
+
+    One that the rows cannot support passes.
+    """
     try:
         checked = fit_to_check(design, solution, results)
     except ValueError as error:  # such as a column that is constant in the sample
@@ -55,6 +64,11 @@ def run_checks(design: Design, solution: Solution, results: Results) -> list[Che
     checks: list[Check] = []
     with np.errstate(all="ignore"):
         for module in FOR_PEOPLE if design.family.follows_people else LEVELS:
+            if known := [each for each in made if each.name == module.NAME]:
+                checks += known
+                continue
+            if not wanted(module.NAME):
+                continue
             try:
                 checks += module.run(checked, LEVELS[module])
             except np.linalg.LinAlgError:  # after an overflow, or with no information left

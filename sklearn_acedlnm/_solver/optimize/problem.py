@@ -47,6 +47,8 @@ class Problem(PenalizedModel):
         Whether LAML is the paper's: see `Criterion`.
     process : (float, float), optional
         The rho and the standard deviation from which the process starts.
+    smoothing : ndarray of shape (n_penalties,), optional
+        The log lambdas from which the search starts, with NaN for those left to the pilot.
 
     Attributes
     ----------
@@ -64,10 +66,14 @@ class Problem(PenalizedModel):
         fixed: Array,
         paper: bool = False,
         process: tuple[float, float] | None = None,
+        smoothing: Array | None = None,
     ) -> None:
         super().__init__(blocks, _likelihood(blocks, outcome, family), fixed, paper)
         expansion, parameters, box = pilot_fit(self, process)
         parameters, self.box = start_components(self, expansion, parameters, box)
+        if smoothing is not None:
+            given = np.flatnonzero(~np.isnan(smoothing))
+            parameters[given] = smoothing[given].clip(self.box.lower[given], self.box.upper[given])
         self.pilot = Start(expansion, parameters)
         # By the id of a column of codes: the order of its rows, and the codes in that order.
         self._sorted: dict[int, tuple[Array, Array]] = {}

@@ -35,6 +35,7 @@ class Options:
     seed: int = 0  # of the random ones among those starts
     report: Callable[[str], None] | None = None  # is given a line of progress after each step
     process: tuple[float, float] | None = None  # the rho and the SD from which a process starts
+    smoothing: Array | None = None  # each log lambda's start, or NaN to leave that to the pilot
 
 
 class Laplace(NamedTuple):

@@ -291,7 +291,8 @@ def test_score_statistic_and_shift_match_a_refit_with_the_column():
     y = 0.2 * X["extra"] + rng.normal(size=300)
     lag = ace.DistributedLag("temp", lag_basis=ace.bases.Unconstrained())
     pipe = make_pipe(ace.DLMRegressor("gaussian", [lag]), "temp", max_lag=2)
-    design, solution = pipe[-1]._fit_form(pipe[:-1].fit_transform(X), y, None, False)
+    estimate = pipe[-1]._fit_rows(pipe[:-1].fit_transform(X), y, None)
+    design, solution = estimate.design, estimate.solution
     checked = CheckedFit(design, solution, pipe[-1]._results(), robust=False)
     extension = checked.extend(X[["extra"]][2:].to_numpy(copy=True))
     columns = np.column_stack([np.ones(300), *(X["temp"].shift(k) for k in range(3)), X["extra"]])

@@ -30,8 +30,8 @@ def build(case):
     X = X.assign(o3=other["pm"], wind=rng.uniform(size=700), block=X.index % 40, half=X.index % 2)
     y = outcome_for(model.family, y + more * (exposure != "pm"))
     table = as_table(make_pipe(model, exposure)[:-1].fit_transform(X), "test")
-    fitting = model._design(table, y, rng.uniform(0.5, 2, 700), model.terms, quiet=False)
-    arguments = fitting.solver_arguments(*model._solver_settings(fitting, 0, False))
+    fitting = model._design(table, y, rng.uniform(0.5, 2, 700), model.terms)
+    arguments = fitting.solver_arguments(*model._settings().for_solver(fitting))
     del arguments["options"]
     problem = Problem(outcome=fitting.outcome, **arguments)
     start = problem.pilot
