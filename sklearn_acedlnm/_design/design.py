@@ -183,7 +183,8 @@ class Design:
 
     def _complete(self, rows: Rows, outcome: Outcome) -> Rows:
         """Return the complete rows, and count the others under the first cause that applies."""
-        exposures = {term._name(rows): rows.exposures[term.column] for term in self.lag_terms}
+        read = [rows.exposures[column] for term in self.lag_terms for column in term._columns()]
+        exposures = {exposure.name: exposure for exposure in read}
         causes = {f"incomplete history of {k}": e.incomplete(rows) for k, e in exposures.items()}
         causes["missing outcome"] = np.isnan(outcome.y)
         for term in self.requests:
@@ -216,7 +217,7 @@ class Design:
         names = [term._name(rows) for term in self.requests]
         for k, term in enumerate(self.lag_terms):
             if sum(other._name(rows) == term._name(rows) for other in self.lag_terms) > 1:
-                first, last = term._window(rows.exposures[term.column])
+                first, last = term._window(rows.exposures[term._columns()[0]])
                 names[k] += f", lags {first} to {last}"
         seen: Counter[str] = Counter()
         for k, request in enumerate(self.requests):

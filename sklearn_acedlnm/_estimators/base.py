@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 
 from .._arguments import check_integer
 from .._fitting import FixedSmoothing
+from .._old_formats import answer_as_saved
 from .._results import attribution, checks, scenarios
 from .._results.effects import coefficients, contrasts, curves, modification_test
 from .._results.fitted import Results
@@ -47,7 +48,7 @@ def _method(
         results = self._results()
         results.fit.family.require_answer(question.__name__)
         with serial_blas():
-            answer = question(results, *args, **kwargs)
+            answer = answer_as_saved(question, results, *args, **kwargs)
         if reported:
             checks.warn_once(results.fit)
         return answer

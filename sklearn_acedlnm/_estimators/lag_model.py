@@ -34,7 +34,7 @@ from .._frame.table import (
 )
 from .._results.fitted import Results
 from .._state import public
-from .._terms import Ace, ExposureTerm, LagTerm, Term
+from .._terms import Ace, ExposureTerm, LagTerm, Reach, Term
 from .._transformers import ExposureSplineInterpolator, LagIntegralTransformer
 from .._typing import Column, Duration, RowValues, Seed, TableLike, TimeColumns
 from .._warn import warn
@@ -232,27 +232,26 @@ class LagModel(LagEstimator):
         table = as_table(X, type(self).__name__)
         outcome, rows = named_outcome(X, y), Rows(table)
         exposure_terms, listed = self._requests()
-        exposure_terms = [self._with_max_lag(rows, term) for term in exposure_terms]
-        listed = [self._with_max_lag(rows, t) if isinstance(t, LagTerm) else t for t in listed]
-        series_terms = [
-            term
-            for term in [*exposure_terms, *listed]
-            if isinstance(term, LagTerm) and not _is_wide(rows, term)
+        exposure_terms = [term._with_max_lag(rows, self._max_lag_of) for term in exposure_terms]
+        listed = [
+            term._with_max_lag(rows, self._max_lag_of) if isinstance(term, LagTerm) else term
+            for term in listed
         ]
-        time = self._find_time(table) if series_terms or self.time is not None else None
-        if self.absent is not None and not series_terms:
+        reaches = [reach for term in [*exposure_terms, *listed] for reach in term._histories(rows)]
+        time = self._find_time(table) if reaches or self.time is not None else None
+        if self.absent is not None and not reaches:
             raise ValueError(
                 "absent is for the steps that a series lacks, and a wide table lacks none. Fill in "
                 "its columns with fillna."
             )
-        if time is None and series_terms and self.adjust and not self._follows_people:
+        if time is None and reaches and self.adjust and not self._follows_people:
             warn(
                 'X has no time, so adjust="auto" adds no trend, season or latent process, and the '
                 "intervals may be too narrow. Name it with time=, or set adjust=None."
             )
 
         # 2. Give each row its exposure history.
-        transformers, features = self._transformers(series_terms, time), X
+        transformers, features = self._transformers(reaches, time), X
         with _own_output():
             for transformer in transformers:
                 if transformer is not None:
@@ -312,18 +311,12 @@ class LagModel(LagEstimator):
             )
         return lag_terms, listed
 
-    def _with_max_lag(self, rows: Rows, term: LagTerm) -> LagTerm:
-        """Return the term with the model's ``max_lag``, if it has left its own open."""
-        if not hasattr(term, "max_lag") or term.max_lag is not None:
-            return term
-        if isinstance(term.column, tuple) and _is_wide(rows, term):
-            max_lag = term._first_column_lag() + len(term.column) - 1
-        else:
-            setting: object = self.max_lag
-            if isinstance(setting, Mapping | pd.Series):
-                setting = setting.get(term.column)
-            max_lag = check_integer(setting, f"max_lag of {term.column!r}", 0, MAX_LAG)
-        return replace(term, max_lag=max_lag)  # type: ignore[call-arg]
+    def _max_lag_of(self, column: Column) -> int:
+        """Return the longest lag of a column, for a term that has left its own open."""
+        setting: object = self.max_lag
+        if isinstance(setting, Mapping | pd.Series):
+            setting = setting.get(column)
+        return check_integer(setting, f"max_lag of {column!r}", 0, MAX_LAG)
 
     def _find_time(self, table: Table) -> Column | None:
         """Return ``time``, or else an index of dates, or else the only column of dates."""
@@ -344,14 +337,13 @@ class LagModel(LagEstimator):
             return time
         return self.time
 
-    def _transformers(self, terms: list[LagTerm], time: Column | None) -> _Transformers:
+    def _transformers(self, reaches: list[Reach], time: Column | None) -> _Transformers:
         """Return unfitted steps that give each exposure the longest history that a term needs."""
-        if not terms:
+        if not reaches:
             return _Transformers(None, None)
         max_lags: dict[Column, int] = {}
-        for term in terms:
-            _, last = term._lags(0)
-            max_lags[term.column] = max(max_lags.get(term.column, 0), last)
+        for reach in reaches:
+            max_lags[reach.column] = max(max_lags.get(reach.column, 0), reach.back)
         interpolator = ExposureSplineInterpolator(
             list(max_lags),
             self._interpolator_time(time),
@@ -485,6 +477,7 @@ class LagModel(LagEstimator):
             outcome=self._outcome,
             exposure=term.exposure.name,
             search_quantiles=_SEARCH_QUANTILES,
+            outcome_name=self._outcome_name,
             facts={} if self.form_reason_ == FormChoice().reason else {"Form": self.form_reason_},
         )
 
@@ -567,8 +560,3 @@ def _own_output() -> AbstractContextManager[None]:
 def _as_one_name(columns: Column | Sequence[Column]) -> Column:
     """Return a list of columns as a tuple, which is how a term names several."""
     return tuple(columns) if isinstance(columns, list | pd.Index) else columns
-
-
-def _is_wide(rows: Rows, term: LagTerm) -> bool:
-    """Say whether a term names a column for each lag, and not a series."""
-    return isinstance(term.column, tuple) and str(term.column) not in rows.table.names

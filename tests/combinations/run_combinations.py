@@ -8,6 +8,8 @@ import ast
 import traceback
 import warnings
 from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
 from typing import NamedTuple
 
 import combination_invariants as invariants
@@ -17,6 +19,7 @@ from combination_questions import (
     FIGURES,
     QUESTIONS,
     REFITS,
+    REFUSALS,
     RESULTS,
     Fitted,
     has_question,
@@ -25,6 +28,15 @@ from combination_questions import (
 from joblib import Parallel, delayed
 
 COSTLY = [*REFITS, *FIGURES]
+
+# A file about_*.py has the questions and the invariants of one subject.
+for path in sorted(Path(__file__).parent.glob("about_*.py")):
+    about = vars(import_module(path.stem))
+    QUESTIONS.update(about.get("RESULTS", {}) | about.get("COSTLY", {}))
+    RESULTS.update(about.get("RESULTS", {}))
+    COSTLY += [name for name in about.get("COSTLY", {}) if name not in COSTLY]
+    REFUSALS.extend(about.get("REFUSALS", []))
+    invariants.INVARIANTS.extend(about.get("INVARIANTS", []))
 
 
 class Fault(NamedTuple):

@@ -44,7 +44,7 @@ def test_a_new_fit_gives_the_same_estimates_and_columns(name):
     assert list(pipe[-1].smoothing_) == EXPECTED["penalties"][name]
 
 
-@pytest.mark.parametrize("release", ["release1", "release2"])
+@pytest.mark.parametrize("release", ["release1", "release2", "release3"])
 def test_every_call_of_each_release_still_binds(release):
     current = program.signatures()
     released = json.loads((SAVED / f"{release}_answers.json").read_text())["signatures"]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sklearn_acedlnm._families import FAMILIES
-from sklearn_acedlnm._solver import Options, Outcome, fit_blocks
+from sklearn_acedlnm._solver import Options, Outcome, fit_blocks, with_sandwich
 from sklearn_acedlnm._splines.basis import diagonalize, orthogonal_complement, roughness_matrix
 from sklearn_acedlnm._splines.cubic import cubic_matrix, cubic_rows
 from sklearn_acedlnm._terms import blocks as b
@@ -74,8 +74,10 @@ def arguments(blocks, y, family, weight=None):
     return [b.intercept_block(len(y)), *blocks], outcome, FAMILIES[family], fixed
 
 
-def fit(blocks, y, family, weight=None, **keywords):
-    return fit_blocks(*arguments(blocks, y, family, weight), Options(200, 1e-6), **keywords)
+def fit(blocks, y, family, weight=None, sandwich_keys=None, **keywords):
+    blocks, *others = arguments(blocks, y, family, weight)
+    solution = fit_blocks(blocks, *others, Options(200, 1e-6), **keywords)
+    return solution if sandwich_keys is None else with_sandwich(solution, blocks, sandwich_keys)
 
 
 def predictor(blocks, slices, coef, n_rows):

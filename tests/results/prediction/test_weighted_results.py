@@ -1,4 +1,4 @@
-"""Every result of a weighted fit takes its weights, or refuses without them."""
+"""Every result of a weighted fit takes its weights, or warns without them."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -34,24 +34,27 @@ def model(data):
     return fitted(data, "p", data["n"], "binomial")
 
 
-def test_results_refuse_without_the_weights(data, model):
+def test_results_warn_without_the_weights(data, model):
     for call in (
         lambda: model.score(data, "p"),
         lambda: model.log_likelihood(data, "p"),
-        lambda: model.residuals(data, "p"),
+        lambda: model.residuals(data, "p", "pearson"),
         lambda: model.predict_interval(data, "observation"),
         lambda: model.attributable(data, "p", 0),
-        lambda: plotting.DiagnosticsDisplay.from_estimator(model, data, "p"),
         lambda: plotting.AttributableDisplay.from_estimator(model, data, "p", 0, by="busy"),
     ):
-        with pytest.raises(ValueError, match="fitted with sample_weight"):
+        with pytest.warns(UserWarning) as caught:
             call()
+        assert sum("fitted with sample_weight" in str(each.message) for each in caught) == 1
+    plt.close("all")
+    with pytest.raises(ValueError, match="fitted with sample_weight"):
+        model.association_test(data, "p")
 
 
 def test_a_weight_of_zero_leaves_a_row_out(data):
     weight = 1.0 * (data["t"] % 2)
     masked = fitted(data, "count", weight, "poisson")
-    with pytest.raises(ValueError, match="fitted with sample_weight"):
+    with pytest.warns(UserWarning, match="fitted with sample_weight"):
         masked.attributable(data, "count", 0)
     assert np.isnan(masked.residuals(data, "count", sample_weight=weight)[::2]).all()
     assert masked.attributable(data, "count", 0, sample_weight=weight).attrs["n_samples"] == 349
