@@ -20,7 +20,7 @@ from . import sd_prior
 from .ace import Ace, AceForm
 from .adaptive_surface import AdaptiveSurface, lag_parts
 from .autoregressive import Autoregression, Autoregressive, ProcessTerm, autoregressive_path
-from .base import Estimates, FittedTerm, Sample, Term, Variable
+from .base import Estimates, FittedTerm, Reach, Sample, Term, Variable
 from .basis import Basis, BasisTerm, level_rows
 from .basis_functions import FittedBasis, SplineFunctions
 from .blocks import (
@@ -118,6 +118,7 @@ __all__ = [
     "RandomCurves",
     "RandomEffect",
     "Role",
+    "Reach",
     "Sample",
     "SingleIndexForm",
     "Smooth",
