@@ -222,8 +222,12 @@ class LagModel(LagEstimator):
         y: RowValues,
         sample_weight: RowValues | None,
         start: Start | None = None,
+        checks: bool = True,
     ) -> Estimate:
-        """Do what `fit` does, and return the estimate, which unlike the model has the rows."""
+        """Do what `fit` does, and return the estimate, which unlike the model has the rows.
+
+        ``start`` and ``checks`` are as in `Settings`, and make a run of similar fits quicker.
+        """
         if self.adjust not in ("auto", None):
             raise ValueError(f'adjust must be "auto" or None; got {self.adjust!r}.')
         check_bool_or_auto(self.form_uncertainty, "form_uncertainty")
@@ -267,7 +271,9 @@ class LagModel(LagEstimator):
         form_is_given = isinstance(self.exposure, LagTerm | list)
         regressor = self._regressor(terms, form_is_given)
         settings = regressor._settings()
-        settings = replace(settings, choose_form=not form_is_given, start=start or Start())
+        settings = replace(
+            settings, choose_form=not form_is_given, start=start or Start(), checks=checks
+        )
         feature_table = read_for_fit(regressor, features)
         design = regressor._design(feature_table, outcome, sample_weight, terms, automatic)
         estimate = fit_model(design, settings)
@@ -374,7 +380,9 @@ class LagModel(LagEstimator):
             rows = rows[known]
             if message := unadjusted_cycle(rows, values[known], time, group, grid, listed):
                 warn(message)
-        return automatic_terms(rows, time, group, grid, listed)
+        counts_events = self.family in ("negbin", "poisson", "quasipoisson") and known.any()
+        events = values[known] if counts_events else None
+        return automatic_terms(rows, time, group, grid, listed, events)
 
     def _regressor(self, terms: list[Term], form_is_given: bool) -> AceDLNMRegressor:
         """Return the unfitted last step."""

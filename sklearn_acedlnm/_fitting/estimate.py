@@ -44,6 +44,8 @@ class Settings:
         Whether the first term, an `Ace`, gives way to a `CrossBasis` that has more evidence.
     mix_forms : bool
         Whether intervals count both forms.
+    checks : bool
+        Whether the winner gets the model checks.
     """
 
     options: Options
@@ -53,6 +55,7 @@ class Settings:
     start: Start = field(default_factory=Start)
     choose_form: bool = False
     mix_forms: bool = False
+    checks: bool = True
 
     def for_solver(self, design: Design) -> tuple[Array, Options]:
         """Return the design's fixed parameters, and the solver's options."""
@@ -125,7 +128,7 @@ def with_sandwich(estimate: Estimate) -> Estimate:
     if not estimate.settings.sampling.robust or estimate.solution.sandwich is not None:
         return estimate
     solution = estimate.design.with_sandwich(estimate.solution)
-    posterior = replace(estimate.fit.posterior, sandwich=solution.sandwich)
+    posterior = replace(estimate.fit.laplace, sandwich=solution.sandwich)
     return replace(estimate, solution=solution, fit=replace(estimate.fit, posterior=posterior))
 
 

@@ -43,7 +43,7 @@ def pvalue_if_lags_differ(fit: Fit, term: ExposureTerm) -> float | None:
     design = term.form.design(np.array([*histories, np.full(n_lags, reference)]))
     index, jacobian = term.index(term.main_labels(0)), design[:-1] - design[-1]
     effects = jacobian @ fit.coef[index]
-    covariance = jacobian @ fit.posterior.model.of(index) @ jacobian.T
+    covariance = jacobian @ fit.laplace.model.of(index) @ jacobian.T
     root = inverse_root(covariance, _ROUNDING_EIGENVALUE, covariance.diagonal()).T
     if len(root) < len(effects):  # some of these exposures are the same
         return None

@@ -2,7 +2,7 @@
 
 from .._design import Design
 from .._threads import serial_blas
-from .estimate import Estimate, Settings, solve, with_checks
+from .estimate import Estimate, Settings, solve, with_checks, with_sandwich
 from .forms import allow_for_surfaces, choose_form
 from .process import with_shared_process
 
@@ -22,4 +22,4 @@ def fit_model(design: Design, settings: Settings) -> Estimate:
         # 3. A form that the user gave may still be wrong.
         if settings.mix_forms and not settings.choose_form:
             best = allow_for_surfaces(best)
-        return with_checks(best)
+        return with_checks(best) if settings.checks else with_sandwich(best)

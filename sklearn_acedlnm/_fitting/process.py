@@ -8,6 +8,10 @@ total. Independent sites need one each, so ``adjust="auto"`` lets the marginal l
 
 from dataclasses import replace
 
+import pandas as pd
+
+from .._solver import Process
+from .._solver.likelihood import steps_of
 from .._terms import Autoregressive
 from .estimate import Estimate, solve, with_sandwich
 
@@ -19,6 +23,9 @@ _LEAST_LEAD = 3.0
 # A shared process links all groups, so their coefficients meet in one dense matrix, whose cost
 # grows with the cube of its size. Beyond this many, the sandwich alone allows for shared shocks.
 _MOST_COEFFICIENTS = 1000
+# The second fit is also spared where the states are well measured, with this share of a degree of
+# freedom each, and yet the groups' mean explains under half of their variance.
+_WELL_MEASURED, _MOSTLY_SHARED = 0.25, 0.5
 
 
 def with_shared_process(estimate: Estimate) -> tuple[Estimate, bool]:
@@ -29,6 +36,8 @@ def with_shared_process(estimate: Estimate) -> tuple[Estimate, bool]:
     design = estimate.design
     own = [t for t in design.added if isinstance(t, Autoregressive) and t.group is not None]
     if not own or len(estimate.fit.coef) > _MOST_COEFFICIENTS:
+        return estimate, False
+    if _is_plainly_own(estimate.solution.process):
         return estimate, False
     estimate = with_sandwich(estimate)
     sandwich = estimate.solution.sandwich
@@ -42,3 +51,11 @@ def with_shared_process(estimate: Estimate) -> tuple[Estimate, bool]:
     if rival.solution.laml > estimate.solution.laml + _LEAST_LEAD:
         return rival, True
     return estimate, False
+
+
+def _is_plainly_own(process: Process | None) -> bool:
+    """Say whether the groups' own processes are well measured, and mostly differ."""
+    if process is None or process.edf < _WELL_MEASURED * len(process.keys):
+        return False
+    common = pd.Series(process.mean).groupby(steps_of(process.keys)).transform("mean")
+    return bool(common.var(ddof=0) < _MOSTLY_SHARED * process.mean.var())

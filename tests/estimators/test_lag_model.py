@@ -125,7 +125,7 @@ def test_automatic_terms_suit_the_series(X, cycles):
         (Factor("dow"), ["Smooth", "year", "Autoregressive"]),
         (Autoregressive("date"), ["Smooth", "year", "weekday"]),
         (Linear("after"), ["Smooth", "year", "weekday", "Autoregressive"]),
-        (Strata(["year", "month", "dow"]), []),
+        (Strata(["year", "month", "dow"]), ["year"]),
     ],
     ids=repr,
 )

@@ -143,6 +143,9 @@ def _by_levels(codes: Array, blocks: list[Block]) -> Partition:
 def partition(blocks: list[Block]) -> Partition:
     """Return the cheapest partition in which no series or stratum reaches two groups."""
     candidates = [_by_factor(factor) for factor in large_factors(blocks)]
+    if len(factors := large_factors(blocks)) > 1:  # such as random slopes beside their intercepts
+        indices = {id(factor.index): factor.index for factor in factors}
+        candidates += [_by_levels(index, blocks) for index in indices.values()]
     if sum(block.size for block in blocks if block.level) >= LARGE_BY:
         candidates += [_by_levels(codes, blocks) for codes in level_columns(blocks).values()]
     latent = latent_block(blocks)

@@ -55,7 +55,7 @@ def test_a_weight_of_zero_leaves_a_row_out(data):
     weight = 1.0 * (data["t"] % 2)
     masked = fitted(data, "count", weight, "poisson")
     with pytest.warns(UserWarning, match="fitted with sample_weight"):
-        masked.attributable(data, "count", 0)
+        masked.score(data, "count")
     assert np.isnan(masked.residuals(data, "count", sample_weight=weight)[::2]).all()
     assert masked.attributable(data, "count", 0, sample_weight=weight).attrs["n_samples"] == 349
 

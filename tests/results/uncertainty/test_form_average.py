@@ -148,7 +148,9 @@ def test_heat_and_cold_at_different_lags_need_no_ace(monkeypatch):
     heat, cold = data["x"].clip(lower=0), (-data["x"]).clip(lower=0).shift(4, fill_value=0)
     data["y"] = np.random.default_rng(0).poisson(200 * np.exp(0.1 * (heat + cold)))
     assert fit(Ace("x"), data).check().set_index("check").loc["lag form", "passed"] == np.False_
-    monkeypatch.delattr(Ace, "_form")
+    monkeypatch.setattr(
+        "sklearn_acedlnm._solver.search.strategy.screens_at", None
+    )  # an Ace needs it
     model = LagModel("x", "date", max_lag=5).fit(data, "y")
     assert model.form_ == CrossBasis("x", 5) and model.form_pvalue_ < 1e-5
     assert "low and high exposures act at different lags" in model.form_reason_
