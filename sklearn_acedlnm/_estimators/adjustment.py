@@ -41,6 +41,12 @@ PLAIN_SEASON_N_BASIS, FINE_SEASON_N_BASIS = 10, 40
 # The day has a knot for each hour. The week, which lets weekends have another daily cycle than
 # weekdays, has one for every two: that is only a correction, and each knot costs time.
 DAY_N_BASIS, WEEK_N_BASIS = 25, 85
+# Up to this many groups each get a level, a trend and cycles of their own. More can tell how far
+# groups differ, and are shrunk towards each other. So are any among which one has fewer events than
+# the usual ten for each free coefficient: a level, a slope and two harmonics.
+MOST_FREE_GROUPS, FEWEST_EVENTS = 20, 60
+# The knots of a group's departure from the common cycle, which give it two harmonics.
+DEPARTING_CYCLE_N_BASIS = 6
 # The longest steps, in days, at which a cycle can be seen: a year in over three steps, a day in
 # four, and a week in more than one.
 SEASON_STEP, DAILY_STEP, WEEKLY_STEP = YEAR_DAYS / 3, 0.25, 7
@@ -56,6 +62,9 @@ COVERED_FOR_ONE_HARMONIC, COVERED_FOR_TWO_HARMONICS = 0.15, 0.5
 # A listed term stands for a cycle if its column explains this much of the cycle's phase. A column
 # of numbers is first cut into so many bins.
 EXPLAINED_PHASE, PHASE_BINS = 0.9, 60
+# The time of year moves within strata if its standard deviation there is over a day and over a
+# quarter of a step. Leap years alone move the same date, or the same month, by less.
+LEAST_SPREAD_DAYS, LEAST_SPREAD_STEPS = 1.0, 0.25
 # A listed term is a trend if its column has the first correlation with the time, which makes it the
 # time in other units. The calendar year, which rises in steps, needs only the second.
 TIME_CORRELATION, YEAR_CORRELATION = 0.9999, 0.9
@@ -97,14 +106,19 @@ class _DatedSeries(NamedTuple):
 
 
 def automatic_terms(
-    rows: Rows, time: Column, group: Column | None, grid: Grid, listed: list[Term]
+    rows: Rows,
+    time: Column,
+    group: Column | None,
+    grid: Grid,
+    listed: list[Term],
+    events: Array | None = None,
 ) -> list[Term]:
     """Return a slow trend, the cycles and a latent process, but for those that are ``listed``.
 
     The trend is kept slow, because the process takes what is faster: beside a flexible trend the
     two compete, and rho can run to one. Whatever follows the seasons has no penalty on its slowest
     waves, since what a penalty takes from the season goes to a seasonal exposure. With `Strata`,
-    the groups share the other terms.
+    the groups share the other terms. ``events`` is y in each row, if it counts events.
     """
     variable = Numbers.of(rows, time, "time")
     times = variable.read(rows)
@@ -112,7 +126,9 @@ def automatic_terms(
     by_series = pd.Series(times).groupby(codes)
     n_steps = int(by_series.nunique().median())
     stratified = any(isinstance(term, Strata) for term in listed)
-    by = None if stratified or codes.max() == 0 else group
+    several = not stratified and codes.max() > 0
+    borrowing = several and _must_borrow(codes, events)
+    by = group if several and not borrowing else None
 
     # A listed trend does not count as a cycle too. But levels such as year and month can be both.
     trends = [term for term in listed if _is_listed_trend(term, rows, variable)]
@@ -135,7 +151,13 @@ def automatic_terms(
         trend = _trend_in_dates(time, by, series.years, n_steps, has_season or not shows_season)
         if not variable.is_date:
             trend = replace(trend, extrapolate="level")
-        if has_season and not _has_cycle(others, rows, series.days / YEAR_DAYS):
+
+        # Strata of months hold the season's level in each month, but not its rise or fall there.
+        # If they stand for the trend, no trend can take that up, however short the series.
+        coarse = [term for term in others if _leaves_season(term, rows, series)]
+        has_season = has_season or (shows_season and any(term in trends for term in coarse))
+        finer = [term for term in others if term not in coarse]
+        if has_season and not _has_cycle(finer, rows, series.days / YEAR_DAYS):
             terms += _season(time, by, grid, series.step, of_year.share)
         terms += _short_cycles(time, by, series, others, rows)
     else:
@@ -143,6 +165,8 @@ def automatic_terms(
         trend = Smooth(time, int(n_basis), extrapolate="level", by=by)
     if not trends:
         terms.insert(0, trend)
+    if borrowing:
+        terms += _departures(terms, group, rows, listed)
 
     # 2. The latent process. A model cannot have both that and strata.
     if not (stratified or any(isinstance(term, Autoregressive) for term in listed)):
@@ -173,6 +197,35 @@ def _series_codes(rows: Rows, group: Column | None) -> Array:
     if group is None:
         return np.zeros(len(rows), int)
     return categories_of(rows, group, "group").read(rows)
+
+
+def _must_borrow(codes: Array, events: Array | None) -> bool:
+    """Say whether the groups are too many, or one has too few events, for curves of their own."""
+    if codes.max() >= MOST_FREE_GROUPS:
+        return True
+    return events is not None and bool(np.bincount(codes, events)[codes].min() < FEWEST_EVENTS)
+
+
+def _departures(common: list[Term], group: Column, rows: Rows, listed: list[Term]) -> list[Term]:
+    """Return each group's random departures from the ``common`` level, trend and cycles."""
+    departures: list[Term] = []
+    for term in common:
+        own: Smooth | Cyclic | Factor
+        if isinstance(term, Smooth):  # an unpenalized trend follows the seasons, so it stays whole
+            own = replace(term, n_basis=LEAST_N_BASIS) if term.penalized else term
+        elif isinstance(term, Cyclic) and term.period != "week":
+            own = Cyclic(term.column, term.period, min(term.n_basis, DEPARTING_CYCLE_N_BASIS))
+        elif isinstance(term, Factor):
+            own = term
+        else:
+            continue
+        departures.append(RandomEffect(group, term=own))
+
+    groups = categories_of(rows, group, "group").columns
+    levels = [term._intercepts(rows) for term in listed]
+    if departures and not any(each is not None and each.columns == groups for each in levels):
+        departures.insert(0, RandomEffect(group))
+    return departures
 
 
 def _trend_in_dates(
@@ -268,6 +321,17 @@ def _follows(term: Term, rows: Rows, cycles: Array) -> bool:
     return unexplained_share(term, rows, waves) < 1 - EXPLAINED_PHASE
 
 
+def _leaves_season(term: Term, rows: Rows, series: _DatedSeries) -> bool:
+    """Say whether a term is `Strata` within which the time of year still moves."""
+    if not isinstance(term, Strata):
+        return False
+    angle = 2 * np.pi * series.days / YEAR_DAYS
+    place = pd.DataFrame({"cos": np.cos(angle), "sin": np.sin(angle)})
+    within = place - place.groupby(term._intercepts(rows).read(rows)).transform("mean")
+    spread = np.sqrt(within.var().sum()) * YEAR_DAYS / (2 * np.pi)  # in days
+    return bool(spread > max(LEAST_SPREAD_DAYS, LEAST_SPREAD_STEPS * series.step))
+
+
 def _has_cycle(terms: list[Term], rows: Rows, cycles: Array) -> bool:
     """Say whether one of the terms reads a column that tells the phase of a cycle.
 
@@ -280,6 +344,8 @@ def _has_cycle(terms: list[Term], rows: Rows, cycles: Array) -> bool:
             if _follows(term, rows, cycles):
                 return True
             continue
+        if isinstance(term, RandomEffect) and term.term is not None:
+            continue  # departures from a cycle are no cycle
         variable = term._variables(rows)[0]
         values = variable.read(rows)
         if isinstance(variable, Numbers):

@@ -1,6 +1,6 @@
 """`Autoregressive`: a latent AR(1) process."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -76,11 +76,11 @@ class Autoregressive(Term):
         )
         return ProcessTerm(sample.name, inputs, axis)
 
-    def _describe(self, fitted: FittedTerm) -> str:
+    def _describe(self, fitted: FittedTerm, named: Callable[[str], str] = str) -> str:
         assert isinstance(fitted, ProcessTerm)
         process = fitted.process
         _, *groups = fitted.inputs
-        apart = f" for each {groups[0].name}" if groups else ""
+        apart = f" for each {named(groups[0].name)}" if groups else ""
         return (
             f"Serial correlation was modelled by a latent AR(1) process on the link scale{apart} "
             f"(estimated correlation {process.rho:.2f}, standard deviation {process.sd:.2g})."

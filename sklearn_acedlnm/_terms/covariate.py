@@ -1,7 +1,7 @@
 """What the covariate terms share: a basis of one or two columns, learnt level by level."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,6 +14,7 @@ from .base import Estimates, FittedTerm, Sample, Term, Variable
 from .basis import Basis, BasisTerm, by_variable, evaluate, level_rows
 from .blocks import Block
 from .linearization import Linearization
+from .version import Version, repeated
 
 
 class _LevelSample(NamedTuple):
@@ -69,7 +70,7 @@ class Covariate(Term):
         """Return what kind of term this is, for ``describe()``: "a linear term", for example."""
         return f"the term {self!r}"
 
-    def _describe(self, fitted: FittedTerm) -> str:
+    def _describe(self, fitted: FittedTerm, named: Callable[[str], str] = str) -> str:
         assert isinstance(fitted, CovariateTerm)
         subject = " and ".join(variable.name for variable in fitted.inputs)
         if fitted.is_of_dates:
@@ -109,12 +110,14 @@ class CovariateTerm(BasisTerm):
 
     ``ranges`` has each level's least and greatest training value: of shape (2,) for one input, and
     (2, n_inputs) for more. ``level_variance`` is the variance of a random effect, which a level
-    that the fit never saw adds to its predictions.
+    that the fit never saw adds to its predictions. Where the bases are not centred, ``mean_rows`` has
+    each level's mean row of the design.
     """
 
     inputs: list[Variable]
     ranges: list[Array]
     level_variance: float = 0.0
+    mean_rows: list[Array] | None = None
 
     @property
     def variables(self) -> list[Variable]:
@@ -183,9 +186,25 @@ class CovariateTerm(BasisTerm):
         effect = evaluate(self.basis(level), known, coef[index], derivatives)
         if missing.any():
             mean = self.basis(level).mean_effect(coef[index])
+            if self.mean_rows is not None:
+                mean = Linearization.linear(self.mean_rows[level][None], coef[index])
             mean = mean if derivatives else Linearization.of(mean.value)
             effect = effect * ~missing + mean * missing
         return effect.within(index)
+
+    def under(self, version: Version, coef: Array, derivatives: bool = True) -> Linearization:
+        columns = [version.numbers(each) for each in self.inputs if isinstance(each, Numbers)]
+        unset = [each.name for each in self.inputs if each.name not in version.changed]
+        if not columns:
+            return super().under(version, coef, derivatives)
+        if version.rows is None and 0 < len(unset) < len(self.inputs):
+            raise ValueError(f"{self.name} needs a value of {unset[0]!r} too. Name it as well.")
+        size = version.n_cases(*columns)
+        columns = [repeated(each, size) for each in columns]
+        values = columns[0] if len(columns) == 1 else np.column_stack(columns)
+        if version.rows is None:
+            return self.at(values, coef, version.level(self.by), derivatives)
+        return self.by_level(version.rows, lambda at, k: self.at(values[at], coef, k, derivatives))
 
     def _level_effect(
         self, rows: Rows, coef: Array, level: int, derivatives: bool

@@ -18,11 +18,15 @@ from .._typing import Array, Column, Duration
 from .base import Sample
 from .basis import Basis
 from .blocks import penalty_if_any
+from .chosen_bases import ChosenBasis
 from .covariate import Covariate, CovariateTerm
+from .periodic_bases import learn_periodic
 from .spline import (
     FEWEST_FUNCTIONS,
     SplineBasis,
+    UnpenalizedBasis,
     periodic_coefficients,
+    refuse_knots_on_dates,
 )
 
 PERIOD_DAYS = {"year": 365.2425, "week": 7.0, "day": 1.0}  # the year is the Gregorian mean
@@ -54,6 +58,10 @@ class Cyclic(Covariate):
     by : column name, default=None
         Fit one curve for each level of this column, such as each site. The levels get a
         `Factor` too, unless a term gives them intercepts already.
+    basis : Harmonics, BSpline or NaturalSpline, default=None
+        An unpenalized basis, in place of ``n_basis`` and ``harmonics``. A spline is joined to
+        itself, as by R's ``pbs``: it has a knot where the cycle starts, at multiples of the period,
+        and ``df`` more at even quantiles of the phase.
 
     Examples
     --------
@@ -70,6 +78,7 @@ class Cyclic(Covariate):
     _: KW_ONLY
     harmonics: int = 0
     by: Column | None = None
+    basis: ChosenBasis | None = None
 
     def _identity(self, rows: Rows) -> Hashable:
         return super()._identity(rows), self.period
@@ -92,8 +101,12 @@ class Cyclic(Covariate):
         return period
 
     def _basis(self, inputs: list[Numbers], sample: Sample, offered: Rows) -> Basis:
-        n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", FEWEST_FUNCTIONS, MAX_BASIS)
         values, period = inputs[0].read(sample.rows), self._length(inputs[0])
+        if self.basis is not None:
+            refuse_knots_on_dates(self, self.basis, inputs[0])
+            chosen = learn_periodic(self.basis, inputs[0].read(offered), period, repr(self))
+            return UnpenalizedBasis.learn(chosen, values, sample.weight)
+        n_basis = check_integer(self.n_basis, f"n_basis of {self!r}", FEWEST_FUNCTIONS, MAX_BASIS)
         harmonics = check_integer(self.harmonics, f"harmonics of {self!r}", 0)
         spline = SplineBasis.learn(values, sample.weight, n_basis, "periodic", period)
         if inputs[0].is_date:

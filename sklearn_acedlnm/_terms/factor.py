@@ -1,5 +1,6 @@
 """`Factor` and `RandomEffect`: an effect for each level."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from .._frame.exposure import Categories, Levels, Rows, categories_of
 from .._state import public, record
 from .._typing import Array, Column
-from .base import Sample, Variable
+from .base import FittedTerm, Sample, Variable
 from .basis import Basis
 from .blocks import Block, IndexBlock, Role
 from .covariate import Covariate, CovariateTerm
 from .linearization import Linearization
+from .random_curves import RandomCurves
 
 
 @public
@@ -68,7 +70,7 @@ class Factor(Covariate):
 @public
 @dataclass(frozen=True, repr=False)
 class RandomEffect(Covariate):
-    """A normal random intercept for each level.
+    """A normal random intercept for each level, or a random slope or curve.
 
     An unseen level gets zero, and its variance widens the intervals of its predictions.
 
@@ -76,21 +78,61 @@ class RandomEffect(Covariate):
     ----------
     column : column name
         Any labels, such as sites.
+    term : Linear, Smooth, Cyclic or Factor, default=None
+        In place of an intercept, each level gets this term's coefficients, shrunk towards zero.
+        Each function of its basis has a variance of its own, so keep the basis small. List the
+        common term too: the levels then depart from it as far as their data show.
 
     Examples
     --------
     >>> from sklearn_acedlnm import RandomEffect
     >>> RandomEffect("site")
     RandomEffect('site')
+    >>> from sklearn_acedlnm import Linear
+    >>> RandomEffect("site", term=Linear("humidity"))
+    RandomEffect('site', term=Linear('humidity'))
     """
 
     column: Column
+    _: KW_ONLY
+    term: Covariate | None = None
+
+    def _levels(self, rows: Rows) -> Categories:
+        return categories_of(rows, self.column, repr(self))
 
     def _inputs(self, rows: Rows) -> list[Variable]:
-        return [self._intercepts(rows)]
+        if self.term is None:
+            return [self._levels(rows)]
+        is_plain = isinstance(self.term, Covariate) and not isinstance(self.term, RandomEffect)
+        if not is_plain or getattr(self.term, "by", None) is not None:
+            raise ValueError(
+                f"term of {self!r} must be None or a covariate without by=, such as Linear('x')."
+            )
+        return [self._levels(rows), *self.term._inputs(rows)]
 
-    def _intercepts(self, rows: Rows) -> Categories:
-        return categories_of(rows, self.column, repr(self))
+    def _intercepts(self, rows: Rows) -> Categories | None:
+        return self._levels(rows) if self.term is None else None
+
+    def _identity(self, rows: Rows) -> Hashable:
+        return super()._identity(rows), None if self.term is None else self.term._identity(rows)
+
+    def _name(self, rows: Rows) -> str:
+        if self.term is None:
+            return super()._name(rows)
+        return f"RandomEffect({self.term._name(rows)} | {self._levels(rows).name})"
+
+    def _learn(self, sample: Sample) -> FittedTerm:
+        if self.term is None:
+            return super()._learn(sample)
+        common = self.term._learn(sample)
+        assert isinstance(common, CovariateTerm)
+        return RandomCurves.learn(common, self._levels(sample.rows), sample)
+
+    def _describe(self, fitted: FittedTerm, named: Callable[[str], str] = str) -> str:
+        if not isinstance(fitted, RandomCurves):
+            return super()._describe(fitted)
+        subject = " and ".join(named(variable.name) for variable in fitted.common.inputs)
+        return f"{subject} (random departures for each {named(fitted.levels.name)})"
 
     def _intercepts_are_free(self) -> bool:
         return False

@@ -1,7 +1,7 @@
 """`Smooth`: a curve of one covariate."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from .._frame.exposure import Numbers, Rows, following
 from .._frame.table import MAX_BASIS
 from .._state import public
 from .._typing import Column
-from .base import Sample
-from .basis import Basis
+from .base import FittedTerm, Sample
+from .basis import level_rows
 from .chosen_bases import ChosenBasis
 from .covariate import Covariate, CovariateTerm
 from .spline import (
@@ -21,7 +21,10 @@ from .spline import (
     UnpenalizedBasis,
     basis_words,
     learn_chosen,
+    refuse_knots_on_dates,
 )
+
+CurveBasis = SplineBasis | UnpenalizedBasis
 
 _TIME_NAMES = ("time", "date", "year")
 
@@ -57,6 +60,9 @@ class Smooth(Covariate):
     basis : one of `bases`, default=None
         An unpenalized basis, such as ``NaturalSpline(df=98)``, in place of ``n_basis``. Its
         default knots and bounds come from all rows of X, as in R.
+    intercepts : bool, default=True
+        With False, the levels of ``by`` get no `Factor`. Their curves have one basis, and all start
+        from zero at its low end. That is R's ``ns(day, 3):factor(year)``.
 
     Examples
     --------
@@ -74,8 +80,24 @@ class Smooth(Covariate):
     _: KW_ONLY
     by: Column | None = None
     basis: ChosenBasis | None = None
+    intercepts: bool = True
 
-    def _basis(self, inputs: list[Numbers], sample: Sample, offered: Rows) -> Basis:
+    def _learn(self, sample: Sample) -> FittedTerm:
+        if not isinstance(self.intercepts, bool | np.bool_):
+            raise ValueError(f"intercepts of {self!r} must be True or False.")
+        term = super()._learn(sample)
+        assert isinstance(term, CovariateTerm)
+        if self.intercepts or term.by is None:
+            return term
+        shared = self._basis(self._inputs(sample.rows), sample, sample.rows.everything).uncentred()
+        values = term.features(sample.rows)
+        mean_rows = [
+            np.average(shared.design(values[which]), axis=0, weights=sample.weight[which])
+            for _, which in level_rows(term.codes(sample.rows))
+        ]
+        return replace(term, bases=[shared] * term.n_levels, mean_rows=mean_rows)
+
+    def _basis(self, inputs: list[Any], sample: Sample, offered: Rows) -> CurveBasis:
         (variable,) = inputs
         values = variable.read(sample.rows)
         if self.extrapolate not in ("auto", "level", "linear"):
@@ -89,13 +111,11 @@ class Smooth(Covariate):
         spline = SplineBasis.learn(values, sample.weight, n_basis, outside)
         return spline if self.penalized else replace(spline, penalties=spline.penalties[:0])
 
-    def _chosen(self, variable: Numbers, sample: Sample, offered: Rows, outside: Outside) -> Basis:
-        placed = [getattr(self.basis, name, None) for name in ("knots", "bounds", "breaks")]
-        if variable.is_date and any(each is not None for each in placed):
-            raise ValueError(
-                f"{self!r} places knots by number on a column of dates. Use df= or percentiles=, "
-                "or for this term a column of day numbers, keeping the dates as time=."
-            )
+    def _chosen(
+        self, variable: Numbers, sample: Sample, offered: Rows, outside: Outside
+    ) -> CurveBasis:
+        assert self.basis is not None
+        refuse_knots_on_dates(self, self.basis, variable)
         fitted = learn_chosen(self.basis, variable.read(offered), f"The basis of {self!r}")
         values = variable.read(sample.rows)
         basis = UnpenalizedBasis.learn(fitted, values, sample.weight)

@@ -7,6 +7,7 @@ from typing import Literal, Self, TypeGuard
 import numpy as np
 from scipy import sparse
 
+from .._frame.exposure import Numbers
 from .._frame.table import once_per_value
 from .._splines import (
     cubic_matrix,
@@ -19,7 +20,7 @@ from .._splines import (
 from .._state import record
 from .._typing import Array
 from .basis import Basis
-from .basis_functions import FittedBasis, SplineFunctions
+from .basis_functions import FittedBasis, PolynomialFunctions, SplineFunctions
 from .blocks import MANY_ROWS, Block, ComputedRows, SplineBlock, mean_spline_row
 from .chosen_bases import ChosenBasis
 
@@ -94,6 +95,11 @@ class SplineBasis(Basis):
         spline.penalties = penalty[None]
         return spline
 
+    def uncentred(self) -> Self:
+        """Return the basis of curves that are zero at the low end, and not on average."""
+        # B-splines sum to one, so a constant taken from their coefficients is taken from the curve.
+        return replace(self, basis=self.basis - self.design(np.array([self.low])))
+
     @property
     def n_intervals(self) -> int:
         return len(self.basis) - 3
@@ -167,6 +173,12 @@ class UnpenalizedBasis(Basis):
         mean = matrix.mean(axis=0) if weight is None else weight @ matrix / weight.sum()
         return cls(fitted, mean, scale=float(np.abs(matrix).max()) or 1.0)
 
+    def uncentred(self) -> Self:
+        """Return the columns as R has them: only those of ``poly`` are centred."""
+        if isinstance(self.chosen, PolynomialFunctions):
+            return self
+        return replace(self, mean_row=np.zeros_like(self.mean_row))
+
     @property
     def penalties(self) -> Array:  # type: ignore[override]
         return np.zeros((0, len(self.mean_row)))
@@ -201,6 +213,16 @@ def checked_basis(basis: object, subject: str) -> ChosenBasis:
             f"NaturalSpline(df=4); got {basis!r}."
         )
     return basis
+
+
+def refuse_knots_on_dates(term: object, basis: ChosenBasis, variable: Numbers) -> None:
+    """Refuse a basis that is placed by numbers, if its column holds dates."""
+    placed = [getattr(basis, name, None) for name in ("knots", "bounds", "breaks")]
+    if variable.is_date and any(each is not None for each in placed):
+        raise ValueError(
+            f"{term!r} places knots by number on a column of dates. Use df= or percentiles=, "
+            "or for this term a column of day numbers, keeping the dates as time=."
+        )
 
 
 def learn_chosen(basis: object, values: Array, subject: str) -> FittedBasis:
