@@ -245,9 +245,7 @@ def predict_interval(
     elif _are_trials(fit, weight):
         limits = _proportion_limits(bounds, _whole_trials(weight), level)
     else:
-        limits = fit.posterior.own_observation_limits(fit, rows, results.sampling, level)
-        if limits is None:
-            limits = _observation_limits(fit, bounds, level)
+        limits = _observation_limits(fit, bounds, level)
     fit.warn_if_filled(rows)
     bounds = np.vstack([fit.mean(rows, bounds[0]), limits])
     return result_frame({}, bounds, kind, rows.table.frame.index)
