@@ -15,7 +15,7 @@ from .._frame.exposure import Levels, Numbers, Rows, had_no_time, has_separate_r
 from .._frame.grid import SERIES_SPACING
 from .._frame.table import listing, spelling_notes
 from .._solver import Outcome
-from .._terms import CovariateTerm, FittedTerm
+from .._terms import CovariateTerm, ExposureTerm, FittedTerm
 from .._typing import Array
 
 # Zeros are missed if this many are due. The chance of seeing none is then exp(-5), under 1%.
@@ -25,6 +25,9 @@ _FEWEST_ZEROS_DUE = 5
 _MOST_LEVELS = 24
 # Profiled strata get a warning if they overstate an effect by this share, as 20 rows in each do.
 _NOTABLE_BIAS = 0.05
+
+# A copy of the outcome is exact, so few rows show it; but very few could agree by chance.
+_FEWEST_ROWS_COMPARED, _MOST_ROWS_COMPARED = 25, 300
 
 _COUNT_THEM = "reshape.count_cases, which gives every step a row, with its zeros"
 
@@ -92,7 +95,40 @@ def repeated_times(
         )
 
 
-def alike_labels(terms: list[FittedTerm], rows: Rows) -> Iterator[str]:
+def misread_columns(terms: list[FittedTerm], rows: Rows, y: Array) -> Iterator[str]:
+    """Yield a warning for each column that the terms would take for something that it is not."""
+    yield from _alike_labels(terms, rows)
+    lag_terms = [term for term in terms if isinstance(term, ExposureTerm)]
+    for name in dict.fromkeys(t.exposure.name for t in lag_terms if _reads_outcome(t, rows, y)):
+        yield (
+            f"The exposure {name!r} is a copy of the outcome, which it would explain with itself. "
+            "To use past outcomes, shift them by a step and set causal=True."
+        )
+
+
+def _reads_outcome(term: ExposureTerm, rows: Rows, y: Array) -> bool:
+    """Say whether a term reads lag 0 of an exposure that is a function of the same step's y."""
+    exposure = term.exposure
+    if exposure.names is not None or len(y) < _FEWEST_ROWS_COMPARED:
+        return False
+    some = np.arange(0, len(y), len(y) // _MOST_ROWS_COMPARED + 1)
+    lags = exposure.window(rows[some]).lags(0, 1)
+    in_order = [_have_one_order(lag, y[some]) for lag in lags.T]
+    if in_order not in ([True], [True, False]):  # if lag 1 follows y too, both are merely trends
+        return False
+    # A term in continuous lag feels lag 0 even if it starts at lag 1, through the spline.
+    steady, pulse = term.form.features(exposure.histories(np.zeros(2), np.array([[0.0], [1.0]])))
+    return not np.array_equal(steady, pulse)
+
+
+def _have_one_order(first: Array, second: Array) -> bool:
+    """Say whether two vectors that vary have the same order, or the opposite one."""
+    first, second = (np.unique(each, return_inverse=True)[1] for each in (first, second))
+    same, opposite = np.array_equal(first, second), np.array_equal(first, second.max() - second)
+    return bool(first.max() > 0 and (same or opposite))
+
+
+def _alike_labels(terms: list[FittedTerm], rows: Rows) -> Iterator[str]:
     """Yield a warning for each column of groups or levels that spells a label in two ways."""
     axis = noted_axis(rows.table)
     names = [] if axis is None else list(axis.timeline.group)

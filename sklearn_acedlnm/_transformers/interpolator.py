@@ -404,6 +404,8 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
             parts.append(pd.DataFrame(values.T, table.frame.index, columns.window, copy=False))
             name = columns.exposure
             counts[name] = n_steps, _ = observed.bridged(anchors, columns.n_samples, self._max_gap)
+            if columns.causal:
+                record_faults.warn_if_carried_on(name, observed.carried_on(anchors, self._max_gap))
             spacings[name] = record_faults.scheduled_spacing(observed)
             # Gaps in a finer record, such as hours, mostly average out within a step.
             if n_steps and columns.per_step == 1:

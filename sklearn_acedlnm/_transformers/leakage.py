@@ -90,6 +90,8 @@ def warn_if_outcome_leaks(
     columns: LagColumns, exposure: Observations, keys: Array, outcome: RowValues
 ) -> None:
     """Warn if rows, which lie at ``keys``, would read their own outcome in this exposure."""
+    if columns.causal:  # no row reads a later exposure
+        return
     cells = np.asarray(outcome)
     if cells.shape not in ((len(keys),), (len(keys), 1)):
         return  # the regressor says what is wrong with it
@@ -101,20 +103,11 @@ def warn_if_outcome_leaks(
     keys, longest = usable
     x, y = _lags(exposure, keys, _OWN_LAGS), _lags(observed, keys, longest)
 
-    # 1. x is a function of the same step's y. If its lag 1 is one too, both are merely trends.
-    if _is_monotone_function(x[:, 0], y[:, 0]) and not _is_monotone_function(x[:, 1], y[:, 0]):
-        warn(
-            f"The exposure {columns.exposure!r} is a copy of the outcome, which it would explain "
-            "with itself. To use past outcomes, shift them by a step and set causal=True."
-        )
-        return
-    if columns.causal:  # no row reads a later exposure
-        return
-    # 2. x is made from an earlier y: linearly, or else linearly in the ranks.
+    # 1. x is made from an earlier y: linearly, or else linearly in the ranks.
     lag = _first_explaining_lag(x, y) or _first_explaining_lag(_ranks(x), _ranks(y))
     if lag is None:
         return
-    # 3. A y without noise can explain the x that drives it, so there only a plain copy counts.
+    # 2. A y without noise can explain the x that drives it, so there only a plain copy counts.
     is_copy = _is_monotone_function(x[:, 0], y[:, lag])
     if is_copy or not _is_all_but_determined(y[:, 0], _lags(exposure, keys, longest)):
         steps = "step" if lag == 1 else "steps"

@@ -70,6 +70,17 @@ def warn_of_bridged_gaps(
     warn(message, BridgedGapWarning)
 
 
+def warn_if_carried_on(name: str, n_steps: int) -> None:
+    """Warn of steps after an exposure's last value, for which a causal spline made one up."""
+    if n_steps:
+        warn(
+            f"{name!r} has no value in {n_steps:,} steps after its record ends or breaks off, so "
+            "the spline was carried on there in a straight line. Give their values, or set "
+            "max_gap=0 to take them as unknown.",
+            BridgedGapWarning,
+        )
+
+
 def warn_if_coarser(name: str, absent: float, record_step: str) -> None:
     """Warn that ``absent`` fills most steps of a record whose own step is longer than the rows'."""
     warn(

@@ -1,4 +1,4 @@
-"""From people to the rows that a model takes: cohorts, and lists of cases.
+"""The rows that a model takes: from cohorts, from lists of cases, and with episodes marked.
 
 Each function takes a pandas, polars or Arrow table, reads its times as ``time=`` does, and returns
 a new pandas frame.
@@ -6,5 +6,6 @@ a new pandas frame.
 
 from ._cases import count_cases, referent_days
 from ._cohorts import person_periods
+from ._episodes import episodes
 
-__all__ = ["count_cases", "person_periods", "referent_days"]
+__all__ = ["count_cases", "episodes", "person_periods", "referent_days"]

@@ -9,8 +9,18 @@ from .._frame.dates import DAY, Times, as_times, time_columns, to_dates, to_seco
 from .._frame.table import Columns, Table, as_list
 from .._typing import Array, Duration, TableLike, Time, TimeColumns
 from .._warn import warn
-from ._reading import complete_times, read_table, refuse_to_overwrite, repeat_rows
+from ._reading import (
+    complete_times,
+    read_table,
+    refuse_to_overwrite,
+    repeat_rows,
+    warn_of_spellings,
+)
 from ._steps import Steps, dates_like, period_of
+
+# Recording has stopped if a stretch without cases should have this many. The chance of seeing none
+# is otherwise exp(-5), under 1%.
+_FEWEST_CASES_DUE = 5
 
 
 def count_cases(
@@ -43,7 +53,8 @@ def count_cases(
     -------
     DataFrame
         The columns of ``by``, the start of each step, and the count in ``cases``. A time that was
-        in several columns is now in one, ``date``.
+        in several columns is now in one, ``date``. A first or last week or month that the span
+        covers only in part has NaN, with a warning.
 
     Examples
     --------
@@ -72,7 +83,8 @@ def count_cases(
     if not times.is_date and isinstance(step, str) and step == "day":
         step = 1
     start = None if first is None else first.values[0]
-    steps = Steps.of(times, name, step, period_of(times, cells), start)
+    period = period_of(times, cells)
+    steps = Steps.of(times, name, step, period, start)
     positions = steps.containing(times)
     low = positions.min() if first is None else steps.containing(first)[0]
     high = positions.max() if last is None else steps.containing(last)[0]
@@ -91,7 +103,39 @@ def count_cases(
     rows, _, number = repeat_rows(labels, np.full(len(labels), n_steps))
     rows[name] = steps.starts(low + number, cells)
     rows["cases"] = np.bincount((series * n_steps + positions - low)[inside], minlength=len(rows))
+
+    # 4. The count of a step that was recorded only in part is too low, and so unknown.
+    ends = {"first": (low, first), "last": (high, last)}
+    for which, (position, end) in ends.items():
+        if _is_cut_short(steps, period, positions, position, end, which == "last"):
+            is_short = low + number == position
+            warn(
+                f"The {which} step of {name!r} is cut short, since cases were recorded in only "
+                f"part of it. Its count of {rows['cases'][is_short].sum():.0f} would be too low, "
+                "and is set to NaN. If the whole step was recorded, extend span= to cover it."
+            )
+            rows["cases"] = rows["cases"].mask(is_short)
     return rows
+
+
+def _is_cut_short(
+    steps: Steps, period: str | None, positions: Array, at: int, end: Times | None, is_last: bool
+) -> bool:
+    """Say whether recording began within the first step, or stopped within the last, ``at``.
+
+    An ``end`` of the span tells, unless cases lie beyond it, so that it only names the step.
+    Otherwise it takes a stretch without cases where the neighbouring step has plenty.
+    """
+    to_edge = steps.left_in_step(steps.times, period, is_last)
+    empty = to_edge[positions == at].min(initial=np.inf)
+    if end is not None:
+        if end.is_period and period is None:  # such as "2020-06" for cases that have dates
+            return False
+        uncovered = steps.left_in_step(end, period, is_last)[0]
+        if uncovered <= empty:
+            return bool(uncovered > 0)
+    neighbour = at - 1 if is_last else at + 1
+    return bool((to_edge[positions == neighbour] < empty).sum() >= _FEWEST_CASES_DUE)
 
 
 def referent_days(cases: TableLike, time: TimeColumns) -> pd.DataFrame:
@@ -176,6 +220,7 @@ def _series(table: Table, by: Columns | None) -> tuple[Array, pd.DataFrame]:
                 f"{missing.argmax()}. Give those cases a label of their own, or drop them."
             )
         _, series = np.unique(series * len(labels.levels) + labels.codes, return_inverse=True)
+    warn_of_spellings(table, names)
     _, examples = np.unique(series, return_index=True)
     return series, table.frame[names].take(examples)
 

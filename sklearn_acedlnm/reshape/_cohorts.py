@@ -17,6 +17,7 @@ from ._reading import (
     read_table,
     refuse_to_overwrite,
     repeat_rows,
+    warn_of_spellings,
 )
 from ._steps import Steps, period_of
 
@@ -209,6 +210,7 @@ def _with_people(
                 f"The person {name!r} is missing in {missing.sum()} rows, first at position "
                 f"{missing.argmax()}. Fill it in or drop those rows."
             )
+    warn_of_spellings(table, names)
     repeated = frame.duplicated(names)
     if repeated.any():
         people = frame.loc[repeated, names].drop_duplicates().astype(str).agg(", ".join, axis=1)

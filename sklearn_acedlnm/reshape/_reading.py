@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from .._frame.dates import TimeLayout, Times, are_day_codes, read_times, refuse_other_codes
-from .._frame.table import Table, as_table, check_cells
+from .._frame.table import Table, as_table, check_cells, spelling_notes
 from .._typing import Array, TableLike
+from .._warn import warn
 
 
 def read_table(data: TableLike, owner: str) -> Table:
@@ -53,6 +54,13 @@ def refuse_to_overwrite(table: Table, name: str, owner: str, remedy: str = "Rena
     """Refuse a table that has a column of the name that ``owner`` is about to make."""
     if name in table.names:
         raise ValueError(f"{owner} makes a column {name!r}, and the table has one. {remedy}")
+
+
+def warn_of_spellings(table: Table, names: list[str]) -> None:
+    """Warn of each of these columns that writes a label in two ways."""
+    for name in names:
+        for note in spelling_notes(table.labels(name).present(), name):
+            warn(note)
 
 
 def repeat_rows(frame: pd.DataFrame, counts: Array) -> tuple[pd.DataFrame, Array, Array]:

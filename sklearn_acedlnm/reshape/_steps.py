@@ -19,6 +19,8 @@ from .._typing import Array, Duration
 _ROUNDING = 1e-6
 _A_MONDAY = 4 * DAY  # 5 January 1970, in seconds
 _DAYS_IN_PERIOD = {"week": 7, "month": 30, "quarter": 91, "year": 365}
+# The longest of each. The 52nd week from 1 January may have nine days.
+_MOST_DAYS_IN_PERIOD = {None: 1, "week": 9, "month": 31, "quarter": 92, "year": 366}
 
 
 def period_of(times: Times, cells: pd.Series) -> str | None:
@@ -74,6 +76,18 @@ class Steps:
         if times.is_date:  # whole seconds and months need no room for rounding
             return np.floor(self.grid.coordinates(times, self.name)).astype(np.int64)
         return np.floor(self.grid.coordinates(times, self.name) + _ROUNDING).astype(np.int64)
+
+    def left_in_step(self, times: Times, period: str | None, after: bool) -> Array:
+        """Return how much of its step lies ``after`` each time's day or ``period``, or before it.
+
+        That is in days, or for numbers in their own unit. Steps no longer than that have none.
+        """
+        unit, positions = DAY if times.is_date else 1.0, self.containing(times)
+        start, end = self._values(positions) / unit, self._values(positions + 1) / unit
+        if self.grid.clock == "instant" or (end - start <= 1).all():
+            return np.zeros(len(positions))
+        own = np.floor(times.values / unit)
+        return np.maximum(end - own - _MOST_DAYS_IN_PERIOD[period] if after else own - start, 0)
 
     def refuse_strays(self, positions: Array) -> None:
         """Refuse a time that is too far from the others for ``time=``, before rows are made."""

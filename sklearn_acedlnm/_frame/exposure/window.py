@@ -23,6 +23,9 @@ from .verification import read_lag_columns
 
 # A model keeps its exposure's quantiles at every half percent, in place of the data.
 QUANTILE_LEVELS = np.linspace(0, 1, 201)
+# A series is sparse if more of its values than this lie next to a gap. Outages give far fewer, and
+# a monitor that rests at weekends a fifth.
+_SPARSE_SHARE = 0.1
 
 
 def quantiles(values: Array) -> Array:
@@ -115,6 +118,8 @@ class Exposure:
         Its value at steps that the record lacks, if the user gave one.
     of_people : bool
         Whether the rows are those of a cohort, whose doses may lie long before them.
+    only_lag : int or None
+        The one lag that a row needs, if the series is sparse and the model reads no other.
     """
 
     columns: LagColumns
@@ -125,10 +130,16 @@ class Exposure:
     n_bridged: int = 0
     absent: float | None = None
     of_people: bool = False
+    only_lag: int | None = None
 
     @property
     def name(self) -> str:
         return self.columns.exposure
+
+    @property
+    def _has_spline(self) -> bool:
+        """Whether its histories hold more than the lags: the spline that joins them."""
+        return self.names is None and self.only_lag is None
 
     @property
     def first_lag(self) -> int:
@@ -137,10 +148,33 @@ class Exposure:
             return 0
         return self.columns.n_lags - len(self.names)
 
+    def read_at_one_lag(self, rows: Rows, lag: int) -> Self:
+        """Return this exposure as it is for a model that reads no other lag.
+
+        Where a monitor runs one day in three, no history is whole, and each lag is fitted on the
+        days that have it. Elsewhere, models of different lags keep the same rows.
+        """
+        if self.names is not None or self.columns.n_leads or self.columns.max_lag == 0:
+            return self
+        known = ~np.isnan(self._recorded(rows).values)
+        lone = known[:, lag] & ~known[:, lag - 1 if lag else 1]
+        is_sparse = lone.sum() > _SPARSE_SHARE * known[:, lag].sum()
+        return replace(self, only_lag=lag) if is_sparse else self
+
     def window(self, rows: Rows) -> Window:
-        """Return the histories of these rows."""
-        whole = rows.once(("window", self.name), lambda: self._read(rows))
+        """Return the histories of these rows. The ``only_lag`` stands in for those not known."""
+        whole = self._recorded(rows)
+        if (lag := self.only_lag) is not None:
+            lags = whole.values
+            whole = rows.once(
+                ("window", self.name, lag),
+                lambda: Window(self.columns, np.where(np.isnan(lags), lags[:, [lag]], lags)),
+            )
         return whole if rows.positions is None else replace(whole, positions=rows.positions)
+
+    def _recorded(self, rows: Rows) -> Window:
+        """Return the histories of the whole table, which are read only once."""
+        return rows.once(("window", self.name), lambda: self._read(rows))
 
     def _read(self, rows: Rows) -> Window:
         """Return the histories of the whole table."""
@@ -173,17 +207,17 @@ class Exposure:
             unknown = np.isnan(window.values.sum(axis=1))
             if window.ahead is not None:
                 unknown |= np.isnan(window.ahead.sum(axis=1))
-            if self.names is not None:
+            if not self._has_spline:
                 return unknown
             return unknown | (rows.table.matrix([self.columns.complete])[:, 0] != 1)
 
-        return rows.take(rows.once(("incomplete", self.name), read))
+        return rows.take(rows.once(("incomplete", self.name, self.only_lag), read))
 
     def observed(self, rows: Rows) -> Array:
         """Return the exposures in these rows: that of each step, or all of a wide table's."""
         is_wide_table = self.names is not None and not rows.table.bare
         last = self.columns.max_lag if is_wide_table else self.first_lag
-        return self.window(rows).lags(self.first_lag, last)
+        return rows.take(self._recorded(rows).lags(self.first_lag, last))
 
     def seen(self, rows: Rows) -> tuple[Array, Array]:
         """Return the exposures that these rows tell of, and the position of the row of each.
@@ -191,6 +225,8 @@ class Exposure:
         In a long series those are the `observed` ones. People may have had most of their doses
         before they entered, so there each row adds its lags back to the person's previous row.
         """
+        if self.only_lag is not None:
+            return self.window(rows).lags(self.only_lag, self.only_lag)[:, 0], np.arange(len(rows))
         if not self.of_people or self.names is not None:
             values = self.observed(rows)
             return values.ravel(), np.arange(len(rows)).repeat(values.shape[1])
@@ -242,7 +278,7 @@ class Exposure:
         if excess is not None:
             values = values + np.pad(excess, ((0, 0), (0, n_lags)))[:, :n_lags]
             spline = spline + history_windows(excess, n_lags, columns.per_step, columns.causal)
-        return Window(columns, values, spline if self.names is None else None)
+        return Window(columns, values, spline if self._has_spline else None)
 
     def pulses(self, values: Array, reference: float, n_lags: int) -> Window:
         """Return histories that stay at ``reference``, but for one of ``values`` at one lag.

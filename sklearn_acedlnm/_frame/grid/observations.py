@@ -81,6 +81,13 @@ class Observations:
         start, stop = np.searchsorted(anchors, [self.keys, self.keys + n_samples])
         return int((start < stop).sum())
 
+    def carried_on(self, anchors: Array, max_gap: int) -> int:
+        """Return at how many ``anchors`` a causal spline runs on into a gap that is not bridged."""
+        anchors = np.unique(anchors)
+        ends = self.keys[np.diff(self.keys, append=np.iinfo(np.int64).max // 2) > max_gap + 1]
+        start, stop = np.searchsorted(anchors, [ends, ends + max_gap], side="right")
+        return int((stop - start).sum())
+
     def bridged(self, anchors: Array, n_samples: int, max_gap: int) -> tuple[int, int]:
         """Return how many missing steps the spline bridges in some window, and in how many gaps.
 
