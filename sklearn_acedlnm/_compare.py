@@ -18,6 +18,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from ._estimators import LagEstimator, LagModel
 from ._frame.table import as_table, as_vector, listing, named_outcome
 from ._pipelines import Models, final_step, named_models, regressor_of
+from ._results.fitted import Report
 from ._transformers import ExposureSplineInterpolator
 from ._typing import Array, Label, RowValues, TableLike
 
@@ -117,6 +118,8 @@ class _ComparedModel:
         The rows that it can use. A model that has failed rules out none.
     strata : _Strata or None
         What its likelihood is conditional on.
+    quasi : Report or None
+        That of its last fit, if it is quasi-Poisson.
     X, rest
         X after the steps up to the cut, and the steps after it.
     cut_seconds : float
@@ -128,6 +131,7 @@ class _ComparedModel:
         self.row: dict[str, Any] = {"converged": False, "error": None}
         self.usable = np.ones(len(y), bool)
         self.strata: _Strata | None = None
+        self.quasi: Report | None = None
         try:
             self._cut(model, X, y)
             regressor, features = final_step(self._fit_and_record(self.X, y), self.X)
@@ -180,6 +184,8 @@ class _ComparedModel:
             n_samples=regressor.n_samples_fit_,
             converged=regressor.converged_,
         )
+        if isinstance(regressor, LagEstimator) and regressor.family == "quasipoisson":
+            self.quasi = regressor._results().fit.report
         return fitted
 
     def _fold_score(self, y: Array, fold: _Fold, scoring: Scoring) -> float:
@@ -242,6 +248,25 @@ def _unlike_likelihoods(models: dict[Label, _ComparedModel], rows: Array) -> str
     )
 
 
+def _add_qaic(table: pd.DataFrame, models: dict[Label, _ComparedModel]) -> None:
+    """Give the quasi-Poisson models a QAIC, all at the scale of the richest of them.
+
+    Each model's own scale takes up what that model misses, so QAICs at their own scales do not
+    measure the same thing (Burnham and Anderson 2002, section 2.5).
+    """
+    reports = {name: m.quasi for name, m in models.items() if m.quasi and not m.row["error"]}
+    if not reports:
+        return
+    richest = max(reports, key=lambda name: reports[name].edf)
+    scale = reports[richest].scale
+    qaic = np.array([reports[name].qaic(scale) if name in reports else np.nan for name in models])
+    place = len(_FIT_COLUMNS) - 1
+    table.insert(place, "qaic", qaic)
+    table.insert(place + 1, "delta_qaic", qaic - np.nanmin(qaic))
+    table.insert(place + 2, "qaic_scale", np.where(np.isnan(qaic), np.nan, scale))
+    table.attrs.update(qaic_scale=scale, qaic_scale_from=richest)
+
+
 def compare_models(
     models: Models,
     X: TableLike,
@@ -282,6 +307,8 @@ def compare_models(
         folds, ``cv_se``; then ``n_samples``, ``converged`` and ``error``. A model that fails
         keeps its row, with the reason under ``error``, and gets a warning. Likelihoods that
         are conditional on different `Strata` cannot be ranked: ``delta_aic`` is then NaN.
+        Quasi-Poisson models also get ``qaic`` and ``delta_qaic``, all at one ``qaic_scale``: that
+        of the one with the most ``edf``, which ``attrs["qaic_scale_from"]`` names.
 
     Examples
     --------
@@ -319,8 +346,10 @@ def compare_models(
         columns=_FIT_COLUMNS + cv_columns + _STATUS_COLUMNS,
     )
     table["delta_aic"] = table["aic"] - table["aic"].min()
-    if message := _unlike_likelihoods(dict(zip(named, compared, strict=True)), shared):
-        table["delta_aic"] = np.nan
+    by_name = dict(zip(named, compared, strict=True))
+    _add_qaic(table, by_name)
+    if message := _unlike_likelihoods(by_name, shared):
+        table[table.columns.intersection(["delta_aic", "delta_qaic"])] = np.nan
         warnings.warn(message, UserWarning, stacklevel=2)
     for name, error in table["error"].dropna().items():
         warnings.warn(f"The model {name!r} failed. {error}", UserWarning, stacklevel=2)

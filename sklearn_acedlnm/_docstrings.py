@@ -75,6 +75,8 @@ edf_ : float
     The effective degrees of freedom.
 aic_ : float
     The conditional AIC; NaN for "quasipoisson", which has no likelihood.
+qaic_ : float
+    For "quasipoisson", -2 Poisson log-likelihood + 2 ``scale_`` ``edf_``; else NaN.
 laml_ : float
     The log Laplace approximate marginal likelihood, which the fit maximizes.
 smoothing_ : dict

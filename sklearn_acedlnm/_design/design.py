@@ -24,6 +24,7 @@ from .._terms import (
     StrataBlock,
     Term,
     intercept_block,
+    of_kind,
 )
 from .._typing import Array, RowValues
 from . import risk_sets, row_faults, validation
@@ -166,7 +167,7 @@ class Design:
         validation.check_size(blocks, rows, self.outcome.weight, self.left_out, adjusted)
         row_faults.refuse_list_of_cases(rows, y)
         validation.check_outcome(y, family)
-        strata = next((block.index for block in blocks if isinstance(block, StrataBlock)), None)
+        strata = self.strata
         if family.follows_people:
             assert strata is not None
             for exposure in rows.exposures.values():
@@ -246,6 +247,11 @@ class Design:
         other._term_blocks = list(compress(self._term_blocks, kept))
         other.blocks = _all_blocks(other._term_blocks, len(self.rows))
         return other
+
+    @property
+    def strata(self) -> Array | None:
+        """Return the code of each usable row's stratum, if the model has strata."""
+        return next((block.index for block in of_kind(StrataBlock, self.blocks.values())), None)
 
     @property
     def keys(self) -> Array:

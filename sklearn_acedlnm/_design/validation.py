@@ -8,7 +8,7 @@ from .._families import Family
 from .._frame.exposure import Exposure, Numbers, Rows, has_separate_record
 from .._frame.table import listing, missing_code_notes
 from .._solver import Outcome, check_limits, check_request
-from .._terms import Block, ExposureTerm, FittedTerm, LagBlock, Term
+from .._terms import Block, ExposureTerm, FittedTerm, Term
 from .._typing import Array
 
 # Exposures are too collinear if the others explain this share of one's variance. That is a
@@ -136,7 +136,7 @@ def check_size(
 
 def _n_unpenalized(block: Block) -> int:
     count = int((~block.penalties.any(axis=0)).sum())
-    return count - 1 if isinstance(block, LagBlock) else count  # the length of w is fixed
+    return count - 1 if block.is_on_sphere else count
 
 
 def check_outcome(y: Array, family: Family) -> None:

@@ -132,6 +132,12 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
         """The covariance of the coefficients."""
         return coefficients.covariance(self._results())
 
+    @property
+    def qaic_(self) -> float:
+        """The quasi-AIC of a quasi-Poisson fit, at its own scale. See also `compare_models`."""
+        report = self._results().fit.report
+        return report.qaic(report.scale)
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters.
 

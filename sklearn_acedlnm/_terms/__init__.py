@@ -35,6 +35,7 @@ from .blocks import (
     SplineBlock,
     StrataBlock,
     intercept_block,
+    of_kind,
 )
 from .chosen_bases import (
     BSpline,
@@ -140,6 +141,7 @@ __all__ = [
     "Version",
     "autoregressive_path",
     "intercept_block",
+    "of_kind",
     "lag_matrix",
     "lag_parts",
     "exposure_parts",

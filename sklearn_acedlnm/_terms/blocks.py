@@ -1,8 +1,8 @@
 """What the solver is given: blocks of coefficients, as plain arrays."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -58,6 +58,10 @@ class Block:
 
     # The fields that have an entry for each row of the data.
     row_fields: ClassVar[tuple[str, ...]] = ()
+    is_dense: ClassVar[bool] = False  # whether each row holds a value for each coefficient
+    is_in_ace: ClassVar[bool] = False  # whether it is a w or an f, which act through each other
+    is_on_sphere: ClassVar[bool] = False  # whether its coefficients have unit length
+    has_levels: ClassVar[bool] = False  # whether its size is set by the data, and not by a basis
 
     penalties: Array  # (n_penalties, size)
     level: Level | None = field(default=None, kw_only=True)
@@ -68,14 +72,29 @@ class Block:
     def size(self) -> int:
         return self.penalties.shape[1]
 
+    @property
+    def to_bsplines(self) -> Array | None:
+        """The map from its coefficients to those of plain B-splines, if it is a spline."""
+        return None
+
+    @property
+    def numbers_a_row(self) -> float:
+        """How many numbers the solver holds for each row. Latent states are counted apart."""
+        return 0.0
+
 
 @dataclass(eq=False)
 class DenseBlock(Block):
     """Dense columns that enter the linear predictor as they are."""
 
     row_fields = ("matrix",)
+    is_dense = True
 
     matrix: Array  # (n_rows, size)
+
+    @property
+    def numbers_a_row(self) -> float:
+        return self.size
 
 
 @dataclass(eq=False)
@@ -91,15 +110,28 @@ class SplineBlock(Block):
     values: Any  # (n_rows, 4): an array, or `ComputedRows`
     basis: Array  # (n_bsplines, size)
 
+    @property
+    def to_bsplines(self) -> Array:
+        return self.basis
+
+    @property
+    def numbers_a_row(self) -> float:
+        return 4.5  # four values, and a 32-bit index
+
 
 @dataclass(eq=False)
 class IndexBlock(Block):
     """A design with one entry in each row: row t adds ``values[t] * coef[index[t]]``."""
 
     row_fields = ("values", "index")
+    has_levels = True
 
     index: Array  # (n_rows,)
     values: Array  # (n_rows,)
+
+    @property
+    def numbers_a_row(self) -> float:
+        return 1.5  # a value, and a 32-bit index
 
 
 @dataclass(eq=False)
@@ -112,6 +144,8 @@ class LagBlock(Block):
 
     That is the cumulative exposure E, counted in knot intervals from the first knot of f.
     """
+
+    is_dense = is_in_ace = is_on_sphere = True
 
     features: Any  # (n_rows, n_integrals), the lag integrals D: an array, or `ComputedRows`
     centre: Array  # (n_integrals,)
@@ -128,9 +162,19 @@ class LagBlock(Block):
 class CurveBlock(Block):
     """The cubic spline f of the E of ``lag``; ``basis`` gives its B-spline coefficients."""
 
+    is_in_ace = True
+
     lag: LagBlock
     basis: Array  # (n_bsplines, size)
     multiplier: Array | None = None  # (n_rows,): the block adds multiplier times f
+
+    @property
+    def to_bsplines(self) -> Array:
+        return self.basis
+
+    @property
+    def numbers_a_row(self) -> float:
+        return self.lag.size  # each curve has a copy of its lag block's columns
 
 
 @dataclass(eq=False)
@@ -145,6 +189,14 @@ class ProcessBlock(Block):
     """A latent AR(1) process, with a state for each distinct key. It has no coefficients."""
 
     keys: Array  # (n_rows,): each row's series and step, as one integer
+
+
+AnyBlock = TypeVar("AnyBlock", bound=Block)
+
+
+def of_kind(kind: type[AnyBlock], blocks: Iterable[Block]) -> list[AnyBlock]:
+    """Return the blocks of one kind, in order."""
+    return [block for block in blocks if isinstance(block, kind)]
 
 
 def mean_spline_row(first: Array, values: Array, weight: Array, n_bsplines: int) -> Array:

@@ -20,7 +20,7 @@ from ..._frame.dates import DAY, to_dates
 from ..._frame.grid import SERIES_SPACING
 from ..._linalg import inverse_root
 from ..._solver import fellner_schall_step
-from ..._terms import LagBlock, Linearization
+from ..._terms import Linearization
 from ..._typing import Array
 from ..fitted import Check
 from ..uncertainty import TRIVIAL_CHANGE
@@ -302,7 +302,7 @@ def _lag_weight_positions(checked: CheckedFit) -> Array:
     """Return the positions of the coefficients of every w of an `Ace`."""
     positions = [np.zeros(0, int)]
     for block, run in zip(checked.design.blocks.values(), checked.solution.slices, strict=True):
-        if isinstance(block, LagBlock):
+        if block.is_on_sphere:
             positions.append(np.arange(run.start, run.stop))
     return np.concatenate(positions)
 

@@ -10,7 +10,6 @@ import numpy as np
 from ..._design import Design, Specification
 from ..._families import FAMILIES
 from ..._solver import Options, Solution
-from ..._terms import StrataBlock
 from ..._typing import Array
 from ..fitted import Fit, Results
 from .checked_fit import CheckedFit
@@ -49,8 +48,7 @@ def fit_to_check(design: Design, solution: Solution, results: Results) -> Checke
 
 def _sampled_rows(design: Design) -> Array:
     """Return the positions of whole people, strata or long runs of series, drawn at random."""
-    strata = [block.index for block in design.blocks.values() if isinstance(block, StrataBlock)]
-    unit_of_row = strata[0] if strata else design.rows.keys // _RUN_STEPS
+    unit_of_row = design.rows.keys // _RUN_STEPS if design.strata is None else design.strata
     if design.family.follows_people:  # a single risk set could fill the sample
         unit_of_row = design.keys
     units, counts = np.unique(unit_of_row, return_counts=True)

@@ -9,7 +9,7 @@ from ..._design import Design
 from ..._progress import in_parallel
 from ..._solver import NumericalFailure, Options, Outcome, Solution, fit_blocks
 from ..._state import public
-from ..._terms import ProcessBlock, StrataBlock, autoregressive_path
+from ..._terms import autoregressive_path
 from ..._typing import Array
 from ..._warn import warn
 
@@ -53,13 +53,11 @@ class _NullModel:
     def __init__(self, design: Design, solution: Solution) -> None:
         self.family, self.outcome = design.family, design.outcome
         self.psi = np.log(solution.scale) if self.family.extra == "scale" else solution.psi
-        blocks = design.blocks.values()
-        self.strata = next((b.index for b in blocks if isinstance(b, StrataBlock)), None)
+        self.strata = design.strata
         self.process = solution.process
         self.eta = solution.eta  # the linear predictor, without the fitted path of the process
         if self.process is not None:
-            keys = next(block.keys for block in blocks if isinstance(block, ProcessBlock))
-            self.states = np.searchsorted(self.process.keys, keys)  # each row's state
+            self.states = np.searchsorted(self.process.keys, design.keys)  # each row's state
             self.eta = self.eta - self.process.mean[self.states]
 
     def simulate(self, rng: np.random.Generator) -> Array:

@@ -14,8 +14,6 @@ from ..._terms import (
     AceForm,
     BasisTerm,
     ExposureTerm,
-    IndexBlock,
-    LagBlock,
     Linearization,
     ProcessTerm,
     total,
@@ -71,7 +69,7 @@ class Fit(EffectFit):
             coef_by_psi=solution.coef_by_psi,
             laml=float(solution.laml),
             rivals=solution.rivals,
-            spheres=[(run.start, run.stop) for block, run in runs if isinstance(block, LagBlock)],
+            spheres=[(run.start, run.stop) for block, run in runs if block.is_on_sphere],
             seed=seed,
         )
         return cls(
@@ -195,11 +193,11 @@ def _block_reports(design: Design, solution: Solution) -> list[BlockReport]:
     rival_gaps = iter(solution.rival_gaps)  # one for each block of lag weights
     for (label, block), run in zip(design.blocks.items(), solution.slices, strict=True):
         max_df, rival_gap = block.size, np.inf
-        if isinstance(block, LagBlock):
+        if block.is_on_sphere:
             max_df -= 1  # lag weights have unit length
             rival_gap = float(next(rival_gaps))
         if block.role not in ("intercept", "nuisance"):
-            can_grow = len(block.penalties) > 0 and not isinstance(block, IndexBlock)
+            can_grow = len(block.penalties) > 0 and not block.has_levels
             edf = float(solution.edf[run].sum())
             reports.append(BlockReport(label, edf, max_df, can_grow, rival_gap))
     return reports
@@ -211,6 +209,10 @@ def _report(design: Design, solution: Solution, psi: float) -> Report:
     if family.has_likelihood and family.extra == "scale":
         # The solver's is at LAML's estimate of the scale, and the fit reports Pearson's.
         loglik = float(family.log_likelihood(outcome.y, solution.eta, outcome.weight, psi))
+    poisson_loglik = np.nan
+    if not family.has_likelihood:
+        poisson = FAMILIES["poisson"]
+        poisson_loglik = float(poisson.log_likelihood(outcome.y, solution.eta, outcome.weight, 0.0))
     process_edf = 0.0 if solution.process is None else solution.process.edf
     smoothing = zip(design.smoothing_names, solution.smoothing, solution.estimated, strict=True)
     axis = noted_axis(design.rows.table)
@@ -234,6 +236,7 @@ def _report(design: Design, solution: Solution, psi: float) -> Report:
         fixed_smoothing={name: float(value) for name, value, free in smoothing if not free},
         paper=bool(design.paper),
         n_people=design.n_people,
+        poisson_loglik=poisson_loglik,
         n_events=int(outcome.y.sum()) if family.follows_people else None,
         step=None if axis is None else axis.grid.describe(),
         series=[] if axis is None else [str(name) for name in axis.timeline.group],

@@ -66,5 +66,10 @@ class Report:
     # Of a cohort. The people are unknown if no column names them.
     n_people: int | None = None
     n_events: int | None = None
+    poisson_loglik: float = math.nan  # at the fitted means of a quasi-Poisson model, for its QAIC
     # Whether burdens get limits free of draws and of unchanged rows. Older saved fits keep theirs.
     exact_burdens: bool = False
+
+    def qaic(self, scale: float) -> float:
+        """Return -2 Poisson log-likelihood + 2 scale edf (Peng, Dominici and Louis 2006)."""
+        return -2 * self.poisson_loglik + 2 * scale * self.edf

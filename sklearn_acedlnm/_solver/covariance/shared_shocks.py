@@ -14,7 +14,7 @@ z² a mean of one, so the weight is the share of z² that is signal (James and S
 import numpy as np
 import pandas as pd
 
-from ..._terms import Block, LagBlock
+from ..._terms import Block
 from ..._typing import Array
 from ..likelihood import WorkingModel, level_columns, series_of, steps_of
 from .bandwidth import LEAST_WINDOWS, bandwidth_for
@@ -65,7 +65,7 @@ def _exposure_coefficients(working: WorkingModel, blocks: list[Block]) -> Array:
     """Return the coefficients, with zeros but for those in which the lag terms are linear."""
     coef = np.zeros(working.likelihood.size)
     for block, run in zip(blocks, working.likelihood.slices, strict=True):
-        if block.role in ("exposure", "lag weights") and not isinstance(block, LagBlock):
+        if block.role in ("exposure", "lag weights") and not block.is_on_sphere:
             coef[run] = working.point.coef[run]
     return coef
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._families import Family, RowDerivatives
-from ..._terms import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock, SplineBlock
+from ..._terms import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock, SplineBlock, of_kind
 from ..._typing import Array
 from ..kernels import (
     aligned_zeros,
@@ -96,15 +96,15 @@ class _DesignBuilder:
     ) -> None:
         self._rows, self._n_rows, self._layout = rows, n_rows, layout
         self.columns: list[int] = []  # the raw column of each of the chunk's
-        self.curves = [block for block in blocks if isinstance(block, CurveBlock)]
-        linear = [block for block in blocks if isinstance(block, DenseBlock)]
+        self.curves = of_kind(CurveBlock, blocks)
+        linear = of_kind(DenseBlock, blocks)
 
         # The columns are claimed in the order in which a row of J holds them.
         dense, starts = self._dense([*linear, *(curve.lag for curve in self.curves)])
         curves = self._curve_fields(lag_starts=starts[len(linear) :])
         self.n_through_curves = len(self.columns)
-        quad_start, quad_value = self._quads([b for b in blocks if isinstance(b, SplineBlock)])
-        single_index, single_value = self._singles([b for b in blocks if isinstance(b, IndexBlock)])
+        quad_start, quad_value = self._quads(of_kind(SplineBlock, blocks))
+        single_index, single_value = self._singles(of_kind(IndexBlock, blocks))
         self.design = ChunkDesign(
             dense=dense,
             n_linear=sum(padded_size(block.size) for block in linear),

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._families import Family
-from ..._terms import Block, CurveBlock, DenseBlock, LagBlock
+from ..._terms import Block, CurveBlock, of_kind
 from ..._threads import R, T, map_in_order
 from ..._typing import Array
 from ..algebra import Arrow
@@ -77,8 +77,8 @@ class Likelihood:
         self.outcome, self.family, self.n_hessians = outcome, family, 0
         self.layout = layout = Layout(blocks)
         self.slices, self.size = layout.slices, layout.size
-        pairs = zip(blocks, self.slices, strict=True)
-        self.curves = {block: run for block, run in pairs if isinstance(block, CurveBlock)}
+        runs = dict(zip(blocks, self.slices, strict=True))
+        self.curves = {curve: runs[curve] for curve in of_kind(CurveBlock, blocks)}
         self.workspace = Workspace()
 
         n_rows = len(outcome.y)
@@ -99,7 +99,7 @@ class Likelihood:
 
     def _row_cost(self, blocks: list[Block]) -> float:
         """Return about how many nanoseconds a pass spends on a row."""
-        dense = [b for b in blocks if isinstance(b, DenseBlock | LagBlock) and is_first_level(b)]
+        dense = [b for b in blocks if b.is_dense and is_first_level(b)]
         return ROW_COST + DENSE_COLUMN_COST * sum(block.size for block in dense)
 
     def _cells(self, blocks: list[Block]) -> Cells:

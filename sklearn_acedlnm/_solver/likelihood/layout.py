@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._terms import Block, CurveBlock, DenseBlock, LagBlock, SplineBlock
+from ..._terms import Block
 from ..._typing import Array
 from ..algebra import Arrow, Pattern, flat, transposed
 from .partition import partition
@@ -33,18 +33,13 @@ class _Panel(NamedTuple):
     basis: Array | None  # (n_raw, n_coefficients), or None for the identity
 
 
-def _basis(block: Block) -> Array | None:
-    """Return a block's part of T, or None if that is the identity."""
-    return block.basis if isinstance(block, SplineBlock | CurveBlock) else None
-
-
 def _basis_or_identity(block: Block) -> Array:
-    basis = _basis(block)
+    basis = block.to_bsplines
     return np.eye(block.size) if basis is None else basis
 
 
 def _n_raw(block: Block) -> int:
-    basis = _basis(block)
+    basis = block.to_bsplines
     return block.size if basis is None else len(basis)
 
 
@@ -70,7 +65,7 @@ def _panels(core: list[Block], runs: dict[Block, slice], raw: dict[Block, slice]
     """Divide the core's part of T into panels. One that is the identity may be of any width."""
 
     def is_identity(blocks: list[Block]) -> bool:
-        return all(_basis(block) is None for block in blocks)
+        return all(block.to_bsplines is None for block in blocks)
 
     batches = [core[:1]]
     for block in core[1:]:
@@ -117,7 +112,7 @@ class Layout:
         self.partition = partition(blocks)
         groups = self.partition.groups
         core = [block for block in blocks if block not in groups]
-        core.sort(key=lambda block: not isinstance(block, DenseBlock | LagBlock))
+        core.sort(key=lambda block: not block.is_dense)
         grouped = [block for block in blocks if block in groups]
 
         runs = _end_to_end({block: block.size for block in core + grouped})
@@ -130,7 +125,7 @@ class Layout:
         self.n_raw_core: int = raw_runs[core[-1]].stop
         self._panels = _panels(core, runs, raw_runs)
         # The leading panels that hold every lag block and curve of the core; at least one.
-        curve_stops = [runs[b].stop for b in core if isinstance(b, LagBlock | CurveBlock)]
+        curve_stops = [runs[b].stop for b in core if b.is_in_ace]
         stop = max(curve_stops, default=1)
         self._curve_panels = [panel for panel in self._panels if panel.coefficients.start < stop]
 
@@ -163,7 +158,7 @@ class Layout:
             return
         self._group_bases = np.zeros((n_groups, n_raw_slots, n_slots))
         for block, places in zip(grouped, raw_places, strict=True):
-            run, basis = runs[block], _basis(block)
+            run, basis = runs[block], block.to_bsplines
             own_slots = slot[run.start - self.n_core : run.stop - self.n_core]
             if basis is None:
                 flat(self._group_bases)[places, own_slots] = 1.0

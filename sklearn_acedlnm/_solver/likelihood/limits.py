@@ -1,7 +1,7 @@
 """Refuse a model that is too large, before the work."""
 
 from ..._frame.table import MAX_COEFFICIENTS, memory
-from ..._terms import MANY_ROWS, Block, CurveBlock, DenseBlock, IndexBlock, SplineBlock
+from ..._terms import MANY_ROWS, Block
 from .partition import is_first_level, latent_block, partition
 
 # Memory is estimated as a count of numbers, from about how many of each kind of array a fit holds
@@ -12,8 +12,6 @@ _NUMBERS_A_ROW = 40  # beside the row of the design
 _LATENT_NUMBERS_A_ROW = 30  # more, with a process or strata
 _STREAMED_NUMBERS_A_ROW = 12  # in all, when no chunks are kept
 _DESIGN_COPIES = 2  # of the dense columns: the blocks' and the chunks'
-# In the chunks, a spline's row is four values and a factor's is one. Each has a 32-bit index too.
-_QUAD_NUMBERS, _SINGLE_NUMBERS = 4.5, 1.5
 
 _ADVICE = "Use fewer basis functions or levels, or fit the sites apart with TwoStageModel."
 
@@ -41,7 +39,7 @@ def check_limits(blocks: list[Block], n_rows: int) -> None:
 
     hessian = n_core**2 + n_groups * n_slots * (n_core + n_slots)
     matrices = _HESSIAN_COPIES * hessian + _SMOOTHING_MATRICES * n_penalties**2
-    by_row = sum(_numbers_a_row(b) for b in blocks if is_first_level(b)) + _NUMBERS_A_ROW
+    by_row = sum(b.numbers_a_row for b in blocks if is_first_level(b)) + _NUMBERS_A_ROW
     if latent_block(blocks):
         by_row += _LATENT_NUMBERS_A_ROW
     elif n_rows >= MANY_ROWS:
@@ -71,16 +69,3 @@ def _check_memory(n_numbers: float, n_coefficients: int, n_rows: int) -> None:
             f"{needed / 1e9:.1f} GB of memory, past the limit of {available / 1e9:.1f} GB that "
             f"this process can still get. {_ADVICE}"
         )
-
-
-def _numbers_a_row(block: Block) -> float:
-    """Return how many numbers the chunks hold for each row of a block."""
-    if isinstance(block, DenseBlock):
-        return block.size
-    if isinstance(block, CurveBlock):
-        return block.lag.size
-    if isinstance(block, SplineBlock):
-        return _QUAD_NUMBERS
-    if isinstance(block, IndexBlock):
-        return _SINGLE_NUMBERS
-    return 0.0  # a lag block is counted with its curves, and latent states apart

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._frame.grid import SERIES_SPACING
-from ..._terms import Block, IndexBlock, ProcessBlock, StrataBlock
+from ..._terms import Block, IndexBlock, ProcessBlock, StrataBlock, of_kind
 from ..._typing import Array
 from ..algebra import NO_GROUP
 
@@ -75,7 +75,7 @@ def is_first_level(block: Block) -> bool:
 
 
 def large_factors(blocks: list[Block]) -> list[IndexBlock]:
-    return [b for b in blocks if isinstance(b, IndexBlock) and b.size > LARGE_FACTOR]
+    return [factor for factor in of_kind(IndexBlock, blocks) if factor.size > LARGE_FACTOR]
 
 
 def series_of(keys: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._terms import Block, CurveBlock, LagBlock, StrataBlock
+from ..._terms import Block, CurveBlock, LagBlock, StrataBlock, of_kind
 from ..._typing import Array
 from ..algebra import Penalties, Spheres
 from ..likelihood import Expansion, Likelihood, Point, latent_block
@@ -21,10 +21,10 @@ class LagBlocks(NamedTuple):
 
 
 def _lag_terms(blocks: list[Block]) -> list[LagBlocks]:
-    terms = {b: LagBlocks(i, []) for i, b in enumerate(blocks) if isinstance(b, LagBlock)}
-    for i, block in enumerate(blocks):
-        if isinstance(block, CurveBlock):
-            terms[block.lag].curves.append(i)
+    places = {block: i for i, block in enumerate(blocks)}
+    terms = {lag: LagBlocks(places[lag], []) for lag in of_kind(LagBlock, blocks)}
+    for curve in of_kind(CurveBlock, blocks):
+        terms[curve.lag].curves.append(places[curve])
     return list(terms.values())
 
 
@@ -64,9 +64,7 @@ class PenalizedModel:
         self.finder = ModeFinder(likelihood, spheres)
 
         self.owners = np.array([i for i, b in enumerate(blocks) for _ in b.penalties], dtype=int)
-        self.lag_term_penalties = np.flatnonzero(
-            [isinstance(blocks[owner], LagBlock | CurveBlock) for owner in self.owners]
-        )
+        self.lag_term_penalties = np.flatnonzero([blocks[owner].is_in_ace for owner in self.owners])
         diagonals = [(self.slices[i], row) for i, b in enumerate(blocks) for row in b.penalties]
         penalties = Penalties.of(diagonals, pattern)
         self.unpenalized = spheres.mask == 0
