@@ -380,7 +380,9 @@ class LagModel(LagEstimator):
             rows = rows[known]
             if message := unadjusted_cycle(rows, values[known], time, group, grid, listed):
                 warn(message)
-        return automatic_terms(rows, time, group, grid, listed)
+        counts_events = self.family in ("negbin", "poisson", "quasipoisson") and known.any()
+        events = values[known] if counts_events else None
+        return automatic_terms(rows, time, group, grid, listed, events)
 
     def _regressor(self, terms: list[Term], form_is_given: bool) -> AceDLNMRegressor:
         """Return the unfitted last step."""

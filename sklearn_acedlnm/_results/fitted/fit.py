@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._design import Design
+from ..._families import FAMILIES
 from ..._frame.exposure import Rows, noted_axis
 from ..._solver import Solution
 from ..._state import record
