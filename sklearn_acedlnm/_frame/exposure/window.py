@@ -161,15 +161,18 @@ class Exposure:
         is_sparse = lone.sum() > _SPARSE_SHARE * known[:, lag].sum()
         return replace(self, only_lag=lag) if is_sparse else self
 
+    def as_read(self, window: Window) -> Window:
+        """Return histories as the model takes them: any ``only_lag`` stands in for unknown ones."""
+        if self.only_lag is None:
+            return window
+        lags = window.values
+        filled = np.where(np.isnan(lags), lags[:, [self.only_lag]], lags)
+        return Window(window.columns, filled, positions=window.positions)
+
     def window(self, rows: Rows) -> Window:
-        """Return the histories of these rows. The ``only_lag`` stands in for those not known."""
-        whole = self._recorded(rows)
-        if (lag := self.only_lag) is not None:
-            lags = whole.values
-            whole = rows.once(
-                ("window", self.name, lag),
-                lambda: Window(self.columns, np.where(np.isnan(lags), lags[:, [lag]], lags)),
-            )
+        """Return the histories of these rows."""
+        key = ("as read", self.name, self.only_lag)
+        whole = rows.once(key, lambda: self.as_read(self._recorded(rows)))
         return whole if rows.positions is None else replace(whole, positions=rows.positions)
 
     def _recorded(self, rows: Rows) -> Window:
