@@ -108,6 +108,10 @@ class ConditionalLogistic(Poisson):
     def fits_constant(self, value: float) -> bool:
         return False
 
+    def strata_constant(self, totals: Array) -> float:
+        """A stratum of weight n is n matched sets, each with the constant 1 of a single case."""
+        return float(totals.sum())
+
     def distribution(self, mu: Array, psi: float) -> Frozen:
         return Frozen(stats.bernoulli, np.minimum(mu, 1.0))
 
