@@ -1,5 +1,6 @@
 """Warnings of a scenario that cannot stand in for the observed exposure."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -7,17 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..._frame.table import missing_code_notes
 from ..._typing import Array
 from ..._warn import warn
 
 # The spread of an exposure is the distance between its 5th and its 95th percentile.
-_PERCENTILES = (5, 50, 95)
+_PERCENTILES = (0, 5, 50, 95, 100)
 _FEWEST_VALUES = 30  # by which to judge a spread
 # A median this many spreads beyond all observations is more than any warming: kelvin, say.
 _FAR_BEYOND = 0.25
 # Fahrenheit has 1.8 times the spread of Celsius, and a median over half a spread away.
 _OTHER_SPREAD, _OTHER_MEDIAN = 1.5, 0.5
 _OTHER_UNIT = 20.0  # a ratio of spreads that speaks for itself, as of kg against micrograms
+# A value this many whole ranges beyond all observations is no weather, however few days have it.
+_OUT_OF_REACH = 2.0
+
 # A bias matters from this many standard deviations of the exposure: about 1 °C in Chicago.
 _MATERIAL_BIAS = 0.1
 # A climate model has weather of its own, so a bias must also be clear. The chance of a false alarm
@@ -34,12 +39,20 @@ class Pair(NamedTuple):
     observed: pd.Series
 
 
-def check_scenarios(pairs: Iterable[Pair], name: str, n_seasons: int) -> None:
-    """Warn once of series on another scale, and once of those that miss the observations."""
+def check_scenarios(values: Array, pairs: Iterable[Pair], name: str, n_seasons: int) -> None:
+    """Warn of missing-value codes, of series on another scale, and of those that are biased.
+
+    ``values`` is the exposure's whole column.
+    """
+    if notes := missing_code_notes(values, f"In scenarios, {name!r}"):
+        for note in notes:
+            warn(note)
+        return  # the codes would upset every other comparison
+
     scales, biases, n_series = [], [], 0
     for pair in pairs:
         n_series += 1
-        if finding := _other_scale(pair, n_seasons):
+        if finding := _other_scale(pair, n_seasons) or _other_scale_in_part(pair, n_seasons):
             scales.append(f"{finding}{pair.label}")
         elif finding := _bias(pair, n_seasons):
             biases.append(f"{finding}{pair.label}")
@@ -66,19 +79,61 @@ def _other_scale(pair: Pair, n_seasons: int) -> str:
         observed = everything
     if len(observed) < _FEWEST_VALUES:
         return ""
-    low, median, high = np.percentile(pair.values, _PERCENTILES)
-    seen_low, seen_median, seen_high = np.percentile(observed, _PERCENTILES)
-    spread = (seen_high - seen_low) or np.ptp(observed)
-    is_other = max(median - everything.max(), everything.min() - median) > _FAR_BEYOND * spread
-    if high > low and seen_high > seen_low and len(pair.values) >= _FEWEST_VALUES:
-        ratio = max((high - low) / spread, spread / (high - low))
-        is_moved = abs(median - seen_median) > _OTHER_MEDIAN * spread
-        is_other |= ratio > _OTHER_UNIT or (ratio > _OTHER_SPREAD and is_moved)
-    if not is_other:
+    own, seen = np.percentile(pair.values, _PERCENTILES), np.percentile(observed, _PERCENTILES)
+    spread = (seen[3] - seen[1]) or np.ptp(observed)
+    seen[[0, -1]] = everything.min(), everything.max()
+    if not _is_other(own, seen, spread, len(pair.values) >= _FEWEST_VALUES):
         return ""
-    return (
-        f"most of it lies from {low:.4g} to {high:.4g}, against {seen_low:.4g} to {seen_high:.4g}"
-    )
+    return f"most of it lies from {_usual(own)}, against {_usual(seen)}"
+
+
+def _other_scale_in_part(pair: Pair, n_seasons: int) -> str:
+    """Look for a scale that changes on the way, as where two files were joined.
+
+    A climate warms by degrees, so each year is compared with the next but one, and not with the
+    observations. The year between may hold both scales.
+    """
+    values, observed = pair.values, pair.observed.to_numpy()
+    if len(observed) < _FEWEST_VALUES:
+        return ""
+    seen = np.percentile(observed, _PERCENTILES)
+    far = np.maximum(values - seen[-1], seen[0] - values) > _OUT_OF_REACH * np.ptp(seen)
+    if far.any():
+        return (
+            f"{far.sum():,} of its values, such as {values[far][0]:.4g}, lie far outside the "
+            f"observed {seen[0]:.4g} to {seen[-1]:.4g}"
+        )
+
+    size = n_seasons * math.ceil(_FEWEST_VALUES / n_seasons)  # whole years
+    if len(values) < 2 * size:
+        return ""
+    starts = np.append(np.arange(0, len(values) - size, size), len(values) - size)
+    years = np.percentile(values[starts[:, None] + np.arange(size)], _PERCENTILES, axis=1)
+    before, after = years[:, :-1], years[:, np.arange(2, len(starts) + 1).clip(max=len(starts) - 1)]
+    spread = (seen[3] - seen[1]) or np.ptp(seen)
+    is_unlike = _is_other(before, seen, spread) | _is_other(after, seen, spread)
+    jumps = is_unlike & _is_other(after, before, spread)
+    if not jumps.any():
+        return ""
+    first, second = (each[:, jumps.argmax()] for each in (before, after))
+    return f"most of it lies from {_usual(first)} at one time, and then from {_usual(second)}"
+
+
+def _is_other(own: Array, seen: Array, spread: float, has_spread: bool = True) -> Array:
+    """Say whether values are on another scale than those ``seen``, given each one's percentiles.
+
+    Distances are measured in ``spread``, that of the observations.
+    """
+    (_, low, median, high, _), (least, seen_low, seen_median, seen_high, most) = own, seen
+    is_beyond = np.maximum(median - most, least - median) > _FAR_BEYOND * spread
+    is_moved = np.abs(median - seen_median) > _OTHER_MEDIAN * spread
+    narrower, wider = np.sort(np.broadcast_arrays(high - low, seen_high - seen_low), axis=0)
+    is_rescaled = wider > np.where(is_moved, _OTHER_SPREAD, _OTHER_UNIT) * narrower
+    return is_beyond | (is_rescaled & (narrower > 0) & has_spread)
+
+
+def _usual(percentiles: Array) -> str:
+    return f"{percentiles[1]:.4g} to {percentiles[3]:.4g}"
 
 
 def _bias(pair: Pair, n_seasons: int) -> str:

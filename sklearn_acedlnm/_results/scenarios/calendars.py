@@ -25,8 +25,17 @@ _EVEN_CALENDARS = {
     "360_day": np.full(12, 30),
     "all_leap": _MONTH_DAYS + (np.arange(12) == 1),
 }
+_MONTH = np.timedelta64(1, "M")
 _FIELDS = ("year", "month", "day", "hour", "minute")
-_ISO = r"^\s*(\d{4,5})[-/](\d\d?)[-/](\d\d?)(?:[T ](\d\d?):(\d\d)(?::[\d.]+)?)?\s*$"
+# Dates as text: 2050-02-30, 20500230, and 30/02/2050 or 02/30/2050. As in a fit, the time of day is
+# that on the clock, whatever zone follows it.
+_DAYS = (
+    r"(\d{4,5})[-/.](\d\d?)[-/.](\d\d?)",
+    r"(\d{4})(\d\d)(\d\d)",
+    r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})",
+)
+_TIME_OF_DAY = r"(?:[T ](\d\d?):?(\d\d)(?::?\d\d(?:\.\d+)?)? ?(?:Z|UTC|[+-]\d\d:?\d\d)?)?"
+_FIRST_CODE, _LAST_CODE = 1000_01_01, 9999_12_31  # of dates as numbers
 _ROUNDING = 1e-6  # of a place in the year, in steps; it must not move a time into the step before
 
 
@@ -162,11 +171,22 @@ def _written_dates(table: Table, axis: Axis) -> tuple[Array, Dates] | None:
         column = table.frame.index.to_series()
     else:
         column = table.column(table.resolve(timeline.time, "time"))
-    if column.dtype.kind == "M" or column.isna().any():
+    if column.isna().any():
+        return None
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        found = _dates_in(column.cat.categories.to_series())
+        return None if found is None else _used(found[0][column.cat.codes], found[1])
+    return _dates_in(column)
+
+
+def _dates_in(column: pd.Series) -> tuple[Array, Dates] | None:
+    """Return `_written_dates` for one column."""
+    if column.dtype.kind == "M":
         return None
     if column.dtype.kind in "iuf":
-        is_coded = (timeline.layout or {}).get("code") == "day" and (column % 1 == 0).all()
-        return _from_codes(column.to_numpy(np.int64)) if is_coded else None
+        days = column.to_numpy(float).astype(np.int64)  # CDO writes noon as 20500230.5
+        is_coded = days.min() >= _FIRST_CODE and days.max() <= _LAST_CODE
+        return _from_codes(days) if is_coded else None
     if column.dtype == object and all(map(_has_fields, _one_of_each_type(column))):
         # Objects of two calendars cannot be compared, so they are read one by one.
         fields = map(attrgetter(*_FIELDS), column.to_numpy())
@@ -175,10 +195,29 @@ def _written_dates(table: Table, axis: Axis) -> tuple[Array, Dates] | None:
     codes, distinct = pd.factorize(column)
     if not all(isinstance(cell, str) for cell in distinct):
         return None
-    texts = pd.Series(distinct, dtype=object).str.extract(_ISO)
-    if texts[0].isna().any():
-        return None
-    return codes, _from_fields(texts.astype(float).fillna(0.0).to_numpy(np.int64))
+    fields = _fields_of_text(pd.Series(distinct, dtype=object).str.strip())
+    return None if fields is None else (codes, _from_fields(fields))
+
+
+def _used(codes: Array, dates: Dates) -> tuple[Array, Dates]:
+    """Return the codes and the dates, without the dates that no row has."""
+    codes, used = pd.factorize(codes)
+    return codes, Dates(*(part[used] for part in dates))
+
+
+def _fields_of_text(texts: pd.Series) -> Array | None:
+    """Return rows of `_FIELDS`, or None unless each text is plainly a date."""
+    fields = np.full((len(texts), len(_FIELDS)), np.nan)
+    for pattern in _DAYS:  # climate models that are joined in one table may each have their own
+        unread = np.isnan(fields[:, 0])
+        found = texts[unread].str.extract(f"^{pattern}{_TIME_OF_DAY}$").astype(float).to_numpy()
+        if pattern is _DAYS[-1] and len(found):
+            is_day = (found[:, :2] > 12).any(axis=0)
+            if is_day.sum() != 1:  # nothing here tells the day from the month
+                return None
+            found = found[:, [2, is_day.argmin(), is_day.argmax(), 3, 4]]
+        fields[unread] = found
+    return None if np.isnan(fields[:, 0]).any() else np.nan_to_num(fields)
 
 
 def _one_of_each_type(column: pd.Series) -> list[object]:
@@ -208,7 +247,9 @@ def _reading(dates: Dates, month_days: Array | None, grid: Grid, n_seasons: int)
     # 1. Count the days since some origin.
     if month_days is None:
         first = (12 * (year - 1970) + month).astype("datetime64[M]")
-        start, end = (each.astype("datetime64[D]").astype(np.int64) for each in (first, first + 1))
+        start, end = (
+            each.astype("datetime64[D]").astype(np.int64) for each in (first, first + _MONTH)
+        )
     else:
         start = year * month_days.sum() + (np.cumsum(month_days) - month_days)[month]
         end = start + month_days[month]

@@ -5,16 +5,17 @@ from functools import partial
 
 import numpy as np
 
+from ..._design import read_outcome
 from ..._frame.exposure import Rows
 from ..._frame.table import as_table
 from ..._terms import AverageForm, ExposureTerm, level_rows
 from ..._typing import Array, Column, RowValues, TableLike, Time
 from ..._warn import warn
 from ..attribution import Burden, check_direction, check_modifier, replaced_range, shared_references
-from ..fitted import Effect, ExposureChoice, Reference, Results, Within
+from ..fitted import Effect, ExposureChoice, Reference, Results, Within, row_weights
 from .burden import SeriesBurden, SeriesHistories
 from .lines import Cells
-from .observed import Observed
+from .observed import NO_SERIES, Observed
 from .table import is_column, read_scenarios
 
 
@@ -47,12 +48,19 @@ def gather_scenarios(
     check_direction(direction)
     results.fit.family.require_answer("project")
     terms = results.terms_of(exposure)
-    observed = Observed.read(results, terms, X, y, sample_weight)
     source, forward = terms[0].exposure, direction == "forward"
-    read = read_scenarios(as_table(scenarios, "project"), observed, source, by, ensemble, direction)
+    if source.names is not None:
+        raise ValueError(NO_SERIES)
+    rows = results.rows(X)
+    outcome = read_outcome(results.outcome(X, y), rows.table, results.fit.family)
+    weight = row_weights(results.fit.report, sample_weight, rows.table)
+    observed = Observed.read(results, rows, outcome, weight, [t.by for t in terms if t.by])
+    read = read_scenarios(
+        as_table(scenarios, "project"), observed, [source], by, ensemble, direction
+    )
     modifiers = _modifiers(results, terms, read.rows, observed, modifier)
     smooth = not all(isinstance(term.form, AverageForm) for term in terms)
-    histories = SeriesHistories(source, read.record, read.places, forward, smooth)
+    histories = SeriesHistories(source, *read.records[source.name], forward, smooth)
 
     # Divide the rows by their curve and their reference.
     split = next((term for term in terms if term.by is not None), terms[0])

@@ -26,6 +26,8 @@ Baseline: TypeAlias = Mapping[Column, Label]
 
 # Lines are of one length if they differ by less than this share: a step in five years of days.
 _SAME_LENGTH = 5e-4
+# The parts of one line may differ by more, as by a first history. A share under this hardly shows.
+_LIKE_LENGTH = 0.01
 
 
 class Totals(NamedTuple):
@@ -131,7 +133,7 @@ def projection_frame(
     if baselines is not None:
         _check_lengths(cells, totals.length, baselines)
     if cells.ensemble is not None:
-        _check_members(cells, lines)
+        _check_members(cells, lines, totals.length)
         numbers, fractions = (_over_members(each, lines, level) for each in (numbers, fractions))
     frame = attributable_frame(numbers + 0.0, fractions + 0.0, index)  # adding 0 turns -0 into 0
     whole, beyond = (np.bincount(lines, each) for each in (totals.number, totals.extrapolated))
@@ -175,7 +177,28 @@ def _check_lengths(cells: Cells, lengths: Array, baselines: Array) -> None:
         )
 
 
-def _check_members(cells: Cells, lines: Array) -> None:
+def check_parts(cells: Cells, shortest: Array, longest: Array, parts: str) -> None:
+    """Warn if a cell adds up ``parts``, such as sites, that count different numbers of steps."""
+    unequal = 1 - shortest / longest
+    if unequal.max() > _LIKE_LENGTH:
+        cell = int(unequal.argmax())
+        where = f"For {cells.name_of(cell)}, they" if len(cells.labels.columns) else "They"
+        warn(
+            f"The {parts} of scenarios differ in length. {where} count from {shortest[cell]:,.0f} "
+            f"to {longest[cell]:,.0f} steps, so the total is of no one period. Give them the same."
+        )
+
+
+def _check_members(cells: Cells, lines: Array, lengths: Array) -> None:
+    longest = pd.Series(lengths).groupby(lines).transform("max").to_numpy()
+    if (1 - lengths / longest).max() > _LIKE_LENGTH:
+        cell = int((lengths / longest).argmin())
+        warn(
+            f"Members of unequal length are averaged: {cells.name_of(cell)} counts "
+            f"{lengths[cell]:,.0f} steps, and another member {longest[cell]:,.0f}. Numbers are "
+            "totals, so their mean is too low for the whole period. Keep only the time that all "
+            "members have, or use the fractions."
+        )
     counts = np.bincount(lines)
     n_members = cells.labels[cells.ensemble].nunique()
     if n_short := (counts < n_members).sum():

@@ -35,15 +35,21 @@ class Placed:
         The rows of each.
     keys, slots, lengths : ndarray of shape (n_rows,)
         Each row's key among all series, and the ``slots`` and ``length`` of its `Reading`.
-    record : Observations
-        The exposure by key. A series that goes on from another begins with that one's last steps.
+    record_keys, record_rows : ndarray
+        The keys that histories can reach, and the row that holds each. A series that goes on from
+        another begins with that one's last steps.
     """
 
     series: list[Series]
     keys: Array
     slots: Array
     lengths: Array
-    record: Observations
+    record_keys: Array
+    record_rows: Array
+
+    def record(self, values: Array) -> Observations:
+        """Return a column of the table by key."""
+        return Observations.from_rows(self.record_keys, values[self.record_rows])
 
 
 def joint_codes(columns: list[Array], n_rows: int) -> Array:
@@ -56,10 +62,8 @@ def joint_codes(columns: list[Array], n_rows: int) -> Array:
     return joint
 
 
-def place(
-    table: Table, dating: Dating, values: Array, fixed: list[str], labels: list[str], reach: int
-) -> Placed:
-    """Divide the rows into series, whose exposure is ``values``.
+def place(table: Table, dating: Dating, fixed: list[str], labels: list[str], reach: int) -> Placed:
+    """Divide the rows into series.
 
     The columns ``fixed`` always tell series apart, and ``labels`` where they repeat a time. A
     history is ``reach`` steps long.
@@ -79,7 +83,7 @@ def place(
     for each in series:
         by_family.setdefault(family[each.rows[0]], []).append(each)
     keys, slots, lengths = np.zeros(n_rows, np.int64), np.zeros(n_rows, np.int64), np.ones(n_rows)
-    record_keys, record_values = [], []
+    record_keys, record_rows = [], []
     for number, each in enumerate(series):
         own_keys = axis_keys(np.array(number), each.steps)
         keys[each.rows], lengths[each.rows] = own_keys, each.calendar.length
@@ -87,11 +91,10 @@ def place(
         earlier = _predecessor(each, by_family[family[each.rows[0]]], dating)
         if earlier is not None:
             record_keys.append(own_keys[0] - 1 + earlier.steps[-reach:] - earlier.steps[-1])
-            record_values.append(values[earlier.rows[-reach:]])
+            record_rows.append(earlier.rows[-reach:])
         record_keys.append(own_keys)
-        record_values.append(values[each.rows])
-    record = Observations.from_rows(np.concatenate(record_keys), np.concatenate(record_values))
-    return Placed(series, keys, slots, lengths, record)
+        record_rows.append(each.rows)
+    return Placed(series, keys, slots, lengths, *map(np.concatenate, (record_keys, record_rows)))
 
 
 def _series_codes(table: Table, dating: Dating, family: Array, labels: list[str]) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,21 @@ from ..._splines import sample_spline
 from ..._typing import Array, Column
 from ..._warn import warn
 from ...exceptions import BridgedGapWarning, IncompleteHistoryWarning
-from ..attribution import MAX_GAP, SPLINE_REACH
+from ..attribution import SPLINE_REACH
 from .bias import Pair, check_scenarios
 from .calendars import Dating
-from .lines import Cells, ranked
+from .lines import Cells, check_parts, ranked
 from .observed import Observed
 from .series import Placed, joint_codes, place
 
 _CALENDAR_LABELS = ("decade", "year", "month")  # what ``by`` can take from the dates
+
+
+class Record(NamedTuple):
+    """One exposure in all series of the scenarios."""
+
+    series: Observations  # with its short gaps filled
+    places: Array  # (n_table_rows,): the position in that of each row that counts
 
 
 @dataclass
@@ -33,10 +41,10 @@ class ScenarioRows:
         Those rows, by series and time.
     events, weight : ndarray of shape (n_rows,)
         What each expects.
-    record : Observations
-        The exposure, with its short gaps filled.
-    places, codes : ndarray of shape (n_table_rows,)
-        Each row's position in the record, and its cell, which is -1 if it does not count.
+    records : dict of Record
+        The exposures, by name.
+    codes : ndarray of shape (n_table_rows,)
+        Each row's cell, which is -1 if it does not count.
     cells : Cells
         Their labels.
     lengths : ndarray of shape (n_cells,)
@@ -46,8 +54,7 @@ class ScenarioRows:
     rows: Rows
     events: Array
     weight: Array
-    record: Observations
-    places: Array
+    records: dict[str, Record]
     codes: Array
     cells: Cells
     lengths: Array
@@ -56,14 +63,14 @@ class ScenarioRows:
 def read_scenarios(
     table: Table,
     observed: Observed,
-    exposure: Exposure,
+    exposures: list[Exposure],
     by: Column | list[Column] | None,
     ensemble: Column | None,
     direction: str,
 ) -> ScenarioRows:
     # 1. Find the series.
     rows = Rows(table)
-    values = rows.numbers(table.resolve(exposure.name, "The exposure of scenarios"))
+    columns = [rows.numbers(table.resolve(e.name, "The exposure of scenarios")) for e in exposures]
     dating = Dating.read(table, observed.axis)
     member = None if ensemble is None else table.resolve(ensemble, "ensemble")
     fixed = [table.resolve(name, "The model's group") for name in observed.columns]
@@ -72,7 +79,8 @@ def read_scenarios(
     _refuse_missing_labels(table, fixed)
     labels = _read_labels(table, dating, by, member)
     in_table = [name for name in labels if is_column(table, name) and name not in fixed]
-    placed = place(table, dating, values, fixed, in_table, exposure.columns.n_lags + SPLINE_REACH)
+    reach = max(exposure.columns.n_lags for exposure in exposures) + SPLINE_REACH
+    placed = place(table, dating, fixed, in_table, reach)
 
     # 2. A row counts if it has its labels, an expected outcome and a history.
     strata = observed.strata_of(rows)
@@ -80,9 +88,22 @@ def read_scenarios(
     for each in labels.values():
         counted &= each.codes >= 0
     counted = _in_season(counted, observed.events[strata, placed.slots % observed.n_seasons])
-    pairs = _pairs(table, placed, values, counted, observed, strata, [*fixed, *in_table])
-    check_scenarios(pairs, exposure.name, observed.n_seasons)
-    counted = _with_history(counted, placed, values, exposure, direction)
+    wanted, records, gaps_are_told = counted, {}, False
+    for exposure, values in zip(exposures, columns, strict=True):
+        seen = observed.series_of(exposure)
+        pairs = _pairs(table, placed, values, wanted, seen, strata, [*fixed, *in_table])
+        check_scenarios(values, pairs, exposure.name, observed.n_seasons)
+        record = placed.record(values)
+        if exposure.absent is not None:
+            record = record.completed(exposure.absent, placed.keys, exposure.columns.n_lags)
+        elif direction == "backward" and exposure.columns.max_lag:
+            gaps_are_told = True
+        if direction == "forward":
+            counted = _with_value(counted, values, exposure.name)
+        else:
+            counted = _with_history(counted, placed.keys, record, exposure, observed.max_gap)
+        record = _filled(record, observed.max_gap)
+        records[exposure.name] = Record(record, np.searchsorted(record.keys, placed.keys))
 
     # 3. Find the cell of each. Taken in order of time, a batch needs little of a series.
     order = np.concatenate([each.rows[counted[each.rows]] for each in placed.series])
@@ -91,19 +112,24 @@ def read_scenarios(
         joint_codes([each.codes[order] for each in labels.values()], len(order))
     )
     cells = Cells(_label_frame(table, labels, order[examples]), member)
-    lengths = np.zeros(len(cells))
+    if not gaps_are_told:
+        _check_absent_steps(placed, codes, ~np.isnan(observed.events), strata)
+
+    # 4. Count each cell's steps, by stratum.
+    lengths = np.zeros((len(observed.events), len(cells)))
     for series in placed.series:
         own = series.rows[counted[series.rows]]
         _, distinct = np.unique(placed.slots[own], return_index=True)
-        lengths += series.calendar.length * np.bincount(codes[own[distinct]], minlength=len(cells))
+        n_steps = np.bincount(codes[own[distinct]], minlength=len(cells))
+        lengths[strata[series.rows[0]]] += series.calendar.length * n_steps
+    shortest = lengths.min(axis=0, where=lengths > 0, initial=np.inf)
+    check_parts(cells, shortest, lengths.max(axis=0), "groups")
 
     at = (strata[order], placed.slots[order] % observed.n_seasons)
     events, weight = (
         each[at] * placed.lengths[order] for each in (observed.events, observed.weights)
     )
-    record = _filled(placed.record)
-    places = np.searchsorted(record.keys, placed.keys)
-    return ScenarioRows(rows[order], events, weight, record, places, codes, cells, lengths)
+    return ScenarioRows(rows[order], events, weight, records, codes, cells, lengths.sum(axis=0))
 
 
 def is_column(table: Table, name: str) -> bool:
@@ -174,7 +200,7 @@ def _pairs(
     placed: Placed,
     values: Array,
     counted: Array,
-    observed: Observed,
+    observed: dict[int, pd.Series],
     strata: Array,
     names: list[str],
 ) -> Iterator[Pair]:
@@ -189,37 +215,48 @@ def _pairs(
                 if not np.ptp(each.codes)
             ]
             label = f", for {', '.join(own)}" if own else ""
-            yield Pair(label, placed.slots[rows], values[rows], observed.exposures[strata[rows[0]]])
+            yield Pair(label, placed.slots[rows], values[rows], observed[strata[rows[0]]])
+
+
+def _with_value(wanted: Array, values: Array, name: str) -> Array:
+    """Return which of the wanted rows have an exposure of their own, and warn of the others."""
+    counted = wanted & ~np.isnan(values)
+    if not counted.any():
+        raise ValueError(f"{name!r} is missing in every row of scenarios. Fill it in.")
+    if n_lost := wanted.sum() - counted.sum():
+        warn(
+            f"{n_lost:,} of the {wanted.sum():,} rows of scenarios are left out, since {name!r} is "
+            "missing there. Fill it in.",
+            IncompleteHistoryWarning,
+        )
+    return counted
 
 
 def _with_history(
-    wanted: Array, placed: Placed, values: Array, exposure: Exposure, direction: str
+    wanted: Array, keys: Array, record: Observations, exposure: Exposure, max_gap: int
 ) -> Array:
     """Return which of the wanted rows have a whole history, and warn of gaps."""
-    record, keys, name = placed.record, placed.keys, exposure.name
+    name, lag = exposure.name, exposure.columns.max_lag
     if not len(record.keys):
         raise ValueError(f"{name!r} is missing in every row of scenarios. Fill it in.")
-    if direction == "forward":
-        counted, is_start = wanted & ~np.isnan(values), np.zeros(len(keys), bool)
-    else:
-        # A window is whole if it lies in one run of steps, within which the spline bridges gaps.
-        breaks = np.flatnonzero(np.diff(record.keys) > MAX_GAP + 1)
-        firsts, lasts = record.keys[np.append(0, breaks + 1)], record.keys[np.append(breaks, -1)]
-        run, lag = np.searchsorted(firsts, keys, side="right") - 1, exposure.columns.max_lag
-        counted = wanted & (run >= 0) & (keys - lag >= firsts[run]) & (keys <= lasts[run])
-        is_start = keys % SERIES_SPACING < lag
-        n_steps, n_gaps = record.bridged(keys[counted], lag + 1, MAX_GAP)
-        if n_gaps:
-            warn(
-                f"The spline bridged {n_steps:,} missing steps of {name!r} in {n_gaps:,} gaps of "
-                "scenarios. A step that has no row counts no outcomes.",
-                BridgedGapWarning,
-            )
+    # A window is whole if it lies in one run of steps, within which the spline bridges gaps.
+    breaks = np.flatnonzero(np.diff(record.keys) > max_gap + 1)
+    firsts, lasts = record.keys[np.append(0, breaks + 1)], record.keys[np.append(breaks, -1)]
+    run = np.searchsorted(firsts, keys, side="right") - 1
+    counted = wanted & (run >= 0) & (keys - lag >= firsts[run]) & (keys <= lasts[run])
+    n_steps, n_gaps = record.bridged(keys[counted], lag + 1, max_gap)
+    if n_gaps:
+        warn(
+            f"The spline bridged {n_steps:,} missing steps of {name!r} in {n_gaps:,} gaps of "
+            "scenarios. A step that has no row counts no outcomes.",
+            BridgedGapWarning,
+        )
     if not counted.any():
         raise ValueError(
             f"No row of scenarios has a whole history of {name!r}, which takes "
             f"{exposure.columns.n_lags} steps in a row. Pass longer series."
         )
+    is_start = keys % SERIES_SPACING < lag
     if n_lost := (wanted & ~counted & ~is_start).sum():
         warn(
             f"{n_lost:,} of the {wanted.sum():,} rows of scenarios are left out, since {name!r} "
@@ -229,12 +266,34 @@ def _with_history(
     return counted
 
 
-def _filled(record: Observations) -> Observations:
+def _check_absent_steps(placed: Placed, codes: Array, in_season: Array, strata: Array) -> None:
+    """Warn of steps that have no row, though they lie within a cell and would expect outcomes.
+
+    ``in_season`` says, by stratum and time of year, where X has outcomes.
+    """
+    n_absent, n_seasons = 0, in_season.shape[1]
+    for series in placed.series:
+        gaps = np.flatnonzero(np.diff(series.steps) > 1)
+        before, after = series.rows[gaps], series.rows[gaps + 1]
+        is_inside = (codes[before] == codes[after]) & (codes[before] >= 0)
+        moves = placed.keys[after] - placed.keys[before]
+        for row, n_steps in zip(before[is_inside], moves[is_inside], strict=True):
+            slots = placed.slots[row] + np.arange(1, n_steps)
+            n_absent += in_season[strata[row], slots % n_seasons].sum()
+    if n_absent:
+        warn(
+            f"scenarios has no row for {n_absent:,} absent steps within its series. They count no "
+            "outcomes, so the numbers are too low. Add those rows, or use the fractions.",
+            IncompleteHistoryWarning,
+        )
+
+
+def _filled(record: Observations, max_gap: int) -> Observations:
     """Return the record with the spline's values in its short gaps."""
     moves = np.diff(record.keys)
-    n_missing = np.where(moves <= MAX_GAP + 1, moves - 1, 0)
-    keys = np.concatenate([record.keys[:-1][n_missing > k] + k + 1 for k in range(MAX_GAP)])
-    if not len(keys):
+    n_missing = np.where(moves <= max_gap + 1, moves - 1, 0)
+    if not n_missing.any():
         return record
-    values = sample_spline(record.keys, record.values, keys, np.zeros(1), MAX_GAP)[0]
+    keys = np.concatenate([record.keys[:-1][n_missing > k] + k + 1 for k in range(n_missing.max())])
+    values = sample_spline(record.keys, record.values, keys, np.zeros(1), max_gap)[0]
     return record.updated(Observations.from_rows(keys, values))
