@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..._frame.table import missing_code_notes
+from ..._frame.table import measurement_notes
 from ..._typing import Array
 from ..._warn import warn
 
@@ -44,7 +44,7 @@ def check_scenarios(values: Array, pairs: Iterable[Pair], name: str, n_seasons: 
 
     ``values`` is the exposure's whole column.
     """
-    if notes := missing_code_notes(values, f"In scenarios, {name!r}"):
+    if notes := measurement_notes(values, f"In scenarios, {name!r}"):
         for note in notes:
             warn(note)
         return  # the codes would upset every other comparison
