@@ -6,12 +6,18 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from ..._arguments import LIMIT_COLUMNS
 from ..._frame.table import as_list, listing
 from ..._results.effects import WaldTestResult
 from ..._results.fitted import Results
-from ..._results.reporting import Summary, description, headlines
-from ..._terms import LagTerm
+from ..._results.reporting import (
+    ColumnLabels,
+    Naming,
+    Summary,
+    description,
+    headlines,
+    prose,
+    summary,
+)
 from ..._typing import Column, Label
 from ..common_basis import AS_ASKED
 from ..first_stage import at_sites
@@ -89,31 +95,20 @@ def summarize_study(
 ) -> Summary:
     """Return the summary. ``pooled`` is the view of the pooled effect at the moderators' means."""
     family, name = pooled.fit.family, pooled.fit.exposures[0]
-    digits = "{:.4g}" if family.link_name == "identity" else "{:.3f}"
-    lines, rows, between_sds = [], [], []
-    for headline in headlines(pooled, level):
-        limits = family.effect(headline.bounds)
-        estimate, lower, upper = map(digits.format, limits)
-        group = headline.effect.label
-        subject = name if group is None else f"{name} in {group}"
-        lines.append(
-            f"{estimate} ({100 * level:g}% CI {lower} to {upper}) for {subject} at "
-            f"{_named_value(headline.value, headline.value_name)} against "
-            f"{_named_value(headline.reference, headline.reference_name)}"
-        )
-        rows.append((name, group, headline.value, headline.reference, *limits))
-        contrast = sustained_contrast(pooled, headline.effect, headline.value, headline.reference)
-        between_sds.append(study.effect.between_sd(contrast))
-
+    comparisons = list(headlines(pooled, level))
+    between_sds = [
+        study.effect.between_sd(sustained_contrast(pooled, each.effect, each.value, each.reference))
+        for each in comparisons
+    ]
     facts = {
-        f"Pooled {family.effect_name}": "\n".join(lines),
+        f"Pooled {family.effect_name}": summary.effect_lines(pooled, comparisons, level),
         f"Exposure {name}": _pooled_terms(study),
     }
     if study.form_reason != AS_ASKED:
         facts["Form"] = study.form_reason
     facts["Sites"] = f"{len(study.sites)} pooled, with {n_rows:,} rows; {n_failed or 'none'} failed"
     if study.cluster is not None:
-        facts["Clusters"] = _clusters(study)
+        facts["Clusters"] = _clusters(study, Naming())
     facts["Heterogeneity"] = _heterogeneity(study)
     facts["SD between sites"] = _between_sds(study, between_sds, pooled.link_measure)
     facts |= _modifications(study)
@@ -126,67 +121,94 @@ def summarize_study(
     facts["Second stage"] = _second_stage(study)
     facts["Intervals"] = _intervals(study)
 
-    columns = pd.Index(
-        ["exposure", "group", "value", "reference", *LIMIT_COLUMNS], name=family.effect_name
-    )
-    no_table, effects = pd.DataFrame(), pd.DataFrame(rows, columns=columns)
+    no_table, effects = pd.DataFrame(), summary.effect_table(pooled, comparisons)
     if study.common.layout.by is None:
         del effects["group"]
-    return Summary("Two-stage analysis", facts, no_table, no_table, notes, effects)
+    by_lag = summary.lag_table(pooled, comparisons, level)
+    return Summary("Two-stage analysis", facts, no_table, no_table, notes, effects, by_lag=by_lag)
 
 
-def describe(study: TwoStageStudy, regressor: BaseEstimator, n_failed: int) -> str:
+def describe(
+    study: TwoStageStudy, regressor: BaseEstimator, n_failed: int, labels: ColumnLabels = None
+) -> str:
     """Return a methods paragraph; ``regressor`` is the fit of the first site."""
-    opening = f"We analysed {len(study.sites)} sites in two stages"
+    opening = f"We analysed {len(study.sites):,} sites in two stages"
     if n_failed:
-        opening += f", leaving out {n_failed} more whose fit failed"
-    first = regressor._results().fit
-    covariance = "robust" if regressor.covariance == "robust" else "model-based"
+        opening += f", after excluding {prose.counted(n_failed, 'site')} whose model failed to fit"
+    naming = Naming(labels)
+    first, second = _site_sentences(study, regressor, naming), _pooling_sentences(study, naming)
+    return " ".join([f"{opening}.", *first, *second, description.SOFTWARE])
+
+
+def _site_sentences(study: TwoStageStudy, regressor: BaseEstimator, naming: Naming) -> list[str]:
+    """Return the sentences on the first stage, with nothing that holds of one site alone."""
+    results = regressor._results()
+    fit = results.fit
+    terms = description.lag_terms_by_interest(
+        fit, results.terms_of(study.exposure)[0].exposure.name
+    )
+    reason = None
+    if study.form_reason != AS_ASKED:  # this site may have chosen the other form
+        terms[0], reason = (study.common.requests[0], terms[0][1]), study.form_reason
+    rows = description.row_words(fit, results.outcome_name, naming)
     sentences = [
-        opening,
-        f"At each site we fitted {description.model_words(first)}, and took its {covariance} "
-        "covariance",
-        f"The terms were as follows at {study.sites[0]}, for example",
-        *(
-            request._describe(term)
-            for request, term in zip(first.requests, first.terms, strict=True)
-            if isinstance(request, LagTerm)
-        ),
-        *description.other_terms(first),
+        f"At each site we fitted {description.model_words(fit)} to {rows}.",
+        *description.exposure_sentences(terms, reason, fit.report.step, naming),
+        *description.history_sentences(fit, naming, estimates=False),
+        *description.adjustment_sentences(fit, naming, estimates=False),
     ]
-    if study.form_reason != AS_ASKED:
-        sentences.append(f"The form that was pooled over all sites was {study.form_reason}")
+    if getattr(regressor, "adjust", None) and not fit.family.follows_people:
+        sentences.append(
+            f"The terms for time are those at {study.sites[0]}; at each site they were suited to "
+            "the length of its series."
+        )
+    if regressor.covariance == "robust":
+        sentences.append("Each site's uncertainty was taken from a sandwich estimator.")
+    return sentences
 
-    scale = "their own percentiles" if study.common.scale.percentile else "the exposure's own units"
-    pooling = f"We pooled the sites by {_second_stage(study)}"
+
+def _pooling_sentences(study: TwoStageStudy, naming: Naming) -> list[str]:
+    """Return the sentences on the second stage."""
+    effect, name = study.effect, naming.name(study.common.requests[0].column)
+    if effect.first_stage is None:
+        pooled, method = "the sites' unpenalized likelihoods", _second_stage(study)
+    else:
+        size = effect.to_curve.shape[1]
+        pooled = f"each site's {prose.counted(size, 'coefficient')}"
+        kind = "meta-regression" if study.moderators.levels else "meta-analysis"
+        method = (
+            f"multivariate random-effects {kind} (Gasparrini et al., 2012), fitted by restricted "
+            f"maximum likelihood with {_covariance(study)}"
+        )
+    sentences = [f"In the second stage we pooled {pooled} for {name} by {method}."]
+    if study.common.scale.percentile:
+        sentences.append(f"Sites were compared at the same percentiles of their own {name}.")
     if study.cluster is not None:
-        pooling += f". Sites were nested in {_clusters(study)}"
-    if study.moderators.levels:
-        pooling += f". We took {', '.join(study.moderators.levels)} as moderators"
-    test = study.effect.heterogeneity
-    sentences += [
-        f"For pooling, the effect of {study.common.requests[0].column} had {_first_stage(study)}",
-        f"Sites were lined up by {scale}",
-        pooling,
-        "The effects of single sites are best linear unbiased predictions",
-        f"Intervals {_intervals(study)}",
-        f"I² was {test.i2:.1f}% (Cochran's Q, p = {test.pvalue:.2g})",
+        sentences.append(f"Sites were nested in {_clusters(study, naming)}.")
+    if moderators := list(study.moderators.levels):
+        role = "moderators" if len(moderators) > 1 else "a moderator"
+        sentences.append(f"We included {prose.listed(map(naming.heading, moderators))} as {role}.")
+    test, subject = (
+        effect.heterogeneity,
+        "Residual heterogeneity" if moderators else "Heterogeneity",
+    )
+    return [
+        *sentences,
+        "Estimates for single sites are best linear unbiased predictions.",
+        f"Intervals {_intervals(study)}.",
+        f"{subject} was measured by I² ({test.i2:.0f}%) and Cochran's Q test "
+        f"({prose.p_value(test.pvalue)}).",
     ]
-    return " ".join(f"{sentence.removesuffix('.')}." for sentence in sentences)
-
-
-def _named_value(value: float, name: str) -> str:
-    return f"{value:.4g} ({name})" if name else f"{value:.4g}"
 
 
 def _pooled_terms(study: TwoStageStudy) -> str:
     return " + ".join(map(repr, study.common.requests))
 
 
-def _clusters(study: TwoStageStudy) -> str:
+def _clusters(study: TwoStageStudy, naming: Naming) -> str:
     codes = study.effect.curve.clusters
     assert codes is not None
-    return f"{len(np.unique(codes))} levels of {study.cluster}"
+    return f"{len(np.unique(codes))} levels of {naming.name(study.cluster)}"
 
 
 def _modifications(study: TwoStageStudy) -> dict[str, str]:
@@ -234,18 +256,24 @@ def _second_stage(study: TwoStageStudy) -> str:
             "a hierarchical model with adaptive smoothness, in which each component of the effect "
             "has its own variance between sites"
         )
+    return f"multivariate REML, with {_covariance(study)}"
+
+
+def _covariance(study: TwoStageStudy) -> str:
     kind = "a penalized curve and a structured" if study.effect.structured else "an unstructured"
-    return f"multivariate REML, with {kind} covariance between sites"
+    return f"{kind} covariance between sites"
 
 
 def _intervals(study: TwoStageStudy) -> str:
     curve = study.effect.curve
     if np.isfinite(curve.df):
-        text = f"allow for the estimated variance between sites, on {curve.df:g} df"
+        text = (
+            f"allow for the estimated variance between sites, on {curve.df:.3g} degrees of freedom"
+        )
     elif curve.between.any():
         text = "take the variance between sites as known"
     else:
-        text = "take the variance between sites as known, and it is estimated to be zero"
+        text = "take the variance between sites as known; its estimate was zero"
     if study.effect.curve_excess is not None:
         text += ". They also allow for errors that sites share on the same dates"
     return text

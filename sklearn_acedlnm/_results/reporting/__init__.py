@@ -1,14 +1,26 @@
 """A fit in words.
 
-`summary` is the printed account of a fit, and `description` the paragraph for a paper's methods.
-`headline` chooses the comparisons that lead the summary, and `cautions` finds what its reader
-should know about the lag weights and the curve, short of a failed check. `naming` has the
-user's names and units of columns, for words and figures alike.
+`summary` is the printed account of a fit. `headline` chooses the comparisons that lead it, and
+`cautions` finds what its reader should know, short of a failed check.
+
+`description` is the paragraph for a paper's methods. It takes its words for terms from
+`lag_phrases`, `covariate_phrases` and `basis_phrases`, and for numbers and lists from `prose`.
+`naming` has the user's names and units of columns, for words and figures alike.
 """
 
-from . import description, summary
-from .headline import comparison, headlines
+from . import description, prose, summary
+from .headline import comparison, headlines, is_event
 from .naming import ColumnLabels, Naming
 from .summary import Summary
 
-__all__ = ["ColumnLabels", "Naming", "Summary", "comparison", "description", "headlines", "summary"]
+__all__ = [
+    "ColumnLabels",
+    "Naming",
+    "Summary",
+    "comparison",
+    "description",
+    "headlines",
+    "is_event",
+    "prose",
+    "summary",
+]

@@ -11,7 +11,7 @@ from ..._frame.table import listing
 from ..._terms import AceForm, AverageForm, ExposureTerm, Linearization
 from ..._typing import Array
 from ..fitted import Effect, Results
-from ..uncertainty import Quantity
+from ..uncertainty import Comparison, Quantity
 from .headline import MOST_REPORTED_LEVELS
 
 # Another mode that is lower by less than this in LAML is not ruled out by the data. It is about
@@ -88,19 +88,19 @@ def _outlasts(results: Results, effect: Effect, n_last: int, level: float) -> bo
         pairs = effect.quantiles[None, [-1, 0]]
     for value, reference in pairs[pairs[:, 0] != pairs[:, 1]]:
         by_lag = effect.by_lag(np.array([value]), reference, check=False)
-        estimates = by_lag(effect.coef).value
+        estimates = by_lag(effect.point).value
         if abs(estimates[-1]) <= HEAVY_END_SHARE * np.abs(estimates).mean():
             continue
         # Clear means that their sum lies on the side of the very last lag.
         end = np.sign(estimates[-1]) * (np.arange(effect.n_lags) >= effect.n_lags - n_last)
-        _, lower, _ = results.unsteady.limits(_mapped(by_lag, end[None]), "comparison", level)
+        _, lower, _ = results.compare(_mapped(by_lag, end[None]), level)
         if lower[0] > 0:
             return True
     return False
 
 
-def _mapped(quantity: Quantity, matrix: Array) -> Quantity:
-    return lambda coef: matrix @ quantity(coef)
+def _mapped(comparison: Comparison, matrix: Array) -> Comparison:
+    return lambda point: matrix @ comparison(point)
 
 
 def _weights_by_lag(term: ExposureTerm, level: int) -> Quantity:

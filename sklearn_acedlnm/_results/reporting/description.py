@@ -1,20 +1,64 @@
-"""A methods paragraph that is true of one fit.
+"""A methods paragraph that is true of one fit, and that an author can paste.
 
-Each family and each term brings its own words. This file only puts them in order.
+It runs from the data to the terms, the estimation and the checks. The terms' own words are in
+`lag_phrases` and `covariate_phrases`.
 """
+
+import re
 
 import numpy as np
 
+from ..._docstrings import shared_docs
 from ..._solver.covariance import BANDWIDTH
-from ..._terms import ExposureTerm, StrataTerm
+from ..._terms import (
+    Covariate,
+    CovariateTerm,
+    ExposureTerm,
+    LagTerm,
+    ProcessTerm,
+    RandomCurves,
+    RandomEffect,
+    StrataTerm,
+)
 from ..checks import all_checks
 from ..fitted import Fit, Results, SecondFit
+from .covariate_phrases import adjustment_phrase, covariate_subject, departure_sentences
+from .lag_phrases import lag_sentences
+from .naming import ColumnLabels, Naming
+from .prose import counted, figure, listed, with_article
 
+SOFTWARE = "The analysis used the Python package sklearn-acedlnm."
+# Above this theta, the extra variance mu² / theta is nothing beside any usual count's mu.
+POISSON_THETA = 1e6
 _MOST_LISTED = 8  # fixed smoothing parameters whose values a sentence can hold
+_STEP_ADJECTIVES = {
+    "1 hour": "hourly",
+    "1 day": "daily",
+    "1 week": "weekly",
+    "1 month": "monthly",
+    "1 year": "yearly",
+}
+# What it means that a check failed. Each completes "Model checks indicated".
+_FINDINGS = {
+    "convergence": "a failure to converge",
+    "autocorrelation": "residual autocorrelation",
+    "overdispersion": "overdispersion",
+    "basis size": "too coarse a spline",
+    "season": "residual seasonality",
+    "influential days": "a strong influence of a few observations",
+    "lag form": "a lag structure that differed between levels of exposure",
+}
+# The parts of a lag term, by the symbol in the names of their penalties.
+_PENALIZED_PARTS = {"w": "the lag weights of", "f": "the response to"}
 
 
-def describe(results: Results) -> str:
+@shared_docs
+def describe(results: Results, labels: ColumnLabels = None) -> str:
     """Return a paragraph for a paper's methods, which states what this fit did.
+
+    Parameters
+    ----------
+    {labels}
 
     Returns
     -------
@@ -22,44 +66,73 @@ def describe(results: Results) -> str:
         The rows and their weights, the family and its dispersion, each term, any exposures that
         were interpolated, how smoothness and intervals were found, and any check that failed.
     """
-    fit = results.fit
+    fit, naming = results.fit, Naming(labels)
     sentences = [
-        _model(fit),
-        *_rows(fit),
+        _model(results, naming),
+        *_rows(fit, naming),
         *_dispersion(fit),
-        *_exposures(results),
-        *_histories(fit),
-        *other_terms(fit),
-        *_smoothing(fit),
-        _intervals(results),
+        *_exposures(results, naming),
+        *history_sentences(fit, naming),
+        *adjustment_sentences(fit, naming),
+        *_smoothing(fit, naming),
+        *_intervals(results, naming),
     ]
-    failed = [check.name for check in all_checks(fit.report) if not check.passed]
+    failed = dict.fromkeys(check.name for check in all_checks(fit.report) if not check.passed)
     if failed:
-        sentences.append(f"These model checks failed: {_listed(list(dict.fromkeys(failed)))}.")
-    sentences.append("The model was fitted with sklearn-acedlnm.")
-    return " ".join(sentences)
+        sentences.append(f"Model checks indicated {listed(map(finding, failed))}.")
+    return " ".join([*sentences, SOFTWARE])
+
+
+def finding(check: str) -> str:
+    """Return what it means that the check of this name failed."""
+    return _FINDINGS.get(check, f"a poor fit of the {check}")
 
 
 def model_words(fit: Fit) -> str:
     """Return the kind of model, such as "a Poisson regression with a log link"."""
     family = fit.family
     if fit.strata is not None:
-        return _with_article(family.strata_words.model.format(title=family.title))
-    return _with_article(f"{family.title} regression with {_with_article(family.link_name)} link")
+        return with_article(family.strata_words.model.format(title=family.title))
+    if family.link_name == "logit":  # "logistic" has said so
+        return with_article(f"{family.title} regression")
+    return with_article(f"{family.title} regression with {with_article(family.link_name)} link")
 
 
-def _model(fit: Fit) -> str:
-    """Return the sentence on the family and the rows."""
+def row_words(fit: Fit, outcome: str | None, naming: Naming) -> str:
+    """Return what the rows are, such as "daily observations of deaths"."""
     family, report = fit.family, fit.report
-    observations = f"weighted {family.row_words}" if report.weighted else family.row_words
-    text = f"We fitted {model_words(fit)} to {report.n_samples:,} {observations}"
+    words = ["weighted"] if report.weighted else []
+    if not family.follows_people and report.step in _STEP_ADJECTIVES:
+        words.append(_STEP_ADJECTIVES[report.step])
+    words.append(family.row_words)
+    if outcome in naming and not family.follows_people:  # a column's own name, such as y, may jar
+        words.append(f"of {naming.heading(outcome)}")
+    return " ".join(words)
+
+
+def _model(results: Results, naming: Naming) -> str:
+    """Return the sentence on the family and the rows."""
+    fit, report = results.fit, results.fit.report
+    rows = row_words(fit, results.outcome_name, naming)
+    text = f"We fitted {model_words(fit)} to {report.n_samples:,} {rows}"
     if report.left_out:
-        causes = [f"{count:,} for {cause}" for cause, count in report.left_out.items()]
-        text += f", having left out {_listed(causes)}"
+        causes = [f"{n:,} {_cause(cause, naming)}" for cause, n in report.left_out.items()]
+        text += f", after excluding {listed(causes)}"
     return text + "."
 
 
-def _rows(fit: Fit) -> list[str]:
+def _cause(cause: str, naming: Naming) -> str:
+    """Return a key of ``Report.left_out`` as what follows the count of those rows."""
+    if found := re.fullmatch("incomplete history of (.*)", cause):
+        return f"with an incomplete history of {naming.name(found[1])}"
+    if found := re.fullmatch("missing (.*)", cause):
+        if found[1] in ("outcome", "offset"):
+            return f"with a {cause}"
+        return f"with a missing value of {naming.name(found[1])}"
+    return cause.removeprefix("lying ") if cause.startswith("lying ") else f"with {cause}"
+
+
+def _rows(fit: Fit, naming: Naming) -> list[str]:
     """Return the sentences on the series that the rows form, and on what their weights mean."""
     report, sentences = fit.report, []
     if report.n_people is not None:
@@ -69,9 +142,11 @@ def _rows(fit: Fit) -> list[str]:
     elif report.n_events is not None:
         sentences.append(f"There were {report.n_events:,} events.")
     elif report.series:
-        sentences.append(f"The rows formed one series for each {_listed(report.series)}.")
+        sentences.append(f"They formed one series for each {naming.names(report.series)}.")
     if fit.strata is not None and not fit.family.follows_people:
-        sentences.append(f"The rows lay in {np.isfinite(fit.strata.intercepts).sum():,} strata.")
+        sentences.append(
+            f"The observations lay in {np.isfinite(fit.strata.intercepts).sum():,} strata."
+        )
     if report.weighted and fit.family.link_name == "logit":
         sentences.append("Each weight counted as that many trials.")
     elif report.weighted:
@@ -83,121 +158,175 @@ def _dispersion(fit: Fit) -> list[str]:
     """Return the sentence on theta or the scale, if the family has either."""
     report = fit.report
     if fit.family.extra == "scale":
-        return [f"The scale was estimated as {report.scale:.4g}."]
+        name = "residual variance" if fit.family.link_name == "identity" else "dispersion parameter"
+        return [f"The {name} was estimated as {figure(report.scale)}."]
     if report.theta is None:
         return []
-    how = {True: "was fixed at", False: "was estimated as", None: "was"}[report.theta_is_fixed]
-    return [f"The dispersion theta, in the variance mu + mu² / theta, {how} {report.theta:.4g}."]
+    if report.theta > POISSON_THETA and not report.theta_is_fixed:
+        return ["The dispersion was estimated as no more than that of a Poisson distribution."]
+    how = {True: "fixed at ", False: "estimated as ", None: ""}[report.theta_is_fixed]
+    return [f"The dispersion parameter θ (variance μ + μ²/θ) was {how}{figure(report.theta)}."]
 
 
-def _histories(fit: Fit) -> list[str]:
-    """Return the sentences on how the rows' exposure histories were made from each series."""
-    exposures = {t.exposure.name: t.exposure for t in fit.exposure_terms if not t.exposure.names}
-    sentences, step = [], fit.report.step
-    if exposures and step is not None:
-        unit = "" if " " in step else " on the scale of the time"  # a plain number has no unit
-        sentences.append(f"One lag was {step}{unit}.")
-    for name, exposure in exposures.items():
+def _exposures(results: Results, naming: Naming) -> list[str]:
+    """Return the sentences on each lag term, those of the exposure of interest first."""
+    terms = lag_terms_by_interest(results.fit, results.exposure)
+    return exposure_sentences(terms, results.facts.get("Form"), results.fit.report.step, naming)
+
+
+def lag_terms_by_interest(fit: Fit, exposure: str | None) -> list[tuple[LagTerm, ExposureTerm]]:
+    """Return each lag term as asked for and as fitted, and first those of this exposure."""
+    pairs = [
+        (request, term)
+        for request, term in zip(fit.requests, fit.terms, strict=True)
+        if isinstance(request, LagTerm) and isinstance(term, ExposureTerm)
+    ]
+    return sorted(pairs, key=lambda pair: pair[1].exposure.name != exposure)
+
+
+def exposure_sentences(
+    terms: list[tuple[LagTerm, ExposureTerm]], reason: str | None, step: str | None, naming: Naming
+) -> list[str]:
+    """Return the sentences on lag terms, with the ``reason`` if the first one's form was chosen."""
+    sentences = []
+    for k, (request, term) in enumerate(terms):
+        sentences += lag_sentences(request, term, naming, step, leading=k == 0)
+        if k == 0 and reason is not None:
+            sentences.append(_form(reason))
+    return sentences
+
+
+def _form(reason: str) -> str:
+    """Return why a bare column has its form, from a ``form_reason_``, which old fits saved too."""
+    is_ace = reason.startswith("Ace")
+    other = "a distributed lag non-linear" if is_ace else "an adaptive cumulative exposure"
+    if " reject " in reason:
+        why = "the data rejected a single set of lag weights for all levels of exposure"
+    elif "could not be fitted" in reason or " failed " in reason:
+        why = "the latter could not be fitted"
+    else:
+        why = "it had the higher posterior probability"
+    return f"This form was preferred to {other} model because {why}."
+
+
+def history_sentences(fit: Fit, naming: Naming, estimates: bool = True) -> list[str]:
+    """Return the sentences on how the rows' exposure histories were made from each series.
+
+    Without ``estimates`` they hold only settings, which are true of every site in a study.
+    """
+    exposures = {e.name: e for term in fit.exposure_terms for e in term.exposures if not e.names}
+    sentences, causal = [], []
+    for column, exposure in exposures.items():
+        name = naming.name(column)
         if exposure.columns.per_step > 1:
-            sentences.append(
-                f"The exposure {name} came from a finer record, with {exposure.columns.per_step} "
-                "values in each lag."
-            )
+            values = counted(exposure.columns.per_step, "value")
+            sentences.append(f"The record of {name} was finer, with {values} in each lag.")
         if exposure.absent is not None:
-            sentences.append(f"At steps that its record lacks, {name} was {exposure.absent:g}.")
-        if exposure.n_bridged:
-            values = "value" if exposure.n_bridged == 1 else "values"
+            value = naming.amount(column, figure(exposure.absent))
+            sentences.append(f"Where nothing was recorded, {name} was {value}.")
+        if exposure.n_bridged and estimates:
             sentences.append(
-                f"We bridged {exposure.n_bridged:,} missing {values} of {name} by spline "
-                "interpolation, and took the result as observed."
+                f"We filled in {counted(exposure.n_bridged, 'missing value')} of {name} by spline "
+                "interpolation, and treated the result as observed."
             )
-    if causal := [name for name, exposure in exposures.items() if exposure.columns.causal]:
-        sentences.append(f"No history of {_listed(causal)} used a value from after its own row.")
+        if exposure.columns.causal:
+            causal.append(name)
+    if causal:
+        sentences.append(f"No history of {listed(causal)} drew on later values.")
     return sentences
 
 
-def _exposures(results: Results) -> list[str]:
-    """Return a sentence for each lag term, those of the exposure of interest first."""
-    of_interest, others = [], []
-    for request, term in zip(results.fit.requests, results.fit.terms, strict=True):
-        if not isinstance(term, ExposureTerm):
-            continue
-        if term.exposure.name == results.exposure:
-            of_interest.append(request._describe(term))
-        else:
-            others.append(request._describe(term))
-    sentences = of_interest + others
-    if "Form" in results.facts:
-        sentences.append(f"The form for {results.exposure} was {results.facts['Form']}.")
-    return sentences
+def adjustment_sentences(fit: Fit, naming: Naming, estimates: bool = True) -> list[str]:
+    """Return a sentence that lists the covariates, then those on the other terms and the offset.
 
-
-def other_terms(fit: Fit) -> list[str]:
-    """Return a sentence that lists the adjustments, then those that terms have of their own."""
-    adjustments, sentences = [], []
+    Without ``estimates`` they hold only settings, which are true of every site in a study.
+    """
+    adjustments, departures, sentences = [], [], []
     for request, term in zip(fit.requests, fit.terms, strict=True):
-        if isinstance(term, ExposureTerm):
-            continue
-        if isinstance(term, StrataTerm):
-            sentences.append(fit.family.strata_words.sentence.format(columns=term.strata.name))
-        elif request._has_own_sentence:
-            sentences.append(request._describe(term))
-        else:
-            adjustments.append(request._describe(term))
+        if isinstance(request, Covariate) and isinstance(term, CovariateTerm):
+            adjustments.append(f"for {adjustment_phrase(request, term, naming)}")
+        elif isinstance(request, RandomEffect) and isinstance(term, RandomCurves):
+            assert request.term is not None
+            departures.append((request.term, term))
+        elif isinstance(term, StrataTerm):
+            columns = naming.names(term.strata.columns)
+            sentences.append(fit.family.strata_words.sentence.format(columns=columns))
+        elif isinstance(term, ProcessTerm) and not estimates:
+            sentences.append("Serial correlation was modelled by a latent autoregressive process.")
+        elif not isinstance(term, ExposureTerm):
+            sentences.append(request._describe(term, naming.name))
     if fit.offset is not None:
-        adjustments.append(f"an offset, {fit.offset}")
-    if adjustments:
-        sentences.insert(0, f"We adjusted for {_listed(adjustments)}.")
-    return sentences
+        sentences.append(f"We included {naming.name(fit.offset)} as an offset.")
+    leading = [f"We adjusted {listed(adjustments)}."] if adjustments else []
+    return [*leading, *departure_sentences(departures, naming), *sentences]
 
 
-def _smoothing(fit: Fit) -> list[str]:
+def _smoothing(fit: Fit, naming: Naming) -> list[str]:
     """Return the sentence on how the smoothing parameters were chosen, if there are any."""
     estimated = list(fit.posterior.estimated)
     if not estimated:
         return []
     sentences, fixed = [], fit.report.fixed_smoothing
     if 0 < len(fixed) <= _MOST_LISTED:
-        values = [f"{value:.4g} for {name}" for name, value in fixed.items()]
-        sentences.append(f"Smoothing parameters were fixed at {_listed(values)}.")
-    elif not any(estimated):
-        sentences.append("Smoothing parameters were fixed.")
+        values = [f"{figure(v)} for {_penalized(fit, name, naming)}" for name, v in fixed.items()]
+        sentences.append(f"Smoothing parameters were fixed at {listed(dict.fromkeys(values))}.")
+    elif not all(estimated):
+        sentences.append(f"{'Some' if any(estimated) else 'All'} smoothing parameters were fixed.")
     if any(estimated):
-        which = (
-            "Smoothing parameters" if all(estimated) else "Smoothing parameters that were not fixed"
-        )
+        which = "Smoothing parameters" if all(estimated) else "The others"
         version = ", exactly as Pan et al. (2025) define it" if fit.report.paper else ""
-        sentences.append(f"{which} maximized the Laplace approximate marginal likelihood{version}.")
+        sentences.append(
+            f"{which} were chosen by maximizing the Laplace approximate marginal likelihood"
+            f"{version}."
+        )
     return sentences
 
 
-def _intervals(results: Results) -> str:
-    """Return the sentence on how the intervals were found."""
+def _penalized(fit: Fit, penalty: str, naming: Naming) -> str:
+    """Return what the penalty of this name smooths, such as "the lag weights of ozone"."""
+    for request, term in zip(fit.requests, fit.terms, strict=True):
+        if isinstance(term, ExposureTerm) and penalty.startswith(tuple(term.spans)):
+            part = _PENALIZED_PARTS.get(penalty.partition("(")[0], "the effect of")
+            return f"{part} {listed(naming.name(each.name) for each in term.exposures)}"
+        is_covariate = isinstance(request, Covariate) and isinstance(term, CovariateTerm)
+        if is_covariate and penalty.startswith(tuple(term.spans)):
+            return covariate_subject(request, term, naming)
+    return "another term"
+
+
+def _intervals(results: Results, naming: Naming) -> list[str]:
+    """Return the sentences on how the intervals were found."""
     fit = results.fit
-    if len(fit.posterior.estimated):
-        text = "Intervals come from the approximate posterior"
+    if not len(fit.posterior.estimated):
+        text = "We report Wald confidence intervals"
     else:
-        text = "Intervals are Wald intervals"
+        text = "Intervals were derived from the approximate posterior distribution"
     if _counts_smoothing_uncertainty(results):
-        text += " and include the uncertainty of smoothness"
+        text += " and include the uncertainty of the smoothing parameters"
+    sentences = [text + "."]
     if isinstance(fit.other_form, SecondFit) and fit.other_form.probability:
-        text += (
-            "; they average over an adaptive cumulative exposure and a cross-basis, with a weight "
-            f"of {fit.other_form.probability:.2g} for the form that was not used for the estimates"
+        share = fit.other_form.probability
+        weight = "under 1%" if share < 0.01 else f"{share:.0%}"
+        sentences.append(
+            "They average over an adaptive cumulative exposure model and a distributed lag "
+            f"non-linear model, with a weight of {weight} for the form that did not give the "
+            "estimates."
         )
     if results.sampling.robust:
-        text += "; each was widened to that of a sandwich estimate"
+        text = "Each was widened, where necessary, to that of a sandwich estimator"
         if fit.family.follows_people:
-            text += f" clustered by {_listed(fit.report.series or ['row'])}"
+            text += f" clustered by {naming.names(fit.report.series or ['observation'])}"
         elif _rows_form_series(fit):
-            text += f" with Bartlett weights over at most {BANDWIDTH} steps"
-        text += ", where that was the wider"
-        if shared := getattr(fit.posterior.sandwich, "shared_weight", 0.0):  # old fits have none
-            text += (
-                ". To allow for shocks that the groups share, the sandwich gave a weight of "
-                f"{shared:.2f} to the scores summed over all groups (Driscoll and Kraay 1998)"
+            count, _, unit = (fit.report.step or "").partition(" ")
+            steps = f"{unit}s" if count == "1" and unit else "time steps"
+            text += f" with Bartlett weights over at most {BANDWIDTH} {steps}"
+        sentences.append(text + ".")
+        if shared := getattr(fit.laplace.sandwich, "shared_weight", 0.0):  # old fits have none
+            sentences.append(
+                "To allow for shocks common to all series, that estimator gave a weight of "
+                f"{shared:.2f} to their summed scores (Driscoll and Kraay, 1998)."
             )
-    return text + "."
+    return sentences
 
 
 def _counts_smoothing_uncertainty(results: Results) -> bool:
@@ -216,13 +345,3 @@ def _rows_form_series(fit: Fit) -> bool:
     if fit.process is not None or not fit.exposure_terms:
         return True
     return any(term.exposure.names is None for term in fit.exposure_terms)
-
-
-def _with_article(words: str) -> str:
-    return f"an {words}" if words[0].lower() in "aeiou" else f"a {words}"
-
-
-def _listed(items: list[str]) -> str:
-    """Return one or more items as "a, b and c"."""
-    *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last

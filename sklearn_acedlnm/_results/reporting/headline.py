@@ -8,7 +8,9 @@ import numpy as np
 
 from ..._frame.exposure import QUANTILE_LEVELS
 from ..._typing import Array
-from ..fitted import Effect, Results
+from ..fitted import Effect, EffectResults
+from ..uncertainty import Comparison
+from .prose import ordinal
 
 # The most levels of ``by`` that a summary speaks of, so that it stays about a page long.
 MOST_REPORTED_LEVELS = 12
@@ -16,6 +18,8 @@ MOST_REPORTED_LEVELS = 12
 _ONE_ERROR_LEVEL = 0.68
 # An exposure with no more distinct quantiles than this has no curve or percentiles to speak of.
 _FEW_VALUES = 4
+# A quantile can fall between the last 0 and the first 1: this share of them may, in 40 rows.
+_MOST_INTERPOLATED = 0.03
 # An effect is clear if an interval of this level leaves out "no effect".
 _CLEAR_LEVEL = 0.95
 # The quartiles miss an effect that is this many times steeper beyond them than between them.
@@ -26,6 +30,7 @@ class Headline(NamedTuple):
     """One sustained exposure against another, and what each is, such as "75th percentile".
 
     ``bounds`` has shape (3,): the estimate and its lower and upper limits, on the link scale.
+    For a brief event, they are those of one step at ``value``, summed over the lags.
     """
 
     effect: Effect
@@ -44,12 +49,12 @@ class HeadlineValues(NamedTuple):
     reference_name: str
 
 
-def exposures_by_interest(results: Results) -> list[str]:
+def exposures_by_interest(results: EffectResults) -> list[str]:
     """Return the exposures, and first the one that the estimator speaks of."""
     return sorted(results.fit.exposures, key=lambda name: name != results.exposure)
 
 
-def headlines(results: Results, level: float) -> Iterator[Headline]:
+def headlines(results: EffectResults, level: float) -> Iterator[Headline]:
     """Yield the `comparison` of each exposure whose values are known, at each level of ``by``."""
     for name in exposures_by_interest(results):
         terms = results.terms_of(name)
@@ -57,37 +62,43 @@ def headlines(results: Results, level: float) -> Iterator[Headline]:
             continue
         for effect in islice(results.effects(terms, None, None), MOST_REPORTED_LEVELS):
             values, reference, reference_name = comparison(results, effect)
-            quantity = effect.sustained(values, reference, check=False)
-            limits = results.limits(quantity, "comparison", level)
+            if _is_brief(effect):
+                quantity = _over_all_lags(effect, values, reference)
+            else:
+                quantity = effect.sustained(values, reference, check=False)
+            limits = results.compare(quantity, level)
             for value, bounds in zip(values.tolist(), limits.T, strict=True):
                 value_name = _name_of(effect, value)
                 yield Headline(effect, value, value_name, reference, reference_name, bounds)
 
 
-def comparison(results: Results, effect: Effect) -> HeadlineValues:
+def comparison(results: EffectResults, effect: Effect) -> HeadlineValues:
     """Choose the exposures to compare, among those that can be sustained."""
+    if is_event(effect):
+        lowest, highest = effect.quantiles[[0, -1]]
+        return HeadlineValues(np.array([highest]), float(lowest), _name_of(effect, lowest))
     low, high = effect.sustained_range()
     ends = np.clip([_percentile(effect, 1), _percentile(effect, 99)], low, high)
 
     # 1. For a U-shaped curve, both ends against the minimum. Each must lie above it by a standard
     #    error.
-    if ends[0] < ends[1] and not _has_few_values(effect):
+    if ends[0] < ends[1]:
         least = effect.least(*results.search_range(effect))
         if ends[0] < least < ends[1]:
             rises = effect.sustained(ends, least, check=False)
-            _, least_rises, _ = results.limits(rises, "comparison", _ONE_ERROR_LEVEL)
+            _, least_rises, _ = results.compare(rises, _ONE_ERROR_LEVEL)
             if (least_rises > 0).all():
                 return HeadlineValues(ends, least, "minimum risk")
 
     # 2. If the effect lies beyond the quartiles, as heat's does, those ends against the median.
     lower, median, upper = np.clip([_percentile(effect, p) for p in (25, 50, 75)], low, high)
-    if lower < upper and not _has_few_values(effect):
+    if lower < upper:
         telling = _telling_ends(results, effect, ends, (lower, median, upper))
         if telling.size:
             return HeadlineValues(telling, float(median), _name_of(effect, median))
 
     # 3. Otherwise, the upper quartile against the lower.
-    if upper <= lower:  # mostly one value, as rainfall or a yes-or-no exposure
+    if upper <= lower:  # mostly one value, as rainfall has
         lower = max(effect.quantiles[0], low)
         upper = ends[1] if ends[1] > ends[0] else high
     values = np.array([upper])
@@ -100,8 +111,33 @@ def comparison(results: Results, effect: Effect) -> HeadlineValues:
     return HeadlineValues(values, float(lower), _name_of(effect, lower))
 
 
+def is_event(effect: Effect) -> bool:
+    """Say whether an exposure is a yes or no, or has so few values that it has no curve."""
+    quantiles = effect.quantiles
+    between = np.mean((quantiles > 0) & (quantiles < 1))
+    is_yes_or_no = quantiles[0] == 0 and quantiles[-1] == 1 and between < _MOST_INTERPOLATED
+    return bool(is_yes_or_no or len(np.unique(quantiles)) <= _FEW_VALUES)
+
+
+def _is_brief(effect: Effect) -> bool:
+    """Say whether an exposure is an event that never lasted for a whole window, or nearly."""
+    low, high = effect.sustained_range()
+    return is_event(effect) and not (low <= effect.quantiles[0] and effect.quantiles[-1] <= high)
+
+
+def _over_all_lags(effect: Effect, values: Array, reference: float) -> Comparison:
+    """Return the effect of one step at each value, summed over the lags.
+
+    Where the lags add up, that is the effect of a sustained exposure. With a curved f it is not,
+    and a storm that lasted for the whole window would lie far beyond the data.
+    """
+    by_lag = effect.by_lag(values, reference, check=False)
+    sums = np.eye(len(values)).repeat(effect.n_lags, axis=1)
+    return lambda point: sums @ by_lag(point)
+
+
 def _telling_ends(
-    results: Results, effect: Effect, ends: Array, quartiles: tuple[float, float, float]
+    results: EffectResults, effect: Effect, ends: Array, quartiles: tuple[float, float, float]
 ) -> Array:
     """Return the ends that have a clear effect against the median, which the quartiles miss.
 
@@ -112,11 +148,9 @@ def _telling_ends(
     against_median = effect.sustained(points, median, check=False)
     # The low end, the upper quartile against the lower, and the high end.
     contrasts = np.array([[1, 0, 0, 0], [0, -1, 1, 0], [0, 0, 0, 1]])
-    _, least, most = results.limits(
-        lambda coef: contrasts @ against_median(coef), "comparison", _CLEAR_LEVEL
-    )
+    _, least, most = results.compare(lambda point: contrasts @ against_median(point), _CLEAR_LEVEL)
     clear, widths = least * most > 0, np.diff(points)
-    rises = np.diff(against_median(effect.coef).value)
+    rises = np.diff(against_median(effect.point).value)
     slopes = np.abs(rises) / np.where(widths > 0, widths, np.inf)
     missed = (slopes > _STEEPER * slopes[1]) | ~clear[1]
     return ends[(clear & missed & (widths > 0))[[0, 2]]]
@@ -126,15 +160,13 @@ def _percentile(effect: Effect, percent: int) -> float:
     return effect.quantiles[2 * percent]  # they are stored half a percent apart
 
 
-def _has_few_values(effect: Effect) -> bool:
-    return len(np.unique(effect.quantiles)) <= _FEW_VALUES
-
-
 def _name_of(effect: Effect, value: float) -> str:
     """Return where a value lies among the exposures, such as "75th percentile", or else ""."""
     quantiles = effect.quantiles
     exact = [percent for percent in (1, 25, 50, 75, 99) if _percentile(effect, percent) == value]
-    if len(exact) > 1 or _has_few_values(effect):  # with so many ties, a percentile would mislead
+    if is_event(effect) and (quantiles[0], quantiles[-1]) == (0, 1):
+        return ""
+    if len(exact) > 1 or is_event(effect):  # with so many ties, a percentile would mislead
         if value <= quantiles[0]:
             return "lowest value"
         return "highest value" if value >= quantiles[-1] else ""
@@ -142,5 +174,4 @@ def _name_of(effect: Effect, value: float) -> str:
         rank = exact[0]
     else:
         rank = int(np.clip(round(100 * np.interp(value, quantiles, QUANTILE_LEVELS)), 1, 99))
-    ending = "th" if rank in (11, 12, 13) else {1: "st", 2: "nd", 3: "rd"}.get(rank % 10, "th")
-    return f"{rank}{ending} percentile"
+    return f"{ordinal(rank)} percentile"

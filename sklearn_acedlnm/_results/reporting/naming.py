@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 from ..._typing import Column
+from .prose import listed
 
 # By column: a text, or a name and a unit. A column that the model lacks is no error, so that one
 # mapping can serve all the models of a study.
@@ -33,6 +34,10 @@ class Naming:
     def name(self, column: Column) -> str:
         """Return the name alone, such as "temperature"."""
         return self._labels[str(column)][0] if column in self else str(column)
+
+    def names(self, columns: Sequence[Column]) -> str:
+        """Return several names, such as "area, year and month"."""
+        return listed(map(self.name, columns))
 
     def unit(self, column: Column) -> str:
         """Return the unit, or "" if none was given."""

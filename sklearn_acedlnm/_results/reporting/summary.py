@@ -12,12 +12,14 @@ from ..._docstrings import shared_docs
 from ..._frame.exposure import Numbers
 from ..._state import public
 from ..._terms import CovariateTerm, ExposureTerm, LevelBasis, LinearBasis, Linearization, Term
+from ..._typing import Array
 from ..checks import all_checks
 from ..effects import modification_test
-from ..fitted import Results
+from ..fitted import EffectResults, Results
 from ..uncertainty import Quantity
 from .cautions import cautions
-from .headline import MOST_REPORTED_LEVELS, Headline, exposures_by_interest, headlines
+from .description import POISSON_THETA
+from .headline import MOST_REPORTED_LEVELS, Headline, exposures_by_interest, headlines, is_event
 
 # The printed layout: the characters of a line, the most that the facts' names may indent their
 # values by, and the most rows of a table.
@@ -26,8 +28,6 @@ _LINE_WIDTH, _MOST_NAME_WIDTH, _MOST_TABLE_ROWS = 96, 24, 40
 _BATCH_LEVELS = 500
 # The exponential of much more than this overflows.
 _MOST_LOG_RATIO = 700.0
-# Above this theta, the extra variance mu² / theta is nothing beside any usual count's mu.
-_POISSON_THETA = 1e6
 # A latent process with fewer effective degrees of freedom than this has faded out.
 _FADED_PROCESS_EDF = 0.5
 
@@ -54,6 +54,8 @@ class Summary:
         The rate ratios that lead ``facts``, as numbers.
     ratios : DataFrame
         The slopes of `Linear` terms as ratios for one unit, where the family has ratios.
+    by_lag : DataFrame
+        For each exposure that is a yes or no, the ratio of 1 against 0 at each lag.
     """
 
     title: str
@@ -63,9 +65,11 @@ class Summary:
     warnings: list[str]
     effects: pd.DataFrame = field(default_factory=pd.DataFrame)
     ratios: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_lag: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        self.effects, self.ratios = pd.DataFrame(), pd.DataFrame()  # older summaries lack them
+        for name in ("effects", "ratios", "by_lag"):  # older summaries lack them
+            setattr(self, name, pd.DataFrame())
         for name, value in state.items():
             setattr(self, name, value)
 
@@ -77,7 +81,12 @@ class Summary:
 
     def _tables(self) -> list[tuple[pd.DataFrame, str]]:
         """Return each table that has rows, with the format of its numbers."""
-        tables = [(self.terms, "{:.2f}"), (self.coefficients, "{:.4g}"), (self.ratios, "{:.4f}")]
+        tables = [
+            (self.by_lag, "{:.3f}"),
+            (self.terms, "{:.2f}"),
+            (self.coefficients, "{:.4g}"),
+            (self.ratios, "{:.4f}"),
+        ]
         return [(table, digits) for table, digits in tables if len(table)]
 
     def __repr__(self) -> str:
@@ -136,7 +145,8 @@ def summary(results: Results, level: float = 0.95) -> Summary:
 
     It compares the exposure's quartiles. For a U-shaped curve it compares the 1st and 99th
     percentiles with the minimum risk, and where the effect lies beyond the quartiles, as that of
-    heat in summer does, that percentile with the median.
+    heat in summer does, that percentile with the median. An exposure that is a yes or no is
+    compared as 1 against 0, at each lag and over all of them.
 
     Parameters
     ----------
@@ -150,11 +160,12 @@ def summary(results: Results, level: float = 0.95) -> Summary:
     level = check_level(level)
     report = results.fit.report
     comparisons = list(headlines(results, level))
+    lines = effect_lines(results, comparisons, level)
     failed = [check for check in all_checks(report) if not check.passed]
     causes = [f"{count:,} for {cause}" for cause, count in report.left_out.items()]
     of_cohort = {"People": report.n_people, "Events": report.n_events}
     facts = {
-        **_effect_facts(results, comparisons, level),
+        **({results.fit.family.effect_name.capitalize(): lines} if lines else {}),
         **_exposure_facts(results),
         **results.facts,
         **{name: f"{count:,}" for name, count in of_cohort.items() if count is not None},
@@ -173,8 +184,9 @@ def summary(results: Results, level: float = 0.95) -> Summary:
         ),
         coefficients=coefficients,
         warnings=[*(check.advice for check in failed), *report.notes, *cautions(results)],
-        effects=_effect_table(results, comparisons),
+        effects=effect_table(results, comparisons),
         ratios=_ratio_table(results, coefficients.loc[slope_labels]),
+        by_lag=lag_table(results, comparisons, level),
     )
 
 
@@ -188,27 +200,60 @@ def _named_value(value: float, name: str) -> str:
     return f"{value:.4g} ({name})" if name else f"{value:.4g}"
 
 
-def _effect_facts(results: Results, comparisons: list[Headline], level: float) -> dict[str, str]:
-    """Return one fact with a line for each comparison, or no fact if there is none."""
-    family, lines = results.fit.family, []
+def interval_text(results: EffectResults, bounds: Array, level: float) -> str:
+    """Return an estimate and its limits, given on the link scale, in the family's own measure."""
+    family = results.fit.family
     digits = "{:.4g}" if family.link_name == "identity" else "{:.3f}"
+    estimate, lower, upper = map(digits.format, family.effect(bounds))
+    return f"{estimate} ({100 * level:g}% CI {lower} to {upper})"
+
+
+def effect_lines(results: EffectResults, comparisons: list[Headline], level: float) -> str:
+    """Return a line for each comparison, or for an event two: at one lag, and over all."""
+    lines = []
     for each in comparisons:
-        estimate, lower, upper = map(digits.format, family.effect(each.bounds))
         label = "" if each.effect.label is None else f" in {each.effect.label}"
         value = _named_value(each.value, each.value_name)
         reference = _named_value(each.reference, each.reference_name)
-        lines.append(
-            f"{estimate} ({100 * level:g}% CI {lower} to {upper}) for {each.effect.exposure.name}"
-            f"{label} at {value} against {reference}{family.sustained_words}"
-        )
+        compared = f"for {each.effect.exposure.name}{label} at {value} against {reference}"
+        overall, n_lags = interval_text(results, each.bounds, level), each.effect.n_lags
+        if not is_event(each.effect) or n_lags == 1:
+            lines.append(f"{overall} {compared}{results.fit.family.sustained_words}")
+            continue
+        by_lag = _by_lag(results, each, level)
+        lag = np.abs(by_lag[0]).argmax()
+        strongest = interval_text(results, by_lag[:, lag], level)
+        lines.append(f"{strongest} {compared}, at lag {lag}, where it is strongest")
+        lines.append(f"{overall} cumulated over lags 0 to {n_lags - 1}")
     if any(term.n_levels > MOST_REPORTED_LEVELS for term in results.fit.exposure_terms):
         lines.append(
             f"These are the first {MOST_REPORTED_LEVELS} levels; rate_ratio gives them all."
         )
-    return {family.effect_name.capitalize(): "\n".join(lines)} if lines else {}
+    return "\n".join(lines)
 
 
-def _effect_table(results: Results, comparisons: list[Headline]) -> pd.DataFrame:
+def _by_lag(results: EffectResults, headline: Headline, level: float) -> Array:
+    """Return a comparison's estimate and limits at each single lag, of shape (3, n_lags)."""
+    values = np.array([headline.value])
+    return results.compare(headline.effect.by_lag(values, headline.reference, check=False), level)
+
+
+def lag_table(results: EffectResults, comparisons: list[Headline], level: float) -> pd.DataFrame:
+    """Return the comparisons of events lag by lag, or nothing if no exposure is one."""
+    family, tables = results.fit.family, {}
+    for each in comparisons:
+        if is_event(each.effect):
+            name, group = each.effect.exposure.name, each.effect.label
+            limits = family.effect(_by_lag(results, each, level)).T
+            tables[name if group is None else f"{name} in {group}"] = pd.DataFrame(
+                limits, columns=LIMIT_COLUMNS
+            )
+    if not tables:
+        return pd.DataFrame()
+    return pd.concat(tables, names=["exposure", "lag"]).rename_axis(columns=family.effect_name)
+
+
+def effect_table(results: EffectResults, comparisons: list[Headline]) -> pd.DataFrame:
     """Return the comparisons as numbers, in the family's own measure."""
     family = results.fit.family
     rows = [
@@ -269,7 +314,7 @@ def _fit_facts(results: Results) -> dict[str, str]:
         )
     if report.theta is not None:
         facts["Theta"] = f"{report.theta:.4g}"
-        if report.theta > _POISSON_THETA:
+        if report.theta > POISSON_THETA:
             facts["Theta"] += " (as good as Poisson)"
     if family.extra == "scale":
         facts["Scale"] = f"{report.scale:.4g}"

@@ -45,9 +45,9 @@ def test_the_description_follows_the_fit(city):
         CrossBasis("pm", 5, 1, basis, basis), "date", terms=[Smooth("date", basis=basis)],
         adjust=None, family="quasipoisson", covariance="model",
     ).fit(*city).describe()  # fmt: skip
-    assert all(each in classical for each in ("quasi-Poisson", "lags 1 to 5", repr(basis), "Wald"))
+    assert all(each in classical for each in ("quasi-Poisson", "lags 1 to 5", "3 degrees", "Wald"))
     assert not any(each in classical for each in ("AR(1)", "sandwich", " penalized", "Laplace"))
-    assert "temp (a linear term)" in GAMRegressor(terms=[Linear("temp")]).fit(*city).describe()
+    assert "temp, as a linear term" in GAMRegressor(terms=[Linear("temp")]).fit(*city).describe()
 
 
 def test_a_summary_that_was_pickled_without_the_later_tables(fitted):

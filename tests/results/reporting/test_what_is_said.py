@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 from sklearn_acedlnm import CrossBasis, DistributedLag, LagModel, MovingAverage
-from sklearn_acedlnm.bases import NaturalSpline
+from sklearn_acedlnm.bases import NaturalSpline, Unconstrained
 
 
 def series(effect, n=800):
@@ -42,7 +43,22 @@ def test_the_methods_state_the_settings_that_changed_the_numbers():
     term = DistributedLag("x", 2)
     with pytest.warns(UserWarning, match="bridged"):
         text = fitted(term, data, "negbin", theta=50, smoothing=7.0).describe()
-    for phrase in ("fixed at 50", "fixed at 7 for", "bridged 3 missing", "One lag was 1 day"):
+    for phrase in ("fixed at 50", "fixed at 7 for", "three missing values", "0 to 2 days"):
         assert phrase in text
     text = fitted(term, data.interpolate(), "negbin", causal=True).describe()
-    assert "was estimated as" in text and "after its own row" in text and "bridged" not in text
+    assert "was estimated as" in text and "later values" in text and "filled in" not in text
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_acedlnm.ExtrapolationWarning")
+@pytest.mark.parametrize("share", [0.004, 0.03, 0.5, 0.99])
+def test_a_yes_or_no_is_one_against_zero_at_each_lag(share):
+    rng, n = np.random.default_rng(0), 800
+    data = pd.DataFrame({"date": pd.date_range("2010", periods=n), "x": rng.random(n) < share})
+    data["y"] = rng.poisson(200 * np.exp(np.convolve(data["x"], [0.1, 0.4, 0.2])[:n]))
+    model = fitted(DistributedLag("x", 4, lag_basis=Unconstrained()), data.astype({"x": int}))
+    summary, by_lag = model.summary(), model.rate_ratio(1, 0, by_lag=True)
+    assert "for x at 1 against 0, at lag 1," in summary.facts["Rate ratio"]
+    assert_allclose(summary.by_lag, by_lag[["estimate", "lower", "upper"]])
+    (effect,) = summary.effects.itertuples()
+    assert (effect.value, effect.reference) == (1, 0)
+    assert effect.estimate == pytest.approx(by_lag["estimate"].prod())
