@@ -1,106 +1,41 @@
 """One model for each site, pooled by meta-regression."""
 
-import inspect
 import os
-from collections.abc import Callable
-from importlib import import_module
-from typing import Any, Literal, Self, TypeAlias
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
-from sklearn.utils import Tags
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._arguments import finite
 from .._checkpoint import Checkpoint
 from .._design import read_weight
 from .._docstrings import shared_docs
 from .._frame.table import as_table, read_after_fit, read_for_fit
 from .._pipelines import regressor_of
-from .._pooling import StudyPlan, TwoStageStudy, fit_study
+from .._pooling import StudyPlan, fit_study
 from .._pooling.first_stage import (
     ModeratorSource,
     SiteJobs,
-    at_percentiles,
     outcome_series,
     pass_on,
     site_clusters,
     site_moderators,
     site_positions,
 )
-from .._pooling.meta_regression import Heterogeneity
-from .._pooling.results import ExposureArguments, Sites, StudyResults, summary
+from .._pooling.results import StudyResults, summary
 from .._pooling.second_stage import BetweenUncertainty
-from .._results.attribution import Counterfactual
-from .._results.effects import WaldTestResult, contrasts, curves
-from .._results.fitted import ExposureChoice, Reference
 from .._results.reporting import Summary
-from .._results.scenarios import Baseline
-from .._state import VersionedState, public
-from .._terms import LagTerm
-from .._typing import Array, Column, Label, RowValues, TableLike, Time
+from .._state import public
+from .._typing import Array, Column, Label, RowValues, TableLike
 from .._warn import warn
 from .base import LagEstimator
-
-# One end of ``within``: an exposure, "minimum", or None for no limit.
-_End: TypeAlias = float | str | None
-
-# The arguments of each result that are exposures, and so are percentiles with scale="percentile".
-# `per` is not among them: it is a rise in the exposure's units on either scale.
-EXPOSURE_ARGUMENTS = {
-    "rate_ratio": ExposureArguments(evaluated_at="value", points=("reference",)),
-    "sustained_response": ExposureArguments(evaluated_at="values", points=("reference",)),
-    "exposure_lag_surface": ExposureArguments(evaluated_at="values", points=("reference",)),
-    "contrast": ExposureArguments(points=("history", "reference", "background")),
-    "group_contrast": ExposureArguments(evaluated_at="value", points=("reference",)),
-    "modifier_contrast": ExposureArguments(evaluated_at="value", points=("reference",)),
-    "minimum_risk": ExposureArguments(ranges=("within",)),
-    "lag_weights": ExposureArguments(),
-    "attributable": ExposureArguments(points=("reference",), ranges=("within",)),
-}
-
-# A pooled result has two more arguments than that of one fit, which choose among the sites.
-_ADDED_ARGUMENTS = ("site", "moderators")
-_ADDED_DOCS = """\
-site : label or list of labels, default=None
-    None gives the pooled effect, and a site its BLUP. A list, such as ``sites_``, gives
-    each one's, told apart by a first column.
-moderators : dict, default=None
-    For the pooled effect, the values of moderators. Any other is at its mean over the sites.
-"""
-
-
-def _pooled(question: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
-    """Make a method from a result function of one fit, which `EXPOSURE_ARGUMENTS` must list."""
-    exposures, signature = EXPOSURE_ARGUMENTS[question.__name__], _pooled_signature(question)
-
-    def method(self: "TwoStageModel", /, *args: object, **kwargs: object) -> pd.DataFrame:
-        arguments = dict(signature.bind(self, *args, **kwargs).arguments)
-        del arguments["self"]
-        site, moderators = arguments.pop("site", None), arguments.pop("moderators", None)
-        return self._answers().ask(question, arguments, exposures, site, moderators)
-
-    method.__name__, method.__qualname__ = question.__name__, f"TwoStageModel.{question.__name__}"
-    method.__doc__ = (question.__doc__ or "").replace("\nReturns\n", f"{_ADDED_DOCS}\nReturns\n")
-    method.__signature__ = signature  # type: ignore[attr-defined]
-    return method
-
-
-def _pooled_signature(question: Callable[..., pd.DataFrame]) -> inspect.Signature:
-    """Return a result function's signature as a method's, with the added arguments."""
-    results, *others = inspect.signature(question).parameters.values()
-    added = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
-        for name in _ADDED_ARGUMENTS
-    ]
-    return inspect.Signature([inspect.Parameter("self", results.kind), *others, *added])
+from .pooled import PooledEstimator
 
 
 @public
 @shared_docs
-class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEstimator):
+class TwoStageModel(PooledEstimator):
     """Fit each site apart, and pool the exposure's effect by multivariate meta-regression.
 
     Results give the pooled effect, or with ``site=`` that site's best linear unbiased prediction
@@ -175,12 +110,7 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
     """
 
     estimators_: dict[Label, BaseEstimator]
-    sites_: list[Label]
     failures_: dict[Label, str]
-    heterogeneity_: Heterogeneity
-    form_: LagTerm | list[LagTerm]
-    _study: TwoStageStudy
-    _column: str  # the name of the column of sites, as `fit` resolved it
 
     def __init__(
         self,
@@ -262,14 +192,9 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
 
         # 3. Only now change the model, so that an error or an interrupt leaves it as it was.
         read_for_fit(self, X)  # keeps the names of the columns
-        requests = study.common.requests
+        self._adopt(study, table.resolve(self.site, "site"))
         self.estimators_ = estimators
-        self.sites_ = list(study.sites)
         self.failures_ = jobs.failures
-        self.heterogeneity_ = study.effect.heterogeneity
-        self.form_ = list(requests) if len(requests) > 1 else requests[0]
-        self._study = study
-        self._column = table.resolve(self.site, "site")
         return self
 
     def _check_settings(self) -> None:
@@ -285,169 +210,6 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
                 f'between_uncertainty must be True, False or "auto"; got '
                 f"{self.between_uncertainty!r}."
             )
-
-    rate_ratio = _pooled(contrasts.rate_ratio)
-    sustained_response = _pooled(contrasts.sustained_response)
-    exposure_lag_surface = _pooled(contrasts.exposure_lag_surface)
-    contrast = _pooled(contrasts.contrast)
-    group_contrast = _pooled(contrasts.group_contrast)
-    modifier_contrast = _pooled(contrasts.modifier_contrast)
-    minimum_risk = _pooled(contrasts.minimum_risk)
-    lag_weights = _pooled(curves.lag_weights)
-
-    @shared_docs
-    def modification_test(
-        self, exposure: ExposureChoice = None, *, across: Column | None = None
-    ) -> WaldTestResult:
-        """Test that the pooled cumulative curve is the same along ``modifier``, or across ``by``.
-
-        It is a Wald test of unpenalized curves, which allows the change to differ between sites.
-
-        Parameters
-        ----------
-        {exposure}
-        across : column name, default=None
-            Which of the two to test. None takes the modifier if there is one, and else ``by``.
-
-        Returns
-        -------
-        WaldTestResult
-            With ``pvalue``, ``statistic`` and ``df``.
-        """
-        answers = self._answers()
-        answers.require_pooled(exposure)
-        return summary.modification_test(answers.study, across)
-
-    @shared_docs
-    def attributable(
-        self,
-        X: TableLike,
-        y: RowValues,
-        reference: Reference | None = None,
-        within: tuple[_End, _End] | None = None,
-        level: float = 0.95,
-        *,
-        counterfactual: Counterfactual | None = None,
-        direction: Literal["backward", "forward"] = "backward",
-        by: Column | None = None,
-        sample_weight: RowValues | None = None,
-        site: Sites = None,
-        group: Label | None = None,
-    ) -> pd.DataFrame:
-        """Return the outcomes attributable to exposure, added up over sites from their BLUPs.
-
-        Rows of sites that failed are left out, with a warning.
-
-        Parameters
-        ----------
-        X : DataFrame
-            The rows of some or all sites.
-        y : column name or array-like of shape (n_samples,)
-            The outcome.
-        reference : float or "minimum"
-            The counterfactual exposure. "minimum" is each site's own.
-        within : (float, float), default=None
-            Set only the days in this range to the reference; None is no limit. With
-            ``("minimum", None)`` that is heat, above each site's own minimum.
-        {level}
-        counterfactual : column name or array-like of shape (n_samples,), default=None
-            In place of ``reference``, the exposure that each row would have had. It is in the
-            exposure's own units, whatever the ``scale``.
-        direction : {"backward", "forward"}, default="backward"
-            As in `LagModel.attributable`. "forward" needs only the cumulative curves.
-        by : "row" or column name, default=None
-            Give a number for each row, or for each value of a column, such as the site.
-        {result_weight}
-        site : label or list of labels, default=None
-            Count only these sites.
-        group : label, default=None
-            For a term with ``by``, count only this level.
-
-        Returns
-        -------
-        DataFrame
-            As from `LagModel.attributable`. ``attrs["reference"]`` has each site's reference.
-        """
-        return self._answers().attributable(
-            read_after_fit(self, X),
-            y,
-            sample_weight,
-            {
-                "reference": reference,
-                "within": within,
-                "direction": direction,
-                "group": group,
-                "counterfactual": counterfactual,
-            },
-            EXPOSURE_ARGUMENTS["attributable"],
-            site=site,
-            by=by,
-            level=level,
-        )
-
-    @shared_docs
-    def project(
-        self,
-        scenarios: TableLike,
-        X: TableLike,
-        y: RowValues,
-        reference: Reference,
-        *,
-        within: tuple[_End, _End] | None = None,
-        by: Column | list[Column] | None = None,
-        ensemble: Column | None = None,
-        baseline: Baseline | None = None,
-        direction: Literal["backward", "forward"] = "backward",
-        level: float = 0.95,
-        sample_weight: RowValues | None = None,
-        site: Sites = None,
-        modifier: Time | None = None,
-    ) -> pd.DataFrame:
-        """Return the outcomes attributable to other series of exposure, added up over sites.
-
-        It is `LagModel.project` with each site's BLUP, and its own minimum risk. The sites run on
-        ``n_jobs`` workers, and the intervals of totals allow for the dependence between them.
-
-        Parameters
-        ----------
-        {scenarios}
-        X : DataFrame
-            The observed rows of those sites.
-        y : column name or array-like of shape (n_samples,)
-            The outcome.
-        {projection_parameters}
-        {level}
-        {result_weight}
-        site : label or list of labels, default=None
-            Count only these sites. For each one's own result, name the column of sites in ``by``.
-        modifier : float or date, default=None
-            As in `LagModel.project`.
-
-        Returns
-        -------
-        {projection}
-        """
-        arguments = {
-            "reference": reference,
-            "within": within,
-            "direction": direction,
-            "by": by,
-            "ensemble": ensemble,
-            "modifier": modifier,
-        }
-        return self._answers().project(
-            as_table(scenarios, "project"),
-            read_after_fit(self, X),
-            y,
-            sample_weight,
-            arguments,
-            EXPOSURE_ARGUMENTS["attributable"],
-            site=site,
-            baseline=baseline,
-            level=level,
-            n_jobs=self.n_jobs,
-            progress=self.progress,
-        )
 
     def predict(self, X: TableLike) -> Array:
         """Return the mean outcome of each row, from the own fit of its site.
@@ -507,26 +269,6 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         scores = answers.of_own_fits(table, site_score)
         return float(np.mean([score for _, score in scores]))
 
-    def exposure_quantiles(self, q: ArrayLike, *, site: Label | None = None) -> Array:
-        """Return quantiles of the exposure in training.
-
-        Parameters
-        ----------
-        q : float or array-like
-            Levels from 0 to 1.
-        site : label, default=None
-            None takes all sites with equal weight, or on the percentile scale the average site.
-
-        Returns
-        -------
-        ndarray
-            The quantiles, in the shape of ``q``.
-        """
-        levels = finite(q, "q")
-        if levels.min() < 0 or levels.max() > 1:
-            raise ValueError(f"q must lie from 0 to 1; got {q!r}.")
-        return at_percentiles(100 * levels, self._answers().quantiles(site))
-
     def check(self) -> pd.DataFrame:
         """Return the model checks of every site.
 
@@ -538,11 +280,6 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
             The site, ``check``, ``passed`` and ``advice``.
         """
         return self._answers().checks()
-
-    @property
-    def moderator_tests_(self) -> pd.DataFrame:
-        """Each moderator's ``statistic``, ``df`` and ``pvalue``."""
-        return summary.moderator_tests(self._answers().study)
 
     @shared_docs
     def summary(self, level: float = 0.95) -> Summary:
@@ -577,22 +314,6 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         first = regressor_of(self.estimators_[study.sites[0]])
         return summary.describe(study, first, len(self.failures_))
 
-    def plot(self, **options: object) -> Any:
-        """Draw the pooled curve with those of the sites, beside a forest plot.
-
-        Parameters
-        ----------
-        **options
-            Passed to `plotting.SitesDisplay.from_estimator`, such as ``reference``.
-
-        Returns
-        -------
-        SitesDisplay
-            Its ``figure_`` can be saved.
-        """
-        plotting = import_module("sklearn_acedlnm.plotting")  # a higher layer, and slow to load
-        return plotting.SitesDisplay.from_estimator(self, **options)
-
     def _answers(self) -> StudyResults:
         check_is_fitted(self)
         return StudyResults(self._study, self.estimators_, self.failures_, self._column)
@@ -605,11 +326,3 @@ class TwoStageModel(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEsti
         positions = np.concatenate([rows for rows, _ in parts])
         values = np.concatenate([own for _, own in parts])
         return values[positions.argsort()]
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_study" in vars(self)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags

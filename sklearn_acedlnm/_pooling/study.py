@@ -2,6 +2,7 @@
 
 from collections.abc import Sized
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -131,6 +132,11 @@ class TwoStageStudy:
     # Whether the sites' failed checks have been raised. With no annotation this is no field, and
     # is not saved, so a study that is loaded raises them again.
     warned = False
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        """The position of each site, by its label as text."""
+        return {str(site): position for position, site in enumerate(self.sites)}
 
 
 class StudyPlan(NamedTuple):

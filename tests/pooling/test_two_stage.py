@@ -18,7 +18,7 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 
 import sklearn_acedlnm as ace
-from sklearn_acedlnm._estimators.two_stage import EXPOSURE_ARGUMENTS
+from sklearn_acedlnm._estimators.pooled import EXPOSURE_ARGUMENTS
 from sklearn_acedlnm._pooling import first_stage, study
 from sklearn_acedlnm.bases import NaturalSpline, Threshold, Unconstrained
 from sklearn_acedlnm.plotting import ForestDisplay

@@ -9,12 +9,14 @@ percentile scale, `totals` adds up attributable outcomes over sites and `scenari
 
 from . import summary
 from .percentiles import ExposureArguments
+from .posterior import PooledPosterior
 from .study_results import ModeratorValues, Sites, StudyResults
 from .views import sustained_contrast
 
 __all__ = [
     "ExposureArguments",
     "ModeratorValues",
+    "PooledPosterior",
     "Sites",
     "StudyResults",
     "summary",

@@ -4,7 +4,7 @@ A *question* is a result function of one fit, such as `rate_ratio`: it takes `Re
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,16 +13,18 @@ from sklearn.base import BaseEstimator
 
 from ..._arguments import LIMIT_COLUMNS, check_level
 from ..._design import read_weight
+from ..._frame.exposure import Exposure
 from ..._frame.table import Table, as_list, listing, plain
 from ..._pipelines import final_step, regressor_of
 from ..._results.attribution import attributable, read_counterfactual
+from ..._results.checks import warn_once
 from ..._results.fitted import Results, stacked
 from ..._results.scenarios import Baseline
 from ..._threads import serial_blas
 from ..._typing import Array, Column, Label, RowValues, TableLike
 from ..._warn import warn
 from ...exceptions import ExtrapolationWarning, ModelCheckWarning
-from ..first_stage import exposure_of, outcome_series, site_positions, warning_once
+from ..first_stage import exposure_of, outcome_series, results_of, site_positions, warning_once
 from ..meta_regression import as_frame
 from ..study import TwoStageStudy
 from .percentiles import ExposureArguments, Noted, ask_in_percentiles, in_units, percentile_of
@@ -45,10 +47,13 @@ _RESULT_COLUMNS = {*LIMIT_COLUMNS, "value", "lag", "term", "exposure", "check", 
 
 @dataclass
 class StudyResults:
-    """A study with its sites' own models and failures. ``column`` names the column of sites."""
+    """A study with its sites' failures. ``column`` names the column of sites.
+
+    ``estimators`` has each site's own fitted model, or is one that was fitted to all of them.
+    """
 
     study: TwoStageStudy
-    estimators: dict[Label, BaseEstimator]
+    estimators: dict[Label, BaseEstimator] | BaseEstimator
     failures: dict[Label, str]
     column: str
 
@@ -59,14 +64,27 @@ class StudyResults:
 
     @property
     def exposure_name(self) -> str:
-        return exposure_of(self.estimators[self.study.sites[0]], self.study.exposure).name
+        return self.exposure_at(self.study.sites[0]).name
+
+    def estimator(self, site: Label) -> BaseEstimator:
+        """Return the fitted model that reads a site's rows."""
+        return self.estimators[site] if isinstance(self.estimators, dict) else self.estimators
+
+    def exposure_at(self, site: Label) -> Exposure:
+        """Return what a site's rows held of the exposure in training."""
+        exposure = exposure_of(self.estimator(site), self.study.exposure)
+        if isinstance(self.estimators, dict):
+            return exposure
+        return replace(exposure, quantiles=self.study.common.scale.sites[self.position(site)])
+
+    def position(self, site: Label) -> int:
+        return self.study.positions[str(self.label(site))]
 
     def label(self, site: Label) -> Label:
         """Return a pooled site as it was labelled in training. Labels are matched as text."""
         text = str(plain(site))
-        for label in self.study.sites:
-            if str(label) == text:
-                return label
+        if text in self.study.positions:
+            return self.study.sites[self.study.positions[text]]
         for label, reason in self.failures.items():
             if str(label) == text:
                 raise ValueError(f"The fit for {label!r} failed. {reason}")
@@ -77,17 +95,19 @@ class StudyResults:
         study = self.study
         if site is not None:
             label = self.label(site)
-            return site_view(study, self.estimators[label], study.sites.index(label))
-        return pooled_view(study, self.estimators[study.sites[0]], self._design_row(moderators))
+            return site_view(
+                study, self.estimator(label), self.position(label), self.exposure_at(label)
+            )
+        return pooled_view(study, self.estimator(study.sites[0]), self._design_row(moderators))
 
     def quantiles(self, site: Label | None) -> Array:
         """Return the exposure's quantiles at a site, or with None, the pooled ones."""
         study = self.study
         if study.quantiles is not None:
-            return study.quantiles[-1 if site is None else study.sites.index(self.label(site))]
+            return study.quantiles[-1 if site is None else self.position(site)]
         if site is None:
             return study.common.scale.pooled
-        return exposure_of(self.estimators[self.label(site)], study.exposure).quantiles
+        return self.exposure_at(self.label(site)).quantiles
 
     def ask(
         self,
@@ -219,7 +239,7 @@ class StudyResults:
         weight = None if sample_weight is None else read_weight(sample_weight, table)
 
         def data(label: Label, rows: Array) -> dict[str, Any]:
-            _, features = final_step(self.estimators[label], table.frame.iloc[rows])
+            _, features = final_step(self.estimator(label), table.frame.iloc[rows])
             own = None if weight is None else weight[rows]
             return {"X": features, "y": outcome.iloc[rows], "sample_weight": own}
 
@@ -250,12 +270,14 @@ class StudyResults:
         with warning_once(positions) as each_site:
             for label in each_site:
                 rows = positions[label]
-                regressor, features = final_step(self.estimators[label], table.frame.iloc[rows])
+                regressor, features = final_step(self.estimator(label), table.frame.iloc[rows])
                 found.append((rows, compute(regressor, features, rows)))
         return found
 
     def checks(self) -> pd.DataFrame:
-        """Return the checks of all sites, with the site in the first column."""
+        """Return the checks, with the site in the first column if each has its own model."""
+        if not isinstance(self.estimators, dict):
+            return regressor_of(self.estimators).check()
         tables = [regressor_of(model).check() for model in self.estimators.values()]
         return stacked(tables, self.heading, list(self.estimators))
 
@@ -312,7 +334,9 @@ class StudyResults:
 
     def _warn_of_checks(self) -> None:
         """Raise the failed checks, unless that has been done since the fit was made or loaded."""
-        if not self.study.warned:
+        if not isinstance(self.estimators, dict):
+            warn_once(results_of(self.estimators).fit)
+        elif not self.study.warned:
             self.study.warned = True
             if failed := failed_checks(self.checks()):
                 warn("\n- ".join(["Model checks failed; see check().", *failed]), ModelCheckWarning)
