@@ -157,7 +157,7 @@ class ProcessTerm(FittedTerm):
                 keys[known] = self.axis.keys(_table(whole[known], self.inputs))
             return keys
 
-        return rows.take(rows.once(("process", self.name), read))
+        return rows.take(rows.once(("process", *(each.name for each in self.inputs)), read))
 
     def blocks(self, rows: Rows) -> dict[str, Block]:
         return {self.name: ProcessBlock(np.zeros((0, 0)), self.keys(rows), role="nuisance")}
