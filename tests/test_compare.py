@@ -11,11 +11,13 @@ from sklearn_acedlnm import (
     GAMRegressor,
     LagModel,
     Linear,
+    MovingAverage,
     Smooth,
     Strata,
     compare_models,
     log_likelihood_scorer,
 )
+from sklearn_acedlnm.bases import NaturalSpline, Polynomial
 
 
 def test_table_equals_separate_fits_and_cross_validation(city, fitted):
@@ -108,3 +110,22 @@ def test_likelihoods_given_different_strata_are_not_ranked():
         assert table["delta_aic"].isna().all() and table["aic"].notna().all()
     same = compare(Strata("month"), Strata("name"))
     assert same["delta_aic"].tolist() == pytest.approx([0, 0], abs=1e-6)
+
+
+def test_qaic_is_that_of_r_and_a_comparison_takes_the_richest_scale(chicago):
+    """R: glm(death ~ x + ns(time, df) + dow, quasipoisson), with x the mean of lags 0 and 1."""
+    poisson_loglik, scale, rank = np.array([-5708.000772, -5665.591982]), 1.195336714, [20, 36]
+
+    def model(df):
+        terms = [Smooth("time", basis=NaturalSpline(df=df)), Factor("dow")]
+        ozone = MovingAverage("o3", (0, 1), Polynomial(1))
+        return LagModel(ozone, "date", terms=terms, adjust=None, family="quasipoisson")
+
+    data = chicago[:1461]
+    assert model(12).fit(data, "death").qaic_ == pytest.approx(11465.78236, abs=1e-3)
+    models = {12: model(12), 28: model(28), "negbin": model(12).set_params(family="negbin")}
+    table = compare_models(models, data, "death")
+    expected = -2 * poisson_loglik + 2 * scale * np.array(rank)
+    assert table["qaic"][:2].to_numpy() == pytest.approx(expected, abs=1e-3)
+    assert table["delta_qaic"][28] == 0 and np.isnan(table["qaic"]["negbin"])
+    assert table.attrs == {"qaic_scale": pytest.approx(scale), "qaic_scale_from": 28}

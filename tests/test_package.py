@@ -21,15 +21,17 @@ LAYERS = [
     {"_arguments", "_checkpoint", "_fingerprint", "_linalg"},
     {"_splines"},
     {"_frame"},
+    {"_maps"},
     {"_terms", "_families"},
     {"_solver", "bases"},
     {"_design"},
     {"_results"},
     {"_fitting"},
     {"_old_formats", "_pipelines", "_transformers"},
-    {"_pooling"},
+    {"_forecasting", "_pooling"},
+    {"_areas"},
     {"_estimators"},
-    {"__init__", "_compare", "datasets", "plotting", "reshape", "simulation"},
+    {"__init__", "_backtest", "_compare", "datasets", "plotting", "reshape", "simulation"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 # The parts of each divided package, lowest first.

@@ -7,7 +7,8 @@ builds the whole pipeline from a raw frame, with the trend and cycles of `adjust
 fits any of these site by site, and pools them.
 
 `refits` holds the results that fit a model again, to the data of `placebo_shifts` or with the
-terms of `sensitivity_models`. `parameters` names the types of the estimators' parameters, and
+terms of `sensitivity_models`, and ask each fit a `ratio_question`.
+ `parameters` names the types of the estimators' parameters, and
 `term_parameters` makes the settings of terms into parameters too.
 """
 

@@ -1,15 +1,14 @@
 """Results that fit the model again: without the exposure, with a false one, or with other terms."""
 
-import warnings
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from dataclasses import replace
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._arguments import LIMIT_COLUMNS, check_integer, finite
+from .._arguments import LIMIT_COLUMNS, check_integer
 from .._design import Design, read_outcome
 from .._docstrings import shared_docs
 from .._fitting import Estimate, FixedSmoothing, Settings, solve
@@ -18,19 +17,17 @@ from .._frame.table import Table
 from .._linalg import TINY
 from .._progress import in_parallel
 from .._results.effects import AssociationTestResult, bootstrap_test
-from .._results.fitted import Effect, Results, require_weights
+from .._results.fitted import Effect, Reference, Results, require_weights
 from .._terms import BasisTerm, LagTerm, Term
 from .._typing import Array, Column, Label, RowValues, TableLike
-from .._warn import warn
 from .parameters import Terms
 from .placebo_shifts import shifted_tables, steps_a_year
-from .sensitivity_models import AS_FITTED, sensitivity_models
+from .ratio_question import AS_FITTED, Answering, RatioQuestion, Variants, variant_models
+from .sensitivity_models import sensitivity_models
 
 # `sensitivity` leaves out this share of the rows, and at least this many: an episode or two. More
 # would move an estimate that no few days are to blame for.
 INFLUENTIAL_SHARE, FEWEST_INFLUENTIAL = 0.002, 5
-
-_Key = TypeVar("_Key", int, str)  # what tells refits apart: a shift, or the name of an analysis
 
 
 class ExposureRecord(NamedTuple):
@@ -57,14 +54,8 @@ class LastStep(Protocol):
     def _settings(self) -> Settings: ...
 
 
-class Refittable(Protocol):
+class Refittable(Answering, Protocol):
     """What a refit needs of an estimator. The public functions below become its methods."""
-
-    n_samples_fit_: int
-
-    def rate_ratio(self, *args: Any, **kwargs: Any) -> pd.DataFrame: ...
-
-    def check(self) -> pd.DataFrame: ...
 
     def _results(self) -> Results: ...
 
@@ -138,88 +129,13 @@ def association_test(
     return bootstrap_test(design, dropped, settings.for_solver(design), n_boot, n_jobs, progress)
 
 
-@dataclass
-class _RatioQuestion:
-    """A rate ratio to ask of other fits. It holds nothing of a fit, so workers get it cheaply.
-
-    ``reference`` is a number: a "minimum" is settled once, by the first fit.
-    """
-
-    values: Array
-    reference: float
-    level: float
-    exposure: str
-    group: Label | None
-    modifier: float | None
-    measure: str  # such as "rate ratio"
-
-    @classmethod
-    def of(
-        cls,
-        results: Results,
-        effect: Effect,
-        value: ArrayLike,
-        reference: float | str | pd.DataFrame | pd.Series,
-        level: float,
-        group: Label | None,
-        modifier: float | None,
-    ) -> Self:
-        return cls(
-            values=finite(value, "value").ravel(),
-            reference=results.reference(effect, reference),
-            level=level,
-            exposure=effect.terms[0].exposure.name,
-            group=group,
-            modifier=modifier,
-            measure=results.fit.family.effect_name,
-        )
-
-    def ask(self, model: Refittable) -> pd.DataFrame:
-        """Return a fitted model's ratios, with its failed checks in place of its warnings."""
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            frame = model.rate_ratio(
-                self.values,
-                self.reference,
-                level=self.level,
-                exposure=self.exposure,
-                group=self.group,
-                modifier=self.modifier,
-            )
-        checks = model.check()
-        failed = ", ".join(checks["check"][~checks["passed"]].unique())
-        return frame.assign(failed_checks=failed, n_samples=model.n_samples_fit_)
-
-    def refit_and_ask(
-        self, key: _Key, model: Refittable, X: TableLike, y: ArrayLike, weight: RowValues | None
-    ) -> tuple[_Key, pd.DataFrame]:
-        """Return ``key``, and the ratios of a clone fitted to these data or else its error."""
-        try:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                fitted = clone(model).set_params(verbose=0).fit(X, y, weight)
-            return key, self.ask(fitted)
-        except ValueError as error:
-            return key, pd.DataFrame({"value": self.values, "error": str(error)})
-
-    def table(self, name: str, answers: dict[_Key, pd.DataFrame]) -> pd.DataFrame:
-        """Stack the answers, with their keys in a first column ``name``. Warn of failed fits."""
-        stacked = pd.concat(answers, names=[name, None]).reset_index(0).reset_index(drop=True)
-        columns = [name, "value", *LIMIT_COLUMNS, "failed_checks", "error", "n_samples"]
-        table = stacked.reindex(columns=columns).astype({"n_samples": "Int64"})
-        table.attrs.update(reference=self.reference, exposure=self.exposure)
-        if len(failed := table.dropna(subset="error")):
-            warn(
-                f"{failed[name].nunique()} of {len(answers)} fits failed. {failed['error'].iloc[0]}"
-            )
-        return table.rename_axis(columns=self.measure)
-
-
 @shared_docs
 def placebo_test(
     self: Refittable,
     X: TableLike,
     y: RowValues,
     value: ArrayLike,
-    reference: float | str | pd.DataFrame | pd.Series,
+    reference: Reference,
     level: float = 0.95,
     *,
     shifts: ArrayLike | None = None,
@@ -267,7 +183,7 @@ def placebo_test(
     results.fit.family.require_answer("placebo_test")
     require_weights(results.fit.report, sample_weight)
     effect = results.effect(results.terms_of(exposure), group, modifier)
-    question = _RatioQuestion.of(results, effect, value, reference, level, group, modifier)
+    question = RatioQuestion.of(results, effect, value, reference, None, level, group, modifier)
     table, columns, axis = self._exposure_record(X, effect.terms[0].exposure)
     is_wide = effect.terms[0].exposure.names is not None
     if is_wide and not table.bare:
@@ -305,10 +221,12 @@ def sensitivity(
     self: Refittable,
     X: TableLike,
     y: RowValues,
-    value: ArrayLike,
-    reference: float | str | pd.DataFrame | pd.Series,
+    value: ArrayLike | None = None,
+    reference: Reference | None = None,
     level: float = 0.95,
     *,
+    per: float | None = None,
+    variants: Variants | None = None,
     sample_weight: RowValues | None = None,
     exposure: Column | LagTerm | None = None,
     group: Label | None = None,
@@ -316,11 +234,13 @@ def sensitivity(
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Return a rate ratio under other trends, lags and forms, and without influential days.
+    """Return a rate ratio under other trends, lags and forms, or under ``variants`` of your own.
 
-    Those are the rows that move the ratio most: as many as 0.2% of those with events, and at least
-    five. A regressor cannot try a longer lag than its interpolator gives, as `LagModel` does. The
-    other models choose their own smoothness.
+    The usual menu has the adjustment for time of most papers: a spline of 8 or 12 degrees of
+    freedom a year, and no latent process. It ends with a fit without influential days. Those
+    are the rows that move the ratio most: as many as 0.2% of those with events, and at least five.
+    A regressor cannot try a longer lag than its interpolator gives, as `LagModel` does. The other
+    models choose their own smoothness.
 
     Parameters
     ----------
@@ -331,6 +251,11 @@ def sensitivity(
     reference : float or "minimum"
         The exposure to compare with; "minimum" is that of this fit.
     {level}
+    per : float, default=None
+        Instead of ``value``, a rise from ``reference``, which then defaults to the median.
+    variants : dict, default=None
+        In place of the usual menu: for each label, the settings to give `set_params`, as in
+        ``{"lags to 7": {"max_lag": 7}}``. A label may be a pair, of a heading and an item.
     {result_weight}
     {exposure}
     group : label, default=None
@@ -347,9 +272,13 @@ def sensitivity(
     results, regressor = self._results(), self._last_step()
     require_weights(results.fit.report, sample_weight)
     effect = results.effect(results.terms_of(exposure), group, modifier)
-    question = _RatioQuestion.of(results, effect, value, reference, level, group, modifier)
+    question = RatioQuestion.of(results, effect, value, reference, per, level, group, modifier)
     table = results.read(X)
     outcome = read_outcome(results.outcome(X, y), table, results.fit.family)
+    if variants is not None:
+        models = variant_models(self, variants)
+        jobs = [(name, model, X, outcome, sample_weight) for name, model in models.items()]
+        return question.beside(self, jobs, n_jobs, progress)
 
     # 1. The same data, with other terms.
     has_interpolator = regressor is not self
@@ -368,15 +297,13 @@ def sensitivity(
     last_name = f"without the {len(influential)} most influential rows"
     jobs.append((last_name, unchanged, X, without, sample_weight))
 
-    answers = dict(in_parallel(question.refit_and_ask, jobs, n_jobs, "analyses", progress))
-    in_order = {name: answers[name] for name in [*models, last_name]}
-    result = question.table("analysis", {AS_FITTED: question.ask(self), **in_order})
+    result = question.beside(self, jobs, n_jobs, progress)
     result.attrs["influential"] = influential.tolist()
     return result
 
 
 def _influential_rows(
-    estimate: Estimate, results: Results, effect: Effect, question: _RatioQuestion
+    estimate: Estimate, results: Results, effect: Effect, question: RatioQuestion
 ) -> Array:
     """Return the positions of the rows whose scores move the ratios most.
 

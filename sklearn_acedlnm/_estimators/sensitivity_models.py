@@ -13,6 +13,7 @@ from .._results.checks import is_trend
 from .._results.fitted import Fit
 from .._terms import (
     Ace,
+    Autoregressive,
     BSpline,
     CovariateTerm,
     CrossBasis,
@@ -26,11 +27,14 @@ from .._terms import (
     Steps,
     Term,
 )
+from .ratio_question import AS_FITTED
 
-AS_FITTED = "as fitted"
 # The degrees of freedom a year of the trend that time-series studies of mortality usually take.
 USUAL_DF_A_YEAR = 7
-# That trend is for daily and weekly rows, and would interpolate monthly ones. So it is tried only
+# Published analyses have such a trend in place of a latent process, and no other season. That, more
+# than any basis, is why their ratios differ from ours. Studies of temperature mostly take 8.
+PUBLISHED_DF_A_YEAR = (8, 12)
+# Such a trend is for daily and weekly rows, and would interpolate monthly ones. So it is tried only
 # with this many rows for each degree of freedom.
 LEAST_ROWS_PER_DF = 3
 # A trend with this many degrees of freedom a year follows the season, and replaces its term.
@@ -86,6 +90,7 @@ def sensitivity_models(
     if trends:
         position, trend = trends[0]
         yield from _with_other_trends(fitted, position, trend, fit.report.n_samples)
+        yield from _as_published(fitted, position, trend, fit.report.n_samples)
     yield from _with_other_lags(fitted, windows, can_lengthen and not exposure.names)
     yield from _with_other_forms(fitted, windows)
 
@@ -103,7 +108,7 @@ def _with_other_trends(
     sizes = {max(fitted_df // 2, LEAST_TREND_DF), min(2 * fitted_df, most_df)}
     years = np.inf  # unknown, so that no trend counts as following the season
     if time.is_date:
-        years = np.median([np.ptp(each) for each in trend.ranges]) / (365.25 * DAY)
+        years = _years(trend)
         if USUAL_DF_A_YEAR * years * trend.n_levels * LEAST_ROWS_PER_DF <= n_rows:
             sizes.add(int(np.clip(round(USUAL_DF_A_YEAR * years), LEAST_TREND_DF, most_df)))
 
@@ -114,11 +119,39 @@ def _with_other_trends(
         else:  # centring takes one function from the basis
             others[position] = replace(request, n_basis=df + 1, penalized=False, basis=None)
         if df >= SEASONAL_DF_A_YEAR * years:
-            others = [t for t in others if not (isinstance(t, Cyclic) and t.period == "year")]
+            others = [term for term in others if not _is_season(term)]
         name = f"unpenalized trend of {df} df"
         if len(others) < len(fitted.others):
             name += ", no season"
         yield SensitivityModel(name, fitted.exposure_terms, others)
+
+
+def _as_published(
+    fitted: SensitivityModel, position: int, trend: CovariateTerm, n_rows: int
+) -> Iterator[SensitivityModel]:
+    """Yield models that adjust for time by one natural spline, with no season and no process."""
+    request, time = fitted.others[position], trend.inputs[0]
+    assert isinstance(request, Smooth) and isinstance(time, Numbers)
+    if not time.is_date:
+        return
+    for df_a_year in PUBLISHED_DF_A_YEAR:
+        df = max(round(df_a_year * _years(trend)), LEAST_TREND_DF)
+        if df >= MAX_BASIS or df * trend.n_levels * LEAST_ROWS_PER_DF > n_rows:
+            continue
+        others = list(fitted.others)
+        others[position] = Smooth(request.column, basis=NaturalSpline(df=df), by=request.by)
+        others = [t for t in others if not (_is_season(t) or isinstance(t, Autoregressive))]
+        name = f"time by {df_a_year} df a year alone"
+        yield SensitivityModel(name, fitted.exposure_terms, others)
+
+
+def _years(trend: CovariateTerm) -> float:
+    """Return the length of a trend in dates, or the median length of its levels."""
+    return float(np.median([np.ptp(each) for each in trend.ranges])) / (365.25 * DAY)
+
+
+def _is_season(term: Term) -> bool:
+    return isinstance(term, Cyclic) and term.period == "year"
 
 
 def _with_other_lags(

@@ -21,7 +21,7 @@ from sklearn_acedlnm import (
     Strata,
 )
 from sklearn_acedlnm._terms.autoregressive import autoregressive_path
-from sklearn_acedlnm.bases import Polynomial, Steps
+from sklearn_acedlnm.bases import NaturalSpline, Polynomial, Steps
 from sklearn_acedlnm.simulation import power, synthetic_pm25
 
 LIMITS = ["estimate", "lower", "upper"]
@@ -64,9 +64,27 @@ def test_sensitivity_refits_each_alternative_and_finds_the_influential_days():
     )
     longer = clone(model).set_params(exposure__max_lag=6).fit(X, "y").rate_ratio(9, 5)
     assert_allclose(table.loc[["lags to 6"], LIMITS].astype(float), longer[LIMITS], 1e-6)
+    usual = clone(model).set_params(terms=[Smooth("date", basis=NaturalSpline(df=24))]).fit(X, "y")
+    found = table.loc[["time by 8 df a year alone"], LIMITS].astype(float)
+    assert_allclose(found, usual.rate_ratio(9, 5)[LIMITS], 1e-6)
     assert X["y"].idxmax() in table.attrs["influential"]
     fewer = clone(model).fit(X, X["y"].mask(X.index.isin(table.attrs["influential"])))
     assert table["estimate"].iloc[-1] == pytest.approx(fewer.rate_ratio(9, 5)["estimate"].item())
+
+
+def test_variants_are_the_fits_that_set_params_gives():
+    X, model = three_years()
+    variants = {("lags", 2): {"exposure__max_lag": 2}, "bad": {"terms": [Smooth("absent")]}}
+    with pytest.warns(UserWarning, match="1 of 3 fits failed"):
+        table = model.sensitivity(X, "y", per=2, variants=variants, progress=False)
+    assert table["analysis"].tolist() == ["as fitted", ("lags", 2), "bad"]
+    assert_allclose(table.loc[[0], LIMITS].astype(float), model.rate_ratio(per=2)[LIMITS])
+    shorter = clone(model).set_params(exposure__max_lag=2).fit(X, "y")
+    expected = shorter.rate_ratio(per=2, reference=table.attrs["reference"])
+    assert_allclose(table.loc[[1], LIMITS].astype(float), expected[LIMITS])
+    for wrong, says in [({"a": {"lag": 2}}, "variant 'a'"), ({"max_lag": 2}, "labels to settings")]:
+        with pytest.raises(ValueError, match=says):
+            model.sensitivity(X, "y", per=2, variants=wrong)
 
 
 def test_the_bootstrap_draws_the_process_anew():
