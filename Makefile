@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench sweep calibration planted several pooling cohort projection checks paper-tables combinations
+.PHONY: demo test versions lint docs bench sweep calibration planted several pooling cohort projection checks paper-tables combinations
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -17,6 +17,9 @@ demo: .venv/data.installed
 
 test: .venv/test.installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+versions:
+	.ci/versions $(ARGS)
 
 lint: .venv/lint.installed
 	$(BIN)/ruff check .

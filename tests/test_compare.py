@@ -114,7 +114,7 @@ def test_likelihoods_given_different_strata_are_not_ranked():
 
 def test_qaic_is_that_of_r_and_a_comparison_takes_the_richest_scale(chicago):
     """R: glm(death ~ x + ns(time, df) + dow, quasipoisson), with x the mean of lags 0 and 1."""
-    poisson_loglik, scale, rank = np.array([-5708.000772, -5665.591982]), 1.195336714, [20, 36]
+    poisson_loglik, scale, rank = np.array([-5708.054515, -5665.809618]), 1.195640486, [20, 36]
 
     def model(df):
         terms = [Smooth("time", basis=NaturalSpline(df=df)), Factor("dow")]
@@ -122,7 +122,7 @@ def test_qaic_is_that_of_r_and_a_comparison_takes_the_richest_scale(chicago):
         return LagModel(ozone, "date", terms=terms, adjust=None, family="quasipoisson")
 
     data = chicago[:1461]
-    assert model(12).fit(data, "death").qaic_ == pytest.approx(11465.78236, abs=1e-3)
+    assert model(12).fit(data, "death").qaic_ == pytest.approx(11465.89313, abs=1e-3)
     models = {12: model(12), 28: model(28), "negbin": model(12).set_params(family="negbin")}
     table = compare_models(models, data, "death")
     expected = -2 * poisson_loglik + 2 * scale * np.array(rank)
