@@ -25,7 +25,7 @@ from .._pooling.first_stage import (
 )
 from .._pooling.results import StudyResults, summary
 from .._pooling.second_stage import BetweenUncertainty
-from .._results.reporting import Summary
+from .._results.reporting import ColumnLabels, Summary
 from .._state import public
 from .._typing import Array, Column, Label, RowValues, TableLike
 from .._warn import warn
@@ -302,8 +302,13 @@ class TwoStageModel(PooledEstimator):
             study, self._answers().view(None), n_rows, len(failures), notes, level
         )
 
-    def describe(self) -> str:
+    @shared_docs
+    def describe(self, labels: ColumnLabels = None) -> str:
         """Return a methods paragraph for this analysis.
+
+        Parameters
+        ----------
+        {labels}
 
         Returns
         -------
@@ -312,7 +317,7 @@ class TwoStageModel(PooledEstimator):
         """
         study = self._answers().study
         first = regressor_of(self.estimators_[study.sites[0]])
-        return summary.describe(study, first, len(self.failures_))
+        return summary.describe(study, first, len(self.failures_), labels)
 
     def _answers(self) -> StudyResults:
         check_is_fitted(self)

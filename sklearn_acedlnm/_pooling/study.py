@@ -38,7 +38,7 @@ from .first_stage import (
     refit_site,
     results_of,
 )
-from .meta_regression import Moderators, read_levels
+from .meta_regression import Level, Moderators, read_levels
 from .second_stage import (
     BetweenUncertainty,
     PlainCurves,
@@ -149,16 +149,16 @@ class StudyPlan(NamedTuple):
     percentile: bool
     between_uncertainty: BetweenUncertainty
 
-    def second_stage(self, kept: Array) -> tuple[Moderators, Array, Array | None]:
-        """Return the coding, the design and the clusters of the sites at these positions."""
+    def second_stage(self, kept: Array) -> tuple[Moderators, Array, list[Level]]:
+        """Return the coding, the design and the levels of the sites at these positions."""
         moderators = self.moderators.iloc[kept]
         coding = Moderators.learn(moderators)
         design = coding.design(moderators)
         if self.clusters is None:
-            return coding, design, None
+            return coding, design, [Level(kept)]
         labels = self.clusters.iloc[kept].to_frame()
         labels[f"sites within {self.clusters.name}"] = kept
-        return coding, design, read_levels(labels, design)[0]
+        return coding, design, read_levels(labels, design)
 
 
 def fit_study(jobs: SiteJobs, plan: StudyPlan) -> tuple[TwoStageStudy, dict[Label, BaseEstimator]]:
@@ -242,9 +242,7 @@ class _Pooling:
         # 2. Pool. An `Ace` starts from the lag weights that the plain forms suggest.
         found = [self._pooled(*each, curves) for each in zip(known, in_known, strict=True)]
         for requests in candidates[len(known) :]:
-            start = adaptive_forms(
-                self.chooser, requests, plain, fixed_effect_mean(sample.estimates)
-            )
+            start = adaptive_forms(self.chooser, requests, plain, fixed_effect_mean(sample))
             found.append(self._pooled(start, self._project([start])[0], curves))
         if len(found) == 1:
             return found[0][0]
@@ -306,8 +304,8 @@ class _Pooling:
         return np.array([position[site] for site in self.sites])
 
     def _sample(self, refits: list[SiteRefit]) -> SiteSample:
-        _, design, clusters = self.plan.second_stage(self._among(list(self.jobs.positions)))
-        return SiteSample.of(refits, design, clusters)
+        _, design, levels = self.plan.second_stage(self._among(list(self.jobs.positions)))
+        return SiteSample.of(refits, design, levels)
 
     def _study(
         self, common: CommonForms, refits: list[SiteRefit], effect: PooledEffect

@@ -111,7 +111,7 @@ def test_chosen_bases_give_the_classical_analysis():
     blups = model.sustained_response(20, 14, site=model.sites_)["estimate"]
     assert_allclose(blups, by_hand.blup() @ row, atol=1e-5)
     assert_allclose(model.heterogeneity_.q, by_hand.q, rtol=1e-5)
-    assert "5 sites" in model.describe() and "k as moderators" in model.describe()
+    assert "5 sites" in model.describe() and "k as a moderator" in model.describe()
     assert (
         model.moderator_tests_.loc["k", "pvalue"] < 1e-6 and "Moderator k" in model.summary().facts
     )
@@ -370,7 +370,7 @@ def test_the_methods_paragraph_is_in_words(term):
     text = fitted(term).describe()
     assert "regression with a log link" in text and "over lags 0 to 3" in text
     assert "max_lag=" not in text and ".." not in text
-    assert ("The form that was pooled" in text) == (term == "x")
+    assert ("This form was preferred" in text) == (term == "x")
 
 
 @pytest.mark.parametrize(

@@ -18,39 +18,48 @@ Gasparrini 2019, Statistics in Medicine 38:5429). A site is then any row of esti
 - `moderators`: the x_i.
 - `levels`: the units of each level.
 - `heterogeneity`: Cochran's Q and I².
-- `nested`: B, the BLUPs, and the restricted likelihood with its derivatives, at given Psi_l.
-- `search`: the search for unstructured Psi_l.
-- `likelihood`, `reml`: the same two for one level, with a structure on Psi.
-- `uncertainty`: the errors of B and of the BLUPs, given that Psi was estimated.
+- `gaussian`: B, the BLUPs and the likelihood at given variances, for any structure between sites.
+- `nested`: the structure of nested levels; `derivatives`: the likelihood's, in their Psi_l.
+- `search`: REML for unstructured Psi_l; `reml`: for one Psi that is a sum of components.
+- `uncertainty`: what is kept of a fit; `corrections`: its errors, given that Psi was estimated.
 - `inputs`, `regression`: the public `meta_regression`, and the checks of its arguments.
 """
 
+from .corrections import scatter_covariance, with_reml_errors
+from .derivatives import deviance_gradient
 from .estimates import SiteEstimates
+from .gaussian import Departures, GaussianFit, by_moderator
 from .heterogeneity import Heterogeneity, cochran_test
-from .levels import read_levels
-from .likelihood import GlsFit, kronecker_sum
+from .levels import Level, level_dfs, read_levels
 from .moderators import Moderators, ModeratorTable, as_frame
-from .nested import NestedFit
+from .nested import NestedDepartures, NestedGaussian
 from .regression import MetaRegressionResult, meta_regression
 from .reml import reml
 from .search import nested_reml
 from .uncertainty import Distribution, PooledCoefficients
 
 __all__ = [
+    "Departures",
     "Distribution",
-    "GlsFit",
+    "GaussianFit",
     "Heterogeneity",
+    "Level",
     "MetaRegressionResult",
     "ModeratorTable",
     "Moderators",
-    "NestedFit",
+    "NestedDepartures",
+    "NestedGaussian",
     "PooledCoefficients",
     "SiteEstimates",
     "as_frame",
+    "by_moderator",
     "cochran_test",
-    "kronecker_sum",
+    "deviance_gradient",
+    "level_dfs",
     "meta_regression",
     "nested_reml",
     "read_levels",
     "reml",
+    "scatter_covariance",
+    "with_reml_errors",
 ]

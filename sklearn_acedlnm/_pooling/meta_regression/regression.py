@@ -14,9 +14,9 @@ from ..._typing import Array
 from .estimates import SiteEstimates
 from .heterogeneity import cochran_test
 from .inputs import check_order, read_estimates, read_site, read_site_table, sites_with_estimates
-from .levels import level_dfs, read_levels
+from .levels import Level, level_dfs, read_levels
 from .moderators import Moderators, ModeratorTable
-from .nested import NestedFit
+from .nested import NestedGaussian
 from .search import nested_reml
 from .uncertainty import PooledCoefficients
 
@@ -226,14 +226,14 @@ def meta_regression(
     # 2. Fit, and test that the sites do not differ.
     with serial_blas():
         try:
-            fit = nested_reml(sites, design, units)
+            fit = nested_reml(sites, design, units or [Level(kept)])
         except np.linalg.LinAlgError:
             raise ValueError(
                 "The sites together say too little of some combination of the estimates to pool "
                 "it. Choose a smaller basis, or fewer moderators."
             ) from None
         test = cochran_test(sites, design)
-        pooled = PooledCoefficients.of_levels(fit, between_uncertainty=False)
+        pooled = PooledCoefficients.of(fit)
 
     # 3. Give the BLUPs the rows of the input, and the coefficients the moderators' own units.
     blups, blup_covariances = np.full(values.shape, np.nan), np.full(within.shape, np.nan)
@@ -245,7 +245,7 @@ def meta_regression(
     return MetaRegressionResult(
         coef=to_units @ fit.coef,
         covariance=to_units @ fit.covariance @ to_units.T,
-        between=fit.between[0] if levels is None else fit.between,
+        between=pooled.between if levels is None else fit.departures.by_level,
         terms=["intercept", *coding.names],
         q=test.q,
         q_df=test.df,
@@ -259,23 +259,23 @@ def meta_regression(
     )
 
 
-def _check_enough_sites(seen: Array, design: Array, units: list[Array] | None) -> None:
+def _check_enough_sites(seen: Array, design: Array, units: list[Level] | None) -> None:
     """Refuse an estimate that too few sites have to give its mean and its variances."""
     for position, has in enumerate(seen.T):
         enough = has.sum() > design.shape[1] == np.linalg.matrix_rank(design[has])
         if enough and units is not None:
-            enough = level_dfs([each[has] for each in units], design[has]).min() > 0
+            enough = level_dfs([Level(each.codes[has]) for each in units], design[has]).min() > 0
         if not enough:
             raise ValueError(f"Estimate {position} is missing at too many sites. Leave it out.")
 
 
-def _log_likelihood(fit: NestedFit, seen: Array) -> float:
+def _log_likelihood(fit: NestedGaussian, seen: Array) -> float:
     """Return the restricted log-likelihood, with the constant of Harville (1974, Biometrika).
 
     That is -(deviance + sum of log|S_i| + (n - p k) log(2 pi) - log|X' X|) / 2, for n estimates in
     all. The last term keeps it free of the moderators' units.
     """
-    sites, design = fit.model.estimates, fit.model.design
+    sites, design = fit.departures.estimates, fit.design
     # A site's R_i, in the columns that it has, is the inverse of the Cholesky factor of its S_i.
     log_within = -2 * sum(
         np.log(root[:, has].diagonal()).sum() for root, has in zip(sites.root, seen, strict=True)

@@ -6,7 +6,6 @@ That serves where there are too many coefficients for the unstructured Psi of `s
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -14,8 +13,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..._typing import Array
 from ..._warn import warn
+from .derivatives import deviance_gradient
 from .estimates import SiteEstimates
-from .likelihood import GlsFit
+from .gaussian import GaussianFit
+from .levels import Level
+from .nested import NestedDepartures, NestedGaussian
 
 # The most runs of L-BFGS. At least two are made, since one can only be confirmed by the next.
 _MAX_ROUNDS = 10
@@ -32,28 +34,23 @@ _START_SD = 0.5
 _RESTART_SD = 0.05
 
 
-class RemlFit(NamedTuple):
-    """The meta-regression at the variances v_j of the ``components``, of shape (n, k, k)."""
-
-    gls: GlsFit
-    components: Array
-    variances: Array
-
-
 def reml(
     estimates: SiteEstimates, design: Array, components: Sequence[Array], ridge: Array
-) -> RemlFit:
+) -> tuple[NestedGaussian, Array]:
     """Minimize the deviance, by rounds of L-BFGS with the analytic gradient.
 
     The ``components`` may have any scale, and those that are zero are left out. ``ridge`` is a
-    fixed penalty on each entry of B.
+    fixed penalty on each entry of B. The fit is returned with the components, each scaled to as
+    much variance as a typical site has in all.
     """
     size = estimates.size
     nonzero = np.array([each for each in components if each.any()]).reshape(-1, size, size)
 
-    def fit(variances: Array) -> RemlFit:
+    sites = [Level(np.arange(estimates.n_sites))]
+
+    def fit(variances: Array) -> NestedGaussian:
         between = np.tensordot(variances, nonzero, 1)
-        return RemlFit(GlsFit(estimates, design, between, np.diag(ridge)), nonzero, variances)
+        return GaussianFit(NestedDepartures.of(estimates, sites, between[None]), design, ridge)
 
     def units_of(weights: Array) -> Array:
         """Return the v_j that mean as much variance as a typical site has in all."""
@@ -62,17 +59,20 @@ def reml(
     def criterion(deviations: Array, units: Array) -> tuple[float, Array]:
         """Return the deviance D for each site, and its gradient: dD/dv_j = tr(C_j dD/dPsi)."""
         try:
-            gls = fit(units * deviations**2).gls
+            trial = fit(units * deviations**2)
         except np.linalg.LinAlgError:  # a trial step so long that rounding takes over
             return np.inf, np.zeros_like(deviations)
-        by_variance = np.sum(nonzero * gls.gradient(), axis=(1, 2))
-        return gls.deviance / len(design), 2 * units * deviations * by_variance / len(design)
+        by_variance = np.sum(nonzero * deviance_gradient(trial), axis=(1, 2))
+        return trial.deviance / len(design), 2 * units * deviations * by_variance / len(design)
 
     # 1. Fit with Psi = 0. Its mean square says roughly by what factor a site's total covariance,
     #    S_i + Psi, exceeds S_i. Measure the variances against that total.
     homogeneous = fit(np.zeros(len(nonzero)))
-    inflation = max(homogeneous.gls.sum_of_squares / estimates.n_known, 1.0)
-    units, start = units_of(homogeneous.gls.weights / inflation), np.full(len(nonzero), _START_SD)
+    inflation = max(homogeneous.sum_of_squares / estimates.n_known, 1.0)
+    units, start = (
+        units_of(homogeneous.departures.site_weights / inflation),
+        np.full(len(nonzero), _START_SD),
+    )
     best = fit(units * start**2)
 
     for round_number in range(_MAX_ROUNDS):
@@ -80,18 +80,21 @@ def reml(
         deviations = optimize.minimize(
             criterion, start, args=(units,), jac=True, method="L-BFGS-B", options=_LBFGS_OPTIONS
         ).x
-        found = fit(units * deviations**2)
-        gain = best.gls.deviance - found.gls.deviance
+        variances = units * deviations**2
+        found = fit(variances)
+        gain = best.deviance - found.deviance
         if gain > 0:
             best = found
         # 3. Stop once a restart has gained nothing.
         if round_number > 0 and gain < _TOLERANCE * len(design):
             break
         # 4. Else rescale by the total covariance just found, and restart a little away from zero.
-        units = units_of(found.gls.weights)
-        start = np.sqrt(found.variances / units + _RESTART_SD**2)
+        units = units_of(found.departures.site_weights)
+        start = np.sqrt(variances / units + _RESTART_SD**2)
     else:
         warn("The search for the covariance between sites did not converge.", ConvergenceWarning)
 
     # 5. The search only approaches Psi = 0, so return that exactly if it is as good.
-    return homogeneous if homogeneous.gls.deviance < best.gls.deviance + _TOLERANCE else best
+    if homogeneous.deviance < best.deviance + _TOLERANCE:
+        best = homogeneous
+    return best, units_of(best.departures.site_weights)[:, None, None] * nonzero

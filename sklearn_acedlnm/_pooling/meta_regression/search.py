@@ -19,8 +19,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..._typing import Array
 from ..._warn import warn
+from .derivatives import deviance_gradient, deviance_hessian, symmetric_basis, typical_axes
 from .estimates import SiteEstimates
-from .nested import NestedFit, NestedModel, symmetric_basis
+from .gaussian import GaussianFit
+from .levels import Level
+from .nested import NestedDepartures, NestedGaussian
 
 # A descent takes 5 to 30 steps.
 _MAX_STEPS = 200
@@ -43,9 +46,7 @@ _SAME_OPTIMUM = 1e-7
 _START_SDS = (0.0, 0.5, 10.0)
 
 
-def nested_reml(
-    estimates: SiteEstimates, design: Array, levels: Sequence[Array] | None = None
-) -> NestedFit:
+def nested_reml(estimates: SiteEstimates, design: Array, levels: Sequence[Level]) -> NestedGaussian:
     """Return the fit whose Psi_l maximize the restricted likelihood.
 
     Parameters
@@ -54,25 +55,24 @@ def nested_reml(
         The sites' estimates of k coefficients.
     design : ndarray of shape (n_sites, p)
         Their moderators.
-    levels : list of ndarray of shape (n_sites,), optional
-        Each site's unit at each level, as from `read_levels`. By default each site is a unit.
+    levels : list of Level
+        Their units, outermost first.
 
     Raises
     ------
     LinAlgError
         If the sites together do not determine B.
     """
-    if levels is None:
-        levels = [np.arange(estimates.n_sites)]
     estimates.require_determined(design)
 
     # 1. Search in a basis in which the sites' total precision is I, where rounding harms least.
     balanced, to_original = estimates.balanced()
-    model = NestedModel(balanced, design, levels)
+    nothing = np.zeros((len(levels), estimates.size, estimates.size))
+    homogeneous = GaussianFit(NestedDepartures(balanced, levels, nothing), design)
 
     # 2. The likelihood may have several optima, so descend from each start and keep the best.
     best, converged = None, False
-    for start in _starts(model):
+    for start in _starts(homogeneous):
         found, arrived = _descend(start)
         if best is None or found.deviance < best.deviance - _SAME_OPTIMUM:
             best, converged = found, arrived
@@ -83,27 +83,36 @@ def nested_reml(
 
     # 3. Make zero what has vanished, and return to the basis of the estimates.
     axes, roots = _scaled_roots(best, floor=_VANISHED)
-    return NestedFit(NestedModel(estimates, design, levels), to_original @ axes @ roots)
+    return GaussianFit(NestedDepartures(estimates, levels, to_original @ axes @ roots), design)
 
 
-def _starts(model: NestedModel) -> list[NestedFit]:
+def _refit(fit: NestedGaussian, factors: Array) -> NestedGaussian:
+    """Return the same model at Psi_l = F_l F_l'."""
+    departures = NestedDepartures(fit.departures.estimates, fit.departures.levels, factors)
+    return GaussianFit(departures, fit.design)
+
+
+def _starts(homogeneous: NestedGaussian) -> list[NestedGaussian]:
     """Return fits with no variance, with some and with much, and with some at each level alone."""
-    n_levels, k = len(model.levels), model.estimates.size
-    homogeneous = NestedFit(model, np.zeros((n_levels, k, k)))
+    estimates, (n_levels, k, _) = (
+        homogeneous.departures.estimates,
+        homogeneous.departures.factors.shape,
+    )
+
     # A site's mean precision is I / n_sites. The mean square says by what factor its total
     # covariance exceeds the inverse of that.
-    inflation = max(homogeneous.sum_of_squares / model.estimates.n_known, 1.0)
-    typical = np.sqrt(inflation * model.estimates.n_sites) * np.eye(k)
+    inflation = max(homogeneous.sum_of_squares / estimates.n_known, 1.0)
+    typical = np.sqrt(inflation * estimates.n_sites) * np.eye(k)
     shares = [np.full(n_levels, sd) for sd in _START_SDS]
     if n_levels > 1:
         shares += list(np.eye(n_levels))
-    return [NestedFit(model, share[:, None, None] * typical) for share in shares]
+    return [_refit(homogeneous, share[:, None, None] * typical) for share in shares]
 
 
-def _scaled_roots(fit: NestedFit, floor: float = 0.0) -> tuple[Array, Array]:
+def _scaled_roots(fit: NestedGaussian, floor: float = 0.0) -> tuple[Array, Array]:
     """Return U and S of each level, without the eigenvalues of S that are under ``floor``."""
-    axes = fit.typical_axes()
-    vectors, singular, _ = np.linalg.svd(np.linalg.solve(axes, fit.factors))
+    axes = typical_axes(fit.departures)
+    vectors, singular, _ = np.linalg.svd(np.linalg.solve(axes, fit.departures.factors))
     singular[singular < floor] = 0.0
     return axes, vectors * singular[:, None] @ vectors.swapaxes(1, 2)
 
@@ -138,26 +147,26 @@ class _Quadratic(NamedTuple):
         return self.vectors @ step, -float(self.slopes @ step + curvatures @ step**2 / 2)
 
 
-def _expand(fit: NestedFit, axes: Array, roots: Array, basis: Array) -> _Quadratic:
+def _expand(fit: NestedGaussian, axes: Array, roots: Array, basis: Array) -> _Quadratic:
     """Return the deviance about ``fit``, where each T is a combination of the ``basis`` B_a.
 
     Psi changes by U (S T + T S) U' + U T T U'. With G the deviance's gradient in Psi, the second
     of those adds 2 tr(U' G U B_a B_b) to the Hessian.
     """
     half = (axes @ roots)[:, None] @ basis @ axes.swapaxes(1, 2)[:, None]
-    changes, gradient = half + half.swapaxes(2, 3), fit.gradient()
+    changes, gradient = half + half.swapaxes(2, 3), deviance_gradient(fit)
     slopes = np.einsum("lnab,lab->ln", changes, gradient).ravel()
     bends = [
         2 * np.tensordot(scaled @ basis, basis, ((1, 2), (1, 2)))
         for scaled in axes.swapaxes(1, 2) @ gradient @ axes
     ]
-    curvatures, vectors = np.linalg.eigh(fit.hessian(changes) + linalg.block_diag(*bends))
+    curvatures, vectors = np.linalg.eigh(deviance_hessian(fit, changes) + linalg.block_diag(*bends))
     return _Quadratic(vectors.T @ slopes, curvatures, vectors)
 
 
-def _descend(fit: NestedFit) -> tuple[NestedFit, bool]:
+def _descend(fit: NestedGaussian) -> tuple[NestedGaussian, bool]:
     """Follow trust-region steps from ``fit`` to an optimum, and say whether they reached it."""
-    n_levels, k, _ = fit.factors.shape
+    n_levels, k, _ = fit.departures.factors.shape
     basis, radius, last_gain = symmetric_basis(k), _MAX_RADIUS / 2, np.inf
     for _ in range(_MAX_STEPS):
         # 1. Expand the deviance about the present Psi.
@@ -168,7 +177,7 @@ def _descend(fit: NestedFit) -> tuple[NestedFit, bool]:
         while True:
             step, gain = quadratic.step(radius)
             factors = axes @ (roots + np.tensordot(step.reshape(n_levels, -1), basis, 1))
-            trial = _fit_if_possible(fit.model, factors)
+            trial = _fit_if_possible(fit, factors)
             fall = -np.inf if trial is None else fit.deviance - trial.deviance
             if fall > gain / 4 or not gain > _UNCHECKED_GAIN:
                 break
@@ -185,10 +194,10 @@ def _descend(fit: NestedFit) -> tuple[NestedFit, bool]:
     return fit, last_gain < _UNCHECKED_GAIN
 
 
-def _fit_if_possible(model: NestedModel, factors: Array) -> NestedFit | None:
+def _fit_if_possible(before: NestedGaussian, factors: Array) -> NestedGaussian | None:
     """Return the fit, or None after a step so long that rounding takes over."""
     try:
-        fit = NestedFit(model, factors)
+        fit = _refit(before, factors)
     except np.linalg.LinAlgError:
         return None
     return fit if np.isfinite(fit.deviance) else None

@@ -3,7 +3,7 @@
 Start with `pool`, which has the steps. Each of the following uses only those above it:
 
 - `sample`: what is given; `curves`: the cumulative curves in it.
-- `hierarchy`: the model of sites within clusters, at given variances; `variances` chooses those.
+- `variances`: the variances of a hierarchical model, by marginal likelihood.
 - `shared_errors`: the correlation of sites that have dates in common.
 - `unpenalized`: the classical meta-regressions; `adaptive`: the model of penalized curves.
 - `wald`: tests; `effect`: the result, which gives the pooled effect or a site's BLUP.

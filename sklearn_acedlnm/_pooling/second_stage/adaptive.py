@@ -23,7 +23,6 @@ from ..._linalg import square_root
 from ..._typing import Array
 from ..common_basis import FormPrior
 from ..first_stage import Layout
-from .hierarchy import Hierarchy
 from .sample import SiteSample
 from .shared_errors import common_error
 from .variances import Optimum, Structure, best_variances
@@ -44,6 +43,7 @@ class _Coefficients(NamedTuple):
 class AdaptiveFit(NamedTuple):
     """The fit of c, with what is needed to read it."""
 
+    sample: SiteSample  # of c
     optimum: Optimum
     to_effect: Array  # (k, len(c)): [I, 0, S]
     modelled: Array  # (len(c), r): the directions of w in c
@@ -71,6 +71,7 @@ def pool_adaptive(sample: SiteSample, priors: Sequence[FormPrior], layout: Layou
 
     to_effect = np.column_stack([np.eye(k), np.zeros((k, r)), *strengths])
     return AdaptiveFit(
+        sample_of_c,
         optimum,
         to_effect,
         np.eye(to_effect.shape[1], r, -k),
@@ -118,7 +119,7 @@ def _with_strengths(first: Optimum, m: int) -> tuple[Structure, Array]:
 
 def _doubt(first: Optimum, m: int) -> Array:
     """Return a root of the covariance that the pooled variances give B, with m entries for s."""
-    n, p = len(first.structure.groups), first.fit.sample.design.shape[1]
+    n, p = len(first.structure.groups), first.fit.design.shape[1]
     root = first.coef_slopes[:, :n] @ square_root(first.covariance[:n, :n])
     return np.pad(root.reshape(p, -1, n), ((0, 0), (0, m), (0, 0))).reshape(-1, n)
 
@@ -127,7 +128,7 @@ def _log_evidence(sample: SiteSample, first: Optimum) -> float:
     """Return the evidence of the first fit, without w, which would differ from form to form."""
     fit, k = first.fit, sample.estimates.size
     precision = fit.precision.reshape(sample.design.shape[1], -1)[:, :k].ravel()
-    without = Hierarchy(sample, precision, fit.between[:k, :k], fit.between_clusters[:k, :k])
+    without = sample.fit(fit.departures.by_level[:, :k, :k], precision)
     return first.log_evidence - fit.log_evidence + without.log_evidence
 
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from ..._typing import Array
 from ..common_basis import CommonForms, FormPrior
-from ..meta_regression import Heterogeneity, PooledCoefficients, cochran_test
+from ..meta_regression import Heterogeneity, PooledCoefficients, cochran_test, with_reml_errors
 from .adaptive import AdaptiveFit, pool_adaptive
 from .curves import curve_map
 from .effect import PooledEffect
 from .sample import SiteSample
 from .shared_errors import overcount, shared_errors
-from .unpenalized import pool_curves, pool_whole_effects, shared_errors_of
+from .unpenalized import pool_curves, pool_whole_effects
 from .variances import pooled_coefficients
 from .wald import CurveTests
 
@@ -38,12 +38,12 @@ def pool_unpenalized(
     # 2. The errors allow for that in Psi, and for what the sites share. But "auto" leaves a
     #    classical analysis that finds Psi = 0 as mixmeta has it, unless its covariance is robust.
     if between_uncertainty == "auto":
-        allow_for_psi = not common.all_chosen or bool(curve_fit.between.any())
+        allow_for_psi = not common.all_chosen or bool(curve_fit.departures.between.any())
         allow_for_dates = allow_for_psi or robust
     else:
         allow_for_psi = allow_for_dates = bool(between_uncertainty)
-    curve = PooledCoefficients.of_levels(curve_fit, allow_for_psi)
-    curve_excess = shared_errors_of(curves, curve) if allow_for_dates else None
+    curve = with_reml_errors(curve_fit) if allow_for_psi else PooledCoefficients.of(curve_fit)
+    curve_excess = shared_errors(curves, curve_fit) if allow_for_dates else None
 
     # 3. If theta_i holds more than the curve, fit a second meta-regression to all of it. When asked
     #    for a result, `PooledEffect` conditions that on T theta being the curve of step 1. Effects
@@ -51,8 +51,8 @@ def pool_unpenalized(
     whole = whole_excess = None
     if sample.estimates.size > curves.estimates.size:
         curve_between = identified @ curve.between @ identified.T
-        whole = pool_whole_effects(sample, common, curve_between, allow_for_psi)
-        whole_excess = shared_errors_of(sample, whole) if allow_for_dates else None
+        whole_fit, whole = pool_whole_effects(sample, common, curve_between, allow_for_psi)
+        whole_excess = shared_errors(sample, whole_fit) if allow_for_dates else None
 
     return PooledEffect(
         curve=curve,
@@ -66,7 +66,7 @@ def pool_unpenalized(
         curve_excess=curve_excess,
         whole_excess=whole_excess,
         tests=CurveTests.of(curve, curve_excess, changes),
-        streams=_streams(sample) if sample.dated or sample.clusters is not None else None,
+        streams=_streams(sample) if sample.dated or len(sample.levels) > 1 else None,
     )
 
 
@@ -91,10 +91,11 @@ def compare_curves(
     heterogeneity = cochran_test(curves.estimates, sample.design, shortfall)
     if changes or sample.design.shape[1] > 1:
         try:
-            pooled = PooledCoefficients.of_levels(pool_curves(curves), bool(between_uncertainty))
+            fit = pool_curves(curves)
+            pooled = with_reml_errors(fit) if between_uncertainty else PooledCoefficients.of(fit)
         except np.linalg.LinAlgError:  # the sites overlap too little, which a test will say
             return PlainCurves(heterogeneity, None)
-        excess = shared_errors_of(curves, pooled) if between_uncertainty else None
+        excess = shared_errors(curves, fit) if between_uncertainty else None
         tests = CurveTests.of(pooled, excess, changes)
     return PlainCurves(heterogeneity, tests)
 
@@ -111,6 +112,9 @@ def pool_penalized(
     optimum = found.optimum
     curve = pooled_coefficients(optimum, bool(between_uncertainty))
     curve.covariances = curve.covariances + found.doubt @ found.doubt.T
+    excess = (
+        shared_errors(found.sample, optimum.fit, found.modelled) if between_uncertainty else None
+    )
     effect = PooledEffect(
         curve=curve,
         whole=None,
@@ -120,7 +124,7 @@ def pool_penalized(
         structured=True,
         unpenalized=None,
         first_stage=None,
-        curve_excess=shared_errors(optimum.fit, found.modelled) if between_uncertainty else None,
+        curve_excess=excess,
         tests=plain.tests,
         streams=_streams(sample),
     )

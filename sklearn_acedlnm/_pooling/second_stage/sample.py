@@ -9,7 +9,7 @@ from scipy import linalg
 
 from ..._typing import Array
 from ..first_stage import SiteRefit, sums_by_spell
-from ..meta_regression import SiteEstimates
+from ..meta_regression import GaussianFit, Level, NestedDepartures, NestedGaussian, SiteEstimates
 
 # A singular value of a site's root under this share of the largest is a rounding error.
 _RANK_TOLERANCE = 1e-9
@@ -32,8 +32,8 @@ class SiteSample:
         Their estimates of k coefficients, as z_i = R_i theta_i + N(0, I).
     design : ndarray of shape (n_sites, p)
         An intercept and the moderators, x_i.
-    clusters : ndarray of shape (n_sites,), or None
-        Each site's cluster, as a code from zero.
+    levels : list of Level
+        Any clusters, and then the sites.
     dated : dict
         By position, the scores of the sites whose rows have a time.
     bandwidth : int
@@ -42,16 +42,16 @@ class SiteSample:
 
     estimates: SiteEstimates
     design: Array
-    clusters: Array | None
+    levels: list[Level]
     dated: dict[int, DatedScores]
     bandwidth: int
 
     @classmethod
-    def of(cls, refits: Sequence[SiteRefit], design: Array, clusters: Array | None) -> Self:
+    def of(cls, refits: Sequence[SiteRefit], design: Array, levels: list[Level]) -> Self:
         estimates = SiteEstimates.of([(r.estimate, r.covariance, r.seen) for r in refits])
         timed = {site: r.errors for site, r in enumerate(refits) if r.errors is not None}
         if not timed:
-            return cls(estimates, design, clusters, {}, 1)
+            return cls(estimates, design, levels, {}, 1)
 
         # An error e in the estimate is the score seen' S^-1 e. Take the longest spell for all.
         length, dated = max(each.length for each in timed.values()), {}
@@ -59,7 +59,7 @@ class SiteSample:
             to_score = linalg.solve(refits[site].covariance, refits[site].seen, assume_a="pos")
             dated[site] = DatedScores(*sums_by_spell(each.starts, length, each.errors @ to_score))
         bandwidth = np.median([each.bandwidth for each in timed.values()]) / length
-        return cls(estimates, design, clusters, dated, max(round(bandwidth), 1))
+        return cls(estimates, design, levels, dated, max(round(bandwidth), 1))
 
     def reduced(self, mapping: Array) -> Self:
         """Return the same for c = ``mapping`` theta, whatever the rest of theta is."""
@@ -81,13 +81,7 @@ class SiteSample:
         dated = {k: DatedScores(own.spells, own.scores @ to_theta) for k, own in self.dated.items()}
         return replace(self, estimates=estimates, dated=dated)
 
-    @property
-    def units(self) -> Array:
-        """The units that were sampled independently: each site's cluster, or else itself."""
-        return np.arange(len(self.design)) if self.clusters is None else self.clusters
-
-    @property
-    def df(self) -> int:
-        """The number of those units, less the columns of the design that only they can inform."""
-        indicators = np.eye(self.units.max() + 1)[self.units]
-        return int(np.linalg.matrix_rank(np.hstack([self.design, indicators]))) - len(self.design.T)
+    def fit(self, by_level: Array, precision: Array) -> NestedGaussian:
+        """Return the Gaussian model at these Psi_l, and this precision of B."""
+        departures = NestedDepartures.of(self.estimates, self.levels, by_level)
+        return GaussianFit(departures, self.design, precision)

@@ -18,8 +18,7 @@ from ..._linalg import inverse_root, square_root
 from ..._solver.covariance import LEAST_WINDOWS, bartlett_gram
 from ..._state import record
 from ..._typing import Array
-from ..meta_regression import Distribution, kronecker_sum
-from .hierarchy import Hierarchy
+from ..meta_regression import Distribution, NestedGaussian, by_moderator
 from .sample import SiteSample
 
 # A site's own process takes the memory out of its own errors, but not out of their correlation with
@@ -97,7 +96,8 @@ def overcount(sample: SiteSample) -> float:
     if len(sample.dated) < 2:
         return 0.0
     spells, estimates = _spells(sample), sample.estimates
-    information = kronecker_sum(sample.design, estimates.root.swapaxes(1, 2) @ estimates.root)
+    roots = np.concatenate(by_moderator(sample.design, estimates.root))
+    information = roots.T @ roots
     whiten = inverse_root(information, _UNSEEN, information.diagonal())
     total, within = np.zeros((len(spells), whiten.shape[1])), 0.0
     for site, own in sample.dated.items():
@@ -108,15 +108,17 @@ def overcount(sample: SiteSample) -> float:
     return float(max(between, 0.0) / (1 - _mean_weight(spells, sample.bandwidth)))
 
 
-def shared_errors(fit: Hierarchy, modelled: Array | None = None) -> SharedErrors | None:
-    """Return the excess covariances of a fit, or None if no site has a time.
+def shared_errors(
+    sample: SiteSample, fit: NestedGaussian, modelled: Array | None = None
+) -> SharedErrors | None:
+    """Return the excess covariances of a fit to this sample, or None if no site has a time.
 
-    With g_i a site's score, h_i = A_i' g_i is its force on its mean. The error of B is
-    b = V (sum of E_i' h_i), and that of a BLUP is A_i E_i b + A_i D_c (its cluster's sum of h) +
-    Psi h_i. In the model the h_i are independent, with the covariances M_i = A_i' R_i' R_i A_i.
+    Let g_i be a site's score, L_i its loadings and C_i its cluster root. The error of B is
+    b = V (sum of L_i' g_i), and that of a BLUP is L_i b + C_i (its cluster's sum of C' g) +
+    A_i Psi g_i. In the model the g_i are independent, with the covariances R_i' R_i.
+
     The columns of ``modelled`` are errors in all sites' estimates for which the fit has allowed.
     """
-    sample, shrinkage, covariance = fit.sample, fit.shrinkage, fit.covariance
     if not sample.dated:
         return None
     spells = _spells(sample)
@@ -128,49 +130,49 @@ def shared_errors(fit: Hierarchy, modelled: Array | None = None) -> SharedErrors
     def sandwich(series: Array) -> Array:
         return bartlett_gram(spells, series, bandwidth) / (1 - lost)
 
-    def force(site: int) -> tuple[Array, Array]:
-        """Return h_i in each spell, and M_i. A site without a time has no part in either."""
-        series, root = np.zeros((len(spells), k)), np.zeros((k, k))
+    def terms(site: int) -> Array:
+        """Return g_i in each spell, and below that R_i. A site without a time has neither."""
+        rows = np.zeros((n_spells + k, k))
         if site in sample.dated:
             own = sample.dated[site]
-            series[np.searchsorted(spells, own.spells)] = own.scores @ shrinkage[site]
-            root = sample.estimates.root[site] @ shrinkage[site]
-        return series, root.T @ root
+            rows[np.searchsorted(spells, own.spells)] = own.scores
+            rows[n_spells:] = sample.estimates.root[site]
+        return rows
 
     # 1. Add up the sites, for B and for each cluster.
-    n_clusters, k, size = fit.pulls.shape
-    of_coef, expected = np.zeros((len(spells), size)), np.zeros((size, size))
-    of_cluster = np.zeros((n_clusters, len(spells), k))
-    within, with_coef = np.zeros((n_clusters, k, k)), np.zeros((n_clusters, k, size))
-    for site, cluster in enumerate(fit.codes):
-        (series, model), to_coef = force(site), fit.loading(site) @ covariance
-        of_coef += series @ to_coef
-        expected += to_coef.T @ model @ to_coef
-        of_cluster[cluster] += series
-        within[cluster] += model
-        with_coef[cluster] += model @ to_coef
+    departures, covariance, clusters = fit.departures, fit.covariance, sample.levels[0]
+    roots, n_spells, k = departures.cluster_roots(), len(spells), sample.estimates.size
+    to_coef, size, r = fit.loadings @ covariance, len(covariance), roots.shape[2]
+    of_coef, expected = np.zeros((n_spells, size)), np.zeros((size, size))
+    of_cluster = np.zeros((clusters.n_units, n_spells, r))
+    with_cluster = np.zeros((clusters.n_units, r, size + r))
+    for site, cluster in enumerate(clusters.codes):
+        series, model = np.split(terms(site) @ np.hstack([to_coef[site], roots[site]]), [n_spells])
+        of_coef += series[:, :size]
+        expected += model[:, :size].T @ model[:, :size]
+        of_cluster[cluster] += series[:, size:]
+        with_cluster[cluster] += model[:, size:].T @ model
 
-    # 2. Each BLUP is a map of b, of its cluster's sum and of its own h_i.
-    of_blups = np.empty_like(shrinkage)
-    for site, cluster in enumerate(fit.codes):
-        (series, model), loading = force(site), fit.loading(site)
-        own = model @ loading @ covariance
-        by_mean = shrinkage[site] @ np.hstack([loading, fit.of_clusters[cluster]])
-        mapping = np.hstack([by_mean, fit.between])
-        joint = np.block(
-            [
-                [expected, with_coef[cluster].T, own.T],
-                [with_coef[cluster], within[cluster], model],
-                [own, model, model],
-            ]
+    # 2. Each BLUP is a map of those two sums, and of its own g_i.
+    of_blups = np.empty((len(roots), k, k))
+    for site, cluster in enumerate(clusters.codes):
+        series, model = np.split(terms(site), [n_spells])
+        of_sums = np.hstack([fit.loadings[site], roots[site]])
+        of_own = departures.within @ departures.shrinkage[site].T
+        errors = np.hstack([of_coef, of_cluster[cluster]]) @ of_sums.T + series @ of_own.T
+
+        sums = np.vstack(
+            [np.hstack([expected, with_cluster[cluster, :, :size].T]), with_cluster[cluster]]
         )
-        errors = np.hstack([of_coef, of_cluster[cluster], series]) @ mapping.T
-        of_blups[site] = sandwich(errors) - mapping @ joint @ mapping.T
+        direct = model @ of_own.T
+        cross = direct.T @ model @ np.hstack([to_coef[site], roots[site]]) @ of_sums.T
+        in_model = of_sums @ sums @ of_sums.T + cross + cross.T + direct.T @ direct
+        of_blups[site] = sandwich(errors) - in_model
 
     # 3. Take off what the model has already.
     excess = sandwich(of_coef) - expected
     if modelled is not None and modelled.size:
-        moved = fit.solve(fit.weights @ modelled)
+        moved = fit.solve(departures.weigh(modelled))
         excess -= moved.coef @ moved.coef.T
         of_blups -= moved.blups @ moved.blups.swapaxes(1, 2)
 

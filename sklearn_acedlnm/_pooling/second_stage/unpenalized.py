@@ -9,6 +9,8 @@ Research Methodology 13:1) gives the curve, which thus rests on no assumption ab
 vary between sites. That of the whole theta_i says only how the curve is spread over the lags.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
@@ -16,16 +18,15 @@ from ..._typing import Array
 from ..common_basis import CommonForms
 from ..meta_regression import (
     Distribution,
-    GlsFit,
-    NestedFit,
+    NestedGaussian,
     PooledCoefficients,
     SiteEstimates,
     nested_reml,
     reml,
+    scatter_covariance,
+    with_reml_errors,
 )
-from .hierarchy import Hierarchy
 from .sample import SiteSample
-from .shared_errors import SharedErrors, shared_errors
 from .variances import Structure, best_variances, pooled_coefficients
 
 # A ridge, as a share of the information on each coefficient. It is too small to move an estimate,
@@ -33,23 +34,20 @@ from .variances import Structure, best_variances, pooled_coefficients
 _RIDGE = 1e-9
 
 
-def pool_curves(curves: SiteSample) -> NestedFit:
+def pool_curves(curves: SiteSample) -> NestedGaussian:
     """Fit c_i ~ N(B' x_i, S_i + Psi) by REML, with an unstructured Psi for sites and clusters."""
-    if curves.clusters is None:
-        return nested_reml(curves.estimates, curves.design)
-    levels = [curves.clusters, np.arange(len(curves.design))]
-    return nested_reml(curves.estimates, curves.design, levels)
+    return nested_reml(curves.estimates, curves.design, curves.levels)
 
 
 def pool_whole_effects(
     sample: SiteSample, common: CommonForms, curve_between: Array, between_uncertainty: bool
-) -> PooledCoefficients:
+) -> tuple[NestedGaussian, PooledCoefficients]:
     """Pool all the coefficients theta_i, over exposure and lag.
 
     Twenty sites cannot estimate the covariances of a whole surface, so those are a sum of three
     known components. ``curve_between`` is the covariance between sites of each piece's curve.
     """
-    estimates, mean, forms = sample.estimates, fixed_effect_mean(sample.estimates), common.forms
+    estimates, mean, forms = sample.estimates, fixed_effect_mean(sample), common.forms
     pieces = common.layout.pieces_of(forms)
     over_lags = linalg.block_diag(*[forms[p.form].from_curve(mean.estimate[p.run]) for p in pieces])
     components = [
@@ -62,31 +60,28 @@ def pool_whole_effects(
         estimates.n_sites * mean.model_covariance,
     ]
     ridge = _ridge(estimates, sample.design.shape[1])
-    if sample.clusters is None:
-        found = reml(estimates, sample.design, components, ridge)
-        return PooledCoefficients.of(found, between_uncertainty)
-    structure = Structure(np.zeros((0, len(ridge))), 1 / ridge, np.array(components))
-    return pooled_coefficients(best_variances(sample, structure), between_uncertainty)
+    if len(sample.levels) > 1:
+        structure = Structure(np.zeros((0, len(ridge))), 1 / ridge, np.array(components))
+        optimum = best_variances(sample, structure)
+        return optimum.fit, pooled_coefficients(optimum, between_uncertainty)
+
+    fit, scaled = reml(estimates, sample.design, components, ridge)
+    if not between_uncertainty:
+        return fit, PooledCoefficients.of(fit)
+    pooled = with_reml_errors(fit, scaled)
+    pooled.covariances = np.array([pooled.model_covariance, scatter_covariance(fit, pooled.df)])
+    return fit, pooled
 
 
-def shared_errors_of(sample: SiteSample, pooled: PooledCoefficients) -> SharedErrors | None:
-    """Return the excess covariances of a meta-regression of this sample."""
-    outer, between = np.zeros_like(pooled.between), pooled.between
-    if pooled.by_level is not None:
-        outer, between = pooled.by_level
-    precision = _ridge(sample.estimates, sample.design.shape[1])
-    return shared_errors(Hierarchy(sample, precision, between, outer))
-
-
-def fixed_effect_mean(estimates: SiteEstimates) -> Distribution:
+def fixed_effect_mean(sample: SiteSample) -> Distribution:
     """Return the precision-weighted mean of the sites, with no moderators and Psi = 0.
 
     Its covariance is multiplied by Cochran's Q over its degrees of freedom, if that is above one.
     """
-    ridge = np.diag(_ridge(estimates, 1))
-    intercept = np.ones((estimates.n_sites, 1))
-    fit = GlsFit(estimates, intercept, between=np.zeros_like(ridge), penalty=ridge)
-    df = max(estimates.n_known - estimates.size, 1)
+    estimates, k = sample.estimates, sample.estimates.size
+    alike = replace(sample, design=sample.design[:, :1], levels=sample.levels[-1:])
+    fit = alike.fit(np.zeros((1, k, k)), _ridge(estimates, 1))
+    df = max(estimates.n_known - k, 1)
     inflation = max(fit.sum_of_squares / df, 1.0)
     return Distribution(fit.coef, inflation * fit.covariance[None])
 

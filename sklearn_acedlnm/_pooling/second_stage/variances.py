@@ -1,12 +1,12 @@
-"""Choose the variances of a `Hierarchy` by marginal likelihood, and allow for their error.
+"""Choose the variances of a hierarchical model by marginal likelihood, and allow for their error.
 
-Psi and Phi are each a sum of known components, v_j C_j, and groups of the pooled coefficients
+The Psi of each level is a sum of known components, v_j C_j, and groups of the pooled coefficients
 share a variance. Every variance has a smooth prior under which it cannot be zero. So the optimum
 lies inside, there is no rank to choose, and Newton's method from a fixed start is smooth in the
 data.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,13 @@ from scipy import special
 from ..._linalg import square_root
 from ..._terms import sd_prior
 from ..._typing import Array
-from ..meta_regression import PooledCoefficients
-from .hierarchy import Hierarchy
+from ..meta_regression import (
+    NestedGaussian,
+    PooledCoefficients,
+    deviance_gradient,
+    level_dfs,
+    scatter_covariance,
+)
 from .sample import SiteSample
 
 # Every standard deviation starts at a tenth of its natural unit.
@@ -42,7 +47,7 @@ class Structure:
     scale : ndarray of shape (p k,)
         Each entry's variance where v is one, as it is outside all groups.
     components : ndarray of shape (n_components, k, k)
-        The C_j. Psi and Phi have the same ones, each with its own variances.
+        The C_j. All levels have the same ones, each with its own variances.
     """
 
     groups: Array
@@ -53,9 +58,9 @@ class Structure:
 class Optimum(NamedTuple):
     """The fit at the best variances."""
 
-    fit: Hierarchy
+    fit: NestedGaussian
     structure: Structure
-    log_variances: Array  # those of the groups, then of Psi, and then of any Phi
+    log_variances: Array  # those of the groups, and then of each level, outermost first
     covariance: Array  # of those
     log_evidence: float  # with the variances integrated out, by Laplace's method
     coef_slopes: Array  # (p k, n_variances): the derivative of B in each log variance
@@ -65,7 +70,7 @@ class Optimum(NamedTuple):
 
 def best_variances(sample: SiteSample, structure: Structure, start: Array | None = None) -> Optimum:
     """Maximize the evidence times the prior of the log variances. NaN in ``start`` is the usual."""
-    n_groups, n_levels = len(structure.groups), 1 if sample.clusters is None else 2
+    n_groups, n_levels = len(structure.groups), len(sample.levels)
     x = np.full(n_groups + n_levels * len(structure.components), _START)
     if start is not None:
         x = np.where(np.isnan(start), x, start)
@@ -99,11 +104,11 @@ def best_variances(sample: SiteSample, structure: Structure, start: Array | None
     )
 
 
-def _fit_at(sample: SiteSample, structure: Structure, x: Array) -> Hierarchy:
+def _fit_at(sample: SiteSample, structure: Structure, x: Array) -> NestedGaussian:
     n_groups, components = len(structure.groups), structure.components
     precision = np.exp(-x[:n_groups] @ structure.groups) / structure.scale
-    between, *outer = np.tensordot(np.exp(x[n_groups:]).reshape(-1, len(components)), components, 1)
-    return Hierarchy(sample, precision, between, outer[0] if outer else np.zeros_like(between))
+    variances = np.exp(x[n_groups:]).reshape(-1, len(components))
+    return sample.fit(np.tensordot(variances, components, 1), precision)
 
 
 def _prior(x: Array, n_groups: int) -> tuple[float, Array, Array]:
@@ -122,7 +127,7 @@ def _prior(x: Array, n_groups: int) -> tuple[float, Array, Array]:
 
 
 def _derivatives(
-    fit: Hierarchy, structure: Structure, x: Array
+    fit: NestedGaussian, structure: Structure, x: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Return the evidence's gradient and average information, and the slopes of B and the BLUPs.
 
@@ -130,27 +135,24 @@ def _derivatives(
     mean if a_j were the data. A rise in log v_j moves theta by a_j - fit(a_j), and the average
     information is half of a_j' times the scores of that fit.
     """
-    design, n_groups, k = fit.sample.design, len(structure.groups), len(fit.between)
+    departures, n_groups = fit.departures, len(structure.groups)
     variances = np.exp(x[n_groups:]).reshape(-1, len(structure.components))
-    scores = fit.effects.scores[..., 0]
 
     # 1. The groups of B. The gradient is half of their scaled squares, less their edf.
     excess = fit.precision * (fit.coef**2 + fit.covariance.diagonal()) - 1
     gradients = [structure.groups @ excess / 2]
     of_coef = (structure.groups * fit.coef).T
-    parts = [np.tensordot(design, of_coef.reshape(design.shape[1], k, n_groups), 1)]
+    parts = [fit.means(of_coef)]
 
-    # 2. The components of Psi, and of Phi.
-    levels = [(fit.gradient_in_between(), scores)]
-    if fit.sample.clusters is not None:
-        levels.append((fit.gradient_in_clusters(), fit.by_cluster(scores)[fit.codes]))
-    for own, (gradient, unit_scores) in zip(variances, levels, strict=True):
-        gradients.append(own * np.tensordot(structure.components, gradient, 2))
-        parts.append(own * (structure.components @ unit_scores.T).T)
+    # 2. The components of each level.
+    by_level = zip(departures.levels, variances, deviance_gradient(fit), strict=True)
+    for level, own, gradient in by_level:
+        gradients.append(-own * np.tensordot(structure.components, gradient, 2) / 2)
+        parts.append(own * (structure.components @ level.shared(fit.scores).T).T)
 
     # 3. Fit all the a_j at once.
     held = np.concatenate(parts, axis=2)
-    refit = fit.solve(fit.weights @ held)
+    refit = fit.solve(departures.weigh(held))
     information = np.tensordot(held, refit.scores, ((0, 1), (0, 1))) / 2
     coef_slopes = np.pad(of_coef, ((0, 0), (0, variances.size))) - refit.coef
     information = (information + information.T) / 2
@@ -159,37 +161,17 @@ def _derivatives(
 
 def pooled_coefficients(optimum: Optimum, between_uncertainty: bool) -> PooledCoefficients:
     """Return B and the BLUPs with their errors. The variances count as known unless told."""
-    fit, sample = optimum.fit, optimum.fit.sample
-    shrinkage, transposed = fit.shrinkage, fit.shrinkage.swapaxes(1, 2)
+    fit, pooled = optimum.fit, PooledCoefficients.of(optimum.fit)
+    if not between_uncertainty:
+        return pooled
 
-    # 1. Given B, a BLUP has the error A Psi, and A D_c A' from its cluster.
-    loadings = np.array([shrinkage[site] @ fit.loading(site) for site in range(len(shrinkage))])
-    own = shrinkage @ (fit.between + fit.of_clusters[fit.codes] @ transposed)
-    covariances, df = [fit.covariance], np.inf
+    # Add what the error in the variances does, to first order (Kass and Steffey 1989, JASA 84:717).
+    # Of a BLUP's part, some arrives by way of B.
+    root = square_root(optimum.covariance)
+    of_coef, of_blups = optimum.coef_slopes @ root, optimum.blup_slopes @ root
+    passed_on = fit.loadings @ of_coef
+    own = pooled.own + of_blups @ of_blups.swapaxes(1, 2) - passed_on @ passed_on.swapaxes(1, 2)
 
-    if between_uncertainty:
-        # 2. Add what the error in the variances does, to first order (Kass and Steffey 1989, JASA
-        #    84:717). Of a BLUP's part, some arrives by way of B.
-        root = square_root(optimum.covariance)
-        of_coef, of_blups = optimum.coef_slopes @ root, optimum.blup_slopes @ root
-        covariances, df = [fit.covariance + of_coef @ of_coef.T], sample.df
-        passed_on = loadings @ of_coef
-        own = own + of_blups @ of_blups.swapaxes(1, 2) - passed_on @ passed_on.swapaxes(1, 2)
-
-        # 3. The components may be the wrong ones. A sandwich takes the units' scatter as it is.
-        scores = np.einsum("ip,ik->ipk", sample.design, fit.effects.scores[..., 0])
-        by_unit = np.eye(sample.units.max() + 1)[sample.units].T @ scores.reshape(len(own), -1)
-        by_unit -= by_unit.mean(axis=0)
-        meat = by_unit.T @ by_unit * len(by_unit) / df + np.diag(fit.precision)
-        covariances.append(fit.covariance @ meat @ fit.covariance)
-
-    between, blups = fit.between + fit.between_clusters, fit.effects.blups[..., 0]
-    own = (own + own.swapaxes(1, 2)) / 2
-    pooled = PooledCoefficients(
-        fit.coef, np.array(covariances), float(df), between, blups, shrinkage, own
-    )
-    if sample.clusters is not None:
-        pooled.by_level = np.array([fit.between_clusters, fit.between])
-        pooled.loadings, pooled.clusters = loadings, sample.clusters
-        pooled.cluster_roots = shrinkage @ square_root(fit.of_clusters)[fit.codes]
-    return pooled
+    df = float(level_dfs(fit.departures.levels, fit.design)[0])
+    covariances = [fit.covariance + of_coef @ of_coef.T, scatter_covariance(fit, df)]
+    return replace(pooled, covariances=np.array(covariances), df=df, own=own)

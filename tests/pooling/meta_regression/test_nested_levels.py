@@ -10,8 +10,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
 from sklearn_acedlnm import meta_regression
-from sklearn_acedlnm._pooling.meta_regression import PooledCoefficients, SiteEstimates, nested_reml
-from sklearn_acedlnm._pooling.meta_regression.nested import NestedFit, NestedModel, symmetric_basis
+from sklearn_acedlnm._pooling.meta_regression import (
+    GaussianFit,
+    Level,
+    NestedDepartures,
+    PooledCoefficients,
+    SiteEstimates,
+    nested_reml,
+    with_reml_errors,
+)
+from sklearn_acedlnm._pooling.meta_regression.derivatives import (
+    deviance_gradient,
+    deviance_hessian,
+    symmetric_basis,
+)
 from sklearn_acedlnm._pooling.second_stage import PooledEffect
 
 COUNTRY = np.repeat(np.arange(6), [1, 2, 3, 3, 4, 5])
@@ -82,23 +94,28 @@ def test_levels_are_the_optimum_of_the_dense_model(levels):
             assert Dense(*data, levels, between).log_likelihood < dense.log_likelihood + 1e-10
 
 
-def test_the_derivatives_are_those_of_the_deviance():
+@pytest.mark.parametrize("levels", [[COUNTRY], [COUNTRY // 2, COUNTRY, np.arange(N)]])
+def test_the_derivatives_are_those_of_the_deviance(levels):
     estimates, covariances, moderator = simulate(2)
-    design = np.column_stack([np.ones(N), moderator])
-    model = NestedModel(as_sites(estimates, covariances), design, [COUNTRY, np.arange(N)])
-    between, basis = np.array([np.eye(2) + 1, 2 * np.eye(2)]), symmetric_basis(2)
+    sites, design = as_sites(estimates, covariances), np.column_stack([np.ones(N), moderator])
+    between = np.array([np.eye(2) + 1, 2 * np.eye(2), np.eye(2)])[: len(levels)]
+    basis = symmetric_basis(2)
 
     def fit(step):
-        return NestedFit(model, np.linalg.cholesky(between + np.tensordot(step, basis, 1)))
+        moved = between + np.tensordot(step, basis, 1)
+        return GaussianFit(NestedDepartures.of(sites, list(map(Level, levels)), moved), design)
 
     def slopes(at):
-        return np.tensordot(at.gradient(), basis, ((1, 2), (1, 2))).ravel()
+        return np.tensordot(deviance_gradient(at), basis, ((1, 2), (1, 2))).ravel()
 
-    at = fit(np.zeros((2, 3)))
-    pairs = [(fit(step), fit(-step)) for step in 1e-5 * np.eye(6).reshape(6, 2, 3)]
+    at = fit(np.zeros((len(levels), 3)))
+    pairs = [
+        (fit(step), fit(-step))
+        for step in 1e-5 * np.eye(3 * len(levels)).reshape(-1, len(levels), 3)
+    ]
     assert_allclose(slopes(at), [(a.deviance - b.deviance) / 2e-5 for a, b in pairs], atol=1e-7)
     differences = [(slopes(a) - slopes(b)) / 2e-5 for a, b in pairs]
-    assert_allclose(at.hessian(np.array([basis, basis])), differences, atol=1e-7)
+    assert_allclose(deviance_hessian(at, np.array([basis] * len(levels))), differences, atol=1e-7)
 
 
 @pytest.mark.parametrize(("k", "spread", "nested"), [(1, 0, True), (3, 0.3, True), (4, 1e3, False)])
@@ -120,6 +137,16 @@ def test_the_answer_does_not_depend_on_order_or_rounding(k, spread, nested):
     assert_allclose(other.between, one.between, atol=1e-7 * one.between.max())
 
 
+def test_clusters_may_differ_by_a_million_standard_errors():
+    country, noise = np.arange(N) % 3, np.random.default_rng(0).normal(size=N)
+    estimates = 1e6 * country + noise
+    result = meta_regression(estimates, np.ones(N), levels=country)
+    variance = pd.Series(estimates).groupby(country).mean().var()
+    assert_allclose(
+        [result.between.item(), result.se.item() ** 2], [variance - 3 / N, variance / 3]
+    )
+
+
 @pytest.mark.parametrize("far", [4.0, 12.0])
 def test_the_better_of_two_optima_is_found(far):
     # Precise sites that agree favour no variance, and vague ones that disagree favour much.
@@ -133,8 +160,9 @@ def test_the_better_of_two_optima_is_found(far):
 def test_the_errors_within_clusters_are_those_of_the_dense_model():
     estimates, covariances, moderator = data = simulate(3)
     design, levels = np.column_stack([np.ones(N), moderator]), [COUNTRY, np.arange(N)]
-    fit = nested_reml(as_sites(estimates, covariances), design, levels)
-    dense, plain = Dense(*data, levels, fit.between), PooledCoefficients.of_levels(fit, False)
+    fit = nested_reml(as_sites(estimates, covariances), design, list(map(Level, levels)))
+    between = fit.departures.by_level
+    dense, plain = Dense(*data, levels, between), PooledCoefficients.of(fit)
     effect = PooledEffect(plain, None, np.eye(2), design, None, False, None, None)
     draws = [effect.blup_draws(site, 40_000, seed=0) for site in range(N)]
     scale = np.sqrt(np.outer(dense.errors.diagonal(), dense.errors.diagonal()))
@@ -149,11 +177,46 @@ def test_the_errors_within_clusters_are_those_of_the_dense_model():
     information = np.einsum("aij,bji->ab", moves, moves) * np.outer(shares, shares) / 2
     expected = dense.covariance.copy()
     for error in 1e-3 * np.tensordot(np.linalg.inv(np.linalg.cholesky(information)), changes, 1):
-        up, down = (Dense(*data, levels, fit.between + each).covariance for each in (error, -error))
+        up, down = (Dense(*data, levels, between + each).covariance for each in (error, -error))
         expected -= (up + down - 2 * dense.covariance) / 1e-6
-    wider = PooledCoefficients.of_levels(fit, True)
+    wider = with_reml_errors(fit)
     assert wider.df == 5
     assert_allclose(wider.model_covariance, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("sizes", [[1, 2, 3, 3, 4, 5], [60, 45, 3]])
+def test_the_blups_allow_for_the_error_in_psi_as_the_dense_model_does(sizes):
+    rng, country, n = np.random.default_rng(0), np.repeat(range(len(sizes)), sizes), sum(sizes)
+    sites = SiteEstimates(rng.normal(size=(n, 2, 2)), rng.normal(size=(n, 2)))
+    levels, between = [country, np.arange(n)], np.array([[[0.02, 0], [0, 0]], 0.1 * np.eye(2)])
+    departures = NestedDepartures.of(sites, list(map(Level, levels)), between)
+    fit = GaussianFit(departures, np.ones((n, 1)))
+
+    same, root = [np.equal.outer(each, each) for each in levels], linalg.block_diag(*sites.root)
+    omega = sum(map(np.kron, same, between))
+    weight = root.T @ np.linalg.solve(np.eye(2 * n) + root @ omega @ root.T, root)
+    changes = np.array([np.kron(each, change) for each in same for change in symmetric_basis(2)])
+    shares = np.repeat([1 - 1 / len(sizes), 1 - len(sizes) / n], 3)
+    moves = weight @ changes * np.sqrt(shares)[:, None, None]
+    information = np.einsum("aij,bji->ab", moves, moves) / 2
+    errors = np.tensordot(np.linalg.inv(np.linalg.cholesky(information)), changes, 1)
+    values, vectors = linalg.eigh(2 * (errors @ weight @ errors).sum(axis=0), np.linalg.inv(weight))
+    assert values.max() > shares[-1] > values.min()  # only some directions are cut down
+    kept = (np.eye(2 * n) - omega @ weight) @ np.linalg.solve(weight, vectors)
+    added = (kept * np.minimum(values, shares[-1]) @ kept.T).reshape(n, 2, n, 2)
+
+    found = with_reml_errors(fit).own - PooledCoefficients.of(fit).own
+    assert_allclose(found, np.einsum("iaib->iab", added), atol=1e-7)
+
+
+def test_large_clusters_of_equal_variances_give_the_analysis_of_variance():
+    rng, n = np.random.default_rng(0), 1_500
+    country = np.arange(n) % 3
+    estimates = rng.normal(0, np.sqrt(2), n) + 2 * country
+    result = meta_regression(estimates, np.ones(n), levels={"country": country, "site": range(n)})
+    groups = pd.Series(estimates).groupby(country)
+    within = groups.var().mean()
+    assert_allclose(result.between.ravel(), [groups.mean().var() - within * 3 / n, within - 1])
 
 
 def test_directions_without_information_do_not_count_in_q():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from sklearn_acedlnm._pooling.meta_regression import Distribution, SiteEstimates
+from sklearn_acedlnm._pooling.meta_regression import Distribution, Level, SiteEstimates
 from sklearn_acedlnm._pooling.second_stage.sample import DatedScores, SiteSample
 from sklearn_acedlnm._pooling.second_stage.shared_errors import (
     common_error,
@@ -33,7 +33,8 @@ def study(seed, nested):
     root, z = rng.normal(size=(N, K, K)), 2 * rng.normal(size=(N, K))
     root[0, -1], z[0, -1] = 0, 0
     design = np.column_stack([np.ones(N), rng.normal(size=N)])
-    sample = SiteSample(SiteEstimates(root, z), design, np.arange(N) % 3 if nested else None, {}, 1)
+    levels = [Level(np.arange(N) % 3)] * nested + [Level(np.arange(N))]
+    sample = SiteSample(SiteEstimates(root, z), design, levels, {}, 1)
     direction = rng.normal(size=K)
     components = np.array([np.eye(K), np.outer(direction, direction)])
     structure = Structure(np.kron(np.eye(2), [1, 1, 0]), rng.uniform(1, 2, 2 * K), components)
@@ -42,10 +43,11 @@ def study(seed, nested):
 
 def written_out(fit):
     """Return the prior covariance of all sites' theta, and the matrix that takes those to z."""
-    design = np.kron(fit.sample.design, np.eye(K))
-    prior = design / fit.precision @ design.T + np.kron(np.eye(N), fit.between)
-    prior += np.kron(fit.codes[:, None] == fit.codes, fit.between_clusters)
-    return prior, linalg.block_diag(*fit.sample.estimates.root)
+    design, departures = np.kron(fit.design, np.eye(K)), fit.departures
+    prior = design / fit.precision @ design.T
+    for level, between in zip(departures.levels, departures.by_level, strict=True):
+        prior += np.kron(level.codes[:, None] == level.codes, between)
+    return prior, linalg.block_diag(*departures.estimates.root)
 
 
 @few
@@ -76,7 +78,7 @@ def test_derivatives_in_the_variances_match_finite_differences(seed, nested):
         up, down = _fit_at(sample, structure, x + step), _fit_at(sample, structure, x - step)
         assert_allclose((up.log_evidence - down.log_evidence) / 2e-5, gradient[j], atol=1e-6)
         assert_allclose((up.coef - down.coef) / 2e-5, of_coef[:, j], atol=1e-6)
-        change = (up.effects.blups - down.effects.blups)[..., 0]
+        change = up.blups - down.blups
         assert_allclose(change / 2e-5, of_blups[..., j], atol=1e-6)
 
 
@@ -93,7 +95,9 @@ def test_the_excess_is_what_correlated_errors_add(seed, nested):
     prior, root = written_out(fit)
     gain = prior @ root.T @ np.linalg.inv(root @ prior @ root.T + np.eye(N * K))
     excess = gain @ np.kron((1 - np.eye(N)) / 2, np.eye(K)) @ gain.T
-    for found, own in zip(shared_errors(fit).of_blups, np.arange(N * K).reshape(N, K), strict=True):
+    for found, own in zip(
+        shared_errors(sample, fit).of_blups, np.arange(N * K).reshape(N, K), strict=True
+    ):
         assert_allclose(
             found, excess[np.ix_(own, own)], atol=0.04 * np.max(gain[own] @ gain[own].T)
         )
@@ -108,7 +112,7 @@ def test_a_common_error_is_found_only_where_there_is_one(correlation):
     )
     dated = {site: DatedScores(np.arange(n), own / np.sqrt(n)) for site, own in enumerate(noise)}
     estimates = SiteEstimates(np.tile(np.eye(K), (N, 1, 1)), np.zeros((N, K)))
-    sample = SiteSample(estimates, np.ones((N, 1)), None, dated, 1)
+    sample = SiteSample(estimates, np.ones((N, 1)), [Level(np.arange(N))], dated, 1)
     shared = common_error(sample, np.full(K, 100.0))
     # The variance of the sites' mean exceeds 1 / N by this much.
     assert_allclose(shared @ shared.T, np.diag([correlation * (N - 1) / N, 0, 0]), atol=0.02)
