@@ -476,6 +476,20 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                 "what is used. To use those values, put them in series."
             )
 
+    def _with_later_samples(self, samples: TableLike) -> Self:
+        """Return a copy that also remembers these exposures: rows of X, or of ``series``."""
+        table, timeline = as_table(samples, "update"), self._timeline
+        groups, _ = timeline.groups(table)
+        times = timeline.times(table, groups)
+        keys = timeline.keys(times, groups, self._sampling.positions(times, timeline.time), "X")
+        later = object.__new__(type(self))  # copy.copy would save and load it
+        vars(later).update(vars(self))
+        later._observed = [
+            old.updated(self._observe(table, keys, name))
+            for name, old in zip(self.exposures_, self._observed, strict=True)
+        ]
+        return later
+
     def evaluate(
         self,
         times: Time | ArrayLike,
