@@ -47,8 +47,9 @@ by : column name, default=None
 modifier : column name, default=None
     Numbers or dates, along which the effect changes linearly. Results then take ``modifier=``.""",
     "modifier": """\
-modifier : float or date, default=None
-    For a term with ``modifier``, the value of that column; None takes its training mean.""",
+modifier : float, date or mapping, default=None
+    For a term with ``modifier``, the value of that column; None takes its training mean. A mapping
+    gives values by column, of several modifiers or of other exposures.""",
     "control_parameters": """\
 n_draws : int, default=1000
     The number of posterior draws behind simultaneous bands and the minimum's interval. Takes

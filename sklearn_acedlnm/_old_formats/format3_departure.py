@@ -4,7 +4,9 @@ It was extended by a small cross-basis with no penalty, estimated by one Newton 
 give the two models even odds, and its estimates are those of the `Ace`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -98,9 +100,12 @@ class ExtendedFit(Fit):
     def forms(self) -> FormAverage:
         return _ExtendedAverage(self)
 
-    def in_other_form(self, terms: list[ExposureTerm]) -> list[ExposureTerm]:
+    def in_other_form(self, terms: Sequence[Any]) -> list[Any]:
         departure, added = self.posterior.departure, []
-        for name, exposure in {term.exposure.name: term.exposure for term in terms}.items():
+        lagged = {
+            term.exposure.name: term.exposure for term in terms if isinstance(term, ExposureTerm)
+        }
+        for name, exposure in lagged.items():
             if name in departure.forms:
                 basis, rotation = departure.forms[name], departure.rotations[name]
                 form = _AddedForm(basis.first, basis.last, basis, rotation, self.changing)

@@ -131,6 +131,7 @@ RESULTS = {
     "sustained_response": lambda f: f.last.sustained_response(simultaneous=True, **f.which),
     "rate_ratio": lambda f: f.last.rate_ratio(*f.pair, **f.which),
     "rate_ratio, by lag": lambda f: f.last.rate_ratio(*f.pair, by_lag=True, **f.one),
+    "rate_ratio, cumulative": lambda f: f.last.rate_ratio(*f.pair, "cumulative", **f.which),
     "rate_ratio, to the minimum": lambda f: f.last.rate_ratio(f.high, "minimum", **f.which),
     "exposure_lag_surface": lambda f: f.last.exposure_lag_surface(**f.one),
     "contrast": lambda f: f.last.contrast(*_histories(f), **f.which),

@@ -1,14 +1,17 @@
 """What a fit says of its exposures and covariates.
 
 `contrasts` compares exposure histories in the exposure's own units, as in a rate ratio, and means
-the same for every form of lag term. `curves` gives the model's own functions: w, f and the
-covariates' terms. `coefficients` labels the coefficients. `modification` holds the Wald tests of a
-modifier and of ``by``, and `association` the bootstrap test of no association. Each public function
-takes `Results` first, and becomes a method of the estimators with its docstring.
+the same for every form of lag term. `joint` compares histories of one exposure or of several, which
+`histories` reads, and `collinearity` finds exposures whose effects the data cannot tell apart.
+`curves` gives the model's own functions: w, f and the covariates' terms. `coefficients` labels the
+coefficients. `modification` holds the Wald tests of a modifier and of ``by``, and `association` the
+bootstrap test of no association. Each public function takes the results first, and becomes a method
+of the estimators with its docstring.
 """
 
-from . import coefficients, contrasts, curves
+from . import coefficients, contrasts, curves, joint
 from .association import AssociationTestResult, bootstrap_test
+from .collinearity import collinear_exposures
 from .modification import WaldTestResult, modification_test
 
 __all__ = [
@@ -17,6 +20,8 @@ __all__ = [
     "bootstrap_test",
     "coefficients",
     "contrasts",
+    "collinear_exposures",
     "curves",
+    "joint",
     "modification_test",
 ]

@@ -9,12 +9,13 @@ from scipy import linalg, sparse
 from ..._docstrings import shared_docs
 from ..._splines import unit_splines
 from ..._terms import Linearization
-from ..._typing import Array, Label, Time
+from ..._typing import Array, Label
 from ..fitted import (
     GRID_POINTS,
     EffectResults,
     ExposureChoice,
     Fit,
+    ModifierChoice,
     Results,
 )
 from ..uncertainty import Point
@@ -69,7 +70,7 @@ def overall_coefficients(
     exposure: ExposureChoice = None,
     *,
     group: Label | None = None,
-    modifier: Time | None = None,
+    modifier: ModifierChoice = None,
 ) -> tuple[pd.Series, pd.DataFrame]:
     """Return the coefficients of the cumulative curve and their covariance, ready for pooling.
 

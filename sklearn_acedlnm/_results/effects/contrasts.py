@@ -1,13 +1,15 @@
 """EffectResults in the exposure's own units, which mean the same for every form."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._arguments import finite, is_minimum, number, result_frame
+from ..._arguments import finite, result_frame
 from ..._docstrings import shared_docs
 from ..._terms import Linearization
-from ..._typing import Array, Label, Time
+from ..._typing import Array, Label
 from ..._warn import warn
 from ..fitted import (
     GRID_POINTS,
@@ -15,20 +17,38 @@ from ..fitted import (
     Effect,
     EffectResults,
     ExposureChoice,
+    ModifierChoice,
     Reference,
     Within,
     concatenated,
 )
-from ..uncertainty import Point, sample_limits
+from ..uncertainty import Comparison, Point, sample_limits
+from .joint import contrast as contrast
 
 _SURFACE_VALUES = 41  # fewer than for a curve, since each needs an interval at every lag
 _CLEAR_LEVEL = 0.95  # a contradiction is noted if an interval of this level leaves out "no effect"
 
 
-def _lag_grid(effect: Effect, values: Array) -> dict[str, Array]:
-    """Return every pair of a value and a lag, in the order of `Effect.by_lag`."""
-    lags = np.arange(effect.n_lags)
+def _lag_grid(values: Array, lags: Array) -> dict[str, Array]:
+    """Return every pair of a value and a lag, with the lag varying fastest."""
     return {"value": np.repeat(values, len(lags)), "lag": np.tile(lags, len(values))}
+
+
+def _single_lags(
+    effect: Effect, values: Array, reference: float, check: bool = True
+) -> tuple[dict[str, Array], Comparison]:
+    """Return the `_lag_grid` of all lags, with any leads as negative ones, and their effects."""
+    n_leads, lags = effect.n_leads, effect.by_lag(values, reference, check)
+    grid = _lag_grid(values, np.arange(-n_leads, effect.n_lags))
+    if not n_leads:
+        return grid, lags
+    leads, is_lead = effect.by_lead(values, reference), grid["lag"] < 0
+
+    def both(point: Point) -> Linearization:
+        parts = [(is_lead, leads(point)), (~is_lead, lags(point))]
+        return Linearization.gather(parts, len(is_lead))
+
+    return grid, both
 
 
 def _median(effect: Effect) -> float:
@@ -52,7 +72,7 @@ def sustained_response(
     simultaneous: bool = False,
     exposure: ExposureChoice = None,
     group: Label | None = None,
-    modifier: Time | None = None,
+    modifier: ModifierChoice = None,
 ) -> pd.DataFrame:
     """Return the effect, on the link scale, of holding exposure level over the whole window.
 
@@ -93,13 +113,13 @@ def rate_ratio(
     results: EffectResults,
     value: ArrayLike | None = None,
     reference: Reference | None = None,
-    by_lag: bool = False,
+    by_lag: bool | Literal["cumulative"] = False,
     level: float = 0.95,
     *,
     per: float | None = None,
     exposure: ExposureChoice = None,
     group: Label | None = None,
-    modifier: Time | None = None,
+    modifier: ModifierChoice = None,
 ) -> pd.DataFrame:
     """Return the ratio of mean outcomes at two exposures.
 
@@ -113,10 +133,12 @@ def rate_ratio(
     reference : float or "minimum"
         The exposure to compare with. "minimum" is that of least risk; the output of
         `minimum_risk` will do too. The number is in the result's ``attrs["reference"]``.
-    by_lag : bool, default=False
+    by_lag : bool or "cumulative", default=False
         If False, the whole history moves from ``reference`` to ``value``. If True, one
         step at a time does, in a series that otherwise stays at ``reference``. Where f is
-        curved, the ratios by lag do not multiply to the overall one.
+        curved, the ratios by lag do not multiply to the overall one. "cumulative" moves all the
+        lags up to each one, and ends at the overall ratio. Leads appear with True alone, as
+        negative lags.
     {level}
     per : float, default=None
         Instead of ``value``, a rise from ``reference``, which then defaults to the median.
@@ -131,8 +153,10 @@ def rate_ratio(
         is ``lag``, beside ``value`` if there are several. Where an `Ace`'s ratios by lag point
         the other way from the overall one, ``attrs["note"]`` says so, and by lag a warning too.
     """
-    if by_lag not in (True, False):
-        raise ValueError(f"by_lag must be True or False; got {by_lag!r}. Pass level by name.")
+    if by_lag not in (True, False, "cumulative"):
+        raise ValueError(
+            f'by_lag must be True, False or "cumulative"; got {by_lag!r}. Pass level by name.'
+        )
     if (value is None) == (per is None) or (per is None and reference is None):
         raise ValueError(
             'Say what to compare: rate_ratio(value, reference), where reference may be "minimum", '
@@ -148,18 +172,19 @@ def rate_ratio(
                 f"The form allows {effect.exposure.name!r} no effect between its median, "
                 f"{baseline:.4g}, and {values[0]:.4g}. Pass its threshold as reference=."
             )
-        if by_lag:
-            bounds = results.compare(effect.by_lag(values, baseline), level)
-            grid = _lag_grid(effect, values)
-            if given.ndim == 0:
-                del grid["value"]
+        if by_lag == "cumulative":
+            grid = _lag_grid(values, np.arange(effect.n_lags))
+            comparison = effect.cumulated(values, baseline)
+        elif by_lag:
+            grid, comparison = _single_lags(effect, values, baseline)
         else:
-            bounds = results.compare(effect.sustained(values, baseline), level)
-            grid = {"value": values}
-        frame = results.ratios(grid, bounds)
+            grid, comparison = {"value": values}, effect.sustained(values, baseline)
+        if by_lag and given.ndim == 0:
+            del grid["value"]
+        frame = results.ratios(grid, results.compare(comparison, level))
         if note := _contradiction(results, effect, values, baseline):
             frame.attrs["note"] = note
-            if by_lag:
+            if by_lag and by_lag != "cumulative":
                 warn(note)
         return _with_reference(frame, baseline)
 
@@ -201,7 +226,7 @@ def exposure_lag_surface(
     lags: ArrayLike | None = None,
     exposure: ExposureChoice = None,
     group: Label | None = None,
-    modifier: Time | None = None,
+    modifier: ModifierChoice = None,
 ) -> pd.DataFrame:
     """Return the effect, on the link scale, of each exposure at each single lag.
 
@@ -216,7 +241,7 @@ def exposure_lag_surface(
         The exposure at all other lags; None takes the training median.
     {level}
     lags : int or array-like of int, default=None
-        The lags to give; None gives all.
+        The lags to give; None gives all, with any leads as negative lags.
     {exposure}
     {group}
     {modifier}
@@ -236,64 +261,17 @@ def exposure_lag_surface(
             points = np.linspace(seen[0], seen[-2] if trimmed else seen[-1], _SURFACE_VALUES)
         else:
             points = finite(values, "values").ravel()
-        grid = _lag_grid(effect, points)
+        grid, surface = _single_lags(effect, points, baseline, check=values is not None)
         wanted = grid["lag"] if lags is None else finite(lags, "lags")
         if not np.isin(wanted, grid["lag"]).all():
             raise ValueError(
-                f"lags must be whole numbers from 0 to {effect.n_lags - 1}; got {lags!r}."
+                f"lags must be whole numbers from {-effect.n_leads} to {effect.n_lags - 1}; "
+                f"got {lags!r}."
             )
         keep = np.isin(grid["lag"], wanted)
-        surface = effect.by_lag(points, baseline, check=values is not None)
         bounds = results.compare(lambda point: surface(point)[keep], level)
         kept = {name: column[keep] for name, column in grid.items()}
         return _with_reference(result_frame(kept, bounds, results.link_measure), baseline)
-
-    return results.ask(exposure, group, modifier, question)
-
-
-@shared_docs
-def contrast(
-    results: EffectResults,
-    history: ArrayLike,
-    reference: Reference | ArrayLike,
-    level: float = 0.95,
-    *,
-    background: float | None = None,
-    exposure: ExposureChoice = None,
-    group: Label | None = None,
-    modifier: Time | None = None,
-) -> pd.DataFrame:
-    """Return the ratio of mean outcomes after two exposure histories.
-
-    ``contrast([32] * 5, 20)`` compares the last day of a five-day heat wave with steady
-    weather at 20 degrees.
-
-    Parameters
-    ----------
-    history, reference : float or array-like
-        Exposures at lags 0, 1, 2, ..., the most recent first. A single number is an
-        exposure that never changes. ``reference`` may also be "minimum".
-    {level}
-    background : float, default=None
-        The exposure at all steps that a history does not list; None takes the mean of
-        ``reference``.
-    {exposure}
-    {group}
-    {modifier}
-
-    Returns
-    -------
-    DataFrame
-        One row of ``estimate``, ``lower`` and ``upper``, labelled as in `rate_ratio`.
-    """
-    first = finite(history, "history")
-
-    def question(effect: Effect) -> pd.DataFrame:
-        given = results.reference(effect, reference) if is_minimum(reference) else reference
-        second = finite(given, "reference")
-        rest = float(second.mean()) if background is None else number(background, "background")
-        bounds = results.compare(effect.contrast(first, second, rest), level)
-        return results.ratios({}, bounds)
 
     return results.ask(exposure, group, modifier, question)
 
@@ -308,7 +286,7 @@ def group_contrast(
     level: float = 0.95,
     *,
     exposure: ExposureChoice = None,
-    modifier: Time | None = None,
+    modifier: ModifierChoice = None,
 ) -> pd.DataFrame:
     """Return the overall rate ratio in one level of ``by``, over that in another.
 
@@ -340,8 +318,8 @@ def group_contrast(
 @shared_docs
 def modifier_contrast(
     results: EffectResults,
-    modifier: Time,
-    other: Time,
+    modifier: ModifierChoice,
+    other: ModifierChoice,
     value: ArrayLike,
     reference: Reference,
     level: float = 0.95,
@@ -355,8 +333,8 @@ def modifier_contrast(
 
     Parameters
     ----------
-    modifier, other : float or date
-        The two values of the modifier.
+    modifier, other : float, date or mapping
+        The two values of the modifier; with several, each is a mapping by column.
     value : float or array-like
         The sustained exposure of interest.
     reference : float or "minimum"
@@ -411,7 +389,7 @@ def minimum_risk(
     within: Within | None = None,
     exposure: ExposureChoice = None,
     group: Label | None = None,
-    modifier: Time | None = None,
+    modifier: ModifierChoice = None,
 ) -> pd.DataFrame:
     """Return the sustained exposure of least risk, such as the minimum-mortality temperature.
 

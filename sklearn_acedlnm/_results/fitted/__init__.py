@@ -24,14 +24,22 @@ from .effect_results import (
     ExposureChoice,
     Reference,
     Within,
-    level_code,
-    levels_of,
     stacked,
 )
 from .evidence import log_evidence, log_predictive_score
 from .fit import BATCH_ROWS, Fit
 from .report import Check, Report
 from .results import Results
+from .settings import (
+    ModifierChoice,
+    chosen_levels,
+    groupings,
+    held_values,
+    level_code,
+    levels_of,
+    modifier_value,
+)
+from .versions import steady_version, summed_under
 from .weights import require_weights, row_weights
 
 __all__ = [
@@ -44,13 +52,20 @@ __all__ = [
     "Fit",
     "GRID_POINTS",
     "Reference",
+    "ModifierChoice",
     "Report",
     "Results",
     "SecondFit",
     "SEARCH_POINTS",
     "Within",
     "concatenated",
+    "chosen_levels",
+    "groupings",
+    "held_values",
     "is_beyond",
+    "modifier_value",
+    "steady_version",
+    "summed_under",
     "level_code",
     "levels_of",
     "log_evidence",

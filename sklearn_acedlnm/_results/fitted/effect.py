@@ -1,15 +1,24 @@
-"""One exposure's effect on the link scale: the sum of its lag terms, at one level and modifier."""
+"""One exposure's effect on the link scale: all that changes with it, at one level and modifier."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._frame.exposure import Exposure, Window
-from ..._terms import AceForm, ExposureTerm, Linearization, Modifier, SingleIndexForm, total
+from ..._terms import (
+    AceForm,
+    ExposureTerm,
+    Linearization,
+    Modifier,
+    SingleIndexForm,
+    Version,
+)
 from ..._typing import Array, Label
 from ..._warn import warn
 from ...exceptions import ExtrapolationWarning
 from ..uncertainty import Comparison, Point
+from .versions import steady_version, summed_under
 
 GRID_POINTS = 101  # of a curve that is shown: steps of 1% of its range
 SEARCH_POINTS = 501  # among which a minimum is sought: steps of 0.2% of the range
@@ -40,7 +49,7 @@ def concatenated(parts: list[Linearization]) -> Linearization:
 
 @dataclass
 class Effect:
-    """The sum of one exposure's lag terms, as a function of its history.
+    """The sum of one exposure's lag terms and of those that it modifies, given its history.
 
     The methods that return a `Comparison` give differences on the link scale. Those with ``check``
     warn if the data never held the histories that they compare.
@@ -48,10 +57,14 @@ class Effect:
 
     terms: list[ExposureTerm]
     level: int  # the code of a level of ``by``; 0 if there is no ``by``
-    modifier: float | None  # None takes its mean in training
+    # The values of modifiers and other exposures, by name. The rest are at their mean in training.
+    modifier: Mapping[str, float] | float | None
     coef: Array  # the estimate of all the model's coefficients
-    # What stands for ``terms`` in the fit's other form, if it has one.
+    modified: list[ExposureTerm] = field(default_factory=list)  # other exposures' terms
+    levels: Mapping[str, int] = field(default_factory=dict)  # the codes of their ``by``, by name
+    # What stands for ``terms`` and ``modified`` in the fit's other form, if it has one.
     other_terms: list[ExposureTerm] = field(default_factory=list)
+    other_modified: list[ExposureTerm] = field(default_factory=list)
 
     @property
     def exposure(self) -> Exposure:
@@ -59,7 +72,15 @@ class Effect:
 
     @property
     def n_lags(self) -> int:
-        return max(term.form.last for term in self.terms) + 1
+        name = self.exposure.name
+        lagged = [
+            m for term in self.modified for m in term.modifiers if m.name == name and m.exposure
+        ]
+        return max([term.form.last for term in self.terms] + [each.span[1] for each in lagged]) + 1
+
+    @property
+    def n_leads(self) -> int:
+        return max(getattr(term.form, "n_leads", 0) for term in self.terms)
 
     @property
     def label(self) -> Label:
@@ -68,8 +89,8 @@ class Effect:
 
     @property
     def modified_by(self) -> Modifier | None:
-        """Return the terms' modifier, of which there is at most one."""
-        return next((term.modifier for term in self.terms if term.modifier is not None), None)
+        """Return the first of the terms' modifiers."""
+        return next((each for term in self.terms for each in term.modifiers), None)
 
     @property
     def quantiles(self) -> Array:
@@ -101,23 +122,37 @@ class Effect:
         return Point(self.coef)
 
     def terms_at(self, point: Point) -> list[ExposureTerm]:
-        """Return the terms in the form that a point has."""
+        """Return the exposure's own terms, in the form that a point has."""
         return self.other_terms if getattr(point, "in_other_form", False) else self.terms
+
+    def version(self, window: Window) -> Version:
+        """Return the data with these histories of the exposure."""
+        held, levels = self.modifier or {}, dict(self.levels)
+        if not isinstance(self.modifier, Mapping | None) and self.modified_by:
+            held = {self.modified_by.name: self.modifier}
+        levels.update((term.by.name, self.level) for term in self.terms if term.by is not None)
+        rest = steady_version([*self.terms, *self.modified], held, levels)
+        return replace(rest, histories={**rest.histories, self.exposure.name: window})
+
+    def under(self, version: Version, derivatives: bool = True) -> Comparison:
+        """Return the effect in each case of a version of the data, up to a constant."""
+
+        def effect(point: Point) -> Linearization:
+            modified = (
+                self.other_modified if getattr(point, "in_other_form", False) else self.modified
+            )
+            return summed_under(
+                [*self.terms_at(point), *modified],
+                version,
+                getattr(point, "coef", point),
+                derivatives,
+            )
+
+        return effect
 
     def of(self, window: Window, derivatives: bool = True) -> Comparison:
         """Return the effect of each of these histories, up to a constant."""
-
-        def effect(point: Point) -> Linearization:
-            coef = getattr(point, "coef", point)
-            parts = [
-                term.at(
-                    term.form.features(window), coef, self.code(term), self.modifier, derivatives
-                )
-                for term in self.terms_at(point)
-            ]
-            return total(parts)
-
-        return effect
+        return self.under(self.version(window), derivatives)
 
     def estimate(self, window: Window) -> Array:
         """Return the estimated effect of each of these histories, up to a constant."""
@@ -141,22 +176,24 @@ class Effect:
         baseline = self.of(self.exposure.histories(np.array([reference])))
         return lambda point: effect(point) - baseline(point)
 
-    def contrast(self, history: Array, reference: Array, background: float) -> Comparison:
-        """Compare two histories, which are at ``background`` beyond the lags that they list.
+    def by_lead(self, values: Array, reference: float) -> Comparison:
+        """Return the effect of each value at each single later step, the furthest first."""
+        steady = self.version(self.exposure.histories(np.array([reference])))
+        pulses = np.kron((values - reference)[:, None], np.eye(self.n_leads)[::-1])
+        effect, baseline = (
+            self.under(replace(steady, leads={self.exposure.name: reference + each}))
+            for each in (pulses, np.zeros((1, self.n_leads)))
+        )
+        return lambda point: effect(point) - baseline(point)
 
-        One with no dimensions is a sustained exposure.
-        """
-        windows = [self._window(each, background) for each in (history, reference)]
-        for each, window in zip((history, reference), windows, strict=True):
-            if self.check_range(np.ravel(each), window, sustained=each.ndim == 0):
-                break  # one warning is enough
-        first, second = map(self.of, windows)
-        return lambda point: first(point) - second(point)
-
-    def _window(self, history: Array, background: float) -> Window:
-        if history.ndim == 0:
-            return self.exposure.histories(history[None])
-        return self.exposure.histories(np.array([background]), history[None] - background)
+    def cumulated(self, values: Array, reference: float) -> Comparison:
+        """Return the effect of each value at all lags up to each, with the lag varying fastest."""
+        excess = np.kron((values - reference)[:, None], np.tri(self.n_lags))
+        episodes = self.exposure.histories(np.array([reference]), excess)
+        self.check_range(np.append(values, reference), episodes)
+        effect = self.of(episodes)
+        baseline = self.of(self.exposure.histories(np.array([reference])))
+        return lambda point: effect(point) - baseline(point)
 
     def check_range(self, values: Array, window: Window, sustained: bool = False) -> bool:
         """Warn if the data never held these exposures or these histories, and say if so."""
@@ -207,13 +244,14 @@ class Effect:
     def _cumulative_range(self) -> tuple[float, float]:
         """Return the sustained exposures whose cumulative exposure the data held, in every term."""
         low, high = self.quantiles[[0, -1]]
-        steady = self.exposure.histories(np.ones(1))
+        steady = self.exposure.histories(np.array([0.0, 1.0]))
         for term in self.terms:
             if not term.cumulative_quantiles:
                 continue
-            per_unit = self._cumulative(term, steady)[0]
-            if abs(per_unit) > _NIL_WEIGHTS:
-                ends = np.sort(term.cumulative_quantiles[self.code(term)][[0, -1]] / per_unit)
+            at_zero, at_one = self._cumulative(term, steady)  # a `Mixture` is not zero at zero
+            if abs(at_one - at_zero) > _NIL_WEIGHTS:
+                seen = term.cumulative_quantiles[self.code(term)][[0, -1]]
+                ends = np.sort((seen - at_zero) / (at_one - at_zero))
                 low, high = max(low, ends[0]), min(high, ends[1])
         return low, high
 

@@ -1,12 +1,27 @@
 """What a single fit, a fit in two forms and a pooled effect have in common."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 from ..._families import CONDITIONAL, FAMILIES, Family
+from ..._frame.exposure import Exposure
 from ..._state import record
-from ..._terms import ExposureTerm, FittedTerm, StrataTerm, Term
+from ..._terms import (
+    BasisTerm,
+    ExposureTerm,
+    FittedTerm,
+    Linearization,
+    Modifier,
+    StrataTerm,
+    Term,
+    Version,
+)
 from ..._typing import Array
-from ..uncertainty import BasePosterior, FormAverage, Point
+from ..uncertainty import BasePosterior, Comparison, FormAverage, Point
+from .versions import summed_under
+
+T = TypeVar("T", bound=FittedTerm)
 
 
 @dataclass(kw_only=True)
@@ -54,7 +69,36 @@ class EffectFit:
 
     @property
     def exposures(self) -> list[str]:
-        return list(dict.fromkeys(term.exposure.name for term in self.exposure_terms))
+        """The names of the columns that have a lag term."""
+        return list(dict.fromkeys(e.name for term in self.exposure_terms for e in term.exposures))
+
+    @property
+    def modifiers(self) -> dict[str, Modifier]:
+        """The modifiers of all lag terms, by the name of their column."""
+        return {each.name: each for term in self.exposure_terms for each in term.modifiers}
+
+    @property
+    def sources(self) -> dict[str, Exposure]:
+        """The columns whose history a term reads, as its exposure or as its modifier, by name."""
+        found = [each for term in self.exposure_terms for each in term.exposures]
+        found += [
+            each.exposure
+            for term in self.exposure_terms
+            for each in term.modifiers
+            if each.exposure
+        ]
+        sources: dict[str, Exposure] = {}
+        for source in found:
+            sources.setdefault(source.name, source)
+        return sources
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """The quantiles in training of every exposure and modifier, by name."""
+        sources = {name: source.quantiles for name, source in self.sources.items()}
+        return sources | {
+            k: each.quantiles for k, each in self.modifiers.items() if k not in sources
+        }
 
     @property
     def strata(self) -> StrataTerm | None:
@@ -68,17 +112,64 @@ class EffectFit:
             return FormAverage(self.posterior)
         return FormAverage(self.posterior, other.fit.posterior, other.probability)
 
-    def in_other_form(self, terms: list[ExposureTerm]) -> list[ExposureTerm]:
-        """Return what stands for some of the lag terms at a `Point` in the other form."""
+    def readers(self, names: Iterable[str]) -> list[FittedTerm]:
+        """Return the terms that change with any of these columns."""
+        wanted = set(names)
+        return [term for term in self.terms if term.reads & wanted]
+
+    def modified_by(self, terms: list[ExposureTerm]) -> list[ExposureTerm]:
+        """Return the lag terms that an exposure modifies, if ``terms`` are all its own."""
+        name = terms[0].exposure.name
+        readers = [term for term in self.exposure_terms if name in term.reads]
+        modified = [term for term in readers if all(e.name != name for e in term.exposures)]
+        return modified if len(readers) == len(terms) + len(modified) else []
+
+    def change(
+        self,
+        first: Version,
+        second: Version,
+        derivatives: bool = True,
+        terms: Sequence[FittedTerm] | None = None,
+    ) -> Comparison:
+        """Return the predictor under the first version of the data, less that under the second.
+
+        Every ratio and burden is of this kind. With ``terms``, no others count.
+        """
+        if terms is None:
+            terms = self.readers(first.changed | second.changed)
+
+        def difference(point: Point) -> Linearization:
+            own = self.terms_at(terms, point)
+            above, below = (summed_under(own, v, point.coef, derivatives) for v in (first, second))
+            return above - below
+
+        return difference
+
+    def terms_at(self, terms: Sequence[T], point: Point) -> list[T]:
+        """Return some of the terms, in the form that a point has."""
+        return self.in_other_form(terms) if point.in_other_form else list(terms)
+
+    def in_other_form(self, terms: Sequence[T]) -> list[T]:
+        """Return what stands for some of the terms at a `Point` in the other form."""
         if self.other_form is None:
             return []
-        n_own, moved = len(self.coef), []
-        for own, other in zip(self.exposure_terms, self.other_form.fit.exposure_terms, strict=True):
-            if any(own is term for term in terms):
+        other, n_own = self.other_form.fit, len(self.coef)
+        # Lag terms match by place, since a form may add to their names. Covariates match by name.
+        matches: dict[str, Any] = {term.name: term for term in other.terms}
+        matches.update(
+            zip([t.name for t in self.exposure_terms], other.exposure_terms, strict=True)
+        )
+        moved = []
+        for term in terms:
+            match = matches[term.name]
+            if isinstance(match, BasisTerm):
                 spans = {
-                    k: (n_own + start, n_own + stop) for k, (start, stop) in other.spans.items()
+                    k: (n_own + start, n_own + stop) for k, (start, stop) in match.spans.items()
                 }
-                moved.append(replace(other, spans=spans))
+                match = replace(match, spans=spans)
+            if isinstance(term, ExposureTerm) and len(term.exposures) > 1:
+                match = match.about(term.exposure.name)
+            moved.append(match)
         return moved
 
 

@@ -10,15 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._arguments import interval, number, result_frame
-from ..._frame.dates import as_times
-from ..._frame.exposure import Categories
-from ..._frame.table import listing, plain
-from ..._terms import BasisTerm, CrossBasis, ExposureTerm, LagTerm, SingleIndexForm
-from ..._typing import Array, Column, Label, Time
+from ..._frame.table import listing
+from ..._terms import CrossBasis, ExposureTerm, LagTerm, SingleIndexForm
+from ..._typing import Array, Column, Label
 from ..._warn import warn
 from ..uncertainty import Comparison, Kind, Quantity, Sampling
-from .effect import Effect, warn_outside
+from .effect import Effect
 from .effect_fit import EffectFit
+from .settings import ModifierChoice, chosen_levels, held_values, level_code, levels_of
 
 # Which exposure: its name, the columns of a wide table that hold it, or one of its lag terms.
 # None takes the only one, or the estimator's own.
@@ -97,26 +96,39 @@ class EffectResults:
         return f"log {family.effect_name}"
 
     def terms_of(self, exposure: ExposureChoice) -> list[ExposureTerm]:
-        """Return the lag terms of an exposure, or the one term that ``exposure`` is."""
-        fit, names = self.fit, self.fit.exposures
+        """Return the lag terms of one exposure, or the one term that ``exposure`` is."""
+        if isinstance(exposure, LagTerm) and self.fit.exposures:
+            return [self._term(exposure)]
+        name, *others = self.exposures_of(exposure)
+        if others:
+            raise ValueError(
+                f"This result is about one exposure; got {exposure!r}. For several at once, use "
+                "contrast, interaction, attributable or project."
+            )
+        terms = self.fit.exposure_terms
+        return [term.about(name) for term in terms if any(e.name == name for e in term.exposures)]
+
+    def exposures_of(self, exposure: ExposureChoice) -> list[str]:
+        """Return the names of the exposures that ``exposure`` picks: one, unless it is a list."""
+        names = self.fit.exposures
         if not names:
             raise ValueError("This is a plain GAM, with no exposure. Use term_effect.")
         if isinstance(exposure, LagTerm):
-            return [self._term(exposure)]
+            return [each.name for each in self._term(exposure).exposures]
         if exposure is None:
             exposure = self.exposure
         if exposure is None and len(names) == 1:
-            exposure = names[0]
-        if exposure is not None:
-            columns = []
-            if isinstance(exposure, list | tuple | pd.Index):
-                columns = [str(column) for column in exposure]
-            terms = fit.exposure_terms
-            by_name = [term for term in terms if term.exposure.name == str(exposure)]
-            by_columns = [term for term in terms if term.exposure.names == columns]
-            by_position = [term for term in terms if term.exposure.name == f"x{exposure}"]
-            if found := by_name or by_columns or by_position:
-                return found
+            return names
+        if exposure is not None and str(exposure) in names:
+            return [str(exposure)]
+        listed = list(map(str, exposure)) if isinstance(exposure, list | tuple | pd.Index) else []
+        for name in names:  # the columns of a wide table, or a position in a bare array
+            if self.fit.sources[name].names == listed or name == f"x{exposure}":
+                return [name]
+        if listed and set(listed) <= set(names):
+            if len(set(listed)) < len(listed):
+                raise ValueError(f"exposure lists a column twice: {exposure!r}. List each once.")
+            return listed
         raise ValueError(
             f"Say which exposure with exposure=: one of {listing(names)}; got {exposure!r}."
         )
@@ -137,40 +149,52 @@ class EffectResults:
         raise ValueError(f"The model has no term {wanted!r}. Its lag terms are {known}.")
 
     def effect(
-        self, terms: list[ExposureTerm], group: Label, modifier: Time | None = None
+        self, terms: list[ExposureTerm], group: Label, modifier: ModifierChoice = None
     ) -> Effect:
-        """Return the terms' sum at one level, which may be None if they have no ``by``."""
-        by = levels_of(terms)
-        level = 0 if group is None and by is None else level_code(by, group)
-        value = None if modifier is None else _modifier_value(terms, modifier)
-        return self.effect_at(terms, level, value)
-
-    def effect_at(self, terms: list[ExposureTerm], level: int, modifier: float | None) -> Effect:
-        """Return the terms' sum at the level with this code."""
-        return Effect(terms, level, modifier, self.fit.coef, self.fit.in_other_form(terms))
+        """Return the terms' effect at one level, which may be None if they have no ``by``."""
+        effects = list(self.effects(terms, group, modifier))
+        if group is None and levels_of(terms) is not None or len(effects) > 1:
+            level_code(levels_of(terms), group)  # refuses it
+        return effects[0]
 
     def effects(
-        self, terms: list[ExposureTerm], group: Label, modifier: Time | None
+        self, terms: list[ExposureTerm], group: Label, modifier: ModifierChoice
     ) -> Iterator[Effect]:
-        """Yield the terms' sum at one level, or at each."""
-        by = levels_of(terms)
-        if by is None or group is not None:
-            return iter([self.effect(terms, group, modifier)])
-        first = self.effect(terms, by.levels[0], modifier)  # reads the modifier, and so warns, once
+        """Yield the terms' effect at one level, or at each."""
+        modified, by = self.fit.modified_by(terms), levels_of(terms)
+        levels = chosen_levels(terms, modified, group)
+        held = held_values(self.fit, [*terms, *modified], [terms[0].exposure.name], modifier)
+        if by is None or by.name in levels:
+            return iter([self.effect_in(terms, levels, held)])
+        first = self.effect_in(terms, {**levels, by.name: 0}, held)
         return (replace(first, level=level) for level in range(len(by)))
+
+    def effect_in(
+        self, terms: list[ExposureTerm], levels: Mapping[str, int], held: Mapping[str, float]
+    ) -> Effect:
+        """Return the terms' effect, given the codes of levels and the values of other columns."""
+        fit, by = self.fit, levels_of(terms)
+        level, modified = 0 if by is None else levels[by.name], fit.modified_by(terms)
+        others = fit.in_other_form(terms), fit.in_other_form(modified)
+        return Effect(terms, level, held, fit.coef, modified, levels, *others)
+
+    def effect_at(self, terms: list[ExposureTerm], level: int, modifier: float | None) -> Effect:
+        """Return the terms' effect at the level with this code."""
+        levels = {term.by.name: level for term in terms if term.by is not None}
+        return replace(self.effect_in(terms, levels, {}), modifier=modifier)
 
     def ask(
         self,
         exposure: ExposureChoice,
         group: Label,
-        modifier: Time | None,
+        modifier: ModifierChoice,
         question: Callable[[Effect], pd.DataFrame],
     ) -> pd.DataFrame:
         """Put a question to one exposure, at one level of ``by`` or at each."""
         terms = self.terms_of(exposure)
         frames = [question(effect) for effect in self.effects(terms, group, modifier)]
         by = levels_of(terms)
-        if by is None or group is not None:
+        if by is None or (group is not None and len(frames) == 1):
             return frames[0]
         return stacked(frames, by.name, by.levels)
 
@@ -213,24 +237,6 @@ class EffectResults:
         return number(reference, "reference")
 
 
-def levels_of(terms: Sequence[BasisTerm]) -> Categories | None:
-    """Return the ``by`` of some terms, of which there is at most one."""
-    return next((term.by for term in terms if term.by is not None), None)
-
-
-def level_code(by: Categories | None, group: Label) -> int:
-    """Return the position of a level, which is a list or tuple if ``by`` has several columns."""
-    if by is None:
-        raise ValueError("This term has no groups. Leave group= out, or fit it with by=.")
-    parts = group if isinstance(group, list | tuple) and len(by.columns) > 1 else [group]
-    label, levels = ", ".join(str(plain(part)) for part in parts), list(map(str, by.levels))
-    if label not in levels:
-        raise ValueError(
-            f"group must be a level of {by.name!r}: {listing(by.levels)}; got {group!r}."
-        )
-    return levels.index(label)
-
-
 def stacked(frames: list[pd.DataFrame], name: str, labels: Sequence[Label]) -> pd.DataFrame:
     """Return results one below the other, told apart by a first column."""
     for frame, label in zip(frames, labels, strict=True):
@@ -240,23 +246,3 @@ def stacked(frames: list[pd.DataFrame], name: str, labels: Sequence[Label]) -> p
     for key in {key for frame in frames for key in frame.attrs} - set(result.attrs):
         result.attrs[key] = {k: f.attrs.get(key) for k, f in zip(labels, frames, strict=True)}
     return result
-
-
-def _modifier_value(terms: list[ExposureTerm], given: Time) -> float:
-    """Return a modifier's value as a number, which for dates is in seconds."""
-    modifier = next((term.modifier for term in terms if term.modifier is not None), None)
-    if modifier is None:
-        raise ValueError("This exposure has no modifier. Leave it out, or fit it with modifier=.")
-    variable, (low, high) = modifier.variable, modifier.quantiles[[0, -1]]
-    if variable.is_date:
-        times = as_times(pd.Series([given]), "modifier")
-        if not times.is_date:
-            raise ValueError(
-                f'{variable.name!r} holds dates, so modifier must be one, such as "2001-07-01"; '
-                f"got {given!r}."
-            )
-        given = times.values[0]
-    value = number(given, "modifier")
-    if not low <= value <= high:
-        warn_outside(f"{variable.name!r} ranged from {modifier.text(low)} to {modifier.text(high)}")
-    return value
