@@ -17,7 +17,7 @@ from sklearn_acedlnm._jit import kernel
 PACKAGE = Path(sklearn_acedlnm.__file__).parent
 LAYERS = [
     {"_docstrings", "_foreign", "_jit", "_threads", "_typing", "_warn", "exceptions"},
-    {"_progress", "_state"},
+    {"_progress", "_sparse", "_state"},
     {"_arguments", "_checkpoint", "_fingerprint", "_linalg"},
     {"_splines"},
     {"_frame"},

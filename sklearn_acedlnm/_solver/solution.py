@@ -106,7 +106,7 @@ def _summarize(search: Search) -> Solution:
 
     scale, inflation = 1.0, 1.0
     if problem.family.extra == "scale":
-        scale = _pearson_scale(problem, eta, df.by_coefficient.sum() + df.latent)
+        scale = _pearson_scale(problem, eta, df.by_coefficient.sum() + df.process + df.strata)
         if likelihood.n_process_parameters:  # a smaller scale would narrow the process's part too
             scale = max(scale, np.exp(point.psi))
         inflation = scale / np.exp(point.psi)
@@ -143,14 +143,15 @@ def _summarize(search: Search) -> Solution:
         states = point.latent.values
         solution.loglik += 0.5 * float(states @ point.latent.prior.times(states))
         if problem.has_strata:
-            level = np.average(states, weights=point.latent.weight)
-            solution.strata = np.full(likelihood.labels.max() + 1, np.nan)
-            solution.strata[likelihood.labels] = states - level
+            intercepts, labels = point.latent.strata, likelihood.stratum_labels
+            level = np.average(intercepts.values, weights=intercepts.weight)
+            solution.strata = np.full(labels.max() + 1, np.nan)
+            solution.strata[labels] = intercepts.values - level
             solution.coef[problem.intercept] = level
             for rival in solution.rivals:
                 rival.coef[problem.intercept] = level
-        else:
-            solution.process = _process(likelihood, final, df.latent, inflation)
+        if likelihood.n_process_parameters:
+            solution.process = _process(likelihood, final, df.process, inflation)
     return solution
 
 

@@ -1,7 +1,7 @@
 """`Strata`: intercepts that are conditioned out."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -27,12 +27,18 @@ class Strata(Term):
     With ``family="poisson"`` or ``"quasipoisson"`` the likelihood is conditional, and so it is with
     ``"binomial"`` and one case in each stratum. With several cases the intercepts are profiled out,
     as in gnm; that overstates an effect in short strata, which get a warning. With ``"cox"``, each
-    stratum has its own baseline hazard.
+    stratum has its own baseline hazard. A weight that all rows of a stratum share counts copies of
+    it.
+
+    An `Autoregressive` term may stand beside it, such as one process that all areas share.
 
     Parameters
     ----------
     columns : column or list of columns
         Each combination of their values is a stratum.
+    profile : bool, default=False
+        Allow a family that has no conditional likelihood, such as ``"negbin"``, by estimating the
+        intercepts as a `Factor` would. That suits long strata, such as whole areas.
 
     References
     ----------
@@ -47,6 +53,8 @@ class Strata(Term):
     """
 
     columns: Column | Sequence[Column]
+    _: KW_ONLY
+    profile: bool = False
 
     @property
     def column(self) -> Column:
@@ -67,23 +75,34 @@ class Strata(Term):
         return "a model has one set of strata. List all their columns in one term."
 
     def _family(self, rows: Rows, y: Array, weight: Array, family: Family) -> Family:
-        given = family.given_strata(y, np.bincount(self._intercepts(rows).read(rows), weight * y))
+        if self.profile and family.conditional() is None:
+            return family
+        codes = self._intercepts(rows).read(rows)
+        # A weight that all the rows of a stratum share counts copies of that matched set, as when
+        # one stratum stands for all the cases of a day.
+        shared = np.ones(codes.max(initial=0) + 1)
+        shared[codes] = weight
+        is_of_sets = np.array_equal(shared[codes], weight)
+        given = family.given_strata(y, np.bincount(codes, y if is_of_sets else weight * y))
         if given is None:
             raise ValueError(
                 f"Strata cannot be conditioned out of family={family.name!r}: its likelihood has "
                 "no sufficient statistic for a stratum's level that leaves the usual conditional "
                 'model. For counts use family="quasipoisson", which allows for overdispersion, and '
-                'for a yes or no family="binomial"; or give the strata a Factor or a RandomEffect.'
+                'for a yes or no family="binomial"; or give the strata a Factor or a RandomEffect. '
+                "Long strata may instead be profiled out, with profile=True."
             )
         return given
 
     def _uninformative(
         self, rows: Rows, y: Array, weight: Array, family: Family
     ) -> dict[str, Array]:
+        if family.link_name == "identity":
+            return {}
         codes = self._intercepts(rows).read(rows)
         # For each cause, the rows of which a stratum needs one for its intercept to be finite.
         needed = {family.strata_words.without_events: y > 0}
-        if _is_profiled(family):
+        if _is_profiled_binomial(family):
             needed["lying in {count:,} {strata} with nothing but events"] = y < 1
         causes = {}
         for words, present in needed.items():
@@ -95,33 +114,34 @@ class Strata(Term):
 
     def _learn(self, sample: Sample) -> FittedTerm:
         assert sample.family is not None and sample.outcome is not None
-        strata, profiled = self._intercepts(sample.rows), _is_profiled(sample.family)
+        strata, profiled = self._intercepts(sample.rows), _is_profiled_binomial(sample.family)
         intercepts = np.full(len(strata), -np.inf)
+        if sample.family.conditional() is None:
+            return InterceptsTerm(sample.name, strata, intercepts)
         if profiled:  # a stratum with events that was left out has nothing else
             codes = strata.read(sample.rows.everything)
             intercepts[codes[(codes >= 0) & (sample.outcome == 1)]] = np.inf
             intercepts[codes[(codes >= 0) & (sample.outcome < 1)]] = -np.inf
         return StrataTerm(sample.name, strata, intercepts, profiled)
 
+    def _describe(self, fitted: FittedTerm, named: Callable[[str], str] = str) -> str:
+        assert isinstance(fitted, InterceptsTerm)
+        return f"Each {named(fitted.strata.name)} had an intercept of its own."
 
-def _is_profiled(family: Family) -> bool:
-    """Say whether a likelihood beside strata is other than the family's conditional one."""
-    return family.conditional() != family
+
+def _is_profiled_binomial(family: Family) -> bool:
+    """Say whether a family has a conditional likelihood, and is fitted by another."""
+    return family.conditional() not in (family, None)
 
 
-@record("strata_term")
+@record("intercepts_term")
 @dataclass
-class StrataTerm(FittedTerm):
-    """Fitted strata.
-
-    ``intercepts`` has one entry for each stratum of X: minus infinity where it has no events. If
-    they were ``profiled`` out of a binomial likelihood, it is infinity where it has nothing else.
-    """
+class InterceptsTerm(FittedTerm):
+    """An intercept for each stratum of X, which is minus infinity where it has no events."""
 
     name: str
     strata: Categories
     intercepts: Array
-    profiled: bool = False
 
     @property
     def variables(self) -> list[Variable]:
@@ -143,3 +163,15 @@ class StrataTerm(FittedTerm):
         codes = refuse_unseen(self.strata, rows, remedy)
         typical = np.median(self.intercepts[np.isfinite(self.intercepts)])
         return Linearization.of(np.where(codes == MISSING, typical, self.intercepts[codes]))
+
+
+@record("strata_term")
+@dataclass
+class StrataTerm(InterceptsTerm):
+    """Strata on whose totals the likelihood is conditional, and so are scores and predictions.
+
+    If they were ``profiled`` out of a binomial likelihood instead, an intercept is infinity where
+    its stratum has nothing but events.
+    """
+
+    profiled: bool = False

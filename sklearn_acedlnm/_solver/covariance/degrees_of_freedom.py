@@ -20,7 +20,8 @@ class DegreesOfFreedom(NamedTuple):
     """What a fit has used."""
 
     by_coefficient: Array  # (n_coef,); the diagonal of M
-    latent: float  # that of the process, or the number of strata
+    process: float
+    strata: int  # their number
     # tr(2M - M^2), plus the df of a process (Vaida and Blanchard 2005). Strata are not charged,
     # since the likelihood is conditional on their totals.
     for_aic: float
@@ -40,16 +41,16 @@ def degrees_of_freedom(problem: Problem, final: Evaluation) -> DegreesOfFreedom:
     for_aic = len(edf) - len(spheres.slices) - square
 
     if point.latent is None:
-        return DegreesOfFreedom(edf, 0, for_aic)
-    prior = point.latent.prior
+        return DegreesOfFreedom(edf, 0.0, 0, for_aic)
+    prior, n_strata = point.latent.prior, len(point.latent.strata.values)
     if final.moments is None or not isinstance(prior, ProcessPrior):
-        return DegreesOfFreedom(edf, len(point.latent.values), for_aic)
+        return DegreesOfFreedom(edf, 0.0, n_strata, for_aic)
     # The states u have a prior precision Q, and the slope of LAML in its logarithm is
     # (df - u'Qu) / 2, as for any penalty. Solve that for the df.
     mean = final.moments.mean
     by_log_precision, _ = prior.score(final.moments)
-    latent = max(2 * by_log_precision + mean @ prior.times(mean), 0.0)
-    return DegreesOfFreedom(edf, latent, for_aic + latent)
+    process = max(2 * by_log_precision + mean @ prior.times(mean), 0.0)
+    return DegreesOfFreedom(edf, process, n_strata, for_aic + process)
 
 
 def aliased(problem: Problem, final: Evaluation) -> Array:

@@ -16,7 +16,7 @@ from itertools import islice
 import numpy as np
 
 from ..._typing import Array
-from ..latent import ProcessPrior, ProfileLikelihood, kalman
+from ..latent import CrossedLikelihood, ProcessPrior, ProfileLikelihood, kalman
 from ..likelihood import WorkingModel
 
 # The positions of some rows, of shape (n,), and a matrix with one row for each, (n, n_columns).
@@ -49,6 +49,9 @@ def coefficient_score_terms(working: WorkingModel, matrix: Array) -> Iterator[Ro
     parts = likelihood.jacobian_parts(working.point, matrix)
     if not (isinstance(likelihood, ProfileLikelihood) and likelihood.n_process_parameters):
         return _into_terms(working, ([part] for part in parts))
+    if isinstance(likelihood, CrossedLikelihood):  # it knows the sums, so no rows need be held
+        sums = likelihood.residual_sums(working.point, matrix)
+        return _batch_terms(working, parts, forecast_errors(working), sums, first=0)
     # There is a part for each chunk, and a batch takes all the chunks of whole series.
     sizes = (sum(len(each.numbers) for each in series.segments) for series in likelihood.series)
     return _into_terms(working, (list(islice(parts, size)) for size in sizes))
@@ -57,12 +60,7 @@ def coefficient_score_terms(working: WorkingModel, matrix: Array) -> Iterator[Ro
 def _into_terms(
     working: WorkingModel, batches: Iterable[list[RowsWithMatrix]]
 ) -> Iterator[RowsWithMatrix]:
-    """Turn columns less their smoothed process into terms, in place. A batch has whole series.
-
-    The fit has the smoothed states, which use all rows. The terms need the filter's, which use no
-    later rows. The two differ by a variance of the filter, times a sum of weighted residuals that
-    runs backwards in time and decays with the process's correlation.
-    """
+    """Turn columns less their smoothed process into terms, in place. A batch has whole series."""
     likelihood, mode, errors = working.likelihood, working.point.latent, forecast_errors(working)
     if not (mode and isinstance(mode.prior, ProcessPrior)):
         for batch in batches:
@@ -71,26 +69,46 @@ def _into_terms(
                 yield rows, matrix
         return
     assert isinstance(likelihood, ProfileLikelihood)
-    link, states, weight = mode.prior.link, likelihood.of_rows, working.inflation * working.weight
-
-    # 1. The filter's variance of each state, before and after it has seen that state's rows.
-    predicted = mode.factor.growth / np.maximum(mode.weight, 1e-300)
-    filtered = predicted / (1 + mode.factor.growth)
-
+    states, weight = likelihood.of_rows, working.inflation * working.weight
     for batch in batches:
-        # 2. The backward sums for each column, with a row of zeros after the last state.
         first = min(states[rows].min() for rows, _ in batch)
         stop = max(states[rows].max() for rows, _ in batch) + 1
         _, any_matrix = batch[0]
-        sums = np.zeros((stop - first + 1, any_matrix.shape[1]))
+        sums = np.zeros((stop - first, any_matrix.shape[1]))
         for rows, matrix in batch:
             kalman.add_weighted(states[rows] - first, weight[rows], matrix, sums)
-        kalman.smooth_columns(link[first:], sums)
+        yield from _batch_terms(working, batch, errors, sums, first)
 
-        # 3. Give back to the columns what strictly later rows added, and multiply by the errors.
-        from_later = sums[1:]
-        from_later *= (filtered[first:stop] * link[first + 1 : stop + 1])[:, None]
-        for rows, matrix in batch:
-            matrix += from_later[states[rows] - first]
-            matrix *= errors[rows, None]
-            yield rows, matrix
+
+def _batch_terms(
+    working: WorkingModel, batch: Iterable[RowsWithMatrix], errors: Array, sums: Array, first: int
+) -> Iterator[RowsWithMatrix]:
+    """Do `_into_terms` for one batch, given its weighted ``sums`` by state from the ``first`` on.
+
+    The fit has the smoothed states, which use all rows. The terms need the filter's, which use no
+    later rows. The two differ by a variance of the filter, times a sum of weighted residuals that
+    runs backwards in time and decays with the process's correlation.
+    """
+    likelihood, mode, own = (
+        working.likelihood,
+        working.point.latent,
+        slice(first, first + len(sums)),
+    )
+    assert (
+        isinstance(likelihood, ProfileLikelihood) and mode and isinstance(mode.prior, ProcessPrior)
+    )
+
+    # 1. The filter's variance of each state, after it has seen that state's rows.
+    growth, link = mode.factor.growth[own], mode.prior.link
+    filtered = growth / np.maximum(mode.weight[own], 1e-300) / (1 + growth)
+
+    # 2. The backward sums for each column, over strictly later states.
+    kalman.smooth_columns(link[first:], sums)
+    from_later = np.pad(sums[1:], ((0, 1), (0, 0)))
+    from_later *= (filtered * link[1:][own])[:, None]
+
+    # 3. Give those back to the columns, and multiply by the errors.
+    for rows, matrix in batch:
+        matrix += from_later[likelihood.of_rows[rows] - first]
+        matrix *= errors[rows, None]
+        yield rows, matrix

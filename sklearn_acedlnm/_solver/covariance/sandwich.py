@@ -44,6 +44,15 @@ class _Meat:
         self.sums_suffice = bool((one_key[clusters] == keys).all())
         self.sums = np.zeros((0, 0))
 
+    def _merged(self, rows: Array, scores: Array) -> RowsWithMatrix:
+        """Add up the rows that share a key, as thousands of areas may. One stands for them all."""
+        _, firsts, codes = np.unique(self.keys[rows], return_index=True, return_inverse=True)
+        if 2 * len(firsts) > len(rows):
+            return rows, scores
+        sums = np.zeros((len(firsts), scores.shape[1]))
+        kalman.add_weighted(codes, np.ones(len(rows)), np.ascontiguousarray(scores), sums)
+        return rows[firsts], sums
+
     def add(self, rows: Array, scores: Array) -> Array | float:
         """Take more rows, and return the part of the meat that they complete."""
         own = self.clusters[rows]
@@ -54,7 +63,7 @@ class _Meat:
             kalman.add_weighted(own, np.ones(len(own)), np.ascontiguousarray(scores), self.sums)
             whole = self.sums[np.unique(own[self.missing[own] == 0])]
             return whole.T @ whole
-        self.waiting.append((rows, scores))
+        self.waiting.append(self._merged(rows, scores))
         if self.missing[own].all():
             return 0.0
         waiting, self.waiting = self.waiting, []

@@ -5,12 +5,13 @@ Q is the prior precision of the states, so the exponent of their prior is -u'Qu 
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from ..._families import Family
 from ..._typing import Array
-from ..likelihood import Moments
+from ..likelihood import Moments, Outcome
 from .kalman import KalmanFactor
 
 # The furthest that one Newton step moves a state, on a log or logit scale. A longer step would
@@ -66,6 +67,11 @@ class ProcessPrior:
         """Return Q ``states``, which is the gradient of the sum of noise^2 / (2 innovation)."""
         scaled_noise = self._noise(states) / self.innovation
         return scaled_noise[:-1] - self.link[1:] * scaled_noise[1:]
+
+    def bands(self) -> tuple[Array, Array]:
+        """Return the diagonal of Q, and each state's entry with the next."""
+        beside = -self.link[1:] / self.innovation[1:]
+        return 1 / self.innovation[:-1] - self.link[1:] * beside, beside
 
     def covariance_times(self, values: Array) -> Array:
         """Return Q^-1 ``values``.
@@ -139,15 +145,29 @@ class FlatPrior:
     """Free intercepts of strata, for which Q = 0. It has the methods of `ProcessPrior`.
 
     For Poisson counts, profiling them out gives the conditional likelihood but for a constant
-    (Armstrong, Gasparrini and Tobias 2014).
+    (Armstrong, Gasparrini and Tobias 2014). A family that has none takes Laplace's method for them,
+    as for any other intercept.
     """
 
-    totals: Array  # (n_states,): the weighted count of events in each stratum
+    totals: Array  # (n_states,): the weighted count of events in each stratum; else ones
     family: Family
+    constant: float  # the log-likelihood that the family reports, less the profile one
 
-    def constant(self) -> float:
-        """Return the log-likelihood that the family reports, less the profile one."""
-        return self.family.strata_constant(self.totals)
+    @classmethod
+    def of(cls, strata: Array, outcome: Outcome, family: Family) -> Self:
+        """Return the prior, given each row's stratum."""
+        totals = np.bincount(strata, outcome.weight * outcome.y)
+        if family.link_name != "identity" and totals.min() <= 0:
+            raise ValueError("Strata need an event in each.")
+        if family.conditional() is None:
+            return cls(np.ones(len(totals)), family, 0.0)
+        return cls(totals, family, family.strata_constant(totals))
+
+    def start(self, strata: Array, outcome: Outcome, eta: Array) -> Array:
+        """Guess the intercepts: the link of each stratum's mean, less its mean of ``eta``."""
+        size = np.bincount(strata, outcome.weight)
+        level = self.family.link(np.bincount(strata, outcome.weight * outcome.y) / size)
+        return level - np.bincount(strata, outcome.weight * eta) / size
 
     def times(self, states: Array) -> Array:
         return np.zeros(len(states))
@@ -160,6 +180,8 @@ class FlatPrior:
 
     def safe_step(self, step: Array, unit: float) -> Array:
         """Return the step to take in place of Newton's."""
+        if self.family.conditional() is None:
+            return np.clip(step, -LONGEST_STATE_STEP * unit, LONGEST_STATE_STEP * unit)
         return self.family.stratum_step(step)
 
     def forces(self, states: Array) -> Array:

@@ -11,7 +11,7 @@ is a Schur complement (Kristensen and others 2016; Wood 2017, section 6.2).
 As in `segments`, S = (Z'WZ + Q)^-1 and M = S Z'WJ.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -29,6 +29,7 @@ from ..likelihood import (
     Cut,
     Expansion,
     FixedPart,
+    Intercepts,
     Likelihood,
     Moments,
     Outcome,
@@ -58,7 +59,7 @@ MAX_STATE_STEPS = 100
 # over the rows, so the error is about its square.
 STATE_TOLERANCE = 1e-5
 # A fall of the objective by up to this share of it is put down to rounding, and not to the step.
-_ROUNDING = 1e-10
+ROUNDING = 1e-10
 # With latent states, a pass takes roughly this many times as long.
 _COST_RATIO = 2
 # Levels that share their times each get a chunk of a segment. The segment is then allowed enough
@@ -85,6 +86,13 @@ class LatentMode:
         """The factor of Z'WZ + Q."""
         return self.prior.factor(self.weight)
 
+    @property
+    def strata(self) -> Intercepts:
+        """The intercepts of the strata: these states, or none if they are a process."""
+        if isinstance(self.prior, FlatPrior):
+            return Intercepts(self.values, self.weight)
+        return Intercepts(np.zeros(0), np.zeros(0))
+
     def forget(self) -> None:
         """Free the factor, until it is next asked for."""
         vars(self).pop("factor", None)
@@ -95,6 +103,46 @@ def mode_at(point: Point | None) -> LatentMode | None:
     if point is not None and isinstance(point.latent, LatentMode):
         return point.latent
     return None
+
+
+def average_information(
+    point: Point,
+    mode: LatentMode,
+    forces: Sequence[Array] | Array,
+    moves: Sequence[Array] | Array,
+    weighted: Callable[[Array], Array],
+) -> Array:
+    """Return the average information of the extra parameters, with the coefficients held.
+
+    This is the mean of the observed and the expected information (Gilmour, Thompson and Cullis
+    1995). Unlike the observed one it is never indefinite, and it needs no traces. For the
+    ``forces`` f on the states, whose ``moves`` are Sf, twice its entries are
+
+        f'(Q^-1 - S) f                            between the parameters of the process,
+        -f'Sf                                     between one of those and psi,
+        -f'Sf + sum((d score / d psi)^2 / W)      for psi.
+
+    ``weighted`` multiplies a vector of the process's states by Z'WZ.
+    """
+    assert isinstance(mode.prior, ProcessPrior)
+    twice = -np.array([[move @ force for force in forces] for move in moves])
+
+    # Q^-1 - S = S Z'WZ Q^-1, which avoids the cancellation. The force of the log precision is
+    # -Qu, so Q^-1 times it is -u.
+    _, memory_force, _ = forces
+    process = slice(len(mode.prior.parameters))
+    of_memory = mode.prior.covariance_times(memory_force[: len(mode.values)])
+    variates = [weighted(-mode.values), weighted(of_memory)]
+    del of_memory
+    own = np.array([[move @ variate for variate in variates] for move in moves[process]])
+    twice[process, process] = 0.5 * (own + own.T)
+
+    for fit in point.fits:
+        rows = fit.derivatives
+        twice[-1, -1] += rows.score_by_psi @ (rows.score_by_psi / (rows.weight + _TINY_WEIGHT))
+    cap = _PSI_INFORMATION_CAP * np.abs(point.loglik_by_psi).sum()
+    twice[-1, -1] = min(twice[-1, -1], cap)
+    return 0.5 * twice
 
 
 class ProfileLikelihood(Likelihood):
@@ -131,10 +179,13 @@ class ProfileLikelihood(Likelihood):
             self.n_process_parameters = 2
             self.gaps, self.kinds = np.unique(self._gaps(), return_inverse=True)
         else:
-            self.flat_prior = FlatPrior(self.by_state(outcome.weight * outcome.y), family)
-            if family.conditional() is None or self.flat_prior.totals.min() <= 0:
-                raise ValueError("Strata need a family that allows them, and an event in each.")
-        self._constant = self.flat_prior.constant() if self.flat_prior else 0.0
+            self.flat_prior = FlatPrior.of(self.of_rows, outcome, family)
+        self._constant = self.flat_prior.constant if self.flat_prior else 0.0
+
+    @property
+    def stratum_labels(self) -> Array:
+        """The codes of the strata, in the order of their intercepts."""
+        return self.labels
 
     # States, segments and chunks
 
@@ -207,13 +258,11 @@ class ProfileLikelihood(Likelihood):
         return ProcessPrior(process.copy(), self.gaps, self.kinds)
 
     def _cold_start(self, fixed: list[FixedPart]) -> Array:
-        """Guess the states: zero for a process, and the link of a stratum's mean less its eta."""
+        """Guess the states, which for a process are zero."""
         if not self.flat_prior:
             return np.zeros(len(self.labels))
-        weight, eta = self.outcome.weight, self._in_row_order(lambda number: fixed[number].eta)
-        size = self.by_state(weight)
-        level = self.flat_prior.family.link(self.flat_prior.totals / size)
-        return level - self.by_state(weight * eta) / size
+        eta = self._in_row_order(lambda number: fixed[number].eta)
+        return self.flat_prior.start(self.of_rows, self.outcome, eta)
 
     def _first_guess(self, fixed: list[FixedPart], prior: Prior, near: Point | None) -> Array:
         """Return the states' mode under the quadratic model of the likelihood at ``near``.
@@ -260,7 +309,7 @@ class ProfileLikelihood(Likelihood):
             value += self._constant - 0.5 * float(values @ prior_pull)
 
             # 2. If it fell or is NaN, go back by half of the last step.
-            if not value > reached - _ROUNDING * abs(reached):
+            if not value > reached - ROUNDING * abs(reached):
                 if not np.abs(step).max() > tolerance:
                     break
                 step = 0.5 * step
@@ -379,7 +428,7 @@ class ProfileLikelihood(Likelihood):
         kept = [state_sums.VARIANCE, state_sums.NEXT_COVARIANCE, state_sums.WITH_FIXED]
         moments = Moments(mode.values, *(columns[column] for column in kept))
         del columns, determinant_by_state  # these steps set the peak memory of a large fit
-        average = self._average_information(point, mode, state_forces, moves)
+        average = average_information(point, mode, state_forces, moves, lambda u: u * mode.weight)
         del state_forces, moves
         gradient[:n_process] += mode.prior.score(moments)
         return Sensitivities(by_coef, gradient, coef_forces, log_determinant, average, moments)
@@ -425,38 +474,6 @@ class ProfileLikelihood(Likelihood):
                 chain.add_vectors(k, vectors, carried, raw_vectors)
                 by_psi += change
         return self.layout.from_raw(raw_vectors), by_psi
-
-    def _average_information(
-        self, point: Point, mode: LatentMode, forces: list[Array], moves: list[Array]
-    ) -> Array:
-        """Return the average information of the extra parameters, with the coefficients held.
-
-        This is the mean of the observed and the expected information (Gilmour, Thompson and Cullis
-        1995). Unlike the observed one it is never indefinite, and it needs no traces. For the
-        ``forces`` f on the states, whose ``moves`` are Sf, twice its entries are
-
-            f'(Q^-1 - S) f                            between the parameters of the process,
-            -f'Sf                                     between one of those and psi,
-            -f'Sf + sum((d score / d psi)^2 / W)      for psi.
-        """
-        assert isinstance(mode.prior, ProcessPrior)
-        twice = -np.array([[move @ force for force in forces] for move in moves])
-
-        # Q^-1 - S = S Z'WZ Q^-1, which avoids the cancellation. The force of the log precision is
-        # -Qu, so Q^-1 times it is -u.
-        _, memory_force, _ = forces
-        process = slice(self.n_process_parameters)
-        variates = [-mode.values * mode.weight, mode.prior.covariance_times(memory_force)]
-        variates[1] *= mode.weight
-        own = np.array([[move @ variate for variate in variates] for move in moves[process]])
-        twice[process, process] = 0.5 * (own + own.T)
-
-        for fit in point.fits:
-            rows = fit.derivatives
-            twice[-1, -1] += rows.score_by_psi @ (rows.score_by_psi / (rows.weight + _TINY_WEIGHT))
-        cap = _PSI_INFORMATION_CAP * np.abs(point.loglik_by_psi).sum()
-        twice[-1, -1] = min(twice[-1, -1], cap)
-        return 0.5 * twice
 
     # Products with the Jacobian, which is J - ZM since the states follow the coefficients
 

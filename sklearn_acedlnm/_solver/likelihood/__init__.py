@@ -13,8 +13,16 @@ from .chunk import Chunk, ChunkFit, FixedPart, Outcome
 from .joint import CHUNK_ROWS, Likelihood, RawSums
 from .limits import check_limits, check_request
 from .outliers import outlier_limit, scaled_deviance
-from .partition import LARGE_FACTOR, latent_block, level_columns, series_of, steps_of
-from .point import Expansion, Moments, NumericalFailure, Point, Sensitivities
+from .partition import (
+    LARGE_FACTOR,
+    has_strata,
+    is_crossed,
+    latent_block,
+    level_columns,
+    series_of,
+    steps_of,
+)
+from .point import Expansion, Intercepts, Moments, NumericalFailure, Point, Sensitivities
 from .streaming import OnDemand, StreamedLikelihood
 from .working import WorkingModel
 from .workspace import Workspace
@@ -26,6 +34,7 @@ __all__ = [
     "Cut",
     "Expansion",
     "FixedPart",
+    "Intercepts",
     "LARGE_FACTOR",
     "Likelihood",
     "Moments",
@@ -40,6 +49,8 @@ __all__ = [
     "Workspace",
     "check_limits",
     "check_request",
+    "has_strata",
+    "is_crossed",
     "latent_block",
     "outlier_limit",
     "scaled_deviance",

@@ -50,15 +50,19 @@ class Partition(NamedTuple):
 
 
 def latent_block(blocks: list[Block]) -> ProcessBlock | StrataBlock | None:
-    """Return the process or the strata, of which a model has at most one."""
-    found = [block for block in blocks if isinstance(block, ProcessBlock | StrataBlock)]
-    if len(found) > 1:
-        raise ValueError(
-            "A model takes one Autoregressive term or one Strata term, not several or both. "
-            'Beside Strata, allow for serial correlation with covariance="robust"; or put a '
-            "Factor in place of the strata."
-        )
-    return found[0] if found else None
+    """Return the process, or else the strata. A model has at most one of each."""
+    processes = [block for block in blocks if isinstance(block, ProcessBlock)]
+    strata = [block for block in blocks if isinstance(block, StrataBlock)]
+    return next(iter([*processes, *strata]), None)
+
+
+def has_strata(blocks: list[Block]) -> bool:
+    return any(isinstance(block, StrataBlock) for block in blocks)
+
+
+def is_crossed(blocks: list[Block]) -> bool:
+    """Say whether a model has both a process and strata."""
+    return has_strata(blocks) and isinstance(latent_block(blocks), ProcessBlock)
 
 
 def level_columns(blocks: list[Block]) -> dict[int, Array]:
@@ -142,6 +146,8 @@ def _by_levels(codes: Array, blocks: list[Block]) -> Partition:
 
 def partition(blocks: list[Block]) -> Partition:
     """Return the cheapest partition in which no series or stratum reaches two groups."""
+    if is_crossed(blocks):
+        return Partition({})
     candidates = [_by_factor(factor) for factor in large_factors(blocks)]
     if len(factors := large_factors(blocks)) > 1:  # such as random slopes beside their intercepts
         indices = {id(factor.index): factor.index for factor in factors}

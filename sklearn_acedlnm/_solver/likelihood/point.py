@@ -31,6 +31,13 @@ class StateFactor(Protocol):
         """(n_states,): the share by which a state's own rows raise its precision."""
 
 
+class Intercepts(NamedTuple):
+    """The intercepts of the strata, with the sum of W over each one's rows."""
+
+    values: Array
+    weight: Array
+
+
 class ProfiledStates(Protocol):
     """Latent states at their mode, as the rest of the solver reads them. `latent` finds them."""
 
@@ -42,6 +49,9 @@ class ProfiledStates(Protocol):
 
     @property
     def factor(self) -> StateFactor: ...
+
+    @property
+    def strata(self) -> Intercepts: ...
 
 
 @dataclass

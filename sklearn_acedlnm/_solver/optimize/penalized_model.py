@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._terms import Block, CurveBlock, LagBlock, StrataBlock, of_kind
+from ..._terms import Block, CurveBlock, LagBlock, of_kind
 from ..._typing import Array
 from ..algebra import Penalties, Spheres
-from ..likelihood import Expansion, Likelihood, Point, latent_block
+from ..likelihood import Expansion, Likelihood, Point, has_strata
 from .laml import Criterion
 from .mode import ModeFinder
 from .parameters import PSI
@@ -56,7 +56,7 @@ class PenalizedModel:
     ) -> None:
         self.blocks, self.likelihood, self.family = blocks, likelihood, likelihood.family
         self.slices, self.intercept = likelihood.slices, likelihood.slices[0]
-        self.has_strata = isinstance(latent_block(blocks), StrataBlock)
+        self.has_strata = has_strata(blocks)
         pattern = likelihood.layout.pattern
 
         self.lag_terms = _lag_terms(blocks)

@@ -104,7 +104,7 @@ def pilot_fit(
     if is_glm:  # LAML's scale is the deviance over n - p, and not over n
         residual_share = max(1 - likelihood.size / outcome.weight.sum(), _LEAST_RESIDUAL_SHARE)
         parameters[PSI] = np.clip(parameters[PSI] - np.log(residual_share), *psi_bounds)
-    if isinstance(likelihood, ProfileLikelihood) and not model.has_strata:
+    if isinstance(likelihood, ProfileLikelihood) and likelihood.n_process_parameters:
         if free[PSI] and needs_pearson_scale(family, outcome):
             parameters[PSI] = np.clip(pearson_psi(likelihood, point), *psi_bounds)
         point = likelihood.evaluate(point.coef, parameters[PSI])

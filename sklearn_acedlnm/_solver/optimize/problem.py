@@ -9,8 +9,15 @@ from ..._families import Family
 from ..._terms import MANY_ROWS, Block
 from ..._typing import Array
 from ..kernels import aligned_zeros, as_slice, padded_size
-from ..latent import LeanProfileLikelihood, ProfileLikelihood
-from ..likelihood import Expansion, Likelihood, Outcome, StreamedLikelihood, latent_block
+from ..latent import CrossedLikelihood, LeanProfileLikelihood, ProfileLikelihood
+from ..likelihood import (
+    Expansion,
+    Likelihood,
+    Outcome,
+    StreamedLikelihood,
+    is_crossed,
+    latent_block,
+)
 from .component_start import start_components
 from .penalized_model import LagBlocks, PenalizedModel
 from .pilot import lambdas_from_posterior, pilot_fit
@@ -25,6 +32,8 @@ class Start(NamedTuple):
 
 def _likelihood(blocks: list[Block], outcome: Outcome, family: Family) -> Likelihood:
     many_rows = len(outcome.y) >= MANY_ROWS
+    if is_crossed(blocks):
+        return CrossedLikelihood(blocks, outcome, family)
     if latent_block(blocks):
         return (LeanProfileLikelihood if many_rows else ProfileLikelihood)(blocks, outcome, family)
     return (StreamedLikelihood if many_rows else Likelihood)(blocks, outcome, family)

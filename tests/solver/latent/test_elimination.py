@@ -33,6 +33,11 @@ CASES = [
     "poisson strata",
     "quasipoisson strata nested",
     "poisson strata crossed levels",
+    "negbin strata",
+    "poisson both",
+    "negbin both shared-process paper",
+    "quasipoisson both shared-process levels",
+    "gaussian both shared-process long-strata crossed",
 ]
 # The same, where the series meet in time and share their shocks.
 TOGETHER = [
@@ -58,7 +63,7 @@ def model(case):
     rng, (family, latent, *rest) = np.random.default_rng(1), case.split()
     site = np.repeat(np.arange(5), [100, 10, 4, 56, 70])
     time = np.cumsum(rng.choice([1, 1, 1, 2, 5], N)) // (5 if "shared-times" in rest else 1)
-    if "together" in rest:
+    if "together" in rest or "shared-process" in rest:
         time = np.arange(N) - np.searchsorted(site, site) + 3 * site
     features, x = rng.normal(size=(N, 3)), rng.uniform(size=N)
     eta = np.tanh(features @ [0.5, 0.4, 0.2]) + 0.5 * np.sin(5 * x) + 0.3 * np.sin(site)
@@ -86,9 +91,13 @@ def model(case):
     if "crossed" in rest:
         blocks.append(m.factor(order % 7))
     keys = axis_keys(site, time)
-    if latent == "process":
+    if "shared-process" in rest:
+        keys = axis_keys(0 * site, time)
+    if "long-strata" in rest:
+        stratum = site
+    if latent in ("process", "both"):
         blocks.append(ProcessBlock(m.NO_PENALTY, keys))
-    if latent == "strata":
+    if latent in ("strata", "both"):
         blocks.append(StrataBlock(m.NO_PENALTY, stratum))
     return (blocks, m.simulate(family, eta, rng), family, rng.uniform(0.9, 1.1, N)), keys
 
@@ -127,8 +136,9 @@ def dense_system(blocks, solution, keys):
         distances = np.abs(process.keys[:, None] - process.keys)
         prior = np.linalg.inv(process.sd**2 * process.rho**distances * solution.working.inflation)
     if solution.strata is not None:
-        states = blocks[-1].index[:, None] == np.unique(blocks[-1].index)
-        prior = np.zeros((states.shape[1],) * 2)
+        strata = blocks[-1].index[:, None] == np.unique(blocks[-1].index)
+        states = np.hstack([states, strata])
+        prior = linalg.block_diag(prior, np.zeros((strata.shape[1],) * 2))
         normals.append(np.eye(size)[solution.slices[0].start])
     tangent = linalg.block_diag(linalg.null_space(np.array(normals)), np.eye(len(prior)))
     return np.hstack([jacobian, states]), linalg.block_diag(np.diag(penalty), prior), tangent
@@ -175,19 +185,24 @@ def test_solution_equals_dense_algebra(case):
     fixed = m.predictor(arguments[0], solution.slices, solution.coef, N)
     residuals, net = working.score, jacobian @ inverse[:, :size]
     if solution.strata is not None:
-        close(solution.eta, fixed + solution.strata[arguments[0][-1].index])
+        fixed += solution.strata[arguments[0][-1].index]
+    close(solution.eta, fixed + (process.predict(keys)[0] if process else 0))
     if process:
-        close(solution.eta, fixed + process.predict(keys)[0])
-        close(process.edf, hat.diagonal()[size:].sum())
-        close(process.variance, inverse.diagonal()[size:])
+        times = slice(size, size + len(process.keys))
+        close(process.edf, hat.diagonal()[times].sum())
+        close(process.variance, inverse.diagonal()[times])
         same_series = np.diff(process.keys) < 1e6
-        close(process.next_covariance[:-1][same_series], inverse.diagonal(1)[size:][same_series])
-        states = jacobian[:, size:]
-        with_fixed = (states.T @ jacobian[:, :size] * inverse[size:, :size]).sum(axis=1)
-        close(process.with_fixed, with_fixed / states.sum(axis=0))
+        close(
+            process.next_covariance[:-1][same_series],
+            inverse[times, times].diagonal(1)[same_series],
+        )
+        states = jacobian[:, times]
+        if solution.strata is None:
+            with_fixed = (states.T @ jacobian[:, :size] * inverse[times, :size]).sum(axis=1)
+            close(process.with_fixed, with_fixed / states.sum(axis=0))
         working_residuals = working.score / working.weight + solution.eta - fixed
-        columns = np.column_stack([working_residuals, jacobian[:, :size] @ inverse[:size, :size]])
-        prior = states @ np.linalg.inv(penalty[size:, size:]) @ states.T
+        columns = np.column_stack([working_residuals, net - states @ inverse[times, :size]])
+        prior = states @ np.linalg.inv(penalty[times, times]) @ states.T
         residuals = working.weight * unexplained(columns, prior, working.weight, keys, 1)[:, 0]
         net = unexplained(columns, prior, working.weight, keys, 0)[:, 1:]
 

@@ -10,7 +10,6 @@ from scipy import stats
 
 from sklearn_acedlnm._frame.grid.observations import axis_keys
 from sklearn_acedlnm._solver import Process
-from sklearn_acedlnm._solver.optimize.problem import Problem
 from sklearn_acedlnm._terms.blocks import ProcessBlock, StrataBlock
 
 
@@ -101,12 +100,6 @@ def test_a_column_that_strata_absorb_is_aliased():
     blocks = [m.dense(rng.normal(size=200), np.sin(stratum)), StrataBlock(m.NO_PENALTY, stratum)]
     solution = m.fit(blocks, 1.0 + rng.poisson(3, 200), "quasipoisson")
     assert solution.converged and solution.aliased.tolist() == [False, True, False]
-
-
-def test_strata_beside_a_process_are_refused():
-    blocks = [StrataBlock(m.NO_PENALTY, np.arange(40) // 4), process(np.arange(40))]
-    with pytest.raises(ValueError, match="one Autoregressive term or one Strata term"):
-        Problem(*m.arguments(blocks, np.ones(40), "poisson"))
 
 
 def test_sparse_quasipoisson_counts_do_not_feed_the_process():
