@@ -18,6 +18,7 @@ from .dlm import DLMRegressor
 from .drf import DRFDLNMRegressor
 from .gam import GAMRegressor
 from .lag_model import LagModel
+from .pooled import PooledEstimator
 from .two_stage import TwoStageModel
 
 __all__ = [
@@ -27,5 +28,6 @@ __all__ = [
     "GAMRegressor",
     "LagEstimator",
     "LagModel",
+    "PooledEstimator",
     "TwoStageModel",
 ]

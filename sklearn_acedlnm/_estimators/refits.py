@@ -282,9 +282,10 @@ def sensitivity(
 
     # 1. The same data, with other terms.
     has_interpolator = regressor is not self
+    menu = list(sensitivity_models(results.fit, effect.terms[0].exposure, has_interpolator))
     models = {
         each.name: clone(self).set_params(**self._parameters_for(each.exposure_terms, each.others))
-        for each in sensitivity_models(results.fit, effect.terms[0].exposure, has_interpolator)
+        for each in menu
     }
     unchanged = models.pop(AS_FITTED).set_params(smoothing=regressor.smoothing)
     jobs = [(name, model, X, outcome, sample_weight) for name, model in models.items()]
@@ -298,6 +299,8 @@ def sensitivity(
     jobs.append((last_name, unchanged, X, without, sample_weight))
 
     result = question.beside(self, jobs, n_jobs, progress)
+    kinds = {each.name: each.kind for each in menu if each.kind}
+    result.attrs["kinds"] = kinds | {last_name: "Influential rows"}
     result.attrs["influential"] = influential.tolist()
     return result
 

@@ -43,6 +43,7 @@ SEASONAL_DF_A_YEAR = 4
 LEAST_TREND_DF = 3
 # The last lag of the fast one of two Ace terms. Heat, for one, acts within about three days.
 FAST_ACE_LAG = 3
+_OF_TIME = "Adjustment for time"
 
 
 class SensitivityModel(NamedTuple):
@@ -51,6 +52,7 @@ class SensitivityModel(NamedTuple):
     name: str
     exposure_terms: list[LagTerm]
     others: list[Term]
+    kind: str = ""  # what it changes, as a heading
 
 
 class _TermSpan(NamedTuple):
@@ -123,7 +125,7 @@ def _with_other_trends(
         name = f"unpenalized trend of {df} df"
         if len(others) < len(fitted.others):
             name += ", no season"
-        yield SensitivityModel(name, fitted.exposure_terms, others)
+        yield SensitivityModel(name, fitted.exposure_terms, others, _OF_TIME)
 
 
 def _as_published(
@@ -142,7 +144,7 @@ def _as_published(
         others[position] = Smooth(request.column, basis=NaturalSpline(df=df), by=request.by)
         others = [t for t in others if not (_is_season(t) or isinstance(t, Autoregressive))]
         name = f"time by {df_a_year} df a year alone"
-        yield SensitivityModel(name, fitted.exposure_terms, others)
+        yield SensitivityModel(name, fitted.exposure_terms, others, _OF_TIME)
 
 
 def _years(trend: CovariateTerm) -> float:
@@ -169,7 +171,7 @@ def _with_other_lags(
         changed = _with_last_lag(longest.term, longest.last, last)
         if changed is not None:
             terms = [changed if term is longest.term else term for term in fitted.exposure_terms]
-            yield SensitivityModel(f"lags to {last}", terms, fitted.others)
+            yield SensitivityModel(f"lags to {last}", terms, fitted.others, "Lags")
 
 
 def _with_last_lag(term: LagTerm, old: int, last: int) -> LagTerm | None:
@@ -222,4 +224,4 @@ def _with_other_forms(
     fitted_kinds = [type(term) for term in fitted.exposure_terms]
     for name, terms in forms.items():
         if [type(term) for term in terms] != fitted_kinds:
-            yield SensitivityModel(name, terms, fitted.others)
+            yield SensitivityModel(name, terms, fitted.others, "Form")
