@@ -14,7 +14,7 @@ from .._arguments import check_integer
 from .._fitting import FixedSmoothing
 from .._old_formats import answer_as_saved
 from .._results import attribution, checks, scenarios
-from .._results.effects import coefficients, contrasts, curves, modification_test
+from .._results.effects import coefficients, contrasts, curves, joint, modification_test
 from .._results.fitted import Results
 from .._results.prediction import predictions
 from .._results.reporting import description, summary
@@ -97,7 +97,8 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
     sustained_response = _method(contrasts.sustained_response)
     rate_ratio = _method(contrasts.rate_ratio)
     exposure_lag_surface = _method(contrasts.exposure_lag_surface)
-    contrast = _method(contrasts.contrast)
+    contrast = _method(joint.contrast)
+    interaction = _method(joint.interaction)
     group_contrast = _method(contrasts.group_contrast)
     modifier_contrast = _method(contrasts.modifier_contrast)
     minimum_risk = _method(contrasts.minimum_risk)
