@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -18,7 +18,7 @@ from .._frame.exposure import (
     refuse_unnamed_window,
 )
 from .._frame.table import listing
-from .._terms import Factor, LagTerm, Linear, Term
+from .._terms import Factor, LagTerm, MovingAverage, Polynomial, Term
 from .._typing import Array, Column
 from . import risk_sets
 from .automatic import terms_for_columns
@@ -90,20 +90,25 @@ def choose_terms(
         terms = risk_sets.with_risk_sets(rows, terms)
     for term in terms:
         if isinstance(term, LagTerm):
-            rows.exposures[term.column] = _named_exposure(rows, term)
-        _refuse_exposure_as_covariate(rows, term)
+            for each in (term, *term._lagged_modifiers()):
+                for column in each._columns():
+                    rows.exposures[column] = _named_exposure(rows, each, column)
+            _check_modifiers(rows, term)
+        else:
+            _refuse_exposure_as_covariate(rows, term)
     taken.update(name for term in terms for each in term._variables(rows) for name in each.columns)
     presets = _presets(rows, wanted, taken)
     _refuse_repeats(rows, terms)
+    _note_single_lags(rows, [term for term in [*presets, *terms] if isinstance(term, LagTerm)])
     return terms + _main_effects(rows, [*presets, *terms]), presets, notes
 
 
-def _named_exposure(rows: Rows, term: LagTerm) -> Exposure:
-    """Return the exposure that a lag term names.
+def _named_exposure(rows: Rows, term: LagTerm, column: Column) -> Exposure:
+    """Return an exposure that a lag term names.
 
     An array has no names, so its column k is called "xk".
     """
-    table, column = rows.table, term.column
+    table = rows.table
     lagged = {columns.exposure: columns for columns in rows.lagged}
     if columns := lagged.get(str(column)) or lagged.get(f"x{column}"):
         if term._first_column_lag():
@@ -113,7 +118,7 @@ def _named_exposure(rows: Rows, term: LagTerm) -> Exposure:
             )
         return Exposure(columns)
     if isinstance(column, tuple) and str(column) not in table.names:
-        return _wide_exposure(rows, term)
+        return _wide_exposure(rows, term, column)
     if str(column) in table.names or (table.bare and f"x{column}" in table.names):
         raise ValueError(
             f"{term!r} needs the history of {column!r}, and X has no lag columns of it. Put "
@@ -127,12 +132,12 @@ def _named_exposure(rows: Rows, term: LagTerm) -> Exposure:
     )
 
 
-def _wide_exposure(rows: Rows, term: LagTerm) -> Exposure:
+def _wide_exposure(rows: Rows, term: LagTerm, columns: Column) -> Exposure:
     """Return the exposure of a term that lists a column for each lag.
 
     It is named for what the columns' names share, such as "pm" for "pm_0", "pm_1" and so on.
     """
-    names = rows.names(term.column, type(term).__name__)
+    names = rows.names(columns, type(term).__name__)
     if len(set(names)) < len(names):
         raise ValueError(f"{term!r} lists a column twice. List each lag once, most recent first.")
     first_lag = term._first_column_lag()
@@ -157,16 +162,23 @@ def _wide_exposure(rows: Rows, term: LagTerm) -> Exposure:
     return Exposure(LagColumns(name, first_lag + len(names) - 1), names)
 
 
+def _check_modifiers(rows: Rows, term: LagTerm) -> None:
+    """Refuse modifiers that results could not tell from each other, or from the exposure."""
+    names = [term._modifier_variable(each, rows).name for each in term._modifiers(rows)]
+    if set(names) & set(term._exposure_names(rows)):
+        raise ValueError(
+            f"The modifier of {term!r} is its own exposure. For an effect that changes with "
+            "the exposure, use Ace or CrossBasis."
+        )
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(
+            f"{term!r} has {repeated[0]!r} twice among its modifiers. Keep one, or put the other "
+            "in a column of its own."
+        )
+
+
 def _refuse_exposure_as_covariate(rows: Rows, term: Term) -> None:
     """Refuse a term that would hold a part of an exposure's effect, unknown to its results."""
-    if isinstance(term, LagTerm):
-        modifier = term._modifier(rows)
-        if modifier is not None and modifier.name == term._name(rows):
-            raise ValueError(
-                f"The modifier of {term!r} is its own exposure. For an effect that changes with "
-                "the exposure, use Ace or CrossBasis."
-            )
-        return
     for name in (name for each in term._variables(rows) for name in each.columns):
         if same_step := rows.same_step(name):
             raise ValueError(
@@ -212,6 +224,24 @@ def _presets(rows: Rows, wanted: Specification, taken: set[str | None]) -> list[
     return [wanted.preset(exposure, [each.name for each in others]) for exposure in others]
 
 
+def _note_single_lags(rows: Rows, terms: list[LagTerm]) -> None:
+    """Tell each exposure of which the terms read just one lag, since a sparse one needs no more."""
+    for column, exposure in rows.exposures.items():
+        lags = {lag for t in terms if column in t._columns() for lag in t._window(exposure)}
+        for term in terms:
+            lags.update(_lags_as_modifier(rows, term, exposure))
+        if len(lags) == 1 and not exposure.columns.n_leads:
+            rows.exposures[column] = exposure.read_at_one_lag(rows, *lags)
+
+
+def _lags_as_modifier(rows: Rows, term: LagTerm, exposure: Exposure) -> tuple[int, ...]:
+    """Return the first and the last lag at which a term reads an exposure as its modifier."""
+    for modifier in term._modifiers(rows):
+        if term._modifier_variable(modifier, rows).name == exposure.name:
+            return modifier._window(exposure) if isinstance(modifier, LagTerm) else (0,)
+    return ()
+
+
 def _refuse_repeats(rows: Rows, terms: list[Term]) -> None:
     seen: dict[Hashable, Term] = {}
     for term in terms:
@@ -232,7 +262,7 @@ def is_nested(values: Array, levels: Categories, rows: Rows) -> bool:
 
 
 def _main_effects(rows: Rows, terms: list[Term]) -> list[Term]:
-    """Return intercepts for each ``by`` and a slope for each ``modifier``, where none is listed.
+    """Return intercepts for each ``by`` and a curve for each ``modifier``, where none is listed.
 
     Without its main effect, an interaction would be credited with it. A modifier that is an
     exposure has its own lag term, from which a slope would take a part.
@@ -247,25 +277,47 @@ def _main_effects(rows: Rows, terms: list[Term]) -> list[Term]:
         if not _absorbed(rows, terms + added, np.where(codes < 0, np.nan, codes), levels.columns):
             added.append(Factor(column))
 
-    for term in terms:
-        if not isinstance(term, LagTerm) or (modifier := term._modifier(rows)) is None:
-            continue
-        others = [each for each in terms + added if not isinstance(each, LagTerm)]
-        has_term = any(each._variables(rows)[0].columns == modifier.columns for each in others)
-        if has_term or rows.same_step(modifier.name):
-            continue
-        values = modifier.read(rows)
-        if _absorbed(rows, terms + added, values, modifier.columns):
-            continue
-        # Other terms may hold the slope, as a trend in dates does that of a count of days.
-        by = term._by(rows)
-        slopes = [values]
-        apart = by is not None and _varies_in_each(values, by.read(rows))
-        if by is not None and apart:  # they must hold a slope of one level alone, too
-            slopes.append(values * (by.read(rows) == 0))
-        if not all(is_sum_of_lines(slope, others, rows) for slope in slopes):
-            added.append(Linear(term.modifier, by=term.by if apart else None))
+    for term in (term for term in terms if isinstance(term, LagTerm)):
+        for modifier in term._modifiers(rows):
+            if isinstance(modifier, MovingAverage):
+                added += _effect_of_average(rows, modifier, terms + added)
+            else:
+                added += _effect_of_column(rows, term, modifier, terms + added)
     return added
+
+
+def _effect_of_average(rows: Rows, average: MovingAverage, terms: list[Term]) -> list[Term]:
+    """Return a lagged modifier's main effect, unless its exposure's terms span its lags."""
+    exposure = rows.exposures[average.column]
+    first, last = average._window(exposure)
+    lacking = set(range(first, last + 1))
+    for term in terms:
+        if isinstance(term, LagTerm) and exposure.name in term._exposure_names(rows):
+            start, end = term._window(exposure)
+            lacking -= set(range(start, end + 1))
+    return [replace(average, basis=average.basis or Polynomial(1))] if lacking else []
+
+
+def _effect_of_column(rows: Rows, term: LagTerm, modifier: Term, terms: list[Term]) -> list[Term]:
+    """Return the main effect of a modifier that is `Linear` or `Smooth`, unless a term has it."""
+    variable = term._modifier_variable(modifier, rows)
+    others = [each for each in terms if not isinstance(each, LagTerm)]
+    has_term = any(each._variables(rows)[0].columns == variable.columns for each in others)
+    if has_term or rows.same_step(variable.name):
+        return []
+    values = variable.read(rows)
+    if _absorbed(rows, terms, values, variable.columns):
+        return []
+
+    # Other terms may hold the slope, as a trend in dates does that of a count of days.
+    by = term._by(rows)
+    slopes = [values]
+    apart = by is not None and _varies_in_each(values, by.read(rows))
+    if by is not None and apart:  # they must hold a slope of one level alone, too
+        slopes.append(values * (by.read(rows) == 0))
+    if all(is_sum_of_lines(slope, others, rows) for slope in slopes):
+        return []
+    return [replace(modifier, by=term.by if apart else None)]  # type: ignore[call-arg]
 
 
 def _absorbed(rows: Rows, terms: list[Term], values: Array, columns: list[str]) -> bool:

@@ -1,15 +1,20 @@
 """What a design refuses, and what it warns of, before the solver starts."""
 
+import re
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
+from scipy import stats
 
 from .._families import Family
-from .._frame.exposure import Exposure, Numbers, Rows, has_separate_record
-from .._frame.table import listing, missing_code_notes
+from .._frame.dates import unit_in_name
+from .._frame.exposure import Exposure, Numbers, Rows, advice_for_histories
+from .._frame.table import listing, measurement_notes, missing_code_notes
 from .._solver import Outcome, check_limits, check_request
-from .._terms import Block, ExposureTerm, FittedTerm, Term
+from .._terms import Block, ExposureTerm, FittedTerm, Modifier, Term
 from .._typing import Array
+from .row_faults import misread_columns
 
 # Exposures are too collinear if the others explain this share of one's variance. That is a
 # variance inflation factor of 10, the usual rule of thumb.
@@ -24,6 +29,9 @@ _ROWS_PER_PENALTY = 3
 
 # A cause of leaving rows out gets its own advice if it cost this share of the number that remain.
 _NOTABLE_LOSS = 0.25
+# Neighbouring lags have nearly one distribution. Two columns plainly differ if a fifth of their
+# values would have to move to make them alike (Kolmogorov's distance), and that is beyond chance.
+_UNLIKE_DISTANCE, _UNLIKE_PVALUE = 0.2, 1e-6
 _MOST_EQUAL_BY_CHANCE = 20  # in up to this many rows, a covariate may equal y innocently
 
 
@@ -58,9 +66,7 @@ def _advice_for_more_rows(rows: Rows, left_out: dict[str, int], adjusted: bool) 
     if left_out.get(main_cause, 0) <= _NOTABLE_LOSS * len(rows):
         advice = "Use more rows or a simpler model."
     elif main_cause.startswith("incomplete"):
-        advice = "Use more rows or a smaller max_lag, and check step and max_gap."
-        if has_separate_record(rows.table):
-            advice += " If series lists only the steps that had a dose, set absent=0."
+        advice = advice_for_histories(rows.table)
     else:
         advice = "Fill in what is missing, or do without that column."
     if adjusted:
@@ -100,15 +106,23 @@ def check_exposure(exposure: Exposure, rows: Rows) -> None:
 
 def check_exposure_terms(terms: list[FittedTerm]) -> None:
     """Refuse terms of one exposure whose sum would have no single ``group`` or ``modifier``."""
-    seen: dict[tuple[str, bool], str] = {}  # by exposure, and by whether it is the modifier
+    seen: dict[tuple[str, str], list[str]] = {}  # by exposure and setting
     for term in (term for term in terms if isinstance(term, ExposureTerm)):
-        for variable in term.variables:
-            key = (term.exposure.name, isinstance(variable, Numbers))
-            if seen.setdefault(key, variable.name) != variable.name:
+        settings = {
+            "by": [] if term.by is None else [term.by.name],
+            "modifier": [_modifier_words(each) for each in term.modifiers],
+        }
+        for exposure, (setting, own) in product(term.exposures, settings.items()):
+            if own and (other := seen.setdefault((exposure.name, setting), own)) != own:
                 raise ValueError(
-                    f"The lag terms of {term.exposure.name!r} vary with both {seen[key]!r} and "
-                    f"{variable.name!r}. Give them the same by=, and the same modifier=."
+                    f"The lag terms of {exposure.name!r} vary with both {listing(other)} and "
+                    f"{listing(own)}. Give them the same by=, and the same modifier=."
                 )
+
+
+def _modifier_words(modifier: Modifier) -> str:
+    first, last = modifier.span
+    return f"{modifier.name} over lags {first} to {last}" if last else modifier.name
 
 
 def check_requested_size(requests: list[Term], rows: Rows) -> None:
@@ -166,20 +180,60 @@ def suspicions(
     columns = {"The outcome": whole.y, "sample_weight": whole.weight}
     if offset is not None:
         columns[f"The offset {offset!r}"] = whole.offset
+    measured = {}
     for exposure in exposures:
         names = exposure.names if exposure.names and not rows.table.bare else [exposure.name]
         for name, values in zip(names, exposure.observed(rows).T, strict=True):
-            columns[f"The exposure {name!r}"] = values
+            measured[f"The exposure {name!r}"] = values
     for variable in (each for term in terms for each in term.variables):
         if isinstance(variable, Numbers) and not variable.is_date:
-            columns[f"The covariate {variable.name!r}"] = variable.read(rows)
+            measured[f"The covariate {variable.name!r}"] = variable.read(rows)
             if len(y) > _MOST_EQUAL_BY_CHANCE and np.array_equal(variable.read(usable), y):
                 yield f"{variable.name!r} is a copy of y, which it would explain with itself."
     for subject, values in columns.items():
         yield from missing_code_notes(values, subject)
+    for subject, values in measured.items():
+        yield from measurement_notes(values, subject)
+    yield from misread_columns(terms, usable, y)
 
+    for exposure in exposures:
+        yield from _unlike_lags(exposure, usable)
+    for term in terms:
+        for modifier in term.modifiers if isinstance(term, ExposureTerm) else ():
+            parts = modifier.variable.columns
+            if len(parts) > 1 and not all(map(unit_in_name, parts)):
+                yield (
+                    f"modifier= lists {listing(parts)}, which were read as the parts of one date. "
+                    f"For several modifiers, write one as a term, as in Linear({parts[0]!r})."
+                )
     if len(exposures) > 1:
         yield from _collinear(sorted(exposures, key=lambda each: each.name), usable)
+
+
+def _unlike_lags(exposure: Exposure, rows: Rows) -> Iterator[str]:
+    """Yield a warning if the columns of a wide table seem to be different quantities."""
+    names = exposure.names or []
+    if len(names) < 2 or exposure.integrated or _are_numbered(names):
+        return
+    values = exposure.observed(rows)
+    for k in range(values.shape[1] - 1):
+        test = stats.ks_2samp(values[:, k], values[:, k + 1], method="asymp")
+        if test.statistic > _UNLIKE_DISTANCE and test.pvalue < _UNLIKE_PVALUE:
+            seen = [f"{np.mean(each):.3g} (SD {np.std(each):.3g})" for each in values.T[k : k + 2]]
+            yield (
+                f"{names[k]!r} and {names[k + 1]!r} are read as successive lags of one exposure, "
+                f"but look like different quantities: their means are {seen[0]} and {seen[1]}. For "
+                f"several exposures, use Mixture({names!r}, max_lag), or a lag term for each."
+            )
+            return
+
+
+def _are_numbered(names: list[str]) -> bool:
+    """Say whether names count evenly, as "pm_0" and "pm_1" do, and "pm10" and "pm25" do not."""
+    if len({re.sub(r"\d+", "", name) for name in names}) > 1:
+        return False
+    steps = np.diff([int((re.findall(r"\d+", name) or [0])[-1]) for name in names])
+    return bool(np.abs(steps).max() <= 1 or (len(steps) > 1 and np.ptp(steps) == 0))
 
 
 def _collinear(exposures: list[Exposure], rows: Rows) -> Iterator[str]:

@@ -7,7 +7,7 @@ are a `Basis` at each level of ``by`` (`basis`).
 
 - Covariates build on `covariate`: `linear`, `factor`, `smooth`, `cyclic` and `tensor`.
 - Lag terms build on `lag`. Their basis is a `form`, and once fitted they are an `exposure_term`:
-  `ace`, `cross_basis`, `distributed_lag` and `moving_average`.
+  `ace`, `cross_basis`, `distributed_lag`, `moving_average` and `mixture`, each with any `modifier`.
 - `adaptive_surface` is the default form of a cross-basis. It is built from `ramps` on the
   `even_scale` of the exposure, and its variances have the prior of `sd_prior`. Any
   cross-basis sums its design from `lagged_functions`.
@@ -59,7 +59,8 @@ from .lag import LagTerm
 from .lagged_functions import lagged_functions
 from .linear import Linear, LinearBasis
 from .linearization import Linearization, total
-from .modifier import Modifier
+from .mixture import Mixture, MixtureTerm
+from .modifier import FEWEST_BENDS, Modifier
 from .moving_average import AverageForm, MovingAverage
 from .periodic_bases import Harmonics
 from .ramps import ExposurePart, exposure_parts
@@ -93,6 +94,7 @@ __all__ = [
     "Estimates",
     "ExposurePart",
     "ExposureTerm",
+    "FEWEST_BENDS",
     "Factor",
     "FittedBasis",
     "FittedTerm",
@@ -108,6 +110,8 @@ __all__ = [
     "Linearization",
     "MANY_ROWS",
     "MAX_MARGIN",
+    "Mixture",
+    "MixtureTerm",
     "Modifier",
     "ModifierValues",
     "MovingAverage",

@@ -37,9 +37,9 @@ from .blocks import (
     penalty_if_any,
 )
 from .dose_curve import LEAST_SHARE_UNDOSED, Curve, dose_curve
-from .exposure_term import ExposureTerm, row_batches
+from .exposure_term import row_batches
 from .form import Form, SingleIndexForm
-from .lag import DEFAULT_LAG_BASIS, LagTerm, lag_words
+from .lag import DEFAULT_LAG_BASIS, LagTerm, Modifiers
 from .linearization import Linearization
 from .spline import FEWEST_FUNCTIONS, even_knots
 
@@ -89,7 +89,7 @@ class Ace(LagTerm):
     _: KW_ONLY
     min_lag: int = 0
     by: Column | None = None
-    modifier: Column | None = None
+    modifier: Modifiers = None
     first_lag: int = 0
     shared_weights: bool = True
     fade: bool = False
@@ -138,9 +138,9 @@ class Ace(LagTerm):
             if bounds is None:
                 reach = max(lengths.max() for lengths in lengths_from(centre))
                 bounds = (-reach, reach)
-            flat = _start_shapes(n_integrals, bool(self.fade))["flat"]
+            flat = start_shapes(n_integrals, bool(self.fade))["flat"]
             typical = (exposure.mean - centre) * constant @ lag_basis @ flat
-            curve = _even_curve(bounds, typical, n_basis)
+            curve = even_curve(bounds, typical, n_basis)
         return AceForm(
             first=first,
             last=last,
@@ -154,19 +154,6 @@ class Ace(LagTerm):
             shared=bool(self.shared_weights),
         )
 
-    def _words(self, fitted: ExposureTerm) -> str:
-        weights = f"{len(fitted.form.lag_basis)} basis functions"
-        if self.fade:
-            weights += ", fading to zero"
-        response = str(self.n_basis)
-        if len(fitted.form.curve_basis) > self.n_basis:  # see `dose_curve`
-            response += ", free to bend more at low doses"
-        return (
-            f"an adaptive cumulative exposure term over {lag_words(fitted)} (Pan et al., 2025), "
-            f"with penalized splines for the lag weights ({weights}) and the response "
-            f"({response})"
-        )
-
 
 def _is_dose(exposure: Exposure) -> bool:
     """Say whether an exposure is that of a cohort, and is often at its lowest."""
@@ -174,7 +161,7 @@ def _is_dose(exposure: Exposure) -> bool:
     return exposure.of_people and bool(undosed >= LEAST_SHARE_UNDOSED)
 
 
-def _even_curve(bounds: Sequence[float], typical: float, n_basis: int) -> Curve:
+def even_curve(bounds: Sequence[float], typical: float, n_basis: int) -> Curve:
     """Return the paper's curve; ``typical`` is the E of the mean exposure under flat weights."""
     origin, spacing = even_knots(bounds[0], bounds[1], n_basis - 3)
     # Tell f from the intercept. Its mean over the rows would change with w, so f is held to zero at
@@ -193,7 +180,7 @@ _REBOUND_SHARE = 0.9  # of a decaying effect, whose integral is 1 / rate, that l
 
 
 @lru_cache(maxsize=16)
-def _start_shapes(n_basis: int, fade: bool) -> dict[str, Array]:
+def start_shapes(n_basis: int, fade: bool) -> dict[str, Array]:
     """Return plausible lag weights as unit vectors in `weight_basis`."""
     u, weights = gauss_legendre(unit_breaks(n_basis))
     shapes = {
@@ -246,6 +233,9 @@ class AceForm(SingleIndexForm):
     def is_centred(self) -> bool:
         return False
 
+    def is_linear(self) -> bool:
+        return False
+
     def shared_blocks(self) -> int:
         return int(self.shared)
 
@@ -260,15 +250,19 @@ class AceForm(SingleIndexForm):
     def _features_at(self, window: Window, positions: Array) -> Array:
         return self.features(replace(window, positions=positions))
 
-    def blocks(self, features: Array | ComputedRows) -> list[Block]:
+    def _starts(self) -> dict[str, Array]:
+        """Return the weights from which the search starts."""
         n_basis, size = self.lag_basis.shape
+        return start_shapes(n_basis, size < n_basis)  # only fading takes functions away
+
+    def blocks(self, features: Array | ComputedRows) -> list[Block]:
         weights = LagBlock(
             self.lag_penalties,
             features=features,
             centre=self.centre * self._constant,
             to_position=self.lag_basis / self.spacing,
             origin=-self.origin / self.spacing,
-            shapes=_start_shapes(n_basis, size < n_basis),  # only fading takes functions away
+            shapes=self._starts(),
             role="lag weights",
         )
         return [
@@ -336,9 +330,13 @@ class AceForm(SingleIndexForm):
         jacobian = np.concatenate([by_weights, sums @ self.curve_basis])
         return Linearization.of(np.array([sums @ curve]), jacobian[None])
 
+    def _weight_functions(self, shares: Array) -> Array:
+        """Return the basis of w at these shares of the window."""
+        return unit_splines(len(self.lag_basis))(shares) @ self.lag_basis
+
     def weights(self, lags: Array, coef: Array, anchor: Array) -> Linearization:
         shares = (lags - self.first) / (self.last + 1 - self.first)  # of the window
-        basis = unit_splines(len(self.lag_basis))(np.maximum(shares, 0)) @ self.lag_basis
+        basis = self._weight_functions(np.maximum(shares, 0))
         basis[shares < 0] = 0.0
         return Linearization.linear(self.sign(anchor) * basis, coef[: basis.shape[1]])
 

@@ -17,6 +17,7 @@ from typing import ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from .._state import record
 from .._typing import Array
@@ -108,6 +109,7 @@ class AdaptiveSurface(Form):
         size: int,
         outcome_sd: float,
         delayed: bool = False,
+        n_leads: int = 0,
     ) -> Self:
         """Return the surface with the ``size`` functions that have most of its prior variance."""
         by_lag = lag_parts(last + 1 - first, first, delayed)
@@ -120,10 +122,17 @@ class AdaptiveSurface(Form):
         first_left_out = np.append(np.sort(shares, axis=None)[::-1], np.zeros(size + 1))[size]
         # Symmetric data give ties, which go or stay together, so that the sign does not matter.
         kept = shares > max(first_left_out * (1 + 1e-6), _NEGLIGIBLE)
+        lag_names = np.repeat(list(by_lag), last + 1 - first)
+
+        # Leads are a further part, in which each is independent of the others and of the lags.
+        if n_leads:
+            ahead = np.eye(n_leads) / np.sqrt(n_leads)
+            lag_basis = linalg.block_diag(ahead, lag_basis)
+            lag_names = np.append(["leads"] * n_leads, lag_names)
+            kept = np.hstack([kept.any(axis=1, keepdims=True).repeat(n_leads, axis=1), kept])
         along_exposure, along_lag = np.nonzero(kept)
 
         exposure_names = np.repeat(list(parts), [len(part.variances) for part in parts.values()])
-        lag_names = np.repeat(list(by_lag), last + 1 - first)
         labels = pd.Series(exposure_names[along_exposure]) + ", " + lag_names[along_lag]
         components, names = pd.factorize(labels)
         order = np.argsort(components, kind="stable")
@@ -133,6 +142,7 @@ class AdaptiveSurface(Form):
         return cls(
             first=first,
             last=last,
+            n_leads=n_leads,
             parts=list(parts.values()),
             lag_basis=unit * lag_basis[:, used],
             along_exposure=along_exposure[order],
@@ -159,7 +169,8 @@ class AdaptiveSurface(Form):
 
     def surface(self) -> Array:
         functions = np.arange(sum(len(part.variances) for part in self.parts))
-        return self.lag_basis[:, None, self.along_lag] * (functions[:, None] == self.along_exposure)
+        by_lag = self.lag_basis[self.n_leads :, None, self.along_lag]
+        return by_lag * (functions[:, None] == self.along_exposure)
 
     def design(self, features: Array) -> Array:
         design = np.empty((len(features), len(self.centre)))

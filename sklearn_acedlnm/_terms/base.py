@@ -6,7 +6,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol, Self, TypeAlias
+from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -90,6 +90,13 @@ def valid_size(n_basis: object, most: int) -> int:
     return math.prod(map(int, sizes)) if valid else 0
 
 
+def _as_tuples(value: object) -> object:
+    """Return a list or an array as a tuple, and likewise the lists within it."""
+    if isinstance(value, np.ndarray | pd.Index | pd.Series):
+        value = np.asarray(value, object).tolist()
+    return tuple(map(_as_tuples, value)) if isinstance(value, list | range) else value
+
+
 @dataclass(frozen=True, repr=False)
 class Term(PlainState, ABC):
     """A part of the model, as the user asks for it. Its first field names its columns.
@@ -98,14 +105,9 @@ class Term(PlainState, ABC):
     but `_variables` and `_learn` have defaults.
     """
 
-    # Whether `_describe` gives a sentence, or an item for the list "We adjusted for ...".
-    _has_own_sentence: ClassVar[bool] = False
-
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # a tuple can be hashed and compared
-            value = getattr(self, field.name)
-            if isinstance(value, list | range | np.ndarray | pd.Index | pd.Series):
-                object.__setattr__(self, field.name, tuple(np.asarray(value, object).tolist()))
+            object.__setattr__(self, field.name, _as_tuples(getattr(self, field.name)))
 
     @abstractmethod
     def _variables(self, rows: Rows) -> list[Variable]:

@@ -1,7 +1,7 @@
 """What the solver is given: blocks of coefficients, as plain arrays."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -82,6 +82,23 @@ class Block:
         """How many numbers the solver holds for each row. Latent states are counted apart."""
         return 0.0
 
+    def multiplied(self, multipliers: Array) -> "Block":
+        """Return a copy of the coefficients for each column of ``multipliers`` (n_rows, n_copies).
+
+        A copy's effect in each row is multiplied by its entry, and the copies share each λ.
+        """
+        raise NotImplementedError(f"No modifier acts on a {type(self).__name__}.")
+
+    def shrunk_to_zero(self) -> "Block":
+        """Return the block with a further penalty on what is spared (Marra and Wood 2011)."""
+        spared = ~self.penalties.any(axis=0)
+        if not spared.any():
+            return self
+        n_own = len(self.penalties)
+        names = [*(self.penalty_names if n_own > 1 else ["roughness"] * n_own), "size"]
+        penalties = np.vstack([self.penalties, spared])
+        return replace(self, penalties=penalties, penalty_names=names, role="exposure")
+
 
 @dataclass(eq=False)
 class DenseBlock(Block):
@@ -95,6 +112,11 @@ class DenseBlock(Block):
     @property
     def numbers_a_row(self) -> float:
         return self.size
+
+    def multiplied(self, multipliers: Array) -> Block:
+        matrix = (multipliers[:, :, None] * self.matrix[:, None]).reshape(len(multipliers), -1)
+        penalties = np.tile(self.penalties, multipliers.shape[1])
+        return replace(self, matrix=matrix, penalties=penalties)
 
 
 @dataclass(eq=False)
@@ -117,6 +139,14 @@ class SplineBlock(Block):
     @property
     def numbers_a_row(self) -> float:
         return 4.5  # four values, and a 32-bit index
+
+    def multiplied(self, multipliers: Array) -> Block:
+        values = np.asarray(self.values)
+        if multipliers.shape[1] == 1:
+            return replace(self, values=values * multipliers)
+        matrix = sum(values[:, [k]] * self.basis[self.first + k] for k in range(4))
+        dense = DenseBlock(self.penalties, np.asarray(matrix), role=self.role)
+        return dense.multiplied(multipliers)
 
 
 @dataclass(eq=False)
@@ -175,6 +205,10 @@ class CurveBlock(Block):
     @property
     def numbers_a_row(self) -> float:
         return self.lag.size  # each curve has a copy of its lag block's columns
+
+    def multiplied(self, multipliers: Array) -> Block:
+        (multiplier,) = multipliers.T  # the solver takes each curve as a block of its own
+        return replace(self, multiplier=multiplier)
 
 
 @dataclass(eq=False)

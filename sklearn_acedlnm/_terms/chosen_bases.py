@@ -321,7 +321,7 @@ class Steps(ChosenBasis):
     ----------
     breaks : list of float
         The value at which each new interval starts. For lags, ``[1, 4]`` gives lag 0, lags 1
-        to 3, and lags from 4 on.
+        to 3, and lags from 4 on, and so does ``[0, 1, 4]``.
     {intercept}
 
     Examples
@@ -332,6 +332,13 @@ class Steps(ChosenBasis):
     """
 
     breaks: Points
+
+    def _along_lag(self, lags: Array, subject: str) -> Array:
+        breaks = _numbers(self.breaks, f"breaks of {self!r} for {subject}")
+        if isinstance(self.intercept, bool | np.bool_) and len(breaks) and breaks[0] <= lags[0]:
+            # No lag lies before that break, so none is left out with the intercept, as in dlnm.
+            return Steps(breaks[breaks > lags[0]])._along_lag(lags, subject)
+        return super()._along_lag(lags, subject)
 
     def _functions(self, x: Array, intercept: bool, name: str) -> FittedBasis:
         breaks = _numbers(self.breaks, f"breaks of {name}")

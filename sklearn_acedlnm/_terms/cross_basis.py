@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy import linalg
 
 from .._arguments import check_integer
 from .._docstrings import shared_docs
@@ -19,9 +20,8 @@ from .basis import Basis
 from .blocks import Block, DenseBlock, product_penalties
 from .chosen_bases import ChosenBasis
 from .distributed_lag import lag_matrix
-from .exposure_term import ExposureTerm
-from .form import Form
-from .lag import LagTerm, lag_words, offered_values
+from .form import Form, with_leads
+from .lag import LagTerm, Modifiers, offered_values
 from .lagged_functions import lagged_functions
 from .ramps import exposure_parts
 from .spline import (
@@ -30,7 +30,6 @@ from .spline import (
     MAX_MARGIN,
     SplineBasis,
     UnpenalizedBasis,
-    basis_words,
     even_knots,
     learn_chosen,
 )
@@ -51,7 +50,9 @@ class CrossBasis(LagTerm):
     {lag_column}
     {max_lag}
     min_lag : int, default=0
-        The shortest lag.
+        The shortest lag. A negative one adds leads, as negative controls: `rate_ratio` shows them
+        by lag, and overall ratios and burdens leave them out. Unless ``lag_basis`` spans them,
+        they are not smoothed towards the lags.
     basis, lag_basis : one of `bases`, default=None
         Unpenalized bases along exposure and along lag.
     n_basis : (int, int), default=(10, 10)
@@ -86,9 +87,11 @@ class CrossBasis(LagTerm):
     n_basis: Sequence[int] = (10, 10)
     _: KW_ONLY
     by: Column | None = None
-    modifier: Column | None = None
+    modifier: Modifiers = None
     first_lag: int = 0
     smoothness: Smoothness = "adaptive"
+
+    _takes_leads = True
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # A penalized surface that was saved before there was a choice was uniform.
@@ -123,8 +126,10 @@ class CrossBasis(LagTerm):
         # As many knots on each side as a uniform spline of that size has intervals.
         seen, owners = exposure.seen(sample.rows)
         parts = exposure_parts(seen, sample.weight[owners], n_knots=along_exposure - 3)
-        form = AdaptiveSurface.of(first, last, parts, size, sample.outcome_sd, exposure.of_people)
-        return form.centred(exposure.window(sample.rows).lags(first, last), sample.weight)
+        form = AdaptiveSurface.of(
+            first, last, parts, size, sample.outcome_sd, exposure.of_people, self._n_leads()
+        )
+        return form.centred(form.features(exposure.window(sample.rows)), sample.weight)
 
     def _size_along_exposure(self) -> int:
         return check_integer(
@@ -136,13 +141,16 @@ class CrossBasis(LagTerm):
 
     def _product_form(self, exposure: Exposure, sample: Sample) -> "CrossBasisForm":
         first, last = self._window(exposure)
-        lags = exposure.window(sample.rows).lags(first, last)
+        window, n_leads = exposure.window(sample.rows), self._n_leads()
+        lags = with_leads(window.lags(first, last), window, n_leads)
         margin, exposure_penalty = self._exposure_margin(exposure, sample, lags)
         lag_basis, lag_penalty = self._lag_margin(first, last)
         check_cells(len(lags), len(exposure_penalty) * len(lag_penalty), "Lower n_basis.")
         both = product_penalties(exposure_penalty, lag_penalty)
         penalties = both[both.any(axis=1)]  # a chosen margin has none
-        form = CrossBasisForm(first, last, margin, lag_basis, penalties, centre=np.zeros(1))
+        form = CrossBasisForm(
+            first, last, margin, lag_basis, penalties, np.zeros(1), n_leads=n_leads
+        )
         return replace(form, centre=form.mean_design(lags, sample.weight))
 
     def _exposure_margin(
@@ -167,29 +175,17 @@ class CrossBasis(LagTerm):
     def _lag_margin(self, first: int, last: int) -> tuple[Array, Array]:
         """Return the margin's values at the whole lags, and its diagonal penalty."""
         if self.lag_basis is not None:
-            matrix = lag_matrix(self, first, last)
+            matrix = lag_matrix(self, first - self._n_leads(), last)
             return matrix, np.zeros(matrix.shape[1])
         n_lags = last + 1 - first
         size = self._size_along_lag(n_lags)
         # A P-spline, whose second differences spare two directions: the constant and the line.
         rotation, penalty = diagonalize(np.eye(size), difference_matrix(size), 2)
         lags = (np.linspace(0, 1, n_lags) + KNOT_MARGIN) / (1 + 2 * KNOT_MARGIN)
-        return unit_splines(size)(lags) @ rotation, penalty
-
-    def _words(self, fitted: ExposureTerm) -> str:
-        if isinstance(fitted.form, AdaptiveSurface):
-            speeds = "fast, slowly or late" if fitted.exposure.of_people else "fast or slowly"
-            return (
-                f"a cross-basis over {lag_words(fitted)} (Gasparrini et al., 2010) with adaptive "
-                f"smoothness: a sum of {len(fitted.form.names)} Gaussian components, each a line "
-                f"or a curve on one side of the median, acting {speeds}, and each with a "
-                "variance of its own under a weak prior"
-            )
-        return (
-            f"a cross-basis over {lag_words(fitted)} (Gasparrini et al., 2010), with "
-            f"{basis_words(self.basis, self.n_basis[0])} along exposure and "
-            f"{basis_words(self.lag_basis, fitted.form.lag_basis.shape[1])} along lag"
-        )
+        matrix, n_leads = unit_splines(size)(lags) @ rotation, self._n_leads()
+        if n_leads:  # each has a curve of its own
+            return linalg.block_diag(np.eye(n_leads), matrix), np.pad(penalty, (n_leads, 0))
+        return matrix, penalty
 
 
 @record("cross_basis_form")
@@ -206,7 +202,7 @@ class CrossBasisForm(Form):
     """
 
     margin: Basis
-    lag_basis: Array  # (n_lags, n_lag_functions)
+    lag_basis: Array  # (n_leads + n_lags, n_lag_functions)
     penalties: Array  # (n_penalized_margins, n_coef)
     centre: Array  # (n_coef,): the mean of each column in training
 
@@ -224,7 +220,7 @@ class CrossBasisForm(Form):
 
     def surface(self) -> Array:
         identity = np.eye(self.penalties.shape[1] // self.lag_basis.shape[1])
-        return self.unit() * np.kron(identity, self.lag_basis[:, None, :])
+        return self.unit() * np.kron(identity, self.lag_basis[self.n_leads :, None, :])
 
     def straight_beyond(self) -> Self:
         return replace(self, margin=self.margin.straight_beyond())

@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar, Protocol
 
 import numpy as np
+from scipy import linalg
 
 from .._docstrings import shared_docs
 from .._frame.exposure import Exposure, Window
@@ -14,11 +15,10 @@ from .adaptive_surface import Smoothness, check_smoothness, lag_parts
 from .base import Sample
 from .blocks import Block, DenseBlock, penalty_if_any
 from .chosen_bases import ChosenBasis
-from .exposure_term import ExposureTerm
-from .form import Form, SingleIndexForm
-from .lag import DEFAULT_LAG_BASIS, LagTerm, lag_words
+from .form import Form, SingleIndexForm, with_leads
+from .lag import DEFAULT_LAG_BASIS, LagTerm, Modifiers
 from .linearization import Linearization
-from .spline import basis_words, checked_basis
+from .spline import checked_basis
 
 
 @public
@@ -32,7 +32,9 @@ class DistributedLag(LagTerm):
     {lag_column}
     {max_lag}
     min_lag : int, default=0
-        The shortest lag.
+        The shortest lag. A negative one adds leads, as negative controls: `rate_ratio` shows them
+        by lag, and overall ratios and burdens leave them out. Unless ``lag_basis`` spans them,
+        they are not smoothed towards the lags.
     lag_basis : one of `bases`, default=None
         An unpenalized basis over the whole lags, such as ``Unconstrained()``. None takes a
         penalized spline in continuous lag, whose size `LagIntegralTransformer` sets.
@@ -55,9 +57,11 @@ class DistributedLag(LagTerm):
     lag_basis: ChosenBasis | None = None
     _: KW_ONLY
     by: Column | None = None
-    modifier: Column | None = None
+    modifier: Modifiers = None
     first_lag: int = 0
     smoothness: Smoothness = "uniform"
+
+    _takes_leads = True
 
     @property
     def _is_adaptive(self) -> bool:
@@ -66,30 +70,44 @@ class DistributedLag(LagTerm):
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
         check_smoothness(self.smoothness)
         first, last = self._window(exposure)
+        n_leads = self._n_leads()
         if self._is_adaptive:
-            return _adaptive_form(exposure, sample, first, last)
-        if self.lag_basis is None:
-            basis, penalty = weight_basis(exposure.columns.n_integrals or DEFAULT_LAG_BASIS)
-        else:
-            basis = lag_matrix(self, first, last)
-            penalty = np.zeros(basis.shape[1])
-        penalties = penalty_if_any(penalty)
-        form = LinearLagForm(first, last, np.zeros(1), basis, penalties, self.lag_basis is None)
-
-        # Centre the features, and scale the basis to their spread.
-        features, weight = form.features(exposure.window(sample.rows)), sample.weight
-        mean = weight @ features / weight.sum()
-        spread = np.sqrt(weight @ ((features - mean) ** 2).sum(axis=1) / weight.sum())
-        return replace(form, mean_features=mean, lag_basis=basis / spread, spread=float(spread))
-
-    def _words(self, fitted: ExposureTerm) -> str:
-        along_lag = basis_words(self.lag_basis, len(fitted.form.lag_basis))
-        if self._is_adaptive:
-            speeds = (
-                "a fast, a slow and a delayed" if fitted.exposure.of_people else "a fast and a slow"
+            form = _adaptive_form(exposure, sample, first, last)
+            return _with_free_leads(form, exposure, sample, n_leads)
+        if self.lag_basis is not None:
+            basis = lag_matrix(self, first - n_leads, last)
+            no_penalty = np.zeros((0, basis.shape[1]))
+            form = LinearLagForm(
+                first, last, np.zeros(1), basis, no_penalty, False, n_leads=n_leads
             )
-            along_lag = f"{speeds} Gaussian process"
-        return f"a linear distributed lag term over {lag_words(fitted)}, with {along_lag} along lag"
+            return _standardized(form, exposure, sample)
+        basis, penalty = weight_basis(exposure.columns.n_integrals or DEFAULT_LAG_BASIS)
+        form = LinearLagForm(first, last, np.zeros(1), basis, penalty_if_any(penalty))
+        return _with_free_leads(_standardized(form, exposure, sample), exposure, sample, n_leads)
+
+
+def _standardized(form: "LinearLagForm", exposure: Exposure, sample: Sample) -> "LinearLagForm":
+    """Centre the features, and scale the basis to their spread."""
+    features, weight = form.features(exposure.window(sample.rows)), sample.weight
+    mean = weight @ features / weight.sum()
+    spread = float(np.sqrt(weight @ ((features - mean) ** 2).sum(axis=1) / weight.sum()))
+    return replace(form, mean_features=mean, lag_basis=form.lag_basis / spread, spread=spread)
+
+
+def _with_free_leads(
+    form: "LinearLagForm", exposure: Exposure, sample: Sample, n_leads: int
+) -> "LinearLagForm":
+    """Give each lead a free slope. A penalty would shrink it to the zero that is hoped for."""
+    if not n_leads:
+        return form
+    leads = exposure.window(sample.rows).leads(n_leads)[:, ::-1]
+    return replace(
+        form,
+        n_leads=n_leads,
+        mean_features=np.append(np.average(leads, 0, sample.weight), form.mean_features),
+        lag_basis=linalg.block_diag(np.eye(n_leads) / form.spread, form.lag_basis),
+        penalties=np.pad(form.penalties, ((0, 0), (n_leads, 0))),
+    )
 
 
 def _adaptive_form(exposure: Exposure, sample: Sample, first: int, last: int) -> "LinearLagForm":
@@ -139,10 +157,16 @@ class LinearLagForm(SingleIndexForm):
     symbols: ClassVar[tuple[str, ...]] = ("w",)
     title: ClassVar[str] = "Distributed lag model"
 
+    @property
+    def _without_leads(self) -> Array:
+        """The rows of ``lag_basis`` that make w."""
+        return self.lag_basis[self.n_leads :]
+
     def features(self, window: Window) -> Array:
-        if self.continuous:
-            return window.integrals(self.first, self.last, len(self.lag_basis))
-        return window.lags(self.first, self.last)
+        if not self.continuous:
+            return super().features(window)
+        integrals = window.integrals(self.first, self.last, len(self._without_leads))
+        return with_leads(integrals, window, self.n_leads)
 
     def design(self, features: Array) -> Array:
         return (features - self.mean_features) @ self.lag_basis
@@ -163,9 +187,9 @@ class LinearLagForm(SingleIndexForm):
     def weights(self, lags: Array, coef: Array, anchor: Array) -> Linearization:
         n_lags, since = self.last + 1 - self.first, lags - self.first
         if self.continuous:
-            basis = unit_splines(len(self.lag_basis))(since / n_lags) @ self.lag_basis
+            basis = unit_splines(len(self._without_leads))(since / n_lags) @ self._without_leads
         else:
-            basis = self.lag_basis[np.clip(since.astype(int), 0, n_lags - 1)]
+            basis = self._without_leads[np.clip(since.astype(int), 0, n_lags - 1)]
         return Linearization.linear(basis * (since >= 0)[:, None], coef)
 
     def _unit_weights(self, coef: Array) -> tuple[Array, Array]:
@@ -174,16 +198,16 @@ class LinearLagForm(SingleIndexForm):
         The sign of ‖w‖ is chosen to give v a positive integral. The effect is then ‖w‖ times the
         cumulative exposure. That slope is ∫vw, which at a fixed v is linear in the coefficients.
         """
-        size, n_lags = len(self.lag_basis), self.last + 1 - self.first
+        size, n_lags = len(self._without_leads), self.last + 1 - self.first
         metric, integrals = np.eye(size), np.ones(size)
         if self.continuous:
             metric, integrals = n_lags * gram_matrix(size, 0), unit_integrals(size)
-        weights = self.lag_basis @ coef
+        weights = self._without_leads @ coef
         norm = np.copysign(np.sqrt(weights @ metric @ weights), integrals @ weights)
-        return coef / norm, weights @ metric @ self.lag_basis / norm
+        return coef / norm, weights @ metric @ self._without_leads / norm
 
     def cumulative(self, features: Array, coef: Array) -> Array:
-        return features @ (self.lag_basis @ self._unit_weights(coef)[0])
+        return features[:, self.n_leads :] @ (self._without_leads @ self._unit_weights(coef)[0])
 
     def curve(self, cumulative: Array, coef: Array, anchor: Array) -> Linearization:
         return Linearization.linear(np.outer(cumulative, self._unit_weights(anchor)[1]), coef)

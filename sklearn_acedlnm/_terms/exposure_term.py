@@ -2,20 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, TypedDict
 
 import numpy as np
 
-from .._frame.exposure import Exposure, Rows, quantiles
+from .._frame.exposure import Exposure, Rows, Window, quantiles
 from .._state import record
 from .._typing import Array
 from .base import Estimates, Sample, Variable
 from .basis import BasisTerm, evaluate, level_rows
-from .blocks import Block, CurveBlock, DenseBlock, LagBlock, SplineBlock
+from .blocks import Block, CurveBlock, LagBlock
 from .form import SingleIndexForm
 from .linearization import Linearization, total
 from .modifier import Modifier
-from .version import Version
+from .version import Version, repeated
 
 # The values of a term's modifiers, by name: one for all rows, or one for each. Those that are not
 # named are at their mean. A bare value is that of the only modifier.
@@ -31,6 +31,26 @@ def row_batches(positions: Array) -> list[Array]:
     return np.array_split(positions, len(positions) // _BATCH_ROWS + 1)
 
 
+def filled_features(
+    features_of: Callable[[Window], Array], exposure: Exposure, rows: Rows
+) -> tuple[Array, Array]:
+    """Return the rows' features, and where the training mean had to stand in for history."""
+    features = features_of(exposure.window(rows))
+    unknown = np.isnan(features if features.ndim == 1 else features.sum(axis=1))
+    if unknown.any():
+        features = features.copy()
+        features[unknown] = features_of(exposure.filled(rows[unknown]))
+    return features, unknown
+
+
+class Coverage(TypedDict):
+    """What training held of one exposure, beyond which a result is an extrapolation."""
+
+    window_range: tuple[float, float]
+    level_quantiles: list[Array]
+    level_window_ranges: list[tuple[float, float]]
+
+
 @record("exposure_term")
 @dataclass
 class ExposureTerm(BasisTerm):
@@ -38,6 +58,8 @@ class ExposureTerm(BasisTerm):
 
     Attributes
     ----------
+    modifier, other_modifiers : Modifier or None, and list of Modifier
+        The first and the rest of `modifiers`, as they are saved.
     cumulative_quantiles : list of ndarray
         For a `SingleIndexForm`, the quantiles of the cumulative exposure at each level.
     window_range : (float, float)
@@ -55,6 +77,7 @@ class ExposureTerm(BasisTerm):
     mean: Linearization = field(default_factory=lambda: Linearization.of(np.zeros(1)))
     level_quantiles: list[Array] = field(default_factory=list)
     level_window_ranges: list[tuple[float, float]] = field(default_factory=list)
+    other_modifiers: list[Modifier] = field(default_factory=list)
 
     @property
     def form(self) -> Any:
@@ -62,7 +85,11 @@ class ExposureTerm(BasisTerm):
 
     @property
     def modifiers(self) -> list[Modifier]:
-        return [] if self.modifier is None else [self.modifier]
+        return [] if self.modifier is None else [self.modifier, *self.other_modifiers]
+
+    def modified_by(self, modifiers: list[Modifier]) -> Self:
+        """Return the term with these `modifiers`."""
+        return replace(self, modifier=next(iter(modifiers), None), other_modifiers=modifiers[1:])
 
     @property
     def variables(self) -> list[Variable]:
@@ -91,17 +118,26 @@ class ExposureTerm(BasisTerm):
         n_shared = self.form.shared_blocks()
         return labels[:n_shared] + [label + self._suffix(level) for label in labels[n_shared:]]
 
-    def modifier_labels(self, level: int) -> list[str]:
-        """Return `main_labels` with the last block replaced by its slope along the modifier."""
-        assert self.modifier is not None
-        return [*self.main_labels(level)[:-1], *self.change_labels(self.modifier, level)]
-
     def change_labels(self, modifier: Modifier, level: int) -> list[str]:
         """Return the labels of the blocks that hold the change along a modifier.
 
         Together they have a copy of the last main block for each of the modifier's functions.
         """
-        return [f"{self.main_labels(level)[-1]}:{modifier.name}"]
+        label = f"{self.main_labels(level)[-1]}:{modifier.name}"
+        n_blocks = len(self._function_runs(modifier))
+        if n_blocks == 1:
+            return [label]
+        if not modifier.has_bends:
+            return [f"{label}[{k + 1}]" for k in range(n_blocks)]
+        if self.form.is_linear():
+            return [label, f"{label}[bends]"]
+        return [label, *(f"{label}[bend {k}]" for k in range(1, n_blocks))]
+
+    def _function_runs(self, modifier: Modifier) -> list[slice]:
+        """Return the modifier's functions in each block; bends share one if they can."""
+        if modifier.has_bends and self.form.is_linear():
+            return [slice(1), slice(1, None)]
+        return [slice(k, k + 1) for k in range(modifier.n_functions)]
 
     def labels(self, level: int) -> list[str]:
         changes = [label for each in self.modifiers for label in self.change_labels(each, level)]
@@ -114,26 +150,36 @@ class ExposureTerm(BasisTerm):
         return [np.concatenate([*shared, own]) for own in copies]
 
     def features(self, rows: Rows) -> tuple[Array, Array]:
-        """Return the rows' features, and where the training mean had to stand in for history."""
-        features = self.form.features(self.exposure.window(rows))
-        unknown = np.isnan(features if features.ndim == 1 else features.sum(axis=1))
-        if unknown.any():
-            features = features.copy()
-            features[unknown] = self.form.features(self.exposure.filled(rows[unknown]))
-        return features, unknown
+        """Return the `filled_features` of the rows."""
+        return filled_features(self.form.features, self.exposure, rows)
 
     def features_under(self, version: Version) -> Array:
         """Return the features of each case in a version of the data."""
-        if version.rows is not None and self.exposure.name not in version.histories:
-            return self.features(version.rows)[0]
-        return self.form.features(version.window(self.exposure))
+        features = self._features_of(self.form.features, self.exposure, version)
+        if not (n_leads := self.form.n_leads):
+            return features
+        parts = version.ahead(self.exposure, n_leads)[:, ::-1], features[:, n_leads:]
+        return np.hstack([repeated(part, max(map(len, parts))) for part in parts])
+
+    def _features_of(
+        self, features_of: Callable[[Window], Array], exposure: Exposure, version: Version
+    ) -> Array:
+        if version.rows is not None and exposure.name not in version.histories:
+            return filled_features(features_of, exposure, version.rows)[0]
+        return features_of(version.window(exposure))
+
+    def _form_blocks(self, rows: Rows) -> list[Block]:
+        return self.form.training_blocks(self.exposure.window(rows))
 
     def blocks(self, rows: Rows) -> dict[str, Block]:
-        # 1. The form gives its blocks for all rows, and a modifier adds a multiple of the last.
-        templates = self.form.training_blocks(self.exposure.window(rows))
-        if self.modifier is not None:
-            multiplier = self.modifier.scaled(self.modifier.variable.read(rows))
-            templates.append(_multiplied(templates[-1], multiplier))
+        # 1. The form gives its blocks for all rows, and modifiers add multiples of the last.
+        templates = self._form_blocks(rows)
+        last = templates[-1]
+        for modifier in self.modifiers:
+            functions = modifier.design(modifier.variable.read(rows))
+            for k, run in enumerate(self._function_runs(modifier)):
+                block = last.multiplied(functions[:, run])
+                templates.append(block.shrunk_to_zero() if k and modifier.has_bends else block)
 
         # 2. Each level gets a copy that acts on its own rows, unless the levels share the block.
         levels = self._levels(rows)
@@ -219,12 +265,11 @@ class ExposureTerm(BasisTerm):
         rows, coef, form = sample.rows, estimates.coef, self.form
         total_weight = sample.weight.sum()
         mean_parts = [self.mean]
-        cumulative_quantiles, window_ranges, level_quantiles = [], [], []
+        cumulative_quantiles = []
         for level, which in level_rows(self.codes(rows)):
-            cumulative, window_means = [], []
+            cumulative = []
             for batch in row_batches(which):
                 features, _ = self.features(rows[batch])
-                window_means.append(form.window_means(self.exposure.window(rows[batch])))
                 if isinstance(form, SingleIndexForm):
                     cumulative.append(form.cumulative(features, term.own(coef, level)))
                 shares = sample.weight[batch] / total_weight
@@ -232,24 +277,32 @@ class ExposureTerm(BasisTerm):
             if cumulative:
                 cumulative = [np.concatenate(cumulative)]  # frees the parts, at the peak of memory
                 cumulative_quantiles.append(quantiles(cumulative[0]))
-            least, greatest = min(map(np.min, window_means)), max(map(np.max, window_means))
-            window_ranges.append((float(least), float(greatest)))
-            if self.by is not None:
-                level_quantiles.append(quantiles(self.exposure.seen(rows[which])[0]))
         return replace(
             term,
             cumulative_quantiles=cumulative_quantiles,
-            window_range=(float(np.min(window_ranges)), float(np.max(window_ranges))),
             mean=total(mean_parts).merged(),
+            **self._coverage(self.exposure, rows),
+        )
+
+    def _coverage(self, exposure: Exposure, rows: Rows) -> Coverage:
+        ranges, level_quantiles = [], []
+        for _, which in level_rows(self.codes(rows)):
+            windows = (exposure.window(rows[batch]) for batch in row_batches(which))
+            means = np.concatenate([self.form.window_means(window) for window in windows])
+            ranges.append((float(means.min()), float(means.max())))
+            if self.by is not None:
+                level_quantiles.append(quantiles(exposure.seen(rows[which])[0]))
+        return Coverage(
+            window_range=(float(np.min(ranges)), float(np.max(ranges))),
             level_quantiles=level_quantiles,
-            level_window_ranges=[] if self.by is None else window_ranges,
+            level_window_ranges=[] if self.by is None else ranges,
         )
 
     def _mean_parts(
         self, rows: Rows, features: Array, shares: Array, coef: Array, level: int
     ) -> list[Linearization]:
         """Return what some rows of one level add to ``mean``; ``shares`` are their weights."""
-        if self.form.is_centred() and self.n_levels == 1 and self.modifier is None:
+        if self.form.is_centred() and self.n_levels == 1 and not self.modifiers:
             return []  # the mean is zero, whatever the coefficients
         index = self.index(self.main_labels(level))
         parts = [self.form.mean_row(features, shares, coef[index]).within(index)]
@@ -258,13 +311,3 @@ class ExposureTerm(BasisTerm):
             for index, z in zip(self.copies(modifier, level), functions, strict=True):
                 parts.append(self.form.mean_row(features, shares * z, coef[index]).within(index))
         return parts
-
-
-def _multiplied(block: Block, multiplier: Array) -> Block:
-    """Return a block whose effect in each row is this one's times ``multiplier``."""
-    if isinstance(block, DenseBlock):
-        return replace(block, matrix=block.matrix * multiplier[:, None])
-    if isinstance(block, SplineBlock):
-        return replace(block, values=block.values * multiplier[:, None])
-    assert isinstance(block, CurveBlock)
-    return replace(block, multiplier=multiplier)

@@ -1,8 +1,10 @@
 """The basis of a lag term: how an exposure's history becomes an effect."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
+
+import numpy as np
 
 from .._frame.exposure import Window
 from .._typing import Array
@@ -17,10 +19,14 @@ class Form(Basis):
 
     As for any `Basis`, a subclass needs only `design` and ``penalties``. By default its features
     are the lags themselves, and its design must have a weighted mean of zero in training.
+
+    A form may also read ``n_leads`` later steps, as negative controls. Its features then begin with
+    those, the furthest first. They are no part of the exposure's effect, nor of `span`.
     """
 
     first: int
     last: int
+    n_leads: int = field(default=0, kw_only=True)
 
     symbols: ClassVar[tuple[str, ...]] = ("f",)
     title: ClassVar[str] = "Lag model"  # heads the summary
@@ -32,7 +38,7 @@ class Form(Basis):
 
     def features(self, window: Window) -> Array:
         """Return what `design` reads of each history, with NaN where a history has a gap."""
-        return window.lags(self.first, self.last)
+        return with_leads(window.lags(self.first, self.last), window, self.n_leads)
 
     def training_blocks(self, window: Window) -> list[Block]:
         """Return the `blocks` of histories that are all complete."""
@@ -61,9 +67,18 @@ class Form(Basis):
         """Say whether the mean effect in training is zero, whatever the coefficients."""
         return True
 
+    def is_linear(self) -> bool:
+        """Say whether the effect is `design` times the coefficients."""
+        return True
+
     def shared_blocks(self) -> int:
         """Return how many of the first blocks serve all levels."""
         return 0
+
+
+def with_leads(features: Array, window: Window, n_leads: int) -> Array:
+    """Return the features of some histories, with their leads before them."""
+    return np.hstack([window.leads(n_leads)[:, ::-1], features]) if n_leads else features
 
 
 class SingleIndexForm(Form):

@@ -11,7 +11,7 @@ from .._typing import Array, Column
 from .base import Sample
 from .basis import Basis
 from .blocks import Block, IndexBlock
-from .covariate import Covariate, CovariateTerm
+from .covariate import Covariate
 
 
 @public
@@ -39,9 +39,6 @@ class Linear(Covariate):
 
     def _basis(self, inputs: list[Numbers], sample: Sample, offered: Rows) -> Basis:
         return LinearBasis.learn(inputs[0].read(sample.rows), sample.weight, inputs[0].is_date)
-
-    def _words(self, fitted: CovariateTerm) -> str:
-        return "a linear term"
 
 
 @record("linear_basis")

@@ -17,15 +17,14 @@ from .base import Sample
 from .basis import Basis
 from .blocks import Block
 from .chosen_bases import ChosenBasis
-from .exposure_term import ExposureTerm
 from .form import Form, SingleIndexForm
-from .lag import LagTerm, lag_words
+from .lag import LagTerm, Modifiers
 from .linearization import Linearization
+from .modifier import LaggedMean
 from .spline import (
     FEWEST_FUNCTIONS,
     SplineBasis,
     UnpenalizedBasis,
-    basis_words,
     learn_chosen,
 )
 
@@ -69,7 +68,7 @@ class MovingAverage(LagTerm):
     n_basis: int = 20
     weights: ArrayLike | None = None
     by: Column | None = None
-    modifier: Column | None = None
+    modifier: Modifiers = None
     first_lag: int = 0
 
     def _lag_weights(self) -> Array:
@@ -105,6 +104,11 @@ class MovingAverage(LagTerm):
     def _identity(self, rows: Rows) -> Hashable:
         return super()._identity(rows), cast(Hashable, self.weights)  # by now a tuple
 
+    def _average(self, rows: Rows) -> LaggedMean:
+        exposure = rows.exposures[self.column]
+        self._window(exposure)
+        return LaggedMean([exposure.name], False, exposure=exposure, weights=self._lag_weights())
+
     def _form(self, exposure: Exposure, sample: Sample) -> Form:
         last = exposure.columns.max_lag
         weights = np.pad(self._lag_weights(), (0, last - self._window(exposure)[1]))
@@ -122,16 +126,6 @@ class MovingAverage(LagTerm):
             curve = UnpenalizedBasis.learn(fitted, average, sample.weight)
         return AverageForm(0, last, weights, curve)
 
-    def _words(self, fitted: ExposureTerm) -> str:
-        first, last = fitted.form.span
-        if first == last:
-            average = "its value at"
-        elif self.weights is not None:
-            average = "a weighted mean over"
-        else:
-            average = "its mean over"
-        return f"{basis_words(self.basis, self.n_basis)}, of {average} {lag_words(fitted)}"
-
 
 @record("average_form")
 @dataclass
@@ -148,6 +142,10 @@ class AverageForm(SingleIndexForm):
     def span(self) -> tuple[int, int]:
         used = np.flatnonzero(self.lag_weights)
         return int(used[0]), int(used[-1])
+
+    @property
+    def penalties(self) -> Array:  # type: ignore[override]
+        return self.spline.penalties
 
     def features(self, window: Window) -> Array:
         return window.lags(self.first, self.last) @ self.lag_weights

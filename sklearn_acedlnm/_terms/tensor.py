@@ -13,7 +13,7 @@ from .._typing import Array, Column
 from .base import RequestedSize, Sample, Variable, valid_size
 from .basis import Basis
 from .blocks import product_penalties
-from .covariate import Covariate, CovariateTerm, features_of
+from .covariate import Covariate, features_of
 from .spline import FEWEST_FUNCTIONS, MAX_MARGIN, Outside, SplineBasis, even_knots
 
 
@@ -87,9 +87,6 @@ class Tensor(Covariate):
         # 3. Centre the columns.
         basis = TensorBasis(margins, penalties, np.zeros(1))
         return replace(basis, mean_row=np.average(basis.design(values), 0, sample.weight))
-
-    def _words(self, fitted: CovariateTerm) -> str:
-        return "a penalized tensor product spline"
 
 
 @record("tensor_basis")

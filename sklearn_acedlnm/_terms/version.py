@@ -56,6 +56,14 @@ class Version:
             return exposure.histories(np.array([exposure.mean]))
         return exposure.window(self.rows)
 
+    def ahead(self, exposure: Exposure, n_leads: int) -> Array:
+        """Return the exposure 1 to ``n_leads`` steps later, with its mean where that is unknown."""
+        if exposure.name in self.leads:
+            return self.leads[exposure.name][:, :n_leads]
+        if self.rows is None:
+            return np.full((1, n_leads), exposure.mean)
+        return np.nan_to_num(exposure.window(self.rows).leads(n_leads), nan=exposure.mean)
+
     def numbers(self, variable: Numbers) -> Array:
         """Return the values of a column, with NaN for its mean in training."""
         name = variable.name

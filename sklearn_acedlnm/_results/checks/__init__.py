@@ -1,10 +1,10 @@
 """Model checks, made at the end of each fit while its rows are still at hand.
 
 `suite` runs the checks, shares the significance level among them and reports the failures. The
-checks are `convergence`, `basis_size`, `autocorrelation`, `dispersion`, `season`, `lag_form` and
-`influential_days`. None of them refits the model: they use the score tests and one-step estimates
-of `checked_fit`, on a `subsample` if the table is very large. `row_times` finds where the rows lie
-in time, and `advice_text` has the phrases that the advice shares.
+checks are `convergence`, `basis_size`, `autocorrelation`, `dispersion`, `season`, `lag_form`,
+`modifier_form` and `influential_days`. None of them refits the model: they use the score tests and
+one-step estimates of `checked_fit`, on a `subsample` if the table is very large. `row_times` finds
+where the rows lie in time, and `advice_text` has the phrases that the advice shares.
 """
 
 from . import lag_form

@@ -338,8 +338,8 @@ class CheckedFit:
     @property
     def exposures(self) -> list[str]:
         """The exposures whose values are known, and so have effects to report."""
-        known = [t.exposure.name for t in self.fit.exposure_terms if not t.exposure.integrated]
-        return list(dict.fromkeys(known))
+        exposures = [each for term in self.fit.exposure_terms for each in term.exposures]
+        return list(dict.fromkeys(each.name for each in exposures if not each.integrated))
 
     def contrasts(
         self, exposure: str, anywhere: bool = False, last: int | None = None
@@ -359,13 +359,15 @@ class CheckedFit:
         exposure = terms[0].exposure
         n_levels = max(term.n_levels for term in terms)
         levels = np.unique(np.linspace(0, n_levels - 1, SAMPLED_LEVELS).astype(int))
-        effects = [Effect(terms, level, None, coef) for level in levels.tolist()]
+        effects = [Effect(terms, level, {}, coef) for level in levels.tolist()]
 
         quantiles = exposure.quantiles
         reference = float(quantiles[len(quantiles) // 2])
         values = stored_percentiles(quantiles, WATCHED_PERCENTILES)
         if values[1] == values[-2]:  # nearly always one value, as for a rare event
             values = quantiles[[0, 0, -1, -1]]  # doubled, to outlast the next line
+        if np.isin(values, quantiles[[0, -1]]).all():  # a yes or no has nothing in between
+            anywhere = True
         values = values[1:-1] if anywhere else np.clip(values, *effects[0].sustained_range())
         values = np.unique(values[values != reference])
 
@@ -375,7 +377,7 @@ class CheckedFit:
         else:
             excess = np.outer(points - reference, np.ones(last + 1))
             window = exposure.histories(np.full(len(points), reference), excess)
-        mean = total([each.of(window)(coef) for each in effects]) * (1 / len(effects))
+        mean = total([each.of(window)(each.point) for each in effects]) * (1 / len(effects))
         return KeyContrasts(values, reference, window.values, relative(mean, reference).merged())
 
     def standard_errors(self, effect: Linearization) -> Array:

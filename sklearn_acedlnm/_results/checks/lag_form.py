@@ -134,7 +134,7 @@ def _can_mislead(checked: CheckedFit, term: ExposureTerm) -> bool:
 
     Elsewhere a curved f differs from any cross-basis for good reason.
     """
-    if term.n_levels > 1 or term.modifier is not None:
+    if term.n_levels > 1 or term.modifiers:
         return False
     own = term.own(checked.fit.coef, 0)
     weights = term.form.splines(own)[0]

@@ -27,6 +27,7 @@ from . import (
     dispersion,
     influential_days,
     lag_form,
+    modifier_form,
     season,
 )
 from .subsample import fit_to_check
@@ -39,9 +40,10 @@ LEVELS: dict[ModuleType, float] = {
     season: 0.0075,
     lag_form: 0.02,
     influential_days: 0.0025,
+    modifier_form: 0.004,
 }
 # These need no series in time, and so serve a cohort too.
-FOR_PEOPLE = (basis_size, lag_form)
+FOR_PEOPLE = (basis_size, lag_form, modifier_form)
 _BY_NAME = {module.NAME: module for module in LEVELS}
 
 
@@ -114,10 +116,11 @@ def check(results: Results) -> pd.DataFrame:
 
     They ask whether the fit converged, whether each penalized basis is large enough, whether the
     residuals are autocorrelated or Poisson counts overdispersed, whether a season is left in the
-    residuals or credited to an exposure, whether one set of lag weights fits an `Ace`, and whether
-    an effect rests on a few outlying days. A check fails only if the misfit is both significant
-    and large enough to matter, and passes where the data cannot tell. A cohort is checked
-    only for convergence, the size of its bases and the form of its lags.
+    residuals or credited to an exposure, whether one set of lag weights fits an `Ace`, whether an
+    effect changes along its modifier as the term allows, and whether an effect rests on a few
+    outlying days. A check fails only if the misfit is both significant and large enough to matter,
+    and passes where the data cannot tell. A cohort is checked only for convergence, the size of its
+    bases and the form of its lags and modifiers.
 
     A failed one also raises a `ModelCheckWarning`, once, when a result is first asked for.
 

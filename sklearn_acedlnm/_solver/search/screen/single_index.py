@@ -28,8 +28,8 @@ from .steps import TermPrior, penalized_information
 
 # The rows above this quantile of f'^2 count as extreme: about 50 days of a series of 14 years.
 EXTREME_QUANTILE = 0.99
-# Among the log lambdas of a term, that of f is the last. That of w, if it has one, is the first.
-OF_WEIGHTS, OF_CURVE = 0, -1
+# Among the log lambdas of a term, that of f is the last. Before it comes one for each penalized w.
+OF_CURVE = -1
 _GRAM_ROWS = 1024  # are weighted at a time, so that they are still in the cache for their product
 
 
@@ -75,8 +75,8 @@ def first_curve(problem: Problem, term: LagBlocks) -> CurveBlock:
 
 def own_parameters(problem: Problem, term: LagBlocks) -> Array:
     """Return where the term's log lambdas are, among the parameters of the whole model."""
-    owners = [term.lag for _ in problem.lag_block(term).penalties] + [term.curves[0]]
-    return np.searchsorted(problem.owners, owners)
+    blocks = term.lag, term.curves[0]
+    return np.concatenate([np.flatnonzero(problem.owners == block) for block in blocks])
 
 
 def _term_prior(problem: Problem, term: LagBlocks) -> TermPrior:
@@ -221,9 +221,9 @@ class SingleIndexModel:
         # 3. That of w follows from the rough diagonal of its information.
         polynomials = likelihood.to_powers[:, own].dot(curve)
         slopes = 0.0 if failed else squared_slopes(polynomials, equations.moments)
-        penalty = prior.penalties[OF_WEIGHTS, :n_weights]
-        ratios = slopes * likelihood.mean_squares[penalty > 0] / penalty[penalty > 0]
-        log_lambda[OF_WEIGHTS] = log_lambda_for(ratios, START_DF)
+        for k, penalty in enumerate(self.lag.penalties):
+            ratios = slopes * likelihood.mean_squares[penalty > 0] / penalty[penalty > 0]
+            log_lambda[k] = log_lambda_for(ratios, START_DF)
         return log_lambda
 
     def _within_limits(self, log_lambda: Array | float) -> Array:
