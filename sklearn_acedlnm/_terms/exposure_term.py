@@ -118,6 +118,10 @@ class ExposureTerm(BasisTerm):
         n_shared = self.form.shared_blocks()
         return labels[:n_shared] + [label + self._suffix(level) for label in labels[n_shared:]]
 
+    def modifier_labels(self, level: int) -> list[str]:
+        """Return `main_labels` with the last block replaced by its slope along the modifier."""
+        return [*self.main_labels(level)[:-1], *self.change_labels(self.modifiers[0], level)]
+
     def change_labels(self, modifier: Modifier, level: int) -> list[str]:
         """Return the labels of the blocks that hold the change along a modifier.
 
