@@ -21,7 +21,7 @@ from scipy import linalg
 
 from .._state import record
 from .._typing import Array
-from .blocks import Block, DenseBlock
+from .blocks import Block, DenseBlock, dense_design
 from .form import Form
 from .lagged_functions import lagged_functions
 from .ramps import ExposurePart
@@ -188,5 +188,5 @@ class AdaptiveSurface(Form):
         return np.concatenate([np.zeros(0), *sums]) - self.centre @ coef
 
     def blocks(self, features: Array) -> list[Block]:
-        design = self.design(features)
+        design = dense_design(self.design, features)
         return [DenseBlock(self.penalties, design, role="components", penalty_names=self.names)]

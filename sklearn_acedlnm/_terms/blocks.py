@@ -13,6 +13,11 @@ from .._typing import Array
 # time, which matters more in small fits, for memory, which matters more in large ones.
 MANY_ROWS = 500_000
 
+# A dense design of many rows and more columns than this would be most of a fit's memory. So it is
+# held only once, and in single precision. The solver's sums are still in double precision.
+WIDE = 32
+_BATCH_ROWS = 65_536  # of such a design, that are computed at once
+
 # What a block is for. Starting values, priors on λ and reports depend on it. Each penalty of
 # "components" is a ridge on its own columns, and its λ has the prior of `sd_prior`.
 Role = Literal[
@@ -110,8 +115,13 @@ class DenseBlock(Block):
     matrix: Array  # (n_rows, size)
 
     @property
+    def is_compact(self) -> bool:
+        """Whether it is held in single precision, as by `dense_design`."""
+        return self.matrix.dtype == np.float32
+
+    @property
     def numbers_a_row(self) -> float:
-        return self.size
+        return 0.0 if self.is_compact else self.size
 
     def multiplied(self, multipliers: Array) -> Block:
         matrix = (multipliers[:, :, None] * self.matrix[:, None]).reshape(len(multipliers), -1)
@@ -231,6 +241,17 @@ AnyBlock = TypeVar("AnyBlock", bound=Block)
 def of_kind(kind: type[AnyBlock], blocks: Iterable[Block]) -> list[AnyBlock]:
     """Return the blocks of one kind, in order."""
     return [block for block in blocks if isinstance(block, kind)]
+
+
+def dense_design(design: Callable[[Array], Array], features: Array) -> Array:
+    """Return ``design(features)`` for a `DenseBlock`; in single precision, if it is very large."""
+    width = design(features[:1]).shape[1] if len(features) >= MANY_ROWS else 0
+    if width <= WIDE:
+        return design(features)
+    matrix = np.empty((len(features), width), np.float32)
+    for start in range(0, len(features), _BATCH_ROWS):
+        matrix[start : start + _BATCH_ROWS] = design(features[start : start + _BATCH_ROWS])
+    return matrix
 
 
 def mean_spline_row(first: Array, values: Array, weight: Array, n_bsplines: int) -> Array:

@@ -17,7 +17,7 @@ from .._typing import Array, Column
 from .adaptive_surface import AdaptiveSurface, Smoothness, check_smoothness
 from .base import RequestedSize, Sample, valid_size
 from .basis import Basis
-from .blocks import Block, DenseBlock, product_penalties
+from .blocks import Block, DenseBlock, dense_design, product_penalties
 from .chosen_bases import ChosenBasis
 from .distributed_lag import lag_matrix
 from .form import Form, with_leads
@@ -245,5 +245,5 @@ class CrossBasisForm(Form):
         return np.sum(parts, axis=0) - self.centre @ coef
 
     def blocks(self, features: Array) -> list[Block]:
-        design, margins = self.design(features), ("exposure", "lag")
+        design, margins = dense_design(self.design, features), ("exposure", "lag")
         return [DenseBlock(self.penalties, design, role="exposure", penalty_names=margins)]

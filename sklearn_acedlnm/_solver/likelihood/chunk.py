@@ -3,9 +3,10 @@
 `kernels.jacobian` describes that layout and gives the notation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -35,6 +36,8 @@ from .workspace import Workspace
 # A factor with up to this many levels keeps a column for each, even for those that a chunk lacks.
 # So few idle columns cost less than finding which levels are present.
 _FEW_LEVELS = 8
+# Room for the dense columns of a chunk that does not keep them.
+_PASSING_ROWS = Workspace()
 
 
 @dataclass
@@ -88,6 +91,10 @@ def _as_quads(values: Array) -> Array:
     return values.view("V32")[..., 0]
 
 
+# Each dense block of a chunk, with its first column.
+_DensePlaces: TypeAlias = list[tuple[DenseBlock | LagBlock, int]]
+
+
 class _DesignBuilder:
     """Copies some rows of the blocks into a `ChunkDesign`, and numbers the columns as it goes."""
 
@@ -100,13 +107,14 @@ class _DesignBuilder:
         linear = of_kind(DenseBlock, blocks)
 
         # The columns are claimed in the order in which a row of J holds them.
-        dense, starts = self._dense([*linear, *(curve.lag for curve in self.curves)])
+        self.dense = self._claim_dense([*linear, *(curve.lag for curve in self.curves)])
+        starts = [start for _, start in self.dense]
         curves = self._curve_fields(lag_starts=starts[len(linear) :])
         self.n_through_curves = len(self.columns)
         quad_start, quad_value = self._quads(of_kind(SplineBlock, blocks))
         single_index, single_value = self._singles(of_kind(IndexBlock, blocks))
         self.design = ChunkDesign(
-            dense=dense,
+            dense=np.empty((0, 0)),  # for `Chunk` to fill in
             n_linear=sum(padded_size(block.size) for block in linear),
             curves=curves,
             multiplier=self._multiplier(),
@@ -131,20 +139,12 @@ class _DesignBuilder:
         self._pad(padded_size(width) - width)
         self.n_square = len(self.columns)
 
-    def _dense(self, blocks: list[DenseBlock | LagBlock]) -> tuple[Array, list[int]]:
-        """Return the dense columns, and the first column of each block."""
-        dense = aligned_zeros(self._n_rows, sum(padded_size(block.size) for block in blocks))
-        starts = []
+    def _claim_dense(self, blocks: list[DenseBlock | LagBlock]) -> _DensePlaces:
+        places = []
         for block in blocks:
-            start = self._claim(self._layout.raw[block])
+            places.append((block, self._claim(self._layout.raw[block])))
             self._pad(padded_size(block.size) - block.size)
-            own = dense[:, start : start + block.size]
-            if isinstance(block, LagBlock):
-                block.integrals(self._rows, out=own)
-            else:
-                own[:] = take_rows(block.matrix, self._rows)
-            starts.append(start)
-        return dense, starts
+        return places
 
     def _curve_fields(self, lag_starts: list[int]) -> Array:
         fields = np.zeros(len(self.curves), CURVE_FIELDS)
@@ -222,10 +222,33 @@ class Chunk:
         self.prepared = family.prepare(self.y)
 
         built = _DesignBuilder(self.where, len(rows), blocks, layout)
-        self.design, self.curves = built.design, built.curves
+        self.curves, self._dense, self._design = built.curves, built.dense, built.design
+        # A copy of a compact block would take twice the memory of the block itself.
+        self._keeps_dense = not any(block.is_compact for block in of_kind(DenseBlock, blocks))
+        if self._keeps_dense:
+            self._design = self._with_dense(aligned_zeros)
         self.columns, self.n_square = np.array(built.columns, np.int64), built.n_square
         self._n_through_curves = built.n_through_curves
         self._matrix_shape = (len(self.columns), self.n_square + 1)
+
+    def _with_dense(self, room: Callable[[int, int], Array]) -> ChunkDesign:
+        """Return the design with its dense columns, in an array that ``room`` gives."""
+        dense = room(len(self.y), sum(padded_size(block.size) for block, _ in self._dense))
+        for block, start in self._dense:
+            own = dense[:, start : start + block.size]
+            if isinstance(block, LagBlock):
+                block.integrals(self.where, out=own)
+            else:
+                own[:] = take_rows(block.matrix, self.where)
+            dense[:, start + block.size : start + padded_size(block.size)] = 0.0
+        return self._design._replace(dense=dense)
+
+    @property
+    def design(self) -> ChunkDesign:
+        """The rows as the kernels read them, valid until this thread turns to another chunk."""
+        if self._keeps_dense:
+            return self._design
+        return self._with_dense(partial(_PASSING_ROWS.empty, "dense"))
 
     def predict(self, raw_coef: Array) -> FixedPart:
         """Return the linear predictor without latent states."""

@@ -70,8 +70,10 @@ def test_bands_meet_by_their_dates_and_not_by_their_rows():
     staggered = data[
         data["date"].dt.day_of_year + 365 * (data["date"].dt.year - 2001) > 5 * data["group"]
     ]
-    expected = width(fit(data, "strata").rate_ratio(per=1))
-    assert width(fit(staggered, "strata").rate_ratio(per=1)) == pytest.approx(expected, rel=0.1)
+    terms = [Strata(["group", "month"]), Factor("date", calendar="weekday")]
+    model = LagModel(TERM, "date", group="group", terms=terms, adjust=None, family="quasipoisson")
+    expected = width(model.fit(data, "y").rate_ratio(per=1))
+    assert width(model.fit(staggered, "y").rate_ratio(per=1)) == pytest.approx(expected, rel=0.1)
 
 
 @pytest.mark.parametrize("strength", [0.15, 0.5])

@@ -6,7 +6,7 @@ import solver_models as m
 from numpy.testing import assert_allclose
 
 from helpers import make_city, make_pipe
-from sklearn_acedlnm import _threads
+from sklearn_acedlnm import Ace, CrossBasis, LagModel, _threads
 from sklearn_acedlnm._design import design
 from sklearn_acedlnm._frame.table import memory
 from sklearn_acedlnm._solver import Options, check_limits, fit_blocks
@@ -14,6 +14,7 @@ from sklearn_acedlnm._solver.latent import segments
 from sklearn_acedlnm._solver.likelihood import joint, partition
 from sklearn_acedlnm._solver.optimize import problem
 from sklearn_acedlnm._terms import ace, spline
+from sklearn_acedlnm._terms import blocks as blocks_module
 from sklearn_acedlnm._terms.blocks import DenseBlock, ProcessBlock, intercept_block
 
 
@@ -23,6 +24,21 @@ def test_streaming_the_rows_changes_nothing(monkeypatch, fitted):
     monkeypatch.setattr(joint, "CHUNK_ROWS", 300)
     X, y = make_city()
     assert_allclose(make_pipe().fit(X, y).predict(X[20:]), fitted.predict(X[20:]), 1e-6)
+
+
+@pytest.mark.parametrize("adjust", [None, "auto"])
+def test_a_compact_design_changes_nothing(monkeypatch, adjust):
+    X, y = make_city()
+    model = LagModel([CrossBasis("pm", 5), Ace("pm", 2)], "date", adjust=adjust)
+    expected = np.log(model.fit(X, y).rate_ratio(9, 5, by_lag=True).iloc[:, 1:])
+    for module in (problem, blocks_module):
+        monkeypatch.setattr(module, "MANY_ROWS", 100)
+    monkeypatch.setattr(joint, "CHUNK_ROWS", 300)
+    design = model._fit_rows(X, y, None).design
+    assert any(
+        block.is_compact for block in blocks_module.of_kind(DenseBlock, design.blocks.values())
+    )
+    assert_allclose(np.log(model.rate_ratio(9, 5, by_lag=True).iloc[:, 1:]), expected, 0, 1e-5)
 
 
 def by_site(n_sites=30, n_days=40):
