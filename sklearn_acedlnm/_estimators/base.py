@@ -92,6 +92,7 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
     predict_interval = _method(predictions.predict_interval)
     exposure_effect = _method(predictions.exposure_effect)
     lag_weights = _method(curves.lag_weights)
+    mixture_weights = _method(curves.mixture_weights)
     response_curve = _method(curves.response_curve)
     term_effect = _method(curves.term_effect)
     sustained_response = _method(contrasts.sustained_response)

@@ -313,7 +313,7 @@ class LagModel(LagEstimator):
             raise ValueError(
                 f"exposure must be one column, or lag terms on one column; got {exposure!r}. Put "
                 "other exposures in terms=, as in terms=[CrossBasis('temp')]. For the columns of "
-                "a wide table, pass Ace([...])."
+                "a wide table, pass Ace([...]); for pollutants that act together, Mixture([...])."
             )
         return lag_terms, listed
 
@@ -348,8 +348,10 @@ class LagModel(LagEstimator):
         if not reaches:
             return _Transformers(None, None)
         max_lags: dict[Column, int] = {}
+        max_leads: dict[Column, int] = {}
         for reach in reaches:
             max_lags[reach.column] = max(max_lags.get(reach.column, 0), reach.back)
+            max_leads[reach.column] = max(max_leads.get(reach.column, 0), reach.ahead)
         interpolator = ExposureSplineInterpolator(
             list(max_lags),
             self._interpolator_time(time),
@@ -362,6 +364,7 @@ class LagModel(LagEstimator):
             causal=self.causal or self._follows_people,
             min_history=self.min_history,
             absent=self.absent,
+            max_lead=max_leads if any(max_leads.values()) else 0,
         )
         return _Transformers(interpolator, LagIntegralTransformer(self.n_lag_basis))
 
@@ -483,7 +486,7 @@ class LagModel(LagEstimator):
             self._sampling()._replace(expects_line=False),  # f is never taken to be straight
             read=self._features,
             outcome=self._outcome,
-            exposure=term.exposure.name,
+            exposure=term.exposure.name if len(term.exposures) == 1 else None,
             search_quantiles=_SEARCH_QUANTILES,
             outcome_name=self._outcome_name,
             facts={} if self.form_reason_ == FormChoice().reason else {"Form": self.form_reason_},
