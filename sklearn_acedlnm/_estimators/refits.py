@@ -18,7 +18,7 @@ from .._linalg import TINY
 from .._progress import in_parallel
 from .._results.effects import AssociationTestResult, bootstrap_test
 from .._results.fitted import Effect, Reference, Results, require_weights
-from .._terms import BasisTerm, LagTerm, Term
+from .._terms import ExposureTerm, LagTerm, Term
 from .._typing import Array, Column, Label, RowValues, TableLike
 from .parameters import Terms
 from .placebo_shifts import shifted_tables, steps_a_year
@@ -96,8 +96,9 @@ def association_test(
     """Test for no association, by a parametric bootstrap from the fit without the exposure.
 
     The lag weights are not identified when there is no association, so a Wald test does not
-    hold. The statistic is the gain in LAML. Other exposures stay in both models. An
-    `Autoregressive` process is drawn anew for each data set, and `Strata` keep their totals.
+    hold. The statistic is the gain in LAML. Other exposures stay in both models, but a
+    `Mixture` is tested as a whole. An `Autoregressive` process is drawn anew for each data set,
+    and `Strata` keep their totals.
 
     Parameters
     ----------
@@ -118,14 +119,24 @@ def association_test(
         With ``pvalue`` and ``statistic``.
     """
     results, regressor = self._results(), self._last_step()
-    names = {term.name for term in results.terms_of(exposure)}
+    tested = results.terms_of(exposure)
     n_boot = check_integer(n_boot, "n_boot", 1)
     require_weights(results.fit.report, sample_weight)
     design, settings = _as_fitted(
         regressor, results, results.read(X), results.outcome(X, y), sample_weight
     )
-    tested = [t for t in design.fitted if isinstance(t, BasisTerm) and t.name in names]
-    dropped = [label for term in tested for k in range(term.n_levels) for label in term.labels(k)]
+    names = {term.name for term in tested}
+    # Asked about a whole exposure, the test also covers what it does to the effects of others.
+    modifier = None if isinstance(exposure, LagTerm) else tested[0].exposure.name
+    dropped = []
+    for term in design.fitted[: len(design.lag_terms)]:
+        assert isinstance(term, ExposureTerm)
+        for level in range(term.n_levels):
+            if term.name in names:
+                dropped += term.labels(level)
+            for each in term.modifiers:
+                if each.name == modifier:
+                    dropped += term.change_labels(each, level)
     return bootstrap_test(design, dropped, settings.for_solver(design), n_boot, n_jobs, progress)
 
 
@@ -184,8 +195,8 @@ def placebo_test(
     require_weights(results.fit.report, sample_weight)
     effect = results.effect(results.terms_of(exposure), group, modifier)
     question = RatioQuestion.of(results, effect, value, reference, None, level, group, modifier)
-    table, columns, axis = self._exposure_record(X, effect.terms[0].exposure)
-    is_wide = effect.terms[0].exposure.names is not None
+    table, columns, axis = self._exposure_record(X, effect.exposure)
+    is_wide = effect.exposure.names is not None
     if is_wide and not table.bare:
         raise ValueError(
             "placebo_test moves a series in time, and a wide table holds none. For a placebo, fit "
@@ -282,7 +293,7 @@ def sensitivity(
 
     # 1. The same data, with other terms.
     has_interpolator = regressor is not self
-    menu = list(sensitivity_models(results.fit, effect.terms[0].exposure, has_interpolator))
+    menu = list(sensitivity_models(results.fit, effect.exposure, has_interpolator))
     models = {
         each.name: clone(self).set_params(**self._parameters_for(each.exposure_terms, each.others))
         for each in menu

@@ -21,6 +21,7 @@ from .._terms import (
     DistributedLag,
     ExposureTerm,
     LagTerm,
+    Mixture,
     MovingAverage,
     NaturalSpline,
     Smooth,
@@ -77,7 +78,7 @@ def sensitivity_models(
         if (
             isinstance(request, LagTerm)
             and isinstance(term, ExposureTerm)
-            and term.exposure.name == exposure.name
+            and any(each.name == exposure.name for each in term.exposures)
         ):
             if exposure.names:  # the columns of a bare array have no name in common
                 request = replace(request, column=tuple(exposure.names))
@@ -94,7 +95,8 @@ def sensitivity_models(
         yield from _with_other_trends(fitted, position, trend, fit.report.n_samples)
         yield from _as_published(fitted, position, trend, fit.report.n_samples)
     yield from _with_other_lags(fitted, windows, can_lengthen and not exposure.names)
-    yield from _with_other_forms(fitted, windows)
+    if not any(isinstance(window.term, Mixture) for window in windows):  # it has no other form
+        yield from _with_other_forms(fitted, windows)
 
 
 def _with_other_trends(

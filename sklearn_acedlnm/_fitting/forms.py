@@ -84,7 +84,7 @@ def choose_form(design: Design, settings: Settings, known: Estimate | None = Non
 
 def allow_for_surfaces(estimate: Estimate) -> Estimate:
     """Let the intervals of an estimate's plain `Ace` terms allow for a `CrossBasis` being right."""
-    plain = [id(t) for t in estimate.fit.sole_aces if t.by is None and t.modifier is None]
+    plain = [id(t) for t in estimate.fit.sole_aces if t.by is None and not t.modifiers]
     places = [k for k, term in enumerate(estimate.fit.exposure_terms) if id(term) in plain]
     if not places:
         return estimate

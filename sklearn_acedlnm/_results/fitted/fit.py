@@ -94,11 +94,12 @@ class Fit(EffectFit):
     @property
     def sole_aces(self) -> list[ExposureTerm]:
         """The `Ace` terms that have an exposure to themselves, and know its values."""
-        names = [term.exposure.name for term in self.exposure_terms]
+        names = [each.name for term in self.exposure_terms for each in term.exposures]
         return [
             term
             for term in self.exposure_terms
             if isinstance(term.form, AceForm)
+            and len(term.exposures) == 1
             and not term.exposure.integrated
             and names.count(term.exposure.name) == 1
         ]
