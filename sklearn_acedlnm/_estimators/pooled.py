@@ -21,7 +21,7 @@ from .._pooling.first_stage import (
 from .._pooling.meta_regression import Heterogeneity
 from .._pooling.results import ExposureArguments, Sites, StudyResults, summary
 from .._results.attribution import Counterfactual
-from .._results.effects import WaldTestResult, contrasts, curves
+from .._results.effects import WaldTestResult, contrasts, curves, joint
 from .._results.fitted import ExposureChoice, Reference
 from .._results.scenarios import Baseline
 from .._state import VersionedState
@@ -38,6 +38,7 @@ EXPOSURE_ARGUMENTS = {
     "sustained_response": ExposureArguments(evaluated_at="values", points=("reference",)),
     "exposure_lag_surface": ExposureArguments(evaluated_at="values", points=("reference",)),
     "contrast": ExposureArguments(points=("history", "reference", "background")),
+    "interaction": ExposureArguments(points=("history", "reference", "background")),
     "group_contrast": ExposureArguments(evaluated_at="value", points=("reference",)),
     "modifier_contrast": ExposureArguments(evaluated_at="value", points=("reference",)),
     "minimum_risk": ExposureArguments(ranges=("within",)),
@@ -112,7 +113,8 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
     rate_ratio = _pooled(contrasts.rate_ratio)
     sustained_response = _pooled(contrasts.sustained_response)
     exposure_lag_surface = _pooled(contrasts.exposure_lag_surface)
-    contrast = _pooled(contrasts.contrast)
+    contrast = _pooled(joint.contrast)
+    interaction = _pooled(joint.interaction)
     group_contrast = _pooled(contrasts.group_contrast)
     modifier_contrast = _pooled(contrasts.modifier_contrast)
     minimum_risk = _pooled(contrasts.minimum_risk)

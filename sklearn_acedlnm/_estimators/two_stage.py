@@ -22,6 +22,7 @@ from .._pooling.first_stage import (
     site_clusters,
     site_moderators,
     site_positions,
+    warn_of_spellings,
 )
 from .._pooling.results import StudyResults, summary
 from .._pooling.second_stage import BetweenUncertainty
@@ -162,6 +163,7 @@ class TwoStageModel(PooledEstimator):
         weight = None if sample_weight is None else read_weight(sample_weight, table)
         if len(positions) < 2:
             raise ValueError(f"Pooling needs at least 2 sites, but {self.site!r} has only one.")
+        warn_of_spellings(table, self.site, "site")
         moderators = site_moderators(self.moderators, table, self.site, positions)
         clusters = None if self.cluster is None else site_clusters(self.cluster, table, positions)
 

@@ -17,7 +17,14 @@ from .site_jobs import SiteJobs
 from .site_models import chosen_basis, exposure_of, lag_terms, results_of
 from .site_refits import SiteRefit, project_site, refit_site
 from .site_warnings import Notes, at_sites, collected_warnings, grouped_notes, pass_on, warning_once
-from .sites import ModeratorSource, outcome_series, site_clusters, site_moderators, site_positions
+from .sites import (
+    ModeratorSource,
+    outcome_series,
+    site_clusters,
+    site_moderators,
+    site_positions,
+    warn_of_spellings,
+)
 
 __all__ = [
     "CENTRAL_QUANTILES",
@@ -58,5 +65,6 @@ __all__ = [
     "site_moderators",
     "site_positions",
     "sums_by_spell",
+    "warn_of_spellings",
     "warning_once",
 ]

@@ -6,8 +6,18 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..._frame.table import Table, as_labels, as_list, as_vector, listing, named_outcome, plain
+from ..._frame.table import (
+    Table,
+    as_labels,
+    as_list,
+    as_vector,
+    listing,
+    named_outcome,
+    plain,
+    spelling_notes,
+)
 from ..._typing import Array, Column, Label, RowValues
+from ..._warn import warn
 from ..meta_regression import ModeratorTable, as_frame
 
 # The ``moderators`` of a `TwoStageModel`: columns of X, or a table by site.
@@ -24,6 +34,13 @@ def site_positions(table: Table, site: Column) -> dict[Label, Array]:
         raise ValueError(f"{name!r} is missing in some rows. Fill it in or drop those rows.")
     groups = pd.Series(labels.codes).groupby(labels.codes).indices
     return {labels.levels[code]: groups[code] for code in sorted(groups)}
+
+
+def warn_of_spellings(table: Table, column: Column, argument: str) -> None:
+    """Name any sites or clusters whose labels differ only by spaces, case or the like."""
+    name = table.resolve(column, argument)
+    for note in spelling_notes(as_labels(table.column(name), name).present(), name):
+        warn(note)
 
 
 def outcome_series(table: Table, y: RowValues) -> pd.Series:
@@ -68,6 +85,7 @@ def site_clusters(cluster: Column, table: Table, positions: dict[Label, Array]) 
         raise ValueError(
             f"The cluster {name!r} is {kind}, so it does not group them. Leave cluster= out."
         )
+    warn_of_spellings(table, name, "cluster")
     return clusters
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._arguments import LIMIT_COLUMNS, finite
-from ..._results.fitted import Results
+from ..._results.fitted import EffectResults
 from ..._typing import Array, Label
 from ..first_stage import at_percentiles, percentiles_of
 
@@ -47,7 +47,7 @@ class ExposureArguments:
 
 def ask_in_percentiles(
     question: Callable[..., pd.DataFrame],
-    results: Results,
+    results: EffectResults,
     seen: Array,
     arguments: Mapping[str, Any],
     exposures: ExposureArguments,

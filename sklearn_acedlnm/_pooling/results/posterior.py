@@ -7,15 +7,22 @@ from functools import cached_property
 import numpy as np
 
 from ..._arguments import check_level
-from ..._results.uncertainty import Kind, NormalMixture, Quantity, Sampling, sample_limits
+from ..._results.uncertainty import (
+    BasePosterior,
+    Kind,
+    NormalMixture,
+    Quantity,
+    Sampling,
+    sample_limits,
+)
 from ..._terms import Linearization
 from ..._typing import Array
 from ..meta_regression import Distribution
 
 
 @dataclass
-class PooledPosterior:
-    """Stands in for a fit's posterior. Only the n common coefficients are uncertain.
+class PooledPosterior(BasePosterior):
+    """A posterior in which only the n common coefficients are uncertain.
 
     Attributes
     ----------
@@ -45,15 +52,6 @@ class PooledPosterior:
     def __getstate__(self) -> dict[str, object]:
         """Send a worker the draws, and not the whole study that ``draw`` holds."""
         return vars(self) | {"draws": self.draws, "draw": None}
-
-    @property
-    def without_rivals(self) -> "PooledPosterior":
-        """Itself, since a pooled effect has one mode."""
-        return self
-
-    def anchor(self, coef: Array) -> Array:
-        """Return the coefficients that fix the sign and scale of lag weights. Any will do here."""
-        return coef
 
     def common_jacobian(self, linear: Linearization) -> Array:
         """Return the derivatives in the common coefficients alone, of shape (len(linear), n)."""

@@ -18,7 +18,7 @@ from ..._frame.table import Table, as_list, listing, plain
 from ..._pipelines import final_step, regressor_of
 from ..._results.attribution import attributable, read_counterfactual
 from ..._results.checks import warn_once
-from ..._results.fitted import Results, stacked
+from ..._results.fitted import EffectResults, Results, stacked
 from ..._results.scenarios import Baseline
 from ..._threads import serial_blas
 from ..._typing import Array, Column, Label, RowValues, TableLike
@@ -90,15 +90,19 @@ class StudyResults:
                 raise ValueError(f"The fit for {label!r} failed. {reason}")
         raise ValueError(f"{site!r} is not one of the sites, {listing(self.study.sites)}.")
 
-    def view(self, site: Label | None, moderators: ModeratorValues | None = None) -> Results:
+    def view(self, site: Label | None, moderators: ModeratorValues | None = None) -> EffectResults:
         """Return the results of a site's BLUP, or with None, of the pooled effect."""
-        study = self.study
         if site is not None:
-            label = self.label(site)
-            return site_view(
-                study, self.estimator(label), self.position(label), self.exposure_at(label)
-            )
+            return self.site_view(site)
+        study = self.study
         return pooled_view(study, self.estimator(study.sites[0]), self._design_row(moderators))
+
+    def site_view(self, site: Label) -> Results:
+        """Return the results of a site's BLUP, which can also read its rows."""
+        label = self.label(site)
+        return site_view(
+            self.study, self.estimator(label), self.position(label), self.exposure_at(label)
+        )
 
     def quantiles(self, site: Label | None) -> Array:
         """Return the exposure's quantiles at a site, or with None, the pooled ones."""
@@ -136,6 +140,8 @@ class StudyResults:
                 with warning_once(labels) as each_site:
                     frames = [answer(label) for label in each_site]
                 frame = stacked(frames, self.heading, labels)
+                if not isinstance(frames[0].index, pd.RangeIndex):  # its rows have names
+                    frame.index = np.concatenate([each.index for each in frames])
             else:
                 frame = answer(None if site is None else self.label(site))
         self._warn_of_checks()
@@ -164,7 +170,7 @@ class StudyResults:
 
         def prepared(label: Label) -> tuple[Results, dict[str, Any]]:
             """Return a site's view with all its arguments, and note its reference."""
-            results, own = self.view(label), self._site_arguments(arguments, exposures, label)
+            results, own = self.site_view(label), self._site_arguments(arguments, exposures, label)
             if counterfactual is not None:
                 own["counterfactual"] = counterfactual[positions[label]]
             elif own["reference"] is not None:
@@ -215,7 +221,7 @@ class StudyResults:
         def prepared(label: Label) -> tuple[Results, dict[str, Any]]:
             own = self._site_arguments(arguments, exposures, label)
             own["scenarios"] = scenarios.frame.iloc[projected[label]]
-            return self.view(label), site_data(label, observed[label]) | own
+            return self.site_view(label), site_data(label, observed[label]) | own
 
         questions = SiteQuestions(list(projected), prepared, n_jobs, progress)
         by_site = self.column in map(str, as_list(arguments["by"]))

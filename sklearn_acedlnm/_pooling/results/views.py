@@ -1,7 +1,7 @@
-"""The pooled effect, or a site's BLUP, as the `Results` that every result function asks.
+"""The pooled effect, or a site's BLUP, as the results that every result function asks.
 
-A view is a copy of one site's fit, with the common forms as its exposure's terms, and with the
-second stage's distribution of their coefficients as its posterior.
+A view has the common forms as its exposure's terms, and the second stage's distribution of their
+coefficients as its posterior. That of a site keeps the rest of its own model, and so can read rows.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from ..._frame.exposure import Exposure
-from ..._results.fitted import Effect, Results, SecondFit
+from ..._results.fitted import Effect, EffectFit, EffectResults, Results, SecondFit
 from ..._terms import ExposureTerm, FittedTerm
 from ..._typing import Array
 from ..first_stage import (
@@ -30,7 +30,7 @@ from ..study import TwoStageStudy
 from .posterior import PooledPosterior
 
 
-def pooled_view(study: TwoStageStudy, estimator: BaseEstimator, row: Array) -> Results:
+def pooled_view(study: TwoStageStudy, estimator: BaseEstimator, row: Array) -> EffectResults:
     """Return the mean effect of sites with this row of the design. ``estimator`` is any site's."""
     own, scale = results_of(estimator), study.common.scale
     distribution = study.effect.mean(row)
@@ -42,8 +42,8 @@ def pooled_view(study: TwoStageStudy, estimator: BaseEstimator, row: Array) -> R
         ranges = np.column_stack([lows.min(axis=0), highs.max(axis=0)])
     exposure = replace(exposure_of(estimator, study.exposure), quantiles=scale.pooled)
     terms = _common_terms(study, study.common.layout, study.common.forms, exposure, ranges, start=0)
-    fit = replace(
-        own.fit,
+    fit = EffectFit(
+        family_name=own.fit.family_name,
         other_form=_other_form(study, lambda other: pooled_view(other, estimator, row)),
         requests=list(study.common.requests),
         terms=terms,
@@ -55,7 +55,7 @@ def pooled_view(study: TwoStageStudy, estimator: BaseEstimator, row: Array) -> R
             study.seed,
         ),
     )
-    return Results(fit, own.sampling, own.read, search_quantiles=CENTRAL_QUANTILES)
+    return EffectResults(fit, own.sampling, search_quantiles=CENTRAL_QUANTILES)
 
 
 def site_view(
@@ -105,7 +105,9 @@ def site_view(
     )
 
 
-def _other_form(study: TwoStageStudy, view: Callable[[TwoStageStudy], Results]) -> SecondFit | None:
+def _other_form(
+    study: TwoStageStudy, view: Callable[[TwoStageStudy], EffectResults]
+) -> SecondFit | None:
     """Return the same view of the study's other form. It also answers for a surface's weights."""
     if study.other_form is None:
         return None
@@ -139,9 +141,11 @@ def _common_terms(
     return list(terms)
 
 
-def sustained_contrast(view: Results, effect: Effect, value: float, reference: float) -> Array:
+def sustained_contrast(
+    view: EffectResults, effect: Effect, value: float, reference: float
+) -> Array:
     """Return the row that takes the common coefficients to a log ratio of sustained exposures."""
     posterior = view.fit.posterior
     assert isinstance(posterior, PooledPosterior)
     quantity = effect.sustained(np.array([value]), reference, check=False)
-    return posterior.common_jacobian(quantity(view.fit.coef))[0]
+    return posterior.common_jacobian(quantity(view.fit.point))[0]

@@ -5,6 +5,7 @@ the cumulative curve. Adaptive forms are pooled whole: for them c is as in `adap
 T^+ c. Sites are given by their position among those that were pooled.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -141,31 +142,45 @@ class PooledEffect:
         The errors of BLUPs are correlated, which matters to a total over sites. Given the same
         ``seed``, their draws are too: each source of error has its own stream of random numbers.
         """
+        estimate, sources = self._sources(site)
+        draws = np.tile(estimate, (1 + n_draws, 1))
+        for key, loading in sources.items():
+            rng = np.random.default_rng([seed, *key])
+            draws[1:] += rng.standard_normal((n_draws, loading.shape[1])) @ loading.T
+        return draws
+
+    def variances_of_sums(self, gradients: Mapping[int, Array]) -> Array:
+        """Return the variance of the sum over sites of ``gradients[site]`` times its BLUP.
+
+        Each of those has the shape (n_values, n). The errors are those of `blup_draws`.
+        """
+        by_source: dict[tuple[int, ...], Array] = {}
+        for site, gradient in gradients.items():
+            for key, loading in self._sources(site)[1].items():
+                by_source[key] = by_source.get(key, 0.0) + gradient @ loading
+        return np.sum([(each**2).sum(axis=1) for each in by_source.values()], axis=0)
+
+    def _sources(self, site: int) -> tuple[Array, dict[tuple[int, ...], Array]]:
+        """Return a BLUP, and what each independent N(0, I) adds to its error, by its stream."""
         (blup, gain), curve, row = self._conditioned_blup(site), self.curve, self.design[site]
         streams = np.arange(len(self.design)) if self.streams is None else self.streams
         covariance = blup.model_covariance
 
-        # 1. List the shared sources, each as its seed and its effect on c. All BLUPs lean on the
-        #    pooled curve, and on their cluster's. An error in every site's data moves them in full.
-        sources = [([seed], curve.loading(site, row) @ square_root(curve.model_covariance))]
+        # 1. All BLUPs lean on the pooled curve, and on their cluster's. An error in every site's
+        #    data moves them in full.
+        sources: dict[tuple[int, ...], Array] = {}
+        sources[()] = gain @ curve.loading(site, row) @ square_root(curve.model_covariance)
         if curve.clusters is not None and curve.cluster_roots is not None:
             stream = streams[curve.clusters == curve.clusters[site]].min()
-            sources.append(([seed, stream + 1, 1], curve.cluster_roots[site]))
+            sources[stream + 1, 1] = gain @ curve.cluster_roots[site]
         if self.curve_excess is not None:
-            common = np.kron(row, np.eye(gain.shape[1])) @ self.curve_excess.common
-            sources.append(([seed, 0, 2], common))
+            sources[0, 2] = gain @ np.kron(row, np.eye(gain.shape[1])) @ self.curve_excess.common
             covariance = covariance + gain @ self.curve_excess.of_blups[site] @ gain.T
 
         # 2. The rest of the covariance is the site's own.
-        shared = np.zeros((n_draws, len(gain)))
-        for key, loading in sources:
-            noise = np.random.default_rng(key).standard_normal((n_draws, loading.shape[1]))
-            shared += noise @ (gain @ loading).T
-            covariance = covariance - gain @ loading @ (gain @ loading).T
-        rng = np.random.default_rng([seed, streams[site] + 1])
-        draws = Distribution(blup.estimate, covariance[None]).draws(n_draws, rng)
-        draws[1:] += shared
-        return draws
+        shared = np.hstack(list(sources.values()))
+        sources[streams[site] + 1,] = square_root(covariance - shared @ shared.T)
+        return blup.estimate, sources
 
     def between_sd(self, contrast: Array) -> float:
         """Return the SD between sites of ``contrast @ theta``, a ratio of sustained exposures."""
