@@ -44,8 +44,10 @@ intercept : bool, default=True
     "by_and_modifier": """\
 by : column name, default=None
     A column of labels, for one effect per level. Results then take ``group=``.
-modifier : column name, default=None
-    Numbers or dates, along which the effect changes linearly. Results then take ``modifier=``.""",
+modifier : column name, `Smooth`, `MovingAverage` or list of those, default=None
+    What the effect changes with: numbers or dates along a straight line, or with a `Smooth` along a
+    curve, so that its lags can move too. A `MovingAverage` of another exposure is a line in that
+    average, unless it has a ``basis``. Results then take ``modifier=``.""",
     "modifier": """\
 modifier : float, date or mapping, default=None
     For a term with ``modifier``, the value of that column; None takes its training mean. A mapping

@@ -1,9 +1,9 @@
-"""Puts a question to a model, so that one of format 1 or 3 gives the limits that it always gave."""
+"""Puts a question to a model, so that one saved in an older format answers as it always did."""
 
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from .._results.uncertainty import Comparison
 from .._typing import Array
 from .format1_posterior import Format1Posterior
 from .format3_departure import ExtendedFit, Format3Posterior
+from .format4_tests import saved_modification_test
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -27,6 +28,8 @@ def answer_as_saved(
 ) -> R:
     """Return ``question(results, ...)``, which for any other model is all that this does."""
     name, posterior = question.__name__, results.fit.posterior
+    if name == "modification_test" and not results.fit.report.exact_burdens:  # before format 5
+        question = cast(Any, saved_modification_test)
     if isinstance(posterior, Format3Posterior):
         saved = {field.name: getattr(results.fit, field.name) for field in fields(Fit)}
         fit = ExtendedFit(**saved, of_burden=name in ("attributable", "project"))

@@ -137,8 +137,8 @@ def rate_ratio(
         If False, the whole history moves from ``reference`` to ``value``. If True, one
         step at a time does, in a series that otherwise stays at ``reference``. Where f is
         curved, the ratios by lag do not multiply to the overall one. "cumulative" moves all the
-        lags up to each one, and ends at the overall ratio. Leads appear with True alone, as
-        negative lags.
+        lags up to each one, as an episode of that length does, and at the last lag gives the
+        overall ratio. Leads appear only with True, as negative lags.
     {level}
     per : float, default=None
         Instead of ``value``, a rise from ``reference``, which then defaults to the median.

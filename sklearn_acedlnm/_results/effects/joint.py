@@ -77,7 +77,7 @@ def _ask(
     fit, names = results.fit, list(compared)
     own = {name: results.terms_of(name) for name in names if name in fit.exposures}
     terms = fit.readers(names)
-    if isinstance(exposure, LagTerm):
+    if isinstance(exposure, LagTerm) and len(names) == 1:
         own = {names[0]: results.terms_of(exposure)}
         terms = [*own[names[0]], *fit.modified_by(own[names[0]])]
     own_terms = [term for each in own.values() for term in each]

@@ -80,7 +80,7 @@ class Effect:
 
     @property
     def n_leads(self) -> int:
-        return max(getattr(term.form, "n_leads", 0) for term in self.terms)
+        return max(term.form.n_leads for term in self.terms)
 
     @property
     def label(self) -> Label:
@@ -187,12 +187,19 @@ class Effect:
         return lambda point: effect(point) - baseline(point)
 
     def cumulated(self, values: Array, reference: float) -> Comparison:
-        """Return the effect of each value at all lags up to each, with the lag varying fastest."""
-        excess = np.kron((values - reference)[:, None], np.tri(self.n_lags))
-        episodes = self.exposure.histories(np.array([reference]), excess)
-        self.check_range(np.append(values, reference), episodes)
+        """Return the effect of each value at all lags up to each, with the lag varying fastest.
+
+        Up to the last lag, that is the sustained effect. An episode of just that length would
+        differ from it in a term that reads between the steps, and so feels those on either side.
+        """
+        n_lags = self.n_lags
+        is_last = np.arange(n_lags) == n_lags - 1
+        background = np.where(is_last, values[:, None], reference).ravel()
+        excess = np.kron((values - reference)[:, None], np.tri(n_lags) * ~is_last[:, None])
+        episodes = self.exposure.histories(background, excess)
         effect = self.of(episodes)
         baseline = self.of(self.exposure.histories(np.array([reference])))
+        self.check_range(np.append(values, reference), episodes, sustained=True)
         return lambda point: effect(point) - baseline(point)
 
     def check_range(self, values: Array, window: Window, sustained: bool = False) -> bool:

@@ -97,14 +97,14 @@ class EffectResults:
 
     def terms_of(self, exposure: ExposureChoice) -> list[ExposureTerm]:
         """Return the lag terms of one exposure, or the one term that ``exposure`` is."""
-        if isinstance(exposure, LagTerm) and self.fit.exposures:
-            return [self._term(exposure)]
         name, *others = self.exposures_of(exposure)
         if others:
             raise ValueError(
-                f"This result is about one exposure; got {exposure!r}. For several at once, use "
-                "contrast, interaction, attributable or project."
+                f"This result is about one exposure, so name one of {listing([name, *others])} as "
+                "exposure=. For several at once, use contrast, attributable or project."
             )
+        if isinstance(exposure, LagTerm):
+            return [self._term(exposure)]
         terms = self.fit.exposure_terms
         return [term.about(name) for term in terms if any(e.name == name for e in term.exposures)]
 

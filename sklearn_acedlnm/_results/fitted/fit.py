@@ -60,18 +60,20 @@ class Fit(EffectFit):
         family, outcome = design.family, design.outcome
         runs = list(zip(design.blocks.values(), solution.slices, strict=True))
         psi = float(np.log(solution.scale) if family.extra == "scale" else solution.psi)
+        penalized = [block for block, _ in runs for _ in block.penalties]  # one for each lambda
         posterior = Posterior(
             coef=solution.coef,
             model=solution.covariance,
             sandwich=solution.sandwich,
             precisions=solution.precisions,
-            roles=[block.role for block, _ in runs for _ in block.penalties],
+            roles=[block.role for block in penalized],
             estimated=solution.estimated,
             coef_by_psi=solution.coef_by_psi,
             laml=float(solution.laml),
             rivals=solution.rivals,
             spheres=[(run.start, run.stop) for block, run in runs if block.is_on_sphere],
             seed=seed,
+            curves=[k for k, b in enumerate(penalized) if b.is_in_ace and not b.is_on_sphere],
         )
         return cls(
             family_name=family.name,
@@ -119,7 +121,7 @@ class Fit(EffectFit):
         """Say which rows have all their history and covariates."""
         lacking = np.zeros(len(rows), bool)
         for term in self.exposure_terms:
-            lacking |= term.exposure.incomplete(rows)
+            lacking |= _lacks_history(term, rows)
         for missing in self.missing(rows).values():
             lacking |= missing
         return ~lacking
@@ -128,7 +130,7 @@ class Fit(EffectFit):
         """Warn of rows in which a training mean stands in for history or for a covariate."""
         filled = np.zeros(len(rows), bool)
         for term in self.exposure_terms:
-            doubtful = term.exposure.incomplete(rows)
+            doubtful = _lacks_history(term, rows)
             if doubtful.any():
                 # A term may need fewer lags than its exposure has.
                 _, unknown = term.features(rows[doubtful])
@@ -188,6 +190,10 @@ class Fit(EffectFit):
         order = np.lexsort([t.codes(rows) for t in split]) if split else np.arange(len(rows))
         n_rows = BATCH_ROWS if split else 2 * BATCH_ROWS  # without levels, a Jacobian is narrow
         yield from np.array_split(order, math.ceil(len(rows) / n_rows))
+
+
+def _lacks_history(term: ExposureTerm, rows: Rows) -> Array:
+    return np.any([exposure.incomplete(rows) for exposure in term.exposures], axis=0)
 
 
 def _block_reports(design: Design, solution: Solution) -> list[BlockReport]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from ..._linalg import TINY
 from ..._terms import Linearization
@@ -21,6 +22,7 @@ EXPOSURE_ROLES = ("lag weights", "exposure", "components")  # those of the block
 TRIVIAL_CHANGE = 0.1
 MOST_COEFFICIENTS = 500  # a random effect with more levels pins its lambda down
 _LATTICE_DIMENSIONS = 2  # the lambdas that `PAIRING` can combine
+_ALONG_WEIGHTS = 1e-12  # a unit vector has no variance along itself, but for rounding of this share
 _LEAST_VARIANCE_LEFT = 1e-9  # the share of a variance that is left if rounding would take it all
 
 
@@ -45,13 +47,15 @@ def _to_both_sides(nodes: SmoothingNodes) -> SmoothingNodes:
 
 @dataclass
 class ModeMixture:
-    """The estimate or a rival mode. Its first five fields are as in `Posterior`."""
+    """The estimate or a rival mode. Its first seven fields are as in `Posterior`."""
 
     coef: Array
     covariance: CovarianceLike
     precisions: list[tuple[Array, Array]]
     roles: list[str]
     estimated: Array
+    spheres: list[tuple[int, int]]
+    curves: list[int]
     allows_lines: bool = False  # whether an exposure's curve may be taken as straight
     _nodes: dict[int, SmoothingNodes] = field(default_factory=dict, init=False)
 
@@ -80,9 +84,20 @@ class ModeMixture:
                 others += other_penalty
         penalized = penalty > 0
         at = block[penalized]
-        return SmoothingPath(
-            at, self.covariance.of(at), self.coef[at], penalty[penalized], others[penalized]
-        )
+        parts = self.coef[at], penalty[penalized], others[penalized]
+        path = SmoothingPath(at, self.covariance.of(at), *parts)
+        if number in self.curves and path.rises_again().any():
+            path.correct_by(SmoothingPath(at, self._given_weights(at), *parts))
+        return path
+
+    def _given_weights(self, at: Array) -> Array:
+        """Return the covariance of the coefficients ``at``, were all lag weights known."""
+        weights = np.concatenate([np.arange(*sphere) for sphere in self.spheres])
+        index = np.union1d(weights, at)
+        covariance, own = self.covariance.of(index), np.isin(index, at)
+        of_weights, cross = covariance[np.ix_(~own, ~own)], covariance[np.ix_(own, ~own)]
+        inverse = linalg.pinvh(of_weights, rtol=_ALONG_WEIGHTS)
+        return covariance[np.ix_(own, own)] - cross @ inverse @ cross.T
 
     def _is_straight(self, number: int, path: SmoothingPath) -> bool:
         """Say whether the data rule out a bend that matters beside the curve's best line."""

@@ -69,6 +69,8 @@ class Posterior(BasePosterior):
         The start and stop of each run of lag weights' coefficients that is held to unit length.
     seed : int
         Seeds the draws.
+    curves : list of int
+        The numbers of the lambdas that smooth a curve f of estimated lag weights.
     """
 
     coef: Array
@@ -82,6 +84,7 @@ class Posterior(BasePosterior):
     rivals: list[Rival]
     spheres: list[tuple[int, int]]
     seed: int
+    curves: list[int] = field(default_factory=list, kw_only=True)
 
     def limits(
         self,
@@ -149,7 +152,8 @@ class Posterior(BasePosterior):
 
     @cached_property
     def _mode(self) -> ModeMixture:
-        return ModeMixture(self.coef, self.model, self.precisions, self.roles, self.estimated)
+        shared = self.roles, self.estimated, self.spheres, self.curves
+        return ModeMixture(self.coef, self.model, self.precisions, *shared)
 
     @cached_property
     def _mode_with_lines(self) -> ModeMixture:
@@ -161,8 +165,11 @@ class Posterior(BasePosterior):
         modes = []
         for rival in self.rivals:
             odds = float(np.exp(min(rival.laml - self.laml, 0.0)))
-            mode = ModeMixture(
-                rival.coef, rival.covariance, rival.precisions, self.roles, self.estimated
+            mode = replace(
+                self._mode,
+                coef=rival.coef,
+                covariance=rival.covariance,
+                precisions=rival.precisions,
             )
             modes.append((odds, mode))
         return modes

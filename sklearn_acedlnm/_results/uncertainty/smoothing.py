@@ -47,6 +47,8 @@ USUAL_LAG_DF = 4.0  # with the line, about the size of the lag bases that analys
 _VISIBLE_DF = 0.5  # the penalized df from which the data are said to see a bend
 MOST_LAG_SD = 100.0  # times the prior SD that gives `_VISIBLE_DF`
 _NEGLIGIBLE_FALL = 15.0  # in LAML; what rises again beyond such a fall is rounding error
+# A rise in LAML of less than this is put down to the terms that a quadratic log-likelihood lacks.
+_REAL_RISE = 1.0
 _SHRINKAGE_MARGIN = 1e-15  # keeps a shrinkage off 0 and 1, by about its rounding error
 _BEND_LEVEL = 0.975  # of the upper limit for a bend: the upper end of a 95% interval
 
@@ -107,6 +109,22 @@ class SmoothingPath:
     def _precision_ratio(self, factors: Array) -> Array:
         """Return r for a column of values of c."""
         return (1 - self.shrinkage) + factors * self.shrinkage
+
+    def rises_again(self) -> Array:
+        """Say where LAML, going up from c = 1, has risen well above the least that it has been."""
+        upwards = np.where(LOG_FACTORS >= 0, self.laml, np.inf)
+        return (LOG_FACTORS >= 0) & (self.laml - np.minimum.accumulate(upwards) > _REAL_RISE)
+
+    def correct_by(self, held: "SmoothingPath") -> None:
+        """Above c = 1, take the LAML of an Ace's f with w ``held``, if ours cannot be right.
+
+        The data may fix the shape of w but hardly its length, which f makes up for by stretching.
+        The likelihood then has a curved ridge, and its quadratic a straight one, along which f
+        seems to lose its bends at no cost. So LAML seems to rise towards a line, where in truth it
+        falls by tens. With w held the model is linear in f, and has no such ridge.
+        """
+        if (held.laml[self.rises_again()] < -_NEGLIGIBLE_FALL).any():
+            self.laml = np.where(LOG_FACTORS > 0, held.laml, self.laml)
 
     def curve_prior(self) -> Array:
         """Return the prior for a curve, which may well be straight: sqrt(df / (1 + df)).
