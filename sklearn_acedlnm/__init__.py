@@ -5,6 +5,7 @@ from types import ModuleType as _ModuleType
 
 # The first registers the migrations of saved estimators. The second makes ``ace.bases`` work.
 from . import _old_formats, bases  # noqa: F401
+from ._backtest import backtest
 from ._compare import compare_models, log_likelihood_scorer
 from ._estimators import (
     AceDLNMRegressor,
@@ -14,6 +15,7 @@ from ._estimators import (
     LagModel,
     TwoStageModel,
 )
+from ._forecasting import Backtest, Forecast
 from ._pooling.meta_regression import Heterogeneity, MetaRegressionResult, meta_regression
 from ._results.effects import AssociationTestResult, WaldTestResult
 from ._results.reporting import Summary
@@ -49,6 +51,7 @@ __all__ = [
     "AssociationTestResult",
     "Autoregression",
     "Autoregressive",
+    "Backtest",
     "BridgedGapWarning",
     "CrossBasis",
     "Cyclic",
@@ -58,6 +61,7 @@ __all__ = [
     "ExposureSplineInterpolator",
     "ExtrapolationWarning",
     "Factor",
+    "Forecast",
     "GAMRegressor",
     "Heterogeneity",
     "IncompleteHistoryWarning",
@@ -75,6 +79,7 @@ __all__ = [
     "Tensor",
     "WaldTestResult",
     "TwoStageModel",
+    "backtest",
     "compare_models",
     "log_likelihood_scorer",
     "meta_regression",

@@ -16,6 +16,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .. import _forecasting
 from .._arguments import check_integer
 from .._design import listed_terms
 from .._docstrings import shared_docs
@@ -283,6 +284,8 @@ class LagModel(LagEstimator):
         regressor.smoothing = estimate.settings.smoothing
         regressor._adopt(estimate)
 
+        history = _forecasting.History.of(estimate)
+
         # 6. Only now, when nothing can fail, change the model.
         form = regressor.terms_[: len(exposure_terms)]
         self._keep_columns(table)
@@ -290,6 +293,7 @@ class LagModel(LagEstimator):
         self.form_ = form if len(form) > 1 else form[0]
         self.form_reason_, self.form_probability_, self.form_pvalue_ = estimate.form
         self.time_ = time
+        self._history: _forecasting.History | str = history
         self._outcome_name = y if isinstance(y, str) else None
         self.terms_ = regressor.terms_[len(form) :]
         self._steps: list[Any] = [*transformers, regressor]  # saved as a list, of three classes
@@ -491,6 +495,9 @@ class LagModel(LagEstimator):
             outcome_name=self._outcome_name,
             facts={} if self.form_reason_ == FormChoice().reason else {"Form": self.form_reason_},
         )
+
+    forecast = _forecasting.forecast
+    update = _forecasting.update
 
     def plot(self, **options: Any) -> Any:
         """Draw the overview figure.
