@@ -67,8 +67,6 @@ def standardized(values: pd.Series) -> pd.Series:
 
 
 def fitted(term: object, data: pd.DataFrame, eta: np.ndarray, seed: int) -> LagModel:
-    # A floor on the share that is kept, since one extreme day would otherwise thin out all others.
-    eta = np.minimum(eta, np.quantile(eta, 0.999))
     deaths = np.random.default_rng(seed).binomial(data["death"], np.exp(eta - eta.max()))
     confounder = MovingAverage("own_temp", (0, 2))
     return LagModel(term, "date", terms=[confounder], form_uncertainty=False).fit(data, deaths)
@@ -79,6 +77,7 @@ def mixture_errors(pairing: tuple[str, str, int], index: str, size: float) -> pd
     data = borrowed(*pairing[:2], columns, pairing[2])
     parts = [lagged(standardized(data[name]), own) for name, own in zip(columns, lags, strict=True)]
     eta = size * curve(standardized(pd.Series(np.dot(weights, parts))).to_numpy())
+    eta = np.minimum(eta, np.quantile(eta, 0.999))  # or one extreme day would thin out all others
     found = fitted(Mixture(columns, MAX_LAG), data, eta, pairing[2]).mixture_weights()
     return found.sub(np.array(weights) / np.linalg.norm(weights), axis=0)
 

@@ -162,20 +162,25 @@ def _strength_and_shape(evidence: _Evidence, n_main: int, copies: list[Array]) -
     regression = covariance @ evidence.information[main, n_main:]
     changes = evidence.mapped(np.vstack([-regression, np.eye(n_changes)]))
 
-    # 2. The strength: each g is a multiple of its f.
+    # 2. The penalty has shrunk f, and g would take up what is left wherever the modifier goes with
+    #    the exposure, as ozone does with heat. Fitting the residuals again (Tukey's twicing) tells
+    #    how much of the score that is.
+    shrinkage = regression.T @ (evidence.penalty[main] * effect)
+    changes = changes._replace(score=changes.score - shrinkage)
+
+    # 3. The strength: each g is a multiple of its f.
     multiples = linalg.block_diag(*(effect[own][:, None] for own in copies))
     information = multiples.T @ changes.information @ multiples
-    multiples = multiples @ inverse_root(
-        information, _RANK_FLOOR, information.diagonal(), relative=False
-    )
-    strength, df = changes.mapped(multiples), multiples.shape[1]
+    root = inverse_root(information, _RANK_FLOOR, information.diagonal(), relative=False)
+    multiples, df = multiples @ root, root.shape[1]
+    strength = changes.mapped(multiples)
     variance = np.eye(df) if strength.robust is None else at_least(np.eye(df), strength.robust)
     statistic = float(strength.score @ np.linalg.solve(variance, strength.score))
     of_strength = float(stats.chi2.sf(statistic, df))
     if n_changes == len(copies):
         return WaldTestResult(statistic, df, of_strength, of_strength)
 
-    # 3. The shape: what else g would gain, were it as smooth as f (Lin 1997).
+    # 4. The shape: what else g would gain, were it as smooth as f (Lin 1997).
     smoothness = np.diag(evidence.penalty[np.concatenate(copies)])
     weights = _inverse(changes.information + smoothness)
     rest = changes.mapped(np.eye(n_changes) - multiples @ multiples.T @ changes.information)
