@@ -9,7 +9,7 @@ bootstrap test of no association. Each public function takes the results first, 
 of the estimators with its docstring.
 """
 
-from . import coefficients, contrasts, curves, joint
+from . import coefficients, contrasts, curves, joint, samples
 from .association import AssociationTestResult, bootstrap_test
 from .collinearity import collinear_exposures
 from .modification import WaldTestResult, modification_test
@@ -24,4 +24,5 @@ __all__ = [
     "curves",
     "joint",
     "modification_test",
+    "samples",
 ]

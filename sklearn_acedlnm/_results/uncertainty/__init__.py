@@ -8,7 +8,16 @@ one of them, `mode_mixture` for all at one mode), and from rival modes of the la
 """
 
 from .form_average import FormAverage, in_own_form
-from .interface import BasePosterior, Comparison, CovarianceLike, Kind, Point, Quantity, Sampling
+from .interface import (
+    BasePosterior,
+    CoefficientDraws,
+    Comparison,
+    CovarianceLike,
+    Kind,
+    Point,
+    Quantity,
+    Sampling,
+)
 from .limits import normal_limits, sample_limits, widened_to_band
 from .mixture import NormalMixture
 from .mode_mixture import TRIVIAL_CHANGE
@@ -17,6 +26,7 @@ from .posterior import Posterior, at_least, covariance_root, limits_about
 __all__ = [
     "TRIVIAL_CHANGE",
     "BasePosterior",
+    "CoefficientDraws",
     "Comparison",
     "CovarianceLike",
     "FormAverage",

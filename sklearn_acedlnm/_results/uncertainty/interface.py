@@ -57,6 +57,14 @@ class Sampling(NamedTuple):
     expects_line: bool = False  # whether "auto" takes f as straight where it cannot bend much
 
 
+class CoefficientDraws(NamedTuple):
+    """The draws of all coefficients that lie about one mode."""
+
+    samples: Array  # (n,): their numbers among all draws
+    coef: Array  # (n_coef,): the mode
+    steps: Array  # (n, n_coef): their distances from it
+
+
 class CovarianceLike(Protocol):
     """A covariance of the coefficients, which may be too large to hold as one matrix."""
 
@@ -107,6 +115,12 @@ class BasePosterior(ABC):
     ) -> Array:
         """Return `limits` for many rows' predictors. Only a fit with latent terms has ``added``."""
         return self.limits(lambda _: linear, "level", sampling, level)
+
+    def coefficient_draws(self, n_draws: int, sampling: Sampling) -> list[CoefficientDraws]:
+        """Return draws of all coefficients, mode by mode. More draws begin with the same ones."""
+        identity, sampling = np.eye(len(self.coef)), sampling._replace(n_draws=n_draws)
+        draws = self.samples(lambda coef: Linearization.linear(identity, coef), "level", sampling)
+        return [CoefficientDraws(np.arange(n_draws), self.coef, draws[1:] - self.coef)]
 
     @property
     def without_rivals(self) -> Self:

@@ -235,17 +235,15 @@ class ModeMixture:
             columns.append(loadings * np.sqrt(nodes.growths.mean(axis=0).clip(0.0)))
         return np.hstack(columns)
 
-    def mixed(
-        self, steps: Array, needed: Array, counted: list[int], rng: np.random.Generator
-    ) -> Array:
+    def mixed(self, steps: Array, needed: Array, nodes_of: dict[int, Array]) -> Array:
         """Turn normal deviations from the mode, of shape (n_draws, n_needed), into the mixture's.
 
-        For each lambda the draws are dealt out evenly to its nodes, and then stretched and shifted
-        as `SmoothingNodes` says.
+        ``nodes_of`` has, for each lambda that counts, the node to which each draw was dealt. The
+        draws are stretched and shifted as `SmoothingNodes` says.
         """
         covariance, draws = self.covariance.of(needed), steps.copy()
-        for number in counted:
-            nodes, dealt = self.nodes(number), rng.permutation(len(steps)) % N_NODES
+        for number, dealt in nodes_of.items():
+            nodes = self.nodes(number)
             stretch = self._loadings(steps, needed, number) * nodes.stretches[dealt]
             draws += (stretch + nodes.shifts[dealt]) @ self._loadings(covariance, needed, number).T
         return draws

@@ -19,19 +19,25 @@ from scipy import linalg
 
 from ..._arguments import check_level
 from ..._linalg import TINY
-from ..._solver import Rival
+from ..._solver import Covariance, Rival
 from ..._state import record
 from ..._terms import Linearization
 from ..._typing import Array
-from .interface import BasePosterior, CovarianceLike, Kind, Quantity, Sampling
+from .interface import BasePosterior, CoefficientDraws, CovarianceLike, Kind, Quantity, Sampling
 from .limits import widened_to_band
 from .mixture import NormalMixture
 from .mode_mixture import ModeMixture, NodeMoments
+from .smoothing import N_NODES
 
 _WEIGHT_KINDS = ("weights", "delta weights")
 # Rival modes count only in these. A rival's f has another axis, so "response" is not among them.
 _KINDS_WITH_RIVALS = (*_WEIGHT_KINDS, "comparison")
 _RANK_FLOOR = 1e-12  # a correlation's eigenvalues under this share of the largest are rounding
+
+_COEFFICIENT_STREAM = 4  # keeps draws of all coefficients apart from others from the fit's seed
+# With more coefficients, a root of their whole covariance would take many seconds. Those of the
+# levels of groups are then drawn given the rest, under the model and its estimated lambdas.
+_MOST_DENSE = 2000
 
 
 class _AtMode(NamedTuple):
@@ -121,6 +127,54 @@ class Posterior(BasePosterior):
 
     def samples(self, quantity: Quantity, kind: Kind, sampling: Sampling) -> Array:
         return self._draw(self._evaluate(quantity, kind, sampling), kind, sampling)
+
+    def coefficient_draws(self, n_draws: int, sampling: Sampling) -> list[CoefficientDraws]:
+        # Each kind of random number has its own stream, which it reads draw by draw.
+        streams = np.random.SeedSequence([self.seed, _COEFFICIENT_STREAM]).spawn(4)
+        for_mode, for_nodes, for_psi, for_steps = map(np.random.default_rng, streams)
+        modes = [(1.0, self._mode), *(self._rival_modes if sampling.uncertainty else [])]
+        odds = np.cumsum([each for each, _ in modes])
+        chosen = np.searchsorted(odds / odds[-1], for_mode.random(n_draws))
+        nodes = (N_NODES * for_nodes.random((n_draws, len(self.precisions)))).astype(int)
+        by_psi = for_psi.standard_normal((n_draws, 1)) * (sampling.uncertainty is True)
+        noise = for_steps.standard_normal((n_draws, len(self.coef)))
+
+        draws = []
+        for place in np.unique(chosen):
+            mode, own = modes[place][1], np.flatnonzero(chosen == place)
+            steps = self._steps(mode, noise[own], nodes[own], sampling)
+            draws.append(CoefficientDraws(own, mode.coef, steps + by_psi[own] * self.coef_by_psi))
+        return draws
+
+    def _steps(self, mode: ModeMixture, noise: Array, nodes: Array, sampling: Sampling) -> Array:
+        """Turn standard normal ``noise`` into steps of all coefficients from a mode."""
+        blocked, size = mode.covariance, len(self.coef)
+        if size > _MOST_DENSE and isinstance(blocked, Covariance):
+            size = len(blocked.core)
+        index = np.arange(size)
+        steps = noise[:, :size] @ self._root(mode, index, sampling).T
+        counted = mode.counted(index, sampling.uncertainty)
+        dealt = {k: nodes[:, k] for k in counted if mode.precisions[k][0].max() < size}
+        steps = mode.mixed(steps, index, dealt)
+        if size == len(self.coef):
+            return steps
+
+        assert isinstance(blocked, Covariance)
+        own = np.zeros((len(noise), blocked.regression[..., 0].size))
+        own[:, blocked.places] = noise[:, size:]
+        parts = np.split(own, len(blocked.within), axis=1)
+        own = np.hstack(
+            [z @ covariance_root(each).T for z, each in zip(parts, blocked.within, strict=True)]
+        )
+        grouped = own - steps @ blocked.regression.reshape(-1, size).T
+        return np.hstack([steps, grouped[:, blocked.places]])
+
+    def _root(self, mode: ModeMixture, index: Array, sampling: Sampling) -> Array:
+        """Return a root of some coefficients' covariance. Only the estimate has a sandwich."""
+        covariance = mode.covariance.of(index)
+        if sampling.robust and mode.coef is self.coef:
+            covariance = at_least(covariance, self._sandwich(index))
+        return covariance_root(covariance)
 
     def covariance(self, linear: Linearization, sampling: Sampling) -> Array:
         """Return the values' mean square about their estimate, leaving rival modes out."""
@@ -269,16 +323,14 @@ class Posterior(BasePosterior):
     ) -> Array:
         mode, linear = at.mode, at.linear
 
-        # 1. Draw normal steps of the coefficients. Only the estimate has a sandwich.
+        # 1. Draw normal steps of the coefficients.
         counted = mode.counted(linear.index, sampling.uncertainty)
         needed = mode.needed(linear.index, counted)
-        covariance = mode.covariance.of(needed)
-        if sampling.robust and mode.coef is self.coef:
-            covariance = at_least(covariance, self._sandwich(needed))
-        steps = rng.standard_normal((n_draws, len(needed))) @ covariance_root(covariance).T
+        steps = rng.standard_normal((n_draws, len(needed))) @ self._root(mode, needed, sampling).T
 
-        # 2. Mix them over the lambdas.
-        steps = mode.mixed(steps, needed, counted, rng)[:, np.searchsorted(needed, linear.index)]
+        # 2. Mix them over the lambdas, each of which deals the draws evenly to its nodes.
+        dealt = {number: rng.permutation(n_draws) % N_NODES for number in counted}
+        steps = mode.mixed(steps, needed, dealt)[:, np.searchsorted(needed, linear.index)]
 
         # 3. Carry them to the values, keeping lag weights at unit length, and add psi's part.
         along, across = np.ones((2, n_draws, 1))
