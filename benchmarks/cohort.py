@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
 
 import sklearn_acedlnm as ace
 from common import DATA, show, study_parser
@@ -169,14 +170,19 @@ def large_fit(exposure: Any, n_people: int) -> dict[str, Any]:
     return {"People": n, "Rows": len(rows), "CPU seconds": seconds, "Peak MB": growth}
 
 
+def in_own_process(exposure: Any, n_people: int) -> dict[str, Any]:
+    """Do `large_fit` on one core, in a process of its own, so that the peak is that of one fit."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, initializer=threadpool_limits, initargs=(1,)) as pool:
+        return pool.submit(large_fit, exposure, n_people).result()
+
+
 def large(sizes: list[int]) -> None:
     spline, table = NaturalSpline(df=3), []
     chosen = ace.CrossBasis("radon", basis=NaturalSpline(knots=[30, 150]), lag_basis=spline)
     terms = {"chosen bases": chosen, "CrossBasis": ace.CrossBasis("radon"), "bare column": "radon"}
     for (name, term), size in itertools.product(terms.items(), sizes):
-        # A process of its own, so that the peak is that of one fit.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            table.append({"Model": name, **pool.submit(large_fit, term, size).result()})
+        table.append({"Model": name, **in_own_process(term, size)})
     show("People of 20 steps each, with 10 lags", table)
 
 

@@ -57,10 +57,12 @@ def peak_megabytes() -> float:
 
 
 def estimator(name: str, max_lag: int) -> Any:
-    if name.startswith("two-stage"):
+    if name.startswith(("two-stage", "one site")):
         spline = ace.bases.NaturalSpline(df=4)
         surface = ace.CrossBasis("x", max_lag, basis=spline, lag_basis=spline)
         site_model = ace.LagModel(ace.Ace("x", max_lag) if "Ace" in name else surface, "date")
+        if name.startswith("one site"):
+            return site_model
         n_jobs = int(os.environ.get("OMP_NUM_THREADS", -1))
         return ace.TwoStageModel(site_model, "site", n_jobs=n_jobs, progress=False)
     if name == "strata":
@@ -75,9 +77,14 @@ def estimator(name: str, max_lag: int) -> Any:
     return pipeline(model, "x", max_lag=max_lag, group="site")
 
 
+def last_step(model: Any) -> Any:
+    return model[-1] if hasattr(model, "steps") else model
+
+
 def main(name: str, n_sites: int, n_days: int, max_lag: int, repeats: int) -> None:
     warnings.simplefilter("ignore", UserWarning)
     model, small = estimator(name, max_lag), many_sites(4, 400, max_lag)
+    small = small[small["site"] == 0] if name.startswith("one site") else small
     model.fit(small, small["y"])  # loads the kernels
     pooled = name.startswith("two-stage")
     before = peak_megabytes()
@@ -88,7 +95,7 @@ def main(name: str, n_sites: int, n_days: int, max_lag: int, repeats: int) -> No
         if pooled:
             model.rate_ratio(per=10)
         walls.append(time.perf_counter() - start)
-    if len(model.failures_) if pooled else not model[-1].converged_:
+    if len(model.failures_) if pooled else not last_step(model).converged_:
         raise SystemExit(f"The fit of {name!r} to {n_sites} sites failed or did not converge.")
     # The peak includes the imports, which would hide how a fit's own memory grows.
     peak = peak_megabytes()

@@ -27,6 +27,7 @@ import pandas as pd
 from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
+import cohort
 import large
 import sklearn_acedlnm as ace
 from common import CHICAGO_TERMS, DATA, chicago_terms, london_areas, pipeline, show
@@ -164,6 +165,28 @@ def default_model() -> Iterator[Row]:
     yield from beside_r("Fit and one rate ratio", analyse, peer, r, 1 / 30, 1)
     r = partial(run_r, "dlnm", "glm", data, 5)
     yield from beside_r("Fit and one rate ratio", analyse, "dlnm with `glm`", r, 1)
+
+
+def panel() -> Iterator[Row]:
+    """A bare column on the 57 provinces of Vietnam, beside the default fit of Chicago"""
+    if not DATA.is_dir():
+        return
+    city, provinces = datasets.load_chicago(), pd.read_csv(DATA / "vietnam_dengue.csv.gz")
+    one = ace.LagModel("temp", "date", max_lag=21)
+    many = ace.LagModel("mean_temperature", "time_period", max_lag=3, group="location")
+    fits = partial(one.fit, city, "death"), partial(many.fit, provinces, "disease_cases")
+    for cores in options.cores:
+        theirs, ours = in_turns([partial(seconds, fit, 1, cores) for fit in fits], 3)
+        yield versus("Vietnam's dengue, s", cores, ours, "Chicago's deaths", theirs, 15)
+
+
+def cohorts() -> Iterator[Row]:
+    """Cohorts of people with 20 steps each, on one core"""
+    few, many = (500, 5000) if options.small else (10_000, 100_000)
+    tenth, whole = (cohort.in_own_process("radon", size)["CPU seconds"] for size in (few, many))
+    yield versus(f"A bare column of {many:,} people, s", 1, whole, f"{few:,} people", tenth, 11)
+    peak = cohort.in_own_process(ace.CrossBasis("radon"), many)["Peak MB"]
+    yield versus(f"`CrossBasis` of {many:,} people, MB", 1, peak, "1.5 GB", 1500, 1)
 
 
 def ten_regions() -> pd.DataFrame:
@@ -364,6 +387,8 @@ def two_stage() -> Iterator[Row]:
         if (quicker and most) or options.slow:
             whole = run_large(f"two-stage {form}", (many, 5114, 14), cores)["seconds"]
             yield versus(f"{many} sites, `{form}`, s", cores, whole, f"{few} sites", some, LINEAR)
+            alone = many * run_large(f"one site {form}", (1, 5114, 14), 1, 15)["seconds"] / cores
+            yield versus(f"{many} sites, `{form}`, s", cores, whole, f"{many} fits", alone, 1.2)
         else:
             yield versus(f"{few} sites, `{form}`, s", cores, some, "", np.nan)
 
@@ -443,8 +468,8 @@ def workers() -> Iterator[Row]:
     yield versus(f"{len(jobs)} fits of 1,000 rows, s", 2, two, "one job", one)
 
 
-PARTS = [chicago, default_model, pooled_study, london, several_exposures, results]
-PARTS += [levels, million, strata, two_stage, first_use]
+PARTS = [chicago, default_model, panel, pooled_study, london, several_exposures, results]
+PARTS += [levels, million, strata, cohorts, two_stage, first_use]
 SLOW_PARTS = [ace_packages, baselines, exposure_sets, scale, workers]
 
 

@@ -14,7 +14,7 @@ from .._arguments import check_integer
 from .._fitting import FixedSmoothing
 from .._old_formats import answer_as_saved
 from .._results import attribution, checks, scenarios
-from .._results.effects import coefficients, contrasts, curves, joint, modification_test
+from .._results.effects import coefficients, contrasts, curves, joint, modification_test, samples
 from .._results.fitted import Results
 from .._results.prediction import predictions
 from .._results.reporting import description, summary
@@ -90,6 +90,7 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
     summary = _method(summary.summary, reported=False)
     describe = _method(description.describe)
     predict_interval = _method(predictions.predict_interval)
+    sample_y = _method(samples.sample_y)
     exposure_effect = _method(predictions.exposure_effect)
     lag_weights = _method(curves.lag_weights)
     mixture_weights = _method(curves.mixture_weights)
