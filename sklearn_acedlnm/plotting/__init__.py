@@ -5,28 +5,35 @@ figure, and returns a display that holds the artists. None calls ``show``. The d
 curve also take a dict of models, and draw them on one axis.
 
 `_display` draws curves with intervals for `_curves`, `_ratios`, `_covariates`, `_attributable` and
-the slices of `_surface`. `_diagnostics` shows residuals, `_refits` placebos and other analyses,
-`_projection` scenarios, `_sites` a two-stage model, and `_overview` a whole model in one figure.
-`_models` has the questions that they all ask of a model, and `_style`, `_ticks` and `_calendar` the
-look they share.
+the slices of `_surface`. `_joint` shows two exposures at once, `_diagnostics` residuals, `_refits`
+placebos and other analyses, `_projection` scenarios, and `_overview` a whole model in one figure.
+`_sites` puts a study's `_site_curves` beside its `_forest`, for one `_shown_effect`. `_models` has
+the questions that they all ask of a model, and `_style`, `_ticks` and `_calendar` the look they
+share.
 """
 
 from ._attributable import AttributableDisplay
 from ._covariates import TermDisplay
-from ._curves import LagWeightsDisplay, ResponseCurveDisplay
+from ._curves import LagWeightsDisplay, MixtureWeightsDisplay, ResponseCurveDisplay
 from ._diagnostics import DiagnosticsDisplay
+from ._forest import ForestDisplay
+from ._joint import InteractionDisplay, JointRatioDisplay
 from ._overview import OverviewDisplay
 from ._projection import ProjectionDisplay
 from ._ratios import RateRatioDisplay, SustainedResponseDisplay
 from ._refits import PlaceboDisplay, SensitivityDisplay
-from ._sites import ForestDisplay, SiteCurvesDisplay, SitesDisplay
+from ._site_curves import SiteCurvesDisplay
+from ._sites import SitesDisplay
 from ._surface import SurfaceDisplay
 
 __all__ = [
     "AttributableDisplay",
     "DiagnosticsDisplay",
     "ForestDisplay",
+    "InteractionDisplay",
+    "JointRatioDisplay",
     "LagWeightsDisplay",
+    "MixtureWeightsDisplay",
     "OverviewDisplay",
     "PlaceboDisplay",
     "ProjectionDisplay",

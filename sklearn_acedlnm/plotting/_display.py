@@ -149,12 +149,15 @@ class CurveDisplay:
         """Give the x axis ticks that suit levels, dates or lags."""
         if (levels := self._levels()) is not None:
             named = not all(isinstance(level, int | np.integer) for level in levels)
-            label_positions(self.ax_, range(len(levels)), [*map(_shortened, levels)], named)
+            label_positions(self.ax_, range(len(levels)), [*map(self._tick_label, levels)], named)
             self.ax_.update_datalim([(-0.3, 1), (len(levels) - 0.7, 1)], updatey=False)
         elif x.dtype.kind == "M":
             format_dates(self.ax_)
         elif x.name == "lag":
             whole_numbers(self.ax_.xaxis)
+
+    def _tick_label(self, level: Label) -> str:
+        return _style.shortened(literal(str(level).removesuffix(" 00:00:00")), _MOST_LETTERS)
 
     def _mark_reference(self) -> None:
         """Mark a shared reference by a line, or else each curve's own by a circle."""
@@ -179,8 +182,3 @@ class CurveDisplay:
 def _is_named(line: Line2D) -> bool:
     """Say whether a line has a label of ours; matplotlib calls the others "_child0" and so on."""
     return not re.fullmatch(r"(_child\d+|_nolegend_)?", str(line.get_label()))
-
-
-def _shortened(level: Label) -> str:
-    text = str(level).removesuffix(" 00:00:00")
-    return _style.shortened(literal(text), _MOST_LETTERS)

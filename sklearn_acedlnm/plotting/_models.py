@@ -1,27 +1,33 @@
 """What the displays ask of one fitted model or of several."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import product
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._estimators import LagEstimator, TwoStageModel
+from .._estimators import LagEstimator, PooledEstimator
+from .._frame.dates import DAY, to_dates
+from .._frame.exposure import QUANTILE_LEVELS
 from .._pipelines import final_step, interpolator_of, named_models
+from .._results.fitted import ModifierChoice
 from .._results.reporting import Naming
-from .._terms import LagTerm
-from .._typing import Column, Label, TableLike
+from .._terms import ExposureTerm
+from .._typing import Array, Column, Label, TableLike
 from .._warn import warn
 from ..exceptions import ExtrapolationWarning
 from ._calendar import in_calendar_order
-from ._style import number
-from ._types import Curves, Models, Reference, WhichExposure
+from ._style import LABEL_LETTERS, number
+from ._types import Curves, Models, ModifierGrid, Reference, WhichExposure
 
 _ONE_CURVE_COLUMNS = 4  # of a result: the grid, the estimate and its two limits
+_LOW_AND_HIGH = (0.1, 0.9)  # the quantiles of a modifier at which curves are drawn
 _PERCENTILE_NAMES = {
     1: "1st percentile",
     5: "5th percentile",
@@ -44,10 +50,11 @@ def _named(estimator: Models) -> dict[Label, BaseEstimator]:
 def answering_step(model: BaseEstimator, X: TableLike | None = None) -> tuple[LagEstimator, Any]:
     """Do `final_step`, for a display that draws one fit."""
     step, features = final_step(model, X)
-    if isinstance(step, TwoStageModel):
+    if isinstance(step, PooledEstimator):
         raise ValueError(
-            "This display draws one fit, and a TwoStageModel has one for each site. Use its "
-            "plot(), SiteCurvesDisplay or ForestDisplay; or pass model.estimators_[site]."
+            f"This display draws one fit, and a {type(step).__name__} has an effect for each site. "
+            "Use its plot(), SiteCurvesDisplay or ForestDisplay; or for a TwoStageModel pass "
+            "model.estimators_[site]."
         )
     return step, features
 
@@ -60,35 +67,7 @@ def regressors(estimator: Models) -> dict[str, LagEstimator]:
 def first_model(estimator: Models, exposure: WhichExposure) -> tuple[LagEstimator, str]:
     """Return the first regressor, and the name of the exposure in question."""
     model = next(iter(regressors(estimator).values()))
-    model.exposure_quantiles(0.5, exposure=exposure)  # refuses no fit, and a wrong name
-    terms = lag_terms(model)
-    if exposure is None:
-        return model, next(iter(terms), "None")
-    column: object
-    if hasattr(exposure, "column"):  # a term
-        column = exposure.column
-    elif isinstance(exposure, Iterable) and np.asarray(exposure).ndim:  # a wide table's columns
-        column = tuple(exposure)
-    else:
-        column = exposure
-    named = (name for name, own in terms.items() if column in (name, own[0].column))
-    return model, str(next(named, column))
-
-
-def lag_terms(model: LagEstimator) -> dict[str, list[LagTerm]]:
-    """Return the terms of each exposure, with a `LagModel`'s own exposure first."""
-    columns = dict.fromkeys(str(term.column) for term in model.lag_terms_)
-    # A wide table's columns are no exposure's name, but they come in the same order.
-    unnamed = iter(name for name in model.exposures_ if name not in columns)
-    terms = {
-        column if column in model.exposures_ else next(unnamed, column): [
-            term for term in model.lag_terms_ if str(term.column) == column
-        ]
-        for column in columns
-    }
-    form = getattr(model, "form_", None)
-    own = getattr(form[0] if isinstance(form, list) else form, "column", None)
-    return dict(sorted(terms.items(), key=lambda item: item[1][0].column != own))
+    return model, model._results().terms_of(exposure)[0].exposure.name
 
 
 def collect(estimator: Models, result: Callable[[LagEstimator], pd.DataFrame | Curves]) -> Curves:
@@ -137,26 +116,68 @@ def leading_curve(curves: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 class ModifierValues(NamedTuple):
     """The values of a modifier at which to draw."""
 
-    by_label: dict[str, float | None]  # None leaves it at its mean
+    by_label: dict[str, ModifierChoice]  # None leaves them at their mean
     notes: list[str]
 
 
 def modifier_values(
-    model: LagEstimator, exposure: str, modifier: ArrayLike | None, naming: Naming
+    terms: list[ExposureTerm], modifier: ModifierGrid, naming: Naming
 ) -> ModifierValues:
-    """Return the values of the modifier by their label, and a note if it is at its mean."""
-    own = lag_terms(model).get(exposure, [])
-    name = next((term.modifier for term in own if term.modifier is not None), None)
+    """Return each curve's ``modifier=`` by its label, and a note on those left at their mean."""
+    names = list(dict.fromkeys(each.name for term in terms for each in term.modifiers))
+    if isinstance(modifier, Mapping):
+        given = {str(name): values for name, values in modifier.items()}
+    else:  # bare values are those of the first modifier
+        given = {} if modifier is None else {next(iter(names), "Modifier"): modifier}
+    is_named = isinstance(modifier, Mapping) or len(names) > 1
+    by_label: dict[str, ModifierChoice] = {}
+    for values in product(*(pd.Series(v if np.ndim(v) else [v]) for v in given.values())):
+        held = dict(zip(given, values, strict=True))
+        label = joined(*(f"{naming.name(k)} {naming.amount(k, _text(v))}" for k, v in held.items()))
+        by_label[label] = (held or None) if is_named else next(iter(values), None)
+    at_mean = [name for name in names if name not in given]
+    return ModifierValues(by_label, [f"At the mean of {naming.names(at_mean)}"] if at_mean else [])
+
+
+def _text(value: object) -> str:
+    """Return a modifier's value, a number or a date, for a legend."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return f"{value:g}".replace("-", "\N{MINUS SIGN}")
+    return str(value).removesuffix(" 00:00:00")
+
+
+def usual_modifier_values(terms: list[ExposureTerm]) -> Array | None:
+    """Return a low and a high value of the terms' first modifier, or None if they have none."""
+    modifier = next((each for term in terms for each in term.modifiers), None)
     if modifier is None:
-        notes = [] if name is None else [f"At the mean of {naming.name(name)}"]
-        return ModifierValues({"": None}, notes)
-    values = pd.Series(modifier if np.ndim(modifier) else [modifier])
-    texts = values.map("{:g}".format) if values.dtype.kind in "iuf" else values.astype(str)
-    labels = [
-        f"{naming.name(name or 'Modifier')} {naming.amount(name, text)}"
-        for text in texts.str.removesuffix(" 00:00:00")
-    ]
-    return ModifierValues(dict(zip(labels, values, strict=True)), [])
+        return None
+    if modifier.variable.is_date:
+        return np.asarray(to_dates(low_and_high(modifier.quantiles, step=DAY)))
+    return low_and_high(modifier.quantiles)
+
+
+def low_and_high(quantiles: Array, step: float | None = None) -> Array:
+    """Return a column's 10th and 90th percentiles, rounded for a legend.
+
+    They are multiples of ``step``, or else of about a hundredth of their distance.
+    """
+    values = np.interp(_LOW_AND_HIGH, QUANTILE_LEVELS, quantiles)
+    if values[0] == values[1]:  # mostly one value, such as a rare yes or no
+        values = quantiles[[0, -1]]
+    if step is None:
+        rounded = values.round(1 - math.floor(math.log10(np.ptp(values))))
+    else:
+        rounded = np.floor(values / step) * step
+    return rounded.clip(quantiles[0], quantiles[-1]) if rounded[0] < rounded[1] else values
+
+
+def sustained_label(naming: Naming, exposure: str) -> str:
+    """Return the label of an axis of exposures that are held for a whole window."""
+    if exposure not in naming:
+        return f"Sustained {exposure}"
+    heading = naming.heading(exposure)
+    is_long = len(heading) + len(", sustained") > LABEL_LETTERS  # then keep the label on one line
+    return f"{heading},\nsustained" if is_long else f"{heading}, sustained"
 
 
 def lag_label(estimator: Models) -> str:

@@ -11,29 +11,24 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import check_integer
 from .._docstrings import shared_docs
 from .._estimators import LagEstimator
-from .._frame.dates import DAY, to_dates
-from .._frame.exposure import QUANTILE_LEVELS
-from .._results.reporting import ColumnLabels
-from .._terms import Covariate, ExposureTerm, LinearLagForm, SingleIndexForm
-from .._typing import Array
+from .._results.reporting import ColumnLabels, exposures_by_interest, is_event
+from .._terms import AceForm, Covariate, LinearLagForm, Mixture, SingleIndexForm
 from ..exceptions import ExtrapolationWarning
 from ._calendar import in_calendar_order
 from ._covariates import TermDisplay
-from ._curves import LagWeightsDisplay, ResponseCurveDisplay
+from ._curves import LagWeightsDisplay, MixtureWeightsDisplay, ResponseCurveDisplay
 from ._display import MOST_NAMED
-from ._models import answering_step, first_model, is_number, lag_terms
+from ._models import answering_step, first_model, is_number, usual_modifier_values
 from ._ratios import RateRatioDisplay, SustainedResponseDisplay
 from ._style import close_on_error, null_value, panels
 from ._surface import SurfaceDisplay, share_scale
 from ._types import Drawn, PanelAxes, Reference, WhichExposure
 
 _MOST_SURFACES = 4  # that are drawn of one exposure, over its levels of ``by`` and its modifier
-_LOW_AND_HIGH = (0.1, 0.9)  # the quantiles of a modifier at which curves are drawn
 # Draws one panel, given the estimator, ``level``, ``labels`` and ``ax``.
 Panel: TypeAlias = Callable[..., Drawn]
 
@@ -78,7 +73,9 @@ class OverviewDisplay:
         """Draw four panels for each exposure, or three for a surface, and one for each covariate.
 
         A term with a ``modifier`` is drawn at its 10th and 90th percentiles. The surfaces of one
-        exposure share their colour scale.
+        exposure share their colour scale. An exposure that is a yes or no has no curve, and gets
+        two panels of 1 against 0: at each lag, and cumulated. A `Mixture` has its weights, its lag
+        weights and its curve, and then the rate ratio of each column.
 
         Parameters
         ----------
@@ -104,13 +101,27 @@ class OverviewDisplay:
             It holds each panel's display.
         """
         model = answering_step(estimator)[0]
-        check_is_fitted(model)
-        names = list(lag_terms(model)) if exposure is None else [exposure]
-        has_own = hasattr(model, "form_")  # a LagModel has an exposure of its own
+        results = model._results()
+        names: list[WhichExposure] = [exposure]
+        if exposure is None:
+            names = [*exposures_by_interest(results)]
+        elif isinstance(exposure, Mixture):
+            names = [*results.exposures_of(exposure)]
+        has_own = results.exposure is not None  # a LagModel has an exposure of its own
         if is_number(reference) and len(names) > 1 and not has_own:
             raise ValueError(f"reference needs exposure=, one of {names}.")
         effects = model.summary().effects
-        draw: list[Panel] = []
+        draw: list[Panel] = [
+            partial(display.from_estimator, exposure=term)
+            for term in model.lag_terms_
+            if isinstance(term, Mixture)
+            and (
+                exposure is None
+                or isinstance(exposure, Mixture)
+                and exposure.columns == term.columns
+            )
+            for display in (MixtureWeightsDisplay, LagWeightsDisplay, ResponseCurveDisplay)
+        ]
         for k, name in enumerate(names):
             asked = None if has_own and k > 0 else reference  # it is for the first, its own
             draw += [
@@ -148,11 +159,22 @@ def _exposure_panels(
     n_levels = max(len(levels), 1)
     terms = model._results().terms_of(exposure)
     # With too many levels to tell twice as many curves apart, the modifier stays at its mean.
-    modifiers = _low_and_high(terms) if 2 * n_levels <= MOST_NAMED else None
+    modifiers = usual_modifier_values(terms) if 2 * n_levels <= MOST_NAMED else None
+
+    if not effects.empty and is_event(terms[0].exposure.quantiles):
+        event = partial(RateRatioDisplay.from_estimator, reference=reference, modifier=modifiers)
+        yield partial(_quietly, event)
+        # An Ace's cumulated ratio is that of an event which lasts, as few do.
+        if any(term.form.last for term in terms) and not any(
+            isinstance(term.form, AceForm) for term in terms
+        ):
+            yield partial(_quietly, event, by_lag="cumulative")
+        return
 
     weighted = [term for term in terms if isinstance(term.form, SingleIndexForm)]
-    if weighted:
-        modified = [term.form for term in weighted if term.modifier is not None]
+    is_mixed = all(len(term.exposures) > 1 for term in terms)  # a mixture has drawn its w and f
+    if weighted and not is_mixed:
+        modified = [term.form for term in weighted if term.modifiers]
         # A modifier changes the weights of a distributed lag, and the curve f of every form.
         changes_weights = any(isinstance(form, LinearLagForm) for form in modified)
         yield partial(
@@ -178,6 +200,8 @@ def _exposure_panels(
         for group, at in product(levels or [None], drawn_at):
             yield against(SurfaceDisplay.from_estimator, group=group, modifier=at)
     yield against(SustainedResponseDisplay.from_estimator, modifier=modifiers)
+    if is_mixed:
+        return
 
     by_lag = partial(against, RateRatioDisplay.from_estimator, modifier=modifiers)
     if u_shaped and (levels or modifiers is not None):  # both ends of each would be too many
@@ -188,25 +212,6 @@ def _exposure_panels(
         yield by_lag(value=effects["value"].tolist(), reference=effects["reference"].iloc[0])
     else:
         yield by_lag(value=[value for value in effects["value"] if value != reference] or None)
-
-
-def _low_and_high(terms: list[ExposureTerm]) -> Array | None:
-    """Return a low and a high value of the terms' modifier, or None if they have none."""
-    modifier = next((term.modifier for term in terms if term.modifier is not None), None)
-    if modifier is None:
-        return None
-    seen = modifier.quantiles
-    values = np.interp(_LOW_AND_HIGH, QUANTILE_LEVELS, seen)
-    if values[0] == values[1]:  # mostly one value, such as a rare yes or no
-        values = seen[[0, -1]]
-    # A legend is easier to read with round values: whole days, or about a hundredth of the range.
-    if modifier.variable.is_date:
-        rounded = np.floor(values / DAY) * DAY
-    else:
-        rounded = values.round(1 - math.floor(math.log10(np.ptp(values))))
-    if rounded[0] < rounded[1]:
-        values = rounded.clip(seen[0], seen[-1])
-    return np.asarray(to_dates(values)) if modifier.variable.is_date else values
 
 
 def _quietly(panel: Panel, *arguments: object, **options: Any) -> Drawn:

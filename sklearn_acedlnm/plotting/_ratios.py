@@ -1,14 +1,15 @@
 """Displays of rate ratios in the exposure's own units, which suit every form."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from .._docstrings import shared_docs
 from .._estimators import LagEstimator
-from .._results.reporting import ColumnLabels, Naming
+from .._results.reporting import ColumnLabels, Naming, is_event
 from .._typing import Label
 from . import _models
 from ._display import CurveDisplay
@@ -21,8 +22,8 @@ from ._models import (
     leading_curve,
     warnings_as_notes,
 )
-from ._style import RUG_LEVELS, as_ratios, sentence
-from ._types import Curves, Models, Reference, ResultOptions, WhichExposure
+from ._style import RUG_LEVELS, as_ratios, caption, sentence
+from ._types import Curves, Models, ModifierGrid, Reference, ResultOptions, WhichExposure
 
 _CONTRADICTION = "single lags point the other way from the overall effect"
 
@@ -44,7 +45,7 @@ class SustainedResponseDisplay(CurveDisplay):
         level: float = 0.95,
         exposure: WhichExposure = None,
         group: Label | None = None,
-        modifier: ArrayLike | None = None,
+        modifier: ModifierGrid = None,
         labels: ColumnLabels = None,
         ax: Axes | None = None,
         **line_kw: Any,
@@ -73,7 +74,9 @@ class SustainedResponseDisplay(CurveDisplay):
         naming = Naming(labels)
         seen = first.exposure_quantiles(RUG_LEVELS, exposure=exposure)
         against = float(np.median(seen)) if reference is None else reference
-        modifiers, held = _models.modifier_values(first, name, modifier, naming)
+        modifiers, held = _models.modifier_values(
+            first._results().terms_of(exposure), modifier, naming
+        )
         options = ResultOptions(level=level, exposure=exposure, group=group)
 
         def ratios(model: LagEstimator) -> Curves:
@@ -88,7 +91,7 @@ class SustainedResponseDisplay(CurveDisplay):
         references = [curve.attrs["reference"] for curve in curves.values()]
         return cls._of(
             curves,
-            f"{naming.heading(name)}, sustained" if name in naming else f"Sustained {name}",
+            _models.sustained_label(naming, name),
             rug=seen[(seen >= values.min()) & (seen <= values.max())],
             reference=references[0] if len(set(references)) == 1 else references,
             reference_name=_models.reference_name(first, exposure, reference, references[0]),
@@ -100,10 +103,19 @@ class SustainedResponseDisplay(CurveDisplay):
 class RateRatioDisplay(CurveDisplay):
     """The rate ratio at each lag. It says so if these point the other way from the overall one.
 
+    Leads, which are negative controls, are drawn on grey.
+
     {curve_display}
     """
 
     _points = True
+
+    def _format_x(self, x: pd.Series) -> None:
+        super()._format_x(x)
+        first = min(curve.iloc[:, 0].min() for curve in self.curves.values())
+        if first < 0:
+            self.ax_.axvspan(first - 0.5, -0.5, color="0.93", linewidth=0, zorder=0, gid="leads")
+            caption(self.ax_, "Grey: leads, as negative controls")
 
     @classmethod
     @shared_docs
@@ -113,24 +125,27 @@ class RateRatioDisplay(CurveDisplay):
         value: ArrayLike | None = None,
         reference: Reference | None = None,
         *,
+        by_lag: Literal[True, "cumulative"] = True,
         level: float = 0.95,
         exposure: WhichExposure = None,
         group: Label | None = None,
-        modifier: ArrayLike | None = None,
+        modifier: ModifierGrid = None,
         labels: ColumnLabels = None,
         ax: Axes | None = None,
         **line_kw: Any,
     ) -> Self:
-        """Draw ``rate_ratio(value, reference, by_lag=True)``.
+        """Draw ``rate_ratio(value, reference, by_lag=by_lag)``.
 
         Parameters
         ----------
         {estimators}
         value : float or list of float, default=None
             The exposure of interest. None takes the upper quartile in training, and against
-            "minimum" the 1st and 99th percentiles.
+            "minimum" the 1st and 99th percentiles. For a yes or no it takes 1.
         reference : float or "minimum", default=None
-            The exposure to compare with; None takes the lower quartile.
+            The exposure to compare with; None takes the lower quartile, or for a yes or no 0.
+        by_lag : True or "cumulative", default=True
+            Draw the ratio at each single lag, or that cumulated from the first lag up to each.
         {level}
         {exposure}
         {group}
@@ -146,11 +161,20 @@ class RateRatioDisplay(CurveDisplay):
         first, name = first_model(estimator, exposure)
         naming = Naming(labels)
         chosen = value is not None or is_number(reference) or modifier is not None
-        against = (
-            first.exposure_quantiles(0.25, exposure=exposure) if reference is None else reference
-        )
+        if not by_lag:
+            raise ValueError(
+                'by_lag must be True or "cumulative". For the overall ratio, use '
+                "SustainedResponseDisplay."
+            )
+        terms = first._results().terms_of(exposure)
+        is_yes_or_no = is_event(terms[0].exposure.quantiles)
+        against = reference
+        if against is None:
+            against = first.exposure_quantiles(0 if is_yes_or_no else 0.25, exposure=exposure)
+        if value is None and is_yes_or_no:
+            value = first.exposure_quantiles(1, exposure=exposure)
         values = np.ravel(_usual_values(first, exposure, against) if value is None else value)
-        modifiers, held = _models.modifier_values(first, name, modifier, naming)
+        modifiers, held = _models.modifier_values(terms, modifier, naming)
         options = ResultOptions(level=level, exposure=exposure, group=group)
 
         def described(at: float) -> str:
@@ -162,7 +186,7 @@ class RateRatioDisplay(CurveDisplay):
         def ratios(model: LagEstimator) -> Curves:
             return {
                 joined(described(each), label): model.rate_ratio(
-                    each, against, by_lag=True, modifier=at, **options
+                    each, against, by_lag=by_lag, modifier=at, **options
                 )
                 for each in values
                 for label, at in modifiers.items()
@@ -174,13 +198,14 @@ class RateRatioDisplay(CurveDisplay):
         baseline = "each one's minimum risk"
         if len(references) == 1:
             baseline = _models.reference_text(amount(naming, name, references.pop()), against)
+        measure = sentence(leading_curve(curves).columns.name)
         which = naming.name(name)
         if len(values) == 1:
             which += f" at {amount(naming, name, values[0])}"
         return cls._of(
             curves,
             _models.lag_label(estimator),
-            f"{sentence(leading_curve(curves).columns.name)} at one lag",
+            f"{measure} up to the lag" if by_lag == "cumulative" else f"{measure} at one lag",
             notes=[f"{which} against {baseline}", *held, *notes, *contradictions(curves)],
         ).plot(ax, **line_kw)
 
@@ -192,7 +217,7 @@ def _usual_values(model: LagEstimator, exposure: WhichExposure, reference: Refer
     )
     if not is_number(reference):
         return np.unique([least, most])
-    # Rainfall, or a yes-or-no exposure, has mostly one value.
+    # Rainfall has mostly one value.
     return next((v for v in (upper, top) if v > lower and v != np.ravel(reference)[0]), highest)
 
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from .._docstrings import shared_docs
+from .._pipelines import final_step
 from .._results.reporting import ColumnLabels, Naming
 from .._typing import RowValues, TableLike
 from . import _style
@@ -20,6 +21,8 @@ from ._style import COLORS, literal, sentence, wrap
 from ._ticks import whole_numbers
 from ._types import PanelAxes, Reference
 
+_AS_FITTED = "as fitted"  # the analysis that leads a table of ``sensitivity``
+_MARGIN_INCHES = 1.0  # of its figure, for the axis and its label
 _ROW_INCHES = 0.32  # the height of one analysis, whose name may take two lines
 _ROW_LETTERS = 22  # on one line of that name
 
@@ -49,7 +52,7 @@ class _RefitDisplay(ABC):
         """
         naming = Naming(labels)
         parts = list(self.table.groupby("value", sort=False))
-        axes = _style.panels(ax, len(parts), 3, self._height(len(parts[0][1])))
+        axes = _style.panels(ax, len(parts), 3, self._height(parts[0][1]))
         self.ax_ = axes[0] if len(axes) == 1 else np.array(axes)
         self.figure_ = axes[0].figure
         self.lines_: list[Line2D] = []
@@ -77,8 +80,8 @@ class _RefitDisplay(ABC):
         estimator: BaseEstimator,
         X: TableLike,
         y: RowValues,
-        value: ArrayLike,
-        reference: Reference,
+        value: ArrayLike | None = None,
+        reference: Reference | None = None,
         *,
         labels: ColumnLabels = None,
         ax: PanelAxes | None = None,
@@ -89,7 +92,7 @@ class _RefitDisplay(ABC):
         Parameters
         ----------
         estimator : LagModel, regressor or Pipeline
-            A fitted model.
+            A fitted model. `SensitivityDisplay` also takes a `TwoStageModel`.
         X, y : DataFrame, and array-like or column name
             The data to which it was fitted.
         value : float or array-like
@@ -100,20 +103,23 @@ class _RefitDisplay(ABC):
         ax : Axes or array-like of Axes, default=None
             One for each value; None makes a figure.
         **options
-            Passed to the model's method, such as ``n_jobs`` or ``exposure``.
+            Passed to the model's method, such as ``n_jobs``, ``exposure``, or for
+            ``sensitivity`` its ``variants`` and ``per``.
 
         Returns
         -------
         display
             It holds the table and the artists.
         """
-        model, features = answering_step(estimator, X)
+        model, features = final_step(estimator, X)
+        if not hasattr(model, cls._method):
+            model, features = answering_step(estimator, X)  # which says why not
         Naming(labels)  # refuses bad ones before the fits
         table = getattr(model, cls._method)(features, y, value, reference, **options)
         return cls(table).plot(ax, labels=labels)
 
-    def _height(self, n_fits: int) -> float:
-        """Return the least height of a panel, in inches."""
+    def _height(self, part: pd.DataFrame) -> float:
+        """Return the least height of a panel of these fits, in inches."""
         return 0.0
 
     @abstractmethod
@@ -172,32 +178,61 @@ class PlaceboDisplay(_RefitDisplay):
 class SensitivityDisplay(_RefitDisplay):
     """``sensitivity``: a rate ratio under other analyses. An open point failed a model check.
 
+    The band is the interval as fitted. Variants whose labels are pairs, such as
+    ``("Trend", "8 df a year")``, are drawn under their first part as a heading.
+
     {refit_display}
     """
 
     _method = "sensitivity"
 
-    def _height(self, n_fits: int) -> float:
-        return 1.0 + _ROW_INCHES * n_fits
+    def _height(self, part: pd.DataFrame) -> float:
+        headings, _ = self._names(part)
+        return _MARGIN_INCHES + _ROW_INCHES * (len(part) + len(set(headings) - {""}))
+
+    def _names(self, part: pd.DataFrame) -> tuple[list[str], list[str]]:
+        """Return each analysis's heading, which may be empty, and its name under that."""
+        kinds = self.table.attrs.get("kinds", {})
+        headings, names = [], []
+        for analysis in part["analysis"]:
+            if isinstance(analysis, tuple) and len(analysis) > 1:
+                headings.append(str(analysis[0]))
+                names.append(", ".join(map(str, analysis[1:])))
+            else:
+                headings.append(kinds.get(analysis, ""))
+                is_ours = analysis in kinds or analysis == _AS_FITTED
+                names.append(sentence(analysis) if is_ours else str(analysis))
+        return headings, names
 
     def _draw(self, ax: Axes, part: pd.DataFrame, measure: str, comparison: str) -> None:
+        # 1. Give each analysis a row, and each heading one above the first of its analyses.
+        headings, names = self._names(part)
+        groups, distinct = pd.factorize(np.array(headings, object))
+        rows = np.argsort(np.argsort(groups, kind="stable")) + np.cumsum(distinct != "")[groups]
+        titles = {rows[groups == k].min() - 1: text for k, text in enumerate(distinct) if text}
+
+        # 2. Draw the ratios over the band of the model as it was fitted.
         _style.effect_axis(ax, measure, "x")
-        rows, fitted = np.arange(len(part)), part["estimate"].notna().to_numpy()
+        fitted = part["estimate"].notna().to_numpy()
         doubtful = (part["failed_checks"].fillna("") != "").to_numpy()
         for which, face in ((fitted & ~doubtful, COLORS[0]), (fitted & doubtful, "white")):
             self._points(ax, rows[which], part[which], across=True, color=COLORS[0], mfc=face)
-        for _, own in part[part["analysis"] == "as fitted"].iterrows():
+        for _, own in part[part["analysis"] == _AS_FITTED].iterrows():
             ax.axvspan(own["lower"], own["upper"], color=COLORS[0], alpha=0.1, linewidth=0)
             ax.axvline(own["estimate"], color=COLORS[0], linewidth=0.7, linestyle="--")
-        labels = [
-            wrap(literal(sentence(name)) + ("" if done else " (no fit)"), _ROW_LETTERS)
-            for name, done in zip(part["analysis"], fitted, strict=True)
+
+        # 3. Name the rows.
+        names = [
+            name if done else f"{name} (no fit)" for name, done in zip(names, fitted, strict=True)
         ]
-        ax.set_yticks(rows, labels, fontsize="small", linespacing=0.95)
+        texts = [wrap(literal(text), _ROW_LETTERS) for text in [*names, *titles.values()]]
+        ax.set_yticks([*rows, *titles], texts, fontsize="small", linespacing=0.95)
+        for label in ax.get_yticklabels()[len(names) :]:
+            label.set_fontweight("bold")
         ax.tick_params("y", length=0)
         ax.set_xlabel(wrap(f"{measure},\n{comparison}", _ROW_LETTERS))
         top = -0.5
         if doubtful.any():
             top -= 0.6  # rows, for the caption
             _style.caption(ax, "\N{WHITE CIRCLE} Failed a check")
-        ax.set_ylim(len(part) - 0.5, top)
+        ax.set_ylim(rows.max() + 0.5, top)

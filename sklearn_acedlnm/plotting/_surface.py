@@ -225,7 +225,12 @@ class SurfaceDisplay:
         model, name = first_model(estimator, exposure)
         naming = Naming(labels)
         options = ResultOptions(level=level, exposure=exposure, group=group)
-        surface_at = partial(model.exposure_lag_surface, modifier=modifier, **options)
+        terms = model._results().terms_of(exposure)
+        modifiers, held = _models.modifier_values(terms, modifier, naming)
+        if len(modifiers) != 1:
+            raise ValueError(f"A surface is drawn at one value of a modifier; got {modifier!r}.")
+        (at,) = modifiers.values()
+        surface_at = partial(model.exposure_lag_surface, modifier=at, **options)
         chosen = values is not None or modifier is not None or is_number(reference)
         with warnings_as_notes(chosen) as notes:
             surface = surface_at(None, reference)
@@ -247,7 +252,6 @@ class SurfaceDisplay:
             f"Lag {lag}": part.drop(columns="lag")
             for lag, part in surface_at(None, baseline, lags=lags).groupby("lag")
         }
-        modifiers, held = _models.modifier_values(model, name, modifier, naming)
         return cls(
             surface,
             by_lag,
@@ -283,6 +287,7 @@ def _telling_lags(surface: pd.DataFrame) -> Array:
     """Return up to three lags, none of them before ``min_lag``, where a slice would be flat."""
     sizes = surface["estimate"].abs()
     estimated = surface.loc[sizes > 1e-9 * sizes.max(), "lag"]  # what is smaller is rounding
+    estimated = estimated[estimated >= 0]  # leads are only controls
     first, last = estimated.min() if len(estimated) else 0, surface["lag"].max()
     return np.unique(first + np.ceil((last - first) * np.array(_SLICE_SHARES))).astype(int)
 

@@ -94,7 +94,9 @@ def label_positions(ax: Axes, positions: ArrayLike, labels: list[str], levels: b
     """Name as many positions on the x axis as fit. Names of ``levels`` may be turned upright."""
     names = dict(zip(np.asarray(positions, float).tolist(), labels, strict=True))
     # A letter is about 0.6 of the font's size wide. The rest is the space between two labels.
-    ems = 0.6 * max(map(len, labels)) + (0.5 if levels else 1.2)
+    ems = 0.6 * max(len(line) for label in labels for line in label.split("\n")) + (
+        0.5 if levels else 1.2
+    )
     upright = levels and len(labels) * ems > _AXIS_EMS
     ax.xaxis.set_major_locator(ThinnedLocator(positions, 1.25 if upright else ems))
     ax.xaxis.set_major_formatter(lambda x, _: names.get(x, ""))

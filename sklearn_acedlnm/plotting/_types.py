@@ -6,6 +6,7 @@ from typing import Protocol, TypeAlias, TypedDict
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from .._terms import LagTerm
@@ -22,6 +23,8 @@ Models: TypeAlias = (
 WhichExposure: TypeAlias = Column | LagTerm | None
 # The exposure to compare with: a number, "minimum", or the result of ``minimum_risk``.
 Reference: TypeAlias = float | str | pd.DataFrame
+# The values of a modifier at which to draw, or those of several by name.
+ModifierGrid: TypeAlias = ArrayLike | Mapping[Column, ArrayLike] | None
 # The axes of one panel or of several, such as ``plt.subplots`` returns.
 PanelAxes: TypeAlias = Axes | Sequence[Axes] | Array
 # Results by their label in the legend. Each has its grid, and then the estimate and its limits.

@@ -1,5 +1,6 @@
 """The printed account of a two-stage analysis, and the checks of its sites."""
 
+from collections.abc import Mapping
 from dataclasses import astuple
 
 import numpy as np
@@ -7,10 +8,12 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..._frame.table import as_list, listing
+from ..._results.checks import all_checks
 from ..._results.effects import WaldTestResult
-from ..._results.fitted import Results
+from ..._results.fitted import EffectResults, Results
 from ..._results.reporting import (
     ColumnLabels,
+    Headline,
     Naming,
     Summary,
     description,
@@ -20,7 +23,7 @@ from ..._results.reporting import (
 )
 from ..._typing import Column, Label
 from ..common_basis import AS_ASKED
-from ..first_stage import at_sites
+from ..first_stage import at_sites, results_of
 from ..second_stage import CurveTests
 from ..study import TwoStageStudy
 from .views import sustained_contrast
@@ -37,6 +40,20 @@ def failed_checks(checks: pd.DataFrame) -> list[str]:
         where = at_sites(rows.iloc[:, 0].unique().tolist(), n_sites)
         notes.append(f"{check!r} failed at {where}. At the first: {rows['advice'].iloc[0]}")
     return notes
+
+
+def check_notes(estimators: Mapping[Label, BaseEstimator]) -> list[str]:
+    """Return one note for each check that failed at any of these sites' own fits."""
+    failed: dict[str, dict[Label, str]] = {}  # by check, each site's advice
+    for site, estimator in estimators.items():
+        for check in all_checks(results_of(estimator).fit.report):
+            if not check.passed:
+                failed.setdefault(check.name, {}).setdefault(site, check.advice)
+    return [
+        f"{name!r} failed at {at_sites(list(advice), len(estimators))}. At the first: "
+        f"{next(iter(advice.values()))}"
+        for name, advice in failed.items()
+    ]
 
 
 def failure_note(failures: dict[Label, str], n_pooled: int) -> str:
@@ -111,7 +128,7 @@ def summarize_study(
         facts["Clusters"] = _clusters(study, Naming())
     facts["Heterogeneity"] = _heterogeneity(study)
     facts["SD between sites"] = _between_sds(study, between_sds, pooled.link_measure)
-    facts |= _modifications(study)
+    facts |= _modifications(study, pooled, comparisons, level)
     facts["Family"] = f"{family.name} ({family.link_name} link)"
     if study.common.scale.percentile:
         facts["Scale"] = "each site's percentiles, shown in the average site's units"
@@ -211,9 +228,11 @@ def _clusters(study: TwoStageStudy, naming: Naming) -> str:
     return f"{len(np.unique(codes))} levels of {naming.name(study.cluster)}"
 
 
-def _modifications(study: TwoStageStudy) -> dict[str, str]:
+def _modifications(
+    study: TwoStageStudy, pooled: EffectResults, comparisons: list[Headline], level: float
+) -> dict[str, str]:
     """Return a line for the test of each moderator, of the modifier and of ``by``."""
-    tests, modifier, lines = study.effect.tests, study.common.layout.modifier, {}
+    tests, modifiers, lines = study.effect.tests, pooled.fit.modifiers, {}
     if tests is None:
         return {}
     for name, row in moderator_tests(study).iterrows():
@@ -222,8 +241,11 @@ def _modifications(study: TwoStageStudy) -> dict[str, str]:
         )
     for name in tests.changes:
         test = tests.within_sites(name)
-        shown = "at its mean above; " if modifier and name == modifier.variable.name else ""
-        lines[f"Change with {name}"] = f"{shown}test of none: p = {test.pvalue:.2g} on {test.df} df"
+        sizes = []
+        if name in modifiers:
+            sizes = summary.modifier_lines(pooled, comparisons, modifiers[name], level)
+        tested = f"test of none: p = {test.pvalue:.2g} on {test.df} df"
+        lines[f"Change with {name}"] = "\n".join([*sizes, tested])
     return lines
 
 

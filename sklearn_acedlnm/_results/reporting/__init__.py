@@ -9,16 +9,18 @@
 """
 
 from . import description, prose, summary
-from .headline import comparison, headlines, is_event
+from .headline import Headline, comparison, exposures_by_interest, headlines, is_event
 from .naming import ColumnLabels, Naming
 from .summary import Summary
 
 __all__ = [
     "ColumnLabels",
+    "Headline",
     "Naming",
     "Summary",
     "comparison",
     "description",
+    "exposures_by_interest",
     "headlines",
     "is_event",
     "prose",

@@ -48,7 +48,7 @@ def lag_basis_phrase(basis: ChosenBasis, first: int, last: int) -> str:
     """Return a basis along the lags from ``first`` to ``last``."""
     match basis:
         case Unconstrained():
-            text = "a free coefficient for each lag"
+            text = "unconstrained coefficients"
         case Steps():
             starts = [first, *np.ceil(np.sort(np.ravel(basis.breaks))).astype(int)]
             ends = [*(start - 1 for start in starts[1:]), last]

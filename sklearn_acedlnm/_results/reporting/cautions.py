@@ -10,9 +10,11 @@ from ..._frame.exposure import QUANTILE_LEVELS
 from ..._frame.table import listing
 from ..._terms import AceForm, AverageForm, ExposureTerm, Linearization
 from ..._typing import Array
+from ..effects import collinear_exposures, joint
 from ..fitted import Effect, Results
 from ..uncertainty import Comparison, Quantity
-from .headline import MOST_REPORTED_LEVELS
+from .headline import MOST_REPORTED_LEVELS, interval_text
+from .prose import listed
 
 # Another mode that is lower by less than this in LAML is not ruled out by the data. It is about
 # the drop in a log-likelihood at the ends of a 95% interval.
@@ -37,9 +39,10 @@ LEAST_KNOT_INTERVALS = 1.5
 
 
 def cautions(results: Results) -> Iterator[str]:
-    """Yield a sentence or two for each caution: on windows, on each `Ace`, and on rival modes."""
+    """Yield a sentence or two for each caution: on windows, collinearity, each `Ace`, rivals."""
     for name in results.fit.exposures:
         yield from _about_max_lag(results, results.terms_of(name))
+    yield from _about_collinearity(results)
     uninformative = set()
     for term in results.fit.exposure_terms:
         if not isinstance(term.form, AceForm):
@@ -57,6 +60,30 @@ def cautions(results: Results) -> Iterator[str]:
         yield from _about_knots(term, results.fit.coef)
     for block in results.fit.report.blocks:
         yield from _about_rivals(block.label, block.rival_gap, block.label in uninformative)
+
+
+def _about_collinearity(results: Results) -> Iterator[str]:
+    """Yield a caution if some exposures' effects are far better known together than apart."""
+    widening = collinear_exposures(results)
+    if not widening:
+        return
+    fit, level = results.fit, 0.95
+    # One exposure may be named alone, if it follows the sum of several others.
+    names = list(widening) if len(widening) > 1 else fit.exposures
+    quartiles = {name: np.quantile(fit.columns[name], [0.25, 0.75]) for name in names}
+    low, high = ({name: own[k] for name, own in quartiles.items()} for k in (0, 1))
+    text = (
+        f"{listed(names)} are nearly collinear, so the data can hardly tell their effects apart: "
+        f"the interval of each is up to {max(widening.values()):.1f} times as wide as if the "
+        "others' effects were known."
+    )
+    if not any(term.by is not None for term in fit.exposure_terms):
+        bounds = results.compare(joint.steady_ratios(results, high, low), level)[:, 0]
+        text += (
+            f" With all raised from their lower to their upper quartile, the "
+            f"{fit.family.effect_name} is {interval_text(results, bounds, level)}."
+        )
+    yield f"{text} Report their joint effect, from contrast with a dict of their values."
 
 
 def _about_max_lag(results: Results, terms: list[ExposureTerm]) -> Iterator[str]:

@@ -46,6 +46,7 @@ _FINDINGS = {
     "basis size": "too coarse a spline",
     "season": "residual seasonality",
     "influential days": "a strong influence of a few observations",
+    "modifier form": "non-linear effect modification",
     "lag form": "a lag structure that differed between levels of exposure",
 }
 # The parts of a lag term, by the symbol in the names of their penalties.

@@ -62,19 +62,23 @@ def headlines(results: EffectResults, level: float) -> Iterator[Headline]:
             continue
         for effect in islice(results.effects(terms, None, None), MOST_REPORTED_LEVELS):
             values, reference, reference_name = comparison(results, effect)
-            if _is_brief(effect):
-                quantity = _over_all_lags(effect, values, reference)
-            else:
-                quantity = effect.sustained(values, reference, check=False)
-            limits = results.compare(quantity, level)
+            limits = results.compare(overall(effect, values, reference), level)
             for value, bounds in zip(values.tolist(), limits.T, strict=True):
                 value_name = _name_of(effect, value)
                 yield Headline(effect, value, value_name, reference, reference_name, bounds)
 
 
+def interval_text(results: EffectResults, bounds: Array, level: float) -> str:
+    """Return an estimate and its limits, given on the link scale, in the family's own measure."""
+    family = results.fit.family
+    digits = "{:.4g}" if family.link_name == "identity" else "{:.3f}"
+    estimate, lower, upper = map(digits.format, family.effect(bounds))
+    return f"{estimate} ({100 * level:g}% CI {lower} to {upper})"
+
+
 def comparison(results: EffectResults, effect: Effect) -> HeadlineValues:
     """Choose the exposures to compare, among those that can be sustained."""
-    if is_event(effect):
+    if is_event(effect.quantiles):
         lowest, highest = effect.quantiles[[0, -1]]
         return HeadlineValues(np.array([highest]), float(lowest), _name_of(effect, lowest))
     low, high = effect.sustained_range()
@@ -111,26 +115,23 @@ def comparison(results: EffectResults, effect: Effect) -> HeadlineValues:
     return HeadlineValues(values, float(lower), _name_of(effect, lower))
 
 
-def is_event(effect: Effect) -> bool:
-    """Say whether an exposure is a yes or no, or has so few values that it has no curve."""
-    quantiles = effect.quantiles
+def is_event(quantiles: Array) -> bool:
+    """Say whether these are of a yes or no, or of so few values that there is no curve."""
     between = np.mean((quantiles > 0) & (quantiles < 1))
     is_yes_or_no = quantiles[0] == 0 and quantiles[-1] == 1 and between < _MOST_INTERPOLATED
     return bool(is_yes_or_no or len(np.unique(quantiles)) <= _FEW_VALUES)
 
 
-def _is_brief(effect: Effect) -> bool:
-    """Say whether an exposure is an event that never lasted for a whole window, or nearly."""
-    low, high = effect.sustained_range()
-    return is_event(effect) and not (low <= effect.quantiles[0] and effect.quantiles[-1] <= high)
+def overall(effect: Effect, values: Array, reference: float) -> Comparison:
+    """Return the effect of holding each value; for a brief event, one step's summed over the lags.
 
-
-def _over_all_lags(effect: Effect, values: Array, reference: float) -> Comparison:
-    """Return the effect of one step at each value, summed over the lags.
-
-    Where the lags add up, that is the effect of a sustained exposure. With a curved f it is not,
-    and a storm that lasted for the whole window would lie far beyond the data.
+    Where the lags add up, the two are the same. With a curved f they are not, and a storm that
+    lasted for the whole window would lie far beyond the data.
     """
+    low, high = effect.sustained_range()
+    can_last = low <= min(reference, *values) and max(reference, *values) <= high
+    if can_last or not is_event(effect.quantiles):
+        return effect.sustained(values, reference, check=False)
     by_lag = effect.by_lag(values, reference, check=False)
     sums = np.eye(len(values)).repeat(effect.n_lags, axis=1)
     return lambda point: sums @ by_lag(point)
@@ -164,9 +165,11 @@ def _name_of(effect: Effect, value: float) -> str:
     """Return where a value lies among the exposures, such as "75th percentile", or else ""."""
     quantiles = effect.quantiles
     exact = [percent for percent in (1, 25, 50, 75, 99) if _percentile(effect, percent) == value]
-    if is_event(effect) and (quantiles[0], quantiles[-1]) == (0, 1):
+    if is_event(effect.quantiles) and (quantiles[0], quantiles[-1]) == (0, 1):
         return ""
-    if len(exact) > 1 or is_event(effect):  # with so many ties, a percentile would mislead
+    if len(exact) > 1 or is_event(
+        effect.quantiles
+    ):  # with so many ties, a percentile would mislead
         if value <= quantiles[0]:
             return "lowest value"
         return "highest value" if value >= quantiles[-1] else ""

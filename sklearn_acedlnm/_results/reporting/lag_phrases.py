@@ -9,11 +9,13 @@ from ..._terms import (
     DistributedLag,
     ExposureTerm,
     LagTerm,
+    Mixture,
+    Modifier,
     MovingAverage,
 )
 from .basis_phrases import basis_phrase, lag_basis_phrase
 from .naming import Naming
-from .prose import figure, listed
+from .prose import counted, figure, listed
 
 _CROSS_BASIS = "a distributed lag non-linear model (Gasparrini et al., 2010)"
 _ACE = "an adaptive cumulative exposure model (Pan et al., 2025)"
@@ -25,25 +27,55 @@ def lag_sentences(
     """Return the sentences on one lag term. ``leading`` says whether it is the first."""
     subject = listed(naming.heading(exposure.name) for exposure in term.exposures)
     opening = "We modelled" if leading else "We also modelled"
+    effect = "joint effect" if len(term.exposures) > 1 else "effect"
+    window = (
+        "over a window of earlier times"
+        if term.exposure.integrated
+        else _window(*term.form.span, step)
+    )
     model, detail = _model(request, term, naming)
-    sentences = [f"{opening} the effect of {subject} {_window(term, step)} by {model}."]
+    sentences = [f"{opening} the {effect} of {subject} {window} by {model}."]
     if detail:
         sentences.append(detail)
+    if term.form.n_leads:
+        sentences.append(
+            f"As a negative control we included {counted(term.form.n_leads, 'lead')}, that is, "
+            "exposure after the outcome; leads do not count in the overall effect."
+        )
     if term.by is not None:
         shared = ", with the same lag weights in all" if term.form.shared_blocks() else ""
         sentences.append(
             f"The effect was estimated separately by {naming.names(term.by.columns)}{shared}."
         )
-    if changes := [f"linearly with {naming.heading(each.name)}" for each in term.modifiers]:
+    if term.modifiers:
+        asked = request.modifier if isinstance(request.modifier, tuple) else (request.modifier,)
+        # The parts of one date are a tuple too. They make one modifier, which is a plain column.
+        pairs = zip(asked, term.modifiers, strict=False)
+        changes = [_change(given, modifier, naming, step) for given, modifier in pairs]
         sentences.append(f"The effect was allowed to change {listed(changes)}.")
     return sentences
 
 
-def _window(term: ExposureTerm, step: str | None) -> str:
+def _change(asked: object, modifier: Modifier, naming: Naming, step: str | None) -> str:
+    """Return how an effect changes with a modifier, which was ``asked`` as a column or a term."""
+    subject = naming.heading(modifier.name)
+    if modifier.variable.is_date:
+        subject = "time"
+    elif modifier.span != (0, 0):
+        is_one_lag = modifier.span[0] == modifier.span[1]
+        mean = "a weighted mean" if getattr(asked, "weights", None) is not None else "the mean"
+        window = _window(*modifier.span, step).removesuffix(",")
+        subject = f"{subject} {window}" if is_one_lag else f"{mean} of {subject} {window}"
+    if modifier.is_linear:
+        return f"linearly with {subject}"
+    if (basis := getattr(asked, "basis", None)) is not None:
+        return f"with {subject}, by {basis_phrase(basis, partial(naming.amount, modifier.name))}"
+    spline = "a penalized spline" if modifier.has_bends else "an unpenalized spline"
+    return f"smoothly with {subject}, by {spline}"
+
+
+def _window(first: int, last: int, step: str | None) -> str:
     """Return "over lags 0 to 7 days" or "at lag 0"; ``step`` is such as "1 day"."""
-    if term.exposure.integrated:
-        return "over a window of earlier times"
-    first, last = term.form.span
     count, _, unit = (step or "1").partition(" ")
     if last == 0:
         return "at lag 0"
@@ -60,6 +92,12 @@ def _model(request: LagTerm, term: ExposureTerm, naming: Naming) -> tuple[str, s
     match request:
         case Ace():
             return _ACE, _ace(request, term)
+        case Mixture():
+            return _ACE, (
+                "It relates the outcome to one index, a weighted sum of the past values of all "
+                "the standardized exposures; each exposure's lag weights and the response curve "
+                f"({request.n_basis} basis functions) were penalized splines."
+            )
         case CrossBasis():
             return _CROSS_BASIS, _cross_basis(request, term, naming)
         case DistributedLag():

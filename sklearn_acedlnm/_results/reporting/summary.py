@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,33 @@ from ..._arguments import LIMIT_COLUMNS, check_level
 from ..._docstrings import shared_docs
 from ..._frame.exposure import Numbers
 from ..._state import public
-from ..._terms import CovariateTerm, ExposureTerm, LevelBasis, LinearBasis, Linearization, Term
+from ..._terms import (
+    CovariateTerm,
+    ExposureTerm,
+    LevelBasis,
+    LinearBasis,
+    Linearization,
+    Mixture,
+    Modifier,
+    Term,
+)
 from ..._typing import Array
 from ..checks import all_checks
-from ..effects import modification_test
+from ..effects import WaldTestResult, curves, modification_test
 from ..fitted import EffectResults, Results
 from ..uncertainty import Quantity
 from .cautions import cautions
 from .description import POISSON_THETA
-from .headline import MOST_REPORTED_LEVELS, Headline, exposures_by_interest, headlines, is_event
+from .headline import (
+    MOST_REPORTED_LEVELS,
+    Headline,
+    exposures_by_interest,
+    headlines,
+    interval_text,
+    is_event,
+    overall,
+)
+from .prose import counted
 
 # The printed layout: the characters of a line, the most that the facts' names may indent their
 # values by, and the most rows of a table.
@@ -166,7 +184,7 @@ def summary(results: Results, level: float = 0.95) -> Summary:
     of_cohort = {"People": report.n_people, "Events": report.n_events}
     facts = {
         **({results.fit.family.effect_name.capitalize(): lines} if lines else {}),
-        **_exposure_facts(results),
+        **_exposure_facts(results, comparisons, level),
         **results.facts,
         **{name: f"{count:,}" for name, count in of_cohort.items() if count is not None},
         "Rows used": f"{report.n_samples:,}",
@@ -200,14 +218,6 @@ def _named_value(value: float, name: str) -> str:
     return f"{value:.4g} ({name})" if name else f"{value:.4g}"
 
 
-def interval_text(results: EffectResults, bounds: Array, level: float) -> str:
-    """Return an estimate and its limits, given on the link scale, in the family's own measure."""
-    family = results.fit.family
-    digits = "{:.4g}" if family.link_name == "identity" else "{:.3f}"
-    estimate, lower, upper = map(digits.format, family.effect(bounds))
-    return f"{estimate} ({100 * level:g}% CI {lower} to {upper})"
-
-
 def effect_lines(results: EffectResults, comparisons: list[Headline], level: float) -> str:
     """Return a line for each comparison, or for an event two: at one lag, and over all."""
     lines = []
@@ -217,7 +227,7 @@ def effect_lines(results: EffectResults, comparisons: list[Headline], level: flo
         reference = _named_value(each.reference, each.reference_name)
         compared = f"for {each.effect.exposure.name}{label} at {value} against {reference}"
         overall, n_lags = interval_text(results, each.bounds, level), each.effect.n_lags
-        if not is_event(each.effect) or n_lags == 1:
+        if not is_event(each.effect.quantiles) or n_lags == 1:
             lines.append(f"{overall} {compared}{results.fit.family.sustained_words}")
             continue
         by_lag = _by_lag(results, each, level)
@@ -242,7 +252,7 @@ def lag_table(results: EffectResults, comparisons: list[Headline], level: float)
     """Return the comparisons of events lag by lag, or nothing if no exposure is one."""
     family, tables = results.fit.family, {}
     for each in comparisons:
-        if is_event(each.effect):
+        if is_event(each.effect.quantiles):
             name, group = each.effect.exposure.name, each.effect.label
             limits = family.effect(_by_lag(results, each, level)).T
             tables[name if group is None else f"{name} in {group}"] = pd.DataFrame(
@@ -275,32 +285,82 @@ def _ratio_table(results: Results, slopes: pd.DataFrame) -> pd.DataFrame:
 
 def _form_text(request: Term, term: ExposureTerm) -> str:
     first, last = term.form.span
-    text = f"{type(request).__name__}, lags {first} to {last}"
+    mixed = f" of {len(term.exposures)} columns" if len(term.exposures) > 1 else ""
+    text = f"{type(request).__name__}{mixed}, lags {first} to {last}"
+    if term.form.n_leads:
+        text += f" and {counted(term.form.n_leads, 'lead')}"
     return f"{text}, by {term.by.name}" if term.by else text
 
 
-def _exposure_facts(results: Results) -> dict[str, str]:
-    """Return each exposure's forms and range, and the test of its modifier if it has one."""
+def _exposure_facts(results: Results, comparisons: list[Headline], level: float) -> dict[str, str]:
+    """Return each exposure's forms and range, how its modifiers change it, and any mixture."""
     fit, facts = results.fit, {}
     lag_terms = list(zip(fit.requests, fit.exposure_terms, strict=False))  # they come first
     for name in exposures_by_interest(results):
         terms = results.terms_of(name)
         forms = " + ".join(
-            _form_text(request, term) for request, term in lag_terms if term.exposure.name == name
+            _form_text(request, term)
+            for request, term in lag_terms
+            if name in [each.name for each in term.exposures]
         )
         low, high = terms[0].exposure.quantiles[[0, -1]]
         described = f"{forms}, values from {low:.4g} to {high:.4g}"
         facts[f"Exposure {name}"] = "a bare array" if terms[0].exposure.integrated else described
-        if modified := [term for term in terms if term.modifier is not None]:
-            test = modification_test(results, name)
-            modifier = modified[0].modifier
-            assert modifier is not None
-            mean = modifier.text(modifier.slope.mean)
-            facts[f"Modifier of {name}"] = (
-                f"{modifier.variable.name}, held at its mean of {mean} above; "
-                f"test of no modification: p = {test.pvalue:.2g} on {test.df} df"
-            )
-    return facts
+        modifiers = {each.name: each for term in terms for each in term.modifiers}
+        own = [each for each in comparisons if each.effect.exposure.name == name]
+        lines = []
+        for modifier in modifiers.values():
+            lines += modifier_lines(results, own, modifier, level)
+            lines.append(_test_text(modification_test(results, name, across=modifier.name)))
+        if lines:
+            facts[f"Modifier of {name}"] = "\n".join(lines)
+
+    weights = [
+        f"{each.Index} {each.estimate:.2f} ({each.lower:.2f} to {each.upper:.2f})"
+        for request in fit.requests
+        if isinstance(request, Mixture)
+        for each in curves.mixture_weights(results, level, exposure=request).itertuples()
+    ]
+    return facts | ({"Mixture weights": "\n".join(weights)} if weights else {})
+
+
+def modifier_lines(
+    results: EffectResults, comparisons: list[Headline], modifier: Modifier, level: float
+) -> list[str]:
+    """Return where a modifier was held, and how much it changes the last of these comparisons.
+
+    A large p-value alone would read as no modification. The interval says how much is ruled out.
+    """
+    lines = [f"{modifier.name}, held at its mean of {modifier.text(modifier.mean)} above"]
+    if not comparisons:
+        return lines
+    last = comparisons[-1]
+    low, high = np.quantile(modifier.quantiles, [0.1, 0.9], method="nearest")
+    if low == high:  # such as a rare yes or no
+        low, high = modifier.quantiles[[0, -1]]
+    above, below = (
+        overall(
+            replace(last.effect, modifier={modifier.name: at}),
+            np.array([last.value]),
+            last.reference,
+        )
+        for at in (high, low)
+    )
+    bounds = results.compare(lambda point: above(point) - below(point), level)[:, 0]
+    change = "changes by" if results.fit.family.link_name == "identity" else "is multiplied by"
+    where = "" if last.effect.label is None else f" in {last.effect.label}"
+    return [
+        *lines,
+        f"from {modifier.text(low)} to {modifier.text(high)}, the {results.fit.family.effect_name} "
+        f"at {last.value:.4g}{where} {change} {interval_text(results, bounds, level)}",
+    ]
+
+
+def _test_text(test: WaldTestResult) -> str:
+    text = f"test of no modification: p = {test.pvalue:.2g}"
+    if test.strength_pvalue is None or test.shape_pvalue is None:
+        return text
+    return f"{text} (of strength {test.strength_pvalue:.2g}, of shape {test.shape_pvalue:.2g})"
 
 
 def _fit_facts(results: Results) -> dict[str, str]:

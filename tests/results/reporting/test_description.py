@@ -83,7 +83,7 @@ def test_every_basis_has_words():
         bases.Threshold(3, 4): "linear terms below 3 and above 4",
         bases.Steps([2]): "a step function with a break at 2",
         bases.Harmonics(1): "one pair of sine and cosine terms",
-        bases.Unconstrained(intercept=False): "for each lag, without an intercept",
+        bases.Unconstrained(intercept=False): "coefficients, without an intercept",
     }
     assert {type(each).__name__ for each in examples} == set(bases.__all__) - {"log_knots"}
     for basis, words in examples.items():

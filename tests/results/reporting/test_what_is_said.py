@@ -62,3 +62,30 @@ def test_a_yes_or_no_is_one_against_zero_at_each_lag(share):
     (effect,) = summary.effects.itertuples()
     assert (effect.value, effect.reference) == (1, 0)
     assert effect.estimate == pytest.approx(by_lag["estimate"].prod())
+
+
+@pytest.mark.filterwarnings("ignore:.*collinear")
+@pytest.mark.parametrize(("noise", "noted"), [(0.2, True), (2, False)])
+def test_collinear_exposures_are_noted_with_their_joint_ratio(noise, noted):
+    data = series(lambda x: 0.05 * x)
+    data["z"] = data["x"] + np.random.default_rng(1).normal(0, noise, len(data))
+    x, z = (DistributedLag(name, 1, lag_basis=Unconstrained()) for name in "xz")
+    model = fitted(x, data, terms=[z])
+    notes = [each for each in model.summary().warnings if "nearly collinear" in each]
+    assert len(notes) == noted
+    high, low = (
+        {name: model.exposure_quantiles(q, exposure=name) for name in "xz"} for q in (0.75, 0.25)
+    )
+    joint = "{estimate:.3f} (95% CI {lower:.3f}".format(**model.contrast(high, low).iloc[0])
+    assert all(joint in note for note in notes)
+
+
+def test_a_test_of_no_modification_comes_with_the_size_of_the_change():
+    data = series(lambda x: 0.05 * x).assign(m=lambda data: data.index % 2)
+    model = fitted(DistributedLag("x", 2, modifier="m"), data)
+    summary = model.summary()
+    (effect,) = summary.effects.itertuples()
+    change = model.modifier_contrast(1, 0, effect.value, effect.reference).iloc[0]
+    text = summary.facts["Modifier of x"]
+    assert "multiplied by {estimate:.3f} (95% CI {lower:.3f}".format(**change) in text
+    assert "of strength" in text and "of shape" in text
