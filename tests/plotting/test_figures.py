@@ -35,6 +35,7 @@ def town(freq="D", n=1100):
     X = pd.DataFrame({"date": dates, "temp": rng.normal(14, 6, n), "o3": rng.gamma(4, 5, n)})
     recent = X[["temp", "o3"]].rolling(3, min_periods=1).mean()
     mean = 80 * np.exp(0.004 * (recent["temp"] - 15) ** 2 + 0.01 * recent["o3"])
+    X["o3_before"] = np.roll(X["o3"], 1)
     age = rng.choice(["_under65", "65+"], n)
     X["district"] = [f"The long name of district {k % 7}" for k in X.index]
     return X.assign(deaths=rng.poisson(mean), age=age, wind=rng.uniform(size=n), area=X.index % 14)
@@ -95,7 +96,7 @@ MIXES = {
         [ace.Tensor(["o3", "wind"], 4), ace.Strata("area")],
         6,
     ),
-    "wide table": (ace.DistributedLag(["o3", "wind"]), [ace.CrossBasis("temp", **SURFACE)], 7),
+    "wide table": (ace.DistributedLag(["o3", "o3_before"]), [ace.CrossBasis("temp", **SURFACE)], 7),
     "long names": (ace.DistributedLag("o3", by="district"), [], 5),
     "modifier": (ace.DistributedLag("o3", modifier="wind"), [], 5),
 }

@@ -1,7 +1,6 @@
 """The printed account of a two-stage analysis, and the checks of its sites."""
 
 from collections.abc import Mapping
-from dataclasses import astuple
 
 import numpy as np
 import pandas as pd
@@ -69,7 +68,8 @@ def moderator_tests(study: TwoStageStudy) -> pd.DataFrame:
     """Return Wald's test of all the columns of each moderator."""
     owners = np.array([None, *study.moderators.owners])  # no moderator owns the intercept
     names = list(study.moderators.levels)
-    rows = [astuple(_tests(study).along_moderator(owners == name)) for name in names]
+    tests = [_tests(study).along_moderator(owners == name) for name in names]
+    rows = [(test.statistic, test.df, test.pvalue) for test in tests]
     return pd.DataFrame(rows, pd.Index(names, name="moderator"), ["statistic", "df", "pvalue"])
 
 
