@@ -1,6 +1,7 @@
 """Questions and invariants of samples from the posterior."""
 
 import numpy as np
+from combination_questions import has_question
 from numpy.testing import assert_allclose
 
 RESULTS = {
@@ -10,7 +11,7 @@ RESULTS = {
 
 
 def samples_are_the_same_in_every_call(f):
-    if not f.case.is_pooled:
+    if has_question(f, "sample_y"):
         samples = f.last.sample_y(f.X, 6)
         assert samples.shape == (len(f.data), 6) and not np.isnan(samples).any()
         assert_allclose(f.last.sample_y(f.X, 2), samples[:, :2], 1e-6)
