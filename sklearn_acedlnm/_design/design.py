@@ -148,6 +148,12 @@ class Design:
         other._assemble()
         return other
 
+    def with_offset(self, added: Array) -> Self:
+        """Return a copy in which each usable row has this much more offset."""
+        other = copy.copy(self)
+        other.outcome = replace(self.outcome, offset=self.outcome.offset + added)
+        return other
+
     def noting(self, warnings: Sequence[str]) -> Self:
         """Return a copy with these warnings too."""
         other = copy.copy(self)
@@ -181,6 +187,8 @@ class Design:
         yield from row_faults.repeated_times(terms, rows, y, self.outcome.offset, family)
         yield from row_faults.short_strata(strata, self.outcome, family)
         yield from list(self._without_events.values())[:_MOST_EMPTY_FACTORS]
+        for term in terms:
+            yield from term.warnings()
 
     def _complete(self, rows: Rows, outcome: Outcome) -> Rows:
         """Return the complete rows, and count the others under the first cause that applies."""

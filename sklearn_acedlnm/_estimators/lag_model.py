@@ -1,7 +1,7 @@
 """A whole analysis of a raw frame."""
 
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from importlib import import_module
@@ -18,10 +18,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _forecasting
 from .._arguments import check_integer
-from .._design import listed_terms
+from .._design import Design, listed_terms
 from .._docstrings import shared_docs
 from .._families import FAMILIES
-from .._fitting import Estimate, FixedSmoothing, FormChoice, Start, fit_model
+from .._fitting import Estimate, FixedSmoothing, FormChoice, Settings, Start, fit_model
 from .._frame.dates import holds_dates
 from .._frame.exposure import AXIS_ATTRIBUTE, Axis, Exposure, Rows, noted_axis
 from .._frame.table import (
@@ -224,10 +224,12 @@ class LagModel(LagEstimator):
         sample_weight: RowValues | None,
         start: Start | None = None,
         checks: bool = True,
+        fit_with: Callable[[Design, Settings], Estimate] = fit_model,
     ) -> Estimate:
         """Do what `fit` does, and return the estimate, which unlike the model has the rows.
 
         ``start`` and ``checks`` are as in `Settings`, and make a run of similar fits quicker.
+        ``fit_with`` lets a larger model, of which this one is a part, estimate it in its own way.
         """
         if self.adjust not in ("auto", None):
             raise ValueError(f'adjust must be "auto" or None; got {self.adjust!r}.')
@@ -277,14 +279,15 @@ class LagModel(LagEstimator):
         )
         feature_table = read_for_fit(regressor, features)
         design = regressor._design(feature_table, outcome, sample_weight, terms, automatic)
-        estimate = fit_model(design, settings)
+        estimate = fit_with(design, settings)
 
         # 5. The last step holds the winner, with the parameters that would fit it again.
         regressor.terms = estimate.design.terms[: len(terms)]
         regressor.smoothing = estimate.settings.smoothing
         regressor._adopt(estimate)
 
-        history = _forecasting.History.of(estimate)
+        is_whole = fit_with is fit_model
+        history = _forecasting.History.of(estimate) if is_whole else "Fit a LagModel to forecast."
 
         # 6. Only now, when nothing can fail, change the model.
         form = regressor.terms_[: len(exposure_terms)]

@@ -210,6 +210,10 @@ class FittedTerm(ABC):
         """
         raise ValueError(f"{self.name} cannot follow a change in its columns. Leave those out.")
 
+    def warnings(self) -> list[str]:
+        """Return what the user should know of how the term took the training rows."""
+        return []
+
     def latent_variance(self, rows: Rows) -> tuple[Array, Array]:
         """Return what the term adds to a prediction's variance, besides its coefficients'.
 
