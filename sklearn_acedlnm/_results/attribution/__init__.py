@@ -1,43 +1,64 @@
 """Attributable numbers and fractions (Gasparrini and Leone 2014).
 
-`fractions` reads the user's arguments, and picks the rows with their actual and counterfactual
-histories. `references` gives each row the exposure with which it is compared, `counterfactual`
-builds the histories in which only some days are replaced, and `other_series` those of a whole other
-series. `extrapolation` warns of rows unlike those in training. `totals` adds up the rows, and finds
-the limits of the sums and of their differences.
+A burden compares rows under two versions of the data. `targets` and `other_columns` read which
+columns change, and `references` gives each row the exposure with which it is compared. `burden`
+holds rows with their changes: `counterfactual` sets some days to a reference, and `other_series`
+puts in a whole other series. `forward` has the outcomes that follow a row, and `extrapolation`
+warns of rows unlike those in training. `totals` adds up the rows and finds the limits, which
+`own_minimum` widens where the reference was estimated. `fractions` is the public function.
 """
 
+from .burden import Burden, Change, divided, noted_reference
 from .counterfactual import SPLINE_REACH
 from .extrapolation import check_modifier
-from .fractions import (
-    attributable,
-    attributable_frame,
-    check_direction,
-    gather_burdens,
-    noted_reference,
+from .forward import check_direction
+from .fractions import attributable, attributable_frame, attributable_table, gather_burdens
+from .other_columns import Counterfactual, read_counterfactual
+from .other_series import near, windows
+from .references import SharedReference
+from .targets import Ranges, References, Target, modifiers_of, read_requests, readers_of
+from .totals import (
+    Lines,
+    as_fractions,
+    burden_draws,
+    burden_estimates,
+    burden_limits,
+    limits_of_draws,
+    log_of_mean,
+    widened,
+    with_fractions,
 )
-from .other_series import MAX_GAP, Counterfactual, near, read_counterfactual, windows
-from .references import replaced_range, shared_references
-from .totals import Burden, burden_draws, burden_estimates, burden_limits, limits_of_draws
 
 __all__ = [
     "Burden",
+    "Change",
     "Counterfactual",
-    "MAX_GAP",
+    "Lines",
+    "Ranges",
+    "References",
     "SPLINE_REACH",
+    "SharedReference",
+    "Target",
+    "as_fractions",
     "attributable",
     "attributable_frame",
+    "attributable_table",
     "burden_draws",
     "burden_estimates",
+    "limits_of_draws",
     "burden_limits",
     "check_direction",
     "check_modifier",
+    "divided",
     "gather_burdens",
-    "limits_of_draws",
+    "log_of_mean",
+    "modifiers_of",
     "near",
     "noted_reference",
     "read_counterfactual",
-    "replaced_range",
-    "shared_references",
+    "read_requests",
+    "readers_of",
+    "widened",
     "windows",
+    "with_fractions",
 ]

@@ -1,14 +1,55 @@
 """The rows' exposure histories, had some days been at a reference instead."""
 
+from functools import cache
+
 import numpy as np
 
 from ..._frame.exposure import Exposure, Rows, Window
 from ..._frame.grid import SERIES_SPACING
 from ..._splines import sample_windows
 from ..._typing import Array
+from .burden import Change
+from .references import SharedReference
+from .targets import Target
 
 # A value's pull on a cubic spline falls to 0.27 with each step, and so to 1e-7 over this many.
 SPLINE_REACH = 12
+
+
+def to_reference(
+    rows: Rows,
+    target: Target,
+    reference: SharedReference,
+    within: tuple[float, float] | None,
+    forward: bool,
+) -> Change:
+    """Return the change that sets a column to a reference in these rows.
+
+    Backward, a row has its own history. Forward, it has its own step's exposure, sustained.
+    """
+    exposure = target.exposure
+    low, high = within or (-np.inf, np.inf)
+
+    def sustained(part: Rows, value: float) -> tuple[Window, Window]:
+        values = exposure.observed(part)[:, 0]
+        replaced = np.where((values >= low) & (values <= high), value, values)
+        return exposure.histories(values), exposure.histories(replaced)
+
+    @cache
+    def replacement() -> Replacement:
+        # Many minima each replace other days, so each reads only the rows about its own.
+        if len(reference.curves) > 1:
+            return Replacement(exposure, rows, surroundings(rows), low, high)
+        whole = rows.everything  # all levels of ``by`` that replace the same days share this
+        key = ("replacement", exposure.name, within)
+        return rows.once(key, lambda: Replacement(exposure, whole, whole, low, high))
+
+    def own(part: Rows, value: float) -> tuple[Window, Window]:
+        if within is None:
+            return exposure.window(part), exposure.histories(np.array([value]))
+        return exposure.window(part), replacement().window(part, value)
+
+    return Change(target, sustained if forward else own, reference, within)
 
 
 class Replacement:

@@ -1,27 +1,21 @@
 """Exposure histories cut from a series that the model's own steps never read."""
 
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from ..._arguments import interval
-from ..._frame.exposure import Exposure, LagColumns, Rows, Window, n_bridged
+from ..._frame.exposure import Exposure, LagColumns, Rows, Window, n_bridged, noted_max_gap
 from ..._frame.grid import Observations
-from ..._frame.table import as_table, as_vector
+from ..._frame.table import measurement_notes
 from ..._splines import sample_windows
-from ..._typing import Array, RowValues, TableLike
+from ..._typing import Array
 from ..._warn import warn
 from ...exceptions import BridgedGapWarning, IncompleteHistoryWarning
-from ..fitted import Effect, Within
+from ..fitted import Within
 from .counterfactual import SPLINE_REACH
-from .extrapolation import check_rows
-
-# A column's name or a value for each row; for a wide table, one of those for each lag.
-Counterfactual: TypeAlias = RowValues | TableLike
-
-MAX_GAP = 2  # the missing steps in a row that the spline bridges: the interpolator's default
 
 
 def near(series: Observations, keys: Array, n_lags: int) -> Observations:
@@ -31,7 +25,7 @@ def near(series: Observations, keys: Array, n_lags: int) -> Observations:
     return Observations(series.keys[part], series.values[part])
 
 
-def windows(series: Observations, keys: Array, columns: LagColumns) -> Window:
+def windows(series: Observations, keys: Array, columns: LagColumns, max_gap: int) -> Window:
     """Return the histories that end at these keys, with NaN where the series has none.
 
     If the model was fitted to a finer record, each step's value stands for all its samples.
@@ -40,7 +34,7 @@ def windows(series: Observations, keys: Array, columns: LagColumns) -> Window:
     knots = (series.keys[:, None] * per_step + np.arange(1 - per_step, 1)).ravel()
     values, anchors = np.repeat(series.values, per_step), keys * per_step
     samples, edges = sample_windows(
-        knots, values, anchors, columns.n_samples, MAX_GAP * per_step, columns.causal
+        knots, values, anchors, columns.n_samples, max_gap * per_step, columns.causal
     )
     return Window(columns, samples[::per_step].T, np.vstack([samples, edges]).T)
 
@@ -59,36 +53,30 @@ class OtherSeries:
 
     @classmethod
     def read(
-        cls,
-        given: Counterfactual,
-        X: TableLike,
-        exposure: Exposure,
-        rows: Rows,
-        within: Within | None,
-        direction: str,
+        cls, values: Array, exposure: Exposure, rows: Rows, within: Within | None, forward: bool
     ) -> Self:
-        """Read the user's argument. Only exposures ``within`` a range are changed."""
+        """Read the user's values, a column for each of a wide table's lags or else one.
+
+        Only exposures ``within`` a range are changed.
+        """
         exposure.histories(np.zeros(1))  # refuses a model that does not know the exposure's units
-        is_wide = exposure.names is not None
-        if not is_wide and isinstance(given, pd.DataFrame) and given.shape[1] > 1:
-            raise ValueError(
-                f"counterfactual must have one column; got {given.shape[1]}. Pass only the other "
-                f"values of {exposure.name!r}."
-            )
+        is_wide, max_gap = exposure.names is not None, noted_max_gap(rows.table)
         observed = exposure.window(rows).lags(0, exposure.columns.max_lag if is_wide else 0)
-        values, n_lags = read_counterfactual(given, X), observed.shape[1]
-        if values.shape[1] != n_lags:
+        if values.shape[1] != (n_lags := observed.shape[1]):
             wanted = f"a column for each of the table's {n_lags} lags" if is_wide else "one column"
             raise ValueError(f"counterfactual must have {wanted}; got {values.shape[1]}.")
+        if not is_wide and not measurement_notes(observed[:, 0], ""):  # else the fit has said so
+            for note in measurement_notes(values[:, 0], f"The counterfactual {exposure.name!r}"):
+                warn(note)
         change = values - observed
         if within is not None:
             low, high = interval(within, single=True)
             change[(observed < low) | (observed > high)] = 0.0
-        if is_wide or direction == "forward":
-            return cls(exposure, Window(exposure.columns, change), direction == "forward")
+        if is_wide or forward:
+            return cls(exposure, Window(exposure.columns, change), forward)
 
         if exposure.columns.causal:
-            change[_revised_later(exposure, rows)] = np.nan  # so it is bridged as the exposure is
+            change[_revised_later(exposure, rows, max_gap)] = np.nan  # to be bridged as it is
 
         # Rows may share a time, as the age groups of one town do.
         by_time = pd.Series(change[:, 0]).groupby(rows.keys)
@@ -99,14 +87,15 @@ class OtherSeries:
             )
         each = by_time.first()
         series = Observations.from_rows(each.index.to_numpy(), each.to_numpy())
-        n_missing, _ = series.bridged(rows.keys, exposure.columns.n_lags, MAX_GAP)
+        n_missing, _ = series.bridged(rows.keys, exposure.columns.n_lags, max_gap)
         if n_missing > n_bridged(rows.table, exposure.name):
             warn(
                 f"counterfactual lacks {n_missing:,} steps, at which its difference from the "
                 "exposure was bridged by a spline. Give it at every step.",
                 BridgedGapWarning,
             )
-        return cls(exposure, windows(series, rows.keys, exposure.columns), forward=False)
+        changes = windows(series, rows.keys, exposure.columns, max_gap)
+        return cls(exposure, exposure.as_read(changes), forward=False)
 
     def known_among(self, rows: Rows, usable: Array) -> Array:
         """Return which of the usable rows have a counterfactual history, and warn of the others."""
@@ -125,7 +114,7 @@ class OtherSeries:
             )
         return known
 
-    def histories(self, rows: Rows, reference: float = np.nan) -> tuple[Window, Window]:
+    def histories(self, rows: Rows, reference: float) -> tuple[Window, Window]:
         """Return the rows' own histories and the counterfactual ones, as `Histories` does."""
         exposure, change = self.exposure, self.change
         own = exposure.window(rows)
@@ -138,52 +127,16 @@ class OtherSeries:
             other.spline = rows.take(own.spline) + rows.take(change.spline)
         return own, other
 
-    def check_range(self, effect: Effect, rows: Rows) -> None:
-        """Warn once if the rows that change were, or would have been, unlike those in training."""
-        rows = rows[rows.take(self.change.values)[:, 0] != 0]
-        if not len(rows):
-            return
-        _, other = self.histories(rows)
-        values = other.lags(0, 0)
-        # Forward, the history is a sustained one. As with the actual one, only its value is judged.
-        judged = self.exposure.window(rows) if self.forward else other
-        if not effect.check_range(values, judged):
-            check_rows(effect, rows, [None])
 
-
-def _revised_later(exposure: Exposure, rows: Rows) -> Array:
+def _revised_later(exposure: Exposure, rows: Rows, max_gap: int) -> Array:
     """Say which rows' own value only stands in for a missing one, so later histories differ there.
 
     A causal history bridges a gap anew once it has seen the values after it.
     """
-    lags = exposure.window(rows).lags(0, min(MAX_GAP, exposure.columns.max_lag))
+    lags = exposure.window(rows).lags(0, min(max_gap, exposure.columns.max_lag))
     by_key = pd.DataFrame(lags).groupby(rows.keys).first()
     revised = np.zeros(len(rows), bool)
     for lag in range(1, lags.shape[1]):
         later = by_key[lag].reindex(rows.keys + lag).to_numpy()
         revised |= ~np.isnan(later) & ~np.isclose(later, lags[:, 0], rtol=1e-9, atol=0.0)
     return revised
-
-
-def read_counterfactual(given: Any, X: TableLike) -> Array:
-    """Return the counterfactual exposures, with a column for each one that was given."""
-    table = as_table(X, "attributable")
-    if isinstance(given, str):
-        given = [given]
-    if isinstance(given, list | tuple | pd.Index) and all(isinstance(each, str) for each in given):
-        values = table.matrix([table.resolve(name, "counterfactual") for name in given])
-    elif np.ndim(given) == 0:
-        raise ValueError(
-            "counterfactual must be a column's name, or a value for each row; got "
-            f"{given!r}. For one steady exposure, pass it as reference=."
-        )
-    elif np.ndim(given) == 2:
-        own = as_table(given, "counterfactual")
-        columns = [own.column(name) for name in own.names]
-        if not isinstance(given, pd.DataFrame):  # it has no index to compare with that of X
-            columns = [column.to_numpy() for column in columns]
-        columns = [as_vector(column, "counterfactual", table) for column in columns]
-        values = np.column_stack(columns)
-    else:
-        values = as_vector(given, "counterfactual", table)[:, None]
-    return values

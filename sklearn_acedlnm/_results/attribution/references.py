@@ -1,39 +1,83 @@
 """The exposure with which each row is compared: a number, or the minimum of its own curve."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
-from ..._arguments import interval
-from ..._terms import level_rows
+from ..._arguments import interval, is_minimum, number
+from ..._frame.exposure import Rows
+from ..._frame.table import listing
+from ..._terms import Version, level_rows
 from ..._typing import Array
 from ..._warn import warn
 from ..fitted import BATCH_ROWS, SEARCH_POINTS, Effect, Reference, Results, Within
+from .targets import Request, Target, modifiers_of
+
+_RANK_FLOOR = 1e-9  # a pivot under this share of the largest is rounding
 
 
-class SharedReference(NamedTuple):
-    """Some rows that are compared with one exposure."""
+@dataclass
+class SharedReference:
+    """The exposure with which some rows of one level are compared.
 
-    effect: Effect  # if that is their own minimum: at their mean modifier
-    which: Array  # their positions
-    reference: float = np.nan  # NaN if they are compared with a series instead
-    searched: tuple[float, float] | None = None  # if it is their minimum risk: in this range
+    Attributes
+    ----------
+    value : float
+        NaN if they are compared with a series instead.
+    searched : (float, float) or None
+        If it is their minimum risk, the range in which that was sought.
+    curves, mix : list of Effect, and ndarray of shape (n_curves,)
+        Their sustained curve is this weighted sum of the level's curves at a few values of its
+        modifiers. Without modifiers there is one curve, and without lag terms none.
+    """
+
+    value: float
+    searched: tuple[float, float] | None = None
+    curves: list[Effect] = field(default_factory=list)
+    mix: Array = field(default_factory=lambda: np.ones(1))
+
+
+def level_effects(results: Results, target: Target, rows: Rows) -> Iterator[tuple[Array, Effect]]:
+    """Yield the positions of each level's rows, with the effect there of a target's lag terms."""
+    split = next((term for term in target.terms if term.by is not None), target.terms[0])
+    for code, which in level_rows(split.codes(rows)):
+        levels = {} if split.by is None else {split.by.name: code}
+        yield which, results.effect_in(target.terms, levels, {})
 
 
 def shared_references(
-    results: Results, effect: Effect, reference: Reference, modifier: Array | None, n_rows: int
-) -> list[SharedReference]:
-    """Divide the rows of one level by their reference; ``modifier`` has each one's value."""
-    if modifier is not None and isinstance(reference, str) and reference == "minimum":
-        return list(_own_minima(effect, modifier, results.search_range(effect)))
-    value = results.reference(effect, reference)
-    steady = np.array([value])
-    effect.check_range(steady, effect.exposure.histories(steady))
-    searched = _searched(results, effect, reference, value)
-    return [SharedReference(effect, np.arange(n_rows), value, searched)]
+    results: Results, request: Request, rows: Rows, version_of: Callable[[Rows], Version]
+) -> Iterator[tuple[Array, SharedReference]]:
+    """Divide rows by their level and their reference, and yield the positions of each part.
+
+    ``version_of`` gives the data from which rows take the modifiers of their own minimum.
+    """
+    target, reference = request.target, request.reference
+    if not target.terms:
+        if is_minimum(reference):
+            raise ValueError(f"{target.name!r} has no lag term, so its reference must be a number.")
+        yield np.arange(len(rows)), SharedReference(number(reference, "reference"))
+        return
+    modifiers = [each for each in modifiers_of(target.terms) if each.name != target.name]
+    for which, effect in level_effects(results, target, rows):
+        if modifiers and seeks_minimum(request):
+            version = version_of(rows[which])
+            values = {m.name: np.broadcast_to(m.under(version), len(which)) for m in modifiers}
+            functions = np.hstack([each.design(values[each.name]) for each in modifiers])
+            for own, shared in _own_minima(effect, values, functions, results.search_range(effect)):
+                yield which[own], shared
+            continue
+        value = results.reference(effect, reference)
+        steady = np.array([value])
+        effect.check_range(steady, effect.exposure.histories(steady))
+        yield which, SharedReference(value, _searched(results, effect, reference, value), [effect])
+
+
+def seeks_minimum(request: Request) -> bool:
+    return isinstance(request.reference, str) and request.reference == "minimum"
 
 
 def replaced_range(within: Within | None, reference: float) -> tuple[float, float] | None:
@@ -64,30 +108,35 @@ def _searched(
 
 
 def _own_minima(
-    effect: Effect, values: Array, searched: tuple[float, float]
-) -> Iterator[SharedReference]:
-    """Divide rows by the point of a grid at which their own curve is least."""
-    modifier = effect.modified_by
-    assert modifier is not None
+    effect: Effect, values: dict[str, Array], functions: Array, searched: tuple[float, float]
+) -> Iterator[tuple[Array, SharedReference]]:
+    """Divide rows by the point of a grid at which their own curve is least.
 
-    # 1. The curve is f + z g, so two values of z give it at all.
-    grid = np.linspace(*searched, SEARCH_POINTS)
-    steady = effect.exposure.histories(grid)
-    at_mean = replace(effect, modifier=modifier.slope.mean).estimate(steady)
-    above = replace(effect, modifier=modifier.slope.mean + modifier.slope.scale).estimate(steady)
+    Their modifiers have these ``values``, of which ``functions`` are the z_k of a `Modifier`.
+    """
+    # 1. A curve is f + Σ z_k g_k. So a few rows whose (1, z) span all others give every curve.
+    design = np.column_stack([np.ones(len(functions)), functions])
+    distinct, examples, inverse = np.unique(design, True, True, axis=0)
+    triangle, pivots = linalg.qr(distinct.T, mode="r", pivoting=True)
+    sizes = np.abs(triangle.diagonal())
+    spanning = pivots[: (sizes > _RANK_FLOOR * sizes[0]).sum()]
+    mixes = linalg.lstsq(distinct[spanning].T, distinct.T)[0].T
+    curves = [
+        replace(effect, modifier={name: float(own[row]) for name, own in values.items()})
+        for row in examples[spanning]
+    ]
 
-    # 2. Find its least point at each distinct z.
-    scaled, inverse = np.unique(modifier.scaled(values), return_inverse=True)
-    batches = np.array_split(scaled, len(scaled) // BATCH_ROWS + 1)
-    least = np.concatenate(
-        [(at_mean + np.outer(z, above - at_mean)).argmin(axis=1) for z in batches]
-    )[inverse]
+    # 2. Find the least point of each distinct curve.
+    grid, inverse = np.linspace(*searched, SEARCH_POINTS), inverse.ravel()
+    on_grid = np.array([curve.estimate(effect.exposure.histories(grid)) for curve in curves])
+    batches = np.array_split(mixes, len(mixes) // BATCH_ROWS + 1)
+    least = np.concatenate([(batch @ on_grid).argmin(axis=1) for batch in batches])[inverse]
     if n_at_end := np.isin(least, (0, len(grid) - 1)).sum():
         warn(
             f"Risk is least at an end of the range that was searched, {grid[0]:.4g} to "
-            f"{grid[-1]:.4g}, in {n_at_end:,} of {len(values):,} rows. At their values of "
-            f"{modifier.variable.name!r} the curve has no turning point."
+            f"{grid[-1]:.4g}, in {n_at_end:,} of {len(least):,} rows. At their values of "
+            f"{listing(list(values))} the curve has no turning point."
         )
     for point, which in level_rows(least):
-        at_their_mean = replace(effect, modifier=float(values[which].mean()))
-        yield SharedReference(at_their_mean, which, float(grid[point]), searched)
+        mix = mixes[inverse[which]].mean(axis=0)
+        yield which, SharedReference(float(grid[point]), searched, curves, mix)

@@ -9,8 +9,9 @@ changes the predictor of row t by
 So R is evaluated once for each step, and not at each lag of each row.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -18,10 +19,11 @@ from scipy import sparse, special
 
 from ..._frame.exposure import Exposure, Rows, Window
 from ..._frame.grid import Observations
-from ..._terms import Linearization, total
+from ..._terms import AverageForm, ExposureTerm, FittedTerm, Linearization, total
 from ..._typing import Array
-from ..attribution import SPLINE_REACH, Burden, near, windows
-from ..fitted import Fit
+from ..attribution import SPLINE_REACH, Burden, Change, near, windows
+from ..uncertainty import Point
+from .table import Record
 
 # Says which exposures are set to the reference.
 Replaces: TypeAlias = Callable[[Array], Array]
@@ -52,6 +54,16 @@ class SeriesHistories:
     smooth: bool
     replaces: Replaces | None = None
 
+    @classmethod
+    def of(
+        cls, exposure: Exposure, records: dict[str, Record], terms: list[FittedTerm], forward: bool
+    ) -> Self:
+        """Return the histories that these terms need of one exposure."""
+        forms = [t.form for t in terms if isinstance(t, ExposureTerm) and exposure.name in t.reads]
+        is_lagged = exposure.names is None
+        smooth = is_lagged and not all(isinstance(form, AverageForm) for form in forms)
+        return cls(exposure, *records[exposure.name], forward, smooth)
+
     def __call__(self, rows: Rows, reference: float) -> tuple[Window, Window]:
         exposure, places = self.exposure, rows.take(self.places)
         keys, lags = self.record.keys[places], np.arange(exposure.columns.n_lags)
@@ -65,7 +77,7 @@ class SeriesHistories:
             if self.forward:
                 return exposure.histories(values)
             if self.smooth:
-                return windows(Observations(series.keys, values), keys, exposure.columns)
+                return windows(Observations(series.keys, values), keys, exposure.columns, 0)
             return Window(exposure.columns, values)
 
         if self.replaces is None:
@@ -75,57 +87,72 @@ class SeriesHistories:
     def is_replaced(self, values: Array) -> Array:
         return np.ones(len(values), bool) if self.replaces is None else self.replaces(values)
 
-    def changed(self, rows: Rows) -> Array | None:
+
+@dataclass
+class SeriesChange(Change):
+    """A change in the scenarios, whose rows are in the order of their record."""
+
+    histories: SeriesHistories
+
+    def differs(self, rows: Rows) -> Array:
+        def is_changed(values: Array) -> Array:
+            return self.histories.is_replaced(values) & (values != self.reference.value)
+
+        return self._has_any(rows, is_changed, *self.target.span)
+
+    def reaches(self, rows: Rows) -> Array:
         """Say which rows have a replaced step in their window, or near enough to bend it."""
-        if self.replaces is None:
-            return None
-        places, values = rows.take(self.places), self.record.values
-        if self.forward:
-            return self.replaces(values[places])
-        # Count the replaced steps in the stretch of the record about these rows.
-        before = self.exposure.columns.max_lag + SPLINE_REACH
-        start = max(places[0] - before, 0)
-        counts = np.append(
-            0, np.cumsum(self.replaces(values[start : places[-1] + SPLINE_REACH + 1]))
-        )
-        first, last = places - start - before, places - start + SPLINE_REACH + 1
-        return counts.take(last, mode="clip") > counts.take(first, mode="clip")
+        last = self.target.exposure.columns.max_lag + SPLINE_REACH
+        return self._has_any(rows, self.histories.is_replaced, -SPLINE_REACH, last)
+
+    def _has_any(self, rows: Rows, counts_as: Replaces, first: int, last: int) -> Array:
+        """Say which rows have a step of some kind from lag ``first`` to ``last``."""
+        histories, places = self.histories, rows.take(self.histories.places)
+        if histories.forward:
+            first = last = 0
+        # Count those steps in the stretch of the record about these rows.
+        start = max(places[0] - last, 0)
+        values = histories.record.values[start : places[-1] - first + 1]
+        counts, at = np.append(0, np.cumsum(counts_as(values))), places - start
+        return counts.take(at - first + 1, mode="clip") > counts.take(at - last, mode="clip")
 
 
 @dataclass
 class SeriesBurden(Burden):
-    """Rows of scenarios, in the order of their record."""
+    """Rows of scenarios, in the order of their record. Each change is a `SeriesChange`."""
 
-    histories: SeriesHistories
+    @cached_property
+    def _by_name(self) -> dict[str, SeriesChange]:
+        return {c.target.name: c for c in self.changes if isinstance(c, SeriesChange)}
 
-    def replacing(self, replaces: Replaces | None) -> Self:
-        """Return the burden of these same rows, with other exposures set to the reference."""
-        histories = replace(self.histories, replaces=replaces)
-        return replace(self, histories=histories, changed=histories.changed(self.rows))
+    def reached(self) -> Array:
+        return np.any([change.reaches(self.rows) for change in self._by_name.values()], axis=0)
 
-    def predictor(self, fit: Fit, part: Array, coef: Array, derivatives: bool) -> Linearization:
+    def predictor(self, part: Array, point: Point, derivatives: bool) -> Linearization:
         """Return the log odds of the expected outcomes, since the rows have no covariates."""
         risk = (self.events[part] / self.weight[part]).clip(_LEAST_RISK, 1 - _LEAST_RISK)
         return Linearization.of(special.logit(risk))
 
-    def moved(self, part: Array, other: float) -> Array:
-        sums = self._lag_sums(part, self.effect.coef, instead=other)
+    def moved(self, part: Array, change: Change, value: float) -> Array:
+        readers = {term.name for term in change.target.readers}
+        terms = [term for term in self.terms if term.name in readers]
+        sums = self._lag_sums(part, terms, instead=value)
         if sums is None:
-            return super().moved(part, other)
-        return -np.sum([each.values(self.effect.coef) for each in sums], axis=0)
+            return super().moved(part, change, value)
+        return -np.sum([each.values(self.fit.coef) for each in sums], axis=0)
 
     def summed(
-        self, fit: Fit, part: Array, coef: Array, shares: sparse.csc_array, derivatives: bool
+        self, part: Array, point: Point, shares: sparse.csc_array, derivatives: bool
     ) -> Linearization:
-        sums = self._lag_sums(part, coef)
+        sums = self._lag_sums(part, self.fit.terms_at(self.terms, point))
         if sums is None:
-            return super().summed(fit, part, coef, shares, derivatives)
+            return super().summed(part, point, shares, derivatives)
 
         # The excess depends on the coefficients through the change alone. So find its slope in
         # that, and let the chain rule add up the rows' derivatives without forming them.
-        change = np.sum([each.values(coef) for each in sums], axis=0)
+        change = np.sum([each.values(point.coef) for each in sums], axis=0)
         by_change = Linearization.of(change, np.ones((len(part), 1)))
-        excess = self.excess(fit, part, coef, by_change, derivatives=False)
+        excess = self.excess(part, point, by_change, derivatives=False)
         parts = [Linearization.of(shares @ excess.value)]
         if derivatives:
             weights = shares.data * excess.jacobian[:, 0]
@@ -133,17 +160,23 @@ class SeriesBurden(Burden):
         return total(parts)
 
     def _lag_sums(
-        self, part: Array, coef: Array, instead: float | None = None
+        self, part: Array, terms: Sequence[FittedTerm], instead: float | None = None
     ) -> "list[_LagSum] | None":
-        """Return (1) for each term and its modification, or None unless all terms are surfaces.
+        """Return (1) for each term and modification, if all are surfaces whose modifiers stay.
 
         With ``instead``, the replaced steps are taken to have held that exposure.
         """
-        histories, sums = self.histories, []
-        for term in self.effect.terms_at(coef):
-            surface, places = term.form.surface(), self.rows[part].take(histories.places)
-            if surface is None:
+        rows, sums = self.rows[part], []
+        changed = {n for c in self.changes for n in (c.target.name, *c.target.lag_columns)}
+        for term in terms:
+            if not isinstance(term, ExposureTerm) or len(term.exposures) > 1:
                 return None
+            surface = term.form.surface()
+            if surface is None or any(each.name in changed for each in term.modifiers):
+                return None
+            change = self._by_name[term.exposure.name]
+            histories = change.histories
+            places = rows.take(histories.places)
             if histories.forward:  # every lag holds the row's own exposure
                 surface = surface.sum(axis=0, keepdims=True)
             else:
@@ -158,16 +191,17 @@ class SeriesBurden(Burden):
             # 2. Find D at each.
             is_replaced = histories.is_replaced(values)
             held = values[is_replaced] if instead is None else instead
-            functions = term.form.curve_matrix(np.append(held, self.reference))
+            functions = term.form.curve_matrix(np.append(held, change.reference.value))
             changes = np.zeros((len(values), functions.shape[1]))
             changes[is_replaced] = functions[-1] - functions[:-1]
 
-            level = self.effect.code(term)
+            # 3. Each function z_k of a modifier multiplies a copy of the surface.
+            level = int(term.codes(rows[np.arange(1)])[0])
             sums.append(_LagSum(changes, ends, surface, term.index(term.main_labels(level)), 1.0))
-            if term.modifier is not None and self.modifier is not None:
-                index = term.index(term.modifier_labels(level))
-                scaled = term.modifier.scaled(self.modifier[part])
-                sums.append(_LagSum(changes, ends, surface, index, scaled))
+            for modifier in term.modifiers:
+                functions = modifier.design(modifier.under(self.rest(rows))).T
+                for index, z in zip(term.copies(modifier, level), functions, strict=True):
+                    sums.append(_LagSum(changes, ends, surface, index, z))
         return sums
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 
 from ..._arguments import check_level
 from ..._docstrings import shared_docs
-from ..._typing import Array, Column, RowValues, TableLike, Time
-from ..attribution import burden_estimates, burden_limits, noted_reference
-from ..fitted import ExposureChoice, Fit, Reference, Results, Within
+from ..._typing import Array, Column, RowValues, TableLike
+from ..attribution import Ranges, References, burden_estimates, burden_limits, noted_reference
+from ..fitted import ExposureChoice, Fit, ModifierChoice, Results
 from .gather import GatheredScenarios, gather_scenarios
 from .lines import Baseline, Totals, projection_frame
 
@@ -18,9 +18,9 @@ def project(
     scenarios: TableLike,
     X: TableLike,
     y: RowValues,
-    reference: Reference,
+    reference: References,
     *,
-    within: Within | None = None,
+    within: Ranges = None,
     by: Column | list[Column] | None = None,
     ensemble: Column | None = None,
     baseline: Baseline | None = None,
@@ -28,13 +28,14 @@ def project(
     level: float = 0.95,
     sample_weight: RowValues | None = None,
     exposure: ExposureChoice = None,
-    modifier: Time | None = None,
+    modifier: ModifierChoice = None,
 ) -> pd.DataFrame:
     """Return the outcomes attributable to other series of exposure, such as a future climate.
 
-    It is `attributable` on the rows of ``scenarios``, each of which expects the mean of y in X at
-    its time of year. So the population and its response stay as they were. Beyond the fitted range,
-    the curve goes on straight.
+    It is `attributable` on the rows of ``scenarios``, each of which expects the outcomes of an
+    average step of X at its time of year, summed over that step's rows with their weights. So the
+    population and its response stay as they were. Beyond the fitted range, the curve goes on
+    straight.
 
     Parameters
     ----------
@@ -45,10 +46,12 @@ def project(
     {projection_parameters}
     {level}
     {result_weight}
-    {exposure}
-    modifier : float or date, default=None
+    exposure : str, lag term or list, default=None
+        What changes, unless ``reference`` names it. Several give their joint burden.
+    modifier : float, date or dict, default=None
         In a model with a ``modifier``, the value at which to hold it. None takes its column in
         ``scenarios``. If there is none, or it is the time, it is held at its mean in training.
+        So is another exposure that shares a term with this one, as in a `Mixture`.
 
     Returns
     -------
@@ -74,9 +77,16 @@ def project(
         exposure=exposure,
         modifier=modifier,
     )
+    return projection_table(results, gathered, baseline, level)
+
+
+def projection_table(
+    results: Results, gathered: GatheredScenarios, baseline: Baseline | None, level: float
+) -> pd.DataFrame:
+    """Return the result of `project`."""
     burdens, cells = gathered.burdens, gathered.cells
     baselines = cells.baselines(baseline)
-    limits = burden_limits(results.unsteady, burdens, gathered.codes, len(cells), level, baselines)
+    limits = burden_limits(results, burdens, gathered.codes, len(cells), level, baselines)
     totals = totals_of(results.fit, gathered, limits.own)
     frame = projection_frame(cells, limits.numbers, limits.fractions, totals, baselines, level)
     frame.attrs["reference"] = noted_reference(burdens)

@@ -66,8 +66,9 @@ def read_scenarios(
     exposures: list[Exposure],
     by: Column | list[Column] | None,
     ensemble: Column | None,
-    direction: str,
+    sustained: list[str],
 ) -> ScenarioRows:
+    """Read these exposures of the table. Those named in ``sustained`` need no history."""
     # 1. Find the series.
     rows = Rows(table)
     columns = [rows.numbers(table.resolve(e.name, "The exposure of scenarios")) for e in exposures]
@@ -96,9 +97,9 @@ def read_scenarios(
         record = placed.record(values)
         if exposure.absent is not None:
             record = record.completed(exposure.absent, placed.keys, exposure.columns.n_lags)
-        elif direction == "backward" and exposure.columns.max_lag:
+        elif exposure.name not in sustained and exposure.columns.max_lag:
             gaps_are_told = True
-        if direction == "forward":
+        if exposure.name in sustained:
             counted = _with_value(counted, values, exposure.name)
         else:
             counted = _with_history(counted, placed.keys, record, exposure, observed.max_gap)

@@ -106,5 +106,8 @@ def test_what_cannot_be_known_is_said():
 
 
 def test_a_whole_table_is_no_counterfactual():
-    with pytest.raises(ValueError, match=r"one column.*only the other values of 'pm'"):
-        fitted(TERMS[3]).attributable(X, Y, counterfactual=X.assign(pm=CLEANER))
+    model, table = fitted(TERMS[3]), X.assign(pm=CLEANER)
+    with pytest.raises(ValueError, match="one column.*not the whole table"):
+        model.attributable(X, Y, counterfactual=table)
+    with pytest.raises(ValueError, match="follow 'temp'.*only the other values of 'pm'"):
+        model.attributable(X, Y, counterfactual=table[["pm", "temp"]])

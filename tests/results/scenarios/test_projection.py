@@ -242,6 +242,10 @@ MONTHS = {"noleap": [31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31], "360_day":
 WRITERS = {
     "text": lambda *date: "{}-{:02}-{:02} 12:00:00".format(*date),
     "objects": ModelDate,
+    "in UTC": lambda *date: "{}-{:02}-{:02}T12:00:00Z".format(*date),
+    "digits": lambda *date: "{}{:02}{:02}".format(*date),
+    "number": lambda year, month, day: (year * 100 + month) * 100 + day + 0.5,
+    "day first": lambda *date: "{2}/{1}/{0}".format(*date),
 }
 
 
@@ -265,6 +269,9 @@ def test_each_member_has_its_own_calendar(model, write):
         expected.append(unbroken.loc["number"] * 365 / sum(months))
     found = model.project(pd.concat(members), DATA, DATA["flat"], 15, by="member")
     assert_allclose(found.loc[list(MONTHS), LIMITS], expected, 1e-9)
+    if write is not ModelDate:
+        coded = pd.concat(members).astype({"date": "category"})
+        assert_allclose(model.project(coded, DATA, DATA["flat"], 15, by="member"), found)
 
 
 def test_other_ways_to_write_the_time(model):
@@ -325,6 +332,8 @@ def test_each_group_has_its_own_outcomes_and_curve():
     assert found.loc["old", "estimate"] == pytest.approx(expected, rel=1e-4)
     total = model.project(scenarios, data, "y", "minimum")["estimate"].item()
     assert total == pytest.approx(found["estimate"].sum())
+    with pytest.warns(UserWarning, match="groups of scenarios differ in length"):
+        model.project(scenarios.query("age == 'old' or date < '2052'"), data, "y", 15)
     with pytest.raises(ValueError, match="group names the column 'age'"):
         model.project(future(), data, "y", 15)
 
@@ -383,8 +392,31 @@ def test_scenarios_unlike_the_observations_get_a_warning(model):
     assert not caught
 
 
+def test_a_part_of_a_scenario_that_is_unlike_the_rest_gets_a_warning(model):
+    rows = future(years=7)
+    temp, month, later = rows["temp"], rows.index // 30 == 20, rows["date"] > "2055-04"
+    for values, finding in [
+        (temp.mask(month, 1e20), "1e\\+20.*code"),
+        (temp.mask(month, -999), "-999.*code"),
+        (temp + 273.15 * month, "units"),
+        (temp + 273.15 * later, "far outside.*kelvin"),
+        (temp.mask(later, 1.8 * temp + 32), "at one time, and then"),
+    ]:
+        with pytest.warns(UserWarning, match=finding):
+            model.project(rows.assign(temp=values), DATA, "y", 15, within=(15, None))
+    model.project(rows.assign(temp=temp + np.linspace(0, 9, len(rows))), DATA, "y", 15)
+
+
+def test_a_member_that_ends_early_is_named(model):
+    members = pd.concat([future().assign(member="long"), future()[:400].assign(member="short")])
+    with pytest.warns(UserWarning, match="member='short' counts 396 steps, and another member 726"):
+        model.project(members, DATA, "y", 15, ensemble="member")
+
+
 def test_rows_that_cannot_count_are_named(model):
     rows = future()
+    with pytest.warns(IncompleteHistoryWarning, match="no row for 3 absent steps"):
+        model.project(rows.drop([100, 101, 300]), DATA, "y", 15, direction="forward")
     with pytest.warns(BridgedGapWarning, match="1 missing steps"):
         model.project(rows.drop(100), DATA, "y", 15)
     with pytest.warns(IncompleteHistoryWarning, match="14 of the 731 rows"):
