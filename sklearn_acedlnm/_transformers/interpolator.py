@@ -19,7 +19,13 @@ from sklearn.utils.validation import check_is_fitted
 from .._arguments import check_integer
 from .._foreign import Zone, portable_zone
 from .._frame.dates import Times, as_times, holds_dates
-from .._frame.exposure import AXIS_ATTRIBUTE, Axis, LagColumns
+from .._frame.exposure import (
+    AXIS_ATTRIBUTE,
+    CALIBRATION_ATTRIBUTE,
+    Axis,
+    LagColumns,
+    calibration_notes,
+)
 from .._frame.grid import (
     Observations,
     Timeline,
@@ -419,6 +425,8 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         lagged.attrs[AXIS_ATTRIBUTE] = axis.note(
             bridged, self._separate, self._absent, self._max_gap, spacings
         )
+        if notes := calibration_notes(table.frame) | calibration_notes(self.series):
+            lagged.attrs[CALIBRATION_ATTRIBUTE] = notes
         return lagged
 
     def _anchors(self, table: Table) -> Array:

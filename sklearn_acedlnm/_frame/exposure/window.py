@@ -17,6 +17,7 @@ from ..._state import record
 from ..._typing import Array
 from ..table import sorted_values
 from .axis import absent_value, n_bridged
+from .calibrated import calibration_error
 from .lag_columns import LagColumns
 from .rows import Rows
 from .verification import read_lag_columns
@@ -120,6 +121,8 @@ class Exposure:
         Whether the rows are those of a cohort, whose doses may lie long before them.
     only_lag : int or None
         The one lag that a row needs, if the series is sparse and the model reads no other.
+    calibration_error : float or None
+        If a calibrator made it, the relative standard error which that gives to its effect.
     """
 
     columns: LagColumns
@@ -131,6 +134,7 @@ class Exposure:
     absent: float | None = None
     of_people: bool = False
     only_lag: int | None = None
+    calibration_error: float | None = None
 
     @property
     def name(self) -> str:
@@ -251,6 +255,7 @@ class Exposure:
             quantiles=quantiles(values),
             n_bridged=n_bridged(rows.table, self.name),
             absent=absent_value(rows.table, self.name),
+            calibration_error=calibration_error(rows.table, self.name),
         )
 
     def filled(self, rows: Rows) -> Window:
