@@ -1,6 +1,7 @@
 """The look that all figures share. It is set on each axis, not in matplotlib's settings."""
 
 import math
+import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -37,6 +38,8 @@ _POINTS_AN_INCH = 72
 _CAPTION_GAP = 3  # points, below each caption and the legend
 _MOST_CAPTIONED = 0.7  # the share of a panel's height that its captions and legend may take
 _HANDLE_LETTERS = 6  # the width of a legend's sample of a line, with its padding
+_BEFORE_UNIT = re.compile(r"(?<=\d) (?!against|and|of|at|\()")  # the space in "28 °C"
+_NO_BREAK = "\N{NO-BREAK SPACE}"
 _LARGEST_LOG_RATIO = 50  # limits are cut here, far off any axis, so that exp does not overflow
 
 
@@ -207,13 +210,13 @@ def literal(name: object) -> str:
 
 
 def wrap(text: str, letters: int = LABEL_LETTERS) -> str:
-    """Break a text into the fewest lines, of about equal length."""
+    """Break a text into the fewest lines, of about equal length. A number keeps its unit."""
     lines: list[str] = []
-    for line in text.splitlines():
-        longest = min(max(map(len, line.split()), default=1), letters)
+    for line in _BEFORE_UNIT.sub(_NO_BREAK, text).splitlines():
+        longest = min(max(1, *map(len, line.split(" "))), letters)
         ways = [textwrap.wrap(line, n) for n in range(longest, letters + 1)]
         lines += next(way for way in ways if len(way) == len(ways[-1]))
-    return "\n".join(lines)
+    return "\n".join(lines).replace(_NO_BREAK, " ")
 
 
 def shortened(text: str, letters: int) -> str:
