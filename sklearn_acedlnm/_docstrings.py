@@ -125,13 +125,13 @@ sample_weight : array-like of shape (n_samples,), default=None
     weights warns without them; 1 counts each row once.""",
     "scenarios": """\
 scenarios : DataFrame
-    Rows with the time, the exposure, any site or group, and the labels that ``by`` and ``ensemble``
-    name. It needs no outcome and no covariates. Its dates may be of a calendar with 360 or 365 days
-    in every year, as text or as cftime's objects.""",
+    Rows with the time, each exposure that changes, any site or group, and the labels that ``by``
+    and ``ensemble`` name. It needs no outcome and no covariates. Its dates may be of a calendar
+    with 360 or 365 days in every year, as text or as cftime's objects.""",
     "projection_parameters": """\
-reference : float or "minimum"
-    The counterfactual exposure, as in `attributable`.
-within : (float, float), default=None
+reference : float, "minimum" or dict
+    The counterfactual exposure, or one for each column that changes, as in `attributable`.
+within : (float, float) or dict, default=None
     Count only exposures in this range, as in `attributable`: ``("minimum", None)`` is heat.
 by : column name or list of them, default=None
     Give a number for each combination of these labels. "decade", "year" and "month" need no
@@ -166,7 +166,8 @@ exposure : str or lag term, default=None
     Which exposure; a regressor with several needs it. A term picks that one of the column's.""",
     "group": """\
 group : label, default=None
-    In a model with ``by``, which level. None gives them all, told apart by a first column.""",
+    In a model with ``by``, which level. None gives them all, told apart by a first column.
+    Where several terms differ in ``by``, a mapping gives a level of each.""",
     "generator_parameters": """\
 exposure : array-like, default=None
     The exposure at each step, in order; None takes `synthetic_pm25`, the same on every call.
@@ -200,7 +201,7 @@ ax : Axes, default=None
 **line_kw
     Passed to `plot`: a ``name`` for the legend, and matplotlib's line properties.""",
     "modifiers": """\
-modifier : float or list of float, default=None
+modifier : float, list of float, or dict of them by column, default=None
     For a term with ``modifier``, the values at which to draw it; None takes its mean.""",
     "refit_display": """\
 Make one with `from_estimator`, or from a table that you have and then call `plot`.

@@ -8,6 +8,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from .._results.attribution import Lines
 from .._results.fitted import Fit, Results
 from .._results.uncertainty import Comparison
 from .._typing import Array
@@ -50,7 +51,7 @@ def _draw_outcomes(
     frame: pd.DataFrame, results: Results, posterior: Format1Posterior, asked: dict[str, Any]
 ) -> None:
     """Put limits from draws in a result of ``predict_interval``, if it is for single outcomes."""
-    fit: Fit = results.fit
+    fit = results.fit
     of_trials = fit.family_name == "binomial" and asked["sample_weight"] is not None
     if asked["kind"] == "observation" and not (of_trials and np.any(asked["sample_weight"] != 1)):
         rows = results.rows(asked["X"])
@@ -63,16 +64,14 @@ class _DrawnTotals(Results):
     """The results of format 1, in which a total against a known reference has limits from draws."""
 
     def compare(self, comparison: Comparison, level: float, simultaneous: bool = False) -> Array:
-        lines: Any = comparison
-        burdens = getattr(lines, "burdens", None) or list(
-            {id(b.burden): b.burden for b in getattr(lines, "batches", [])}.values()
-        )
-        if not burdens or lines.size > 1 or any(burden.searched for burden in burdens):
+        lines = comparison
+        if not isinstance(lines, Lines) or lines.size > 1 or any(b.searched for b in lines.burdens):
             return super().compare(comparison, level, simultaneous)
         posterior = self.fit.posterior
         assert isinstance(posterior, Format1Posterior)
         # The number falls as the L of `Lines` rises.
-        numbers = posterior.attributable_limits(self.fit, burdens, self.sampling, level)[[0, 2, 1]]
+        limits = posterior.attributable_limits(self.fit, lines.burdens, self.sampling, level)
+        numbers = limits[[0, 2, 1]]
         if self.fit.family.link_name == "identity":
             return -numbers
         return np.log1p(-numbers / lines.events)

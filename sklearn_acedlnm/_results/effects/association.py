@@ -53,7 +53,8 @@ class _NullModel:
     def __init__(self, design: Design, solution: Solution) -> None:
         self.family, self.outcome = design.family, design.outcome
         self.psi = np.log(solution.scale) if self.family.extra == "scale" else solution.psi
-        self.strata = design.strata
+        # Free intercepts are in the predictor, and leave the totals of their strata free too.
+        self.strata = None if self.family.conditional() is None else design.strata
         self.process = solution.process
         self.eta = solution.eta  # the linear predictor, without the fitted path of the process
         if self.process is not None:

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from ..._docstrings import shared_docs
 from ..._splines import unit_splines
 from ..._terms import Linearization
+from ..._terms.strata import InterceptsTerm
 from ..._typing import Array, Label
 from ..fitted import (
     GRID_POINTS,
@@ -33,7 +34,8 @@ class Labelled(NamedTuple):
 
 def labelled(fit: Fit) -> Labelled:
     """Return the coefficients of all terms, after the intercept unless `Strata` replace it."""
-    entries = [] if fit.strata else [("intercept", fit.intercept, 1.0)]
+    has_strata = any(isinstance(term, InterceptsTerm) for term in fit.terms)
+    entries = [] if has_strata else [("intercept", fit.intercept, 1.0)]
     for term in fit.terms:
         entries += term.coefficients()
     return Labelled(

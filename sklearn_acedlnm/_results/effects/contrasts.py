@@ -23,7 +23,6 @@ from ..fitted import (
     concatenated,
 )
 from ..uncertainty import Comparison, Point, sample_limits
-from .joint import contrast as contrast
 
 _SURFACE_VALUES = 41  # fewer than for a curve, since each needs an interval at every lag
 _CLEAR_LEVEL = 0.95  # a contradiction is noted if an interval of this level leaves out "no effect"

@@ -18,6 +18,10 @@ from ..fitted import EffectFit, EffectResults, ExposureChoice, Reference
 History: TypeAlias = ArrayLike | Reference | Mapping[Column, ArrayLike | Reference]
 Background: TypeAlias = float | Mapping[Column, float] | None
 
+# An episode of so few steps may be put to any model, however short its window. A longer one that
+# overruns the window is more likely a column of data.
+_SHORT_EPISODE = 5
+
 
 class Compared(NamedTuple):
     """What the user gave for one column. None is what was left out."""
@@ -141,9 +145,15 @@ def _check_lengths(fit: EffectFit, mapping: dict[str, Any], role: str) -> None:
                 f"{role}[{name!r}] has {n_steps} values, but the model reads that modifier at one "
                 "step only. Give one number."
             )
-        if n_steps > n_lags:
+        if n_steps <= n_lags:
+            continue
+        found = (
+            f"{role}[{name!r}] has {n_steps} values, but the model's longest history is of "
+            f"{n_lags}, for lags 0 to {n_lags - 1}."
+        )
+        if n_steps > _SHORT_EPISODE:
             raise ValueError(
-                f"{role}[{name!r}] has {n_steps} values, but the model's longest history is of "
-                f"{n_lags}, for lags 0 to {n_lags - 1}. List the most recent first, or give one "
-                "number for an exposure that never changes."
+                f"{found} List the most recent first, or give one number for an exposure that "
+                "never changes."
             )
+        warn(f"{found} The earlier steps lie outside it.")

@@ -59,6 +59,18 @@ class _Change:
         """Return the log ratio if just these columns leave their reference."""
         return self.fit.change(self.version(moved), self.version([]), terms=self.terms)
 
+    def check_mixtures(self) -> None:
+        """Warn if columns that are each within their range make an index beyond its own."""
+        for term in self.fit.exposure_terms:
+            names = [each.name for each in term.exposures if each.name in self.pairs]
+            if len(names) < 2:
+                continue
+            level = self.held.level(term.by)
+            features = [term.features_under(self.version(moved)) for moved in (names, [])]
+            indices = term.form.cumulative(np.vstack(features), term.own(self.fit.coef, level))
+            if is_beyond(indices, *term.cumulative_quantiles[level][[0, -1]]):
+                warn_outside(f"{listing(names)} never had such values together")
+
     def moves(self, name: str) -> bool:
         """Say whether a column's history differs from its reference."""
         first, second = (getattr(each, "values", each) for each in self.pairs[name])
@@ -92,7 +104,9 @@ def _ask(
             name: _pair(results, name, given, own.get(name, []), levels, held, len(names) > 1)
             for name, given in compared.items()
         }
-        return question(_Change(fit, terms, steady_version(terms, held, levels), pairs))
+        change = _Change(fit, terms, steady_version(terms, held, levels), pairs)
+        change.check_mixtures()
+        return question(change)
 
     return answer(chosen_levels(own_terms, terms, group))
 

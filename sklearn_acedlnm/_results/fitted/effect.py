@@ -10,7 +10,6 @@ from ..._terms import (
     AceForm,
     ExposureTerm,
     Linearization,
-    Modifier,
     SingleIndexForm,
     Version,
 )
@@ -58,13 +57,12 @@ class Effect:
     terms: list[ExposureTerm]
     level: int  # the code of a level of ``by``; 0 if there is no ``by``
     # The values of modifiers and other exposures, by name. The rest are at their mean in training.
-    modifier: Mapping[str, float] | float | None
+    modifier: Mapping[str, float]
     coef: Array  # the estimate of all the model's coefficients
     modified: list[ExposureTerm] = field(default_factory=list)  # other exposures' terms
     levels: Mapping[str, int] = field(default_factory=dict)  # the codes of their ``by``, by name
     # What stands for ``terms`` and ``modified`` in the fit's other form, if it has one.
     other_terms: list[ExposureTerm] = field(default_factory=list)
-    other_modified: list[ExposureTerm] = field(default_factory=list)
 
     @property
     def exposure(self) -> Exposure:
@@ -72,11 +70,10 @@ class Effect:
 
     @property
     def n_lags(self) -> int:
-        name = self.exposure.name
-        lagged = [
-            m for term in self.modified for m in term.modifiers if m.name == name and m.exposure
-        ]
-        return max([term.form.last for term in self.terms] + [each.span[1] for each in lagged]) + 1
+        """The number of lags at which it acts, through its own terms or as a modifier."""
+        modifiers = [each for term in self.modified for each in term.modifiers]
+        lasts = [each.span[1] for each in modifiers if each.name == self.exposure.name]
+        return max(lasts + [term.form.last for term in self.terms]) + 1
 
     @property
     def n_leads(self) -> int:
@@ -86,11 +83,6 @@ class Effect:
     def label(self) -> Label:
         """Return the level of ``by``, if there is one."""
         return next((t.by.levels[self.level] for t in self.terms if t.by is not None), None)
-
-    @property
-    def modified_by(self) -> Modifier | None:
-        """Return the first of the terms' modifiers."""
-        return next((each for term in self.terms for each in term.modifiers), None)
 
     @property
     def quantiles(self) -> Array:
@@ -121,32 +113,20 @@ class Effect:
         """The estimate, as a `Comparison` takes it."""
         return Point(self.coef)
 
-    def terms_at(self, point: Point) -> list[ExposureTerm]:
-        """Return the exposure's own terms, in the form that a point has."""
-        return self.other_terms if getattr(point, "in_other_form", False) else self.terms
-
     def version(self, window: Window) -> Version:
         """Return the data with these histories of the exposure."""
-        held, levels = self.modifier or {}, dict(self.levels)
-        if not isinstance(self.modifier, Mapping | None) and self.modified_by:
-            held = {self.modified_by.name: self.modifier}
-        levels.update((term.by.name, self.level) for term in self.terms if term.by is not None)
-        rest = steady_version([*self.terms, *self.modified], held, levels)
+        levels = {term.by.name: self.level for term in self.terms if term.by is not None}
+        rest = steady_version(
+            [*self.terms, *self.modified], self.modifier, {**self.levels, **levels}
+        )
         return replace(rest, histories={**rest.histories, self.exposure.name: window})
 
     def under(self, version: Version, derivatives: bool = True) -> Comparison:
         """Return the effect in each case of a version of the data, up to a constant."""
 
         def effect(point: Point) -> Linearization:
-            modified = (
-                self.other_modified if getattr(point, "in_other_form", False) else self.modified
-            )
-            return summed_under(
-                [*self.terms_at(point), *modified],
-                version,
-                getattr(point, "coef", point),
-                derivatives,
-            )
+            terms = self.other_terms if point.in_other_form else [*self.terms, *self.modified]
+            return summed_under(terms, version, point.coef, derivatives)
 
         return effect
 

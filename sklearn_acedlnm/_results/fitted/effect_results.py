@@ -62,14 +62,10 @@ class EffectResults:
         self, quantity: Quantity, kind: Kind, level: float, simultaneous: bool = False
     ) -> Array:
         """Return those of `compare` for a quantity that only the fit's own form has, such as w."""
-        if kind == "comparison":
-            return self.compare(quantity, level, simultaneous)  # type: ignore[arg-type]
         return self.fit.posterior.limits(quantity, kind, self.sampling, level, simultaneous)
 
     def samples(self, quantity: Quantity, kind: Kind) -> Array:
         """Return `draws` for such a quantity."""
-        if kind == "comparison":
-            return self.draws(quantity)  # type: ignore[arg-type]
         return self.fit.posterior.samples(quantity, kind, self.sampling)
 
     def with_lag_weights(self, exposure: ExposureChoice) -> tuple["EffectResults", ExposureChoice]:
@@ -152,10 +148,10 @@ class EffectResults:
         self, terms: list[ExposureTerm], group: Label, modifier: ModifierChoice = None
     ) -> Effect:
         """Return the terms' effect at one level, which may be None if they have no ``by``."""
-        effects = list(self.effects(terms, group, modifier))
-        if group is None and levels_of(terms) is not None or len(effects) > 1:
+        effect, *others = self.effects(terms, group, modifier)
+        if others or (group is None and levels_of(terms) is not None):
             level_code(levels_of(terms), group)  # refuses it
-        return effects[0]
+        return effect
 
     def effects(
         self, terms: list[ExposureTerm], group: Label, modifier: ModifierChoice
@@ -175,13 +171,8 @@ class EffectResults:
         """Return the terms' effect, given the codes of levels and the values of other columns."""
         fit, by = self.fit, levels_of(terms)
         level, modified = 0 if by is None else levels[by.name], fit.modified_by(terms)
-        others = fit.in_other_form(terms), fit.in_other_form(modified)
-        return Effect(terms, level, held, fit.coef, modified, levels, *others)
-
-    def effect_at(self, terms: list[ExposureTerm], level: int, modifier: float | None) -> Effect:
-        """Return the terms' effect at the level with this code."""
-        levels = {term.by.name: level for term in terms if term.by is not None}
-        return replace(self.effect_in(terms, levels, {}), modifier=modifier)
+        others = fit.in_other_form([*terms, *modified])
+        return Effect(terms, level, held, fit.coef, modified, levels, others)
 
     def ask(
         self,

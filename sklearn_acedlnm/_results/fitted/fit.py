@@ -135,6 +135,10 @@ class Fit(EffectFit):
                 # A term may need fewer lags than its exposure has.
                 _, unknown = term.features(rows[doubtful])
                 filled[doubtful] |= unknown
+        missing = self.missing(rows) if covariates else {}
+        for name, modifier in self.modifiers.items():
+            if modifier.exposure is not None:  # what it lacks is history
+                filled |= missing.pop(name, False)
         if filled.any():
             warn(
                 f"{filled.sum()} of {len(rows)} rows lack a complete exposure history, so the "
@@ -142,7 +146,6 @@ class Fit(EffectFit):
                 "or series=, or keep only the rows of complete_rows(X).",
                 IncompleteHistoryWarning,
             )
-        missing = self.missing(rows) if covariates else {}
         if counts := [f"{name!r} in {m.sum()} rows" for name, m in missing.items() if m.any()]:
             warn(
                 f"Covariates are missing ({', '.join(counts)}), so their mean effect in training "

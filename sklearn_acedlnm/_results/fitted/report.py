@@ -67,7 +67,8 @@ class Report:
     n_people: int | None = None
     n_events: int | None = None
     poisson_loglik: float = math.nan  # at the fitted means of a quasi-Poisson model, for its QAIC
-    # Whether burdens get limits free of draws and of unchanged rows. Older saved fits keep theirs.
+    # Whether burdens get limits free of draws and of unchanged rows. A fit that was saved before
+    # format 5 keeps the limits that it had, and its test of a modifier.
     exact_burdens: bool = False
 
     def qaic(self, scale: float) -> float:

@@ -39,10 +39,6 @@ class Results(EffectResults):
     facts: dict[str, str] = field(default_factory=dict)
     outcome_name: str | None = None
 
-    @property
-    def unsteady(self) -> "Results":
-        return self
-
     def rows(self, X: TableLike) -> Rows:
         return Rows(self.read(X))
 

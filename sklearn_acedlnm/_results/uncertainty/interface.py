@@ -2,8 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol, Self
+from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -12,8 +11,7 @@ from ..._typing import Array
 from .mixture import NormalMixture
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
+class Point(NamedTuple):
     """A value of a fit's parameters: its coefficients, and the form of its lag terms.
 
     In the other form, that form's coefficients follow the fit's own.
@@ -21,12 +19,6 @@ class Point:
 
     coef: Array
     in_other_form: bool = False
-
-    def __getitem__(self, index: Any) -> Array:  # for callers that still take it as coefficients
-        return self.coef[index]
-
-    def tobytes(self) -> bytes:
-        return self.coef.tobytes()
 
 
 # Some numbers and their Jacobian at given coefficients. It may take a pass over all rows.
@@ -130,9 +122,3 @@ class BasePosterior(ABC):
     def anchor(self, coef: Array) -> Array:
         """Return the coefficients that settle the sign and scale of w for ``coef``."""
         return coef
-
-    def own_observation_limits(self, *_: Any) -> Any:
-        return None
-
-    def own_attributable_limits(self, *_: Any) -> Any:
-        return None

@@ -14,6 +14,7 @@ from sklearn_acedlnm.bases import NaturalSpline, Polynomial, Unconstrained
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn_acedlnm.ModelCheckWarning",
     "ignore::sklearn_acedlnm.IncompleteHistoryWarning",
+    "ignore:.*earlier steps lie outside",
     "ignore::sklearn_acedlnm.ExtrapolationWarning",
 )
 LIMITS = ["estimate", "lower", "upper"]
@@ -46,6 +47,10 @@ MODELS = {
     "apart": [ace.CrossBasis("temp", 3, **SURFACE), OZONE],
     "modified": [ace.CrossBasis("temp", 3, **SURFACE, modifier="o3"), OZONE],
     "ace": [ace.Ace("temp", 3, 6, modifier="o3"), OZONE],
+    "lagged": [line("temp", modifier=ace.MovingAverage("o3", (0, 3))), OZONE],
+    "curved": [line("temp", modifier=ace.Smooth("o3", 5)), OZONE],
+    "several": [line("temp", modifier=["wind", "o3"]), OZONE],
+    "mixture": [ace.Mixture(["temp", "o3"], 2, 6)],
     "wind": [ace.CrossBasis("temp", 3, **SURFACE, modifier="wind"), OZONE],
     "by": [line("temp", by="half", modifier="o3"), line("o3")],
     "two by": [line("temp", by="half"), line("o3", by="zone")],
@@ -72,7 +77,7 @@ def predicted_ratio(model, high, low, **columns):
     return predicted(model, high, low, **columns) / predicted(model, low, low, **columns)
 
 
-@pytest.mark.parametrize("name", ["apart", "modified", "ace"])
+@pytest.mark.parametrize("name", ["apart", "modified", "ace", "lagged", "curved", "mixture"])
 def test_a_joint_ratio_is_a_ratio_of_predictions(name):
     found = model(name).contrast(HIGH, LOW)
     assert_allclose(found["estimate"], predicted_ratio(model(name), HIGH, LOW), 1e-8)
@@ -103,8 +108,25 @@ def test_the_ratio_of_an_exposure_counts_what_it_modifies():
     assert_allclose(by_lag["estimate"].prod(), right)
 
 
-def test_a_modifier_without_a_lag_term_takes_its_main_effect_along():
-    own, high, low = model("wind"), HIGH | {"wind": 8}, LOW | {"wind": 2}
+def test_a_lagged_modifier_acts_at_each_of_its_lags():
+    own, low = model("lagged"), {"temp": 28, "o3": 20}
+    found = own.rate_ratio(50, 20, True, exposure="o3", modifier=28)["estimate"]
+    right = [predicted_ratio(own, low | {"o3": [20] * lag + [50]}, low) for lag in range(4)]
+    assert_allclose(found, right)
+
+
+def test_a_column_of_a_mixture_is_taken_at_a_value_of_another():
+    own, low = model("mixture"), {"temp": 24, "o3": 20}
+    found = own.rate_ratio(40, 20, exposure="o3", modifier=24)["estimate"]
+    assert_allclose(found, predicted_ratio(own, low | {"o3": 40}, low))
+    with pytest.warns(ace.ExtrapolationWarning) as caught:
+        own.contrast({"temp": 29, "o3": 55}, low)
+    assert "together" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("name", ["wind", "several"])
+def test_a_modifier_without_a_lag_term_takes_its_main_effect_along(name):
+    own, high, low = model(name), HIGH | {"wind": 8}, LOW | {"wind": 2}
     assert_allclose(own.contrast(high, low)["estimate"], predicted_ratio(own, high, low))
 
 
@@ -227,10 +249,21 @@ def test_what_does_not_fit_is_refused(history, reference, options, words):
         model("wind").contrast(history, reference, **options)
 
 
+def test_several_modifiers_are_given_by_name_or_in_order():
+    own = model("several")
+    assert own.rate_ratio(28, 18, modifier=[8, 50]).equals(
+        own.rate_ratio(28, 18, modifier={"o3": 50, "wind": 8})
+    )
+    with pytest.raises(ValueError, match="changes with 'wind', 'o3'"):
+        own.rate_ratio(28, 18, modifier=8)
+
+
 def test_questions_that_need_one_exposure_or_two_say_so():
     with pytest.raises(ValueError, match="use contrast"):
         model("wind").rate_ratio(28, 18, exposure=["temp", "o3"])
     with pytest.raises(ValueError, match="needs two exposures"):
         model("wind").interaction(HIGH | {"wind": 8}, LOW | {"wind": 2})
+    with pytest.warns(UserWarning, match="has 3 values.*lags 0 to 1"):
+        model("curved").contrast(HIGH, LOW)
     with pytest.warns(UserWarning, match="read as one exposure's history"):
         model("wind").contrast(pd.Series({"heat": 28, "ozone": 25}), 18)
