@@ -247,7 +247,8 @@ def _collinear(exposures: list[Exposure], rows: Rows) -> Iterator[str]:
         names = [each.name for each, flag in zip(exposures, flagged, strict=True) if flag]
         yield (
             f"The exposures {listing(names)} are too collinear to separate: the others explain "
-            f"over {COLLINEAR_R2:.0%} of the variance of each. Consider dropping one."
+            f"over {COLLINEAR_R2:.0%} of the variance of each. Report their joint effect, or fit "
+            "them as a Mixture."
         )
 
 
