@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 from .._arguments import LIMIT_COLUMNS
 from .._docstrings import shared_docs
 from .._frame.exposure import QUANTILE_LEVELS
-from .._frame.table import as_table, listing
+from .._frame.table import as_list, as_table, listing
 from .._results.checks import warn_once
 from .._results.effects import joint
 from .._results.fitted import Results
@@ -36,7 +36,7 @@ _MOST_DOTS = 3000  # more observed pairs than this would hide the contour
 def _two_columns(results: Results, given: Sequence[Column] | None) -> tuple[str, str]:
     """Return the names of two exposures or modifiers; None takes the model's only two."""
     known = sorted(results.fit.columns, key=lambda name: name != results.exposure)
-    names = known if given is None else [str(each) for each in np.ravel(given)]
+    names = known if given is None else [str(each) for each in as_list(given)]
     if len(names) != 2 or len(set(names) & set(known)) != 2:
         raise ValueError(
             "This display needs two of the model's exposures or modifiers, as exposures=[first, "
@@ -110,8 +110,11 @@ class InteractionDisplay(CurveDisplay):
         held = _models.low_and_high(results.fit.columns[second]) if at is None else np.ravel(at)
 
         def curve(value: float) -> pd.DataFrame:
-            asked = {"exposure": first, "group": group, "modifier": {second: value}}
-            return as_ratios(model.sustained_response(None, against, level, **asked))
+            return as_ratios(
+                model.sustained_response(
+                    None, against, level, exposure=first, group=group, modifier={second: value}
+                )
+            )
 
         with warnings_as_notes(is_number(reference) or at is not None) as notes:
             name = naming.name(second)
@@ -291,7 +294,7 @@ class JointRatioDisplay:
         )
         key = self.ax_.inset_axes((1.03, 0, 0.045, 1))
         self.colorbar_ = self.figure_.colorbar(self.contours_, key)
-        self.colorbar_.set_ticks(link(edges), labels=[f"{edge:.6g}" for edge in edges])
+        self.colorbar_.set_ticks(link(edges).tolist(), labels=[f"{edge:.6g}" for edge in edges])
         self.colorbar_.set_label(sentence(self.table.columns.name))
         self.colorbar_.outline.set_visible(False)
 

@@ -132,7 +132,7 @@ def modifier_values(
     is_named = isinstance(modifier, Mapping) or len(names) > 1
     by_label: dict[str, ModifierChoice] = {}
     for values in product(*(pd.Series(v if np.ndim(v) else [v]) for v in given.values())):
-        held = dict(zip(given, values, strict=True))
+        held: dict[Column, Any] = dict(zip(given, values, strict=True))
         label = joined(*(f"{naming.name(k)} {naming.amount(k, _text(v))}" for k, v in held.items()))
         by_label[label] = (held or None) if is_named else next(iter(values), None)
     at_mean = [name for name in names if name not in given]

@@ -9,9 +9,9 @@ import pandas as pd
 from .._estimators import PooledEstimator
 from .._pooling.first_stage import percentiles_of
 from .._pooling.results import StudyResults
-from .._results.fitted import Effect, Results, levels_of
+from .._results.fitted import Effect, EffectResults, ModifierChoice, levels_of
 from .._results.reporting import Naming, comparison, is_event
-from .._typing import Label, Time
+from .._typing import Label
 from ._models import modifier_values, usual_modifier_values
 from ._types import Reference
 
@@ -34,10 +34,10 @@ class ShownEffect:
 
     estimator: PooledEstimator
     group: Label | None
-    modifier: Time | None
+    modifier: ModifierChoice
 
     @classmethod
-    def of(cls, estimator: object, group: Label | None, modifier: Time | None) -> Self:
+    def of(cls, estimator: object, group: Label | None, modifier: ModifierChoice) -> Self:
         if not isinstance(estimator, PooledEstimator):
             raise ValueError(
                 "This display draws the sites of a TwoStageModel or a SmallAreaModel; got a "
@@ -66,7 +66,7 @@ class ShownEffect:
     def is_event(self) -> bool:
         return is_event(self.at(None)[1].quantiles) and not self.in_percentiles
 
-    def at(self, site: Label | None) -> tuple[Results, Effect]:
+    def at(self, site: Label | None) -> tuple[EffectResults, Effect]:
         """Return the view of a site, or with None the pooled one, and the effect in it."""
         view = self.answers.view(site)
         terms = view.terms_of(self.name)
@@ -80,7 +80,7 @@ class ShownEffect:
         levels: dict[str, Label | None] = {"": self.group}
         if self.group is None and (by := levels_of(terms)) is not None:
             levels = {f"{naming.name(by.name)} {level}": level for level in by.levels}
-        values: dict[str, Time | None] = {"": self.modifier}
+        values: dict[str, ModifierChoice] = {"": self.modifier}
         if self.modifier is None and (ends := usual_modifier_values(terms)) is not None:
             values = dict(modifier_values(terms, ends, naming).by_label)
         return {

@@ -93,6 +93,7 @@ def _kind(request: Covariate, term: CovariateTerm, naming: Naming) -> str:
 
 
 def _smooth(request: Smooth, term: CovariateTerm, naming: Naming) -> str:
+    df: int | None
     if request.basis is None:
         if request.penalized:
             return f"a penalized spline with {request.n_basis} basis functions"

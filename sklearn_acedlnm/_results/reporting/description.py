@@ -11,6 +11,7 @@ import numpy as np
 from ..._docstrings import shared_docs
 from ..._solver.covariance import BANDWIDTH
 from ..._terms import (
+    BasisTerm,
     Covariate,
     CovariateTerm,
     ExposureTerm,
@@ -286,11 +287,12 @@ def _smoothing(fit: Fit, naming: Naming) -> list[str]:
 def _penalized(fit: Fit, penalty: str, naming: Naming) -> str:
     """Return what the penalty of this name smooths, such as "the lag weights of ozone"."""
     for request, term in zip(fit.requests, fit.terms, strict=True):
-        if isinstance(term, ExposureTerm) and penalty.startswith(tuple(term.spans)):
+        if not (isinstance(term, BasisTerm) and penalty.startswith(tuple(term.spans))):
+            continue
+        if isinstance(term, ExposureTerm):
             part = _PENALIZED_PARTS.get(penalty.partition("(")[0], "the effect of")
             return f"{part} {listed(naming.name(each.name) for each in term.exposures)}"
-        is_covariate = isinstance(request, Covariate) and isinstance(term, CovariateTerm)
-        if is_covariate and penalty.startswith(tuple(term.spans)):
+        if isinstance(request, Covariate) and isinstance(term, CovariateTerm):
             return covariate_subject(request, term, naming)
     return "another term"
 

@@ -28,11 +28,10 @@ def lag_sentences(
     subject = listed(naming.heading(exposure.name) for exposure in term.exposures)
     opening = "We modelled" if leading else "We also modelled"
     effect = "joint effect" if len(term.exposures) > 1 else "effect"
-    window = (
-        "over a window of earlier times"
-        if term.exposure.integrated
-        else _window(*term.form.span, step)
-    )
+    first, last = term.form.span
+    window = _window(first, last, step)
+    if term.exposure.integrated:
+        window = "over a window of earlier times"
     model, detail = _model(request, term, naming)
     sentences = [f"{opening} the {effect} of {subject} {window} by {model}."]
     if detail:
