@@ -326,9 +326,9 @@ def _influential_rows(
     """
     design, solution = estimate.design, estimate.solution
     terms = results.terms_of(question.exposure)
-    effect = replace(effect, terms=terms, coef=solution.coef)
+    effect = results.effect_in(terms, effect.levels, effect.modifier)
     quantity = effect.sustained(question.values, question.reference, check=False)
-    ratio = quantity(solution.coef).merged()
+    ratio = quantity(effect.point).merged()
 
     working = solution.working
     moves = working.sensitivity(ratio.index, ratio.jacobian.T) * working.score[:, None]

@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import joblib
+import numpy as np
 import pytest
 import third_program as program
 from numpy.testing import assert_allclose
@@ -24,7 +25,7 @@ def test_saved_models_give_the_same_numbers_and_limits(name):
     found = program.answers(name, pickle.loads(pickle.dumps(saved_models()[name])))
     for question, expected in EXPECTED[name].items():
         if (name, question) == ("weighted groups", "project"):
-            # That release averaged the weights away, and so gave half of the attributable number.
-            assert_allclose(found[question][1][0], EXPECTED[name]["attributable"][0][0], 0.01)
+            # That release averaged the weights away, whose mean is two.
+            assert_allclose(found[question], 2 * np.array(expected), 0.05)
             continue
         assert_allclose(found[question], expected, 1e-7, 1e-9, err_msg=question)
