@@ -134,7 +134,7 @@ def main() -> None:
         show("A Mixture of three pollutants beside one Ace, on Los Angeles", timings())
     if "weights" in options.parts:
         rows, cases = [], pairings(list(POLLUTANTS), options.replicates)
-        for index, size in product(INDICES, (0.05, 0.1)):
+        for index, size in product(INDICES, (0.05, 0.1, 0.15)):
             errors = pd.concat(run(delayed(quietly)(mixture_errors, c, index, size) for c in cases))
             rmse = np.sqrt(np.mean(errors["estimate"] ** 2))
             covered = np.mean((errors["lower"] <= 0) & (errors["upper"] >= 0))
