@@ -37,6 +37,16 @@ TERMS = {
     ],
     "column": lambda curve, **split: "x",
 }
+# It is drawn by a feature of its own, so that the seeds keep the other terms.
+MIXTURE = {"mixture": lambda curve, **split: ace.Mixture(["x", "z"], MAX_LAG, n_basis=8, **split)}
+# How the effect changes along the modifier "m".
+MODIFICATIONS = {
+    "line": "m",
+    "smooth": ace.Smooth("m", 5),
+    "chosen": ace.Smooth("m", basis=bases.Polynomial(2)),
+    "lagged": ace.MovingAverage("m", (0, 2)),
+    "two": ["m", "w"],
+}
 COVARIATES = {
     "smooth": ace.Smooth("z", 5),
     "linear": ace.Linear("z"),
@@ -69,6 +79,9 @@ CHOICES = {
     "rare": [False, False, False, True],
     "weak": [False, False, False, True],
     "cluster": [False, False, True],
+    "modification": [*["line"] * 2, *MODIFICATIONS],
+    "mixture": [*[False] * 9, True],
+    "leads": [0, 0, 0, 0, 2],
 }
 
 
@@ -95,6 +108,9 @@ class Case:
     rare: bool  # about one count a step, and not twenty
     weak: bool  # a tenth of the effect
     cluster: bool
+    modification: str | None
+    mixture: bool
+    leads: int
 
     @classmethod
     def draw(cls, seed, **fixed):
@@ -109,8 +125,19 @@ class Case:
             case = replace(case, term=term)
             if case.adjustment == "auto":
                 case = replace(case, adjustment="process")
+        if case.mixture and not (case.is_pooled or case.estimator in PRESETS):
+            covariate = case.covariate if case.covariate in ("factor", "random") else None
+            case = replace(case, term="mixture", covariate=covariate)  # the others are of z
         if case.term == "column" or case.estimator in PRESETS:
             case = replace(case, by=None, modifier=None)
+        has_whole_lags = "lag" in case.term or "surface" in case.term
+        may_lead = has_whole_lags and case.estimator not in PRESETS and case.family != "cox"
+        case = replace(
+            case,
+            modification=case.modification if case.modifier else None,
+            mixture=case.term == "mixture",
+            leads=case.leads if may_lead else 0,
+        )
         if case.estimator in PRESETS and case.covariate == "exposure":
             case = replace(case, covariate="linear")
         if case.family == "cox":
@@ -196,7 +223,10 @@ class Case:
             group, settings["causal"] = "person", True
         # As in R, knots at percentiles count each row once, so a weight would differ from repeats.
         curve = bases.Polynomial(3) if self.weights else CURVE
-        exposure = TERMS[self.term](curve, by=self.by, modifier=self.modifier)
+        split = {"by": self.by, "modifier": MODIFICATIONS.get(self.modification)}
+        if self.leads:
+            split["min_lag"] = -self.leads
+        exposure = (TERMS | MIXTURE)[self.term](curve, **split)
         terms = [COVARIATES[self.covariate]] if self.covariate else []
         if self.adjustment == "process":
             terms.append(ace.Autoregressive("t", group))
@@ -213,7 +243,10 @@ class Case:
         if self.is_pipeline:
             if self.estimator not in PRESETS:
                 terms = [*np.atleast_1d(exposure), *terms]
-            columns = ["x", "z"] if self.covariate == "exposure" else "x"
+            columns = ["x", "z"] if self.covariate == "exposure" or self.mixture else ["x"]
+            if self.modification == "lagged":
+                columns.append("m")
+            settings["max_lead"] = {column: self.leads * (column == "x") for column in columns}
             return make_pipeline(
                 ace.ExposureSplineInterpolator(columns, "t", MAX_LAG, group=group, **settings),
                 ace.LagIntegralTransformer(8),
