@@ -18,7 +18,7 @@ from .._frame.exposure import (
     refuse_unnamed_window,
 )
 from .._frame.table import listing
-from .._terms import Factor, LagTerm, MovingAverage, Polynomial, Term
+from .._terms import Factor, LagTerm, MovingAverage, Polynomial, Tensor, Term
 from .._typing import Array, Column
 from . import risk_sets
 from .automatic import terms_for_columns
@@ -302,7 +302,11 @@ def _effect_of_column(rows: Rows, term: LagTerm, modifier: Term, terms: list[Ter
     """Return the main effect of a modifier that is `Linear` or `Smooth`, unless a term has it."""
     variable = term._modifier_variable(modifier, rows)
     others = [each for each in terms if not isinstance(each, LagTerm)]
-    has_term = any(each._variables(rows)[0].columns == variable.columns for each in others)
+    has_term = any(
+        own.columns == variable.columns
+        for each in others
+        for own in each._variables(rows)[: 2 if isinstance(each, Tensor) else 1]
+    )
     if has_term or rows.same_step(variable.name):
         return []
     values = variable.read(rows)
