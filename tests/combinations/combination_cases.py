@@ -130,13 +130,15 @@ class Case:
             case = replace(case, term="mixture", covariate=covariate)  # the others are of z
         if case.term == "column" or case.estimator in PRESETS:
             case = replace(case, by=None, modifier=None)
+        if case.modification == "two" and case.covariate == "tensor":  # which reads w too
+            case = replace(case, modification="line")
         has_whole_lags = "lag" in case.term or "surface" in case.term
-        may_lead = has_whole_lags and case.estimator not in PRESETS and case.family != "cox"
+        may_lead = has_whole_lags and not (case.is_pooled or case.estimator in PRESETS)
         case = replace(
             case,
             modification=case.modification if case.modifier else None,
             mixture=case.term == "mixture",
-            leads=case.leads if may_lead else 0,
+            leads=case.leads if may_lead and case.family != "cox" else 0,
         )
         if case.estimator in PRESETS and case.covariate == "exposure":
             case = replace(case, covariate="linear")
