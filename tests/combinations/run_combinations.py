@@ -88,7 +88,7 @@ def faults_of(case, quick=False):
 
 def setting(text):
     name, _, value = text.partition("=")
-    return name, ast.literal_eval(value) if value in ("None", "True", "False") else value
+    return name, ast.literal_eval(value) if value.isdigit() or value in ("None", "True", "False") else value
 
 
 def _run(case, quick):
