@@ -28,7 +28,7 @@ def _of_a_pair(display):
 
 COSTLY = {
     "plot, labelled": _draw(lambda f: f.model.plot(labels=LABELS)),
-    "RateRatioDisplay, cumulative": _draw(
+    "plot, cumulated by lag": _draw(
         lambda f: plotting.RateRatioDisplay.from_estimator(
             f.model, *f.pair, by_lag="cumulative", **f.which
         )
@@ -40,7 +40,10 @@ COSTLY = {
     ),
 }
 REFUSALS = [
-    (["InteractionDisplay", "JointRatioDisplay"], lambda case: case.is_pooled),
+    (
+        ["plot, cumulated by lag", "InteractionDisplay", "JointRatioDisplay"],
+        lambda case: case.is_pooled,
+    ),
     (["MixtureWeightsDisplay"], lambda case: case.is_pooled or "mixture" not in case.term),
 ]
 
@@ -50,7 +53,7 @@ def the_methods_are_prose(f):
     assert not re.findall(r"[a-z]\(|\w=|[a-z][A-Z]|\bAce\b|\d\.\d{5}|\de[+-]\d|\.\.|  |,,", text), (
         text
     )
-    assert "heat in $ {0} (%)" in text or "x" not in f.raw, text
+    assert "heat in $ {0} (%)" in text, text
 
 
 INVARIANTS = [the_methods_are_prose]

@@ -168,8 +168,9 @@ def _site_sentences(study: TwoStageStudy, regressor: BaseEstimator, naming: Nami
     if study.form_reason != AS_ASKED:  # this site may have chosen the other form
         terms[0], reason = (study.common.requests[0], terms[0][1]), study.form_reason
     rows = description.row_words(fit, results.outcome_name, naming)
+    rows = "" if rows == fit.family.row_words else f" to {rows}"
     sentences = [
-        f"At each site we fitted {description.model_words(fit)} to {rows}.",
+        f"At each site we fitted {description.model_words(fit)}{rows}.",
         *description.exposure_sentences(terms, reason, fit.report.step, naming),
         *description.history_sentences(fit, naming, estimates=False),
         *description.adjustment_sentences(fit, naming, estimates=False),

@@ -35,14 +35,21 @@ _CALENDAR = {
 }
 
 
-def adjustment_phrase(request: Covariate, term: CovariateTerm, naming: Naming) -> str:
-    """Return such as "the day of the week, as a factor"."""
-    text = f"{covariate_subject(request, term, naming)}, {_kind(request, term, naming)}"
-    if term.by is not None:
-        text += f", separately by {naming.names(term.by.columns)}"
-    if term.by is not None and isinstance(request, Smooth) and not request.intercepts:
-        text += ", without separate intercepts"
-    return text
+def covariate_sentences(terms: list[tuple[Covariate, CovariateTerm]], naming: Naming) -> list[str]:
+    """Return the sentence "We adjusted for ...", if there is any covariate."""
+    subjects = [covariate_subject(request, term, naming) for request, term in terms]
+    phrases = []
+    for subject, (request, term) in zip(subjects, terms, strict=True):
+        text = f"for {subject}, {_kind(request, term, naming)}"
+        others = [t for (_, t), own in zip(terms, subjects, strict=True) if own == subject]
+        if term.by is not None:
+            text += f", separately by {naming.names(term.by.columns)}"
+            if isinstance(request, Smooth) and not request.intercepts:
+                text += ", without separate intercepts"
+        elif any(other.by is not None for other in others):
+            text += ", common to all"
+        phrases.append(text)
+    return [f"We adjusted {listed(phrases)}."] if phrases else []
 
 
 def departure_sentences(terms: list[tuple[Covariate, RandomCurves]], naming: Naming) -> list[str]:

@@ -23,7 +23,7 @@ from ..._terms import (
 )
 from ..checks import all_checks
 from ..fitted import Fit, Results, SecondFit
-from .covariate_phrases import adjustment_phrase, covariate_subject, departure_sentences
+from .covariate_phrases import covariate_sentences, covariate_subject, departure_sentences
 from .lag_phrases import lag_sentences
 from .naming import ColumnLabels, Naming
 from .prose import counted, figure, listed, with_article
@@ -31,6 +31,8 @@ from .prose import counted, figure, listed, with_article
 SOFTWARE = "The analysis used the Python package sklearn-acedlnm."
 # Above this theta, the extra variance mu² / theta is nothing beside any usual count's mu.
 POISSON_THETA = 1e6
+# A latent process with fewer effective degrees of freedom than this has faded out.
+FADED_PROCESS_EDF = 0.5
 _MOST_LISTED = 8  # fixed smoothing parameters whose values a sentence can hold
 _STEP_ADJECTIVES = {
     "1 hour": "hourly",
@@ -144,7 +146,7 @@ def _rows(fit: Fit, naming: Naming) -> list[str]:
     elif report.n_events is not None:
         sentences.append(f"There were {report.n_events:,} events.")
     elif report.series:
-        sentences.append(f"They formed one series for each {naming.names(report.series)}.")
+        sentences.append(f"There was one series for each {naming.names(report.series)}.")
     if fit.strata is not None and not fit.family.follows_people:
         sentences.append(
             f"The observations lay in {np.isfinite(fit.strata.intercepts).sum():,} strata."
@@ -161,7 +163,8 @@ def _dispersion(fit: Fit) -> list[str]:
     report = fit.report
     if fit.family.extra == "scale":
         name = "residual variance" if fit.family.link_name == "identity" else "dispersion parameter"
-        return [f"The {name} was estimated as {figure(report.scale)}."]
+        value = f"{report.scale:.2f}" if 1 <= round(report.scale, 2) < 10 else figure(report.scale)
+        return [f"The {name} was estimated as {value}."]
     if report.theta is None:
         return []
     if report.theta > POISSON_THETA and not report.theta_is_fixed:
@@ -243,10 +246,10 @@ def adjustment_sentences(fit: Fit, naming: Naming, estimates: bool = True) -> li
 
     Without ``estimates`` they hold only settings, which are true of every site in a study.
     """
-    adjustments, departures, sentences = [], [], []
+    covariates, departures, sentences = [], [], []
     for request, term in zip(fit.requests, fit.terms, strict=True):
         if isinstance(request, Covariate) and isinstance(term, CovariateTerm):
-            adjustments.append(f"for {adjustment_phrase(request, term, naming)}")
+            covariates.append((request, term))
         elif isinstance(request, RandomEffect) and isinstance(term, RandomCurves):
             assert request.term is not None
             departures.append((request.term, term))
@@ -255,12 +258,19 @@ def adjustment_sentences(fit: Fit, naming: Naming, estimates: bool = True) -> li
             sentences.append(fit.family.strata_words.sentence.format(columns=columns))
         elif isinstance(term, ProcessTerm) and not estimates:
             sentences.append("Serial correlation was modelled by a latent autoregressive process.")
+        elif isinstance(term, ProcessTerm) and term.process.edf < FADED_PROCESS_EDF:
+            sentences.append(
+                "A latent AR(1) process allowed for serial correlation; none was found."
+            )
         elif not isinstance(term, ExposureTerm):
             sentences.append(request._describe(term, naming.name))
     if fit.offset is not None:
         sentences.append(f"We included {naming.name(fit.offset)} as an offset.")
-    leading = [f"We adjusted {listed(adjustments)}."] if adjustments else []
-    return [*leading, *departure_sentences(departures, naming), *sentences]
+    return [
+        *covariate_sentences(covariates, naming),
+        *departure_sentences(departures, naming),
+        *sentences,
+    ]
 
 
 def _smoothing(fit: Fit, naming: Naming) -> list[str]:

@@ -51,7 +51,8 @@ def lag_sentences(
         # The parts of one date are a tuple too. They make one modifier, which is a plain column.
         pairs = zip(asked, term.modifiers, strict=False)
         changes = [_change(given, modifier, naming, step) for given, modifier in pairs]
-        sentences.append(f"The effect was allowed to change {listed(changes)}.")
+        opening = "The effect was" if term.by is None else "It was also"
+        sentences.append(f"{opening} allowed to change {listed(changes)}.")
     return sentences
 
 

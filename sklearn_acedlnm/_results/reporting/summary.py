@@ -27,7 +27,7 @@ from ..effects import WaldTestResult, curves, modification_test
 from ..fitted import EffectResults, Results
 from ..uncertainty import Quantity
 from .cautions import cautions
-from .description import POISSON_THETA
+from .description import FADED_PROCESS_EDF, POISSON_THETA
 from .headline import (
     MOST_REPORTED_LEVELS,
     Headline,
@@ -46,8 +46,6 @@ _LINE_WIDTH, _MOST_NAME_WIDTH, _MOST_TABLE_ROWS = 96, 24, 40
 _BATCH_LEVELS = 500
 # The exponential of much more than this overflows.
 _MOST_LOG_RATIO = 700.0
-# A latent process with fewer effective degrees of freedom than this has faded out.
-_FADED_PROCESS_EDF = 0.5
 
 
 @public
@@ -381,7 +379,7 @@ def _fit_facts(results: Results) -> dict[str, str]:
     if fit.process is not None:
         process = fit.process.process
         facts["Latent AR(1)"] = f"rho {process.rho:.3f}, SD {process.sd:.3g}, edf {process.edf:.1f}"
-        if process.edf < _FADED_PROCESS_EDF:
+        if process.edf < FADED_PROCESS_EDF:
             facts["Latent AR(1)"] = "none found: the outcomes are as good as independent"
     facts["Covariance"] = "robust" if results.sampling.robust else "model"
     for name, value in (("Log-likelihood", report.loglik), ("AIC", report.aic)):
