@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from importlib import import_module
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -14,22 +14,18 @@ from sklearn.utils import Tags
 from .._arguments import finite
 from .._docstrings import shared_docs
 from .._frame.table import as_table, read_after_fit
-from .._pooling import TwoStageStudy
 from .._pooling.first_stage import (
     at_percentiles,
 )
 from .._pooling.meta_regression import Heterogeneity
-from .._pooling.results import ExposureArguments, Sites, StudyResults, summary
-from .._results.attribution import Counterfactual
+from .._pooling.results import ExposureArguments, Sites, Study, StudyResults
+from .._results.attribution import Counterfactual, Ranges, References
 from .._results.effects import WaldTestResult, contrasts, curves, joint
-from .._results.fitted import ExposureChoice, Reference
+from .._results.fitted import ExposureChoice
 from .._results.scenarios import Baseline
 from .._state import VersionedState
 from .._terms import LagTerm
 from .._typing import Array, Column, Label, RowValues, TableLike, Time
-
-# One end of ``within``: an exposure, "minimum", or None for no limit.
-_End: TypeAlias = float | str | None
 
 # The arguments of each result that are exposures, and so are percentiles with scale="percentile".
 # `per` is not among them: it is a rise in the exposure's units on either scale.
@@ -96,15 +92,15 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
     sites_: list[Label]
     heterogeneity_: Heterogeneity
     form_: LagTerm | list[LagTerm]
-    _study: TwoStageStudy
+    _study: Study
     _column: str  # the name of the column of sites, as `fit` resolved it
 
     @abstractmethod
     def _answers(self) -> StudyResults:
         """Return the study with the sites' own models, or raise if there is no fit."""
 
-    def _adopt(self, study: TwoStageStudy, column: str) -> None:
-        requests = study.common.requests
+    def _adopt(self, study: Study, column: str) -> None:
+        requests = study.requests
         self.sites_ = list(study.sites)
         self.heterogeneity_ = study.effect.heterogeneity
         self.form_ = list(requests) if len(requests) > 1 else requests[0]
@@ -139,17 +135,15 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
         WaldTestResult
             With ``pvalue``, ``statistic`` and ``df``.
         """
-        answers = self._answers()
-        answers.require_pooled(exposure)
-        return summary.modification_test(answers.study, across)
+        return self._answers().modification_test(exposure, across)
 
     @shared_docs
     def attributable(
         self,
         X: TableLike,
         y: RowValues,
-        reference: Reference | None = None,
-        within: tuple[_End, _End] | None = None,
+        reference: References | None = None,
+        within: Ranges = None,
         level: float = 0.95,
         *,
         counterfactual: Counterfactual | None = None,
@@ -158,6 +152,7 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
         sample_weight: RowValues | None = None,
         site: Sites = None,
         group: Label | None = None,
+        exposure: ExposureChoice = None,
     ) -> pd.DataFrame:
         """Return the outcomes attributable to exposure, added up over sites from their BLUPs.
 
@@ -169,13 +164,14 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
             The rows of some or all sites.
         y : column name or array-like of shape (n_samples,)
             The outcome.
-        reference : float or "minimum"
-            The counterfactual exposure. "minimum" is each site's own.
+        reference : float, "minimum" or mapping
+            The counterfactual exposure. "minimum" is each site's own. A mapping gives one for each
+            of several exposures, which then change together.
         within : (float, float), default=None
             Set only the days in this range to the reference; None is no limit. With
             ``("minimum", None)`` that is heat, above each site's own minimum.
         {level}
-        counterfactual : column name or array-like of shape (n_samples,), default=None
+        counterfactual : column name, array-like or DataFrame, default=None
             In place of ``reference``, the exposure that each row would have had. It is in the
             exposure's own units, whatever the ``scale``.
         direction : {"backward", "forward"}, default="backward"
@@ -187,6 +183,8 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
             Count only these sites.
         group : label, default=None
             For a term with ``by``, count only this level.
+        exposure : str or list of str, default=None
+            The exposures that change, unless ``reference`` names them. None takes the first.
 
         Returns
         -------
@@ -202,6 +200,7 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
                 "within": within,
                 "direction": direction,
                 "group": group,
+                "exposure": exposure,
                 "counterfactual": counterfactual,
             },
             EXPOSURE_ARGUMENTS["attributable"],
@@ -216,9 +215,9 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
         scenarios: TableLike,
         X: TableLike,
         y: RowValues,
-        reference: Reference,
+        reference: References,
         *,
-        within: tuple[_End, _End] | None = None,
+        within: Ranges = None,
         by: Column | list[Column] | None = None,
         ensemble: Column | None = None,
         baseline: Baseline | None = None,
@@ -227,6 +226,7 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
         sample_weight: RowValues | None = None,
         site: Sites = None,
         modifier: Time | None = None,
+        exposure: ExposureChoice = None,
     ) -> pd.DataFrame:
         """Return the outcomes attributable to other series of exposure, added up over sites.
 
@@ -247,6 +247,8 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
             Count only these sites. For each one's own result, name the column of sites in ``by``.
         modifier : float or date, default=None
             As in `LagModel.project`.
+        exposure : str or list of str, default=None
+            The exposures that change, unless ``reference`` names them. None takes the first.
 
         Returns
         -------
@@ -259,6 +261,7 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
             "by": by,
             "ensemble": ensemble,
             "modifier": modifier,
+            "exposure": exposure,
         }
         return self._answers().project(
             as_table(scenarios, "project"),
@@ -274,7 +277,10 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
             progress=self.progress,
         )
 
-    def exposure_quantiles(self, q: ArrayLike, *, site: Label | None = None) -> Array:
+    @shared_docs
+    def exposure_quantiles(
+        self, q: ArrayLike, *, site: Label | None = None, exposure: ExposureChoice = None
+    ) -> Array:
         """Return quantiles of the exposure in training.
 
         Parameters
@@ -283,6 +289,7 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
             Levels from 0 to 1.
         site : label, default=None
             None takes all sites with equal weight, or on the percentile scale the average site.
+        {exposure}
 
         Returns
         -------
@@ -292,12 +299,12 @@ class PooledEstimator(VersionedState, MetaEstimatorMixin, RegressorMixin, BaseEs
         levels = finite(q, "q")
         if levels.min() < 0 or levels.max() > 1:
             raise ValueError(f"q must lie from 0 to 1; got {q!r}.")
-        return at_percentiles(100 * levels, self._answers().quantiles(site))
+        return at_percentiles(100 * levels, self._answers().quantiles(site, exposure))
 
     @property
     def moderator_tests_(self) -> pd.DataFrame:
         """Each moderator's ``statistic``, ``df`` and ``pvalue``."""
-        return summary.moderator_tests(self._answers().study)
+        return self._answers().moderator_tests()
 
     def plot(self, **options: object) -> Any:
         """Draw the pooled curve with those of the sites, beside a forest plot.

@@ -13,7 +13,7 @@ from .._design import read_weight
 from .._docstrings import shared_docs
 from .._frame.table import as_table, read_after_fit, read_for_fit
 from .._pipelines import regressor_of
-from .._pooling import StudyPlan, fit_study
+from .._pooling import StudyPlan, TwoStageStudy, fit_study
 from .._pooling.first_stage import (
     ModeratorSource,
     SiteJobs,
@@ -24,7 +24,7 @@ from .._pooling.first_stage import (
     site_positions,
     warn_of_spellings,
 )
-from .._pooling.results import StudyResults, summary
+from .._pooling.results import TwoStageResults, summary
 from .._pooling.second_stage import BetweenUncertainty
 from .._results.reporting import ColumnLabels, Summary
 from .._state import public
@@ -112,6 +112,7 @@ class TwoStageModel(PooledEstimator):
 
     estimators_: dict[Label, BaseEstimator]
     failures_: dict[Label, str]
+    _study: TwoStageStudy
 
     def __init__(
         self,
@@ -180,12 +181,13 @@ class TwoStageModel(PooledEstimator):
         )
         percentile = self.scale == "percentile"
         plan = StudyPlan(
-            self.estimator,
+            dict.fromkeys(positions, self.estimator),
             self.exposure,
             moderators,
             clusters,
             percentile,
             self.between_uncertainty,
+            with_others=True,
         )
         study, estimators = fit_study(jobs, plan)
         if jobs.failures:
@@ -298,7 +300,7 @@ class TwoStageModel(PooledEstimator):
         """
         study, failures = self._answers().study, self.failures_
         notes = [summary.failure_note(failures, len(study.sites))] if failures else []
-        notes += summary.failed_checks(self.check()) + [message for _, message in study.notes]
+        notes += summary.check_notes(self.estimators_) + [message for _, message in study.notes]
         n_rows = sum(regressor_of(each).n_samples_fit_ for each in self.estimators_.values())
         return summary.summarize_study(
             study, self._answers().view(None), n_rows, len(failures), notes, level
@@ -321,9 +323,9 @@ class TwoStageModel(PooledEstimator):
         first = regressor_of(self.estimators_[study.sites[0]])
         return summary.describe(study, first, len(self.failures_), labels)
 
-    def _answers(self) -> StudyResults:
+    def _answers(self) -> TwoStageResults:
         check_is_fitted(self)
-        return StudyResults(self._study, self.estimators_, self.failures_, self._column)
+        return TwoStageResults(self._study, self.estimators_, self.failures_, self._column)
 
     def _by_row(self, X: TableLike, method: Literal["predict", "complete_rows"]) -> Array:
         """Call a method of each site's own fit on its rows, and return the values in X's order."""

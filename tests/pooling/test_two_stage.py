@@ -19,7 +19,8 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_acedlnm as ace
 from sklearn_acedlnm._estimators.pooled import EXPOSURE_ARGUMENTS
-from sklearn_acedlnm._pooling import first_stage, study
+from sklearn_acedlnm._pooling import first_stage
+from sklearn_acedlnm._pooling.study import analysis
 from sklearn_acedlnm.bases import NaturalSpline, Threshold, Unconstrained
 from sklearn_acedlnm.plotting import ForestDisplay
 from sklearn_acedlnm.simulation import fit_by_site
@@ -212,7 +213,7 @@ def test_a_pipeline_with_two_terms_and_weights():
     model = ace.TwoStageModel(pipe, "town", progress=False).fit(DATA, DATA["y"], DATA["day"] >= 50)
     twin = two(terms).fit(DATA.assign(y=DATA["y"].where(DATA["day"] >= 50)), "y")
     assert_allclose(model.rate_ratio(19, 14), twin.rate_ratio(19, 14), rtol=1e-3)
-    with pytest.raises(ValueError, match="fitted with sample_weight"):
+    with pytest.warns(UserWarning, match="fitted with sample_weight"):
         model.attributable(DATA, DATA["y"], 14)
     used = DATA["day"] >= 50
     totals = [
@@ -286,12 +287,12 @@ def test_a_checkpoint_resumes_and_refuses_other_data(tmp_path, monkeypatch):
         return first_stage.fit_site(rows, *arguments)
 
     expected, model = fitted(LINEAR).rate_ratio(per=1), two(LINEAR, checkpoint=tmp_path)
-    monkeypatch.setattr(study, "fit_site", counted)
+    monkeypatch.setattr(analysis, "fit_site", counted)
     with pytest.raises(KeyboardInterrupt):
         model.fit(DATA, "y")
     assert_array_equal(model.fit(DATA, "y").rate_ratio(per=1), expected)
     assert calls == [[town] for town in "abccde"]
-    monkeypatch.setattr(study, "refit_site", None)
+    monkeypatch.setattr(analysis, "refit_site", None)
     assert_array_equal(model.fit(DATA, "y").rate_ratio(per=1), expected)
     with pytest.raises(ValueError, match="different data"):
         model.fit(DATA.assign(y=DATA["y"] + 1), "y")

@@ -5,10 +5,16 @@ a form with its knots, and `priors` gives the prior of that form's coefficients.
 linear in its coefficients: `indices` linearizes it, at first where `index_start` says.
 """
 
-from .choice import CommonForms, FormChooser
+from .choice import CommonForms, FormChooser, selections
 from .indices import adaptive_forms, relinearized_forms
 from .priors import FormPrior, form_prior
-from .requests import AS_ASKED, candidate_requests, check_requests, has_penalized_curve
+from .requests import (
+    AS_ASKED,
+    basis_in_units,
+    candidate_requests,
+    check_requests,
+    has_penalized_curve,
+)
 
 __all__ = [
     "AS_ASKED",
@@ -16,9 +22,11 @@ __all__ = [
     "FormChooser",
     "FormPrior",
     "adaptive_forms",
+    "basis_in_units",
     "candidate_requests",
     "check_requests",
     "form_prior",
     "has_penalized_curve",
     "relinearized_forms",
+    "selections",
 ]

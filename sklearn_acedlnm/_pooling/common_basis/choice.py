@@ -12,11 +12,12 @@ prior. That serves Cochran's Q and the tests, and starts an `Ace`.
     `Ace`              `CommonSurface`                   `CommonIndex` of free weights
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ..._fingerprint import fingerprint
 from ..._state import encode, record
@@ -113,6 +114,12 @@ class CommonForms:
         return not any(_is_penalized(request) for request in self.requests)
 
 
+def selections(exposures: Sequence[CommonForms]) -> list[Array]:
+    """Return the map from the theta of all these exposures to that of each."""
+    ends = np.cumsum([each.layout.pieces_of(each.forms)[-1].run.stop for each in exposures])
+    return np.split(np.eye(ends[-1]), ends[:-1])
+
+
 def _is_penalized(request: LagTerm) -> bool:
     """Say whether a term is an `Ace`, or leaves one of the bases that it takes unchosen."""
     bases = [getattr(request, name) for name in ("basis", "lag_basis") if hasattr(request, name)]
@@ -131,7 +138,9 @@ class FormChooser:
     def __init__(self, fits: list[SiteFit], exposure: Column | None, percentile: bool) -> None:
         self.fits, self.exposure = fits, exposure
         terms = [[pair.term for pair in lag_terms(fit.estimator, exposure)] for fit in fits]
-        self.scale = SiteScale(np.array([own[0].exposure.quantiles for own in terms]), percentile)
+        seen = [own[0].exposure for own in terms]
+        mean = float(np.mean([each.mean for each in seen]))
+        self.scale = SiteScale(np.array([each.quantiles for each in seen]), percentile, mean)
         self.layout = Layout.of(terms, self.scale)
         self.outcome_sd = float(np.median([fit.outcome_sd for fit in fits]))
 
@@ -167,13 +176,17 @@ class FormChooser:
         size = along_exposure * request._size_along_lag(last + 1 - first)
         size = min(size, max(_MOST_COEFFICIENTS // self.layout.n_copies, _LEAST_SURFACE))
         basis = self.ramps(self.exposures, n_knots=along_exposure - 3)
-        surface = AdaptiveSurface.of(first, last, basis.parts, size, outcome_sd=1.0)
+        surface = AdaptiveSurface.of(
+            first, last, basis.parts, size, outcome_sd=1.0, n_leads=plain.n_leads
+        )
         lag_basis = surface.lag_basis
         if request.lag_basis is not None:  # keep to the shapes that the user allows
             lag_basis = plain.lag_basis @ np.linalg.lstsq(plain.lag_basis, lag_basis, rcond=None)[0]
         kept = surface.along_exposure * lag_basis.shape[1] + surface.along_lag
         components = [surface.names[code] for code in surface.components]
-        return CommonComponents(first, last, basis, lag_basis, kept, components)
+        return CommonComponents(
+            first, last, basis, lag_basis, kept, components, n_leads=plain.n_leads
+        )
 
     def ramps(self, values: Array, n_knots: int = _INDEX_KNOTS) -> RampBasis:
         """Return the adaptive basis of a curve that is evaluated at ``values``."""
@@ -188,23 +201,23 @@ class FormChooser:
             average = self.histories[:, : last + 1] @ request._lag_weights()
             return CommonIndex.of_average(request, self._plain_basis(request, average))
 
-        if not isinstance(request, Ace | CrossBasis | DistributedLag):
-            raise ValueError(
-                f"TwoStageModel cannot pool {request!r}. Use Ace, CrossBasis, DistributedLag or "
-                "MovingAverage."
-            )
+        assert isinstance(request, Ace | CrossBasis | DistributedLag)
+        n_leads = request._n_leads()
         if not isinstance(request, Ace) and request.lag_basis is not None:
-            lag_basis = lag_matrix(request, first, last)
-        elif has_penalized_curve(request):
-            lag_basis = _lag_spline(n_lags, _PLAIN_LAG_COLUMNS)
-        elif isinstance(request, CrossBasis):
-            lag_basis = _lag_spline(n_lags, min(_SURFACE_LAG_COLUMNS, request.n_basis[1]))
-        else:
-            lag_basis = _lag_spline(n_lags, _LAG_COLUMNS)
+            lag_basis = lag_matrix(request, first - n_leads, last)
+        else:  # each lead has a column of its own
+            lag_basis = linalg.block_diag(
+                np.eye(n_leads), _lag_spline(n_lags, _n_lag_columns(request))
+            )
+
         if isinstance(request, DistributedLag):
-            line = CardinalSpline(self._knots(exposures, _LINE_SCORES))
-            return CommonSlopes(first, last, line, lag_basis, smooth=request.lag_basis is None)
-        return CommonSurface(first, last, self._plain_basis(request, exposures), lag_basis)
+            line, smooth = (
+                CardinalSpline(self._knots(exposures, _LINE_SCORES)),
+                request.lag_basis is None,
+            )
+            return CommonSlopes(first, last, line, lag_basis, smooth=smooth, n_leads=n_leads)
+        basis = self._plain_basis(request, exposures)
+        return CommonSurface(first, last, basis, lag_basis, n_leads=n_leads)
 
     def _plain_basis(self, request: LagTerm, values: Array) -> FittedBasis:
         """Return the unpenalized basis of a curve that is evaluated at ``values``."""
@@ -262,12 +275,22 @@ class FormChooser:
     def is_own(self, common: CommonForms, site: int) -> bool:
         """Say whether the own estimate of the site at this position is in these forms."""
         fit = self.fits[site]
+        if fit.own is None:
+            return False
         own = chosen_basis(lag_terms(fit.estimator, self.exposure)[0].term)
-        return fit.own is not None and _digest(own) == _digest(common.bases[site][0])
+        return own is common.bases[site][0] or _digest(own) == _digest(common.bases[site][0])
 
 
 def _digest(basis: FittedBasis | None) -> str:
     return fingerprint(encode(basis))
+
+
+def _n_lag_columns(request: LagTerm) -> int:
+    if has_penalized_curve(request):
+        return _PLAIN_LAG_COLUMNS
+    if isinstance(request, CrossBasis):
+        return min(_SURFACE_LAG_COLUMNS, request.n_basis[1])
+    return _LAG_COLUMNS
 
 
 def _lag_spline(n_lags: int, n_columns: int) -> Array:

@@ -42,17 +42,18 @@ def has_penalized_curve(request: LagTerm) -> bool:
 
 def check_requests(requests: list[LagTerm], percentile: bool) -> None:
     """Refuse terms that cannot be pooled on the percentile scale."""
-    for request in requests:
-        basis = getattr(request, "basis", None)
-        if percentile and basis is not None and not _is_placed_by_data(basis):
-            raise ValueError(
-                f'scale="percentile" lines the sites up by their own quantiles, but {basis!r} is '
-                'in the exposure\'s units. Give a spline percentiles=, or use scale="absolute".'
-            )
+    if percentile and (basis := basis_in_units(requests)) is not None:
+        raise ValueError(
+            f'scale="percentile" lines the sites up by their own quantiles, but {basis!r} is '
+            'in the exposure\'s units. Give a spline percentiles=, or use scale="absolute".'
+        )
 
 
-def _is_placed_by_data(basis: object) -> bool:
-    """Say whether each site places a chosen basis by its own exposures, with nothing in units."""
-    can_be = isinstance(basis, Polynomial) or hasattr(basis, "percentiles")
-    in_units = any(getattr(basis, name, None) is not None for name in ("knots", "bounds"))
-    return can_be and not in_units
+def basis_in_units(requests: list[LagTerm]) -> object | None:
+    """Return any chosen basis of these terms that sites do not place by their own exposures."""
+    for basis in (getattr(request, "basis", None) for request in requests):
+        can_be_placed = isinstance(basis, Polynomial) or hasattr(basis, "percentiles")
+        in_units = any(getattr(basis, name, None) is not None for name in ("knots", "bounds"))
+        if basis is not None and (in_units or not can_be_placed):
+            return basis
+    return None

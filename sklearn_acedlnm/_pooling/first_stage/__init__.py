@@ -10,12 +10,12 @@ arose. Those coefficients belong to the forms of `common_forms`, on `common_base
 from .common_bases import CardinalSpline, RampBasis, basis_slopes
 from .common_forms import CommonComponents, CommonForm, CommonIndex, CommonSlopes, CommonSurface
 from .dated_errors import sums_by_spell
-from .layout import Layout, modifier_of, quantiles_by_level
+from .layout import Layout, modifiers_of, quantiles_by_level
 from .scale import CENTRAL_QUANTILES, SiteScale, at_percentiles, percentiles_of
 from .site_fits import EVENTS_PER_COEFFICIENT, SiteFit, completed, fit_site
 from .site_jobs import SiteJobs
-from .site_models import chosen_basis, exposure_of, lag_terms, results_of
-from .site_refits import SiteRefit, project_site, refit_site
+from .site_models import chosen_basis, exposure_of, lag_terms, results_of, why_not_pooled
+from .site_refits import SiteForms, SiteRefit, project_site, refit_site
 from .site_warnings import Notes, at_sites, collected_warnings, grouped_notes, pass_on, warning_once
 from .sites import (
     ModeratorSource,
@@ -40,6 +40,7 @@ __all__ = [
     "Notes",
     "RampBasis",
     "SiteFit",
+    "SiteForms",
     "SiteJobs",
     "SiteRefit",
     "SiteScale",
@@ -53,7 +54,7 @@ __all__ = [
     "fit_site",
     "grouped_notes",
     "lag_terms",
-    "modifier_of",
+    "modifiers_of",
     "outcome_series",
     "pass_on",
     "percentiles_of",
@@ -67,4 +68,5 @@ __all__ = [
     "sums_by_spell",
     "warn_of_spellings",
     "warning_once",
+    "why_not_pooled",
 ]

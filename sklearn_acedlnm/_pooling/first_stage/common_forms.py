@@ -2,7 +2,7 @@
 
 Each form has a ``basis`` b_1, ..., b_k along exposure, in which its *cumulative curve* lies: the
 effect of an exposure that is sustained over all its lags. Throughout, ``features`` has a row for
-each history, and a column for each of the form's lags x_first, ..., x_last.
+each history, and a column for each of the form's leads, and of its lags x_first, ..., x_last.
 """
 
 import copy
@@ -82,8 +82,8 @@ class CommonForm(Form):
         return self.to_curve().shape[1]
 
     def lags_of(self, histories: Array) -> Array:
-        """Return the features of histories that start at lag 0."""
-        return histories[:, self.first : self.last + 1]
+        """Return the features of histories that start at lag 0, which stands in for any leads."""
+        return histories[:, [0] * self.n_leads + list(range(self.first, self.last + 1))]
 
     def curve_matrix(self, values: Array) -> Array:
         return self.basis.matrix(values)
@@ -111,7 +111,7 @@ class CommonForm(Form):
 class CommonSurface(CommonForm):
     """A cross-basis: the sum over lags l and columns j, m of coef[j, m] b_j(x_l) lag_basis[l, m].
 
-    ``lag_basis`` has shape (n_lags, n_lag_columns). The coefficients are held row by row.
+    ``lag_basis`` has shape (n_leads + n_lags, n_lag_columns). The coefficients are held row by row.
     """
 
     lag_basis: Array
@@ -131,10 +131,10 @@ class CommonSurface(CommonForm):
         return np.unique(features)
 
     def surface(self) -> Array:
-        return np.kron(np.eye(self.basis.n_columns), self.lag_basis[:, None, :])
+        return np.kron(np.eye(self.basis.n_columns), self.lag_basis[self.n_leads :, None, :])
 
     def to_curve(self) -> Array:
-        return np.kron(np.eye(self.basis.n_columns), self.lag_basis.sum(axis=0))
+        return np.kron(np.eye(self.basis.n_columns), self.lag_basis[self.n_leads :].sum(axis=0))
 
     def from_curve(self, coef: Array) -> Array:
         # The leading right singular vector is the one shape along the lags that fits best.
@@ -196,11 +196,12 @@ class CommonSlopes(_FormWithWeights, CommonSurface):
     """A distributed lag model: a `CommonSurface` whose curve is a straight line."""
 
     def cumulative(self, features: Array, coef: Array) -> Array:
-        return features.mean(axis=1)
+        return features[:, self.n_leads :].mean(axis=1)
 
     def weights(self, lags: Array, coef: Array, anchor: Array) -> Linearization:
         per_unit = np.diff(self.basis.matrix([0.0, 1.0])[:, 0])  # the slope of the one column
-        return Linearization.linear(per_unit * self._between_lags(lags) @ self.lag_basis, coef)
+        design = self._between_lags(lags) @ self.lag_basis[self.n_leads :]
+        return Linearization.linear(per_unit * design, coef)
 
 
 @record("common_index")

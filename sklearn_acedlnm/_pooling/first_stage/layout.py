@@ -1,8 +1,8 @@
 """Where each coefficient lies in theta, for terms with ``by=`` or ``modifier=``.
 
-A form has one copy of its coefficients for each level of ``by``, and with a modifier a second copy
-at each level: the change for one standard deviation of the modifier. Each copy is a *piece* of
-theta. Without ``by`` and ``modifier``, theta is just the forms' coefficients, one after the other.
+A form has one copy of its coefficients for each level of ``by``. At each level, it has one more for
+each function of its modifiers: the change for one unit of that. Each copy is a *piece* of theta.
+Without ``by`` and ``modifier``, theta is just the forms' coefficients, one after the other.
 """
 
 from collections.abc import Sequence
@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._frame.exposure import Categories, Levels, Rows, quantiles
+from ..._frame.exposure import Categories, Levels, Rows
 from ..._state import record
-from ..._terms import ExposureTerm, LinearBasis, Modifier
+from ..._terms import ExposureTerm, Modifier
 from ..._typing import Array, Label
 from .common_forms import CommonForm
 from .scale import SiteScale
@@ -24,14 +24,14 @@ class Piece(NamedTuple):
 
     form: int
     level: int | None  # among the levels of all sites; None if the form serves all levels
-    is_slope: bool  # whether it is the change along the modifier
+    change: int  # 0 at the modifiers' means, or else which of their functions it goes with, from 1
     run: slice  # where it lies in theta
 
 
 @record("effect_layout")
 @dataclass
 class Layout:
-    """The ``by`` and the modifier of the pooled terms, as all sites share them.
+    """The ``by`` and the modifiers of one exposure's terms, as all sites share them.
 
     Attributes
     ----------
@@ -39,10 +39,10 @@ class Layout:
         The levels that any site has. A site says nothing of those that it lacks.
     level_quantiles : list of ndarray
         The exposure's quantiles at each level, in the pooled units.
-    modifier : Modifier or None
-        The modifier, with its mean, standard deviation and quantiles over all sites.
+    modifier, other_modifiers : Modifier or None, and list of Modifier
+        The first and the rest of `modifiers`, as they are saved.
     divided, modified : list of int
-        The positions of the forms that have ``by``, and of those that have the modifier.
+        The positions of the forms that have ``by``, and of those that have the modifiers.
     """
 
     by: Categories | None = None
@@ -50,13 +50,14 @@ class Layout:
     modifier: Modifier | None = None
     divided: list[int] = field(default_factory=list)
     modified: list[int] = field(default_factory=list)
+    other_modifiers: list[Modifier] = field(default_factory=list)
 
     @classmethod
     def of(cls, sites: Sequence[Sequence[ExposureTerm]], scale: SiteScale) -> Self:
         """Return the layout for the exposure's fitted terms at each site."""
         layout = cls(
             divided=[k for k, term in enumerate(sites[0]) if term.by is not None],
-            modified=[k for k, term in enumerate(sites[0]) if term.modifier is not None],
+            modified=[k for k, term in enumerate(sites[0]) if term.modifiers],
         )
         if layout.divided:
             layout.by = _all_levels([by for by in map(division_of, sites) if by is not None])
@@ -64,12 +65,20 @@ class Layout:
             for level in layout.by.levels:
                 seen = [scale.to_pooled(q[level], site) for site, q in enumerate(own) if level in q]
                 layout.level_quantiles.append(scale.together(np.array(seen)))
-        if modifiers := [each for each in map(modifier_of, sites) if each is not None]:
-            means, sds = np.array([(each.slope.mean, each.slope.scale) for each in modifiers]).T
-            slope = LinearBasis(float(means.mean()), float(np.sqrt(means.var() + np.mean(sds**2))))
-            values = quantiles(np.concatenate([each.quantiles for each in modifiers]))
-            layout.modifier = Modifier(modifiers[0].variable, slope, values)
+        if layout.modified:
+            by_modifier = zip(*map(modifiers_of, sites), strict=True)
+            layout.modifier, *layout.other_modifiers = map(Modifier.common, by_modifier)
         return layout
+
+    @property
+    def modifiers(self) -> list[Modifier]:
+        """The modifiers, each with its mean, standard deviation and quantiles over all sites."""
+        return [] if self.modifier is None else [self.modifier, *self.other_modifiers]
+
+    @property
+    def changes(self) -> list[str]:
+        """The name of the modifier of each function."""
+        return [each.name for each in self.modifiers for _ in range(each.n_functions)]
 
     @property
     def n_levels(self) -> int:
@@ -78,7 +87,7 @@ class Layout:
     @property
     def n_copies(self) -> int:
         """The most pieces that one form has."""
-        return self.n_levels * (1 if self.modifier is None else 2)
+        return self.n_levels * (1 + len(self.changes))
 
     def pieces(self, sizes: Sequence[int]) -> list[Piece]:
         """Return the pieces in order, for forms with these numbers of coefficients."""
@@ -86,8 +95,8 @@ class Layout:
         for form, size in enumerate(sizes):
             levels = range(self.n_levels) if form in self.divided else [None]
             for level in levels:
-                for is_slope in (False, True) if form in self.modified else (False,):
-                    pieces.append(Piece(form, level, is_slope, slice(start, start + size)))
+                for change in range(1 + len(self.changes) if form in self.modified else 1):
+                    pieces.append(Piece(form, level, change, slice(start, start + size)))
                     start += size
         return pieces
 
@@ -97,19 +106,18 @@ class Layout:
     def multipliers(self, n_forms: int, rows: Rows) -> Array:
         """Return what multiplies each piece's design in a site's rows, as (n_pieces, n_rows)."""
         pieces = self.pieces([1] * n_forms)
-        multipliers = np.ones((len(pieces), len(rows)))
+        functions = [each.design(each.variable.read(rows)).T for each in self.modifiers]
+        multipliers = np.vstack([np.ones(len(rows)), *functions])[[p.change for p in pieces]]
         for piece, multiplier in zip(pieces, multipliers, strict=True):
             if piece.level is not None and self.by is not None:
                 multiplier *= self.by.read(rows) == piece.level
-            if piece.is_slope and self.modifier is not None:
-                multiplier *= self.modifier.scaled(self.modifier.variable.read(rows))
         return multipliers
 
     def typical(self, forms: Sequence[CommonForm], form: int) -> Array:
-        """Return the map from theta to a form's mean over the levels, at the modifier's mean."""
+        """Return the map from theta to a form's mean over the levels, at the modifiers' means."""
         pieces = self.pieces_of(forms)
         identity = np.eye(pieces[-1].run.stop)
-        own = [identity[p.run] for p in pieces if p.form == form and not p.is_slope]
+        own = [identity[p.run] for p in pieces if p.form == form and not p.change]
         return np.mean(own, axis=0)
 
 
@@ -154,6 +162,6 @@ def division_of(terms: Sequence[ExposureTerm]) -> Categories | None:
     return next((term.by for term in terms if term.by is not None), None)
 
 
-def modifier_of(terms: Sequence[ExposureTerm]) -> Modifier | None:
-    """Return the modifier of an exposure's terms, which have at most one between them."""
-    return next((term.modifier for term in terms if term.modifier is not None), None)
+def modifiers_of(terms: Sequence[ExposureTerm]) -> list[Modifier]:
+    """Return the modifiers of an exposure's terms. All that have any have the same."""
+    return next((term.modifiers for term in terms if term.modifiers), [])

@@ -33,10 +33,13 @@ class SiteScale:
     percentile : bool
         If True, the pooled units are those of an average site, and an exposure corresponds to the
         one of the same percentile. If False, all units are the same.
+    mean : float or None
+        The mean of the sites' means. An old saved study lacks it.
     """
 
     sites: Array
     percentile: bool
+    mean: float | None = None
 
     @cached_property
     def pooled(self) -> Array:

@@ -13,11 +13,28 @@ from ..._terms import ExposureTerm, LagTerm, UnreachedBasisError
 from ..._typing import Array, Column
 from ..._warn import warn
 from .scale import fine_quantiles
-from .site_models import SiteRows, exposure_of, lag_terms
+from .site_models import (
+    RequestAndTerm,
+    SiteRows,
+    exposure_of,
+    lag_terms,
+    results_of,
+    why_not_pooled,
+)
 from .site_refits import SiteRefit, design_again, own_estimate
 
 # The usual rule of thumb: with fewer events than this for each, unpenalized estimates are biased.
 EVENTS_PER_COEFFICIENT = 10
+
+
+@record("site_exposure")
+@dataclass
+class SiteExposure:
+    """What a `SiteFit` has of its first exposure, for another."""
+
+    requests: list[LagTerm]
+    histories: Array
+    quantiles: Array
 
 
 @record("site_fit")
@@ -30,7 +47,7 @@ class SiteFit:
     estimator : LagModel or Pipeline
         The fitted model.
     requests : list of LagTerm
-        The exposure's terms, as they were asked for.
+        The first exposure's terms, as they were asked for.
     histories : ndarray of shape (n_histories, n_lags)
         A sample of the exposure's histories, from lag 0.
     size : float
@@ -42,6 +59,8 @@ class SiteFit:
     own : SiteRefit or None
         If all bases were chosen, the model's own estimate. Where those bases are also the common
         ones, it spares a second fit.
+    others : dict or None
+        The other exposures that can be pooled, by name. An old checkpoint has None.
     """
 
     estimator: BaseEstimator
@@ -51,6 +70,12 @@ class SiteFit:
     quantiles: Array | None = None
     outcome_sd: float = 1.0
     own: SiteRefit | None = None
+    others: dict[str, SiteExposure] | None = None
+
+    def about(self, exposure: str) -> "SiteFit":
+        """Return the same for one of the other exposures."""
+        assert self.others is not None
+        return replace(self, own=None, **vars(self.others[exposure]))
 
 
 def fit_site(
@@ -62,23 +87,38 @@ def fit_site(
 ) -> SiteFit:
     """Fit a clone of the estimator to one site; ``percentile`` is the scale of the study."""
     model, estimate, stripped = _fit_within_reach(estimator, rows)
-    design, solution, pairs = estimate.design, estimate.solution, lag_terms(model, exposure)
+    design, solution = estimate.design, estimate.solution
+    pairs = lag_terms(model, exposure)
+    if reason := why_not_pooled(pairs):
+        raise ValueError(reason)
+    if hasattr(model, "_history"):  # it would give the outcomes back, which may be confidential
+        model._history = "Fit the site's own LagModel to forecast it."
     rows.design = design.without([pair.request for pair in pairs])
     fit = SiteFit(
         estimator=model,
-        requests=[_as_asked(pair.request, stripped) for pair in pairs],
-        histories=_sample_histories(design, [pair.term for pair in pairs], n_histories),
         size=effective_size(regressor_of(model), rows),
+        outcome_sd=design.outcome_sd,
+        others=_other_exposures(design, model, exposure, stripped, n_histories),
+        **vars(_site_exposure(design, pairs, stripped, n_histories)),
     )
     # In absolute units, a basis that lacks its bounds gets other ones from all sites together.
     if percentile or getattr(getattr(fit.requests[0], "basis", None), "bounds", ()) is not None:
         fit.own = own_estimate(design, solution, model, exposure)
-    return _with_scales(fit, design, exposure)
+    return fit
 
 
-def completed(fit: SiteFit, rows: SiteRows, exposure: Column | None) -> SiteFit:
+def completed(fit: SiteFit, rows: SiteRows, exposure: Column | None, n_histories: int) -> SiteFit:
     """Return a fit from an old checkpoint with what that did not keep."""
-    return _with_scales(fit, design_again(rows, fit.estimator, exposure), exposure)
+    model = fit.estimator
+    if fit.quantiles is not None and len(results_of(model).fit.exposures) == 1:
+        return replace(fit, others={})
+    design = design_again(rows, model)
+    return replace(
+        fit,
+        quantiles=_site_exposure(design, lag_terms(model, exposure), [], n_histories).quantiles,
+        outcome_sd=design.outcome_sd,
+        others=_other_exposures(design, model, exposure, [], n_histories),
+    )
 
 
 def effective_size(regressor: BaseEstimator, rows: SiteRows) -> float:
@@ -141,17 +181,31 @@ def _with_settings(term: LagTerm, **settings: object) -> LagTerm:
     return replace(term, **settings)
 
 
-def _with_scales(fit: SiteFit, design: Design, exposure: Column | None) -> SiteFit:
-    seen = exposure_of(fit.estimator, exposure)
-    quantiles = fine_quantiles(seen.seen(design.rows)[0], seen.quantiles)
-    return replace(fit, quantiles=quantiles, outcome_sd=design.outcome_sd)
+def _other_exposures(
+    design: Design, model: BaseEstimator, first: Column | None, stripped: list[LagTerm], most: int
+) -> dict[str, SiteExposure]:
+    others = {}
+    for name in results_of(model).fit.exposures:
+        pairs = lag_terms(model, name)
+        if name != exposure_of(model, first).name and not why_not_pooled(pairs):
+            others[name] = _site_exposure(design, pairs, stripped, most)
+    return others
+
+
+def _site_exposure(
+    design: Design, pairs: list[RequestAndTerm], stripped: list[LagTerm], n_histories: int
+) -> SiteExposure:
+    seen = pairs[0].term.exposure
+    return SiteExposure(
+        requests=[_as_asked(pair.request, stripped) for pair in pairs],
+        histories=_sample_histories(design, [pair.term for pair in pairs], n_histories),
+        quantiles=fine_quantiles(seen.seen(design.rows)[0], seen.quantiles),
+    )
 
 
 def _sample_histories(design: Design, terms: list[ExposureTerm], most: int) -> Array:
     """Return complete histories at even ranks of the latest exposure, to keep its quantiles."""
     exposure, last = terms[0].exposure, max(term.form.last for term in terms)
-    if exposure.integrated:
-        raise ValueError("Pooling needs the exposure's lags. Fit behind the two transformers.")
     all_rows = design.rows.everything
     histories = exposure.window(all_rows).lags(0, last)[~exposure.incomplete(all_rows)]
     if len(histories) <= most:

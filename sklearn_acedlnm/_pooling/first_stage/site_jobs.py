@@ -16,6 +16,7 @@ from ..._state import decode, encode
 from ..._threads import serial_blas
 from ..._typing import Array, Label
 from .site_models import SiteRows
+from .site_refits import SiteForms
 from .site_warnings import Notes, collected_warnings
 
 T = TypeVar("T")
@@ -93,7 +94,7 @@ class SiteJobs:
         if self.checkpoint is not None:
             saved = self.checkpoint.load()
             for site, own in arguments.items():
-                keys[site] = f"{label} {site!r} {fingerprint(encode(own[-1]))}"
+                keys[site] = f"{label} {site!r} {fingerprint(_as_key(own[-1]))}"
                 if keys[site] in saved:
                     attempts[site] = _unpacked(site, saved[keys[site]])
 
@@ -129,6 +130,16 @@ class SiteJobs:
         if len(self.X) <= _MOST_KEPT_ROWS:
             self._kept[site] = rows
         return rows
+
+
+def _as_key(argument: object) -> object:
+    """Return an argument as checkpoints of every release know it: `SiteForms` by their forms."""
+    if not isinstance(argument, list):
+        return argument
+    if not isinstance(argument[0], SiteForms):
+        return list(map(_as_key, argument))
+    forms = [encode(form) for each in argument for form in each.forms]
+    return [{k: v for k, v in form.items() if k != "n_leads" or v} for form in forms]
 
 
 def _packed(attempt: _Attempt[T]) -> str:

@@ -11,18 +11,17 @@ that its rows determine. There are three ways to that estimate:
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 
 from ..._design import Design
-from ..._fitting import Start
-from ..._frame.exposure import Exposure, Rows
+from ..._fitting import Settings, Start, solve, with_sandwich
 from ..._linalg import inverse_root
 from ..._pipelines import final_step, regressor_of
 from ..._results.checks import RowTimes
@@ -34,20 +33,16 @@ from ..._state import record
 from ..._terms import (
     CrossBasis,
     DenseBlock,
-    Form,
-    LagTerm,
     Linearization,
     MovingAverage,
-    Sample,
     SingleIndexForm,
-    Variable,
     total,
 )
 from ..._typing import Array, Column
 from .common_forms import CommonForm, CommonIndex, CommonSurface
 from .dated_errors import DatedErrors
 from .layout import Layout
-from .site_models import SiteRows, chosen_basis, lag_terms, results_of
+from .site_models import SiteRows, chosen_basis, exposure_of, lag_terms, results_of
 
 # Stands in for the standard deviation of a constant column, so that it can be divided by.
 _LEAST_SD = 1e-300
@@ -86,6 +81,15 @@ class SiteRefit:
     errors: DatedErrors | None = None
 
 
+@dataclass
+class SiteForms:
+    """The common forms of one exposure, in a site's units. Theta runs over a list of these."""
+
+    exposure: Column | None
+    layout: Layout
+    forms: list[CommonForm]
+
+
 def own_estimate(
     design: Design, solution: Solution, estimator: BaseEstimator, exposure: Column | None
 ) -> SiteRefit | None:
@@ -102,34 +106,25 @@ def own_estimate(
     if isinstance(request, MovingAverage):
         form = CommonIndex.of_average(request, basis)
     else:
-        form = CommonSurface(term.form.first, term.form.last, basis, term.form.lag_basis)
+        form = CommonSurface(*term.form.span, basis, term.form.lag_basis, n_leads=term.form.n_leads)
 
     # The solver's columns are those of the form times ``unit``.
-    histories = term.exposure.window(design.rows).lags(0, form.last)
+    features = form.features(term.exposure.window(design.rows))
     seen = np.eye(len(index)) / term.form.unit()
-    centre = form.design(form.lags_of(histories)).mean(axis=0)
-    ranges = _ranges_of_means([form], histories)
+    centre, ranges = form.design(features).mean(axis=0), np.array([_range_of_means(form, features)])
     return SiteRefit(solution.coef[index], errors.covariance, seen, centre, ranges, errors.dated)
 
 
-def refit_site(
-    rows: SiteRows,
-    estimator: BaseEstimator,
-    exposure: Column | None,
-    layout: Layout,
-    forms: list[CommonForm],
-) -> SiteRefit:
-    """Fit a site's fitted ``estimator`` again, with the exposure in the common forms.
+def refit_site(rows: SiteRows, estimator: BaseEstimator, wanted: list[SiteForms]) -> SiteRefit:
+    """Fit a site's fitted ``estimator`` again, with some exposures in the common forms.
 
     The adjustment, the latent process, the family and the kind of covariance stay.
     """
-    site = _Site(rows, estimator, exposure, layout)
-    design, histories = site.design, site.histories(forms)
+    site = _Site(rows, estimator, wanted)
 
     # 1. Keep the directions N that the site's exposures reach.
-    columns, centre = site.columns(forms, histories)
-    by_form = [form.reached_directions(form.lags_of(histories)) for form in forms]
-    reached = linalg.block_diag(*[by_form[piece.form] for piece in layout.pieces_of(forms)])
+    columns, centre, ranges = site.columns(wanted)
+    reached = site.reached_directions(wanted)
     columns = columns @ reached
 
     # 2. With s the columns' standard deviations, write their correlation matrix as U diag(r)^2 U',
@@ -142,15 +137,16 @@ def refit_site(
     block = DenseBlock(np.zeros((0, len(root))), columns / sd @ vectors / root)
 
     # 3. Fit. Where the maximum is at infinity, or is not found, take the one step instead.
+    design = copy.copy(site.design)
     design.blocks = {"intercept": design.blocks["intercept"], "common": block, **design.blocks}
-    robust = site.results.sampling.robust
-    solution = site.solve(_fixed_smoothing(site.fitted), site.fitted.theta, robust)
-    _, run, *_ = solution.slices
-    fit, index = Fit.of(design, solution, site.seed), np.arange(run.start, run.stop)
-    if (errors := _errors(design, solution, fit, site.results.sampling, index)) is None:
-        return project_site(rows, estimator, exposure, layout, [forms])[0]
+    estimate = with_sandwich(
+        solve(design, site.fixing(_fixed_smoothing(site.fitted), site.fitted.theta))
+    )
+    _, run, *_ = estimate.solution.slices
+    fit, index = estimate.fit, np.arange(run.start, run.stop)
+    if (errors := _errors(design, estimate.solution, fit, site.results.sampling, index)) is None:
+        return project_site(rows, estimator, [wanted])[0]
     seen = (reached * sd @ vectors * root).T
-    ranges = _ranges_of_means(forms, histories)
     return SiteRefit(fit.coef[index], errors.covariance, seen, centre, ranges, errors.dated)
 
 
@@ -184,15 +180,11 @@ def _dated(design: Design, fit: Fit, by_row: Array) -> DatedErrors | None:
 
 
 def project_site(
-    rows: SiteRows,
-    estimator: BaseEstimator,
-    exposure: Column | None,
-    layout: Layout,
-    choices: list[list[CommonForm]],
+    rows: SiteRows, estimator: BaseEstimator, choices: list[list[SiteForms]]
 ) -> list[SiteRefit]:
     """Return the site's log-likelihood, to second order about its own fit, in each list of forms.
 
-    Let e be the exposure's effect in the site's own fit, and u the score of each row there. With
+    Let e be those exposures' effect in the site's own fit, and u the score of each row there. With
     all other terms profiled out, the log-likelihood of the effect Z theta is about
 
         u'(Z theta - e) - (Z theta - e)' M (Z theta - e) / 2,
@@ -200,14 +192,14 @@ def project_site(
     where M takes columns to their weighted residuals from those terms. So theta has the
     information Z'MZ and the score Z'(u + M e) at zero. Neither holds the penalty that shrank e.
     """
-    site = _Site(rows, estimator, exposure, layout)
-    design, fitted = site.design, site.fitted
+    site = _Site(rows, estimator, choices[0])
+    design, fitted = copy.copy(site.design), site.fitted
 
     # 1. Fit the other terms beside the offset e, at their own penalties, which gives the own fit.
     coef = site.results.fit.coef
     effect = total([term.effect(design.rows, coef, derivatives=False) for term in site.terms]).value
     design.outcome = replace(design.outcome, offset=design.outcome.offset + effect)
-    solution = site.solve(fitted.smoothing_, fitted.theta_, robust=False)
+    solution = design.solve(*site.fixing(fitted.smoothing_, fitted.theta_).for_solver(design))
     working = solution.working
     at_zero = working.score + working.residualize(effect)
 
@@ -220,10 +212,9 @@ def project_site(
         dispersion = max(dispersion, np.sum(working.score**2) / expected)
 
     refits = []
-    for forms in choices:
+    for wanted in choices:
         # 3. With T' Z'MZ T = I, the score times T' estimates T' Z'MZ theta, with errors N(0, I).
-        histories = site.histories(forms)
-        columns, centre = site.columns(forms, histories)
+        columns, centre, ranges = site.columns(wanted)
         residuals = columns - working.smooth(columns)
         information = columns.T @ (working.weight[:, None] * residuals)
         information = (information + information.T) / 2
@@ -233,7 +224,7 @@ def project_site(
             covariance=dispersion * np.eye(whiten.shape[1]),
             seen=whiten.T @ information,
             centre=centre,
-            ranges=_ranges_of_means(forms, histories),
+            ranges=ranges,
             errors=_dated(design, site.results.fit, score_terms(working, residuals @ whiten)),
         )
         refits.append(refit)
@@ -241,64 +232,62 @@ def project_site(
 
 
 class _Site:
-    """A site's fitted model, and the ``design`` of its rows without the exposure's ``terms``."""
+    """A site's fitted model, and the ``design`` of its rows without some exposures' ``terms``."""
 
-    def __init__(
-        self, rows: SiteRows, estimator: BaseEstimator, exposure: Column | None, layout: Layout
-    ) -> None:
-        model = regressor_of(estimator)
-        self.results, self.fitted, self.layout = model._results(), model._last_step(), layout
-        self.seed = self.results.fit.posterior.seed
-        pairs = lag_terms(estimator, exposure)
-        self.terms, own = [pair.term for pair in pairs], [pair.request for pair in pairs]
-        # The regressor is to add no terms of its own, since the fit's requests have them all.
-        self.regressor = clone(self.fitted).set_params(**self.fitted._parameters_for([], []))
+    def __init__(self, rows: SiteRows, estimator: BaseEstimator, wanted: list[SiteForms]) -> None:
+        self.estimator, self.results = estimator, results_of(estimator)
+        self.fitted = regressor_of(estimator)._last_step()
+        pairs = [pair for each in wanted for pair in lag_terms(estimator, each.exposure)]
+        self.terms = [pair.term for pair in pairs]
+        design = rows.design or design_again(rows, estimator)
+        self.design = design.without([pair.request for pair in pairs])
 
-        design = rows.design
-        if design is None:
-            variables = [variable for term in self.terms for variable in term.variables]
-            last = max(term.form.last for term in self.terms)
-            others = [request for request in self.results.fit.requests if request not in own]
-            terms = [_NoEffect(own[0].column, last, variables), *others]
-            table = self.results.read(final_step(estimator, rows.X)[1])
-            design = self.regressor._design(table, rows.y, rows.weight, terms)
-        self.design: Design = copy.copy(design)  # whose blocks or offset will be replaced
-
-    def solve(self, smoothing: Mapping[str, float], theta: float | None, robust: bool) -> Solution:
-        """Fit the design, with these penalties and this theta fixed."""
-        names = self.design.smoothing_names
-        settings = self.fitted._settings()
-        own = self.fitted.autoregression_
+    def fixing(self, smoothing: Mapping[str, float], theta: float | None) -> Settings:
+        """Return the settings of the site's own fit, with these penalties and this theta fixed."""
+        settings, own = self.fitted._settings(), self.fitted.autoregression_
         has_process = own is not None and own.sd > 0  # a process that has faded out is no start
-        settings = replace(
+        return replace(
             settings,
-            options=replace(settings.options, seed=self.seed, report=None),
-            smoothing={name: smoothing[name] for name in names if name in smoothing},
+            options=replace(settings.options, seed=self.results.fit.posterior.seed, report=None),
+            smoothing={k: smoothing[k] for k in self.design.smoothing_names if k in smoothing},
             theta=theta,
             start=Start(process=(own.rho, own.sd) if has_process else None),
         )
-        solution = self.design.solve(*settings.for_solver(self.design))
-        return self.design.with_sandwich(solution) if robust else solution
 
-    def histories(self, forms: list[CommonForm]) -> Array:
-        last = max(form.last for form in forms)
-        return self.terms[0].exposure.window(self.design.rows).lags(0, last)
+    def _features(self, own: SiteForms) -> list[Array]:
+        window = exposure_of(self.estimator, own.exposure).window(self.design.rows)
+        return [form.features(window) for form in own.forms]
 
-    def columns(self, forms: list[CommonForm], histories: Array) -> tuple[Array, Array]:
-        """Return Z, the design of theta, and the means by which the forms in it are centred."""
-        designs = [form.design(form.lags_of(histories)) for form in forms]
-        means = [design.mean(axis=0) for design in designs]
-        multipliers = self.layout.multipliers(len(forms), self.design.rows)
-        columns = [
-            (designs[piece.form] - means[piece.form]) * multiplier[:, None]
-            for piece, multiplier in zip(self.layout.pieces_of(forms), multipliers, strict=True)
-        ]
-        return np.hstack(columns), np.concatenate(means)
+    def columns(self, wanted: list[SiteForms]) -> tuple[Array, Array, Array]:
+        """Return Z, the design of theta, with the ``centre`` and ``ranges`` of a `SiteRefit`."""
+        columns, centre, ranges = [], [], []
+        for own in wanted:
+            centred = []
+            for form, features in zip(own.forms, self._features(own), strict=True):
+                design = form.design(features)
+                centre.append(design.mean(axis=0))
+                centred.append(design - centre[-1])
+                ranges.append(_range_of_means(form, features))
+            multipliers = own.layout.multipliers(len(own.forms), self.design.rows)
+            for piece, multiplier in zip(own.layout.pieces_of(own.forms), multipliers, strict=True):
+                columns.append(centred[piece.form] * multiplier[:, None])
+        return np.hstack(columns), np.concatenate(centre), np.array(ranges)
+
+    def reached_directions(self, wanted: list[SiteForms]) -> Array:
+        """Return, as columns, the directions of theta that the site's exposures inform."""
+        blocks = []
+        for own in wanted:
+            pairs = zip(own.forms, self._features(own), strict=True)
+            by_form = [form.reached_directions(features) for form, features in pairs]
+            blocks += [by_form[piece.form] for piece in own.layout.pieces_of(own.forms)]
+        return linalg.block_diag(*blocks)
 
 
-def design_again(rows: SiteRows, estimator: BaseEstimator, exposure: Column | None) -> Design:
-    """Return a design with the rows and the outcome of a site's fit."""
-    return _Site(rows, estimator, exposure, Layout()).design
+def design_again(rows: SiteRows, estimator: BaseEstimator) -> Design:
+    """Return the design of a site's fit."""
+    regressor = regressor_of(estimator)._last_step()
+    table = results_of(estimator).read(final_step(estimator, rows.X)[1])
+    return regressor._design(table, rows.y, rows.weight, regressor.terms_)
 
 
 def _fixed_smoothing(fitted: BaseEstimator) -> dict[str, float]:
@@ -312,34 +301,9 @@ def _fixed_smoothing(fitted: BaseEstimator) -> dict[str, float]:
     return dict(fitted.smoothing_.items())
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class _NoEffect(LagTerm):
-    """Stands in for the exposure's terms. It has no coefficients, but needs the same rows."""
-
-    max_lag: int = 0
-    variables: Sequence[Variable] = ()
-
-    def _variables(self, rows: Rows) -> list[Variable]:
-        return list(self.variables)
-
-    def _form(self, exposure: Exposure, sample: Sample) -> Form:
-        return _NoColumns(0, self.max_lag)
-
-
-class _NoColumns(Form):
-    penalties = np.zeros((0, 0))
-
-    def design(self, features: Array) -> Array:
-        return np.zeros((len(features), 0))
-
-
-def _ranges_of_means(forms: list[CommonForm], histories: Array) -> Array:
-    ranges = []
-    for form in forms:
-        features = form.lags_of(histories)
-        if isinstance(form, SingleIndexForm):
-            means = form.cumulative(features, np.zeros(0))  # a common form's needs no coefficients
-        else:
-            means = features.mean(axis=1)
-        ranges.append((means.min(), means.max()))
-    return np.array(ranges)
+def _range_of_means(form: CommonForm, features: Array) -> tuple[float, float]:
+    if isinstance(form, SingleIndexForm):
+        means = form.cumulative(features, np.zeros(0))  # a common form's needs no coefficients
+    else:
+        means = features[:, form.n_leads :].mean(axis=1)
+    return means.min(), means.max()

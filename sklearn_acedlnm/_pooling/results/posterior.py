@@ -79,7 +79,12 @@ class PooledPosterior(BasePosterior):
         return linear.value + (self.draws - self.draws[0]) @ self.common_jacobian(linear).T
 
     def limits(
-        self, quantity: Quantity, kind: Kind, sampling: Sampling, level: float, simultaneous: bool
+        self,
+        quantity: Quantity,
+        kind: Kind,
+        sampling: Sampling,
+        level: float,
+        simultaneous: bool = False,
     ) -> Array:
         """Return the estimate and its lower and upper limits, by the delta method."""
         linear = quantity(self.coef)

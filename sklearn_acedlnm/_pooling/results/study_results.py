@@ -3,9 +3,11 @@
 A *question* is a result function of one fit, such as `rate_ratio`: it takes `Results` first.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias, TypeVar
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,27 +15,39 @@ from sklearn.base import BaseEstimator
 
 from ..._arguments import LIMIT_COLUMNS, check_level
 from ..._design import read_weight
-from ..._frame.exposure import Exposure
-from ..._frame.table import Table, as_list, listing, plain
+from ..._frame.table import Table, as_list, listing, match_labels, plain, spelling_notes
 from ..._pipelines import final_step, regressor_of
-from ..._results.attribution import attributable, read_counterfactual
+from ..._results.attribution import read_counterfactual
 from ..._results.checks import warn_once
-from ..._results.fitted import EffectResults, Results, stacked
+from ..._results.effects import WaldTestResult
+from ..._results.fitted import EffectResults, ExposureChoice, Results, levels_of, stacked
 from ..._results.scenarios import Baseline
 from ..._threads import serial_blas
-from ..._typing import Array, Column, Label, RowValues, TableLike
+from ..._typing import Array, Column, Label, RowValues
 from ..._warn import warn
-from ...exceptions import ExtrapolationWarning, ModelCheckWarning
-from ..first_stage import exposure_of, outcome_series, results_of, site_positions, warning_once
+from ...exceptions import ExtrapolationWarning
+from ..first_stage import (
+    exposure_of,
+    outcome_series,
+    results_of,
+    site_positions,
+    warning_once,
+)
 from ..meta_regression import as_frame
-from ..study import TwoStageStudy
-from .percentiles import ExposureArguments, Noted, ask_in_percentiles, in_units, percentile_of
-from .scenarios import SiteQuestions, projected_totals, projections_by_site
-from .summary import failed_checks
-from .totals import attributable_totals
-from .views import pooled_view, site_view
+from ..second_stage import CurveTests
+from .burdens import attributable_by_site, attributable_sums
+from .percentiles import (
+    ExposureArguments,
+    as_percentiles,
+    ask_in_percentiles,
+    changed_names,
+    in_units,
+    named_columns,
+)
+from .projections import projected_totals, projections_by_site
+from .protocol import Study
+from .site_questions import SiteQuestions
 
-T = TypeVar("T")
 # The ``site=`` of a result: one site, several, or None for the pooled effect.
 Sites: TypeAlias = Label | Sequence[Label] | None
 # The ``moderators=`` of a result: one value for each of some moderators.
@@ -41,18 +55,21 @@ ModeratorValues: TypeAlias = Mapping[Column, Label]
 
 # A standardized moderator may be this far beyond the sites' range by rounding alone.
 _RANGE_SLACK = 1e-9
+# The arguments that may give values for several exposures, by name.
+_MAY_NAME_EXPOSURES = ("history", "reference", "background", "within", "counterfactual")
+
 # The columns that results have of their own, which that of the sites must not be named like.
 _RESULT_COLUMNS = {*LIMIT_COLUMNS, "value", "lag", "term", "exposure", "check", "passed", "advice"}
 
 
 @dataclass
-class StudyResults:
+class StudyResults(ABC):
     """A study with its sites' failures. ``column`` names the column of sites.
 
     ``estimators`` has each site's own fitted model, or is one that was fitted to all of them.
     """
 
-    study: TwoStageStudy
+    study: Study
     estimators: dict[Label, BaseEstimator] | BaseEstimator
     failures: dict[Label, str]
     column: str
@@ -62,56 +79,119 @@ class StudyResults:
         """The name of the column of sites in a result."""
         return f"site_{self.column}" if self.column in _RESULT_COLUMNS else self.column
 
-    @property
+    @abstractmethod
+    def view(self, site: Label | None, moderators: ModeratorValues | None = None) -> EffectResults:
+        """Return the results of a site's BLUP, or with None, of the pooled effect."""
+
+    @abstractmethod
+    def site_view(self, site: Label) -> Results:
+        """Return the results of a site's BLUP, which can also read its rows."""
+
+    @abstractmethod
+    def quantiles(self, site: Label | None, exposure: ExposureChoice = None) -> Array:
+        """Return an exposure's quantiles at a site, or with None, the pooled ones."""
+
+    @cached_property
+    def any_site(self) -> Results:
+        """The own results of the first site, whose terms read what those of all sites do."""
+        return results_of(self.estimator(self.study.sites[0]))
+
+    @cached_property
     def exposure_name(self) -> str:
-        return self.exposure_at(self.study.sites[0]).name
+        return exposure_of(self.estimator(self.study.sites[0]), self.study.exposure).name
+
+    @property
+    def exposure_names(self) -> list[str]:
+        """All exposures that were pooled, from `exposure_name` on."""
+        return [self.exposure_name]
 
     def estimator(self, site: Label) -> BaseEstimator:
         """Return the fitted model that reads a site's rows."""
         return self.estimators[site] if isinstance(self.estimators, dict) else self.estimators
 
-    def exposure_at(self, site: Label) -> Exposure:
-        """Return what a site's rows held of the exposure in training."""
-        exposure = exposure_of(self.estimator(site), self.study.exposure)
-        if isinstance(self.estimators, dict):
-            return exposure
-        return replace(exposure, quantiles=self.study.common.scale.sites[self.position(site)])
+    def pooled_names(self, exposure: ExposureChoice) -> list[str]:
+        """Return the names that an ``exposure=`` picks, all of which must have been pooled."""
+        if exposure is None:
+            return [self.exposure_name]
+        names = self.any_site.exposures_of(getattr(exposure, "column", exposure))
+        return [self._required(name) for name in names]
+
+    def _required(self, name: str) -> str:
+        if name in self.exposure_names:
+            return name
+        reason = "Its own effect is not pooled. To hold it at a value, use modifier=."
+        if name in self.any_site.fit.exposures:
+            reason = self._why_not_pooled(name)
+        raise ValueError(
+            f"Only {listing(self.exposure_names)} was pooled, and not {name!r}. {reason}"
+        )
+
+    def _why_not_pooled(self, name: str) -> str:
+        return "Fit again with that as the exposure."
+
+    def involved(self, arguments: Mapping[str, Any]) -> set[str]:
+        """Return the pooled exposures whose terms bear on a question. It may name no others."""
+        fit, names = self.any_site.fit, set(self.pooled_names(arguments.get("exposure")))
+        for role in _MAY_NAME_EXPOSURES:
+            names.update(map(self._required, named_columns(arguments.get(role)) & set(fit.columns)))
+        # An exposure also acts through the terms that it modifies.
+        names |= {term.exposure.name for term in fit.exposure_terms if term.reads & names}
+        return (names | named_columns(arguments.get("modifier"))) & set(self.exposure_names)
+
+    def about(self, arguments: Mapping[str, Any]) -> Self:
+        """Return the results whose views have every exposure that is `involved`."""
+        self.involved(arguments)
+        return self
+
+    def curve_tests(self, exposure: ExposureChoice) -> CurveTests | None:
+        return self.study.effect.tests
+
+    def modification_test(self, exposure: ExposureChoice, across: Column | None) -> WaldTestResult:
+        """Test the pooled curve's change along a modifier, or between the levels of ``by``."""
+        terms = self.about({"exposure": exposure}).view(None).terms_of(exposure)
+        names = list(dict.fromkeys(each.name for term in terms for each in term.modifiers))
+        if (by := levels_of(terms)) is not None and len(by) > 1:
+            names.append(by.name)
+        if not names:
+            raise ValueError(
+                "This exposure has no modifier and no groups. Fit its lag term with modifier= or "
+                "by=. For what differs between sites, see moderator_tests_."
+            )
+        name = names[0] if across is None else ", ".join(map(str, as_list(across)))
+        if name not in names:
+            raise ValueError(
+                f"across must be the term's modifier or by: {listing(names)}; got {across!r}."
+            )
+        return _required_tests(self.curve_tests(exposure)).within_sites(name)
+
+    def moderator_tests(self, exposure: ExposureChoice = None) -> pd.DataFrame:
+        """Return Wald's test of all the columns of each moderator."""
+        coding, rows = self.study.moderators, []
+        owners = np.array([None, *coding.owners])  # no moderator owns the intercept
+        for name in coding.levels:
+            test = _required_tests(self.curve_tests(exposure)).along_moderator(owners == name)
+            rows.append((test.statistic, test.df, test.pvalue))
+        index = pd.Index(list(coding.levels), name="moderator")
+        return pd.DataFrame(rows, index, ["statistic", "df", "pvalue"])
 
     def position(self, site: Label) -> int:
         return self.study.positions[str(self.label(site))]
 
     def label(self, site: Label) -> Label:
-        """Return a pooled site as it was labelled in training. Labels are matched as text."""
+        """Return a pooled site as it was labelled in training. It may be spelled otherwise."""
         text = str(plain(site))
         if text in self.study.positions:
             return self.study.sites[self.study.positions[text]]
-        for label, reason in self.failures.items():
-            if str(label) == text:
-                raise ValueError(f"The fit for {label!r} failed. {reason}")
-        raise ValueError(f"{site!r} is not one of the sites, {listing(self.study.sites)}.")
+        known = [*self.study.sites, *self.failures]
+        (place,) = match_labels([text], list(map(str, known)))
+        if place is None:
+            raise ValueError(f"{site!r} is not one of the sites, {listing(self.study.sites)}.")
+        if (label := known[place]) in self.failures:
+            raise ValueError(f"The fit for {label!r} failed. {self.failures[label]}")
+        return label
 
-    def view(self, site: Label | None, moderators: ModeratorValues | None = None) -> EffectResults:
-        """Return the results of a site's BLUP, or with None, of the pooled effect."""
-        if site is not None:
-            return self.site_view(site)
-        study = self.study
-        return pooled_view(study, self.estimator(study.sites[0]), self._design_row(moderators))
-
-    def site_view(self, site: Label) -> Results:
-        """Return the results of a site's BLUP, which can also read its rows."""
-        label = self.label(site)
-        return site_view(
-            self.study, self.estimator(label), self.position(label), self.exposure_at(label)
-        )
-
-    def quantiles(self, site: Label | None) -> Array:
-        """Return the exposure's quantiles at a site, or with None, the pooled ones."""
-        study = self.study
-        if study.quantiles is not None:
-            return study.quantiles[-1 if site is None else self.position(site)]
-        if site is None:
-            return study.common.scale.pooled
-        return self.exposure_at(self.label(site)).quantiles
+    def _all_quantiles(self, site: Label | None) -> dict[str, Array]:
+        return {name: self.quantiles(site, name) for name in self.exposure_names}
 
     def ask(
         self,
@@ -125,11 +205,15 @@ class StudyResults:
         if site is not None and moderators is not None:
             raise ValueError("A site has its own moderators. Give site= or moderators=, not both.")
 
+        about = self.about(arguments)
+
         def answer(label: Label | None) -> pd.DataFrame:
-            results, own = self.view(label, moderators), self._with_own_reference(arguments, label)
-            self.require_pooled(own.get("exposure"))
-            if self.study.common.scale.percentile:
-                return ask_in_percentiles(question, results, self.quantiles(label), own, exposures)
+            results, own = about.view(label, moderators), self._with_own_reference(arguments, label)
+            if self.study.percentile:
+                names = self.pooled_names(own.get("exposure"))
+                return ask_in_percentiles(
+                    question, results, names, self._all_quantiles(label), own, exposures
+                )
             return question(results, **own)
 
         with serial_blas():
@@ -140,8 +224,6 @@ class StudyResults:
                 with warning_once(labels) as each_site:
                     frames = [answer(label) for label in each_site]
                 frame = stacked(frames, self.heading, labels)
-                if not isinstance(frames[0].index, pd.RangeIndex):  # its rows have names
-                    frame.index = np.concatenate([each.index for each in frames])
             else:
                 frame = answer(None if site is None else self.label(site))
         self._warn_of_checks()
@@ -166,34 +248,23 @@ class StudyResults:
         positions = self._counted_rows(table, site)
         site_data, other = self._site_data(table, y, sample_weight), arguments["counterfactual"]
         counterfactual = None if other is None else read_counterfactual(other, table.frame)
-        references: dict[Label, Noted | None] = dict.fromkeys(positions)
+        changed = None if counterfactual is None else dict.fromkeys(counterfactual.names)
+        about = self.about(arguments | {"counterfactual": changed})
 
         def prepared(label: Label) -> tuple[Results, dict[str, Any]]:
-            """Return a site's view with all its arguments, and note its reference."""
-            results, own = self.site_view(label), self._site_arguments(arguments, exposures, label)
+            own = self._site_arguments(arguments, exposures, label)
             if counterfactual is not None:
                 own["counterfactual"] = counterfactual[positions[label]]
-            elif own["reference"] is not None:
-                effects = results.effects(results.terms_of(None), own.get("group"), None)
-                by_level = {e.label: results.reference(e, own["reference"]) for e in effects}
-                references[label] = self._as_asked(_one_if_alike(by_level), label)
-            return results, site_data(label, positions[label]) | own
+            return about.site_view(label), site_data(label, positions[label]) | own
 
-        with serial_blas(), warning_once(positions) as each_site:
-            # One site at a time, so that only its draws are held, and its warnings are its own.
-            sites: Iterator[tuple[Results, dict[str, Any]]] = map(prepared, each_site)
-            if str(by) in ("row", self.column) or len(positions) == 1:
-                # No line of the result has two sites, so nothing is added up over them.
-                parts = [attributable(results, level=level, by=by, **own) for results, own in sites]
-                frame = pd.concat(parts)
-                frame.attrs = {"n_samples": sum(part.attrs["n_samples"] for part in parts)}
-            else:
-                frame = attributable_totals(sites, by, level)
+        questions = SiteQuestions(list(positions), prepared, None, False, about.study)
+        if str(by) in ("row", self.column) or len(positions) == 1:
+            frame = attributable_by_site(questions, by, check_level(level))
+        else:
+            frame = attributable_sums(questions, by, check_level(level))
         if str(by) == "row":  # back from the order of the sites to that of X
             frame = frame.iloc[np.concatenate(list(positions.values())).argsort()]
-        frame.attrs["reference"] = _one_if_alike(references)
-        self._warn_of_checks()
-        return frame
+        return self._finished(frame, arguments)
 
     def project(
         self,
@@ -216,23 +287,33 @@ class StudyResults:
         """
         projected = self._counted_rows(scenarios, site, "scenarios")
         observed = self._counted_rows(table, list(projected))
-        site_data = self._site_data(table, y, sample_weight)
+        site_data, about = self._site_data(table, y, sample_weight), self.about(arguments)
 
         def prepared(label: Label) -> tuple[Results, dict[str, Any]]:
             own = self._site_arguments(arguments, exposures, label)
             own["scenarios"] = scenarios.frame.iloc[projected[label]]
-            return self.site_view(label), site_data(label, observed[label]) | own
+            return about.site_view(label), site_data(label, observed[label]) | own
 
-        questions = SiteQuestions(list(projected), prepared, n_jobs, progress)
+        questions = SiteQuestions(list(projected), prepared, n_jobs, progress, about.study)
         by_site = self.column in map(str, as_list(arguments["by"]))
         compares_sites = isinstance(baseline, Mapping) and self.column in map(str, baseline)
         if len(projected) == 1 or (by_site and not compares_sites):
             frame = projections_by_site(questions, baseline, check_level(level))
         else:
             frame = projected_totals(questions, self.column, baseline, check_level(level))
-        noted = {
-            label: self._as_asked(own, label) for label, own in frame.attrs["reference"].items()
-        }
+        return self._finished(frame, arguments)
+
+    def _finished(self, frame: pd.DataFrame, arguments: dict[str, Any]) -> pd.DataFrame:
+        """Return a table of burdens, with the sites' references on the scale of the question."""
+        noted = frame.attrs["reference"]
+        if self.study.percentile:
+            names = changed_names(
+                self.pooled_names(arguments.get("exposure")), arguments, ["reference"]
+            )
+            noted = {
+                site: as_percentiles(own, names, self._all_quantiles(site))
+                for site, own in noted.items()
+            }
         frame.attrs["reference"] = _one_if_alike(noted)
         self._warn_of_checks()
         return frame
@@ -256,36 +337,15 @@ class StudyResults:
     ) -> dict[str, Any]:
         """Return a copy of the arguments, with a site's own reference and in its own units."""
         own = dict(self._with_own_reference(arguments, site))
-        if self.study.common.scale.percentile:
-            return in_units(self.quantiles(site), own, exposures)
+        if self.study.percentile:
+            return in_units(
+                self.pooled_names(own.get("exposure")), self._all_quantiles(site), own, exposures
+            )
         return own
 
-    def _as_asked(self, reference: Noted, site: Label) -> Noted:
-        """Return a site's reference on the scale on which questions are asked."""
-        if self.study.common.scale.percentile:
-            return percentile_of(self.quantiles(site), reference)
-        return reference
-
-    def of_own_fits(
-        self, table: Table, compute: Callable[[BaseEstimator, TableLike, Array], T]
-    ) -> list[tuple[Array, T]]:
-        """Return each site's rows in the table, with ``compute(regressor, features, rows)``."""
-        by_site = site_positions(table, self.column)
-        positions = {self.label(site): rows for site, rows in by_site.items()}
-        found = []
-        with warning_once(positions) as each_site:
-            for label in each_site:
-                rows = positions[label]
-                regressor, features = final_step(self.estimator(label), table.frame.iloc[rows])
-                found.append((rows, compute(regressor, features, rows)))
-        return found
-
     def checks(self) -> pd.DataFrame:
-        """Return the checks, with the site in the first column if each has its own model."""
-        if not isinstance(self.estimators, dict):
-            return regressor_of(self.estimators).check()
-        tables = [regressor_of(model).check() for model in self.estimators.values()]
-        return stacked(tables, self.heading, list(self.estimators))
+        """Return the model checks."""
+        return regressor_of(self.estimator(self.study.sites[0])).check()
 
     def _design_row(self, moderators: ModeratorValues | None) -> Array:
         """Return the meta-regression's row for these moderators, with any other at its mean."""
@@ -299,9 +359,17 @@ class StudyResults:
             warn(f"{moderators!r} is beyond the range of the sites.", ExtrapolationWarning)
         return row
 
+    def site_rows(self, table: Table) -> dict[Label, Array]:
+        """Return the positions of each site's rows, under its label in training if it had one."""
+        own, known = site_positions(table, self.column), [*self.study.sites, *self.failures]
+        places = match_labels(list(map(str, own)), list(map(str, known)))
+        return {
+            site if k is None else known[k]: own[site] for site, k in zip(own, places, strict=True)
+        }
+
     def _counted_rows(self, table: Table, wanted: Sites, name: str = "X") -> dict[Label, Array]:
         """Return the rows of the wanted sites, or of all that did not fail."""
-        positions = {str(site): rows for site, rows in site_positions(table, self.column).items()}
+        positions = {str(site): rows for site, rows in self.site_rows(table).items()}
         if wanted is not None:
             texts = [str(self.label(each)) for each in as_list(wanted)]
             if absent := [text for text in texts if text not in positions]:
@@ -311,43 +379,45 @@ class StudyResults:
         if 0 < len(failed) < len(positions):  # if all have failed, `label` raises the reason
             warn(f"The rows of {listing(failed)} are left out, since their fits failed.")
             positions = {text: rows for text, rows in positions.items() if text not in failed}
-        return {self.label(text): rows for text, rows in positions.items()}
+        found = {self.label(text): rows for text, rows in positions.items()}
+        if len(found) < len(positions):
+            raise ValueError(spelling_notes(list(positions), self.column)[0])
+        return found
 
     def _with_own_reference(self, arguments: dict[str, Any], site: Label | None) -> dict[str, Any]:
-        """If the reference is the ``minimum_risk`` of several sites, keep only this site's row."""
-        reference = arguments.get("reference")
-        if not isinstance(reference, pd.DataFrame) or self.heading not in reference:
+        """If a reference is the ``minimum_risk`` of several sites, keep only this site's row."""
+        if "reference" not in arguments:
             return arguments
+        return arguments | {"reference": self._own_reference(arguments["reference"], site)}
+
+    def _own_reference(self, reference: object, site: Label | None) -> object:
+        if isinstance(reference, Mapping):
+            return {name: self._own_reference(each, site) for name, each in reference.items()}
+        if not isinstance(reference, pd.DataFrame) or self.heading not in reference:
+            return reference
         own = reference[reference[self.heading].astype(str) == str(site)].drop(columns=self.heading)
         if own.empty:
             whose = "the pooled effect" if site is None else repr(site)
             raise ValueError(f'reference has no row for {whose}. Pass reference="minimum".')
         searched = own.attrs.get("within")
-        if (
-            isinstance(searched, dict) and site in searched
-        ):  # each site's minimum was sought in a range of its own
+        if isinstance(searched, dict) and site in searched:  # each site's was in a range of its own
             own.attrs["within"] = searched[site]
-        return arguments | {"reference": own}
-
-    def require_pooled(self, exposure: object) -> None:
-        """Refuse an ``exposure=``, a column or a term, that is not the one that was pooled."""
-        name, request = self.exposure_name, self.study.common.requests[0]
-        column = getattr(exposure, "column", exposure)
-        if exposure is not None and str(column) not in (name, str(request.column)):
-            raise ValueError(
-                f"Only {name!r} was pooled. For {column!r}, fit again with that as exposure=."
-            )
+        return own
 
     def _warn_of_checks(self) -> None:
         """Raise the failed checks, unless that has been done since the fit was made or loaded."""
-        if not isinstance(self.estimators, dict):
-            warn_once(results_of(self.estimators).fit)
-        elif not self.study.warned:
-            self.study.warned = True
-            if failed := failed_checks(self.checks()):
-                warn("\n- ".join(["Model checks failed; see check().", *failed]), ModelCheckWarning)
+        warn_once(self.any_site.fit)
 
 
 def _one_if_alike(references: dict[Label, Any]) -> Any:
     first = next(iter(references.values()))
     return first if all(each == first for each in references.values()) else references
+
+
+def _required_tests(tests: CurveTests | None) -> CurveTests:
+    if tests is None:
+        raise ValueError(
+            "The sites' exposures overlap too little to test their unpenalized curves. Use "
+            'scale="percentile", or fewer moderators.'
+        )
+    return tests

@@ -7,9 +7,12 @@ Start with `pool`, which has the steps. Each of the following uses only those ab
 - `shared_errors`: the correlation of sites that have dates in common.
 - `unpenalized`: the classical meta-regressions; `adaptive`: the model of penalized curves.
 - `wald`: tests; `effect`: the result, which gives the pooled effect or a site's BLUP.
+- `joint`: the same for several exposures.
 """
 
+from .adaptive import AdaptiveFit
 from .effect import PooledEffect
+from .joint import JointEffect
 from .pool import (
     BetweenUncertainty,
     PlainCurves,
@@ -23,8 +26,10 @@ from .unpenalized import fixed_effect_mean
 from .wald import CurveTests
 
 __all__ = [
+    "AdaptiveFit",
     "BetweenUncertainty",
     "CurveTests",
+    "JointEffect",
     "PlainCurves",
     "PooledEffect",
     "SiteSample",

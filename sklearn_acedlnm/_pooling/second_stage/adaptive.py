@@ -33,6 +33,7 @@ _ABSENT = 1e-12  # the prior variance of a coefficient that is there only to kee
 class _Coefficients(NamedTuple):
     """What each of the k entries of theta is."""
 
+    exposures: Array  # the position of its exposure
     components: Array  # a name, which is the same at each level of ``by``
     parts: Array  # the form, and its line or its side of the median
     twins: Array  # a code, which is the same for one coefficient's copies at the levels
@@ -49,11 +50,16 @@ class AdaptiveFit(NamedTuple):
     modelled: Array  # (len(c), r): the directions of w in c
     doubt: Array  # (p len(c), n): how B may move, since its own variances are estimates
     log_evidence: float  # against no effect, with the sites taken as independent
+    log_likelihood: float  # the same for B at its estimate
+    edf: Array  # (p k,): the effective degrees of freedom of each entry of B
+    aic_df: float  # what Akaike's criterion charges for them all
 
 
-def pool_adaptive(sample: SiteSample, priors: Sequence[FormPrior], layout: Layout) -> AdaptiveFit:
-    """Fit the hierarchical model, given the prior of each form."""
-    theta = _coefficients(priors, layout)
+def pool_adaptive(
+    sample: SiteSample, exposures: Sequence[tuple[Sequence[FormPrior], Layout]]
+) -> AdaptiveFit:
+    """Fit the hierarchical model, given the prior of each form of each exposure."""
+    theta = _coefficients(exposures)
     k, shared = len(theta.sd), common_error(sample, theta.sd)
     r = shared.shape[1]
 
@@ -61,11 +67,13 @@ def pool_adaptive(sample: SiteSample, priors: Sequence[FormPrior], layout: Layou
     structure = _structure(theta, sample.design.shape[1], r)
     first = best_variances(sample.extended(np.hstack([np.eye(k), shared])), structure)
 
-    # 2. S has the pooled effect's line, its part on each side of the median, and all of it.
+    # 2. S has the pooled effect's line, its part on each side of the median, and all of it. With
+    #    several exposures it has those of each, and their sum.
     effect = first.fit.coef[:k]
-    strengths = [effect * (theta.parts == name) for name in dict.fromkeys(theta.parts)]
-    if len(strengths) > 1:
-        strengths.append(effect)
+    subsets = [theta.parts == name for name in dict.fromkeys(theta.parts)]
+    subsets += [theta.exposures == position for position in range(len(exposures))]
+    subsets.append(np.ones(k, bool))
+    strengths = [effect * own for own in dict.fromkeys(map(tuple, subsets))]  # without repeats
     sample_of_c = sample.extended(np.column_stack([np.eye(k), shared, *strengths]))
     optimum = best_variances(sample_of_c, *_with_strengths(first, len(strengths)))
 
@@ -76,7 +84,7 @@ def pool_adaptive(sample: SiteSample, priors: Sequence[FormPrior], layout: Layou
         to_effect,
         np.eye(to_effect.shape[1], r, -k),
         _doubt(first, len(strengths)),
-        _log_evidence(sample, first),
+        *_scores(sample, first),
     )
 
 
@@ -124,27 +132,43 @@ def _doubt(first: Optimum, m: int) -> Array:
     return np.pad(root.reshape(p, -1, n), ((0, 0), (0, m), (0, 0))).reshape(-1, n)
 
 
-def _log_evidence(sample: SiteSample, first: Optimum) -> float:
-    """Return the evidence of the first fit, without w, which would differ from form to form."""
+def _scores(sample: SiteSample, first: Optimum) -> tuple[float, float, Array, float]:
+    """Return the last fields of `AdaptiveFit`, without w, which would differ from form to form.
+
+    With P the prior precision of B and V its covariance, the evidence is the likelihood of B times
+    the Occam factor |V P|^(1/2) exp(-B' P B / 2).
+    """
     fit, k = first.fit, sample.estimates.size
     precision = fit.precision.reshape(sample.design.shape[1], -1)[:, :k].ravel()
     without = sample.fit(fit.departures.by_level[:, :k, :k], precision)
-    return first.log_evidence - fit.log_evidence + without.log_evidence
+    shrinkage = without.covariance * precision
+    occam = (np.linalg.slogdet(shrinkage)[1] - precision @ without.coef**2) / 2
+    return (
+        first.log_evidence - fit.log_evidence + without.log_evidence,
+        without.log_evidence - occam,
+        1 - shrinkage.diagonal(),
+        len(precision) - float(np.sum(shrinkage * shrinkage.T)),
+    )
 
 
-def _coefficients(priors: Sequence[FormPrior], layout: Layout) -> _Coefficients:
-    components, parts, twins = [], [], []
-    pieces = layout.pieces([len(prior.sd) for prior in priors])
-    for piece in pieces:
-        for position, name in enumerate(priors[piece.form].components):
-            components.append(f"{piece.form} {piece.is_slope} {name}")
-            side = name.partition(",")[0].removeprefix("very ")
-            parts.append(f"{piece.form} {side}")
-            twins.append(f"{piece.form} {piece.is_slope} {position}")
+def _coefficients(exposures: Sequence[tuple[Sequence[FormPrior], Layout]]) -> _Coefficients:
+    owners, components, parts, twins, sd, is_fixed = [], [], [], [], [], []
+    for owner, (priors, layout) in enumerate(exposures):
+        for piece in layout.pieces([len(prior.sd) for prior in priors]):
+            prior, form = priors[piece.form], f"{owner} {piece.form}"
+            sd.append(prior.sd)
+            is_fixed.append(prior.is_fixed)
+            for position, name in enumerate(prior.components):
+                side = name.partition(",")[0].removeprefix("very ")
+                owners.append(owner)
+                components.append(f"{form} {piece.change} {name}")
+                parts.append(f"{form} {side}")
+                twins.append(f"{form} {piece.change} {position}")
     return _Coefficients(
+        exposures=np.array(owners),
         components=np.array(components),
         parts=np.array(parts),
         twins=np.unique(twins, return_inverse=True)[1],
-        sd=np.concatenate([priors[piece.form].sd for piece in pieces]),
-        is_fixed=np.concatenate([priors[piece.form].is_fixed for piece in pieces]),
+        sd=np.concatenate(sd),
+        is_fixed=np.concatenate(is_fixed),
     )

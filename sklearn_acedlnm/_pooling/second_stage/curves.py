@@ -1,4 +1,4 @@
-"""The cumulative curves in theta: one for each level of ``by``, and its slope on a modifier."""
+"""The cumulative curves in theta: one for each level of ``by``, and its changes with modifiers."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class CurveMap(NamedTuple):
     identified : ndarray of shape (n_columns, k)
         The map from c to the coefficients of each piece's basis.
     changes : dict of ndarray
-        For the modifier and for ``by``, by name: rows that take c to how the curve changes with it.
+        For each modifier and ``by``, by name: rows that take c to how the curve changes with it.
     """
 
     to_curve: Array
@@ -37,26 +37,29 @@ def curve_map(common: CommonForms) -> CurveMap:
     pieces = layout.pieces([form.basis.n_columns for form in forms])
     bases = [form.curve_matrix(common.scale.pooled) for form in forms]
 
-    def curve(level: int, is_slope: bool) -> Array:
+    def curve(level: int, change: int) -> Array:
         """Return the map from the pieces' coefficients to one centred curve, at the quantiles."""
-        blocks = [
-            bases[p.form] * (p.level in (level, None) and p.is_slope == is_slope) for p in pieces
-        ]
+        blocks = [bases[p.form] * (p.level in (level, None) and p.change == change) for p in pieces]
         return np.hstack(blocks) - np.hstack(blocks).mean(axis=0)
 
     levels = range(layout.n_levels)
-    curves, slopes = ([curve(level, is_slope) for level in levels] for is_slope in (False, True))
+    curves, *slopes = (
+        [curve(level, change) for level in levels] for change in range(1 + len(layout.changes))
+    )
 
     # The curve of several forms is the sum of theirs. If two can each be a straight line, for
     # example, the sum shows only the total of the two slopes.
     identified = np.eye(pieces[-1].run.stop)
     if len(forms) > 1:
-        identified = _row_space(np.vstack(curves + slopes)).T
+        identified = _row_space(np.vstack(sum(slopes, curves))).T
     to_curve = identified.T @ linalg.block_diag(*[forms[piece.form].to_curve() for piece in pieces])
 
     changes = {}
-    if layout.modifier is not None:
-        changes[layout.modifier.variable.name] = _row_space(np.vstack(slopes) @ identified)
+    for name in dict.fromkeys(layout.changes):
+        own = [
+            np.vstack(each) for each, of in zip(slopes, layout.changes, strict=True) if of == name
+        ]
+        changes[name] = _row_space(np.vstack(own) @ identified)
     if layout.by is not None and layout.n_levels > 1:
         changes[layout.by.name] = _row_space(np.concatenate(np.diff(curves, axis=0)) @ identified)
     return CurveMap(to_curve, identified, changes)

@@ -7,7 +7,7 @@ T^+ c. Sites are given by their position among those that were pooled.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,9 +23,30 @@ from .wald import CurveTests
 _MOST_UNSEEN = 0.01
 
 
-class _Conditioned(NamedTuple):
+# What each of some independent N(0, I) adds to an error, by the key of its stream of draws.
+Sources: TypeAlias = dict[tuple[int, ...], Array]
+
+
+class Conditioned(NamedTuple):
     theta: Distribution
     gain: Array  # (n, k): the change in theta for a unit change in c
+
+
+def conditioned(whole: Distribution, part: Distribution, to_part: Array) -> Conditioned:
+    """Return the theta of ``whole``, changed so that c = T theta is distributed as ``part``."""
+    # 1. Regress theta on T theta. With V the covariance of theta, G = V T' (T V T')^-1.
+    cross = to_part @ whole.model_covariance
+    gain = np.linalg.solve(cross @ to_part.T, cross).T
+    size = len(gain)
+
+    # 2. Then theta = G (T theta) + (I - G T) theta, and the two terms are uncorrelated. Keep the
+    #    second. In the first, put the part's own c in place of T theta.
+    of_part, rest = part.mapped(gain), whole.mapped(np.eye(size) - gain @ to_part)
+
+    # 3. Add them. Each lists alternative covariances, the model-based one first, so take the sum of
+    #    every pair. The first sum is then the model-based one.
+    sums = (of_part.covariances[:, None] + rest.covariances).reshape(-1, size, size)
+    return Conditioned(Distribution(of_part.estimate + rest.estimate, sums, part.df), gain)
 
 
 @record("pooled_effect")
@@ -85,7 +106,7 @@ class PooledEffect:
         """Return the BLUP of a site's theta."""
         return self._conditioned_blup(site).theta
 
-    def _conditioned_mean(self, row: Array) -> _Conditioned:
+    def _conditioned_mean(self, row: Array) -> Conditioned:
         def mean(pooled: PooledCoefficients, excess: SharedErrors | None) -> Distribution:
             if excess is None:
                 return pooled.mean(row)
@@ -95,7 +116,7 @@ class PooledEffect:
         whole = None if self.whole is None else mean(self.whole, self.whole_excess)
         return self._conditioned(whole, mean(self.curve, self.curve_excess))
 
-    def _conditioned_blup(self, site: int) -> _Conditioned:
+    def _conditioned_blup(self, site: int) -> Conditioned:
         def blup(pooled: PooledCoefficients, excess: SharedErrors | None) -> Distribution:
             own = pooled.blup(site, self.design[site])
             return own if excess is None else with_excess(own, excess.of_blups[site])
@@ -103,28 +124,12 @@ class PooledEffect:
         whole = None if self.whole is None else blup(self.whole, self.whole_excess)
         return self._conditioned(whole, blup(self.curve, self.curve_excess))
 
-    def _conditioned(self, whole: Distribution | None, curve: Distribution) -> _Conditioned:
+    def _conditioned(self, whole: Distribution | None, curve: Distribution) -> Conditioned:
         """Return the theta of ``whole``, changed so that T theta is distributed as ``curve``."""
         if whole is None:
             gain = np.linalg.pinv(self.to_curve)
-            return _Conditioned(curve.mapped(gain), gain)
-
-        # 1. Regress theta on T theta. With V the covariance of theta, G = V T' (T V T')^-1.
-        cross = self.to_curve @ whole.model_covariance
-        gain = np.linalg.solve(cross @ self.to_curve.T, cross).T
-        size = len(gain)
-
-        # 2. Then theta = G (T theta) + (I - G T) theta, and the two parts are uncorrelated. Keep
-        #    the second, which only moves the effect between lags. In the first, put the curve's
-        #    own c in place of T theta.
-        of_curve = curve.mapped(gain)
-        between_lags = whole.mapped(np.eye(size) - gain @ self.to_curve)
-
-        # 3. Add the parts. Each lists alternative covariances, the model-based one first, so take
-        #    the sum of every pair. The first sum is then the model-based one.
-        sums = of_curve.covariances[:, None] + between_lags.covariances
-        estimate = of_curve.estimate + between_lags.estimate
-        return _Conditioned(Distribution(estimate, sums.reshape(-1, size, size), curve.df), gain)
+            return Conditioned(curve.mapped(gain), gain)
+        return conditioned(whole, curve, self.to_curve)
 
     def mean_draws(self, row: Array, n_draws: int, seed: int) -> Array:
         """Return the pooled theta and then draws about it, as (1 + n_draws, n)."""
@@ -154,21 +159,21 @@ class PooledEffect:
 
         Each of those has the shape (n_values, n). The errors are those of `blup_draws`.
         """
-        by_source: dict[tuple[int, ...], Array] = {}
+        by_source: Sources = {}
         for site, gradient in gradients.items():
             for key, loading in self._sources(site)[1].items():
                 by_source[key] = by_source.get(key, 0.0) + gradient @ loading
         return np.sum([(each**2).sum(axis=1) for each in by_source.values()], axis=0)
 
-    def _sources(self, site: int) -> tuple[Array, dict[tuple[int, ...], Array]]:
-        """Return a BLUP, and what each independent N(0, I) adds to its error, by its stream."""
+    def _sources(self, site: int) -> tuple[Array, Sources]:
+        """Return a BLUP, and the sources of its error."""
         (blup, gain), curve, row = self._conditioned_blup(site), self.curve, self.design[site]
         streams = np.arange(len(self.design)) if self.streams is None else self.streams
         covariance = blup.model_covariance
 
         # 1. All BLUPs lean on the pooled curve, and on their cluster's. An error in every site's
         #    data moves them in full.
-        sources: dict[tuple[int, ...], Array] = {}
+        sources: Sources = {}
         sources[()] = gain @ curve.loading(site, row) @ square_root(curve.model_covariance)
         if curve.clusters is not None and curve.cluster_roots is not None:
             stream = streams[curve.clusters == curve.clusters[site]].min()

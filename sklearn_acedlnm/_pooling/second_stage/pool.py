@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import linalg
 
 from ..._typing import Array
-from ..common_basis import CommonForms, FormPrior
+from ..common_basis import CommonForms, FormPrior, selections
+from ..first_stage import Layout
 from ..meta_regression import Heterogeneity, PooledCoefficients, cochran_test, with_reml_errors
 from .adaptive import AdaptiveFit, pool_adaptive
 from .curves import curve_map
@@ -21,11 +23,16 @@ BetweenUncertainty: TypeAlias = bool | Literal["auto"]
 
 
 def pool_unpenalized(
-    sample: SiteSample, common: CommonForms, between_uncertainty: BetweenUncertainty, robust: bool
+    sample: SiteSample,
+    commons: Sequence[CommonForms],
+    between_uncertainty: BetweenUncertainty,
+    robust: bool,
 ) -> PooledEffect:
     """Pool the sites' estimates in forms with no prior. ``robust`` is the sites' covariance."""
     # 1. Reduce each site's estimate to that of its cumulative curve, c_i = T theta_i, and pool it.
-    to_curve, identified, changes = curve_map(common)
+    maps = [curve_map(common) for common in commons]
+    to_curve = linalg.block_diag(*[each.to_curve for each in maps])
+    identified = linalg.block_diag(*[each.identified for each in maps])
     curves = sample.reduced(to_curve)
     try:
         curve_fit = pool_curves(curves)
@@ -38,7 +45,8 @@ def pool_unpenalized(
     # 2. The errors allow for that in Psi, and for what the sites share. But "auto" leaves a
     #    classical analysis that finds Psi = 0 as mixmeta has it, unless its covariance is robust.
     if between_uncertainty == "auto":
-        allow_for_psi = not common.all_chosen or bool(curve_fit.departures.between.any())
+        all_chosen = all(common.all_chosen for common in commons)
+        allow_for_psi = not all_chosen or bool(curve_fit.departures.between.any())
         allow_for_dates = allow_for_psi or robust
     else:
         allow_for_psi = allow_for_dates = bool(between_uncertainty)
@@ -51,7 +59,7 @@ def pool_unpenalized(
     whole = whole_excess = None
     if sample.estimates.size > curves.estimates.size:
         curve_between = identified @ curve.between @ identified.T
-        whole_fit, whole = pool_whole_effects(sample, common, curve_between, allow_for_psi)
+        whole_fit, whole = pool_whole_effects(sample, commons, curve_between, allow_for_psi)
         whole_excess = shared_errors(sample, whole_fit) if allow_for_dates else None
 
     return PooledEffect(
@@ -65,7 +73,7 @@ def pool_unpenalized(
         first_stage=(curves.estimates.root, curves.estimates.whitened),
         curve_excess=curve_excess,
         whole_excess=whole_excess,
-        tests=CurveTests.of(curve, curve_excess, changes),
+        tests=CurveTests.of(curve, curve_excess, maps[0].changes) if len(maps) == 1 else None,
         streams=_streams(sample) if sample.dated or len(sample.levels) > 1 else None,
     )
 
@@ -78,15 +86,18 @@ class PlainCurves(NamedTuple):
 
 
 def compare_curves(
-    sample: SiteSample, plain: CommonForms, between_uncertainty: BetweenUncertainty
+    sample: SiteSample,
+    plain: Sequence[CommonForms],
+    exposure: int,
+    between_uncertainty: BetweenUncertainty,
 ) -> PlainCurves:
-    """Return Cochran's Q and the tests, from the sites' estimates in the plain forms.
+    """Return Cochran's Q and the tests of one exposure, from estimates in the plain forms.
 
     An adaptive form has many directions in which no site has information, and a prior that shrinks
     what is tested. Either would take a statistic away from its distribution.
     """
-    to_curve, _, changes = curve_map(plain)
-    curves, tests = sample.reduced(to_curve), None
+    to_curve, _, changes = curve_map(plain[exposure])
+    curves, tests = sample.reduced(to_curve @ selections(plain)[exposure]), None
     shortfall = overcount(curves) if between_uncertainty else 0.0
     heterogeneity = cochran_test(curves.estimates, sample.design, shortfall)
     if changes or sample.design.shape[1] > 1:
@@ -102,13 +113,12 @@ def compare_curves(
 
 def pool_penalized(
     sample: SiteSample,
-    common: CommonForms,
-    priors: Sequence[FormPrior],
+    exposures: Sequence[tuple[Sequence[FormPrior], Layout]],
     plain: PlainCurves,
     between_uncertainty: BetweenUncertainty,
 ) -> tuple[PooledEffect, AdaptiveFit]:
     """Pool the sites' estimates in adaptive forms, in one hierarchical model of all of theta."""
-    found = pool_adaptive(sample, priors, common.layout)
+    found = pool_adaptive(sample, exposures)
     optimum = found.optimum
     curve = pooled_coefficients(optimum, bool(between_uncertainty))
     curve.covariances = curve.covariances + found.doubt @ found.doubt.T

@@ -9,6 +9,7 @@ Research Methodology 13:1) gives the curve, which thus rests on no assumption ab
 vary between sites. That of the whole theta_i says only how the curve is spread over the lags.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,16 +41,22 @@ def pool_curves(curves: SiteSample) -> NestedGaussian:
 
 
 def pool_whole_effects(
-    sample: SiteSample, common: CommonForms, curve_between: Array, between_uncertainty: bool
+    sample: SiteSample,
+    commons: Sequence[CommonForms],
+    curve_between: Array,
+    between_uncertainty: bool,
 ) -> tuple[NestedGaussian, PooledCoefficients]:
     """Pool all the coefficients theta_i, over exposure and lag.
 
     Twenty sites cannot estimate the covariances of a whole surface, so those are a sum of three
     known components. ``curve_between`` is the covariance between sites of each piece's curve.
     """
-    estimates, mean, forms = sample.estimates, fixed_effect_mean(sample), common.forms
-    pieces = common.layout.pieces_of(forms)
-    over_lags = linalg.block_diag(*[forms[p.form].from_curve(mean.estimate[p.run]) for p in pieces])
+    estimates, mean = sample.estimates, fixed_effect_mean(sample)
+    forms = [each.forms[p.form] for each in commons for p in each.layout.pieces_of(each.forms)]
+    by_piece = np.split(mean.estimate, np.cumsum([form.size for form in forms])[:-1])
+    over_lags = linalg.block_diag(
+        *[form.from_curve(own) for form, own in zip(forms, by_piece, strict=True)]
+    )
     components = [
         # 1. Sites differ as their curves do, with the difference spread over the lags as the mean
         #    effect is.
