@@ -74,10 +74,5 @@ def test_a_checkpoint_of_sites_in_format_2_resumes(tmp_path):
     before = (folder / "sites.jsonl").read_text()
     model = clone(MODELS["pooled"]).set_params(checkpoint=folder).fit(saved_rows(), "y")
     expected = json.loads((SAVED / "format2_answers.json").read_text())["pooled"]
-    # The limits of the attributable number and fraction were those of draws, and are now exact.
-    found, corrected = np.array(answers(model, saved_rows())), [16, 17, 19, 20]
-    assert_allclose(np.delete(found, corrected), np.delete(expected, corrected), 1e-4)
-    assert_allclose(
-        found, answers(clone(MODELS["pooled"]).fit(saved_rows(), "y"), saved_rows()), 1e-4
-    )
+    assert_allclose(answers(model, saved_rows()), expected, 1e-4)
     assert (folder / "sites.jsonl").read_text().startswith(before)
