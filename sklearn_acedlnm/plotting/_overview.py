@@ -16,7 +16,7 @@ from .._arguments import check_integer
 from .._docstrings import shared_docs
 from .._estimators import LagEstimator
 from .._results.reporting import ColumnLabels, exposures_by_interest, is_event
-from .._terms import AceForm, Covariate, LinearLagForm, Mixture, SingleIndexForm
+from .._terms import AceForm, CovariateTerm, LinearLagForm, Mixture, SingleIndexForm
 from ..exceptions import ExtrapolationWarning
 from ._calendar import in_calendar_order
 from ._covariates import TermDisplay
@@ -127,10 +127,13 @@ class OverviewDisplay:
             draw += [
                 partial(p, exposure=name) for p in _exposure_panels(model, name, asked, effects)
             ]
+        # Random departures from a common curve are no `CovariateTerm`, and have no panel.
+        pairs = zip(results.fit.requests, results.fit.terms, strict=True)
+        drawable = [request for request, term in pairs if isinstance(term, CovariateTerm)]
         draw += [
             partial(TermDisplay.from_estimator, column=term, ratios=True)
-            for term in model.terms_
-            if covariates and isinstance(term, Covariate)
+            for term in drawable
+            if covariates
         ]
         if not draw:
             raise ValueError("This model has no exposure, and no covariate to draw.")
@@ -139,9 +142,9 @@ class OverviewDisplay:
         with close_on_error(axes[0].figure if ax is None else None):
             for letter, each in zip(ascii_lowercase, axes, strict=False):
                 each.set_title(letter, loc="left", fontweight="bold")
-            pairs = zip(draw, axes, strict=True)
             displays = [
-                panel(estimator, level=level, labels=labels, ax=each) for panel, each in pairs
+                panel(estimator, level=level, labels=labels, ax=each)
+                for panel, each in zip(draw, axes, strict=True)
             ]
         surfaces = [each for each in displays if isinstance(each, SurfaceDisplay)]
         for name in {each.name for each in surfaces}:

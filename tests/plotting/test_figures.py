@@ -98,6 +98,11 @@ MIXES = {
     ),
     "wide table": (ace.DistributedLag(["o3", "o3_before"]), [ace.CrossBasis("temp", **SURFACE)], 7),
     "long names": (ace.DistributedLag("o3", by="district"), [], 5),
+    "random slopes": (
+        ace.MovingAverage("o3", (0, 0), Polynomial(1)),
+        [ace.Linear("wind"), ace.RandomEffect("area", term=ace.Linear("wind"))],
+        5,
+    ),
     "modifier": (ace.DistributedLag("o3", modifier="wind"), [], 5),
 }
 

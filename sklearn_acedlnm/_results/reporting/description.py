@@ -334,7 +334,8 @@ def _intervals(results: Results, naming: Naming) -> list[str]:
             steps = f"{unit}s" if count == "1" and unit else "time steps"
             text += f" with Bartlett weights over at most {BANDWIDTH} {steps}"
         sentences.append(text + ".")
-        if shared := getattr(fit.laplace.sandwich, "shared_weight", 0.0):  # old fits have none
+        shared = getattr(fit.laplace.sandwich, "shared_weight", 0.0)  # old fits have none
+        if shared and fit.report.series:
             sentences.append(
                 "To allow for shocks common to all series, that estimator gave a weight of "
                 f"{shared:.2f} to their summed scores (Driscoll and Kraay, 1998)."

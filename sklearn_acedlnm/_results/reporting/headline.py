@@ -20,6 +20,8 @@ _ONE_ERROR_LEVEL = 0.68
 _FEW_VALUES = 4
 # A quantile can fall between the last 0 and the first 1: this share of them may, in 40 rows.
 _MOST_INTERPOLATED = 0.03
+# A ratio beyond this is printed with an exponent: an undetermined one has hundreds of digits.
+_HUGE_RATIO = 1e6
 # An effect is clear if an interval of this level leaves out "no effect".
 _CLEAR_LEVEL = 0.95
 # The quartiles miss an effect that is this many times steeper beyond them than between them.
@@ -71,8 +73,11 @@ def headlines(results: EffectResults, level: float) -> Iterator[Headline]:
 def interval_text(results: EffectResults, bounds: Array, level: float) -> str:
     """Return an estimate and its limits, given on the link scale, in the family's own measure."""
     family = results.fit.family
-    digits = "{:.4g}" if family.link_name == "identity" else "{:.3f}"
-    estimate, lower, upper = map(digits.format, family.effect(bounds))
+    is_ratio = family.link_name != "identity"
+    estimate, lower, upper = (
+        f"{each:.3f}" if is_ratio and each < _HUGE_RATIO else f"{each:.4g}"
+        for each in family.effect(bounds)
+    )
     return f"{estimate} ({100 * level:g}% CI {lower} to {upper})"
 
 

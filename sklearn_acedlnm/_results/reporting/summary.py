@@ -98,10 +98,10 @@ class Summary:
     def _tables(self) -> list[tuple[pd.DataFrame, str]]:
         """Return each table that has rows, with the format of its numbers."""
         tables = [
-            (self.by_lag, "{:.3f}"),
+            (self.by_lag, "{:#.4g}"),
             (self.terms, "{:.2f}"),
             (self.coefficients, "{:.4g}"),
-            (self.ratios, "{:.4f}"),
+            (self.ratios, "{:#.5g}"),
         ]
         return [(table, digits) for table, digits in tables if len(table)]
 
