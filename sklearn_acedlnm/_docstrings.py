@@ -154,7 +154,7 @@ DataFrame
     "labels": """\
 labels : dict, default=None
     What to call columns in print: a text such as ``"Temperature (°C)"``, or a name and a unit such
-    as ``("temperature", "°C")``, whose unit then follows numbers too. Both are printed as given.""",
+    as ``("temperature", "°C")``, whose unit then follows numbers too. Both print as given.""",
     "level": """\
 level : float, default=0.95
     The coverage of the intervals.""",

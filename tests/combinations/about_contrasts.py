@@ -61,4 +61,13 @@ def cumulative_ratios_end_at_the_overall_one(f):
     assert_allclose(cumulative[-1:], on_link_scale(f, f.last.rate_ratio(*f.pair, **f.one)), 0, 1e-6)
 
 
-INVARIANTS = [joint_ratios_are_those_of_predictions, cumulative_ratios_end_at_the_overall_one]
+def no_interval_ends_at_its_estimate(f):
+    estimate, lower, upper = on_link_scale(f, f.last.rate_ratio(*f.pair, **f.which)).T
+    assert (lower < estimate).all() and (estimate < upper).all()
+
+
+INVARIANTS = [
+    joint_ratios_are_those_of_predictions,
+    cumulative_ratios_end_at_the_overall_one,
+    no_interval_ends_at_its_estimate,
+]

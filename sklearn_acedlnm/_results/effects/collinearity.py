@@ -29,7 +29,8 @@ def collinear_exposures(results: EffectResults) -> dict[str, float]:
         seen, terms = sources[name].quantiles, fit.readers([name])
         low, high = np.interp([0.25, 0.75], QUANTILE_LEVELS, seen)
         ends = (high, low) if low < high else (seen[-1], seen[0])  # a rare event has no such range
-        rises.append(fit.change(*(steady_version(terms, {name: end}, {}) for end in ends)))
+        first, second = (steady_version(terms, {name: end}, {}) for end in ends)
+        rises.append(fit.change(first, second))
 
     def log_ratios(point: Point) -> Linearization:
         return concatenated([rise(point) for rise in rises])

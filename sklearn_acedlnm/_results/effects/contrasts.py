@@ -23,6 +23,7 @@ from ..fitted import (
     concatenated,
 )
 from ..uncertainty import Comparison, Point, sample_limits
+from .histories import values_of_one
 
 _SURFACE_VALUES = 41  # fewer than for a curve, since each needs an interval at every lag
 _CLEAR_LEVEL = 0.95  # a contradiction is noted if an interval of this level leaves out "no effect"
@@ -161,7 +162,7 @@ def rate_ratio(
             'Say what to compare: rate_ratio(value, reference), where reference may be "minimum", '
             "or rate_ratio(per=10) for a rise from the median."
         )
-    given = finite(value, "value") if per is None else finite(per, "per")
+    given = values_of_one(results.fit, *((value, "value") if per is None else (per, "per")))
 
     def question(effect: Effect) -> pd.DataFrame:
         baseline = _median(effect) if reference is None else results.reference(effect, reference)

@@ -85,6 +85,11 @@ def by_column(
 def as_mapping(fit: EffectFit, given: object, role: str) -> dict[str, Any] | None:
     """Return a mapping, or a Series that is labelled by column, by name; anything else as None."""
     known = list(fit.columns)
+    if isinstance(given, pd.DataFrame) and set(map(str, given.columns)) & set(known):
+        raise ValueError(
+            f"{role} is a frame. Give one of its rows, or a mapping with a list for each column, "
+            "the most recent value first."
+        )
     if isinstance(given, pd.Series) and not is_minimum(given):
         labels = [label for label in given.index if isinstance(label, str)]
         if not set(labels) & set(known):
@@ -110,6 +115,19 @@ def as_mapping(fit: EffectFit, given: object, role: str) -> dict[str, Any] | Non
     if absent := [name for name, value in mapping.items() if value is None]:
         raise ValueError(f"{role} has None for {listing(absent)}. Give a value, or leave it out.")
     return mapping
+
+
+def values_of_one(fit: EffectFit, given: object, role: str) -> Array:
+    """Return values of one exposure, not to be mistaken for one value of each of several."""
+    named = [name for name in fit.columns if isinstance(given, pd.Series) and name in given.index]
+    remedy = "For one ratio of several exposures, use contrast."
+    if isinstance(given, Mapping):
+        raise ValueError(f"{role} takes values of one exposure, and no mapping. {remedy}")
+    if len(named) > 1:
+        warn(
+            f"{role} is labelled {listing(named)}, but is read as values of one exposure. {remedy}"
+        )
+    return finite(given, role)
 
 
 def _by_position(names: list[str], given: Any, role: str, listed: bool) -> dict[str, Any]:

@@ -73,7 +73,9 @@ class _Change:
 
     def moves(self, name: str) -> bool:
         """Say whether a column's history differs from its reference."""
-        first, second = (getattr(each, "values", each) for each in self.pairs[name])
+        first, second = (
+            each.values if isinstance(each, Window) else each for each in self.pairs[name]
+        )
         return not np.array_equal(first, second)
 
 
@@ -208,7 +210,7 @@ def interaction(
     """Return the ratios of two exposures alone and together, and how far they interact.
 
     Only a term that reads both, through ``modifier`` or as a `Mixture`, lets the joint ratio
-    differ from the product of the two. Without one, a warning says so.
+    differ from the product of the two. Without one, a warning and ``attrs["note"]`` say so.
 
     Parameters
     ----------
@@ -236,7 +238,7 @@ def interaction(
     Knol and VanderWeele (2012). Recommendations for presenting analyses of effect modification and
     interaction. International Journal of Epidemiology.
     """
-    family, rows = results.fit.family, []
+    family = results.fit.family
 
     def question(change: _Change) -> pd.DataFrame:
         names = list(change.pairs)
@@ -248,12 +250,6 @@ def interaction(
                 'interaction({"temp": 32, "o3": 60}, {"temp": 20, "o3": 25}); got '
                 f"{listing(names) or 'none'}. For any other number, use contrast."
             )
-        if not rows and not any(set(names) <= term.reads for term in change.terms):
-            warn(
-                f"No term reads both {names[0]!r} and {names[1]!r}, so the model assumes that they "
-                "do not interact on the link scale, and these intervals assume it too. Give the "
-                "lag term of one the other as modifier=."
-            )
         parts = [change.of(moved) for moved in (names[:1], names[1:], names)]
 
         def log_ratios(point: Point) -> Linearization:
@@ -264,11 +260,20 @@ def interaction(
         if family.link_name != "identity":
             bounds = np.column_stack([bounds, _reri(results, log_ratios, level)])
             index = [*names, "both", "multiplicative", "reri"]
-        rows.extend(index)
-        return result_frame({}, bounds, family.effect_name)
+        frame = result_frame({}, bounds, family.effect_name, index)
+        if not any(set(names) <= term.reads for term in change.terms):
+            frame.attrs["note"] = (
+                f"No term reads both {names[0]!r} and {names[1]!r}, so the model assumes that they "
+                "do not interact on the link scale, and these intervals assume it too. Give the "
+                "lag term of one the other as modifier=."
+            )
+        return frame
 
     compared = by_column(results, history, reference, background, exposure)
-    return _ask(results, compared, exposure, group, modifier, question).set_axis(rows)
+    frame = _ask(results, compared, exposure, group, modifier, question)
+    if "note" in frame.attrs:
+        warn(frame.attrs["note"])
+    return frame
 
 
 # Takes the log ratios of the first, the second and both to those three and their interaction.

@@ -232,7 +232,7 @@ def stacked(frames: list[pd.DataFrame], name: str, labels: Sequence[Label]) -> p
     """Return results one below the other, told apart by a first column."""
     for frame, label in zip(frames, labels, strict=True):
         frame.insert(0, name, label, allow_duplicates=True)
-    result = pd.concat(frames, ignore_index=True)
+    result = pd.concat(frames, ignore_index=frames[0].index.dtype.kind == "i")  # names of rows stay
     # pandas keeps only the attrs on which all frames agree. The others are kept by label.
     for key in {key for frame in frames for key in frame.attrs} - set(result.attrs):
         result.attrs[key] = {k: f.attrs.get(key) for k, f in zip(labels, frames, strict=True)}

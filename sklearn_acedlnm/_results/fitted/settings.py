@@ -1,7 +1,7 @@
 """Reads ``group=`` and ``modifier=``: the levels and the values at which an effect is taken."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -110,7 +110,7 @@ def held_values(
     return held
 
 
-def _by_position(names: list[str], given: ModifierChoice) -> dict[str, Time]:
+def _by_position(names: list[str], given: Any) -> dict[str, Time]:
     """Return a value or a list of values by the names that they are for."""
     if not names:
         raise ValueError("This exposure has no modifier. Leave it out, or fit it with modifier=.")

@@ -233,6 +233,7 @@ def test_twins_have_wide_intervals_alone_and_a_tight_one_together():
         ({"temp": 28, "ozone": 50}, LOW, {}, "'ozone', which is no exposure"),
         (HIGH, pd.Series({"temp": 18, "ozone": 20}), {}, "reference names 'ozone'"),
         ({}, LOW, {}, "history is empty"),
+        (pd.DataFrame([LOW]), LOW, {}, "history is a frame"),
         ({"temp": [28] * 9}, 18, {}, "has 9 values"),
         ({"temp": [[28, 27]]}, 18, {}, r"history\['temp'\] must be a finite"),
         ({"temp": 28, "o3": np.nan}, LOW, {}, r"history\['o3'\] must be a finite"),
@@ -261,6 +262,10 @@ def test_several_modifiers_are_given_by_name_or_in_order():
 def test_questions_that_need_one_exposure_or_two_say_so():
     with pytest.raises(ValueError, match="use contrast"):
         model("wind").rate_ratio(28, 18, exposure=["temp", "o3"])
+    with pytest.raises(ValueError, match="no mapping"):
+        model("wind").rate_ratio(LOW, 18)
+    with pytest.warns(UserWarning, match="read as values of one exposure"):
+        model("wind").rate_ratio(pd.Series(LOW), 18)
     with pytest.raises(ValueError, match="needs two exposures"):
         model("wind").interaction(HIGH | {"wind": 8}, LOW | {"wind": 2})
     with pytest.warns(UserWarning, match="has 3 values.*lags 0 to 1"):
