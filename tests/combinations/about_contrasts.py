@@ -23,11 +23,13 @@ RESULTS = {
     "contrast, joint": lambda f: f.last.contrast(*_versions(f)),
     "interaction": lambda f: f.last.interaction(*_two_moved(f)),
 }
-REFUSALS = [(["interaction"], lambda case: not (case.modifier or case.covariate == "exposure"))]
+REFUSALS = [(["interaction"], lambda case: not (case.modifier or case.mixture or case.covariate == "exposure"))]
 
 
 def joint_ratios_are_those_of_predictions(f):
     if f.case.is_pooled or f.case.family == "cox":  # sites predict by their own fits, not by BLUPs
+        return
+    if f.case.leads:  # a prediction counts them, and a ratio does not
         return
     high, low = _versions(f)
     group = {"group": f.levels[0]} if f.case.by else {}

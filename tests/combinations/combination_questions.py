@@ -71,15 +71,20 @@ class Fitted:
     @property
     def which(self):
         """Names the exposure, where a regressor has two."""
-        return {"exposure": "x"} if self.case.is_pipeline else {}
+        return {"exposure": "x"} if self.case.is_pipeline or self.case.mixture else {}
 
     @property
     def level(self):
         return self.which | ({"group": self.levels[0]} if self.case.by else {})
 
     @property
+    def along(self):
+        """Two values of the modifier m, by name where there is another."""
+        return [{"m": m} if self.case.modification == "two" else m for m in self.modifiers]
+
+    @property
     def modified(self):
-        return {"modifier": self.modifiers[0]} if self.case.modifier else {}
+        return {"modifier": self.along[0]} if self.case.modifier else {}
 
     @property
     def one(self):
@@ -136,7 +141,7 @@ RESULTS = {
     "exposure_lag_surface": lambda f: f.last.exposure_lag_surface(**f.one),
     "contrast": lambda f: f.last.contrast(*_histories(f), **f.which),
     "group_contrast": lambda f: f.last.group_contrast(*f.levels, *f.pair, **f.which),
-    "modifier_contrast": lambda f: f.last.modifier_contrast(*f.modifiers, *f.pair, **f.which),
+    "modifier_contrast": lambda f: f.last.modifier_contrast(*f.along, *f.pair, **f.which),
     "minimum_risk": lambda f: f.last.minimum_risk(**f.which),
     "attributable": lambda f: f.attributable(f.low),
     "attributable, to the minimum": lambda f: f.attributable("minimum", within=("minimum", None)),

@@ -27,6 +27,7 @@ _FORGOTTEN = 0.01  # a process has forgotten its start once their correlation is
 _RUN_STEPS = (16, 1024)  # the least and the most steps of a process that are drawn together
 # A level with no events has no upper bound, and NumPy draws no counts from a mean near 2^63.
 _MOST_MEAN = 1e15
+_FINGERPRINT_DECIMALS = 6  # of the predictor: few enough that rounding does not change a seed
 
 
 @shared_docs
@@ -80,7 +81,7 @@ def sample_y(
         return means
 
     # Other rows get other noise, so that a table may be sampled in pieces.
-    fingerprint = zlib.crc32(np.nan_to_num(eta[:, 0]).astype(np.float32).tobytes())
+    fingerprint = zlib.crc32(eta[:, 0].round(_FINGERPRINT_DECIMALS).tobytes())
     rng = np.random.default_rng([fit.posterior.seed, _OUTCOME_STREAM, fingerprint])
     weight = np.ones(len(rows))
     if fit.family.link_name == "logit":
