@@ -1,12 +1,16 @@
 """What must hold for any fitted case. Each function in `INVARIANTS` asserts one such thing."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 from combination_cases import MAX_LAG, stream
 from combination_questions import RESULTS, Fitted, has_question, may_refuse
 from numpy.testing import assert_allclose
+
+from sklearn_acedlnm._pipelines import final_step
+from sklearn_acedlnm._results.attribution import changeable
 
 LIMITS = ["estimate", "lower", "upper"]
 LABELLED = ["site", "country", "person", "g", "half", "kind", "block"]
@@ -46,7 +50,6 @@ def assert_same_fit(f, other, scale=1.0, limits=SAME_FIT):
     expected, found = headline(f), headline(other) / scale
     widths = np.ptp(expected, axis=1, keepdims=True)
     shifts = np.abs(found - expected) / (widths + 1e-6 * widths.max())
-    shifts[-1, 1:] = 0.0  # the limits of an attributable number may come from draws
     assert shifts[:, 0].max() < SAME_FIT, f"estimates moved by {shifts[:, 0].max():.3f} widths"
     assert shifts.max() < limits, f"limits moved by {shifts.max():.3f} widths"
 
@@ -142,8 +145,111 @@ def attributable_numbers_add_up(f):
     assert abs(number(None, counterfactual=f.data["x"])) < 1e-9 * abs(total), "the observed series"
 
 
+def _fits(f):
+    """Yield some rows, the results that answer for them, and the steps that come before those."""
+    if f.case.is_pooled:
+        for site, rows in f.data.groupby("site").groups.items():
+            yield rows, f.model._answers().site_view(site), f.model.estimators_[site]
+    else:
+        yield f.data.index, f.last._results(), f.model if f.case.is_pipeline else None
+
+
+def _means(f, table):
+    """Return what ``predict`` gives for a table like the case's, but for sites by their BLUPs."""
+    means = pd.Series(np.nan, table.index)
+    for rows, results, steps in _fits(f):
+        features = table.loc[rows] if steps is None else final_step(steps, table.loc[rows])[1]
+        means[rows] = results.fit.mean(results.rows(features))
+    return means
+
+
+def joint_burdens_are_those_of_predictions(f):
+    """Every column that the model reads as numbers changes at once."""
+    fit = next(_fits(f))[1].fit
+    if any(term.form.n_leads for term in fit.exposure_terms):  # predictions count the leads
+        return
+    caps = {"x": 16.0, "z": 0.3, "m": 0.6, "w": 0.6}
+    caps = {name: cap for name, cap in caps.items() if name in changeable(fit)}
+    changed = f.raw.assign(**{name: f.raw[name].clip(upper=cap) for name, cap in caps.items()})
+
+    actual, other = _means(f, f.raw), _means(f, changed)
+    ratios = (other / actual).fillna(1.0)  # a stratum without events has a mean of zero
+    expected = f.data["n"] * (actual - other if f.case.family == "gaussian" else f.y * (1 - ratios))
+
+    def by_row(*arguments, **options):
+        found = f.last.attributable(f.X, f.y, *arguments, by="row", **f.weight, **options)
+        return found["estimate"].dropna()
+
+    # A cap and a bridge over a gap do not commute, so a range is compared only without gaps.
+    found = [by_row(counterfactual=changed[list(caps)])]
+    if not f.case.gaps:
+        found.append(by_row(caps, {name: (cap, None) for name, cap in caps.items()}))
+    for each in found:
+        assert len(each) > len(f.data) / 4
+        assert_allclose(each, expected[each.index], 1e-5, 1e-6 * expected.abs().max())
+
+
+def one_burden_has_one_interval(f):
+    """Some steps are changed. Rows that do not feel it may be counted or not."""
+    wave = f.data["t"].isin(np.sort(f.data["t"].unique())[MAX_LAG + 2 : MAX_LAG + 6])
+    other = f.data["x"].mask(wave, f.data["x"] - 2)
+    for direction in ["backward"] if f.case.family == "cox" else ["backward", "forward"]:
+        whole = f.attributable(None, counterfactual=other, direction=direction)
+        blocks = f.attributable(None, counterfactual=other, direction=direction, by="block")
+        if f.case.family != "cox":  # the steps of people lie in every block
+            found, expected = blocks[LIMITS].loc["b0"], whole.loc["number"]
+            assert_allclose(found, expected, 0, 1e-4 * np.ptp(expected), err_msg=direction)
+
+
+def _projects(f):
+    return has_question(f, "project") and not may_refuse(f.case, "project")
+
+
+def projecting_the_observed_series_gives_its_burden(f):
+    """The outcomes are made such that their mean at each time of year is what each step had."""
+    if not _projects(f):
+        return
+
+    def compare(y, weight, direction):
+        options = f.which | {"direction": direction, "sample_weight": weight}
+        rows = f.last.attributable(f.X, y, f.low, by="row", **options)["estimate"].dropna()
+        scenarios = f.raw.assign(counts=pd.Series(True, rows.index))
+        found = f.last.project(scenarios, f.X, y, f.low, by="counts", **options)["estimate"].item()
+        assert abs(found - rows.sum()) <= 1e-3 * rows.abs().sum(), (direction, found, rows.sum())
+
+    # 1. One step has outcomes. A ratio of risks depends on the risk, so there they are the fit's.
+    steps = f.raw["t"].rank(method="dense")
+    y = _means(f, f.raw) if f.case.family == "binomial" else f.y + 1
+    compare(y.where(steps == 30), f.data["n"], "backward")
+
+    # 2. All steps have the same events, whatever their weights.
+    if f.case.family != "binomial":
+        weight = 2 + 0 * f.data["n"] if f.case.family == "gaussian" else f.data["n"]
+        for direction in ["backward", "forward"]:
+            compare(6.0 / weight, weight, direction)
+
+
+def faulty_scenarios_are_noticed(f):
+    if not _projects(f):
+        return
+    x, steps = f.raw["x"], f.raw["t"].rank(method="dense")
+    late, some = steps > 0.7 * steps.max(), steps.between(20, 23)
+    members = pd.concat([f.raw.assign(member="long"), f.raw[~late].assign(member="short")])
+    scenarios, options, said = [
+        (f.raw.assign(x=x.mask(some, 1e20)), {}, "code"),
+        (f.raw.assign(x=x.mask(some, -999)), {}, "code"),
+        (f.raw.assign(x=x + 273.15 * late), {}, "units"),
+        (f.raw[~some], {"direction": "forward"}, "absent"),
+        (members, {"ensemble": "member"}, "unequal length"),
+    ][stream(f.case.seed, "fault").integers(5)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        f.project(scenarios, **options)
+    assert any(said in str(each.message) for each in caught), f"no word of {said!r}"
+
+
 def projections_add_up(f):
-    if may_refuse(f.case, "project") or not has_question(f, "project"):
+    if not _projects(f):
         return
     scenarios = f.scenarios()
     paths = f.project(scenarios, by="path")["estimate"]
@@ -175,7 +281,11 @@ def a_saved_model_gives_the_same_numbers(f, answers):
 INVARIANTS = [
     ratios_add_up,
     attributable_numbers_add_up,
+    joint_burdens_are_those_of_predictions,
+    one_burden_has_one_interval,
     projections_add_up,
+    projecting_the_observed_series_gives_its_burden,
+    faulty_scenarios_are_noticed,
     units_do_not_matter,
     row_order_does_not_matter,
     labels_do_not_matter,

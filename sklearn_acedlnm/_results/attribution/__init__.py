@@ -16,7 +16,7 @@ from .fractions import attributable, attributable_frame, attributable_table, gat
 from .other_columns import Counterfactual, read_counterfactual
 from .other_series import near, windows
 from .references import SharedReference
-from .targets import Ranges, References, Target, modifiers_of, read_requests, readers_of
+from .targets import Ranges, References, Target, changeable, modifiers_of, read_requests, readers_of
 from .totals import (
     Lines,
     as_fractions,
@@ -47,6 +47,7 @@ __all__ = [
     "burden_estimates",
     "limits_of_draws",
     "burden_limits",
+    "changeable",
     "check_direction",
     "check_modifier",
     "divided",
