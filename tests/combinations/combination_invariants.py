@@ -218,9 +218,9 @@ def projecting_the_observed_series_gives_its_burden(f):
         assert abs(found - rows.sum()) <= 1e-3 * rows.abs().sum(), (direction, found, rows.sum())
 
     # 1. One step has outcomes. A ratio of risks depends on the risk, so there they are the fit's.
-    steps = f.raw["t"].rank(method="dense")
+    complete = pd.Series(f.last.complete_rows(f.X) & f.y.notna()).groupby(f.raw["t"]).sum()
     y = _means(f, f.raw) if f.case.family == "binomial" else f.y + 1
-    compare(y.where(steps == 30), f.data["n"], "backward")
+    compare(y.where(f.raw["t"] == complete.idxmax()), f.data["n"], "backward")
 
     # 2. All steps have the same events, whatever their weights.
     if f.case.family != "binomial":

@@ -17,7 +17,7 @@ from .references import SharedReference, replaced_range, seeks_minimum, shared_r
 from .targets import Request, Target
 
 SUMMED_ROWS = 4 * BATCH_ROWS  # whose Jacobian is held at once; it is only summed, so more will fit
-_LARGEST_CHANGE = 100.0  # of a log ratio; only a fill value such as 1e20 gives more, and overflows
+LARGEST_CHANGE = 100.0  # of a log ratio; only a fill value such as 1e20 gives more, and overflows
 
 # Takes rows and a reference, and returns their histories as they were and as they would have been.
 Histories: TypeAlias = Callable[[Rows, float], tuple[Window, Window]]
@@ -25,12 +25,16 @@ Histories: TypeAlias = Callable[[Rows, float], tuple[Window, Window]]
 
 @dataclass
 class Change:
-    """What happens to one column. Only steps ``within`` a range change, or with None all."""
+    """What happens to one column. Only steps ``within`` a range change, or with None all.
+
+    A difference between its two histories of up to ``ripple`` counts as none.
+    """
 
     target: Target
     histories: Histories
     reference: SharedReference = field(default_factory=lambda: SharedReference(np.nan))
     within: tuple[float, float] | None = None
+    ripple: float = 0.0
 
     def put(self, version: Version, window: Window) -> Version:
         """Return a version of the data with these histories of the column."""
@@ -41,7 +45,7 @@ class Change:
     def differs(self, rows: Rows) -> Array:
         """Say in which rows the column changes, at a lag at which it acts."""
         own, other = (w.lags(*self.target.span) for w in self.histories(rows, self.reference.value))
-        return (own != other).any(axis=1)
+        return (np.abs(own - other) > self.ripple).any(axis=1)
 
 
 def as_observed(rows: Rows) -> Version:
@@ -129,7 +133,7 @@ class Burden:
         family = self.fit.family
         if family.link_name == "identity":
             return change
-        change = replace(change, value=change.value.clip(max=_LARGEST_CHANGE))
+        change = replace(change, value=change.value.clip(max=LARGEST_CHANGE))
         if family.link_name == "log":
             return replace(change * np.exp(change.value), value=np.expm1(change.value))
 

@@ -179,7 +179,7 @@ def gather_burdens(
     for (target, values), own in zip(others, read_ranges(within, targets), strict=False):
         series = OtherSeries.read(values, target.exposure, rows, own, forward)
         usable = series.known_among(rows, usable)
-        changes.append(Change(target, series.histories))
+        changes.append(Change(target, series.histories, ripple=series.ripple))
     labels, index = _partition(X, by, rows)
     which = np.flatnonzero((usable | is_lost) & (labels >= 0))
     if group is not None:

@@ -17,6 +17,8 @@ from ...exceptions import BridgedGapWarning, IncompleteHistoryWarning
 from ..fitted import Within
 from .counterfactual import SPLINE_REACH
 
+_RIPPLE = 0.01  # of the largest change, which is what a spline keeps of it after four steps
+
 
 def near(series: Observations, keys: Array, n_lags: int) -> Observations:
     """Return the part of a series on which the windows that end at these keys depend."""
@@ -96,6 +98,11 @@ class OtherSeries:
             )
         changes = windows(series, rows.keys, exposure.columns, max_gap)
         return cls(exposure, exposure.as_read(changes), forward=False)
+
+    @property
+    def ripple(self) -> float:
+        """The size up to which a change may be only that of the spline across a nearby gap."""
+        return _RIPPLE * float(np.nanmax(np.abs(self.change.values[:, 0]), initial=0.0))
 
     def known_among(self, rows: Rows, usable: Array) -> Array:
         """Return which of the usable rows have a counterfactual history, and warn of the others."""

@@ -25,7 +25,7 @@ from ..._terms import Linearization
 from ..._typing import Array
 from ..fitted import BATCH_ROWS, Fit, Results, concatenated
 from ..uncertainty import Point, sample_limits
-from .burden import SUMMED_ROWS, Burden, Change
+from .burden import LARGEST_CHANGE, SUMMED_ROWS, Burden, Change
 from .own_minimum import draws_with_falls
 
 _LEAST_RATIO = 1e-12  # a mean r under this is lost in the rounding of r - 1
@@ -113,8 +113,7 @@ class Lines:
         return -values if self.additive else self._fractions(values) * self.events
 
     def _fractions(self, values: Array) -> Array:
-        with np.errstate(over="ignore"):  # a limit far beyond the data may be infinite
-            return -np.expm1(values) * self.changed_share
+        return -np.expm1(values.clip(max=LARGEST_CHANGE)) * self.changed_share
 
     def numbers_and_fractions(self, bounds: Array) -> tuple[Array, Array]:
         """Turn the limits of L into those of the number and the fraction; NaN without rows."""

@@ -94,15 +94,12 @@ def read_scenarios(
         seen = observed.series_of(exposure)
         pairs = _pairs(table, placed, values, wanted, seen, strata, [*fixed, *in_table])
         check_scenarios(values, pairs, exposure.name, observed.n_seasons)
-        record = placed.record(values)
+        record, lag = placed.record(values), exposure.columns.max_lag
         if exposure.absent is not None:
-            record = record.completed(exposure.absent, placed.keys, exposure.columns.n_lags)
-        elif exposure.name not in sustained and exposure.columns.max_lag:
-            gaps_are_told = True
-        if exposure.name in sustained:
-            counted = _with_value(counted, values, exposure.name)
-        else:
-            counted = _with_history(counted, placed.keys, record, exposure, observed.max_gap)
+            record = record.completed(exposure.absent, placed.keys, lag + 1)
+        lag = 0 if exposure.name in sustained else lag
+        counted = _with_history(counted, placed.keys, record, exposure.name, lag, observed.max_gap)
+        gaps_are_told |= lag > 0 and exposure.absent is None  # as gaps in the histories
         record = _filled(record, observed.max_gap)
         records[exposure.name] = Record(record, np.searchsorted(record.keys, placed.keys))
 
@@ -219,25 +216,10 @@ def _pairs(
             yield Pair(label, placed.slots[rows], values[rows], observed[strata[rows[0]]])
 
 
-def _with_value(wanted: Array, values: Array, name: str) -> Array:
-    """Return which of the wanted rows have an exposure of their own, and warn of the others."""
-    counted = wanted & ~np.isnan(values)
-    if not counted.any():
-        raise ValueError(f"{name!r} is missing in every row of scenarios. Fill it in.")
-    if n_lost := wanted.sum() - counted.sum():
-        warn(
-            f"{n_lost:,} of the {wanted.sum():,} rows of scenarios are left out, since {name!r} is "
-            "missing there. Fill it in.",
-            IncompleteHistoryWarning,
-        )
-    return counted
-
-
 def _with_history(
-    wanted: Array, keys: Array, record: Observations, exposure: Exposure, max_gap: int
+    wanted: Array, keys: Array, record: Observations, name: str, lag: int, max_gap: int
 ) -> Array:
-    """Return which of the wanted rows have a whole history, and warn of gaps."""
-    name, lag = exposure.name, exposure.columns.max_lag
+    """Return which of the wanted rows have a history back to ``lag``, and warn of gaps."""
     if not len(record.keys):
         raise ValueError(f"{name!r} is missing in every row of scenarios. Fill it in.")
     # A window is whole if it lies in one run of steps, within which the spline bridges gaps.
@@ -255,7 +237,7 @@ def _with_history(
     if not counted.any():
         raise ValueError(
             f"No row of scenarios has a whole history of {name!r}, which takes "
-            f"{exposure.columns.n_lags} steps in a row. Pass longer series."
+            f"{lag + 1} steps in a row. Pass longer series."
         )
     is_start = keys % SERIES_SPACING < lag
     if n_lost := (wanted & ~counted & ~is_start).sum():
