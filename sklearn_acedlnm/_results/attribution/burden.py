@@ -25,16 +25,12 @@ Histories: TypeAlias = Callable[[Rows, float], tuple[Window, Window]]
 
 @dataclass
 class Change:
-    """What happens to one column. Only steps ``within`` a range change, or with None all.
-
-    A difference between its two histories of up to ``ripple`` counts as none.
-    """
+    """What happens to one column. Only steps ``within`` a range change, or with None all."""
 
     target: Target
     histories: Histories
     reference: SharedReference = field(default_factory=lambda: SharedReference(np.nan))
     within: tuple[float, float] | None = None
-    ripple: float = 0.0
 
     def put(self, version: Version, window: Window) -> Version:
         """Return a version of the data with these histories of the column."""
@@ -45,7 +41,7 @@ class Change:
     def differs(self, rows: Rows) -> Array:
         """Say in which rows the column changes, at a lag at which it acts."""
         own, other = (w.lags(*self.target.span) for w in self.histories(rows, self.reference.value))
-        return (np.abs(own - other) > self.ripple).any(axis=1)
+        return (own != other).any(axis=1)
 
 
 def as_observed(rows: Rows) -> Version:

@@ -13,7 +13,7 @@ from ..._frame.exposure import CALENDAR_UNITS, Axis, Levels, Rows, categories_of
 from ..._frame.table import Table, as_table
 from ..._typing import Array, Column, Label, RowValues, TableLike, TimeColumns
 from ..fitted import ExposureChoice, Results, level_code, row_weights
-from .burden import Burden, Change, divided, noted_reference
+from .burden import Burden, divided, noted_reference
 from .counterfactual import to_reference
 from .extrapolation import check_burdens
 from .forward import check_direction, following_outcomes, with_own_step, with_what_follows
@@ -179,7 +179,7 @@ def gather_burdens(
     for (target, values), own in zip(others, read_ranges(within, targets), strict=False):
         series = OtherSeries.read(values, target.exposure, rows, own, forward)
         usable = series.known_among(rows, usable)
-        changes.append(Change(target, series.histories, ripple=series.ripple))
+        changes.append(series.as_change(target))
     labels, index = _partition(X, by, rows)
     which = np.flatnonzero((usable | is_lost) & (labels >= 0))
     if group is not None:

@@ -15,9 +15,21 @@ from ..._typing import Array
 from ..._warn import warn
 from ...exceptions import BridgedGapWarning, IncompleteHistoryWarning
 from ..fitted import Within
+from .burden import Change
 from .counterfactual import SPLINE_REACH
+from .targets import Target
 
-_RIPPLE = 0.01  # of the largest change, which is what a spline keeps of it after four steps
+
+@dataclass(kw_only=True)
+class _ChangeOfSteps(Change):
+    """A change at the steps with these keys. Its spline moves every gap too, if only by a trace."""
+
+    keys: Array
+
+    def differs(self, rows: Rows) -> Array:
+        first, last = self.target.span
+        before = np.searchsorted(self.keys, rows.keys - last)
+        return np.searchsorted(self.keys, rows.keys - first, side="right") > before
 
 
 def near(series: Observations, keys: Array, n_lags: int) -> Observations:
@@ -52,6 +64,7 @@ class OtherSeries:
     exposure: Exposure
     change: Window  # of every row of the table
     forward: bool
+    changed_keys: Array | None = None  # of the steps that change, if histories are cut from them
 
     @classmethod
     def read(
@@ -97,12 +110,12 @@ class OtherSeries:
                 BridgedGapWarning,
             )
         changes = windows(series, rows.keys, exposure.columns, max_gap)
-        return cls(exposure, exposure.as_read(changes), forward=False)
+        return cls(exposure, exposure.as_read(changes), False, series.keys[series.values != 0])
 
-    @property
-    def ripple(self) -> float:
-        """The size up to which a change may be only that of the spline across a nearby gap."""
-        return _RIPPLE * float(np.nanmax(np.abs(self.change.values[:, 0]), initial=0.0))
+    def as_change(self, target: Target) -> Change:
+        if self.changed_keys is None:
+            return Change(target, self.histories)
+        return _ChangeOfSteps(target, self.histories, keys=self.changed_keys)
 
     def known_among(self, rows: Rows, usable: Array) -> Array:
         """Return which of the usable rows have a counterfactual history, and warn of the others."""
