@@ -211,24 +211,6 @@ def burden_estimates(fit: Fit, burdens: list[Burden], labels: Array, n_lines: in
     return lines.number(lines.evaluate(fit.point, derivatives=False)).value
 
 
-def burden_draws(
-    results: Results, burdens: list[Burden], labels: Array, n_lines: int
-) -> tuple[Array, Array]:
-    lines = Lines(results.fit, burdens, labels, np.arange(n_lines))
-    fixed = sought = results.draws(lines)
-    if any(burden.searched for burden in burdens):
-        sought = lines.draws_at_own_minimum(results)
-    return lines.numbers(np.array([fixed, sought])), lines.events
-
-
-def limits_of_draws(
-    draws: Array, events: Array, level: float, baseline: Array | None = None
-) -> tuple[Array, Array]:
-    fixed, sought = (with_fractions(each, events, baseline) for each in draws)
-    numbers, fractions = np.hsplit(widened(sample_limits(fixed, level), sought, level), 2)
-    return numbers, fractions
-
-
 def with_fractions(numbers: Array, events: Array, baseline: Array | None) -> Array:
     """Return draws of the lines' numbers beside those of their fractions, less any baseline's."""
     with np.errstate(invalid="ignore", divide="ignore"):
