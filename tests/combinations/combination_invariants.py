@@ -116,14 +116,14 @@ def ratios_add_up(f):
     if "lag" in f.case.term or "surface" in f.case.term:  # the other terms curve a sum over lags
         # Not the overall ratio: a term in continuous lag also feels the steps beside its window.
         window = effect("contrast", steady, f.low, background=f.low)
-        _close(effect("rate_ratio", *f.pair, by_lag=True).sum(), window, "lags")
+        _close(effect("rate_ratio", *f.pair, by_lag=True)[f.case.leads :].sum(), window, "lags")
     if f.case.by:
         found = f.last.group_contrast(*f.levels, *f.pair, **f.which, **f.modified)
         other = effect("rate_ratio", *f.pair, group=f.levels[1])
         _close(on_link_scale(f, found)[:, 0], overall - other, "group_contrast")
     if f.case.modifier:
-        found = f.last.modifier_contrast(*f.modifiers, *f.pair, **f.level)
-        other = effect("rate_ratio", *f.pair, modifier=f.modifiers[1])
+        found = f.last.modifier_contrast(*f.along, *f.pair, **f.level)
+        other = effect("rate_ratio", *f.pair, modifier=f.along[1])
         _close(on_link_scale(f, found)[:, 0], overall - other, "modifier_contrast")
 
 

@@ -111,9 +111,7 @@ def chosen_targets(results: Results, exposure: ExposureChoice) -> list[Target]:
     terms = results.terms_of(exposure)
     if isinstance(exposure, LagTerm):
         return [Target(e, [terms[0].about(e.name)], list(terms)) for e in terms[0].exposures]
-    # An estimator's own exposure may be a mixture, all of whose columns are then meant.
-    meant = terms[0].exposures if exposure is None else [terms[0].exposure]
-    return [named_target(results, each.name, "exposure") for each in meant]
+    return [named_target(results, terms[0].exposure.name, "exposure")]
 
 
 def named_target(results: Results, column: Column, role: str) -> Target:
