@@ -4,9 +4,12 @@
 against the lag basis. Three files serve the interpolator: `leakage` warns of an exposure that is
 made from the outcome, `record_faults` of gaps and of a ``series`` that does not suit the rows, and
 `saved_series` makes that argument fit for saving.
+
+`calibration` is a step before those two, for an exposure that monitors measure with error.
 """
 
+from .calibration import ExposureCalibrator
 from .interpolator import ExposureSplineInterpolator
 from .lag_integral import LagIntegralTransformer
 
-__all__ = ["ExposureSplineInterpolator", "LagIntegralTransformer"]
+__all__ = ["ExposureCalibrator", "ExposureSplineInterpolator", "LagIntegralTransformer"]

@@ -37,6 +37,7 @@ from .limits import (
     check_cells,
 )
 from .missing_codes import measurement_notes, missing_code_notes
+from .number_text import is_below_detection
 from .spellings import match_labels, spelling_notes
 from .tables import Columns, Table, as_list, as_table, as_vector, named_outcome
 from .ties import distinct_values, once_per_value, sorted_values
@@ -63,6 +64,7 @@ __all__ = [
     "distinct_values",
     "fitted_names",
     "holds_labels",
+    "is_below_detection",
     "is_blank",
     "limits",
     "listing",

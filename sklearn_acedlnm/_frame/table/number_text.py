@@ -13,6 +13,7 @@ _SMALL_RANGE = r"[01]\s?[-–]\s?\d"  # 1-4, as registries hide a small count
 _CENSORED = (
     r"[<>≤≥].*|(less than|under|below|fewer|suppr|censor|conf).*|\*+|lod|loq|bdl|nd|tr?|trace"
 )
+_UNDETECTED = r"[<≤].*|(less than|under|below).*|lod|loq|bdl|n\.?d\.?|tr?|trace"
 _MISSING = r"[-–—.?]*|n\.?/?a\.?|#.*|nan|null|none|missing|unknown|m"
 
 # The more the other cells differ from numbers, the more distinct numbers it takes to outweigh
@@ -26,6 +27,11 @@ _MOST_UNITS = 3  # spellings of a unit in one column
 
 def _matches(pattern: str, cell: object) -> bool:
     return re.fullmatch(pattern, str(cell).strip(), re.IGNORECASE) is not None
+
+
+def is_below_detection(cell: object) -> bool:
+    """Say whether a cell is a laboratory's mark for too little to measure, such as "<2"."""
+    return isinstance(cell, str) and _matches(_UNDETECTED, cell)
 
 
 def remedy_for(cell: object) -> str:
