@@ -35,7 +35,7 @@ from ._terms import (
     Strata,
     Tensor,
 )
-from ._transformers import ExposureSplineInterpolator, LagIntegralTransformer
+from ._transformers import ExposureCalibrator, ExposureSplineInterpolator, LagIntegralTransformer
 from .exceptions import (
     BridgedGapWarning,
     ExtrapolationWarning,
@@ -58,6 +58,7 @@ __all__ = [
     "DLMRegressor",
     "DRFDLNMRegressor",
     "DistributedLag",
+    "ExposureCalibrator",
     "ExposureSplineInterpolator",
     "ExtrapolationWarning",
     "Factor",
