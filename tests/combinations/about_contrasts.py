@@ -11,7 +11,9 @@ def _versions(f):
     """Return a high and a low value of every exposure and modifier that the case has."""
     results = f.last._answers().view(None) if f.case.is_pooled else f.last._results()
     pairs = {"x": f.pair, "z": (0.8, -0.5), "m": f.modifiers, "w": (0.7, 0.4)}
-    return [{name: pairs[name][k] for name in results.fit.columns} for k in (0, 1)]
+    # The main effect of a modifier that is no exposure is not pooled.
+    names = results.fit.exposures if f.case.is_pooled else results.fit.columns
+    return [{name: pairs[name][k] for name in names} for k in (0, 1)]
 
 
 def _two_moved(f):
@@ -23,11 +25,17 @@ RESULTS = {
     "contrast, joint": lambda f: f.last.contrast(*_versions(f)),
     "interaction": lambda f: f.last.interaction(*_two_moved(f)),
 }
-REFUSALS = [(["interaction"], lambda case: not (case.modifier or case.mixture or case.covariate == "exposure"))]
+
+
+def _has_two_columns(case):
+    return case.mixture or case.covariate == "exposure" or (case.modifier and not case.is_pooled)
+
+
+REFUSALS = [(["interaction"], lambda case: not _has_two_columns(case))]
 
 
 def joint_ratios_are_those_of_predictions(f):
-    if f.case.is_pooled or f.case.family == "cox":  # sites predict by their own fits, not by BLUPs
+    if f.case.is_pooled:  # sites predict by their own fits, not by BLUPs
         return
     if f.case.leads:  # a prediction counts them, and a ratio does not
         return
@@ -49,7 +57,7 @@ def joint_ratios_are_those_of_predictions(f):
     assert_allclose(found, np.median(rises[usable]), atol=1e-6)
 
     # 2. The exposure has an episode of two steps.
-    if not f.case.gaps:
+    if not f.case.gaps and f.case.family != "cox":
         row = np.flatnonzero(usable)[4 * MAX_LAG]
         episode = np.where(np.isin(np.arange(len(usable)), [row - 1, row]), f.high, f.low)
         with np.errstate(divide="ignore", invalid="ignore"):
