@@ -168,7 +168,7 @@ class _ExtendedAverage(FormAverage):
         if sampling.robust:
             robust = _variances(linear.jacobian, self.own._sandwich(linear.index))
             variance = np.maximum(variance, robust + _variances(added, self.departure.sandwich))
-        variance = variance + self.own._shift_by_psi(linear, sampling) ** 2
+        variance = variance + self.own._outside_shifts(self.own._mode, linear, sampling)[:, 0] ** 2
         extended = NormalMixture(
             np.ones(1), (added @ self.departure.estimate)[None], variance[None]
         )

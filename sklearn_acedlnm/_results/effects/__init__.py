@@ -4,9 +4,9 @@
 the same for every form of lag term. `joint` compares histories of one exposure or of several, which
 `histories` reads, and `collinearity` finds exposures whose effects the data cannot tell apart.
 `curves` gives the model's own functions: w, f and the covariates' terms. `coefficients` labels the
-coefficients. `modification` holds the Wald tests of a modifier and of ``by``, and `association` the
-bootstrap test of no association. Each public function takes the results first, and becomes a method
-of the estimators with its docstring.
+coefficients, and `samples` draws whole fits. `modification` holds the Wald tests of a modifier and
+of ``by``, and `association` the bootstrap test of no association. Each public function takes the
+results first, and becomes a method of the estimators with its docstring.
 """
 
 from . import coefficients, contrasts, curves, joint, samples

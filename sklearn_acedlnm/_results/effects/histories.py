@@ -59,10 +59,8 @@ def by_column(
 
     # 1. The columns are those of ``exposure``, or else those that the mappings name.
     named = list(dict.fromkeys(name for each in mappings.values() for name in each or ()))
-    is_labelled = mappings["history"] is not None
-    names = named if exposure is None and is_labelled else results.exposures_of(exposure)
-    if exposure is None and len(named) > 1:
-        names = named
+    says_which = mappings["history"] is not None or len(named) > 1
+    names = named if exposure is None and says_which else results.exposures_of(exposure)
     if others := [name for name in named if name not in names]:
         raise ValueError(
             f"{listing(others)} is named, but the comparison is of {listing(names)}. Give the "

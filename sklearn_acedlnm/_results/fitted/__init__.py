@@ -1,9 +1,9 @@
 """A fitted model, as every question sees it.
 
-A question that needs no rows asks `effect_results`, which reads the arguments that questions share,
-such as ``exposure``, ``group`` and ``reference``. It holds an `effect_fit`: terms with a posterior,
-and perhaps a second form. Single fits and pooled effects both are one. `effect` is the effect of
-the exposure that those arguments pick, as a function of its history.
+A question that needs no rows asks `effect_results`, which reads ``exposure`` and ``reference``, as
+`settings` does ``group`` and ``modifier``. It holds an `effect_fit`: terms with a posterior, and
+perhaps a second form. Single fits and pooled effects both are one. Every ratio is a difference in
+those terms between two `versions` of the data. `effect` is the case in which one exposure differs.
 
 `fit` and `results` add what a question about rows needs. A `Fit` is what is saved, with the counts
 and checks of `report`. `evidence` says how probable each form is. `weights` reads row weights.

@@ -80,25 +80,18 @@ class EffectFit:
     @property
     def sources(self) -> dict[str, Exposure]:
         """The columns whose history a term reads, as its exposure or as its modifier, by name."""
-        found = [each for term in self.exposure_terms for each in term.exposures]
-        found += [
-            each.exposure
-            for term in self.exposure_terms
-            for each in term.modifiers
-            if each.exposure
-        ]
-        sources: dict[str, Exposure] = {}
-        for source in found:
-            sources.setdefault(source.name, source)
-        return sources
+        terms = self.exposure_terms
+        own = {each.name: each for term in terms for each in term.exposures}
+        lagged = [each.exposure for term in terms for each in term.modifiers]
+        return own | {each.name: each for each in lagged if each and each.name not in own}
 
     @property
     def columns(self) -> dict[str, Array]:
         """The quantiles in training of every exposure and modifier, by name."""
-        sources = {name: source.quantiles for name, source in self.sources.items()}
-        return sources | {
-            k: each.quantiles for k, each in self.modifiers.items() if k not in sources
-        }
+        columns = {name: source.quantiles for name, source in self.sources.items()}
+        for name, modifier in self.modifiers.items():
+            columns.setdefault(name, modifier.quantiles)
+        return columns
 
     @property
     def strata(self) -> StrataTerm | None:
@@ -156,20 +149,13 @@ class EffectFit:
         other, n_own = self.other_form.fit, len(self.coef)
         # Lag terms match by place, since a form may add to their names. Covariates match by name.
         matches: dict[str, Any] = {term.name: term for term in other.terms}
-        matches.update(
-            zip([t.name for t in self.exposure_terms], other.exposure_terms, strict=True)
-        )
-        moved = []
-        for term in terms:
-            match = matches[term.name]
-            if isinstance(match, BasisTerm):
-                spans = {
-                    k: (n_own + start, n_own + stop) for k, (start, stop) in match.spans.items()
-                }
-                match = replace(match, spans=spans)
-            if isinstance(term, ExposureTerm) and len(term.exposures) > 1:
-                match = match.about(term.exposure.name)
-            moved.append(match)
+        for own, theirs in zip(self.exposure_terms, other.exposure_terms, strict=True):
+            matches[own.name] = theirs
+        moved = [matches[term.name] for term in terms]
+        for place, term in enumerate(moved):
+            if isinstance(term, BasisTerm):
+                spans = {label: (n_own + a, n_own + b) for label, (a, b) in term.spans.items()}
+                moved[place] = replace(term, spans=spans)
         return moved
 
 

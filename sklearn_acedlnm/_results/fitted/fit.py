@@ -15,6 +15,7 @@ from ..._terms import (
     AceForm,
     BasisTerm,
     ExposureTerm,
+    FittedTerm,
     Linearization,
     ProcessTerm,
     total,
@@ -61,6 +62,8 @@ class Fit(EffectFit):
         runs = list(zip(design.blocks.values(), solution.slices, strict=True))
         psi = float(np.log(solution.scale) if family.extra == "scale" else solution.psi)
         penalized = [block for block, _ in runs for _ in block.penalties]  # one for each lambda
+        terms = design.solved_terms(solution)
+        spheres = [(run.start, run.stop) for block, run in runs if block.is_on_sphere]
         posterior = Posterior(
             coef=solution.coef,
             model=solution.covariance,
@@ -71,16 +74,17 @@ class Fit(EffectFit):
             coef_by_psi=solution.coef_by_psi,
             laml=float(solution.laml),
             rivals=solution.rivals,
-            spheres=[(run.start, run.stop) for block, run in runs if block.is_on_sphere],
+            spheres=spheres,
             seed=seed,
             curves=[k for k, b in enumerate(penalized) if b.is_in_ace and not b.is_on_sphere],
+            calibrated=_calibrated(terms, spheres),
         )
         return cls(
             family_name=family.name,
             psi=psi,
             intercept=solution.slices[0].start,
             requests=list(design.requests),
-            terms=design.solved_terms(solution),
+            terms=terms,
             offset=design.offset,
             mean_offset=float(np.average(outcome.offset, weights=outcome.weight)),
             posterior=posterior,
@@ -212,6 +216,21 @@ def _block_reports(design: Design, solution: Solution) -> list[BlockReport]:
             edf = float(solution.edf[run].sum())
             reports.append(BlockReport(label, edf, max_df, can_grow, rival_gap))
     return reports
+
+
+def _calibrated(
+    terms: list[FittedTerm], spheres: list[tuple[int, int]]
+) -> list[tuple[Array, float]]:
+    """Return `Posterior.calibrated`. Lag weights of unit length do not scale an effect."""
+    spans: dict[tuple[str, float], list[tuple[int, int]]] = {}
+    for term in terms:
+        if isinstance(term, ExposureTerm) and (error := term.exposure.calibration_error):
+            own = [span for span in term.spans.values() if span not in spheres]
+            spans.setdefault((term.exposure.name, error), []).extend(own)
+    return [
+        (np.concatenate([np.arange(*span) for span in own]), error)
+        for (_, error), own in spans.items()
+    ]
 
 
 def _report(design: Design, solution: Solution, psi: float) -> Report:

@@ -79,7 +79,7 @@ def held_values(
 ) -> dict[str, float]:
     """Return the values that ``modifier=`` gives to columns that do not change, by name.
 
-    ``terms`` are all that read the ``changed`` columns, their own first. Dates become seconds.
+    ``terms`` are all that read the ``changed`` columns. Dates become seconds.
     """
     if given is None:
         return {}

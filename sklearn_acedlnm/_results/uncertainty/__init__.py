@@ -1,6 +1,6 @@
 """From the posterior of the coefficients to an interval for anything that depends on them.
 
-`interface` says what a result asks of a posterior, and `posterior` is the one that a fit has: a
+`interface` says what a result asks of any posterior, and `posterior` is that of a single fit: a
 mixture of normal distributions. Its components come from the smoothing parameters (`smoothing` for
 one of them, `mode_mixture` for all at one mode), and from rival modes of the lag weights.
 `form_average` mixes the posteriors of two fits. `mixture` finds the quantiles of a mixture, and

@@ -77,6 +77,9 @@ class Posterior(BasePosterior):
         Seeds the draws.
     curves : list of int
         The numbers of the lambdas that smooth a curve f of estimated lag weights.
+    calibrated : list of (ndarray, float)
+        For each calibrated exposure: the positions of the coefficients that scale its effect, and
+        the relative standard error that the calibration gives them all together.
     """
 
     coef: Array
@@ -91,6 +94,7 @@ class Posterior(BasePosterior):
     spheres: list[tuple[int, int]]
     seed: int
     curves: list[int] = field(default_factory=list, kw_only=True)
+    calibrated: list[tuple[Array, float]] = field(default_factory=list, kw_only=True)
 
     def limits(
         self,
@@ -136,14 +140,15 @@ class Posterior(BasePosterior):
         odds = np.cumsum([each for each, _ in modes])
         chosen = np.searchsorted(odds / odds[-1], for_mode.random(n_draws))
         nodes = (N_NODES * for_nodes.random((n_draws, len(self.precisions)))).astype(int)
-        by_psi = for_psi.standard_normal((n_draws, 1)) * (sampling.uncertainty is True)
+        outside = for_psi.standard_normal((n_draws, 1 + len(self.calibrated)))
         noise = for_steps.standard_normal((n_draws, len(self.coef)))
 
         draws = []
         for place in np.unique(chosen):
             mode, own = modes[place][1], np.flatnonzero(chosen == place)
             steps = self._steps(mode, noise[own], nodes[own], sampling)
-            draws.append(CoefficientDraws(own, mode.coef, steps + by_psi[own] * self.coef_by_psi))
+            steps = steps + outside[own] @ self._outside_root(mode, sampling).T
+            draws.append(CoefficientDraws(own, mode.coef, steps))
         return draws
 
     def _steps(self, mode: ModeMixture, noise: Array, nodes: Array, sampling: Sampling) -> Array:
@@ -186,9 +191,9 @@ class Posterior(BasePosterior):
             sandwich = linear.jacobian @ self._sandwich(linear.index) @ linear.jacobian.T
             matrix = at_least(matrix, sandwich)
 
-        # 2. The lambdas and psi add theirs.
+        # 2. The lambdas, psi and calibrations add theirs.
         root = self._mode.added_root(linear, sampling.uncertainty)
-        root = np.column_stack([root, self._shift_by_psi(linear, sampling)])
+        root = np.column_stack([root, self._outside_shifts(self._mode, linear, sampling)])
         return matrix + root @ root.T
 
     def log_occam_factor(self, number: int, log_lambda: float) -> float:
@@ -245,11 +250,22 @@ class Posterior(BasePosterior):
             raise ValueError('covariance was set to "robust" after the fit. Fit the model again.')
         return self.sandwich.of(index)
 
-    def _shift_by_psi(self, linear: Linearization, sampling: Sampling) -> Array:
-        """Return how the values move with one posterior SD of psi, if its uncertainty counts."""
-        if sampling.uncertainty is not True:
-            return np.zeros(len(linear))
-        return linear.jacobian @ self.coef_by_psi[linear.index]
+    def _outside_root(self, mode: ModeMixture, sampling: Sampling) -> Array:
+        """Return how the coefficients move with one SD of psi, and of each calibration."""
+        root = np.zeros((len(self.coef), 1 + len(self.calibrated)))
+        if sampling.uncertainty is True:
+            root[:, 0] = self.coef_by_psi
+        for k, (positions, error) in enumerate(self.calibrated, 1):
+            root[positions, k] = error * mode.coef[positions]
+        return root
+
+    def _outside_shifts(
+        self, mode: ModeMixture, linear: Linearization, sampling: Sampling
+    ) -> Array:
+        """Return the same for some values, in an array of shape (n_values, 1 + n_calibrated)."""
+        if sampling.uncertainty is not True and not self.calibrated:
+            return np.zeros((len(linear), 1))
+        return linear.jacobian @ self._outside_root(mode, sampling)[linear.index]
 
     def _is_on_sphere(self, linear: Linearization, kind: Kind) -> bool:
         """Say whether the values are lag weights that are linear in one vector of unit length."""
@@ -270,7 +286,7 @@ class Posterior(BasePosterior):
         variances = np.vstack([each.variances for each in moments])
         with np.errstate(invalid="ignore"):  # a stratum with no events has a predictor of -inf
             shifts = np.where(np.isfinite(own.value), means - own.value, 0.0)
-        added = added + self._shift_by_psi(own, sampling) ** 2
+        added = added + (self._outside_shifts(modes[0].mode, own, sampling) ** 2).sum(axis=1)
 
         # 2. Where the sandwich's variance is above the model's, stretch the mixture about the
         #    estimate in proportion. Near the fitted times a process makes up for the trend's
@@ -332,12 +348,13 @@ class Posterior(BasePosterior):
         dealt = {number: rng.permutation(n_draws) % N_NODES for number in counted}
         steps = mode.mixed(steps, needed, dealt)[:, np.searchsorted(needed, linear.index)]
 
-        # 3. Carry them to the values, keeping lag weights at unit length, and add psi's part.
+        # 3. Carry them to the values, keeping lag weights at unit length, and add the outside part.
         along, across = np.ones((2, n_draws, 1))
         if self._is_on_sphere(linear, kind):
             along, across = _on_sphere((steps**2).sum(axis=1, keepdims=True))
-        by_psi = np.outer(rng.standard_normal(n_draws), self._shift_by_psi(linear, sampling))
-        return along * linear.value + across * steps @ linear.jacobian.T + by_psi
+        shifts = self._outside_shifts(mode, linear, sampling)
+        outside = rng.standard_normal((n_draws, shifts.shape[1])) @ shifts.T
+        return along * linear.value + across * steps @ linear.jacobian.T + outside
 
 
 def limits_about(
