@@ -8,14 +8,14 @@ from scipy import linalg
 
 from .._docstrings import shared_docs
 from .._frame.exposure import Exposure, Window
-from .._splines import gram_matrix, unit_integrals, unit_splines, weight_basis
+from .._splines import gram_matrix, natural_operator, unit_integrals, unit_splines, weight_basis
 from .._state import public, record
 from .._typing import Array, Column
 from .adaptive_surface import Smoothness, check_smoothness, lag_parts
 from .base import Sample
 from .blocks import Block, DenseBlock, penalty_if_any
 from .chosen_bases import ChosenBasis
-from .form import Form, SingleIndexForm, with_leads
+from .form import Form, SingleIndexForm
 from .lag import DEFAULT_LAG_BASIS, LagTerm, Modifiers
 from .linearization import Linearization
 from .spline import checked_basis
@@ -83,6 +83,11 @@ class DistributedLag(LagTerm):
             return _standardized(form, exposure, sample)
         basis, penalty = weight_basis(exposure.columns.n_integrals or DEFAULT_LAG_BASIS)
         form = LinearLagForm(first, last, np.zeros(1), basis, penalty_if_any(penalty))
+        if n_leads:
+            # The exposure's spline feels the step after it, which would bias the first lead. So
+            # the lags are joined by their own spline, and each has a slope.
+            by_lag = natural_operator(last + 1 - first, len(basis)) @ basis
+            form = replace(form, lag_basis=by_lag, continuous=False, is_spline=True)
         return _with_free_leads(_standardized(form, exposure, sample), exposure, sample, n_leads)
 
 
@@ -153,6 +158,7 @@ class LinearLagForm(SingleIndexForm):
     penalties: Array  # (n_penalties, n_coef), with no row for a chosen basis
     continuous: bool = True
     spread: float = 1.0
+    is_spline: bool = False  # whether a w of whole lags is a penalized spline all the same
 
     symbols: ClassVar[tuple[str, ...]] = ("w",)
     title: ClassVar[str] = "Distributed lag model"
@@ -163,17 +169,16 @@ class LinearLagForm(SingleIndexForm):
         return self.lag_basis[self.n_leads :]
 
     def features(self, window: Window) -> Array:
-        if not self.continuous:
-            return super().features(window)
-        integrals = window.integrals(self.first, self.last, len(self._without_leads))
-        return with_leads(integrals, window, self.n_leads)
+        if self.continuous:
+            return window.integrals(self.first, self.last, len(self.lag_basis))
+        return super().features(window)
 
     def design(self, features: Array) -> Array:
         return (features - self.mean_features) @ self.lag_basis
 
     def blocks(self, features: Array) -> list[Block]:
         design = self.design(features)
-        if not self.continuous and len(self.penalties):  # adaptive, since a chosen basis has none
+        if len(self.penalties) and not (self.continuous or self.is_spline):  # adaptive
             names = ["fast", "slow", "delayed"][: len(self.penalties)]
             return [DenseBlock(self.penalties, design, role="components", penalty_names=names)]
         return [DenseBlock(self.penalties, design, role="lag weights")]
@@ -187,7 +192,7 @@ class LinearLagForm(SingleIndexForm):
     def weights(self, lags: Array, coef: Array, anchor: Array) -> Linearization:
         n_lags, since = self.last + 1 - self.first, lags - self.first
         if self.continuous:
-            basis = unit_splines(len(self._without_leads))(since / n_lags) @ self._without_leads
+            basis = unit_splines(len(self.lag_basis))(since / n_lags) @ self.lag_basis
         else:
             basis = self._without_leads[np.clip(since.astype(int), 0, n_lags - 1)]
         return Linearization.linear(basis * (since >= 0)[:, None], coef)

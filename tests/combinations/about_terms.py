@@ -25,9 +25,8 @@ def leads_are_shown_and_left_out_of_the_overall_ratio(f):
         return
     by_lag = f.last.rate_ratio(*f.pair, by_lag=True, **f.one)
     assert by_lag["lag"].min() == -f.case.leads
-    if f.case.term != "lag":  # which is continuous, and feels the steps beside its window
-        overall = on_link_scale(f, f.last.rate_ratio(*f.pair, **f.one))[0, 0]
-        assert_allclose(on_link_scale(f, by_lag[by_lag["lag"] >= 0])[:, 0].sum(), overall, 1e-6)
+    overall = on_link_scale(f, f.last.rate_ratio(*f.pair, **f.one))[0, 0]
+    assert_allclose(on_link_scale(f, by_lag[by_lag["lag"] >= 0])[:, 0].sum(), overall, 1e-6)
 
 
 INVARIANTS = [

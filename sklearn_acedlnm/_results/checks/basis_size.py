@@ -209,7 +209,7 @@ def _growable_bases(checked: CheckedFit) -> Iterator[GrowableBasis]:
 
         if isinstance(basis, AceForm | LinearLagForm) and getattr(basis, "continuous", True):
             assert isinstance(term, ExposureTerm)
-            size, n_lags = len(basis.lag_basis) - basis.n_leads, basis.last + 1 - basis.first
+            size, n_lags = len(basis.lag_basis), basis.last + 1 - basis.first
             is_series = len(term.exposures) == 1 and term.exposure.names is None
             if _CUBIC_ORDER <= size < n_lags and is_series:
                 size = min(_CURVE_GROWTH * size, MAX_LAG_BASIS)

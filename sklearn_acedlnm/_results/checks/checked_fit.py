@@ -140,6 +140,16 @@ def chi_square_pvalue(statistic: float, df: float) -> float:
     return float(special.chdtrc(df, max(statistic, 0.0))) if df > 0 else np.nan
 
 
+def _scaled_pvalue(statistic: float, meat: Array) -> float:
+    """Return the p-value of a sum of squared scores, whose covariance M is too noisy to invert.
+
+    M only sets the statistic's mean, tr M, and its variance, 2 tr M², which a scaled chi-squared
+    distribution matches (Rao and Scott 1981).
+    """
+    scale = np.vdot(meat, meat) / meat.trace()
+    return chi_square_pvalue(statistic / scale, meat.trace() / scale)
+
+
 def relative_change(effect: Array, shift: Array) -> float:
     """Return the largest shift, as a share of the largest effect before or after it."""
     size = np.abs(np.concatenate([effect, effect + shift])).max(initial=0.0)
@@ -318,11 +328,21 @@ class CheckedFit:
             # And the fit has taken its degrees of freedom from rows that count as fewer.
             n_effective = len(self.rows) * len(meat) / meat.trace() * self.dispersion
             meat = meat / max(1 - self.fit.report.edf / n_effective, _LEAST_RESIDUAL_SHARE)
+        return float(np.fmax(pvalue, _scaled_pvalue(statistic, meat)))
 
-        # 3. M is too noisy to invert. It only sets the statistic's mean, tr M, and its variance,
-        #    2 tr M², which a scaled chi-squared distribution matches (Rao and Scott 1981).
-        scale = np.vdot(meat, meat) / meat.trace()
-        return float(np.fmax(pvalue, chi_square_pvalue(statistic / scale, meat.trace() / scale)))
+    def jackknife_pvalue(self, extension: Extension) -> float:
+        """Return `pvalue` for a misfit that lies in few rows, where it would swell that sandwich.
+
+        This one takes each row's residual from the extension as fitted without that row (HC3:
+        MacKinnon and White 1985). A shared misfit is then gone, and a lone wild day is not.
+        """
+        influence = extension.residualized @ extension.rotation
+        weight = np.maximum(self.weight, TINY)
+        leverage = (influence**2).sum(axis=1) / weight
+        residuals = (self.score - influence @ extension.score) / weight / (1 - leverage).clip(1e-6)
+        meat = score_covariance(self.row_times.keys, influence * residuals[:, None], self.shared)
+        of_model = chi_square_pvalue(extension.statistic, len(extension.score))
+        return float(np.fmax(of_model, _scaled_pvalue(extension.statistic, meat)))
 
     def _stays_correlated(self, influence: Array, extension: Extension) -> bool:
         """Say whether serial correlation is plain even with the extension in the model."""

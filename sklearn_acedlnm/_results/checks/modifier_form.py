@@ -84,7 +84,7 @@ def _check(checked: CheckedFit, term: ExposureTerm, modifier: Modifier, level: f
     if not products:
         return Check(NAME, passed=True)
     extension = checked.extend(np.column_stack([*bends, *products]), n_given=len(bends))
-    pvalue = checked.pvalue(extension, level)
+    pvalue = checked.jackknife_pvalue(extension) if len(extension.score) else np.nan
 
     # 2. The size of what they add, less what noise alone would, beside that of the whole term.
     share = np.nan
