@@ -14,6 +14,7 @@ from .._frame.exposure import (
     Exposure,
     LagColumns,
     Rows,
+    calibration_columns,
     categories_of,
     refuse_unnamed_window,
 )
@@ -80,6 +81,7 @@ def choose_terms(
     taken = {column_name(rows, wanted.offset, "offset"), column_name(rows, wanted.by, "by")}
     if isinstance(wanted.terms, str) and wanted.terms == "auto":
         taken.update(name for each in rows.lagged for name in each.window + each.integrals)
+        taken.update(calibration_columns(table))
         if wanted.family.follows_people:
             taken.update(risk_sets.axis_columns(rows))
         names = [] if table.bare else [name for name in table.names if name not in taken]
