@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal, special, stats
 
 from helpers import make_city, make_pipe
-from sklearn_acedlnm import Ace, AceDLNMRegressor, CrossBasis, LagModel
+from sklearn_acedlnm import Ace, AceDLNMRegressor, CrossBasis, DistributedLag, LagModel
 from sklearn_acedlnm._results.fitted import log_evidence, log_predictive_score
 from sklearn_acedlnm._terms import sd_prior
 
@@ -60,10 +60,9 @@ def test_each_truth_gets_its_form():
     assert "Ace, since it has more evidence than a CrossBasis" in cumulative.form_reason_
 
 
-def test_limits_are_quantiles_of_the_mixture_of_the_two_fits():
-    both, ace, surface = close_call()
+def assert_mixture(both, ace, surface, ask):
     share = both.form_probability_ if isinstance(both.form_, Ace) else 1 - both.form_probability_
-    parts = [np.log(model.rate_ratio(1, 0)[LIMITS].iloc[0].to_numpy()) for model in (ace, surface)]
+    parts = [np.log(ask(model)[LIMITS].iloc[0].to_numpy()) for model in (ace, surface)]
     normals = [stats.norm(estimate, (upper - estimate) / 1.959964) for estimate, _, upper in parts]
 
     def cdf(value):
@@ -71,7 +70,20 @@ def test_limits_are_quantiles_of_the_mixture_of_the_two_fits():
 
     limits = [optimize.brentq(lambda value, p=p: cdf(value) - p, -1, 1) for p in (0.025, 0.975)]
     expected = [parts[share < 0.5][0], *limits]
-    assert_allclose(np.log(both.rate_ratio(1, 0)[LIMITS].iloc[0]), expected, atol=1e-6)
+    assert_allclose(np.log(ask(both)[LIMITS].iloc[0]), expected, atol=1e-6)
+
+
+def test_limits_are_quantiles_of_the_mixture_of_the_two_fits():
+    assert_mixture(*close_call(), lambda model: model.rate_ratio(1, 0))
+
+
+def test_a_joint_ratio_takes_every_term_from_each_fit():
+    data = series("weak", n=400)
+    data["z"] = data["x"] + np.random.default_rng(1).normal(size=len(data))
+    settings = {"terms": [DistributedLag("z", 1, modifier="x")], "smoothing_uncertainty": False}
+    models = [fit(form, data, **settings) for form in ("x", Ace("x"), CrossBasis("x"))]
+    assert models[0].form_probability_ < 0.97
+    assert_mixture(*models, lambda model: model.contrast({"x": [1, 1], "z": 1}, 0))
 
 
 def test_draws_are_of_the_same_mixture():
