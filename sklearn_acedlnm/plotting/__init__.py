@@ -13,6 +13,7 @@ share.
 """
 
 from ._attributable import AttributableDisplay
+from ._calibration import CalibrationDisplay
 from ._covariates import TermDisplay
 from ._curves import LagWeightsDisplay, MixtureWeightsDisplay, ResponseCurveDisplay
 from ._diagnostics import DiagnosticsDisplay
@@ -28,6 +29,7 @@ from ._surface import SurfaceDisplay
 
 __all__ = [
     "AttributableDisplay",
+    "CalibrationDisplay",
     "DiagnosticsDisplay",
     "ForestDisplay",
     "InteractionDisplay",

@@ -234,6 +234,11 @@ def history_sentences(fit: Fit, naming: Naming, estimates: bool = True) -> list[
                 f"We filled in {counted(exposure.n_bridged, 'missing value')} of {name} by spline "
                 "interpolation, and treated the result as observed."
             )
+        if exposure.calibration_error is not None:
+            text = f"We estimated {name} from monitors' readings by regression calibration"
+            if exposure.calibration_error:
+                text += ", and allowed for the uncertainty of that calibration in the intervals"
+            sentences.append(f"{text}.")
         if exposure.columns.causal:
             causal.append(name)
     if causal:
