@@ -65,7 +65,8 @@ class Paths:
             self.outcomes = fit.family.simulate(mean, fit.psi, np.ones(mean.shape), rng)
             return
         # An error that the origin had too is in its anomaly, and is carried on with that.
-        usual = history.scale.of_predictor(eta + errors[:, 1:] - errors[:, :1])
+        # The rest counts twice, since the fitted anomalies were smaller by as much.
+        usual = history.scale.of_predictor(eta + np.sqrt(2) * (errors[:, 1:] - errors[:, :1]))
         anomalies = history.course.draw(history.panel, by_weather.mean(axis=0), n_samples, rng)
         self.outcomes = history.scale.outcome(usual + anomalies)
         if horizon > history.course.longest_lead:

@@ -16,7 +16,7 @@ from scipy import optimize, special
 
 from .._typing import Array
 
-LOGISTIC_VARIANCE = np.pi**2 / 3
+_LOGISTIC_VARIANCE = np.pi**2 / 3
 _FAR = (
     40.0  # so many scales out, the logistic tail is below rounding error, and stands for infinity
 )
@@ -24,17 +24,19 @@ _MOST_LOG_SCALE = 20.0  # keeps a trial step of the optimizer from overflowing
 _LEAST_VARIANCE = 1e-6  # of the start, for values that are scaled to a variance near one
 _GRADIENT_TOLERANCE = 1e-2  # in log-likelihood for each standard error
 
+# The central intervals whose widths the residuals correct. The logistic's own width counts as much
+# as this many residuals beyond an interval.
+_SHAPE_LEVELS, _SHAPE_PRIOR = np.array([0.5, 0.8, 0.95]), 10
+_LOGISTIC_HALF_WIDTHS = special.logit((1 + _SHAPE_LEVELS) / 2)
 
-class Observations(NamedTuple):
+
+class Intervals(NamedTuple):
     """Rows of the regression. The first column of each design is the constant."""
 
     centre: Array  # (n_rows, n_b): x
     spread: Array  # (n_rows, n_g): w
     low: Array  # (n_rows,); may be minus infinity
     high: Array  # (n_rows,)
-
-    def at(self, which: Array) -> Self:
-        return type(self)(*(each[which] for each in self))
 
 
 class _RowTerms(NamedTuple):
@@ -48,9 +50,13 @@ class _RowTerms(NamedTuple):
     by_tt: Array
 
 
-def _row_terms(rows: Observations, coef: Array) -> _RowTerms:
-    b, g = np.split(coef, [rows.centre.shape[1]])
-    m, scale = rows.centre @ b, np.exp(np.clip(rows.spread @ g, -_MOST_LOG_SCALE, _MOST_LOG_SCALE))
+def _centre_and_scale(centre: Array, spread: Array, coef: Array) -> tuple[Array, Array]:
+    b, g = np.split(coef, [centre.shape[1]])
+    return centre @ b, np.exp(np.clip(spread @ g, -_MOST_LOG_SCALE, _MOST_LOG_SCALE))
+
+
+def _row_terms(rows: Intervals, coef: Array) -> _RowTerms:
+    m, scale = _centre_and_scale(rows.centre, rows.spread, coef)
     upper = (rows.high - m) / scale
     lower = np.where(np.isinf(rows.low), np.minimum(upper, 0) - _FAR, (rows.low - m) / scale)
     above, below, width = special.expit(-upper), special.expit(lower), upper - lower
@@ -68,7 +74,7 @@ def _row_terms(rows: Observations, coef: Array) -> _RowTerms:
 
 
 def log_posterior(
-    rows: Observations, coef: Array, weight: float, precision: Array
+    rows: Intervals, coef: Array, weight: float, precision: Array
 ) -> tuple[float, Array, Array]:
     """Return the weighted log-likelihood with a normal prior, its gradient and minus its Hessian."""
     x, w, terms = rows.centre, rows.spread, _row_terms(rows, coef)
@@ -81,62 +87,100 @@ def log_posterior(
     )
 
 
+def _mode(rows: Intervals, weight: float, precision: Array) -> tuple[Array, Array]:
+    """Return the posterior mode, and minus the Hessian there."""
+    # 1. Start from least squares on the intervals' middles.
+    x, n_b = rows.centre, rows.centre.shape[1]
+    middle = np.where(np.isinf(rows.low), rows.high, (rows.low + rows.high) / 2)
+    start = np.zeros(len(precision))
+    start[:n_b] = np.linalg.solve(x.T @ x + np.diag(precision[:n_b]), middle @ x)
+    variance = max(np.var(middle - x @ start[:n_b]), _LEAST_VARIANCE)
+    start[n_b] = np.log(variance / _LOGISTIC_VARIANCE) / 2
+
+    # 2. Take Newton's steps, in units of the standard errors at the start.
+    first = log_posterior(rows, start, weight, precision)
+    unit, known = 1 / np.sqrt(np.abs(first[2].diagonal())), {np.zeros(len(start)).tobytes(): first}
+
+    def at(step: Array) -> tuple[float, Array, Array]:
+        if step.tobytes() not in known:
+            known[step.tobytes()] = log_posterior(rows, start + unit * step, weight, precision)
+        return known[step.tobytes()]
+
+    step = optimize.minimize(
+        lambda step: (-at(step)[0], -at(step)[1] * unit),
+        np.zeros(len(start)),
+        jac=True,
+        hess=lambda step: at(step)[2] * np.outer(unit, unit),
+        method="trust-exact",
+        options={
+            "gtol": _GRADIENT_TOLERANCE,
+            "initial_trust_radius": np.sqrt(len(x)),
+            "max_trust_radius": np.inf,
+        },
+    ).x
+    return start + unit * step, at(step)[2]
+
+
+def _residuals(rows: Intervals, coef: Array, rng: np.random.Generator) -> Array:
+    """Return each row's e, drawn from within its interval as by Dunn and Smyth (1996)."""
+    m, scale = _centre_and_scale(rows.centre, rows.spread, coef)
+    low, high = special.expit((np.array([rows.low, rows.high]) - m) / scale)
+    least = 1 / (2 * len(m))
+    return special.logit(np.clip(low + rng.random(len(m)) * (high - low), least, 1 - least))
+
+
 @dataclass(frozen=True)
 class RoundedRegression:
-    """The estimates: ``coef`` is b and then g, and ``covariance`` is that of b.
+    """A fitted regression.
 
-    Each w is kept within the ``spread_range`` that was fitted, since its effect is exponential.
+    Attributes
+    ----------
+    coef, covariance : ndarray
+        b and then g; and the covariance of b.
+    spread_range : ndarray of shape (2, n_g)
+        Each w is kept within what was fitted, since its effect is exponential.
+    half_widths : ndarray
+        Those of the residuals' central intervals at `_SHAPE_LEVELS`. They mend the logistic shape.
     """
 
     coef: Array
     covariance: Array
-    spread_range: Array  # (2, n_g)
+    spread_range: Array
+    half_widths: Array
 
     @classmethod
-    def fit(cls, rows: Observations, weight: float, precision: Array) -> Self:
-        """Return the posterior mode, where each row counts ``weight`` times."""
-        # 1. Start from least squares on the intervals' middles.
-        x, n_b = rows.centre, rows.centre.shape[1]
-        middle = np.where(np.isinf(rows.low), rows.high, (rows.low + rows.high) / 2)
-        b = np.linalg.solve(x.T @ x + np.diag(precision[:n_b]), middle @ x)
-        variance = max(np.var(middle - x @ b), _LEAST_VARIANCE)
-        start = np.r_[b, np.log(variance / LOGISTIC_VARIANCE) / 2, 0 * precision[n_b + 1 :]]
+    def fit(cls, rows: Intervals, weight: float, precision: Array) -> Self:
+        """Estimate it, where each row counts ``weight`` times."""
+        coef, information = _mode(rows, weight, precision)
+        n_b = rows.centre.shape[1]
+        sizes = np.abs(_residuals(rows, coef, np.random.default_rng(0)))
+        n_beyond = weight * len(sizes) * (1 - _SHAPE_LEVELS)
+        excess = np.quantile(sizes, _SHAPE_LEVELS) - _LOGISTIC_HALF_WIDTHS
+        half_widths = _LOGISTIC_HALF_WIDTHS + excess * n_beyond / (n_beyond + _SHAPE_PRIOR)
+        return cls(
+            coef=coef,
+            covariance=np.linalg.inv(information[:n_b, :n_b]),
+            spread_range=np.array([rows.spread.min(axis=0), rows.spread.max(axis=0)]),
+            half_widths=np.maximum.accumulate(half_widths),
+        )
 
-        # 2. Take Newton's steps, in units of the standard errors at the start.
-        unit = 1 / np.sqrt(np.abs(log_posterior(rows, start, weight, precision)[2].diagonal()))
-        known: dict[bytes, tuple[float, Array, Array]] = {}
+    def quantiles(self, centre: Array, spread: Array, levels: Array) -> Array:
+        """Return the quantiles of new values, of shape (n_levels, n_rows).
 
-        def at(step: Array) -> tuple[float, Array, Array]:
-            if step.tobytes() not in known:
-                known[step.tobytes()] = log_posterior(rows, start + unit * step, weight, precision)
-            return known[step.tobytes()]
+        The error in b counts twice: it adds to a new value's error, and took as much from those of
+        the fitted rows, which gave the scale (Akaike's final prediction error).
+        """
+        m, scale = _centre_and_scale(centre, np.clip(spread, *self.spread_range), self.coef)
+        from_b = np.sum(centre @ self.covariance * centre, axis=1) / _LOGISTIC_VARIANCE
+        e = special.logit(levels)
+        excess = np.r_[0, self.half_widths - _LOGISTIC_HALF_WIDTHS]
+        e = e + np.sign(e) * np.interp(np.abs(e), np.r_[0, _LOGISTIC_HALF_WIDTHS], excess)
+        return m + np.outer(e, np.sqrt(scale**2 + 2 * from_b))
 
-        step = optimize.minimize(
-            lambda step: (-at(step)[0], -at(step)[1] * unit),
-            np.zeros(len(start)),
-            jac=True,
-            hess=lambda step: at(step)[2] * np.outer(unit, unit),
-            method="trust-exact",
-            options={"gtol": _GRADIENT_TOLERANCE, "initial_trust_radius": np.sqrt(len(x))},
-        ).x
-        covariance = np.linalg.inv(at(step)[2][:n_b, :n_b])
-        spread_range = np.array([rows.spread.min(axis=0), rows.spread.max(axis=0)])
-        return cls(start + unit * step, covariance, spread_range)
-
-    def predict(self, centre: Array, spread: Array) -> tuple[Array, Array]:
-        """Return the centre and the scale of new values, allowing for the error in b."""
-        b, g = np.split(self.coef, [centre.shape[-1]])
-        scale = np.exp(np.clip(spread, *self.spread_range) @ g)
-        from_b = np.sum(centre @ self.covariance * centre, axis=-1) / LOGISTIC_VARIANCE
-        return centre @ b, np.sqrt(scale**2 + from_b)
-
-    def surprise(self, rows: Observations) -> Array:
-        """Return each row's score for the log scale: zero on average, and large in the tails."""
+    def surprise(self, rows: Intervals) -> Array:
+        """Return each row's score for the log scale: zero on average, and |e| - 1 in the tails."""
         return _row_terms(rows, self.coef).by_t
 
-    def normal_scores(self, rows: Observations, rng: np.random.Generator) -> Array:
-        """Return randomized quantile residuals (Dunn and Smyth 1996)."""
-        centre, scale = self.predict(rows.centre, rows.spread)
-        low, high = special.expit((np.array([rows.low, rows.high]) - centre) / scale)
-        least = 1 / (2 * len(centre))
-        return special.ndtri(np.clip(low + rng.random(len(low)) * (high - low), least, 1 - least))
+    def normal_scores(self, rows: Intervals, rng: np.random.Generator) -> Array:
+        """Return the rows' errors on the scale of a standard normal."""
+        return special.ndtri(special.expit(_residuals(rows, self.coef, rng)))

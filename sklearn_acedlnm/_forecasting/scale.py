@@ -35,16 +35,18 @@ class Scale:
     def of(cls, fit: Fit, y: Array) -> Self:
         """Return the scale on which the outcomes of a fit with a process vary about evenly.
 
-        A count of mean m has the variance φ m + s² m², where s² is what the process and theta add.
-        Its variance is nearly constant on the scale log(y + φ / 2s²) (Anscombe 1948). So the scale
-        is the logarithm in an epidemic, and nearly the count itself for a few deaths a day.
+        A count of mean m has the variance φ m + s² m², where s² is what theta and one step of the
+        process add. Its variance is nearly constant on the scale log(y + φ / 2s²) (Anscombe 1948).
+        So the scale is the logarithm in an epidemic, and nearer the count for a few deaths a day.
         """
         family = fit.family
         if not family.discrete:
             return cls(family.link_name == "log")
         assert fit.process is not None
+        process = fit.process.process
         dispersion = np.exp(fit.psi) if family.extra == "scale" else 1.0
-        excess = fit.process.process.sd**2 + (np.exp(-fit.psi) if family.extra == "theta" else 0.0)
+        excess = process.sd**2 * (1 - process.rho**2)
+        excess += np.exp(-fit.psi) if family.extra == "theta" else 0.0
         y = y[~np.isnan(y)]
         shift = dispersion / (2 * excess + dispersion / y.mean())  # and no more than the mean
         return cls(True, float(shift), bool(np.allclose(y, np.rint(y), rtol=0, atol=1e-6)))
