@@ -80,10 +80,12 @@ class Autoregressive(Term):
         assert isinstance(fitted, ProcessTerm)
         process = fitted.process
         _, *groups = fitted.inputs
+        digits = 3 if process.rho > 0.99 else 2
         apart = f" for each {named(groups[0].name)}" if groups else ""
         return (
             f"Serial correlation was modelled by a latent AR(1) process on the link scale{apart} "
-            f"(estimated correlation {process.rho:.2f}, standard deviation {process.sd:.2g})."
+            f"(estimated correlation {process.rho:.{digits}f}, standard deviation "
+            f"{process.sd:.2g})."
         )
 
 
@@ -171,8 +173,9 @@ class ProcessTerm(FittedTerm):
     def latent_variance(self, rows: Rows) -> tuple[Array, Array]:
         keys, process = self.keys(rows), self.process
         _, variance, with_fixed = process.predict(keys)
-        # At a time that was not fitted, the variance beyond that of a usual fitted state is new.
-        fitted = process.keys[np.searchsorted(process.keys, keys).clip(max=len(process.keys) - 1)]
-        new = np.where(fitted == keys, 0.0, np.maximum(variance - process.variance.mean(), 0.0))
+        # What is new is the variance given the fitted states. Most of theirs is shared with the
+        # trend, and cancels in the predictor.
+        none = np.broadcast_to(0.0, len(process.keys))
+        _, new, _ = replace(process, variance=none, next_covariance=none).predict(keys)
         # Var(fixed + process) = Var(fixed) + Var(process) + 2 Cov(fixed, process).
         return variance + 2 * with_fixed, new

@@ -1,9 +1,9 @@
 """What the covariate terms share: a basis of one or two columns, learnt level by level."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,9 +28,6 @@ class _LevelSample(NamedTuple):
 @dataclass(frozen=True, repr=False)
 class Covariate(Term):
     """A term that is a basis of its columns' values. A subclass needs only `_basis`."""
-
-    # What `describe()` puts before the name of a column of dates, such as "the trend in ".
-    _words_before_dates: ClassVar[str] = ""
 
     def _inputs(self, rows: Rows) -> list[Variable]:
         """Return the columns of which the term is a function: by default, one of numbers."""
@@ -70,16 +67,6 @@ class Covariate(Term):
         """Return what kind of term this is, for ``describe()``: "a linear term", for example."""
         return f"the term {self!r}"
 
-    def _describe(self, fitted: FittedTerm, named: Callable[[str], str] = str) -> str:
-        assert isinstance(fitted, CovariateTerm)
-        subject = " and ".join(variable.name for variable in fitted.inputs)
-        if fitted.is_of_dates:
-            subject = self._words_before_dates + subject
-        kind = self._words(fitted)
-        if fitted.by:
-            kind += f", for each {fitted.by.name}"
-        return f"{subject} ({kind})"
-
 
 def _level_samples(sample: Sample, by: Categories | None) -> list[_LevelSample]:
     """Divide the rows among the levels of ``by``."""
@@ -110,8 +97,8 @@ class CovariateTerm(BasisTerm):
 
     ``ranges`` has each level's least and greatest training value: of shape (2,) for one input, and
     (2, n_inputs) for more. ``level_variance`` is the variance of a random effect, which a level
-    that the fit never saw adds to its predictions. Where the bases are not centred, ``mean_rows`` has
-    each level's mean row of the design.
+    that the fit never saw adds to its predictions. Where the bases are not centred, ``mean_rows``
+    has each level's mean row of the design.
     """
 
     inputs: list[Variable]

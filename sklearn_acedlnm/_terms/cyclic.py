@@ -19,7 +19,7 @@ from .base import Sample
 from .basis import Basis
 from .blocks import penalty_if_any
 from .chosen_bases import ChosenBasis
-from .covariate import Covariate, CovariateTerm
+from .covariate import Covariate
 from .periodic_bases import learn_periodic
 from .spline import (
     FEWEST_FUNCTIONS,
@@ -69,8 +69,6 @@ class Cyclic(Covariate):
     >>> Cyclic("date", "year")
     Cyclic('date', period='year')
     """
-
-    _words_before_dates = "the cycle in "
 
     column: Column
     period: Duration
@@ -122,18 +120,6 @@ class Cyclic(Covariate):
         # B-splines sum to one, so a constant taken from their coefficients is taken from the curve.
         mean = np.average(replace(spline, basis=basis).design(values), 0, sample.weight)
         return replace(spline, basis=basis - mean, penalties=penalty_if_any(penalty))
-
-    def _words(self, fitted: CovariateTerm) -> str:
-        if isinstance(self.period, str):
-            period = f"one {self.period}"
-        elif fitted.is_of_dates and isinstance(self.period, int | float):
-            period = f"{self.period} days"
-        else:
-            period = f"{self.period}"
-        words = f"a penalized cyclic spline with a period of {period} and {self.n_basis} knots"
-        if self.harmonics:
-            words += f", its first {self.harmonics} harmonics unpenalized"
-        return words
 
 
 def _observed_part(values: Array, period: float) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """`Factor` and `RandomEffect`: an effect for each level."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -62,9 +62,6 @@ class Factor(Covariate):
 
     def _basis(self, inputs: list[Categories], sample: Sample, offered: Rows) -> Basis:
         return LevelBasis.learn(inputs[0], sample, random=False)
-
-    def _words(self, fitted: CovariateTerm) -> str:
-        return "a factor"
 
 
 @public
@@ -128,20 +125,11 @@ class RandomEffect(Covariate):
         assert isinstance(common, CovariateTerm)
         return RandomCurves.learn(common, self._levels(sample.rows), sample)
 
-    def _describe(self, fitted: FittedTerm, named: Callable[[str], str] = str) -> str:
-        if not isinstance(fitted, RandomCurves):
-            return super()._describe(fitted)
-        subject = " and ".join(named(variable.name) for variable in fitted.common.inputs)
-        return f"{subject} (random departures for each {named(fitted.levels.name)})"
-
     def _intercepts_are_free(self) -> bool:
         return False
 
     def _basis(self, inputs: list[Categories], sample: Sample, offered: Rows) -> Basis:
         return LevelBasis.learn(inputs[0], sample, random=True)
-
-    def _words(self, fitted: CovariateTerm) -> str:
-        return "a random intercept"
 
 
 @record("level_basis")

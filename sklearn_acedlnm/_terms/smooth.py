@@ -19,7 +19,6 @@ from .spline import (
     Outside,
     SplineBasis,
     UnpenalizedBasis,
-    basis_words,
     learn_chosen,
     refuse_knots_on_dates,
 )
@@ -71,8 +70,6 @@ class Smooth(Covariate):
     Smooth('date', n_basis=100)
     """
 
-    _words_before_dates = "the trend in "
-
     column: Column
     n_basis: int = 10
     penalized: bool = True
@@ -122,9 +119,6 @@ class Smooth(Covariate):
         if outside == "level":
             return replace(basis, low=float(values.min()), high=float(values.max()))
         return basis
-
-    def _words(self, fitted: CovariateTerm) -> str:
-        return basis_words(self.basis, self.n_basis, self.penalized)
 
 
 def _is_time(variable: Numbers, rows: Rows) -> bool:

@@ -228,11 +228,3 @@ def refuse_knots_on_dates(term: object, basis: ChosenBasis, variable: Numbers) -
 def learn_chosen(basis: object, values: Array, subject: str) -> FittedBasis:
     """Fit one of ``bases`` to the values that are known."""
     return checked_basis(basis, subject)._learn(values[~np.isnan(values)], False, subject)
-
-
-def basis_words(chosen: ChosenBasis | None, size: int, penalized: bool = True) -> str:
-    """Return, for ``describe()``, the basis that the user chose, or else a spline of this size."""
-    if chosen is not None:
-        return f"the unpenalized basis {chosen!r}"
-    spline = "a penalized spline" if penalized else "an unpenalized spline"
-    return f"{spline} with {size} basis functions"
