@@ -110,7 +110,9 @@ class ForecastDisplay:
             With the artists.
         """
         forecast, naming = self.forecast, Naming(labels)
-        ahead, before = (_rows_by_group(forecast, each) for each in (forecast._rows, forecast._recent))
+        ahead, before = (
+            _rows_by_group(forecast, each) for each in (forecast._rows, forecast._recent)
+        )
         shown = self._chosen(ahead, group)
         limits = None if threshold is None else forecast._thresholds(threshold)
         axes = _style.panels(ax, len(shown), _PANEL_COLUMNS)
@@ -253,7 +255,9 @@ class BacktestDisplay:
             name = f"{horizon} step{'s' if horizon > 1 else ''} ahead"
             style = {"marker": marker, "markersize": 3.5, "linestyle": line, "color": COLORS[0]}
             self.lines_ += ax.plot(_CALIBRATED_LEVELS, shares, label=name, **style)
-        ax.set(xlabel="Level of the interval", ylabel="Outcomes within it", xlim=(0, 1), ylim=(0, 1.02))
+        ax.set(
+            xlabel="Level of the interval", ylabel="Outcomes within it", xlim=(0, 1), ylim=(0, 1.02)
+        )
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_formatter(PercentFormatter(1))
         ax.legend(loc="lower right", fontsize="small", frameon=False)
