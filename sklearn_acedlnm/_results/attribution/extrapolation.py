@@ -1,9 +1,12 @@
 """Whether an attributable number rests on exposures that the fit never saw."""
 
+from dataclasses import replace
+from typing import TypeGuard
+
 import numpy as np
 
 from ..._frame.exposure import Rows
-from ..._terms import Modifier
+from ..._terms import ExposureTerm, FittedTerm, Modifier, Version, level_rows
 from ..._typing import Array
 from ..fitted import Effect, Results, is_beyond, warn_outside
 from .burden import Burden, Change
@@ -32,15 +35,35 @@ def check_burdens(results: Results, burdens: list[Burden], checked: Array, forwa
             for which, effect in level_effects(results, first.target, rows):
                 _check_exposure(effect, rows[which], changes, forward)
 
+    # Modifiers and mixtures read several columns, so they are judged under each whole version.
     modifiers = {each.name: each for each in modifiers_of(burdens[0].terms)}
-    if modifiers and is_changed.any():
-        parts = np.split(is_changed, np.cumsum([len(each.rows) for each in burdens])[:-1])
-        pairs = [(b, own) for b, own in zip(burdens, parts, strict=True) if own.any()]
-        versions = [
-            version for burden, own in pairs for version in burden.versions(burden.rows[own])
-        ]
-        for modifier in modifiers.values():
-            check_modifier(modifier, np.concatenate([modifier.under(v) for v in versions]))
+    mixtures = [] if forward else [term for term in burdens[0].terms if _is_mixture(term)]
+    if not (modifiers or mixtures) or not is_changed.any():
+        return
+    parts = np.split(is_changed, np.cumsum([len(each.rows) for each in burdens])[:-1])
+    pairs = [(burden, own) for burden, own in zip(burdens, parts, strict=True) if own.any()]
+    versions = [version for burden, own in pairs for version in burden.versions(burden.rows[own])]
+    for modifier in modifiers.values():
+        check_modifier(modifier, np.concatenate([modifier.under(each) for each in versions]))
+    for term in mixtures:
+        if any(_leaves_range(term, each, results.fit.coef) for each in versions):
+            warn_outside(f"the mixture {term.name!r} never reached such a weighted sum")
+
+
+def _is_mixture(term: FittedTerm) -> TypeGuard[ExposureTerm]:
+    return isinstance(term, ExposureTerm) and len(term.exposures) > 1
+
+
+def _leaves_range(term: ExposureTerm, version: Version, coef: Array) -> bool:
+    """Say whether a mixture's cumulative exposure lies beyond that in training, in any row."""
+    assert version.rows is not None
+    features = term.features_under(version)
+    for level, which in level_rows(term.codes(version.rows)):
+        own = features if len(features) == 1 else features[which]
+        low, high = term.cumulative_quantiles[level][[0, -1]]
+        if is_beyond(term.form.cumulative(own, term.own(coef, level)), low, high):
+            return True
+    return False
 
 
 def _changes(change: Change, rows: Rows) -> Array:
@@ -55,7 +78,8 @@ def _changes(change: Change, rows: Rows) -> Array:
 
 def _check_exposure(effect: Effect, rows: Rows, changes: tuple[Change, ...], forward: bool) -> None:
     """Warn once for the rows of one level. A reference has been judged where it was read."""
-    window = effect.exposure.window(rows)
+    terms = [replace(t, cumulative_quantiles=[]) if _is_mixture(t) else t for t in effect.terms]
+    effect, window = replace(effect, terms=terms), effect.exposure.window(rows)
     if np.isnan(changes[0].reference.value):
         _, other = changes[0].histories(rows, np.nan)
         # Forward, the history is a sustained one. As with the actual one, only its value is judged.

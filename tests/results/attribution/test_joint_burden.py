@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cache
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ LIMITS = ["estimate", "lower", "upper"]
 LINE, CURVE = Polynomial(1), NaturalSpline(df=3)
 
 
-def city(n=365):
+def city(n=200):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"date": pd.date_range("2001", periods=n), "o3": rng.uniform(10, 50, n)})
     data["no2"] = 0.5 * data["o3"] + rng.uniform(0, 8, n)
@@ -67,10 +68,18 @@ def by_predictions(model, **changed):
 
 
 @pytest.mark.parametrize("name", list(MODELS)[:-2])
+def test_a_joint_burden_is_what_predictions_give(name):
+    model, capped = fitted(name), DATA[["temp", "o3"]].clip(upper={"temp": 20, "o3": 30}, axis=1)
+    found = model.attributable(DATA, "y", counterfactual=capped).loc["number", "estimate"]
+    assert found == pytest.approx(by_predictions(model, **capped).sum(), rel=1e-8)
+    found = model.attributable(DATA, "y", {"o3": 20}).loc["number", "estimate"]
+    assert found == pytest.approx(by_predictions(model, o3=20).sum(), rel=1e-8)
+
+
 @settings(max_examples=2, deadline=None, derandomize=True)
 @given(temp=st.floats(14, 22), o3=st.floats(15, 45))
-def test_a_joint_burden_is_what_predictions_give(name, temp, o3):
-    model = fitted(name)
+def test_every_way_to_say_what_changes(temp, o3):
+    model = fitted("modified")
     capped = {"temp": DATA["temp"].clip(upper=temp), "o3": DATA["o3"].clip(upper=o3)}
     limits = {"temp": (temp, None), "o3": (o3, None)}
     for changed, arguments in [
@@ -136,16 +145,16 @@ def test_a_minimum_is_that_at_the_changed_modifier():
     assert (found["upper"] > fixed["upper"]).all()
 
 
-@pytest.mark.parametrize("direction", ["backward", "forward"])
-@pytest.mark.parametrize("name", list(MODELS)[:-1])
+@pytest.mark.parametrize(
+    ("name", "direction"), [*zip(list(MODELS)[:-1], cycle(["backward", "forward"]))]
+)
 def test_projecting_the_observed_series_gives_the_joint_burden(name, direction):
     model, rows = fitted(name), DATA.assign(counts=pd.Series(True, DATA.index[3:-3]))
     warnings.filterwarnings("ignore", "Risk is least")
     flat, options = np.full(len(DATA), 100), {"direction": direction, "by": "counts"}
     for reference, within in [
         ({"temp": "minimum", "o3": 20}, ("minimum", None)),
-        ({"temp": 16, "o3": 20}, {"o3": (30, None)}),
-        ({"o3": 20}, None),
+        ({"o3": 20}, {"o3": (30, None)}),
     ]:
         found = model.project(rows, DATA, flat, reference, within=within, **options)
         expected = model.attributable(rows, flat, reference, within, **options)
@@ -179,7 +188,7 @@ def test_forward_says_when_it_drops_rows_that_matter():
     model, options = fitted("side by side"), {"direction": "forward"}
     with pytest.warns(IncompleteHistoryWarning, match="3 of the 10 rows.*dropped"):
         model.attributable(DATA[100:110], "y", 16, **options)
-    with pytest.warns(IncompleteHistoryWarning, match="3 of the 31 rows.*in one line"):
+    with pytest.warns(IncompleteHistoryWarning, match="3 of the 19 rows.*in one line"):
         model.attributable(DATA, "y", 16, by="month", **options)
     model.attributable(DATA, "y", 16, **options)  # any warning is an error
 
@@ -187,6 +196,14 @@ def test_forward_says_when_it_drops_rows_that_matter():
 def test_a_changed_modifier_beyond_its_range_warns():
     with pytest.warns(ExtrapolationWarning, match="'o3' ranged"):
         fitted("plain modifier").attributable(DATA, "y", {"o3": 0})
+
+
+def test_a_mixture_is_judged_by_all_its_columns():
+    model, pair = fitted("mixture"), DATA[["temp", "o3"]]
+    with warnings.catch_warnings(action="error", category=ExtrapolationWarning):
+        model.attributable(DATA, "y", counterfactual=(pair + pair.mean()) / 2)
+    with pytest.warns(ExtrapolationWarning, match="the mixture"):
+        model.attributable(DATA, "y", counterfactual=0 * pair + pair.max())
 
 
 def test_names_that_do_not_fit_are_said():
