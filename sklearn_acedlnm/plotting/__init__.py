@@ -6,10 +6,10 @@ curve also take a dict of models, and draw them on one axis.
 
 `_display` draws curves with intervals for `_curves`, `_ratios`, `_covariates`, `_attributable` and
 the slices of `_surface`. `_joint` shows two exposures at once, `_diagnostics` residuals, `_refits`
-placebos and other analyses, `_projection` scenarios, and `_overview` a whole model in one figure.
-`_sites` puts a study's `_site_curves` beside its `_forest`, for one `_shown_effect`. `_models` has
-the questions that they all ask of a model, and `_style`, `_ticks` and `_calendar` the look they
-share.
+placebos and other analyses, `_projection` scenarios, `_forecast` forecasts and backtests,
+`_calibration` monitors' readings, and `_overview` a whole model in one figure. `_sites` puts a
+study's `_site_curves` beside its `_forest`, for one `_shown_effect`. `_models` has the questions
+that they all ask of a model, and `_style`, `_ticks` and `_calendar` the look they share.
 """
 
 from ._attributable import AttributableDisplay
@@ -17,6 +17,7 @@ from ._calibration import CalibrationDisplay
 from ._covariates import TermDisplay
 from ._curves import LagWeightsDisplay, MixtureWeightsDisplay, ResponseCurveDisplay
 from ._diagnostics import DiagnosticsDisplay
+from ._forecast import BacktestDisplay, ForecastDisplay
 from ._forest import ForestDisplay
 from ._joint import InteractionDisplay, JointRatioDisplay
 from ._overview import OverviewDisplay
@@ -29,8 +30,10 @@ from ._surface import SurfaceDisplay
 
 __all__ = [
     "AttributableDisplay",
+    "BacktestDisplay",
     "CalibrationDisplay",
     "DiagnosticsDisplay",
+    "ForecastDisplay",
     "ForestDisplay",
     "InteractionDisplay",
     "JointRatioDisplay",

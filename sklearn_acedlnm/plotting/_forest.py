@@ -14,6 +14,7 @@ from scipy import special
 from .._arguments import LIMIT_COLUMNS
 from .._docstrings import shared_docs
 from .._estimators import PooledEstimator
+from .._pooling import TwoStageStudy
 from .._pooling.first_stage import at_percentiles, results_of
 from .._pooling.results import sustained_contrast
 from .._results.effects import contrasts
@@ -26,7 +27,7 @@ from . import _style
 from ._models import amount
 from ._shown_effect import MANY_SITES, ShownEffect
 from ._style import COLORS, literal, number, sentence, wrap
-from ._types import Reference
+from ._types import Reference, WhichExposure
 
 MOST_NAMED_SITES = 40  # on the axis
 _ROW_INCHES = 0.17  # the height of a site's name
@@ -78,6 +79,7 @@ class ForestDisplay:
         *,
         per: float | None = None,
         level: float = 0.95,
+        exposure: WhichExposure = None,
         group: Label | None = None,
         modifier: Time | None = None,
         labels: ColumnLabels = None,
@@ -100,6 +102,8 @@ class ForestDisplay:
         per : float, default=None
             Instead of ``value``, a rise from ``reference``, or else from each site's median.
         {level}
+        exposure : str, default=None
+            Which of the pooled exposures; None takes the first.
         group : label, default=None
             For a term with ``by``, which level; it must be given.
         {modifier}
@@ -114,7 +118,7 @@ class ForestDisplay:
         """
         if np.asarray(value).ndim or np.asarray(per).ndim:
             raise ValueError("A forest plot shows one comparison. Give a single value.")
-        shown, naming = ShownEffect.of(estimator, group, modifier), Naming(labels)
+        shown, naming = ShownEffect.of(estimator, exposure, group, modifier), Naming(labels)
         shown.at(None)  # refuses a term with ``by`` and no level
         baseline = None  # a rise is from each site's median, unless a reference is given
         if per is None or reference is not None:
@@ -245,20 +249,21 @@ def _own_ratio(
 ) -> Array:
     """Return the limits of one site's; NaN beyond its exposures or levels."""
     answers, value, (view, effect) = shown.answers, blup["value"], shown.at(site)
-    study = answers.study
     if shown.in_percentiles:
         value = blup["exposure"]
-        reference = float(at_percentiles(np.array(reference), answers.quantiles(site)))
+        reference = float(at_percentiles(np.array(reference), shown.quantiles(site)))
     low, high = effect.quantiles[[0, -1]]
     if not (low <= value <= high and low <= reference <= high):
         return np.full(3, np.nan)
 
-    if study.effect.first_stage is None:
+    study = answers.study
+    assert isinstance(study, TwoStageStudy)
+    if study.effect.first_stage is None or len(study.in_effect) > 1:
         own = results_of(answers.estimator(site))
-        by = levels_of(own.terms_of(study.exposure))
+        by = levels_of(own.terms_of(shown.name))
         if by is not None and effect.label not in by.levels:
             return np.full(3, np.nan)
-        asked = {"level": level, "exposure": study.exposure, **shown.arguments}
+        asked = {**shown.arguments, "level": level, "exposure": shown.name}
         return contrasts.rate_ratio(own, value, reference, **asked)[LIMIT_COLUMNS].to_numpy()[0]
     contrast = sustained_contrast(view, effect, value, reference)
     estimate, error = study.effect.alone(answers.position(site), contrast)

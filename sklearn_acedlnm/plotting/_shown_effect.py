@@ -1,6 +1,7 @@
 """Which effect of a study of many sites a panel shows, and what it compares."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,9 +12,9 @@ from .._pooling.first_stage import percentiles_of
 from .._pooling.results import StudyResults
 from .._results.fitted import Effect, EffectResults, ModifierChoice, levels_of
 from .._results.reporting import Naming, comparison, is_event
-from .._typing import Label
+from .._typing import Array, Label
 from ._models import modifier_values, usual_modifier_values
-from ._types import Reference
+from ._types import Reference, WhichExposure
 
 # Beyond this many sites, what costs a result for each is cut down: it would take over ten seconds,
 # and the lines could not be told apart.
@@ -33,38 +34,49 @@ class ShownEffect:
     """An exposure's effect at one level of ``by``, and one value of its modifier."""
 
     estimator: PooledEstimator
+    exposure: WhichExposure
     group: Label | None
     modifier: ModifierChoice
 
     @classmethod
-    def of(cls, estimator: object, group: Label | None, modifier: ModifierChoice) -> Self:
+    def of(
+        cls,
+        estimator: object,
+        exposure: WhichExposure,
+        group: Label | None,
+        modifier: ModifierChoice,
+    ) -> Self:
         if not isinstance(estimator, PooledEstimator):
             raise ValueError(
                 "This display draws the sites of a TwoStageModel or a SmallAreaModel; got a "
                 f"{type(estimator).__name__}. For one fit, use OverviewDisplay."
             )
-        return cls(estimator, group, modifier)
+        return cls(estimator, exposure, group, modifier)
 
     @property
     def arguments(self) -> dict[str, Any]:
         """What picks this effect in a result."""
-        return {"group": self.group, "modifier": self.modifier}
+        return {"exposure": self.exposure, "group": self.group, "modifier": self.modifier}
 
-    @property
+    @cached_property
     def answers(self) -> StudyResults:
-        return self.estimator._answers()
+        return self.estimator._answers().about(self.arguments)
 
     @property
     def name(self) -> str:
-        return self.answers.exposure_name
+        return self.answers.pooled_names(self.exposure)[0]
 
     @property
     def in_percentiles(self) -> bool:
-        return self.answers.study.common.scale.percentile
+        return self.answers.study.percentile
 
     @property
     def is_event(self) -> bool:
         return is_event(self.at(None)[1].quantiles) and not self.in_percentiles
+
+    def quantiles(self, site: Label | None) -> Array:
+        """Return the exposure's quantiles at a site, or with None the pooled ones."""
+        return self.answers.quantiles(site, self.exposure)
 
     def at(self, site: Label | None) -> tuple[EffectResults, Effect]:
         """Return the view of a site, or with None the pooled one, and the effect in it."""
@@ -96,7 +108,7 @@ class ShownEffect:
         values, reference, name = comparison(*self.at(None))
         both = [values[-1], reference]
         if self.in_percentiles:
-            both = list(percentiles_of(np.array(both), self.answers.quantiles(None)))
+            both = list(percentiles_of(np.array(both), self.quantiles(None)))
         return UsualComparison(both[0], both[1], name)
 
     def reference(self, given: Reference | None) -> tuple[float, str]:

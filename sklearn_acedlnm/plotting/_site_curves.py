@@ -20,7 +20,7 @@ from ._models import amount, lag_label
 from ._shown_effect import MANY_SITES, ShownEffect
 from ._style import COLORS, literal, sentence, wrap
 from ._ticks import whole_numbers
-from ._types import Reference
+from ._types import Reference, WhichExposure
 
 _N_POINTS = 201  # of a curve
 _SHOWN = (0.005, 0.995)  # the quantiles between which a curve is drawn
@@ -80,6 +80,7 @@ class SiteCurvesDisplay:
         *,
         reference: Reference | None = None,
         level: float = 0.95,
+        exposure: WhichExposure = None,
         group: Label | None = None,
         modifier: Time | None = None,
         sites: Sequence[Label] | None = None,
@@ -95,6 +96,8 @@ class SiteCurvesDisplay:
         reference : float or "minimum", default=None
             The reference of every curve; "minimum" is the pooled one. None takes the summary's.
         {level}
+        exposure : str, default=None
+            Which of the pooled exposures; None takes the first.
         group : label, default=None
             For a term with ``by``, which level; it must be given.
         {modifier}
@@ -109,7 +112,7 @@ class SiteCurvesDisplay:
         SiteCurvesDisplay
             It holds the curves and the artists.
         """
-        shown, naming = ShownEffect.of(estimator, group, modifier), Naming(labels)
+        shown, naming = ShownEffect.of(estimator, exposure, group, modifier), Naming(labels)
         baseline, name = shown.reference(reference)
         notes, n_sites = [], len(estimator.sites_)
         if sites is None:
@@ -202,9 +205,9 @@ def _cumulative_curve(
     covered = np.array(effect.sustained_range())
     if shown.in_percentiles:
         ends = 100 * np.array(_SHOWN)
-        covered = percentiles_of(covered, shown.answers.quantiles(site))
+        covered = percentiles_of(covered, shown.quantiles(site))
     else:
-        ends = at_percentiles(100 * np.array(_SHOWN), shown.answers.quantiles(site))
+        ends = at_percentiles(100 * np.array(_SHOWN), shown.quantiles(site))
     low, high = np.clip(ends, *covered)
     grid = np.linspace(low, high, _N_POINTS)
     curve = shown.estimator.sustained_response(grid, reference, level, site=site, **shown.arguments)

@@ -16,7 +16,7 @@ from ._forest import MOST_NAMED_SITES, ForestDisplay, forest_height, site_name
 from ._shown_effect import ShownEffect
 from ._site_curves import SiteCurvesDisplay
 from ._style import literal
-from ._types import PanelAxes, Reference
+from ._types import PanelAxes, Reference, WhichExposure
 
 _LETTER_INCHES = 0.06  # the width of a letter in a site's name
 _MOST_ROWS = 6  # of panels, one for each level of ``by`` and value of a modifier
@@ -67,6 +67,7 @@ class SitesDisplay:
         *,
         per: float | None = None,
         level: float = 0.95,
+        exposure: WhichExposure = None,
         group: Label | None = None,
         modifier: Time | None = None,
         labels: ColumnLabels = None,
@@ -82,6 +83,8 @@ class SitesDisplay:
             The comparison, as in `ForestDisplay.from_estimator`. The curves share its reference.
             What is not given is settled by the first row.
         {level}
+        exposure : str, default=None
+            Which of the pooled exposures; None takes the first.
         group : label, default=None
             For a term with ``by``, draw only this level.
         modifier : float or date, default=None
@@ -95,7 +98,7 @@ class SitesDisplay:
         SitesDisplay
             It holds the displays.
         """
-        strata = ShownEffect.of(estimator, group, modifier).strata(Naming(labels))
+        strata = ShownEffect.of(estimator, exposure, group, modifier).strata(Naming(labels))
         if len(strata) > _MOST_ROWS:
             warn(
                 f"Only {_MOST_ROWS} of {len(strata)} effects are drawn. Choose others with group=."

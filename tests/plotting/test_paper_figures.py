@@ -155,3 +155,15 @@ def test_of_very_many_sites_some_curves_and_all_ratios_are_drawn(monkeypatch):
     shown = pooled(ace.CrossBasis("x_1", 1, **LINE)).plot()
     assert list(shown.curves.site_lines_) == [0, 3] and len(shown.forest.blups) == 4
     assert "2 of 4 sites" in printed(shown) and "alone" not in printed(shown)
+
+
+def test_a_study_of_two_exposures_draws_each():
+    second = ace.DistributedLag("x_2", 1, lag_basis=Unconstrained())
+    one = model(ace.CrossBasis("x_1", 1, **LINE), terms=[second])
+    study = ace.TwoStageModel(one, "site_id", progress=False).fit(table(), "y")
+    row = study.rate_ratio(1, 0, exposure="x_2").iloc[0]
+    forest = study.plot(value=1, reference=0, exposure="x_2").forest
+    assert_allclose(forest.pooled[LIMITS], row[LIMITS])
+    own = study.estimators_[1].rate_ratio(1, 0, exposure="x_2")
+    assert_allclose(forest.separate.loc[1], own[LIMITS].iloc[0])
+    assert "the terms of x_2 with them" in study.describe()

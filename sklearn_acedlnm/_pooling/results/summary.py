@@ -6,39 +6,29 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from ..._frame.table import as_list, listing
 from ..._results.checks import all_checks
-from ..._results.effects import WaldTestResult
-from ..._results.fitted import EffectResults, Results
+from ..._results.fitted import EffectResults
 from ..._results.reporting import (
     ColumnLabels,
     Headline,
     Naming,
     Summary,
+    collinearity,
     description,
     headlines,
     prose,
     summary,
 )
-from ..._typing import Column, Label
+from ..._typing import Label
 from ..common_basis import AS_ASKED
 from ..first_stage import at_sites, results_of
-from ..second_stage import CurveTests
+from ..meta_regression import Heterogeneity
 from ..study import TwoStageStudy
 from .views import sustained_contrast
 
 # An SD between sites is rounded to this many decimals, so that one that REML has driven to the
 # edge is printed as 0.
 _SD_DECIMALS = 6
-
-
-def failed_checks(checks: pd.DataFrame) -> list[str]:
-    """Return one note for each check that failed anywhere."""
-    n_sites, notes = checks.iloc[:, 0].nunique(), []
-    for check, rows in checks[~checks["passed"]].groupby("check", sort=False):
-        where = at_sites(rows.iloc[:, 0].unique().tolist(), n_sites)
-        notes.append(f"{check!r} failed at {where}. At the first: {rows['advice'].iloc[0]}")
-    return notes
 
 
 def check_notes(estimators: Mapping[Label, BaseEstimator]) -> list[str]:
@@ -64,71 +54,42 @@ def failure_note(failures: dict[Label, str], n_pooled: int) -> str:
     )
 
 
-def moderator_tests(study: TwoStageStudy) -> pd.DataFrame:
-    """Return Wald's test of all the columns of each moderator."""
-    owners = np.array([None, *study.moderators.owners])  # no moderator owns the intercept
-    names = list(study.moderators.levels)
-    tests = [_tests(study).along_moderator(owners == name) for name in names]
-    rows = [(test.statistic, test.df, test.pvalue) for test in tests]
-    return pd.DataFrame(rows, pd.Index(names, name="moderator"), ["statistic", "df", "pvalue"])
-
-
-def modification_test(study: TwoStageStudy, across: Column | None) -> WaldTestResult:
-    """Test the pooled curve's change along the modifier, or between the levels of ``by``."""
-    layout, names = study.common.layout, []
-    if layout.modifier is not None:
-        names.append(layout.modifier.variable.name)
-    if layout.by is not None and layout.n_levels > 1:
-        names.append(layout.by.name)
-    if not names:
-        raise ValueError(
-            "This exposure has no modifier and no groups. Fit its lag term with modifier= or by=. "
-            "For what differs between sites, see moderator_tests_."
-        )
-    name = names[0] if across is None else ", ".join(map(str, as_list(across)))
-    if name not in names:
-        raise ValueError(
-            f"across must be the term's modifier or by: {listing(names)}; got {across!r}."
-        )
-    return _tests(study).within_sites(name)
-
-
-def _tests(study: TwoStageStudy) -> CurveTests:
-    if study.effect.tests is None:
-        raise ValueError(
-            "The sites' exposures overlap too little to test their unpenalized curves. Use "
-            'scale="percentile", or fewer moderators.'
-        )
-    return study.effect.tests
-
-
 def summarize_study(
     study: TwoStageStudy,
-    pooled: Results,
+    pooled: EffectResults,
     n_rows: int,
     n_failed: int,
     notes: list[str],
     level: float,
 ) -> Summary:
-    """Return the summary. ``pooled`` is the view of the pooled effect at the moderators' means."""
+    """Return the summary. ``pooled`` is the view of all pooled effects at the moderators' means."""
     family, name = pooled.fit.family, pooled.fit.exposures[0]
     comparisons = list(headlines(pooled, level))
-    between_sds = [
-        study.effect.between_sd(sustained_contrast(pooled, each.effect, each.value, each.reference))
-        for each in comparisons
-    ]
-    facts = {
-        f"Pooled {family.effect_name}": summary.effect_lines(pooled, comparisons, level),
-        f"Exposure {name}": _pooled_terms(study),
-    }
+    own = [each for each in comparisons if each.effect.exposure.name == name]
+    between_sds = []
+    for each in comparisons:
+        contrast = sustained_contrast(pooled, each.effect, each.value, each.reference)
+        if each.effect.exposure.name == name:  # its coefficients come first
+            between_sds.append(study.effect.between_sd(contrast[: study.effect.to_curve.shape[1]]))
+        else:
+            assert study.joint is not None
+            between_sds.append(study.joint.between_sd(contrast))
+
+    by_name = dict(zip(pooled.fit.exposures, study.exposures, strict=False))
+    facts = {f"Pooled {family.effect_name}": summary.effect_lines(pooled, comparisons, level)}
+    for column, exposure in by_name.items():
+        facts[f"Exposure {column}"] = " + ".join(map(repr, exposure.common.requests))
     if study.form_reason != AS_ASKED:
         facts["Form"] = study.form_reason
     facts["Sites"] = f"{len(study.sites)} pooled, with {n_rows:,} rows; {n_failed or 'none'} failed"
     if study.cluster is not None:
         facts["Clusters"] = _clusters(study, Naming())
-    facts["Heterogeneity"] = _heterogeneity(study)
+    facts["Heterogeneity"] = "\n".join(
+        (f"{column}: " if len(by_name) > 1 else "") + _heterogeneity(study, exposure.heterogeneity)
+        for column, exposure in by_name.items()
+    )
     facts["SD between sites"] = _between_sds(study, between_sds, pooled.link_measure)
-    facts |= _modifications(study, pooled, comparisons, level)
+    facts |= _modifications(study, pooled, own, level)
     facts["Family"] = f"{family.name} ({family.link_name} link)"
     if study.common.scale.percentile:
         facts["Scale"] = "each site's percentiles, shown in the average site's units"
@@ -139,8 +100,9 @@ def summarize_study(
     facts["Intervals"] = _intervals(study)
 
     no_table, effects = pd.DataFrame(), summary.effect_table(pooled, comparisons)
-    if study.common.layout.by is None:
+    if effects["group"].isna().all():
         del effects["group"]
+    notes = [*notes, *collinearity(pooled)]
     by_lag = summary.lag_table(pooled, comparisons, level)
     return Summary("Two-stage analysis", facts, no_table, no_table, notes, effects, by_lag=by_lag)
 
@@ -199,17 +161,22 @@ def _pooling_sentences(study: TwoStageStudy, naming: Naming) -> list[str]:
             f"maximum likelihood with {_covariance(study)}"
         )
     sentences = [f"In the second stage we pooled {pooled} for {name} by {method}."]
-    if study.common.scale.percentile:
-        sentences.append(f"Sites were compared at the same percentiles of their own {name}.")
+    if others := [naming.name(each.common.requests[0].column) for each in study.others]:
+        sentences.append(
+            f"We pooled the terms of {prose.listed(others)} with them in one multivariate model, "
+            "which gave the covariances between exposures."
+        )
+    if study.percentile:
+        sentences.append("Sites were compared at the same percentiles of their own exposures.")
     if study.cluster is not None:
         sentences.append(f"Sites were nested in {_clusters(study, naming)}.")
     if moderators := list(study.moderators.levels):
         role = "moderators" if len(moderators) > 1 else "a moderator"
         sentences.append(f"We included {prose.listed(map(naming.heading, moderators))} as {role}.")
-    test, subject = (
-        effect.heterogeneity,
-        "Residual heterogeneity" if moderators else "Heterogeneity",
-    )
+    test = effect.heterogeneity
+    subject = "Residual heterogeneity" if moderators else "Heterogeneity"
+    if others:
+        subject += f" in the effect of {name}"
     return [
         *sentences,
         "Estimates for single sites are best linear unbiased predictions.",
@@ -217,10 +184,6 @@ def _pooling_sentences(study: TwoStageStudy, naming: Naming) -> list[str]:
         f"{subject} was measured by I² ({test.i2:.0f}%) and Cochran's Q test "
         f"({prose.p_value(test.pvalue)}).",
     ]
-
-
-def _pooled_terms(study: TwoStageStudy) -> str:
-    return " + ".join(map(repr, study.common.requests))
 
 
 def _clusters(study: TwoStageStudy, naming: Naming) -> str:
@@ -236,9 +199,11 @@ def _modifications(
     tests, modifiers, lines = study.effect.tests, pooled.fit.modifiers, {}
     if tests is None:
         return {}
-    for name, row in moderator_tests(study).iterrows():
+    owners = np.array([None, *study.moderators.owners])  # no moderator owns the intercept
+    for name in study.moderators.levels:
+        test = tests.along_moderator(owners == name)
         lines[f"Moderator {name}"] = (
-            f"at its mean above; test of no modification: p = {row.pvalue:.2g} on {row.df:g} df"
+            f"at its mean above; test of no modification: p = {test.pvalue:.2g} on {test.df:g} df"
         )
     for name in tests.changes:
         test = tests.within_sites(name)
@@ -250,8 +215,7 @@ def _modifications(
     return lines
 
 
-def _heterogeneity(study: TwoStageStudy) -> str:
-    test = study.effect.heterogeneity
+def _heterogeneity(study: TwoStageStudy, test: Heterogeneity) -> str:
     text = f"I² = {test.i2:.1f}%; Q = {test.q:.1f} on {test.df} df, p = {test.pvalue:.2g}"
     if study.moderators.levels:
         text += ", beyond the moderators"
@@ -259,7 +223,7 @@ def _heterogeneity(study: TwoStageStudy) -> str:
 
 
 def _between_sds(study: TwoStageStudy, sds: list[float], measure: str) -> str:
-    figures = " and ".join(f"{round(sd, _SD_DECIMALS):.2g}" for sd in sds)
+    figures = prose.listed(f"{round(sd, _SD_DECIMALS):.2g}" for sd in sds)
     text = f"{figures} in the {measure} above"
     if np.isfinite(study.effect.curve.df):
         text += ". It is uncertain, and the intervals of BLUPs allow for a larger one"

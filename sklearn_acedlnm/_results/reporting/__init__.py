@@ -9,6 +9,7 @@
 """
 
 from . import description, prose, summary
+from .cautions import collinearity
 from .headline import Headline, comparison, exposures_by_interest, headlines, is_event
 from .naming import ColumnLabels, Naming
 from .summary import Summary
@@ -18,6 +19,7 @@ __all__ = [
     "Headline",
     "Naming",
     "Summary",
+    "collinearity",
     "comparison",
     "description",
     "exposures_by_interest",

@@ -11,7 +11,7 @@ from ..._frame.table import listing
 from ..._terms import AceForm, AverageForm, ExposureTerm, Linearization
 from ..._typing import Array
 from ..effects import collinear_exposures, joint
-from ..fitted import Effect, Results
+from ..fitted import Effect, EffectResults, Results
 from ..uncertainty import Comparison, Quantity
 from .headline import MOST_REPORTED_LEVELS, interval_text
 from .prose import listed
@@ -42,7 +42,7 @@ def cautions(results: Results) -> Iterator[str]:
     """Yield a sentence or two for each caution: on windows, collinearity, each `Ace`, rivals."""
     for name in results.fit.exposures:
         yield from _about_max_lag(results, results.terms_of(name))
-    yield from _about_collinearity(results)
+    yield from collinearity(results)
     uninformative = set()
     for term in results.fit.exposure_terms:
         if not isinstance(term.form, AceForm):
@@ -62,7 +62,7 @@ def cautions(results: Results) -> Iterator[str]:
         yield from _about_rivals(block.label, block.rival_gap, block.label in uninformative)
 
 
-def _about_collinearity(results: Results) -> Iterator[str]:
+def collinearity(results: EffectResults) -> Iterator[str]:
     """Yield a caution if some exposures' effects are far better known together than apart."""
     widening = collinear_exposures(results)
     if not widening:
