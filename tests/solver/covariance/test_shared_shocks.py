@@ -84,4 +84,4 @@ def test_a_total_over_the_bands_own_penalized_effects_is_hardly_surer(strength):
     bands = fit(data, "process", CrossBasis("x", 2, by="group"))
     whole = fit(total(data), "process", CrossBasis("x", 2))
     found = width(bands.attributable(data, "y", 0).loc[["fraction"]])
-    assert found > 0.8 * width(whole.attributable(total(data), "y", 0).loc[["fraction"]])
+    assert found > 0.85 * width(whole.attributable(total(data), "y", 0).loc[["fraction"]])
