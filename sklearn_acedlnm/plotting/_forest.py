@@ -119,7 +119,7 @@ class ForestDisplay:
         if np.asarray(value).ndim or np.asarray(per).ndim:
             raise ValueError("A forest plot shows one comparison. Give a single value.")
         shown, naming = ShownEffect.of(estimator, exposure, group, modifier), Naming(labels)
-        shown.at(None)  # refuses a term with ``by`` and no level
+        view, _ = shown.at(None)  # refuses a term with ``by`` and no level
         baseline = None  # a rise is from each site's median, unless a reference is given
         if per is None or reference is not None:
             baseline, _ = shown.reference(reference)
@@ -131,7 +131,7 @@ class ForestDisplay:
         # An event never lasts for a whole window. But where the lags add up, as all but an Ace's
         # do, the ratio of one that did is the product of one step's ratios.
         with warnings.catch_warnings():
-            if shown.is_event and not isinstance(estimator.form_, Ace):
+            if shown.is_event and not any(isinstance(each, Ace) for each in view.fit.requests):
                 warnings.simplefilter("ignore", ExtrapolationWarning)
             pooled, sites = estimator.rate_ratio(**asked), estimator.sites_
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
