@@ -203,20 +203,20 @@ def _modifications(
     for name in study.moderators.levels:
         test = tests.along_moderator(owners == name)
         lines[f"Moderator {name}"] = (
-            f"at its mean above; test of no modification: p = {test.pvalue:.2g} on {test.df:g} df"
+            f"at its mean above; test of no modification: {prose.p_value(test.pvalue)} on {test.df:g} df"
         )
     for name in tests.changes:
         test = tests.within_sites(name)
         sizes = []
         if name in modifiers:
             sizes = summary.modifier_lines(pooled, comparisons, modifiers[name], level)
-        tested = f"test of none: p = {test.pvalue:.2g} on {test.df} df"
+        tested = f"test of none: {prose.p_value(test.pvalue)} on {test.df} df"
         lines[f"Change with {name}"] = "\n".join([*sizes, tested])
     return lines
 
 
 def _heterogeneity(study: TwoStageStudy, test: Heterogeneity) -> str:
-    text = f"I² = {test.i2:.1f}%; Q = {test.q:.1f} on {test.df} df, p = {test.pvalue:.2g}"
+    text = f"I² = {test.i2:.1f}%; Q = {test.q:.1f} on {test.df} df, {prose.p_value(test.pvalue)}"
     if study.moderators.levels:
         text += ", beyond the moderators"
     return text

@@ -37,7 +37,7 @@ from .headline import (
     is_event,
     overall,
 )
-from .prose import counted
+from .prose import counted, p_value
 
 # The printed layout: the characters of a line, the most that the facts' names may indent their
 # values by, and the most rows of a table.
@@ -355,10 +355,11 @@ def modifier_lines(
 
 
 def _test_text(test: WaldTestResult) -> str:
-    text = f"test of no modification: p = {test.pvalue:.2g}"
+    text = f"test of no modification: {p_value(test.pvalue)}"
     if test.strength_pvalue is None or test.shape_pvalue is None:
         return text
-    return f"{text} (of strength {test.strength_pvalue:.2g}, of shape {test.shape_pvalue:.2g})"
+    strength, shape = p_value(test.strength_pvalue), p_value(test.shape_pvalue)
+    return f"{text} (of strength, {strength}; of shape, {shape})"
 
 
 def _fit_facts(results: Results) -> dict[str, str]:
