@@ -105,3 +105,42 @@ def test_a_counterfactual_is_in_units_on_either_scale(model):
     by_rank = fitted(ace.CrossBasis("x", 2), scale="percentile")
     number = by_rank.attributable(data, "y", counterfactual=data["capped"]).loc["number"]
     assert number["lower"] < found["estimate"].sum() < number["upper"]
+
+
+def test_sites_that_end_early_are_named(model):
+    with pytest.warns(UserWarning, match="sites of scenarios differ in length"):
+        model.project(LATER.query("town != 'a' or date < '2051-07'"), DATA, "y", 14)
+
+
+def test_exact_limits_of_totals_are_those_of_many_draws():
+    one = ace.LagModel(CHOSEN, "date", adjust=None, family="poisson", n_draws=20_000)
+    model = ace.TwoStageModel(one, "town", progress=False).fit(DATA, "y")
+
+    def limits():
+        change = model.project(SCENARIOS, DATA, "y", 14, by="s", baseline={"s": "same"})
+        return np.vstack(
+            [model.attributable(DATA, "y", 14), change.loc["warm"][:6].to_numpy().reshape(2, 3)]
+        )
+
+    exact = limits()
+    for own in model.estimators_.values():  # as in a study that an earlier release saved
+        own._results().fit.report.exact_burdens = False
+    shifts = np.abs(limits() - exact) / np.ptp(exact, axis=1, keepdims=True)
+    assert 0 < shifts[:, 1:].min() and shifts.max() < 0.02
+
+
+def test_a_joint_burden_adds_up_the_sites():
+    data = DATA.assign(z=LATER["x"], w=LATER["x"][::-1].to_numpy())
+    terms = [ace.MovingAverage("z", (0, 1), Polynomial(1)), ace.Linear("w")]
+    one = ace.LagModel(CHOSEN, "date", terms=terms, adjust=None, family="poisson")
+    model = ace.TwoStageModel(one, "town", progress=False).fit(data, "y")
+    both = {"x": 14, "z": 12}
+    total = model.attributable(data, "y", both)
+    by_town = model.attributable(
+        data, "y", counterfactual=data.assign(**both)[list(both)], by="town"
+    )
+    assert total.iloc[0, 0] == pytest.approx(by_town["estimate"].sum())
+    assert total.attrs["reference"] == both
+    assert_allclose(model.project(data, data, "y", both)[LIMITS], total[:1], 1e-6)
+    with pytest.warns(UserWarning, match=r"Linear\(w\) changes too, but is not pooled"):
+        model.attributable(data, "y", {"w": 15})
