@@ -52,7 +52,7 @@ from .covariate import Covariate, CovariateTerm
 from .cross_basis import CrossBasis, CrossBasisForm
 from .cyclic import PERIOD_DAYS, Cyclic
 from .distributed_lag import DistributedLag, LinearLagForm, lag_matrix
-from .exposure_term import ExposureTerm, ModifierValues
+from .exposure_term import ExposureTerm
 from .factor import Factor, LevelBasis, RandomEffect
 from .form import Form, SingleIndexForm
 from .lag import LagTerm
@@ -113,7 +113,6 @@ __all__ = [
     "Mixture",
     "MixtureTerm",
     "Modifier",
-    "ModifierValues",
     "MovingAverage",
     "NaturalSpline",
     "PERIOD_DAYS",

@@ -18,8 +18,8 @@ from .modifier import Modifier
 from .version import Version, repeated
 
 # The values of a term's modifiers, by name: one for all rows, or one for each. Those that are not
-# named are at their mean. A bare value is that of the only modifier.
-ModifierValues: TypeAlias = Mapping[str, Array | float] | Array | float | None
+# named are at their mean.
+ModifierValues: TypeAlias = Mapping[str, Array | float]
 
 # The most rows whose features are held at once. That bounds the memory, at 8 MB for 20 features,
 # and leaves few enough batches for the loop over them to cost nothing.
@@ -118,10 +118,6 @@ class ExposureTerm(BasisTerm):
         n_shared = self.form.shared_blocks()
         return labels[:n_shared] + [label + self._suffix(level) for label in labels[n_shared:]]
 
-    def modifier_labels(self, level: int) -> list[str]:
-        """Return `main_labels` with the last block replaced by its slope along the modifier."""
-        return [*self.main_labels(level)[:-1], *self.change_labels(self.modifiers[0], level)]
-
     def change_labels(self, modifier: Modifier, level: int) -> list[str]:
         """Return the labels of the blocks that hold the change along a modifier.
 
@@ -213,10 +209,9 @@ class ExposureTerm(BasisTerm):
         index = self.index(self.main_labels(level))
         result = part(coef[index]).within(index)
         for modifier in self.modifiers:
-            values = modifiers.get(modifier.name) if isinstance(modifiers, Mapping) else modifiers
-            if values is None:
+            if modifier.name not in modifiers:
                 continue
-            functions = modifier.design(np.atleast_1d(values)).T
+            functions = modifier.design(np.atleast_1d(modifiers[modifier.name])).T
             for index, z in zip(self.copies(modifier, level), functions, strict=True):
                 result = result + part(coef[index]).within(index) * z
         return result

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self, TypeAlias, TypeGuard, cast
+from typing import ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 
@@ -87,10 +87,12 @@ class LagTerm(Term):
         """Return the term with its ``max_lag`` settled; ``default`` gives that of a series."""
         if getattr(self, "max_lag", 0) is not None:
             return self
-        max_lag = max(
-            self._first_column_lag() + len(each) - 1 if _is_wide(rows, each) else default(each)
-            for each in self._columns()
-        )
+        max_lag = 0
+        for column in self._columns():
+            if isinstance(column, tuple) and _is_wide(rows, column):
+                max_lag = max(max_lag, self._first_column_lag() + len(column) - 1)
+            else:
+                max_lag = max(max_lag, default(column))
         return replace(self, max_lag=max_lag)  # type: ignore[call-arg]
 
     def _histories(self, rows: Rows) -> list[Reach]:
@@ -217,7 +219,7 @@ class LagTerm(Term):
         return f"the term {self!r}"
 
 
-def _is_wide(rows: Rows, column: Column) -> TypeGuard[tuple[Column, ...]]:
+def _is_wide(rows: Rows, column: Column) -> bool:
     """Say whether an exposure is given as a column for each lag, and not as a series."""
     return isinstance(column, tuple) and str(column) not in rows.table.names
 

@@ -1,6 +1,6 @@
 """`Mixture`: an `Ace` of several exposures at once."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import ClassVar, Self
 
@@ -69,6 +69,11 @@ class Mixture(LagTerm):
     min_lag: int = 0
     by: Column | None = None
     modifier: Modifiers = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.columns, Set):  # their order does not matter
+            object.__setattr__(self, "columns", sorted(self.columns, key=str))
+        super().__post_init__()
 
     def _columns(self) -> list[Column]:
         if not isinstance(self.columns, tuple) or not 1 < len({*self.columns}) == len(self.columns):

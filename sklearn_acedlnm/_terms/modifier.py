@@ -155,10 +155,6 @@ class Modifier:
         functions = self.curve.design(np.append(np.nan_to_num(values, nan=self.mean), self.mean))
         return functions[:-1] - functions[-1]
 
-    def scaled(self, values: Array) -> Array:
-        """Return standard deviations from the training mean; zero where a value is missing."""
-        return np.nan_to_num(self.slope.design(values)[:, 0])
-
     def text(self, value: float) -> str:
         """Return a value as the user would write it."""
         if self.variable.is_date:

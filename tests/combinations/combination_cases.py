@@ -133,7 +133,7 @@ class Case:
         if case.modification == "two" and case.covariate == "tensor":  # which reads w too
             case = replace(case, modification="line")
         has_whole_lags = "lag" in case.term or "surface" in case.term
-        may_lead = has_whole_lags and not (case.is_pooled or case.estimator in PRESETS)
+        may_lead = has_whole_lags and case.estimator not in PRESETS
         case = replace(
             case,
             modification=case.modification if case.modifier else None,

@@ -45,7 +45,7 @@ def _bends(modifier: Modifier, values: Array) -> Array:
     """Return a natural spline of the modifier, without the constant and the line."""
     knots = np.unique(stored_percentiles(modifier.quantiles, _KNOT_PERCENTILES))
     if len(knots) < len(_KNOT_PERCENTILES):  # many values are tied, as days without rain are
-        knots = np.linspace(*modifier.quantiles[[0, -1]], len(_KNOT_PERCENTILES))
+        knots = np.linspace(modifier.quantiles[0], modifier.quantiles[-1], len(_KNOT_PERCENTILES))
     spline = SplineFunctions(knots, 3, natural=True, intercept=False).matrix(values)
     line = np.column_stack([np.ones(len(values)), modifier.slope.design(values)])
     left = spline - line @ np.linalg.lstsq(line, spline, rcond=None)[0]

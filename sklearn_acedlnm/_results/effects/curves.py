@@ -181,7 +181,7 @@ def lag_weights(
         inside = np.minimum(grid, end)  # beyond its own window, a shorter term has no weight
         code, form = effect.code(term), term.form
         # The modifier of an `Ace` changes f alone.
-        along = None if isinstance(form, AceForm) else effect.modifier
+        along = {} if isinstance(form, AceForm) else effect.modifier
 
         def weights(coef: Array) -> Linearization:
             anchor = _anchor(results, term, code, coef)
