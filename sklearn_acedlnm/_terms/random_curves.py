@@ -79,7 +79,7 @@ class RandomCurves(FittedTerm):
         functions = self._functions(rows) * (codes >= 0)[:, None]  # an unseen level has no effect
         codes = np.maximum(codes, 0)
         if not derivatives:
-            own = coef.take(codes[:, None] + self.starts)
+            own = coef[np.add.outer(codes, self.starts)]
             return Linearization.of(np.sum(functions * own, axis=1))
         touched = np.unique(codes)
         return total(
