@@ -1,11 +1,14 @@
 """One model for each site, pooled by meta-regression."""
 
 import os
+import warnings
+from collections.abc import Hashable
 from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._checkpoint import Checkpoint
@@ -26,23 +29,29 @@ from .._pooling.first_stage import (
 )
 from .._pooling.results import TwoStageResults, summary
 from .._pooling.second_stage import BetweenUncertainty
+from .._results.fitted import Reference, require_weights
 from .._results.reporting import ColumnLabels, Summary
 from .._state import public
 from .._typing import Array, Column, Label, RowValues, TableLike
 from .._warn import warn
 from .base import LagEstimator
 from .pooled import PooledEstimator
+from .pooled_variants import given_variants, usual_variants
+from .ratio_question import AS_FITTED, RatioQuestion, Variants
 
 
 @public
 @shared_docs
 class TwoStageModel(PooledEstimator):
-    """Fit each site apart, and pool the exposure's effect by multivariate meta-regression.
+    """Fit each site apart, and pool the exposures' effects by multivariate meta-regression.
 
     Results give the pooled effect, or with ``site=`` that site's best linear unbiased prediction
     (BLUP), which borrows from the others. A site's penalized curve is shrunk, so what is pooled is
     its likelihood, and the adaptive smoothness acts on all sites at once. Chosen bases give the
     classical analysis of dlnm and mixmeta. Terms may have ``by=`` and ``modifier=``.
+
+    Every lag term is pooled, with the covariances between them, so results take ``exposure=`` and
+    the joint questions. The first exposure's are the same as if it alone were pooled.
 
     Parameters
     ----------
@@ -58,7 +67,8 @@ class TwoStageModel(PooledEstimator):
         "percentile", results take and give percentiles from 0 to 100, and show the exposures in a
         column ``exposure``. Only ``per=`` stays in the exposure's units.
     exposure : column name, default=None
-        Which exposure to pool. None takes that of a `LagModel`, or a pipeline's only one.
+        The first exposure, of which results and attributes speak unless told another. None takes
+        that of a `LagModel`, or a pipeline's first in the order of their names.
     between_uncertainty : "auto" or bool, default="auto"
         Whether intervals allow for the error in the estimated variance between sites, and for
         errors that sites share on the same dates. False gives mixmeta's pooled intervals, which
@@ -87,6 +97,8 @@ class TwoStageModel(PooledEstimator):
     form_ : lag term, or list of them
         The term that was pooled. A bare column is a `CrossBasis`, unless the sites together clearly
         favour an `Ace`.
+    n_samples_fit_ : int
+        The rows that the pooled sites' fits used.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
@@ -156,12 +168,25 @@ class TwoStageModel(PooledEstimator):
         self
             The fitted model.
         """
+        return self._fit(X, y, sample_weight)
+
+    def _fit(
+        self,
+        X: TableLike,
+        y: RowValues,
+        sample_weight: RowValues | None,
+        by_site: dict[Label, BaseEstimator] | None = None,
+        with_others: bool = True,
+    ) -> Self:
+        """Do what `fit` does. ``by_site`` takes the place of ``estimator``, at just those sites."""
         self._check_settings()
 
         # 1. Read the sites, and what is known of each.
         table = as_table(X, type(self).__name__)
         positions, outcome = site_positions(table, self.site), outcome_series(table, y)
         weight = None if sample_weight is None else read_weight(sample_weight, table)
+        if by_site is not None:
+            positions = {site: rows for site, rows in positions.items() if site in by_site}
         if len(positions) < 2:
             raise ValueError(f"Pooling needs at least 2 sites, but {self.site!r} has only one.")
         warn_of_spellings(table, self.site, "site")
@@ -181,13 +206,13 @@ class TwoStageModel(PooledEstimator):
         )
         percentile = self.scale == "percentile"
         plan = StudyPlan(
-            dict.fromkeys(positions, self.estimator),
+            {site: by_site[site] if by_site else self.estimator for site in positions},
             self.exposure,
             moderators,
             clusters,
             percentile,
             self.between_uncertainty,
-            with_others=True,
+            with_others,
         )
         study, estimators = fit_study(jobs, plan)
         if jobs.failures:
@@ -273,6 +298,107 @@ class TwoStageModel(PooledEstimator):
         scores = answers.of_own_fits(table, site_score)
         return float(np.mean([score for _, score in scores]))
 
+    @shared_docs
+    def sensitivity(
+        self,
+        X: TableLike,
+        y: RowValues,
+        value: ArrayLike | None = None,
+        reference: Reference | None = None,
+        level: float = 0.95,
+        *,
+        per: float | None = None,
+        variants: Variants | None = None,
+        sample_weight: RowValues | None = None,
+        exposure: Column | None = None,
+        group: Label | None = None,
+        modifier: float | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return the pooled ratio under other trends, lags and forms, or under ``variants``.
+
+        Each analysis fits all sites again and pools them. The usual menu is that of
+        `LagModel.sensitivity`, as far as every site has it, and leaves no rows out. Its rows "time
+        by 8 df a year alone" and "time by 12 df a year alone" adjust for time as most papers do.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The rows of all sites.
+        y : column name or array-like of shape (n_samples,)
+            The outcome.
+        value : float or array-like
+            The sustained exposure of interest.
+        reference : float or "minimum"
+            The exposure to compare with; "minimum" is that of this fit.
+        {level}
+        per : float, default=None
+            Instead of ``value``, a rise from ``reference``, which then defaults to the median.
+        variants : dict, default=None
+            In place of the usual menu: for each label, the settings to give `set_params`. One that
+            this model lacks is its estimator's, as in ``{"lags to 7": {"max_lag": 7}}``.
+        {result_weight}
+        {exposure}
+        group : label, default=None
+            In a model with ``by``, which level; it must be given.
+        {modifier}
+        n_jobs, progress : default=None
+            As for the fit, whose own they are by default.
+
+        Returns
+        -------
+        DataFrame
+            As from `LagModel.sensitivity`, with the ``n_sites`` that each analysis pooled.
+        """
+        # 1. This fit settles the question, on its own scale.
+        answers = self._answers().about({"exposure": exposure, "modifier": modifier})
+        view = answers.view(None)
+        name = view.effect(view.terms_of(exposure), group, modifier).exposure.name
+        asked = {"level": level, "exposure": name, "group": group, "modifier": modifier}
+        own = self.rate_ratio(value, reference, per=per, **asked)
+        values, baseline = own["value"].to_numpy(), own.attrs["reference"]
+        question = RatioQuestion(
+            values, baseline, level, name, group, modifier, own.columns.name, per
+        )
+
+        # 2. List the studies, each with any models by site.
+        require_weights(answers.any_site.fit.report, sample_weight)
+        template = clone(self).set_params(
+            checkpoint=None,
+            n_jobs=self.n_jobs if n_jobs is None else n_jobs,
+            progress=self.progress if progress is None else progress,
+        )
+        studies: dict[Hashable, tuple[TwoStageModel, dict[Label, BaseEstimator] | None]]
+        if variants is None:
+            studies = {
+                k: (clone(template), each) for k, each in usual_variants(answers, name).items()
+            }
+        else:
+            studies = {k: (each, None) for k, each in given_variants(template, variants).items()}
+
+        # 3. Fit one at a time, with its sites on the workers.
+        found: dict[Hashable, pd.DataFrame] = {AS_FITTED: question.ask(self)}
+        n_sites: dict[Hashable, int] = {AS_FITTED: len(self.sites_)}
+        with_others = variants is not None or len(answers.study.in_effect) > 1
+        for label in list(studies):
+            model, by_site = studies.pop(label)
+            try:
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    model._fit(X, y, sample_weight, by_site, with_others)
+                found[label], n_sites[label] = question.ask(model), len(model.sites_)
+            except ValueError as error:
+                found[label] = pd.DataFrame({"value": values, "error": str(error)})
+        table = question.table("analysis", found)
+        table["n_sites"] = pd.array([n_sites.get(label) for label in table["analysis"]], "Int64")
+        return table
+
+    @property
+    def n_samples_fit_(self) -> int:
+        """The number of rows that the pooled sites' fits used."""
+        check_is_fitted(self)
+        return sum(regressor_of(each).n_samples_fit_ for each in self.estimators_.values())
+
     def check(self) -> pd.DataFrame:
         """Return the model checks of every site.
 
@@ -298,12 +424,12 @@ class TwoStageModel(PooledEstimator):
         Summary
             It prints as text and renders in notebooks.
         """
-        study, failures = self._answers().study, self.failures_
+        answers, failures = self._answers(), self.failures_
+        study, view = answers.study, answers.about({"exposure": answers.exposure_names}).view(None)
         notes = [summary.failure_note(failures, len(study.sites))] if failures else []
         notes += summary.check_notes(self.estimators_) + [message for _, message in study.notes]
-        n_rows = sum(regressor_of(each).n_samples_fit_ for each in self.estimators_.values())
         return summary.summarize_study(
-            study, self._answers().view(None), n_rows, len(failures), notes, level
+            study, view, self.n_samples_fit_, len(failures), notes, level
         )
 
     @shared_docs

@@ -167,6 +167,7 @@ def test_percentiles_line_up_sites_that_have_adapted(basis):
     model = two(term, scale="percentile").fit(towns(5, adapted=True), "y")
     least = model.minimum_risk(site=model.sites_)
     truth = np.array([4, 9, 14, 19, 24])
+    # Sites are lined up by sample percentiles, whose own error in 300 such days is about 0.4.
     assert np.sqrt(np.mean((least["exposure"] - truth) ** 2)) < 0.7
     for row, at in zip(least.itertuples(), truth, strict=True):
         low, high = model.exposure_quantiles([row.lower / 100, row.upper / 100], site=row.town)
