@@ -186,3 +186,40 @@ def test_entry_and_exit_that_are_swapped():
     cohort = pd.DataFrame({"entry": [40, 52, 7], "exit": [42, 53, 7], "died": [1, 0, 0]})
     with pytest.raises(ValueError, match=r"in 2 of 3 rows.*may be swapped"):
         person_periods(cohort, "exit", "entry", "died")
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "each_day", "options", "short"),
+    [
+        ("2020-01-08", "2020-02-03", 9, {"step": "week"}, [0, 4]),  # from Wednesday to Monday
+        ("2020-01-07", "2020-02-01", 1, {"step": "week"}, []),  # so few may be chance
+        ("2020-01-06", "2020-01-28", 1, {"step": "week", "span": (None, "2020-01-29")}, [3]),
+        ("2020-01-06", "2020-02-02", 9, {"step": "week", "span": (None, "2020-01-27")}, []),
+        ("2020-01-08", "2020-01-28", 9, {"step": "week", "span": ("2020-01-08", None)}, []),
+        ("2020-01-20", "2020-03-31", 1, {"step": "month", "span": ("2020-01-20", None)}, [0]),
+        ("2020-01-20", "2020-03-10", 1, {"step": "month", "span": ("2020-01", "2020-03")}, []),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The (first|last) step of 'date' is cut short")
+def test_a_step_that_is_cut_short_has_no_count(first, last, each_day, options, short):
+    cases = pd.DataFrame({"date": pd.date_range(first, last).repeat(each_day)})
+    assert np.flatnonzero(count_cases(cases, "date", **options)["cases"].isna()).tolist() == short
+
+
+def test_a_weighted_stratum_is_that_many_cases():
+    rng = np.random.default_rng(0)
+    days = pd.DataFrame({"date": pd.date_range("2001", periods=120), "x": rng.normal(size=120)})
+    days["n"] = 1 + rng.poisson(3 * np.exp(0.3 * days["x"]))
+    model = ace.LagModel(
+        ace.DistributedLag("x", 0),
+        "date",
+        terms=[ace.Strata("stratum")],
+        family="binomial",
+        series=days,
+        adjust=None,
+    )
+    each = referent_days(days.loc[days.index.repeat(days["n"]), ["date"]], "date")
+    expected = model.fit(each, "case").rate_ratio(1, 0), model.loglik_
+    short = referent_days(days[["date", "n"]], "date")
+    assert_allclose(model.fit(short, "case", short["n"]).rate_ratio(1, 0), expected[0], 1e-3)
+    assert model.loglik_ == pytest.approx(expected[1])

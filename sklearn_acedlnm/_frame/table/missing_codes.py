@@ -103,6 +103,8 @@ def _last_before_gap(ordered: Array, middle: float, gap: float) -> float:
     """Return the value after which increasing values jump by ``gap`` tails, or else infinity."""
     tail = ordered[int((1 - _MOST_FAR_SHARE) * len(ordered)) - 1 :]
     jumps = (tail[:-1] > middle) & (np.diff(tail) > gap * (tail[:-1] - middle))
+    if jumps.any():  # where most values are tied, as at a detection limit, the tail seems too short
+        jumps &= np.diff(tail) > gap * np.median(np.abs(np.unique(ordered) - middle))
     return tail[jumps.argmax()] if jumps.any() else np.inf
 
 

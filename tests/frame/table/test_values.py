@@ -8,6 +8,7 @@ from sklearn_acedlnm._frame.table import (
     as_numbers,
     as_table,
     as_vector,
+    measurement_notes,
     missing_code_notes,
     numbers_unless_labels,
 )
@@ -54,7 +55,7 @@ def test_a_true_value_is_no_code(values):
 def test_the_real_series_hold_no_codes(shared):
     for path in (shared / "data").glob("[cw]*.csv"):
         for name, column in pd.read_csv(path).select_dtypes("number").items():
-            assert missing_code_notes(column.to_numpy(float), name) == []
+            assert measurement_notes(column.to_numpy(float), name) == []
 
 
 @pytest.mark.parametrize(
@@ -95,3 +96,33 @@ def test_a_typeset_minus_and_a_mask_are_read():
     masked = np.ma.masked_equal([1, -999], -999)
     table = as_table(masked[:, None], "X")
     assert np.isnan([as_vector(masked, "y", table)[1], table.matrix(["x0"])[1, 0]]).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "code"),
+    [
+        *((RNG.normal(70, 8, 500), code) for code in (-99999, -999, 9999)),
+        (RNG.lognormal(2, 0.5, 500), 99999),
+        (RNG.normal(0, 3, 500), 7 * 273.15),
+    ],
+)
+def test_a_code_inside_a_weekly_mean_is_named_with_its_rows(values, code):
+    assert measurement_notes(values, "'x'") == []
+    values[[50, 150]] = (6 * values[[50, 150]] + code) / 7
+    values[250] = (5 * values[250] + 2 * code) / 7
+    (note,) = measurement_notes(values, "'x'")
+    assert f"{values[250]:.6g} in 3 rows (positions 50, 150, 250)" in note
+
+
+def test_smoke_and_storms_are_not_far_values():
+    filled = np.r_[RNG.lognormal(2.5, 0.6, 100), np.full(300, 20.0), 20.01]
+    for values in (np.r_[RNG.lognormal(2, 0.6, 500), 250], np.r_[RAIN, 90], np.r_[COUNTS, 0], filled):
+        assert measurement_notes(values, "'x'") == []
+
+
+def test_the_missing_value_of_r_becomes_an_ordinary_nan():
+    values = np.ones((3, 2))
+    values.view(np.uint64)[1] = 0x7FF00000000007A2
+    table = as_table(pd.DataFrame(values, columns=["a", "b"]), "")
+    for read in (table.matrix(["a"]), table.matrix(["a", "b"])):
+        assert np.isnan(read + 1).any(axis=1).tolist() == [False, True, False]  # with no warning
