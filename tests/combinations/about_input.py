@@ -87,10 +87,10 @@ def a_calibrated_exposure_has_every_interval(f):
 
 
 def episodes_share_out_a_burden(f):
-    data = reshape.episodes(f.data, "x", "t", "80%", by=series_columns(f))
-    marked = Fitted(f.case, f.model, data, f.weighted)
     if f.case.is_pipeline:  # whose steps pass on only the columns of the fit
         return
+    data = reshape.episodes(f.data, "x", "t", "80%", by=series_columns(f))
+    marked = Fitted(f.case, f.model, data, f.weighted)
     waves = marked.attributable(f.low, by="episode")["estimate"]
     assert_allclose(waves.sum(), marked.attributable(f.low, by="in_episode")["estimate"][1], 1e-6)
 
@@ -122,7 +122,7 @@ def a_list_of_cases_and_their_counts_agree(f):
 def a_coarser_record_is_not_taken_for_doses(f):
     if f.case.seed % TURNS != 4 or f.case.step != "day" or f.case.is_pooled:
         return
-    series = f.raw[f.raw["t"].dt.weekday == 0]
+    series = f.raw[f.raw["t"].dt.day_of_week == 0]
     try:
         Fitted.of(f.case, f.data, f.weighted, series=series)
     except ValueError as refusal:
@@ -132,7 +132,7 @@ def a_coarser_record_is_not_taken_for_doses(f):
 
 
 COSTLY = {"CalibrationDisplay": calibration_figure}
-REFUSALS = []
+REFUSALS = [(["CalibrationDisplay"], lambda case: case.family == "cox")]  # people share no series
 INVARIANTS = [
     later_tables_may_spell_labels_otherwise,
     a_record_may_spell_labels_and_missing_values_otherwise,
