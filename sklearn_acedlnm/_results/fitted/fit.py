@@ -224,7 +224,11 @@ def _calibrated(
     """Return `Posterior.calibrated`. Lag weights of unit length do not scale an effect."""
     spans: dict[tuple[str, float], list[tuple[int, int]]] = {}
     for term in terms:
-        if isinstance(term, ExposureTerm) and (error := term.exposure.calibration_error):
+        if not isinstance(term, ExposureTerm):
+            continue
+        # The columns of a `Mixture` have independent errors, which partly average out.
+        errors = [each.calibration_error or 0.0 for each in term.exposures]
+        if error := math.hypot(*errors) / len(errors):
             own = [span for span in term.spans.values() if span not in spheres]
             spans.setdefault((term.exposure.name, error), []).extend(own)
     return [
