@@ -9,10 +9,9 @@ from scipy import special
 
 def _versions(f):
     """Return a high and a low value of every exposure and modifier that the case has."""
-    results = f.last._answers().view(None) if f.case.is_pooled else f.last._results()
     pairs = {"x": f.pair, "z": (0.8, -0.5), "m": f.modifiers, "w": (0.7, 0.4)}
     # The main effect of a modifier that is no exposure is not pooled.
-    names = results.fit.exposures if f.case.is_pooled else results.fit.columns
+    names = f.last._answers().exposure_names if f.case.is_pooled else f.last._results().fit.columns
     return [{name: pairs[name][k] for name in names} for k in (0, 1)]
 
 
