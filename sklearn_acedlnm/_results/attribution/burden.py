@@ -13,7 +13,7 @@ from ..._terms import FittedTerm, Linearization, Version
 from ..._typing import Array, Label
 from ..fitted import BATCH_ROWS, Fit, Results
 from ..uncertainty import Point
-from .references import SharedReference, replaced_range, seeks_minimum, shared_references
+from .references import ReferenceFinder, SharedReference, replaced_range, seeks_minimum
 from .targets import Request, Target
 
 SUMMED_ROWS = 4 * BATCH_ROWS  # whose Jacobian is held at once; it is only summed, so more will fit
@@ -159,17 +159,17 @@ def divided(
 ) -> list[Burden]:
     """Divide a burden that has no changes yet into parts that share all their references."""
 
-    def parts_of(burden: Burden, request: Request) -> Iterator[Burden]:
-        found = shared_references(results, request, burden.rows, lambda r: burden.versions(r)[1])
-        for which, reference in found:
-            part, within = burden[which], replaced_range(request.within, reference.value)
-            change = make_change(part.rows, request.target, reference, within)
+    def parts_of(burden: Burden, finder: ReferenceFinder) -> Iterator[Burden]:
+        for which, reference in finder.shared(burden.rows, lambda rows: burden.versions(rows)[1]):
+            part, within = burden[which], replaced_range(finder.request.within, reference.value)
+            change = make_change(part.rows, finder.request.target, reference, within)
             yield replace(part, changes=[*part.changes, change])
 
     # Minima are sought last, so that one whose modifier changes too is that of the changed data.
     burdens = [whole]
     for request in sorted(requests, key=seeks_minimum):
-        burdens = [part for burden in burdens for part in parts_of(burden, request)]
+        finder = ReferenceFinder(results, request)
+        burdens = [part for burden in burdens for part in parts_of(burden, finder)]
     return burdens
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -80,7 +81,8 @@ def read_counterfactual(given: Counterfactual, X: TableLike) -> OtherColumns:
     table = as_table(X, "attributable")
     if not isinstance(given, Mapping):
         return _read_columns(given, table)
-    values = [np.hstack(_read_columns(each, table).values) for each in given.values()]
+    entries = [np.full(len(table), e) if isinstance(e, Real) else e for e in given.values()]
+    values = [np.hstack(_read_columns(each, table).values) for each in entries]
     return OtherColumns(values, list(given), "mapping")
 
 

@@ -48,32 +48,49 @@ def level_effects(results: Results, target: Target, rows: Rows) -> Iterator[tupl
         yield which, results.effect_in(target.terms, levels, {})
 
 
-def shared_references(
-    results: Results, request: Request, rows: Rows, version_of: Callable[[Rows], Version]
-) -> Iterator[tuple[Array, SharedReference]]:
-    """Divide rows by their level and their reference, and yield the positions of each part.
+@dataclass
+class ReferenceFinder:
+    """Finds the references that a request means. That of a level is found, and warned of, once."""
 
-    ``version_of`` gives the data from which rows take the modifiers of their own minimum.
-    """
-    target, reference = request.target, request.reference
-    if not target.terms:
-        if is_minimum(reference):
-            raise ValueError(f"{target.name!r} has no lag term, so its reference must be a number.")
-        yield np.arange(len(rows)), SharedReference(number(reference, "reference"))
-        return
-    modifiers = [each for each in modifiers_of(target.terms) if each.name != target.name]
-    for which, effect in level_effects(results, target, rows):
-        if modifiers and seeks_minimum(request):
-            version = version_of(rows[which])
+    results: Results
+    request: Request
+    _by_level: dict[int, SharedReference] = field(default_factory=dict)
+
+    def shared(
+        self, rows: Rows, version_of: Callable[[Rows], Version]
+    ) -> Iterator[tuple[Array, SharedReference]]:
+        """Divide rows by their level and their reference, and yield the positions of each part.
+
+        ``version_of`` gives the data from which rows take the modifiers of their own minimum.
+        """
+        target, given = self.request.target, self.request.reference
+        if not target.terms:
+            if is_minimum(given):
+                raise ValueError(
+                    f"{target.name!r} has no lag term, so its reference must be a number."
+                )
+            yield np.arange(len(rows)), SharedReference(number(given, "reference"))
+            return
+        modifiers = [each for each in modifiers_of(target.terms) if each.name != target.name]
+        for which, effect in level_effects(self.results, target, rows):
+            if not (modifiers and seeks_minimum(self.request)):
+                yield which, self._of_level(effect)
+                continue
+            version, searched = version_of(rows[which]), self.results.search_range(effect)
             values = {m.name: np.broadcast_to(m.under(version), len(which)) for m in modifiers}
             functions = np.hstack([each.design(values[each.name]) for each in modifiers])
-            for own, shared in _own_minima(effect, values, functions, results.search_range(effect)):
+            for own, shared in _own_minima(effect, values, functions, searched):
                 yield which[own], shared
-            continue
-        value = results.reference(effect, reference)
-        steady = np.array([value])
-        effect.check_range(steady, effect.exposure.histories(steady))
-        yield which, SharedReference(value, _searched(results, effect, reference, value), [effect])
+
+    def _of_level(self, effect: Effect) -> SharedReference:
+        if effect.level not in self._by_level:
+            given = self.request.reference
+            value = self.results.reference(effect, given)
+            steady = np.array([value])
+            effect.check_range(steady, effect.exposure.histories(steady))
+            searched = _searched(self.results, effect, given, value)
+            self._by_level[effect.level] = SharedReference(value, searched, [effect])
+        return self._by_level[effect.level]
 
 
 def seeks_minimum(request: Request) -> bool:

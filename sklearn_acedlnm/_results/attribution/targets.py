@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
+import numpy as np
 import pandas as pd
 
 from ..._arguments import is_minimum
@@ -98,7 +99,7 @@ def changeable(fit: EffectFit) -> dict[str, Exposure]:
 def chosen_targets(results: Results, exposure: ExposureChoice) -> list[Target]:
     """Return the columns that ``exposure=`` names. A lag term changes alone."""
     columns = changeable(results.fit)
-    if isinstance(exposure, list | tuple | pd.Index):
+    if isinstance(exposure, list | tuple | pd.Index | np.ndarray):
         names = [str(each) for each in exposure]
         if not any(each.names == names for each in columns.values()):  # as a wide table's are
             if not names or len(set(names)) < len(names):
@@ -150,16 +151,25 @@ def read_requests(
     results: Results, reference: References, within: Ranges, exposure: ExposureChoice
 ) -> list[Request]:
     """Return what the arguments of these names ask for."""
-    # A Series of one value may be a column of a result, whose label is no exposure's.
-    is_labelled = isinstance(reference, pd.Series) and not is_minimum(reference)
-    if is_labelled and (len(reference) != 1 or str(reference.index[0]) in changeable(results.fit)):
-        reference = reference.to_dict()
+    if isinstance(reference, pd.Series | pd.DataFrame) and "estimate" not in reference:
+        if len(reference) > 1 and not any(isinstance(label, str) for label in reference.index):
+            raise ValueError(
+                "reference is a steady exposure, but has a value for each row. Pass it as "
+                "counterfactual=."
+            )
+        # One value may be a column of a result, whose label is no exposure's.
+        if len(reference) != 1 or str(reference.index[0]) in changeable(results.fit):
+            reference = dict(reference.items())
     if isinstance(reference, Mapping):
         targets = named_targets(results, list(reference), exposure, "reference")
         references = list(reference.values())
     else:
         targets = chosen_targets(results, exposure)
         references = [reference] * len(targets)
+        if isinstance(reference, list | tuple | np.ndarray) and len(targets) > 1:
+            if np.size(reference) != len(targets):
+                raise ValueError(f"reference must have an entry for each of {exposure!r}.")
+            references = list(np.array(reference, object))
         if len(targets) > 1 and is_minimum(reference) and not isinstance(reference, str):
             raise ValueError(
                 "The output of minimum_risk is the reference of one exposure. Give each its own, "
@@ -172,8 +182,9 @@ def read_requests(
 def read_ranges(within: Ranges, targets: list[Target]) -> list[Within | None]:
     """Return the ``within`` of each column."""
     names = [each.name for each in targets]
-    if isinstance(within, Mapping):
-        ranges = {str(name): each for name, each in within.items()}
+    is_labelled = isinstance(within, pd.Series) and any(label in names for label in within.index)
+    if isinstance(within, Mapping) or is_labelled:
+        ranges = {str(name): each for name, each in cast(Mapping, within).items()}
         if unknown := [name for name in ranges if name not in names]:
             raise ValueError(f"within names {unknown[0]!r}, but what changes is {listing(names)}.")
         return [ranges.get(name) for name in names]

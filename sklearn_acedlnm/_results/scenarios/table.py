@@ -89,19 +89,14 @@ def read_scenarios(
     for each in labels.values():
         counted &= each.codes >= 0
     counted = _in_season(counted, observed.events[strata, placed.slots % observed.n_seasons])
-    wanted, records, gaps_are_told = counted, {}, False
+    wanted, records = counted, {}
     for exposure, values in zip(exposures, columns, strict=True):
         seen = observed.series_of(exposure)
         pairs = _pairs(table, placed, values, wanted, seen, strata, [*fixed, *in_table])
         check_scenarios(values, pairs, exposure.name, observed.n_seasons)
-        record, lag = placed.record(values), exposure.columns.max_lag
-        if exposure.absent is not None:
-            record = record.completed(exposure.absent, placed.keys, lag + 1)
-        lag = 0 if exposure.name in sustained else lag
-        counted = _with_history(counted, placed.keys, record, exposure.name, lag, observed.max_gap)
-        gaps_are_told |= lag > 0 and exposure.absent is None  # as gaps in the histories
-        record = _filled(record, observed.max_gap)
-        records[exposure.name] = Record(record, np.searchsorted(record.keys, placed.keys))
+        records[exposure.name], counted = _read_record(
+            placed, values, exposure, exposure.name in sustained, counted, observed.max_gap
+        )
 
     # 3. Find the cell of each. Taken in order of time, a batch needs little of a series.
     order = np.concatenate([each.rows[counted[each.rows]] for each in placed.series])
@@ -110,7 +105,9 @@ def read_scenarios(
         joint_codes([each.codes[order] for each in labels.values()], len(order))
     )
     cells = Cells(_label_frame(table, labels, order[examples]), member)
-    if not gaps_are_told:
+    # An absent step has been named already if it leaves a gap in some history.
+    lagged = [each for each in exposures if each.name not in sustained and each.columns.max_lag]
+    if all(each.absent is not None or each.only_lag is not None for each in lagged):
         _check_absent_steps(placed, codes, ~np.isnan(observed.events), strata)
 
     # 4. Count each cell's steps, by stratum.
@@ -214,6 +211,24 @@ def _pairs(
             ]
             label = f", for {', '.join(own)}" if own else ""
             yield Pair(label, placed.slots[rows], values[rows], observed[strata[rows[0]]])
+
+
+def _read_record(
+    placed: Placed, values: Array, exposure: Exposure, sustained: bool, wanted: Array, max_gap: int
+) -> tuple[Record, Array]:
+    """Return an exposure as the fit would read it, and which wanted rows have what they need."""
+    record, keys, n_lags = placed.record(values), placed.keys, exposure.columns.n_lags
+    if exposure.absent is not None:
+        record = record.completed(exposure.absent, keys, n_lags)
+    if sustained or exposure.only_lag is not None:  # a row needs one step
+        needed = keys if sustained else keys - (exposure.only_lag or 0)
+        counted = _with_history(wanted, needed, record, exposure.name, 0, max_gap)
+    else:
+        counted = _with_history(wanted, keys, record, exposure.name, n_lags - 1, max_gap)
+    record = _filled(record, max_gap)
+    if exposure.only_lag is not None:  # any value will do at the other lags
+        record = Observations(record.keys, record.values).completed(exposure.mean, keys, n_lags)
+    return Record(record, np.searchsorted(record.keys, keys)), counted
 
 
 def _with_history(

@@ -86,6 +86,8 @@ def test_every_way_to_say_what_changes(temp, o3):
         ({"temp": temp, "o3": o3}, {"reference": {"temp": temp, "o3": o3}}),
         ({"temp": temp, "o3": o3}, {"reference": pd.Series({"o3": o3, "temp": temp})}),
         ({"temp": temp, "o3": temp}, {"reference": temp, "exposure": ["o3", "temp"]}),
+        ({"temp": temp, "o3": o3}, {"reference": [o3, temp], "exposure": ["o3", "temp"]}),
+        (capped | {"o3": o3}, {"counterfactual": capped | {"o3": o3}}),
         ({"o3": o3}, {"reference": o3, "exposure": "o3"}),
         (capped, {"reference": {"temp": temp, "o3": o3}, "within": limits}),
         (capped, {"counterfactual": pd.DataFrame(capped)}),
@@ -212,6 +214,7 @@ def test_names_that_do_not_fit_are_said():
         model.attributable(DATA, "y", counterfactual=DATA["o3"] / 2, exposure="temp")
     for arguments, cause in [
         ({"reference": {"ozone": 20}}, "names 'ozone'.*'o3', 'temp'"),
+        ({"reference": DATA[["temp", "o3"]]}, "Pass it as counterfactual"),
         ({"reference": {}}, "one or more"),
         ({"reference": 20, "exposure": ["o3", "o3"]}, "each once"),
         ({"reference": 20, "exposure": ["o3", "pm"]}, "got 'pm'"),

@@ -64,3 +64,10 @@ def test_gaps_are_read_as_in_the_fit(setting):
     gap = range(100, 104)
     series, rows = DAYS.drop(gap), YEAR.drop(gap)
     assert_same(fitted(rows, "y", series=series, **setting), rows, "y", scenario=series)
+
+
+def test_one_lag_of_a_sparse_series():
+    days = DAYS.assign(x=DAYS["x"].where(DAYS.index % 3 == 0), y=YEAR["y"])
+    term = ace.MovingAverage("x", (1, 1), Polynomial(1))
+    model = ace.LagModel(term, "date", adjust=None, max_gap=0).fit(days, "y")
+    assert_same(model, days, "y", scenario=days)
