@@ -73,7 +73,7 @@ def _changes(change: Change, rows: Rows) -> Array:
         return own != other
     low, high = change.within or (-np.inf, np.inf)
     values = change.target.exposure.observed(rows)
-    return ((values >= low) & (values <= high)).any(axis=1)
+    return np.asarray(((values >= low) & (values <= high)).any(axis=1))
 
 
 def _check_exposure(effect: Effect, rows: Rows, changes: tuple[Change, ...], forward: bool) -> None:

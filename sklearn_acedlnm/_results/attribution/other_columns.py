@@ -91,18 +91,21 @@ def _read_columns(given: Any, table: Table) -> OtherColumns:
         given = [given]
     if isinstance(given, list | tuple | pd.Index) and all(isinstance(each, str) for each in given):
         names = [table.resolve(name, "counterfactual") for name in given]
-        return OtherColumns([table.matrix([name]) for name in names], names, "of X")
+        return OtherColumns([table.matrix([name]) for name in names], list(names), "of X")
     if np.ndim(given) == 0:
         raise ValueError(
             "counterfactual must be a column's name, or a value for each row; got "
             f"{given!r}. For one steady exposure, pass it as reference=."
         )
+    if isinstance(given, pd.Series | pd.DataFrame):
+        _warn_if_shuffled(table.frame.index, given.index)
+    labels: list[Column]
     if np.ndim(given) == 2:
         own = as_table(given, "counterfactual")
         columns = [own.column(name) for name in own.names]
         if not isinstance(given, pd.DataFrame):  # it has no index to compare with that of X
             columns = [column.to_numpy() for column in columns]
-        labels = [None] * len(columns) if own.bare else list(own.names)
+        labels = [None if own.bare else name for name in own.names]
     else:
         name = getattr(given, "name", None)
         columns, labels = [given], [None if name is None else str(name)]
@@ -115,3 +118,13 @@ def _read_columns(given: Any, table: Table) -> OtherColumns:
             f"{error} Pass one column for each exposure that changes, and not the whole table."
         ) from None
     return OtherColumns(values, labels, "labelled")
+
+
+def _warn_if_shuffled(rows: pd.Index, labels: pd.Index) -> None:
+    """Warn of the labels of a sorted X in another order. `as_vector` warns where X is unsorted."""
+    is_other = rows.is_monotonic_increasing and rows.is_unique and not rows.equals(labels)
+    if is_other and len(rows) == len(labels) and rows.isin(labels).all():
+        warn(
+            "counterfactual has the index of X in another order, and is matched by position. If "
+            "its labels are meant, pass it as .loc[X.index]; otherwise reset its index."
+        )

@@ -195,8 +195,8 @@ def _dates_in(column: pd.Series) -> tuple[Array, Dates] | None:
     codes, distinct = pd.factorize(column)
     if not all(isinstance(cell, str) for cell in distinct):
         return None
-    fields = _fields_of_text(pd.Series(distinct, dtype=object).str.strip())
-    return None if fields is None else (codes, _from_fields(fields))
+    written = _fields_of_text(pd.Series(distinct, dtype=object).str.strip())
+    return None if written is None else (codes, _from_fields(written))
 
 
 def _used(codes: Array, dates: Dates) -> tuple[Array, Dates]:

@@ -105,7 +105,7 @@ def _is_within(limits: tuple[float, float], values: Array) -> Array:
 def _beyond(change: Change) -> Change:
     """Return the part of a change that is of exposures beyond the fitted range."""
     curves, limits = change.reference.curves, change.within or (-np.inf, np.inf)
-    seen = curves[0].quantiles[[0, -1]] if curves else (-np.inf, np.inf)
+    seen = (curves[0].quantiles[0], curves[0].quantiles[-1]) if curves else (-np.inf, np.inf)
 
     def is_beyond(values: Array) -> Array:
         return ~_is_within(seen, values) & _is_within(limits, values)

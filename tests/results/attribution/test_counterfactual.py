@@ -91,6 +91,8 @@ def test_what_cannot_be_known_is_said():
     assert found.attrs == {"n_samples": 95, "reference": None}
     with pytest.warns(BridgedGapWarning, match="counterfactual lacks 1 steps"):
         model.attributable(X, Y, counterfactual=CLEANER.mask(X.index == 50))
+    with pytest.warns(UserWarning, match="index of X in another order"):
+        model.attributable(X, Y, counterfactual=CLEANER.sort_values())
     with pytest.warns(ExtrapolationWarning):
         model.attributable(X, Y, counterfactual=3 * X["pm"])
     for arguments, cause in [
