@@ -263,7 +263,7 @@ class _Study:
             usual.append(np.vstack(usual_season(past, years, horizon)))
 
         table = pd.concat(rows, ignore_index=True)
-        result = Backtest(table, np.vstack(paths), timeline.time, timeline.group, self.outcome)
+        result = Backtest._of(table, np.vstack(paths), timeline, self.outcome)
         result._observed, result._counts = np.concatenate(observed), counts
         result._baselines = {"persistence": np.vstack(persisting), "season": np.vstack(usual)}
         return result

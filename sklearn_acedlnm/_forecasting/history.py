@@ -54,9 +54,11 @@ class Outcomes:
             eta = eta - term.effect(rows, fit.coef, derivatives=False).value
         return cls(keys, eta, y - fit.family.mean(eta))
 
-    def __add__(self, later: Self) -> Self:
+    def replaced_by(self, later: Self) -> Self:
+        """Return the rows of both, of which the later count where the two have the same key."""
+        kept = ~np.isin(self.keys, later.keys)
         pairs = zip(vars(self).values(), vars(later).values(), strict=True)
-        return type(self)(*map(np.concatenate, pairs))
+        return type(self)(*(np.append(own[kept], new) for own, new in pairs))
 
 
 @record("forecast_history")
@@ -122,15 +124,25 @@ class History:
         fitted = Outcomes.of(fit, usable, usable.keys, outcome, estimate.solution.eta)
         history = replace(history, scale=Scale.of(fit, outcome), fitted=fitted)
 
-        # The latest counts matter most, even if their weather is late and the fit left them out.
         y = estimate.design.samples[0].outcome
         assert y is not None
-        own, step = split_keys(keys)
-        last_fitted = pd.Series(usable.take(step)).groupby(usable.take(own)).max()
-        late = (step > last_fitted.reindex(own).to_numpy()) & ~np.isnan(y)
+        late = history._is_after_fit(keys) & ~np.isnan(y)
         if late.any() and (late := late & ~fit.complete(rows)).any():
             history = replace(history, later=Outcomes.of(fit, rows[late], keys[late], y[late]))
         return history
+
+    def _is_after_fit(self, keys: Array) -> Array:
+        """Say which keys follow the last fitted outcome of their series.
+
+        Such outcomes matter most, so they count even where the exposure is late and a fit would
+        leave them out. Its training mean then stands in.
+        """
+        assert self.fitted is not None
+        fitted = np.sort(self.fitted.keys)
+        after = np.searchsorted(fitted, keys)
+        series = np.r_[-1, split_keys(fitted)[0], -1]  # of each fitted key, between two of none
+        own = split_keys(keys)[0]
+        return (series[after] == own) & (series[after + 1] != own)
 
     def updated(self, fit: Fit, rows: Rows, y: Array) -> Self:
         """Return the history with more rows, which replace those of the same series and step."""
@@ -148,8 +160,10 @@ class History:
             )
         history = self._with_rows(rows, keys)
         if self.fitted is not None:
+            y = np.where(fit.complete(rows) | self._is_after_fit(keys), y, np.nan)
             later = Outcomes.of(fit, rows, keys, y)
-            history = replace(history, later=later if self.later is None else self.later + later)
+            later = later if self.later is None else self.later.replaced_by(later)
+            history = replace(history, later=later)
             if "course" in vars(self):  # it rests on the fitted outcomes alone
                 vars(history)["course"] = self.course
             if (known := ~np.isnan(y)).any():
@@ -214,7 +228,7 @@ class History:
     def panel(self) -> Panel:
         """The outcomes as they now stand, up to the origin."""
         assert self.fitted is not None
-        outcomes = self.fitted if self.later is None else self.fitted + self.later
+        outcomes = self.fitted if self.later is None else self.fitted.replaced_by(self.later)
         return self._panel(outcomes, self.origin)
 
     @cached_property

@@ -93,7 +93,7 @@ def forecast(
     timeline = history.timetable.axis.timeline
     rows = _rows(history, np.arange(1, horizon + 1))
     outcomes = paths.outcomes.T.reshape(len(rows), n_samples)
-    result = Forecast(rows, outcomes, timeline.time, timeline.group, self._outcome_name or "y")
+    result = Forecast._of(rows, outcomes, timeline, self._outcome_name or "y")
     result._recent = _recent(history, max(_SHOWN_PER_STEP * horizon, _LEAST_SHOWN))
     result._exposures = _exposure_table(history, paths, horizon)
     return result

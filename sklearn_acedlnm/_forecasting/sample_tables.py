@@ -3,13 +3,14 @@
 import numbers
 from collections.abc import Mapping
 from importlib import import_module
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._arguments import finite
+from .._frame.grid import Timeline
 from .._frame.table import listing
 from .._state import VersionedState, public
 from .._typing import Array, Label
@@ -26,11 +27,18 @@ def sample_quantiles(paths: Array, levels: ArrayLike) -> Array:
 class SampleTable(VersionedState):
     """Rows that each have samples of an outcome: what a forecast and a backtest share."""
 
-    def __init__(
-        self, rows: pd.DataFrame, paths: Array, time: str, group: list[str], outcome: str
-    ) -> None:
-        self._rows, self._paths = rows, paths
-        self._time, self._group, self._outcome = time, group, outcome
+    _rows: pd.DataFrame  # the group, the time and the horizon
+    _paths: Array  # (n_rows, n_samples)
+    _time: str
+    _group: list[str]
+    _outcome: str
+
+    @classmethod
+    def _of(cls, rows: pd.DataFrame, paths: Array, timeline: Timeline, outcome: str) -> Self:
+        table = cls()
+        table._rows, table._paths, table._outcome = rows, paths, outcome
+        table._time, table._group = timeline.time, timeline.group
+        return table
 
     def samples(self) -> pd.DataFrame:
         """Return the paths, as DHIS2's CHAP takes them.

@@ -27,11 +27,10 @@ def split_keys(keys: Array) -> tuple[Array, Array]:
 def on_steps(keys: Array, values: Array, steps: range, series: Array) -> Array:
     """Return values as an array (len(steps), len(series)), with NaN where there is none.
 
-    ``series`` is increasing. Where a key repeats, the last value counts.
+    ``series`` is increasing.
     """
     own, step = split_keys(keys)
     wanted = np.isin(own, series) & (step >= steps.start) & (step < steps.stop)
-    wanted &= ~pd.Index(keys).duplicated(keep="last")
     panel = np.full((len(steps), len(series)), np.nan)
     panel[step[wanted] - steps.start, np.searchsorted(series, own[wanted])] = values[wanted]
     return panel
