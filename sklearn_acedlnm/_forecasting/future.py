@@ -54,8 +54,9 @@ class Future:
                 "steps to be forecast. For a forecast from a later time, call update first."
             )
         if not given & set(useful):
-            raise ValueError(
-                f"future has none of the columns that the model reads: {listing(useful)}."
+            warn(
+                f"future has none of the columns that the model reads ({listing(useful)}), so it "
+                "changes nothing. Check their names."
             )
         if n_earlier := int((split_keys(keys)[1] < steps.start).sum()):
             warn(

@@ -58,6 +58,14 @@ def test_a_series_is_warned_by_its_peers():
     assert change[0] > 1 and change[1] < -1
 
 
+def test_paths_have_the_correlations_of_the_shocks():
+    rng, truth = np.random.default_rng(0), np.array([[1, 0.7, 0], [0.7, 1, 0], [0, 0, 1]])
+    y = signal.lfilter([1], [1, -0.8], rng.multivariate_normal(np.zeros(3), truth, 500), axis=0)
+    panel = Panel(y, np.zeros_like(y))
+    draws = Course(panel, Scale(is_log=False)).draw(panel, np.zeros((1, 3)), 2000, rng)[:, 0]
+    assert_allclose(np.corrcoef(draws.T), truth, 0, 0.12)
+
+
 def test_exposures_follow_their_season_and_their_recent_course():
     rng, months = np.random.default_rng(0), np.arange(603)
     season = 20 + 5 * np.cos(2 * np.pi * months / 12)[:, None]

@@ -71,11 +71,6 @@ def test_the_tables_of_a_forecast(fitted):
     plt.close("all")
 
 
-def test_groups_that_share_epidemics_have_joint_paths(fitted):
-    correlations = stats.spearmanr(paths(fitted.forecast(1)).T).statistic
-    assert_allclose(correlations[np.triu_indices(3, 1)], 0.6, 0, 0.2)
-
-
 def test_a_gaussian_autoregression_gets_its_own_law():
     rng, n = np.random.default_rng(0), 10_000
     X = pd.DataFrame({"time": np.arange(n), "rain": rng.normal(size=n)})
@@ -144,6 +139,8 @@ def test_nothing_is_filled_in_silently(data, fitted):
         table = fitted.forecast(2, future).exposures()
     assert table.loc[table["drawn"], ["area", "horizon"]].to_numpy().tolist() == [["b", 1]]
     assert table.query("horizon > 0 and not drawn")["mean"].eq(9).all()
+    with pytest.warns(UserWarning, match="none of the columns.*'rain'"):
+        fitted.forecast(1, future.rename(columns={"rain": "Rain"}), 20)
     for_all = fitted.forecast(2, pd.DataFrame({"time": MONTHS[90:92], "rain": 9.0}))
     assert_array_equal(paths(for_all), paths(fitted.forecast(2, future.assign(rain=9.0))))
 
@@ -164,7 +161,6 @@ def test_refusals(data, fitted):
     for call, message in [
         (lambda: fitted.forecast(0), "horizon"),
         (lambda: fitted.forecast(2, data[290:]), "call update first"),
-        (lambda: fitted.forecast(2, data[270:].rename(columns={"rain": "r"})), "none of.*'rain'"),
         (lambda: fitted.forecast(1).quantiles(95), "between 0 and 1"),
         (lambda: fitted.forecast(1).exceedance({"a": 1}), "no value for.*'b'"),
         (
