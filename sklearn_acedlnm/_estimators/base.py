@@ -14,7 +14,15 @@ from .._arguments import check_integer
 from .._fitting import FixedSmoothing
 from .._old_formats import answer_as_saved
 from .._results import attribution, checks, scenarios
-from .._results.effects import coefficients, contrasts, curves, joint, modification_test, samples
+from .._results.effects import (
+    coefficients,
+    contrasts,
+    covariates,
+    curves,
+    joint,
+    modification_test,
+    samples,
+)
 from .._results.fitted import Results
 from .._results.prediction import predictions
 from .._results.reporting import description, summary
@@ -95,7 +103,7 @@ class LagEstimator(VersionedState, RegressorMixin, BaseEstimator, ABC):
     lag_weights = _method(curves.lag_weights)
     mixture_weights = _method(curves.mixture_weights)
     response_curve = _method(curves.response_curve)
-    term_effect = _method(curves.term_effect)
+    term_effect = _method(covariates.term_effect)
     sustained_response = _method(contrasts.sustained_response)
     rate_ratio = _method(contrasts.rate_ratio)
     exposure_lag_surface = _method(contrasts.exposure_lag_surface)

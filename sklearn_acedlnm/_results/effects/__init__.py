@@ -3,13 +3,13 @@
 `contrasts` compares exposure histories in the exposure's own units, as in a rate ratio, and means
 the same for every form of lag term. `joint` compares histories of one exposure or of several, which
 `histories` reads, and `collinearity` finds exposures whose effects the data cannot tell apart.
-`curves` gives the model's own functions: w, f and the covariates' terms. `coefficients` labels the
-coefficients, and `samples` draws whole fits. `modification` holds the Wald tests of a modifier and
-of ``by``, and `association` the bootstrap test of no association. Each public function takes the
+`curves` gives a lag term's w and f, and `covariates` the other terms. `coefficients` labels the
+coefficients, and `samples` draws whole fits. `modification` holds the tests of a modifier and of
+``by``, and `association` the bootstrap test of no association. Each public function takes the
 results first, and becomes a method of the estimators with its docstring.
 """
 
-from . import coefficients, contrasts, curves, joint, samples
+from . import coefficients, contrasts, covariates, curves, joint, samples
 from .association import AssociationTestResult, bootstrap_test
 from .collinearity import collinear_exposures
 from .modification import WaldTestResult, modification_test
@@ -21,6 +21,7 @@ __all__ = [
     "coefficients",
     "contrasts",
     "collinear_exposures",
+    "covariates",
     "curves",
     "joint",
     "modification_test",
