@@ -92,7 +92,7 @@ def test_what_cannot_be_known_is_said():
     with pytest.warns(BridgedGapWarning, match="counterfactual lacks 1 steps"):
         model.attributable(X, Y, counterfactual=CLEANER.mask(X.index == 50))
     with pytest.warns(UserWarning, match="index of X in another order"):
-        model.attributable(X, Y, counterfactual=CLEANER.sort_values())
+        model.attributable(X, Y, counterfactual=(0 * CLEANER + CAP)[::-1])
     with pytest.warns(ExtrapolationWarning):
         model.attributable(X, Y, counterfactual=3 * X["pm"])
     for arguments, cause in [
