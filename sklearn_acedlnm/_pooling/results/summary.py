@@ -203,7 +203,8 @@ def _modifications(
     for name in study.moderators.levels:
         test = tests.along_moderator(owners == name)
         lines[f"Moderator {name}"] = (
-            f"at its mean above; test of no modification: {prose.p_value(test.pvalue)} on {test.df:g} df"
+            "at its mean above; test of no modification: "
+            f"{prose.p_value(test.pvalue)} on {test.df:g} df"
         )
     for name in tests.changes:
         test = tests.within_sites(name)
