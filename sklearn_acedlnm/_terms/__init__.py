@@ -67,7 +67,7 @@ from .ramps import ExposurePart, exposure_parts
 from .random_curves import RandomCurves
 from .smooth import Smooth
 from .spline import MAX_MARGIN, SplineBasis, UnpenalizedBasis
-from .strata import Strata, StrataTerm
+from .strata import InterceptsTerm, Strata, StrataTerm
 from .tensor import Tensor, TensorBasis
 from .version import Version
 
@@ -101,6 +101,7 @@ __all__ = [
     "Form",
     "Harmonics",
     "IndexBlock",
+    "InterceptsTerm",
     "LagBlock",
     "LagTerm",
     "LevelBasis",
