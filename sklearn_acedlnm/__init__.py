@@ -13,6 +13,7 @@ from ._estimators import (
     DRFDLNMRegressor,
     GAMRegressor,
     LagModel,
+    SmallAreaModel,
     TwoStageModel,
 )
 from ._forecasting import Backtest, Forecast
@@ -32,6 +33,7 @@ from ._terms import (
     MovingAverage,
     RandomEffect,
     Smooth,
+    Spatial,
     Strata,
     Tensor,
 )
@@ -75,6 +77,8 @@ __all__ = [
     "MovingAverage",
     "RandomEffect",
     "Smooth",
+    "SmallAreaModel",
+    "Spatial",
     "Strata",
     "Summary",
     "Tensor",

@@ -19,6 +19,7 @@ from .drf import DRFDLNMRegressor
 from .gam import GAMRegressor
 from .lag_model import LagModel
 from .pooled import PooledEstimator
+from .small_area import SmallAreaModel
 from .two_stage import TwoStageModel
 
 __all__ = [
@@ -29,5 +30,6 @@ __all__ = [
     "LagEstimator",
     "LagModel",
     "PooledEstimator",
+    "SmallAreaModel",
     "TwoStageModel",
 ]

@@ -66,6 +66,7 @@ from .periodic_bases import Harmonics
 from .ramps import ExposurePart, exposure_parts
 from .random_curves import RandomCurves
 from .smooth import Smooth
+from .spatial import Spatial
 from .spline import MAX_MARGIN, SplineBasis, UnpenalizedBasis
 from .strata import InterceptsTerm, Strata, StrataTerm
 from .tensor import Tensor, TensorBasis
@@ -131,6 +132,7 @@ __all__ = [
     "SplineBlock",
     "SplineFunctions",
     "Steps",
+    "Spatial",
     "Strata",
     "StrataBlock",
     "StrataTerm",

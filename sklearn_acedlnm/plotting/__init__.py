@@ -20,6 +20,7 @@ from ._diagnostics import DiagnosticsDisplay
 from ._forecast import BacktestDisplay, ForecastDisplay
 from ._forest import ForestDisplay
 from ._joint import InteractionDisplay, JointRatioDisplay
+from ._map import MapDisplay
 from ._overview import OverviewDisplay
 from ._projection import ProjectionDisplay
 from ._ratios import RateRatioDisplay, SustainedResponseDisplay
@@ -38,6 +39,7 @@ __all__ = [
     "InteractionDisplay",
     "JointRatioDisplay",
     "LagWeightsDisplay",
+    "MapDisplay",
     "MixtureWeightsDisplay",
     "OverviewDisplay",
     "PlaceboDisplay",
