@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test versions lint docs bench sweep calibration planted several pooling cohort projection checks joint mixture areas forecasting monitors paper-tables combinations
+.PHONY: demo test versions lint docs bench sweep calibration planted several pooling cohort projection checks joint mixture small_areas forecasting monitors paper-tables combinations
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -35,8 +35,8 @@ bench: .venv/data.installed
 sweep calibration planted several pooling cohort projection checks joint mixture forecasting monitors: .venv/data.installed
 	$(BIN)/python benchmarks/$@.py $(ARGS)
 
-areas: .venv/data,maps.installed
-	$(BIN)/python benchmarks/areas.py $(ARGS)
+small_areas: .venv/data,maps.installed
+	$(BIN)/python benchmarks/small_areas.py $(ARGS)
 
 combinations: .venv/test.installed
 	$(BIN)/python tests/combinations/run_combinations.py $(ARGS)

@@ -14,7 +14,7 @@ from .._frame.table import as_table
 from .._results.checks import run_checks
 from .._results.fitted import Check, Fit, Results
 from .._results.uncertainty import Sampling
-from .._solver import Options, Solution
+from .._solver import Guess, Options, Solution
 from .._typing import Array
 from .fixed_smoothing import FixedSmoothing, fixed_parameters, uniform_surfaces
 
@@ -24,6 +24,7 @@ class Start(NamedTuple):
 
     smoothing: Mapping[str, float] = {}  # lambdas by name; those that a model lacks are ignored
     process: tuple[float, float] | None = None  # its rho and its standard deviation
+    theta: float | None = None
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ class Settings:
         """Return the design's fixed parameters, and the solver's options."""
         names, given = design.smoothing_names, self.start.smoothing
         start = np.log([given.get(name, np.nan) for name in names]) if given else None
-        options = replace(self.options, smoothing=start, process=self.start.process)
+        psi = None if self.start.theta is None else float(np.log(self.start.theta))
+        options = replace(self.options, start=Guess(start, self.start.process, psi))
         return fixed_parameters(names, self.smoothing, self.theta), options
 
 

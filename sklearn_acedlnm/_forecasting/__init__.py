@@ -7,11 +7,11 @@ follows its own `course`, a `rounded_regression` on the outcome's `scale`. `path
 """
 
 from .backtest import Backtest
-from .timetable import Timetable, on_steps, split_keys
-from .sample_tables import Forecast, sample_quantiles
 from .history import History
 from .methods import forecast, history_of, update
+from .sample_tables import Forecast, sample_quantiles
 from .scores import covered, persistence, usual_season
+from .timetable import Timetable, on_steps, split_keys
 
 __all__ = [
     "Backtest",

@@ -14,8 +14,8 @@ from .._frame.exposure import Rows
 from .._frame.table import Table, as_numbers, as_table, listing, missing_code_notes
 from .._typing import Array, TableLike
 from .._warn import warn
-from .timetable import on_steps, split_keys
 from .history import History
+from .timetable import on_steps, split_keys
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from .._results.fitted import Fit
 from .._state import record
 from .._terms import FittedTerm, RandomCurves
 from .._typing import Array
-from .timetable import Timetable, on_steps, split_keys
 from .course import Course, Panel
 from .scale import Scale
+from .timetable import Timetable, on_steps, split_keys
 
 # Forecasts learn from the latest steps: this many, or as many as make so many cells in all series.
 _MOST_STEPS, _MOST_CELLS = 20_000, 2_000_000

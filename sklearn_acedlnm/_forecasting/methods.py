@@ -13,10 +13,10 @@ from .._frame.table import limits
 from .._results.fitted import Results
 from .._threads import serial_blas
 from .._typing import Array, RowValues, Seed, TableLike
-from .sample_tables import Forecast
 from .future import Future
 from .history import History
 from .paths import Paths
+from .sample_tables import Forecast
 
 _LEAST_SAMPLES = 20  # with fewer, a 95% interval would lie beyond them all
 _FORECAST_STREAM = 3  # keeps a forecast's random numbers apart from others from the fit's seed

@@ -16,11 +16,13 @@ from .algebra import fellner_schall_step
 from .covariance import Covariance
 from .latent import Process
 from .likelihood import NumericalFailure, Outcome, WorkingModel, check_limits, check_request
+from .optimize import Guess
 from .search import Options
 from .solution import Rival, Solution, fit_blocks, with_sandwich
 
 __all__ = [
     "Covariance",
+    "Guess",
     "NumericalFailure",
     "Options",
     "Outcome",

@@ -82,7 +82,7 @@ def fit_blocks(
     """Fit the blocks; see `Problem` for the arguments."""
     # A trial step may overflow. The line search sees that in the likelihood, and backs off.
     with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        problem = Problem(blocks, outcome, family, fixed, paper, options.process, options.smoothing)
+        problem = Problem(blocks, outcome, family, fixed, paper, options.start)
         search = Search(problem, options)
         search.run()
         return _summarize(search)

@@ -126,7 +126,7 @@ def test_exact_limits_of_totals_are_those_of_many_draws():
     for own in model.estimators_.values():  # as in a study that an earlier release saved
         own._results().fit.report.exact_burdens = False
     shifts = np.abs(limits() - exact) / np.ptp(exact, axis=1, keepdims=True)
-    assert 0 < shifts[:, 1:].min() and shifts.max() < 0.02
+    assert shifts[:, 1:].min() > 0 and shifts.max() < 0.02
 
 
 def test_a_joint_burden_adds_up_the_sites():

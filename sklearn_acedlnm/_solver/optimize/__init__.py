@@ -16,7 +16,7 @@ likelihood (Wood, Pya and Säfken 2016). In the order in which a fit meets the f
 
 from .ascent import Ascent
 from .laml import Evaluation
-from .parameters import PSI
+from .parameters import PSI, Guess
 from .penalized_model import LagBlocks
 from .pilot import START_DF, log_lambda_for
 from .problem import Problem, Start
@@ -26,6 +26,7 @@ __all__ = [
     "START_DF",
     "Ascent",
     "Evaluation",
+    "Guess",
     "LagBlocks",
     "Problem",
     "Start",

@@ -18,6 +18,14 @@ PROCESS_PRECISION, PROCESS_MEMORY, PSI = -3, -2, -1
 
 
 @dataclass
+class Guess(NamedTuple):
+    """Starting values that replace the pilot's, such as those of a fit to nearly the same rows."""
+
+    smoothing: Array | None = None  # each log lambda, or NaN to leave that one to the pilot
+    process: tuple[float, float] | None = None  # its rho and its standard deviation
+    psi: float | None = None
+
+
 class Box:
     """Limits for the parameters; one whose limits are equal is fixed."""
 

@@ -16,7 +16,7 @@ from ..._typing import Array
 from ..algebra import fellner_schall_step
 from ..latent import ProfileLikelihood
 from ..likelihood import Expansion, latent_block
-from .parameters import PSI, Box
+from .parameters import PSI, Box, Guess
 from .penalized_model import PenalizedModel
 from .process_start import needs_pearson_scale, pearson_psi, process_start
 
@@ -55,14 +55,12 @@ _LEAST_RATIO = 1e-100  # stands in for zero, and for a rounding error below it
 _LEAST_SHRINKAGE, _MOST_SHRINKAGE = 1e-12, 1 - 1e-9  # keep a ratio finite and positive
 
 
-def pilot_fit(
-    model: PenalizedModel, process: tuple[float, float] | None
-) -> tuple[Expansion, Array, Box]:
+def pilot_fit(model: PenalizedModel, guess: Guess) -> tuple[Expansion, Array, Box]:
     """Return a first fit, its parameters and their limits; also set the criterion's ridge.
 
     1. Begin with a constant mean and flat lag weights, and choose lambdas there.
     2. Fit roughly, with the lag weights held and no process.
-    3. Estimate psi, and then the process, by moments. A ``process`` (rho, sd) replaces the second.
+    3. Estimate psi, and then the process, by moments. A ``guess`` replaces either.
     4. Choose the lambdas again from the information at that fit, and centre their limits there.
     """
     likelihood, family, outcome = model.likelihood, model.family, model.likelihood.outcome
@@ -109,11 +107,14 @@ def pilot_fit(
             parameters[PSI] = np.clip(pearson_psi(likelihood, point), *psi_bounds)
         point = likelihood.evaluate(point.coef, parameters[PSI])
         parameters[n:], lower[n:], upper[n:] = process_start(likelihood, point, psi_bounds)
-        if process is not None:
-            rho, sd = process
+        if guess.process is not None:
+            rho, sd = guess.process
             given = [-2 * np.log(sd), -np.log1p(-rho)]  # the log precision and the memory
             parameters[n:PSI] = np.clip(given, lower[n:PSI], upper[n:PSI])
         parameters = model.with_fixed_values(parameters)
+
+    if guess.psi is not None and free[PSI]:
+        parameters[PSI] = np.clip(guess.psi, lower[PSI], upper[PSI])
 
     # 4.
     expansion = model.expand_at(point.coef, parameters, point)

@@ -19,6 +19,7 @@ from ..likelihood import (
     latent_block,
 )
 from .component_start import start_components
+from .parameters import Guess
 from .penalized_model import LagBlocks, PenalizedModel
 from .pilot import lambdas_from_posterior, pilot_fit
 
@@ -54,10 +55,8 @@ class Problem(PenalizedModel):
         Each log lambda and then psi, with NaN for those to estimate. A process is always estimated.
     paper : bool, default=False
         Whether LAML is the paper's: see `Criterion`.
-    process : (float, float), optional
-        The rho and the standard deviation from which the process starts.
-    smoothing : ndarray of shape (n_penalties,), optional
-        The log lambdas from which the search starts, with NaN for those left to the pilot.
+    guess : Guess, optional
+        Starting values that replace the pilot's.
 
     Attributes
     ----------
@@ -74,13 +73,13 @@ class Problem(PenalizedModel):
         family: Family,
         fixed: Array,
         paper: bool = False,
-        process: tuple[float, float] | None = None,
-        smoothing: Array | None = None,
+        guess: Guess | None = None,
     ) -> None:
         super().__init__(blocks, _likelihood(blocks, outcome, family), fixed, paper)
-        expansion, parameters, box = pilot_fit(self, process)
+        guess = guess or Guess()
+        expansion, parameters, box = pilot_fit(self, guess)
         parameters, self.box = start_components(self, expansion, parameters, box)
-        if smoothing is not None:
+        if (smoothing := guess.smoothing) is not None:
             given = np.flatnonzero(~np.isnan(smoothing))
             parameters[given] = smoothing[given].clip(self.box.lower[given], self.box.upper[given])
         self.pilot = Start(expansion, parameters)

@@ -9,7 +9,7 @@ import numpy as np
 from ..._typing import Array
 from ..algebra import Arrow, TangentSystem
 from ..likelihood import NumericalFailure
-from ..optimize import Ascent, Evaluation, Problem, Start
+from ..optimize import Ascent, Evaluation, Guess, Problem, Start
 from .basins import SAME_COSINE, SAME_LAML, Basins, IterateTable, nears_maximum, was_visited
 
 # An ascent that predicts less LAML than this for each lag term, and at most `SAME_LAML` in all, is
@@ -34,8 +34,7 @@ class Options:
     n_starts: int | None = None  # starts to take to convergence; None leaves it to the screen
     seed: int = 0  # of the random ones among those starts
     report: Callable[[str], None] | None = None  # is given a line of progress after each step
-    process: tuple[float, float] | None = None  # the rho and the SD from which a process starts
-    smoothing: Array | None = None  # each log lambda's start, or NaN to leave that to the pilot
+    start: Guess = Guess()
 
 
 class Laplace(NamedTuple):
