@@ -12,7 +12,13 @@ from .burden import Burden, Change, divided, noted_reference
 from .counterfactual import SPLINE_REACH
 from .extrapolation import check_modifier
 from .forward import check_direction
-from .fractions import attributable, attributable_frame, attributable_table, gather_burdens
+from .fractions import (
+    NO_ROW_COUNTS,
+    attributable,
+    attributable_frame,
+    attributable_table,
+    gather_burdens,
+)
 from .other_columns import Counterfactual, read_counterfactual
 from .other_series import near, windows
 from .references import SharedReference
@@ -32,6 +38,7 @@ __all__ = [
     "Change",
     "Counterfactual",
     "Lines",
+    "NO_ROW_COUNTS",
     "Ranges",
     "References",
     "SPLINE_REACH",

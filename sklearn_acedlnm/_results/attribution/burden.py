@@ -185,8 +185,8 @@ def noted_reference(burdens: list[Burden]) -> object:
 
 
 def _noted(references: list[SharedReference]) -> float | str | dict[Label, float]:
-    pairs = {(each.curves[0].label if each.curves else None, each.value): 0 for each in references}
-    by_level = dict(list(pairs))
-    if len(by_level) < len(pairs):
+    pairs = [(each.curves[0].label if each.curves else None, each.value) for each in references]
+    by_level = dict(pairs)
+    if len(by_level) < len(set(pairs)):  # a level has several
         return "minimum"
     return by_level if len(set(by_level.values())) > 1 else references[0].value

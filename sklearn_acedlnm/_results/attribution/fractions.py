@@ -22,11 +22,13 @@ from .other_series import OtherSeries
 from .targets import Ranges, References, Target, read_ranges, read_requests, readers_of
 from .totals import burden_limits
 
+NO_ROW_COUNTS = "No complete row of X is of that group, and has a label of by=. Pass such rows."
+
 
 class GatheredBurdens(NamedTuple):
     """The rows that count, and the lines of the result to which they count."""
 
-    burdens: list[Burden]  # one for each set of references
+    burdens: list[Burden]  # one for each set of references; none if no row counts
     labels: Array  # (n_rows,): the line of each row of X
     lines: pd.Index  # the names of the lines
 
@@ -124,6 +126,8 @@ def attributable_table(
 ) -> pd.DataFrame:
     """Return the result of `attributable`: a row for each line, or else the number and fraction."""
     burdens, labels, index = gathered
+    if not burdens:
+        raise ValueError(NO_ROW_COUNTS)
     numbers, fractions, _ = burden_limits(results, burdens, labels, len(index), level)
     frame = attributable_frame(numbers, fractions, index if by_line else None)
     frame.attrs["n_samples"] = sum(len(burden.rows) for burden in burdens)
@@ -182,11 +186,10 @@ def gather_burdens(
         changes.append(series.as_change(target))
     labels, index = _partition(X, by, rows)
     which = np.flatnonzero((usable | is_lost) & (labels >= 0))
-    if group is not None:
+    if group is not None and len(which):
         which = which[_in_group(targets, rows[which], group)]
-    if not usable[which].any():
-        lacking = "is of that group" if group is not None else f"has a label of {by!r}"
-        raise ValueError(f"No complete row of X {lacking}. Pass such rows.")
+    if not usable[which].any():  # as at a site that had no heat wave
+        return GatheredBurdens([], labels, index)
 
     # 3. Give each its references.
     whole = Burden(fit, readers_of(targets), rows, weight, events, changes)[which]
