@@ -88,7 +88,8 @@ def faults_of(case, quick=False):
 
 def setting(text):
     name, _, value = text.partition("=")
-    return name, ast.literal_eval(value) if value.isdigit() or value in ("None", "True", "False") else value
+    is_literal = value.isdigit() or value in ("None", "True", "False")
+    return name, ast.literal_eval(value) if is_literal else value
 
 
 def _run(case, quick):

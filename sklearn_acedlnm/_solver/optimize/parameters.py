@@ -10,6 +10,7 @@ Those after the lambdas are called the extra parameters.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..._typing import Array
 
@@ -17,7 +18,6 @@ from ..._typing import Array
 PROCESS_PRECISION, PROCESS_MEMORY, PSI = -3, -2, -1
 
 
-@dataclass
 class Guess(NamedTuple):
     """Starting values that replace the pilot's, such as those of a fit to nearly the same rows."""
 
@@ -26,6 +26,7 @@ class Guess(NamedTuple):
     psi: float | None = None
 
 
+@dataclass
 class Box:
     """Limits for the parameters; one whose limits are equal is fixed."""
 
