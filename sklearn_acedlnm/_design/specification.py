@@ -1,8 +1,8 @@
 """From a regressor's settings to the full list of terms, and the exposure of each lag term."""
 
-import os
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Literal
 
 import numpy as np
@@ -157,7 +157,8 @@ def _wide_exposure(rows: Rows, term: LagTerm, columns: Column) -> Exposure:
                 "results would not add the two up. Give both the same list, and choose each "
                 "term's lags with max_lag= and min_lag=."
             )
-    name = os.path.commonprefix(names).rstrip("0123456789_-. ")
+    letters = takewhile(lambda column: len(set(column)) == 1, zip(*names, strict=False))
+    name = "".join(column[0] for column in letters).rstrip("0123456789_-. ")
     others = [each.name for each in rows.exposures.values()] + [c.exposure for c in rows.lagged]
     if not name or name in others:
         name = f"{names[0]} to {names[-1]}"
