@@ -7,9 +7,10 @@ curve also take a dict of models, and draw them on one axis.
 `_display` draws curves with intervals for `_curves`, `_ratios`, `_covariates`, `_attributable` and
 the slices of `_surface`. `_joint` shows two exposures at once, `_diagnostics` residuals, `_refits`
 placebos and other analyses, `_projection` scenarios, `_forecast` forecasts and backtests,
-`_calibration` monitors' readings, and `_overview` a whole model in one figure. `_sites` puts a
-study's `_site_curves` beside its `_forest`, for one `_shown_effect`. `_models` has the questions
-that they all ask of a model, and `_style`, `_ticks` and `_calendar` the look they share.
+`_calibration` monitors' readings, `_map` small areas, and `_overview` a whole model in one figure.
+`_sites` puts a study's `_site_curves` beside its `_forest`, for one `_shown_effect`. `_models` has
+the questions that they all ask of a model, and `_style`, `_ticks` and `_calendar` the look they
+share.
 """
 
 from ._attributable import AttributableDisplay
@@ -20,6 +21,7 @@ from ._diagnostics import DiagnosticsDisplay
 from ._forecast import BacktestDisplay, ForecastDisplay
 from ._forest import ForestDisplay
 from ._joint import InteractionDisplay, JointRatioDisplay
+from ._map import MapDisplay
 from ._map import MapDisplay
 from ._overview import OverviewDisplay
 from ._projection import ProjectionDisplay
@@ -39,6 +41,7 @@ __all__ = [
     "InteractionDisplay",
     "JointRatioDisplay",
     "LagWeightsDisplay",
+    "MapDisplay",
     "MapDisplay",
     "MixtureWeightsDisplay",
     "OverviewDisplay",
