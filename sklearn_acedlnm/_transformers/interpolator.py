@@ -394,7 +394,7 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
     def _transform(self, table: Table, anchors: Array | None = None) -> pd.DataFrame:
         """Return the generated columns, then the others, with a note of the rows' axis."""
         anchors = self._anchors(table) if anchors is None else anchors
-        parts, counts, shares, spacings = [], {}, {}, {}
+        parts, gaps = [], {}
         for columns, observed in zip(self._columns, self._observed, strict=True):
             if not self._separate:
                 new = self._observe(table, anchors, columns.exposure)
@@ -408,20 +408,16 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
                 self._warn_if_ignored(table, anchors, columns, observed)
             values = self._window(columns, observed, anchors)
             parts.append(pd.DataFrame(values.T, table.frame.index, columns.window, copy=False))
-            name = columns.exposure
-            counts[name] = n_steps, _ = observed.bridged(anchors, columns.n_samples, self._max_gap)
-            if columns.causal:
-                record_faults.warn_if_carried_on(name, observed.carried_on(anchors, self._max_gap))
-            spacings[name] = record_faults.scheduled_spacing(observed)
-            # Gaps in a finer record, such as hours, mostly average out within a step.
-            if n_steps and columns.per_step == 1:
-                shares[name] = n_steps / (n_steps + observed.n_within(anchors, columns.n_samples))
-        record_faults.warn_of_bridged_gaps(counts, shares, spacings, self._separate)
+            gaps[columns.exposure] = record_faults.Gaps.of(
+                columns, observed, anchors, self._max_gap
+            )
+        record_faults.warn_of_gaps(gaps, self._separate)
         seen = [name for name in fitted_names(self) if name not in self.exposures_]
         kept = table.frame[[name for name in seen if name in table.frame.columns]]
         lagged = pd.concat([*parts, kept], axis=1)
         axis = Axis(self._timeline, self._grid)
-        bridged = {name: n_steps for name, (n_steps, _) in counts.items()}
+        bridged = {name: each.n_bridged for name, each in gaps.items()}
+        spacings = {name: each.spacing for name, each in gaps.items()}
         lagged.attrs[AXIS_ATTRIBUTE] = axis.note(
             bridged, self._separate, self._absent, self._max_gap, spacings
         )
@@ -490,8 +486,8 @@ class ExposureSplineInterpolator(VersionedState, TransformerMixin, BaseEstimator
         groups, _ = timeline.groups(table)
         times = timeline.times(table, groups)
         keys = timeline.keys(times, groups, self._sampling.positions(times, timeline.time), "X")
-        later = object.__new__(type(self))  # copy.copy would save and load it
-        vars(later).update(vars(self))
+        later: Self = object.__new__(type(self))  # copy.copy would save and load it
+        later.__dict__.update(vars(self))
         later._observed = [
             old.updated(self._observe(table, keys, name))
             for name, old in zip(self.exposures_, self._observed, strict=True)

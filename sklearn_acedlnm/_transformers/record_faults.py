@@ -1,10 +1,11 @@
 """What the interpolator says of a record of exposure that has gaps, or does not suit the rows."""
 
 import re
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._frame.exposure import sparse_advice
+from .._frame.exposure import LagColumns, sparse_advice
 from .._frame.grid import SERIES_SPACING, Observations
 from .._frame.table import listing
 from .._typing import Array
@@ -16,9 +17,37 @@ from ..exceptions import BridgedGapWarning
 _NOTABLE_SHARE_BRIDGED = 0.1
 _FEWEST_SPACINGS = 10  # from which a record can be said to keep a schedule
 
+_FOR_SERIES = (
+    "Set max_gap=0 to leave their rows out instead, or absent=0 if series lists only the steps "
+    "that had a dose."
+)
+_FOR_ROWS = (
+    "If the rows are a fold or a subset, pass the full record as series=; to leave those rows out "
+    "instead, set max_gap=0."
+)
 
-def scheduled_spacing(observed: Observations) -> int:
-    """Return the steps from one value to the next, if most are alike; otherwise 1."""
+
+class Gaps(NamedTuple):
+    """What the spline has to make up of one exposure, in the windows of some rows."""
+
+    n_bridged: int  # steps, between two values
+    n_gaps: int  # in which those lie
+    n_carried: int  # steps after a last value, where a causal spline goes straight on
+    share: float  # that is bridged, of the steps in the windows
+    spacing: int  # the steps from one value to the next if most are alike, and otherwise 1
+
+    @classmethod
+    def of(cls, columns: LagColumns, observed: Observations, anchors: Array, max_gap: int) -> Self:
+        n_bridged, n_gaps = observed.bridged(anchors, columns.n_samples, max_gap)
+        n_carried = observed.carried_on(anchors, max_gap) if columns.causal else 0
+        share = 0.0
+        # Gaps in a finer record, such as one of hours, mostly average out within a step.
+        if n_gaps >= _FEWEST_SPACINGS and columns.per_step == 1:
+            share = n_bridged / (n_bridged + observed.n_within(anchors, columns.n_samples))
+        return cls(n_bridged, n_gaps, n_carried, share, _scheduled_spacing(observed))
+
+
+def _scheduled_spacing(observed: Observations) -> int:
     spacings = np.diff(observed.keys)
     spacings = spacings[spacings < SERIES_SPACING // 2]
     if len(spacings) < _FEWEST_SPACINGS:
@@ -27,58 +56,34 @@ def scheduled_spacing(observed: Observations) -> int:
     return usual if (spacings == usual).mean() > 0.5 else 1
 
 
-def warn_of_bridged_gaps(
-    counts: dict[str, tuple[int, int]],
-    shares: dict[str, float],
-    spacings: dict[str, int],
-    separate: bool,
-) -> None:
-    """Warn once of all that the spline bridged, and of the bias if that was much.
-
-    ``counts`` holds each exposure's bridged steps and gaps, and ``shares`` their part of its steps.
-    ``spacings`` are as from `scheduled_spacing`, and ``separate`` says that there is a ``series``.
-    """
-    bridged = [
-        f"{n_steps} missing steps of {name!r} in {n_gaps} gaps"
-        for name, (n_steps, n_gaps) in counts.items()
-        if n_gaps
-    ]
-    if not bridged:
-        return
-    message = f"The spline bridged {' and '.join(bridged)}. "
-    for name, share in shares.items():
-        if share > _NOTABLE_SHARE_BRIDGED and counts[name][1] >= _FEWEST_SPACINGS:
-            remedy = "Fill its gaps with ExposureCalibrator."
-            if spacings[name] > 1:
-                remedy = sparse_advice(name, spacings[name])
-            message += (
-                f"That is {share:.0%} of {name!r}, enough to bias its estimated effect, usually "
-                f"towards none. {remedy} "
+def warn_of_gaps(found: dict[str, Gaps], separate: bool) -> None:
+    """Warn once of all that the spline made up. The record is ``separate`` if it is a series."""
+    sentences, is_advised = [], False
+    for name, gaps in found.items():
+        if gaps.n_gaps:
+            sentences.append(
+                f"The spline bridged {gaps.n_bridged} missing steps of {name!r} in {gaps.n_gaps} "
+                "gaps."
             )
-    if any(spacings[name] > 1 for name in shares):
-        message = message.rstrip()
-    elif separate:
-        message += (
-            "Set max_gap=0 to leave their rows out instead, or absent=0 if series lists only "
-            "the steps that had a dose."
-        )
-    else:
-        message += (
-            "If the rows are a fold or a subset, pass the full record as series=; to leave those "
-            "rows out instead, set max_gap=0."
-        )
-    warn(message, BridgedGapWarning)
-
-
-def warn_if_carried_on(name: str, n_steps: int) -> None:
-    """Warn of steps after an exposure's last value, for which a causal spline made one up."""
-    if n_steps:
-        warn(
-            f"{name!r} has no value in {n_steps:,} steps after its record ends or breaks off, so "
-            "the spline was carried on there in a straight line. Give their values, or set "
-            "max_gap=0 to take them as unknown.",
-            BridgedGapWarning,
-        )
+        if gaps.share > _NOTABLE_SHARE_BRIDGED:
+            is_scheduled = gaps.spacing > 1
+            remedy = "Fill its gaps with ExposureCalibrator."
+            sentences.append(
+                f"That is {gaps.share:.0%} of {name!r}, enough to bias its estimated effect, "
+                "usually towards none. "
+                f"{sparse_advice(name, gaps.spacing) if is_scheduled else remedy}"
+            )
+            is_advised |= is_scheduled
+        if gaps.n_carried:
+            sentences.append(
+                f"{name!r} has no value in {gaps.n_carried} steps after its record ends or breaks "
+                "off, so the spline was carried on there in a straight line."
+            )
+    if not sentences:
+        return
+    if not is_advised:
+        sentences.append(_FOR_SERIES if separate else _FOR_ROWS)
+    warn(" ".join(sentences), BridgedGapWarning)
 
 
 def warn_if_coarser(name: str, absent: float, record_step: str) -> None:

@@ -237,7 +237,7 @@ def test_what_is_doubtful_gets_a_warning(change, settings, message):
         (lambda d: d, {"predictors": ["a"]}, "two roles"),
         (lambda d: d, {"monitors": "a", "error_sd": 20}, "an error of 20% is 0.2"),
         (lambda d: d.assign(pm=1), {}, "makes a column 'pm'"),
-        (lambda d: d[:20], {}, "needs 30"),
+        (lambda d: d[:20], {}, "needs 30 steps"),
         (lambda d: pd.concat([d, town(100, seed=1)]), {}, "'a' differs.*group=.*pivot"),
     ],
 )

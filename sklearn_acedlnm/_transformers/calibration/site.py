@@ -207,12 +207,11 @@ def _usable_monitors(readings: Array, is_log: bool) -> Array:
     """Return the places of the monitors that have enough readings, which differ."""
     detected = pd.DataFrame(readings).where(readings > (0 if is_log else -np.inf))
     usable = np.flatnonzero((detected.count() >= FEWEST_READINGS) & (detected.nunique() > 1))
-    n_steps = detected[usable].notna().any(axis=1).sum()
-    if n_steps < FEWEST_STEPS:
+    if detected[usable].notna().any(axis=1).sum() < FEWEST_STEPS:
         kind = "positive readings" if is_log else "readings"
         raise ValueError(
-            f"The monitors have {kind} that vary at only {n_steps} steps, and a calibration needs "
-            f"{FEWEST_STEPS}. Check the columns of monitors=, or use more rows."
+            f"A calibration needs {FEWEST_STEPS} steps with {kind}, which must vary. The monitors "
+            f"have {detected.notna().any(axis=1).sum()}. Check their columns, or use more rows."
         )
     return usable
 
