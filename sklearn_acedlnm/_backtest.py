@@ -36,9 +36,9 @@ _N_DEFAULT_ORIGINS = 20  # evenly spaced over the last third of the series
 # One job fits this many origins in turn, each from the last. It does not depend on n_jobs, so that
 # the forecasts do not either.
 _ORIGINS_IN_JOB = 4
-# The gain in LAML at which a refit stops. It leaves each parameter within a tenth of its standard
-# error of the maximum.
-_TOLERANCE = 5e-3
+# The gain in LAML at which a refit stops. It leaves each parameter within a third of its standard
+# error of the maximum, which no forecast shows.
+_TOLERANCE = 0.05
 
 
 @public
@@ -209,10 +209,8 @@ class _Study:
             except ValueError as error:
                 (time,) = self.timetable.times(np.array([origin]))
                 raise ValueError(f"At the origin {time}: {error}") from error
-            history, process = history_of(model), model.autoregression_
+            history, start = history_of(model), _start_from(model)
             labels = [history.timetable.axis.timeline.levels[k] for k in history.series]
-            has_process = process is not None and process.sd > 0
-            start = Start(model.smoothing_, (process.rho, process.sd) if has_process else None)
             trials.append(_Trial(origin, forecast, labels, start, notes))
         return trials
 
@@ -267,6 +265,13 @@ class _Study:
         result._observed, result._counts = np.concatenate(observed), counts
         result._baselines = {"persistence": np.vstack(persisting), "season": np.vstack(usual)}
         return result
+
+
+def _start_from(model: LagModel) -> Start:
+    process = model.autoregression_
+    if process is None or not process.sd:  # one that has faded out is sought afresh
+        return Start(model.smoothing_, None, model.theta_)
+    return Start(model.smoothing_, (process.rho, process.sd), model.theta_)
 
 
 def _pass_on_warnings(trials: list[_Trial]) -> None:

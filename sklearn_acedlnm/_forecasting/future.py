@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from .._frame.exposure import Rows
-from .._frame.table import Table, as_numbers, as_table, listing, missing_code_notes
+from .._frame.table import Table, as_numbers, as_table, listing
 from .._typing import Array, TableLike
 from .._warn import warn
+from ..exceptions import ExtrapolationWarning
 from .history import History
 from .timetable import on_steps, split_keys
 
@@ -114,10 +115,7 @@ class Future:
             lacking = {"before the forecast": np.isnan(needed).sum()}
             if (given := self.column(name)) is not None:
                 values = as_numbers(given, name)
-                for note in missing_code_notes(
-                    np.append(known.values, values), f"In future, {name!r}"
-                ):
-                    warn(note)
+                _warn_if_outside(name, values, known.values)
                 record[-horizon:] = values.reshape(self.places.shape)
                 lacking["in future"] = np.isnan(values).sum()
             if counts := [f"{count} values {where}" for where, count in lacking.items() if count]:
@@ -127,6 +125,18 @@ class Future:
                 )
             records.append(record)
         return steps, records
+
+
+def _warn_if_outside(name: str, values: Array, seen: Array) -> None:
+    """Warn of exposures that the model never met, as other units or a missing-value code are."""
+    outside = values[(values < seen.min()) | (values > seen.max())]
+    if len(outside):
+        warn(
+            f"In future, {name!r} has {len(outside)} values, such as {outside[0]:g}, outside the "
+            f"{seen.min():g} to {seen.max():g} that the model has seen, so their effect is "
+            "extrapolated. Check their units, and set any code for a missing value to NaN.",
+            ExtrapolationWarning,
+        )
 
 
 def _carry_forward(name: str, n_rows: int, is_offset: bool) -> None:

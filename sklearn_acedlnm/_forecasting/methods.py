@@ -9,10 +9,11 @@ from sklearn.utils import check_random_state
 from .._arguments import check_integer
 from .._design import read_outcome
 from .._frame.exposure import Rows
-from .._frame.table import limits
+from .._frame.table import limits, listing
 from .._results.fitted import Results
 from .._threads import serial_blas
 from .._typing import Array, RowValues, Seed, TableLike
+from .._warn import warn
 from .future import Future
 from .history import History
 from .paths import Paths
@@ -91,6 +92,9 @@ def forecast(
         paths = Paths(results, Future.read(history, future, horizon), n_samples, rng)
 
     timeline = history.timetable.axis.timeline
+    if absent := np.setdiff1d(range(len(timeline.levels)), history.series).tolist():
+        names = listing([", ".join(timeline.levels[series]) for series in absent])
+        warn(f"There is no forecast for {names}, of which the fit could use no outcome.")
     rows = _rows(history, np.arange(1, horizon + 1))
     outcomes = paths.outcomes.T.reshape(len(rows), n_samples)
     result = Forecast._of(rows, outcomes, timeline, self._outcome_name or "y")

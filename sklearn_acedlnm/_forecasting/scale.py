@@ -48,7 +48,8 @@ class Scale:
         excess = process.sd**2 * (1 - process.rho**2)
         excess += np.exp(-fit.psi) if family.extra == "theta" else 0.0
         y = y[~np.isnan(y)]
-        shift = dispersion / (2 * excess + dispersion / y.mean())  # and no more than the mean
+        # Without any excess the best scale is a root, which a shift of about the mean comes near.
+        shift = dispersion / (2 * excess + dispersion / (y.mean() + dispersion))
         return cls(True, float(shift), bool(np.allclose(y, np.rint(y), rtol=0, atol=1e-6)))
 
     def of_outcome(self, y: Array) -> Array:

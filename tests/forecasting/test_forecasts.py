@@ -134,15 +134,17 @@ def test_counts_count_though_their_weather_is_late(data):
 
 
 def test_nothing_is_filled_in_silently(data, fitted):
-    future = data[270:276].assign(rain=[9.0, np.nan, 9, 9, 9, 9])
+    future = data[270:276].assign(rain=[8.0, np.nan, 8, 8, 8, 8])
     with pytest.warns(UserWarning, match="'rain' lacks 1 values in future"):
         table = fitted.forecast(2, future).exposures()
     assert table.loc[table["drawn"], ["area", "horizon"]].to_numpy().tolist() == [["b", 1]]
-    assert table.query("horizon > 0 and not drawn")["mean"].eq(9).all()
+    assert table.query("horizon > 0 and not drawn")["mean"].eq(8).all()
     with pytest.warns(UserWarning, match="none of the columns.*'rain'"):
         fitted.forecast(1, future.rename(columns={"rain": "Rain"}), 20)
-    for_all = fitted.forecast(2, pd.DataFrame({"time": MONTHS[90:92], "rain": 9.0}))
-    assert_array_equal(paths(for_all), paths(fitted.forecast(2, future.assign(rain=9.0))))
+    with pytest.warns(ace.ExtrapolationWarning, match="-999"):
+        fitted.forecast(1, future.fillna(-999), 20)
+    for_all = fitted.forecast(2, pd.DataFrame({"time": MONTHS[90:92], "rain": 8.0}))
+    assert_array_equal(paths(for_all), paths(fitted.forecast(2, future.assign(rain=8.0))))
 
     X = data.assign(size=data.index / 900, feast=data["time"].dt.month % 5 == 0)
     both = model(offset="size", terms=[ace.Factor("feast")]).fit(X[:270], "cases")
