@@ -207,6 +207,11 @@ class _ComparedModel:
         return _rows_at(self.X, rows), y[rows]
 
 
+def _fit_compared(model: BaseEstimator, X: TableLike, y: Array) -> _ComparedModel:
+    """Stand in for the class, which `delayed` would wrap in a way that cannot be pickled."""
+    return _ComparedModel(model, X, y)
+
+
 def _hidden_outside(y: Array, rows: Array) -> Array:
     """Return y with NaN in all but these positions."""
     return np.where(np.isin(np.arange(len(y)), rows), y, np.nan)
@@ -324,7 +329,7 @@ def compare_models(
     parallel = Parallel(n_jobs)
 
     # 1. Fit each model, to learn which rows it can use.
-    compared = parallel(delayed(_ComparedModel)(model, X, outcome) for model in named.values())
+    compared = parallel(delayed(_fit_compared)(model, X, outcome) for model in named.values())
 
     # 2. Keep the rows that all can use, in the whole and in each fold.
     shared = np.all([~np.isnan(outcome), *(each.usable for each in compared)], axis=0)

@@ -111,6 +111,7 @@ def check_every_result(model, X, y):
         "summary": str(model.summary()),
         "describe": model.describe(),
         "predict_interval": model.predict_interval(X, "observation"),
+        "sample_y": model.sample_y(X, 20),
         "exposure_effect": model.exposure_effect(X),
         "lag_weights": model.lag_weights(),
         "response_curve": model.response_curve(),
@@ -120,6 +121,7 @@ def check_every_result(model, X, y):
         "exposure_lag_surface": model.exposure_lag_surface(),
         "contrast": model.contrast(np.full(4, high), np.full(4, low)),
         "group_contrast": model.group_contrast("east", "west", high, low),
+        "interaction": model.interaction({"pm": high, "temp": 15}, {"pm": low, "temp": 5}),
         "modifier_contrast": model.modifier_contrast(15, 5, high, low),
         "minimum_risk": model.minimum_risk(),
         "attributable": model.attributable(X, y, low),
@@ -131,6 +133,7 @@ def check_every_result(model, X, y):
         "sensitivity": model.sensitivity(X, y, high, low, **one, **quiet),
     }
     methods = {name for name, member in vars(LagEstimator).items() if inspect.isfunction(member)}
+    methods.remove("mixture_weights")  # which only a Mixture has
     assert set(answers) >= {n for n in methods if not n.startswith(("_", "get_", "set_"))}
     for name, answer in answers.items():
         if isinstance(answer, pd.DataFrame) and "estimate" in answer:
@@ -191,7 +194,7 @@ def test_a_new_term_can_bring_its_own_words(data):
             return f"{self.per_year} knots a year"
 
     model = LagModel(DistributedLag("pm", 3), "date", terms=[WordyTrend("date")], family="gamma")
-    assert "date (7 knots a year)" in model.fit(*data).describe()
+    assert "date, by 7 knots a year" in model.fit(*data).describe()
 
 
 def test_a_family_does_not_inherit_the_title_of_another():

@@ -187,4 +187,4 @@ def test_slips_in_a_case_crossover_are_named(data):
     with pytest.raises(ValueError, match="pass its record as series="):
         model(family="binomial", terms=strata).fit(days.merge(data), "case")
     fitted = model(family="binomial", terms=strata, **settings).fit(days, "case")
-    assert "The rows lay in 520 strata." in fitted.describe()
+    assert "The observations lay in 520 strata." in fitted.describe()
