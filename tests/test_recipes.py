@@ -177,7 +177,7 @@ def test_a_new_covariate(data):
     model = LagModel(term, "date", terms=[Trend("date")], family="gamma").fit(*data)
     check_every_result(model, *data)
     draw_every_figure(model, *data)
-    assert "date (the term Trend('date'))" in model.describe()
+    assert "for date, by the term Trend('date')" in model.describe()
 
 
 def test_a_new_lag_term(data):
@@ -185,7 +185,8 @@ def test_a_new_lag_term(data):
     model = LagModel(term, "date", family="gamma").fit(*data)
     check_every_result(model, *data)
     draw_every_figure(model, *data)
-    assert f"entered as the term {term!r} over lags 0 to 3, apart for each" in model.describe()
+    text = model.describe()
+    assert f"by the term {term!r} over lags 0 to 3" in text and "separately by side" in text
 
 
 def test_a_new_term_can_bring_its_own_words(data):
