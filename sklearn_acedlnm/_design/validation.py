@@ -200,14 +200,28 @@ def suspicions(
         yield from _unlike_lags(exposure, usable)
     for term in terms:
         for modifier in term.modifiers if isinstance(term, ExposureTerm) else ():
-            parts = modifier.variable.columns
-            if len(parts) > 1 and not all(map(unit_in_name, parts)):
-                yield (
-                    f"modifier= lists {listing(parts)}, which were read as the parts of one date. "
-                    f"For several modifiers, write one as a term, as in Linear({parts[0]!r})."
-                )
+            yield from _misread_modifier(modifier, exposures)
     if len(exposures) > 1:
         yield from _collinear(sorted(exposures, key=lambda each: each.name), usable)
+
+
+def _misread_modifier(modifier: Modifier, exposures: list[Exposure]) -> Iterator[str]:
+    """Yield a warning if the columns of a modifier may not be read as the user means them."""
+    parts = modifier.variable.columns
+    if len(parts) > 1 and not all(map(unit_in_name, parts)):
+        yield (
+            f"modifier= lists {listing(parts)}, which were read as the parts of one date. For "
+            f"several modifiers, write one as a term, as in Linear({parts[0]!r})."
+        )
+    for exposure in exposures:
+        lags = exposure.names or exposure.columns.lags
+        if modifier.name in lags and modifier.exposure is None:
+            lag, column = exposure.first_lag + lags.index(modifier.name), exposure.names
+            yield (
+                f"The modifier {modifier.name!r} is lag {lag} of {exposure.name!r}, but stays as "
+                "it is in ratios and burdens of that exposure. For it to change too, use "
+                f"modifier=MovingAverage({column or exposure.name!r}, ({lag}, {lag}))."
+            )
 
 
 def _unlike_lags(exposure: Exposure, rows: Rows) -> Iterator[str]:

@@ -5,6 +5,8 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sklearn_acedlnm import (
@@ -18,6 +20,8 @@ from sklearn_acedlnm import (
     Smooth,
     Tensor,
 )
+from sklearn_acedlnm._frame.exposure import Numbers
+from sklearn_acedlnm._terms import Modifier, SplineBasis
 from sklearn_acedlnm.bases import Polynomial, Unconstrained
 
 LINE = Polynomial(1)
@@ -156,6 +160,31 @@ def test_the_parts_of_a_date_are_still_one_modifier(series):
         for each in (["year", "month", "day"], "date")
     )
     assert slope(parts, "2001-03-01") == pytest.approx(slope(whole, "2001-03-01"))
+
+
+def test_a_modifier_that_is_one_lag_of_another_exposure_gets_a_warning(births):
+    early, late = DOSES[:8], DOSES[8:]
+    with pytest.warns(UserWarning, match=r"'dose_9' is lag 1 of .* \(1, 1\)"):
+        fitted(births, MovingAverage(early, basis=LINE, modifier="dose_9"), [DistributedLag(late)])
+    follows = MovingAverage(early, basis=LINE, modifier=MovingAverage(late, (1, 1)))
+    assert len(fitted(births, follows, [DistributedLag(late)]).lag_terms_) == 2
+
+
+@given(st.integers(0, 1000), st.floats(1e-3, 1e3), st.floats(-1e3, 1e3))
+def test_bends_are_zero_at_the_mean_apart_from_the_line_and_free_of_units(seed, unit, origin):
+    values, weight = np.random.default_rng(seed).gamma(3, size=(2, 100))
+
+    def functions(values):
+        curve = SplineBasis.learn(values, weight, 7, "linear")
+        modifier = Modifier.learn(Numbers(["m"], False), values, weight)
+        modifier = modifier.along(curve, values, weight, most_bends=4)
+        assert_allclose(modifier.design(np.array([modifier.mean, np.nan])), 0, atol=1e-12)
+        return modifier.design(values)
+
+    covariance = np.cov(functions(values).T, aweights=weight, ddof=0)
+    assert_allclose(covariance[0], [1, 0, 0, 0, 0], atol=1e-9)
+    assert covariance.trace() == pytest.approx(2)
+    assert_allclose(functions(unit * values + origin), functions(values), atol=1e-6)
 
 
 def test_a_tensor_holds_the_main_effect_of_either_column(series):
