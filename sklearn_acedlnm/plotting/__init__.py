@@ -22,7 +22,6 @@ from ._forecast import BacktestDisplay, ForecastDisplay
 from ._forest import ForestDisplay
 from ._joint import InteractionDisplay, JointRatioDisplay
 from ._map import MapDisplay
-from ._map import MapDisplay
 from ._overview import OverviewDisplay
 from ._projection import ProjectionDisplay
 from ._ratios import RateRatioDisplay, SustainedResponseDisplay

@@ -1,6 +1,7 @@
 """The forest plot of a study: one rate ratio at each site."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +31,7 @@ from ._style import COLORS, literal, number, sentence, wrap
 from ._types import Reference, WhichExposure
 
 MOST_NAMED_SITES = 40  # on the axis
+_MOST_SITES = 1000  # that are drawn unasked: more than a printed panel has room for
 _ROW_INCHES = 0.17  # the height of a site's name
 _MARGIN_INCHES = 1.6  # of the plot's height, for its legend, its pooled row and its axis
 _UNNAMED_INCHES = 5.0  # its height where the sites are too many to name
@@ -50,6 +52,8 @@ class ForestDisplay:
         The same three numbers.
     xlabel : str
         The label of the x axis.
+    note : str, default=""
+        Which sites these are, if not all. It is written along the y axis.
 
     Attributes
     ----------
@@ -62,12 +66,19 @@ class ForestDisplay:
     """
 
     def __init__(
-        self, blups: pd.DataFrame, separate: pd.DataFrame, pooled: pd.Series, *, xlabel: str
+        self,
+        blups: pd.DataFrame,
+        separate: pd.DataFrame,
+        pooled: pd.Series,
+        *,
+        xlabel: str,
+        note: str = "",
     ) -> None:
         self.blups = blups
         self.separate = separate
         self.pooled = pooled
         self.xlabel = xlabel
+        self.note = note
 
     @classmethod
     @shared_docs
@@ -82,6 +93,7 @@ class ForestDisplay:
         exposure: WhichExposure = None,
         group: Label | None = None,
         modifier: Time | None = None,
+        sites: Sequence[Label] | None = None,
         labels: ColumnLabels = None,
         ax: Axes | None = None,
     ) -> Self:
@@ -107,6 +119,8 @@ class ForestDisplay:
         group : label, default=None
             For a term with ``by``, which level; it must be given.
         {modifier}
+        sites : list of labels, default=None
+            Which to draw. None takes all, or of more than 1,000 an even sample of that many.
         {labels}
         ax : Axes, default=None
             Where to draw; None makes a figure.
@@ -127,13 +141,16 @@ class ForestDisplay:
             value = shown.usual_comparison().value
         asked = {"value": value, "reference": baseline, "per": per, "level": level}
         asked |= shown.arguments
+        if sites is None:
+            sites = shown.sample_of_sites(_MOST_SITES)
+        sites = list(dict.fromkeys(map(shown.answers.label, sites)))
 
         # An event never lasts for a whole window. But where the lags add up, as all but an Ace's
         # do, the ratio of one that did is the product of one step's ratios.
         with warnings.catch_warnings():
             if shown.is_event and not any(isinstance(each, Ace) for each in view.fit.requests):
                 warnings.simplefilter("ignore", ExtrapolationWarning)
-            pooled, sites = estimator.rate_ratio(**asked), estimator.sites_
+            pooled = estimator.rate_ratio(**asked)
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
             blups = estimator.rate_ratio(**asked, site=sites).set_axis(sites)
             separate = _own_ratios(shown, blups, level)
@@ -148,7 +165,10 @@ class ForestDisplay:
             both = amount(naming, name, value), amount(naming, name, baseline)
             comparison = f"{naming.name(name)} {' against '.join(both)}"
         xlabel = f"{sentence(pooled.columns.name)},\n{literal(comparison)}"
-        return cls(blups, separate, pooled.iloc[0], xlabel=xlabel).plot(ax)
+        note = ""
+        if len(sites) < len(estimator.sites_):
+            note = f"{len(sites):,} of {len(estimator.sites_):,} sites"
+        return cls(blups, separate, pooled.iloc[0], xlabel=xlabel, note=note).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
         """Draw the ratios.
@@ -183,7 +203,9 @@ class ForestDisplay:
         names = [literal(site_name(site)) for site in blups.index] if named else []
         ax.set_yticks([*rows[: len(names)], last], [*names, "Pooled"], fontsize="small")
         ax.tick_params("y", length=0)
-        ax.set(xlabel=wrap(self.xlabel), ylabel="" if named else f"{n_sites:,} sites")
+        ax.set(
+            xlabel=wrap(self.xlabel), ylabel=self.note or ("" if named else f"{n_sites:,} sites")
+        )
         if n_missing := self.separate["estimate"].isna().sum():
             _style.caption(ax, f"Out of range at {n_missing} of {n_sites} sites")
         inches = 0.5 if n_missing else 0.3  # left free at the top, for the legend and a caption

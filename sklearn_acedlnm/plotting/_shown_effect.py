@@ -74,6 +74,14 @@ class ShownEffect:
     def is_event(self) -> bool:
         return is_event(self.at(None)[1].quantiles) and not self.in_percentiles
 
+    def sample_of_sites(self, size: int) -> list[Label]:
+        """Return at most this many sites, spread evenly over their order."""
+        sites = self.estimator.sites_
+        return [
+            sites[k]
+            for k in np.linspace(0, len(sites) - 1, min(size, len(sites))).round().astype(int)
+        ]
+
     def quantiles(self, site: Label | None) -> Array:
         """Return the exposure's quantiles at a site, or with None the pooled ones."""
         return self.answers.quantiles(site, self.exposure)

@@ -116,9 +116,7 @@ class SiteCurvesDisplay:
         baseline, name = shown.reference(reference)
         notes, n_sites = [], len(estimator.sites_)
         if sites is None:
-            sites = estimator.sites_
-            if n_sites > MANY_SITES:
-                sites = [sites[k] for k in np.linspace(0, n_sites - 1, _SAMPLED_SITES).astype(int)]
+            sites = shown.sample_of_sites(_SAMPLED_SITES if n_sites > MANY_SITES else n_sites)
         if len(sites) < n_sites:
             notes.append(f"{len(sites):,} of {n_sites:,} sites")
 

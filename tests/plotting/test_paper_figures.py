@@ -148,13 +148,16 @@ def test_variants_are_drawn_under_their_headings():
     assert "per 1 $ of $a^{ %s" in printed(shown)
 
 
-def test_of_very_many_sites_some_curves_and_all_ratios_are_drawn(monkeypatch):
+def test_of_very_many_sites_a_sample_is_drawn(monkeypatch):
     for module in (_forest, _site_curves):
         monkeypatch.setattr(module, "MANY_SITES", 3)
     monkeypatch.setattr(_site_curves, "_SAMPLED_SITES", 2)
-    shown = pooled(ace.CrossBasis("x_1", 1, **LINE)).plot()
+    study = pooled(ace.CrossBasis("x_1", 1, **LINE))
+    shown = study.plot()
     assert list(shown.curves.site_lines_) == [0, 3] and len(shown.forest.blups) == 4
     assert "2 of 4 sites" in printed(shown) and "alone" not in printed(shown)
+    monkeypatch.setattr(_forest, "_MOST_SITES", 3)
+    assert "3 of 4 sites" in printed(plotting.ForestDisplay.from_estimator(study))
 
 
 def test_a_study_of_two_exposures_draws_each():

@@ -14,6 +14,7 @@ from ..._state import public
 from ..._terms import (
     CovariateTerm,
     ExposureTerm,
+    InterceptsTerm,
     LevelBasis,
     LinearBasis,
     Linearization,
@@ -404,7 +405,7 @@ def _coefficient_table(results: Results, level: float) -> tuple[pd.DataFrame, li
     fit = results.fit
     labels, slopes = [], []
     limits = [np.zeros((len(LIMIT_COLUMNS), 0))]  # a column for each label
-    if fit.strata is None:
+    if not any(isinstance(term, InterceptsTerm) for term in fit.terms):
         labels.append("intercept")
         limits.append(
             fit.posterior.row_limits(fit.centred_intercept(), 0.0, results.sampling, level)
