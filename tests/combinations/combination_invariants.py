@@ -212,6 +212,8 @@ def projecting_the_observed_series_gives_its_burden(f):
 
     def compare(y, weight, direction):
         options = f.which | {"direction": direction, "sample_weight": weight}
+        if direction == "forward":  # a sustained extreme may pass a moving average's range, beyond
+            options["within"] = (8, 22)  # which only a projection's curve goes on straight
         rows = f.last.attributable(f.X, y, f.low, by="row", **options)["estimate"].dropna()
         scenarios = f.raw.assign(counts=pd.Series(True, rows.index))
         found = f.last.project(scenarios, f.X, y, f.low, by="counts", **options)["estimate"].item()
