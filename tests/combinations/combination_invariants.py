@@ -148,8 +148,10 @@ def attributable_numbers_add_up(f):
 def _fits(f):
     """Yield some rows, the results that answer for them, and the steps that come before those."""
     if f.case.is_pooled:
+        answers = f.model._answers()
+        answers = answers.about({"exposure": answers.exposure_names})
         for site, rows in f.data.groupby("site").groups.items():
-            yield rows, f.model._answers().site_view(site), f.model.estimators_[site]
+            yield rows, answers.site_view(site), f.model.estimators_[site]
     else:
         yield f.data.index, f.last._results(), f.model if f.case.is_pipeline else None
 
@@ -169,7 +171,8 @@ def joint_burdens_are_those_of_predictions(f):
     if any(term.form.n_leads for term in fit.exposure_terms):  # predictions count the leads
         return
     caps = {"x": 16.0, "z": 0.3, "m": 0.6, "w": 0.6}
-    caps = {name: cap for name, cap in caps.items() if name in changeable(fit)}
+    known = fit.exposures if f.case.is_pooled else changeable(fit)  # only lag terms are pooled
+    caps = {name: cap for name, cap in caps.items() if name in known}
     changed = f.raw.assign(**{name: f.raw[name].clip(upper=cap) for name, cap in caps.items()})
 
     actual, other = _means(f, f.raw), _means(f, changed)
