@@ -80,7 +80,8 @@ def attributable(
     direction : {"backward", "forward"}, default="backward"
         "backward" credits each row's outcomes to past exposure. "forward" credits each row's
         exposure with its overall effect, applied to the mean outcome of the window that follows.
-        With several exposures, that window spans all their lags.
+        With several exposures, that window spans all their lags. Rows whose window is not all in
+        X are dropped, with a warning if they are over 5% of those that change.
     by : "row" or column name, default=None
         Give a number for each row, or for each value of a column of X. "year" and "month" need
         no column of that name where X has one of dates. Rows whose label is missing do not count.

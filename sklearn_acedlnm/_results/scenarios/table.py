@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._frame.exposure import Exposure, Rows
 from ..._frame.grid import SERIES_SPACING, Observations
-from ..._frame.table import Labels, Table, as_labels, as_list, plain
+from ..._frame.table import Labels, Table, as_labels, as_list, plain, spelling_notes
 from ..._splines import sample_spline
 from ..._typing import Array, Column
 from ..._warn import warn
@@ -80,6 +80,9 @@ def read_scenarios(
     _refuse_missing_labels(table, fixed)
     labels = _read_labels(table, dating, by, member)
     in_table = [name for name in labels if is_column(table, name) and name not in fixed]
+    for name, each in labels.items():
+        for note in spelling_notes(each.present(), name):
+            warn(note)
     reach = max(exposure.columns.n_lags for exposure in exposures) + SPLINE_REACH
     placed = place(table, dating, fixed, in_table, reach)
 

@@ -413,6 +413,12 @@ def test_a_member_that_ends_early_is_named(model):
         model.project(members, DATA, "y", 15, ensemble="member")
 
 
+def test_a_label_that_is_spelled_in_two_ways_is_named(model):
+    with pytest.warns(UserWarning, match="'high '"):
+        path = np.where(np.arange(731) < 400, "high", "high ")
+        model.project(future().assign(path=path), DATA, "y", 15, by="path")
+
+
 def test_rows_that_cannot_count_are_named(model):
     rows = future()
     with pytest.warns(IncompleteHistoryWarning, match="no row for 3 absent steps"):
