@@ -181,7 +181,7 @@ def costs() -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = study_parser(__doc__, 20)
+    parser = study_parser(__doc__, 40)
     parser.add_argument("--only", nargs="*", choices=list(STUDIES), default=list(STUDIES))
     options, missed = parser.parse_args(), []
     if options.only:
