@@ -1,8 +1,8 @@
-"""Two-stage analysis: fit each site apart, and pool the exposure's effect by meta-regression.
+"""Two-stage analysis: fit each site apart, and pool the exposures' effects by meta-regression.
 
 A site's own curve is penalized, and shrunk by its own amount, so it cannot be pooled as it is. What
 is pooled is its likelihood, without that penalty, in *common forms* that are the same at every
-site. `study.fit_study` has the steps from start to end, and is the place to begin. Each of the
+site. `fit_study` has the steps from start to end, and is the place to begin. Each of the
 following uses only those above it:
 
 - `meta_regression`: the multivariate random-effects model and its REML fit, on arrays.

@@ -72,8 +72,8 @@ def why_not_pooled(pairs: list[RequestAndTerm]) -> str | None:
     for request, term in pairs:
         if not isinstance(request, Ace | CrossBasis | DistributedLag | MovingAverage):
             return (
-                f"TwoStageModel cannot pool {request!r}. Use Ace, CrossBasis, DistributedLag or "
-                "MovingAverage."
+                f"TwoStageModel cannot pool {request!r}. Give each exposure an Ace, CrossBasis, "
+                "DistributedLag or MovingAverage, and ask contrast for their joint effect."
             )
         if term.exposure.integrated:
             return "Pooling needs the exposure's lags. Fit behind the two transformers."

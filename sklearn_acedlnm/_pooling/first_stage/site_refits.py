@@ -243,7 +243,10 @@ class _Site:
         self.design = design.without([pair.request for pair in pairs])
 
     def fixing(self, smoothing: Mapping[str, float], theta: float | None) -> Settings:
-        """Return the settings of the site's own fit, with these penalties and this theta fixed."""
+        """Return the settings of the site's own fit, with these penalties and this theta fixed.
+
+        The search for the others starts where that fit's ended.
+        """
         settings, own = self.fitted._settings(), self.fitted.autoregression_
         has_process = own is not None and own.sd > 0  # a process that has faded out is no start
         return replace(
@@ -251,7 +254,7 @@ class _Site:
             options=replace(settings.options, seed=self.results.fit.posterior.seed, report=None),
             smoothing={k: smoothing[k] for k in self.design.smoothing_names if k in smoothing},
             theta=theta,
-            start=Start(process=(own.rho, own.sd) if has_process else None),
+            start=Start(self.fitted.smoothing_, (own.rho, own.sd) if has_process else None),
         )
 
     def _features(self, own: SiteForms) -> list[Array]:

@@ -166,11 +166,13 @@ class _Pooling:
         self.jobs, self.plan, self.fits = jobs, plan, fits
         self.choosers = [FormChooser(list(fits.values()), plan.exposure, plan.percentile)]
         self.sites = list(fits)  # those that have not failed since
+        self.settings = regressor_of(fits[self.sites[0]].estimator)._last_step()._settings()
         self.results = results_of(fits[self.sites[0]].estimator)
 
     def unpenalized(self, requests: list[LagTerm]) -> TwoStageStudy:
         """Pool the sites' coefficients."""
-        study = self._study(pooled := self._classical([self.choosers[0].plain_forms(requests)]))
+        pooled = self._classical([self.choosers[0].plain_forms(requests)])
+        study = self._study(pooled)
         size = np.median([fit.size for fit in self.fits.values()])
         n_coefficients = np.median([len(refit.estimate) for refit in pooled.refits])
         if size < _FEWEST_EVENTS_PER_COEFFICIENT * n_coefficients:
@@ -208,7 +210,7 @@ class _Pooling:
             _form_scores(of_ace, overcount, _PRICE_OF_LINEARIZING),
             _form_scores(of_surface, overcount),
             curve_df=of_ace.edf[: ace.common.forms[0].basis.n_columns].sum(),
-            mix=regressor_of(self.fits[self.sites[0]].estimator)._last_step()._settings().mix_forms,
+            mix=self.settings.mix_forms,
         )
         chosen, other = (surface, ace) if weighing.surface_wins else (ace, surface)
         return replace(
@@ -235,11 +237,11 @@ class _Pooling:
 
         # 2. If any curve is penalized, pool all in the hierarchical model, once for each form of
         #    the first that counts in intervals.
-        mean, starts = fixed_effect_mean(sample), []
-        for each, own, select in list(zip(self.choosers, plain, selections(plain), strict=True))[
-            1:
-        ]:
-            starts.append(adaptive_forms(each, own.requests, own, mean.mapped(select)))
+        mean, (_, *selects) = fixed_effect_mean(sample), selections(plain)
+        starts = [
+            adaptive_forms(each, own.requests, own, mean.mapped(select))
+            for each, own, select in zip(others, plain[1:], selects, strict=True)
+        ]
 
         def joined(alone: TwoStageStudy) -> TwoStageStudy:
             commons = [chooser.with_site_bases(alone.common.requests, alone.common.forms), *starts]
@@ -319,7 +321,8 @@ class _Pooling:
             return self.jobs.run(label, work, arguments)
         jobs = replace(self.jobs, failures={})
         found = jobs.run(f"joint {label}", work, arguments)
-        for site, reason in jobs.failures.items():
+        if jobs.failures:
+            site, reason = next(iter(jobs.failures.items()))
             raise ValueError(f"The fit of all exposures failed at {site!r}: {reason}")
         return found
 
