@@ -110,7 +110,7 @@ def test_joint_burdens_keep_the_covariance_and_are_saved():
     same = model.attributable(data, "y", counterfactual=data[["pm", "no2"]] * 0 + [15, 35])
     assert_allclose(same.loc["number"], both)
 
-    effect = model._study.together.effect
+    effect = fitted(PM, NO2, between_uncertainty=False)._study.together.effect
     draws = sum(effect.blup_draws(site, 20_000, 0)[1:] for site in range(5))
     variances = effect.variances_of_sums(dict.fromkeys(range(5), np.eye(draws.shape[1])))
     assert_allclose(draws.var(axis=0), variances, rtol=0.05)

@@ -214,7 +214,8 @@ def test_a_pipeline_with_two_terms_and_weights():
     model = ace.TwoStageModel(pipe, "town", progress=False).fit(DATA, DATA["y"], DATA["day"] >= 50)
     twin = two(terms).fit(DATA.assign(y=DATA["y"].where(DATA["day"] >= 50)), "y")
     assert_allclose(model.rate_ratio(19, 14), twin.rate_ratio(19, 14), rtol=1e-3)
-    with pytest.warns(UserWarning, match="fitted with sample_weight"):
+    unseen = pytest.warns(ace.ExtrapolationWarning)  # the fit gave the first days no weight
+    with unseen, pytest.warns(UserWarning, match="fitted with sample_weight"):
         model.attributable(DATA, DATA["y"], 14)
     used = DATA["day"] >= 50
     totals = [

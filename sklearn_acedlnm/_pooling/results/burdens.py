@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._results.attribution import (
+    NO_ROW_COUNTS,
     attributable_frame,
     attributable_table,
     gather_burdens,
@@ -22,8 +23,9 @@ from .sums import SiteLines, SiteSums, check_pooled
 
 def _own_table(results: Results, level: float, **arguments: Any) -> pd.DataFrame:
     gathered = gather_burdens(results, **arguments)
+    table = attributable_table(results, gathered, arguments["by"] is not None, level)
     check_pooled(results, gathered.burdens)
-    return attributable_table(results, gathered, arguments["by"] is not None, level)
+    return table
 
 
 def attributable_by_site(questions: SiteQuestions, by: Column | None, level: float) -> pd.DataFrame:
@@ -50,8 +52,10 @@ class _Summands(NamedTuple):
     reference: object
 
 
-def _summands(results: Results, **arguments: Any) -> _Summands:
+def _summands(results: Results, **arguments: Any) -> _Summands | None:
     burdens, labels, index = gather_burdens(results, **arguments)
+    if not burdens:
+        return None
     check_pooled(results, burdens)
     counted = np.concatenate([burden.rows.take(labels) for burden in burdens])
     present = np.unique(counted)
@@ -63,12 +67,19 @@ def attributable_sums(questions: SiteQuestions, by: Column | None, level: float)
     """Add up the sites' attributable numbers, for each value of ``by`` or in all."""
     sums, lines, references, n_samples = SiteSums(questions.study), set(), {}, 0
     for site, own in questions.answers(_summands, by=by):
+        if own is None:  # such as a site without a heat wave
+            continue
+        name = own.index.name
         sums.add(site, list(own.index), own.lines)
         lines.update(own.index)
         references[site], n_samples = own.reference, n_samples + own.n_samples
+    if not lines:
+        raise ValueError(NO_ROW_COUNTS)
     keys = sorted(lines, key=lambda line: (isinstance(line, str), line))  # numbers, then text
-    index = None if by is None else pd.Index(keys, name=own.index.name)
+    index = None if by is None else pd.Index(keys, name=name)
     frame = attributable_frame(*sums.limits(keys, level), index)
     frame.attrs["n_samples"] = n_samples
-    frame.attrs["reference"] = {site: references[site] for site in questions.sites}
+    frame.attrs["reference"] = {
+        site: references[site] for site in questions.sites if site in references
+    }
     return frame

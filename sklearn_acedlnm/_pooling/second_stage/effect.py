@@ -157,16 +157,20 @@ class PooledEffect:
     def variances_of_sums(self, gradients: Mapping[int, Array]) -> Array:
         """Return the variance of the sum over sites of ``gradients[site]`` times its BLUP.
 
-        Each of those has the shape (n_values, n). The errors are those of `blup_draws`.
+        Each of those has the shape (n_values, n). As for one BLUP, the errors that sites share
+        count only where they add to the variance.
         """
-        by_source: Sources = {}
-        for site, gradient in gradients.items():
-            for key, loading in self._sources(site)[1].items():
-                by_source[key] = by_source.get(key, 0.0) + gradient @ loading
-        return np.sum([(each**2).sum(axis=1) for each in by_source.values()], axis=0)
+        variances = []
+        for excess in (False, True):
+            by_source: Sources = {}
+            for site, gradient in gradients.items():
+                for key, loading in self._sources(site, excess)[1].items():
+                    by_source[key] = by_source.get(key, 0.0) + gradient @ loading
+            variances.append(np.sum([(each**2).sum(axis=1) for each in by_source.values()], axis=0))
+        return np.max(variances, axis=0)
 
-    def _sources(self, site: int) -> tuple[Array, Sources]:
-        """Return a BLUP, and the sources of its error."""
+    def _sources(self, site: int, excess: bool = True) -> tuple[Array, Sources]:
+        """Return a BLUP, and the sources of its error, with or without `SharedErrors`."""
         (blup, gain), curve, row = self._conditioned_blup(site), self.curve, self.design[site]
         streams = np.arange(len(self.design)) if self.streams is None else self.streams
         covariance = blup.model_covariance
@@ -178,7 +182,7 @@ class PooledEffect:
         if curve.clusters is not None and curve.cluster_roots is not None:
             stream = streams[curve.clusters == curve.clusters[site]].min()
             sources[stream + 1, 1] = gain @ curve.cluster_roots[site]
-        if self.curve_excess is not None:
+        if excess and self.curve_excess is not None:
             sources[0, 2] = gain @ np.kron(row, np.eye(gain.shape[1])) @ self.curve_excess.common
             covariance = covariance + gain @ self.curve_excess.of_blups[site] @ gain.T
 

@@ -42,10 +42,10 @@ class JointEffect(PooledEffect):
         rest = self.joint.mean_draws(row, n_draws, seed + 1) @ _rest(gain).T
         return super().mean_draws(row, n_draws, seed) @ gain.T + rest
 
-    def _sources(self, site: int) -> tuple[Array, Sources]:
+    def _sources(self, site: int, excess: bool = True) -> tuple[Array, Sources]:
         blup, gain = self._given(super().blup(site), self.joint.blup(site))
-        sources = {key: gain @ each for key, each in super()._sources(site)[1].items()}
-        for key, each in self.joint._sources(site)[1].items():
+        sources = {key: gain @ each for key, each in super()._sources(site, excess)[1].items()}
+        for key, each in self.joint._sources(site, excess)[1].items():
             sources[_JOINT_STREAM + key] = _rest(gain) @ each
         return blup.estimate, sources
 
