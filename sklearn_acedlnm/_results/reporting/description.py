@@ -151,10 +151,12 @@ def _rows(fit: Fit, naming: Naming) -> list[str]:
         sentences.append(
             f"The observations lay in {np.isfinite(fit.strata.intercepts).sum():,} strata."
         )
-    if report.weighted and fit.family.link_name == "logit":
-        sentences.append("Each weight counted as that many trials.")
-    elif report.weighted:
-        sentences.append("Each weight counted as that many identical observations.")
+    if report.weighted:
+        copies = "identical observations"
+        if fit.family.link_name == "logit":
+            is_matched = fit.strata is not None and not fit.strata.profiled
+            copies = "identical matched sets" if is_matched else "trials"
+        sentences.append(f"Each weight counted as that many {copies}.")
     return sentences
 
 
