@@ -7,6 +7,10 @@ from combination_questions import _draw
 from sklearn_acedlnm import plotting
 
 LABELS = {"x": ("heat in $ {0}", "%"), "z": "damp $_^$", "y": "deaths"}
+# Python's calls, keywords and classes; a fourth digit or an exponent; and doubled punctuation.
+NO_PROSE = re.compile(
+    r"[a-z]\(|\w=|[a-z][A-Z]|\bAce\b|[1-9]\.\d{3}|0\.0*[1-9]\d{3}|\de[+-]\d|\.\.|  |,,"
+)
 
 
 def _pair(f):
@@ -50,9 +54,7 @@ REFUSALS = [
 
 def the_methods_are_prose(f):
     text = f.last.describe(labels=LABELS)
-    assert not re.findall(r"[a-z]\(|\w=|[a-z][A-Z]|\bAce\b|\d\.\d{5}|\de[+-]\d|\.\.|  |,,", text), (
-        text
-    )
+    assert not NO_PROSE.findall(text), NO_PROSE.findall(text)
     assert "heat in $ {0} (%)" in text, text
 
 
