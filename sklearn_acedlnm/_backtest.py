@@ -27,7 +27,6 @@ from ._frame.exposure import Axis
 from ._frame.table import Table, as_list, as_table, as_vector, named_outcome
 from ._pooling.first_stage.site_warnings import Notes, collected_warnings
 from ._progress import in_parallel
-from ._state import public
 from ._terms import PERIOD_DAYS
 from ._typing import Array, Column, RowValues, TableLike
 from ._warn import warn
@@ -41,7 +40,6 @@ _ORIGINS_IN_JOB = 4
 _TOLERANCE = 0.05
 
 
-@public
 def backtest(
     estimator: LagModel,
     X: TableLike,
@@ -194,8 +192,8 @@ class _Study:
         if outside.any():
             first, last = self.timetable.times(np.array([steps[0], self.steps.max()]))
             raise ValueError(
-                f"origins has {given[outside].iloc[0]}, outside the series, which runs from {first} "
-                f"to {last}."
+                f"origins has {given[outside].iloc[0]}, outside the series, which runs from "
+                f"{first} to {last}."
             )
         return np.unique(chosen)
 
@@ -257,8 +255,8 @@ class _Study:
             own = y[:, [numbers[tuple(labels)] for labels in trial.series]]
             past, later = np.split(own, [trial.origin + 1 - steps.start])
             observed.append(later[:horizon].T.ravel())
-            persisting.append(np.vstack(persistence(past, horizon, counts)))
-            usual.append(np.vstack(usual_season(past, years, horizon)))
+            persisting.append(np.concatenate(persistence(past, horizon, counts)))
+            usual.append(np.concatenate(usual_season(past, years, horizon)))
 
         table = pd.concat(rows, ignore_index=True)
         result = Backtest._of(table, np.vstack(paths), timeline, self.outcome)

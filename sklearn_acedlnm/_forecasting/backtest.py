@@ -66,8 +66,8 @@ class Backtest(SampleTable):
             intervals, which small counts exceed. The last four follow again for each baseline, as
             in ``wis_persistence`` and ``wis_season``.
         """
-        by = as_list(by)
-        if unknown := [name for name in by if name not in self._rows]:
+        names = as_list(by)
+        if unknown := [name for name in names if name not in self._rows]:
             raise ValueError(f"by takes {listing(list(self._rows))}; got {listing(unknown)}.")
         if log and not self._counts:
             raise ValueError("log=True is for outcomes that cannot be negative, such as counts.")
@@ -83,11 +83,11 @@ class Backtest(SampleTable):
             columns["coverage_95" + suffix] = scores.covered(paths, observed, 0.95)
 
         rows = self._rows[known].reset_index(drop=True)
-        keys = [rows[name] for name in by] or np.zeros(len(rows))
+        keys = [rows[name] for name in names] or np.zeros(len(rows))
         groups = pd.DataFrame(columns).groupby(keys, observed=True)
         table = groups.mean().where(groups.count().eq(groups.size(), axis=0))
         table.insert(0, "n", groups.size())
-        return table.reset_index(drop=not by)
+        return table.reset_index(drop=not names)
 
     def plot(self, **options: Any) -> Any:
         """Draw the calibration, and the skill by horizon.

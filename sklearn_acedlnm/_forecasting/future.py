@@ -92,7 +92,7 @@ class Future:
                 values[n_series:][~lacking] = given.to_numpy(object)[~lacking]
                 frame[name] = pd.Series(values).infer_objects()
 
-        # Terms get the times ready read, since they may have come as text, codes or several columns.
+        # Terms get the times ready read, since the fit may have had text, codes or several columns.
         steps = np.repeat(history.origin + np.arange(horizon + 1), n_series)
         frame[timeline.time] = history.timetable.times(steps)
         rows = Rows(as_table(frame, "forecast"))
@@ -120,8 +120,8 @@ class Future:
                 lacking["in future"] = np.isnan(values).sum()
             if counts := [f"{count} values {where}" for where, count in lacking.items() if count]:
                 warn(
-                    f"{name!r} lacks {' and '.join(counts)}, so they were drawn from its season and "
-                    "recent course. The forecast's exposures() shows them."
+                    f"{name!r} lacks {' and '.join(counts)}, so they were drawn from its season "
+                    "and recent course. The forecast's exposures() shows them."
                 )
             records.append(record)
         return steps, records

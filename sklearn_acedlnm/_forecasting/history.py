@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._fitting import Estimate
-from .._frame.exposure import LagColumns, Rows, noted_axis
+from .._frame.exposure import LagColumns, Rows, has_separate_record, noted_axis
 from .._frame.grid import Observations
 from .._frame.table import listing
 from .._results.checks import is_trend
@@ -180,29 +180,33 @@ class History:
         last_steps = self.last_steps.copy()
         last_steps[places] = np.maximum(last_steps[places], step[ends])
 
-        # The last row's window may hold steps that have no row, where there is ``series``.
         exposures = []
-        for window, old in zip(self.windows, self.exposures, strict=True):
-            lags = table.matrix(window.lags)
-            earlier = keys[ends, None] - np.arange(window.n_lags)
-            recent = Observations.from_rows(earlier.ravel(), lags[ends].ravel())
-            exposures.append(old.updated(recent).updated(Observations.from_rows(keys, lags[:, 0])))
+        for window, known in zip(self.windows, self.exposures, strict=True):
+            if has_separate_record(table):  # the last row's window may hold steps that have no row
+                earlier = keys[ends, None] - np.arange(window.n_lags)
+                lags = table.matrix(window.lags)[ends]
+                known = known.updated(Observations.from_rows(earlier.ravel(), lags.ravel()))
+            new = Observations.from_rows(keys, rows.numbers(window.lags[0]))
+            exposures.append(known.updated(new) if len(known.keys) else new)
 
         # Revised rows, from before a series' last, do not change its last values.
-        columns = {name: table.column(table.resolve(name, "The model")) for name in self.last_rows}
         order = order[step[order] >= self.last_steps[np.searchsorted(self.series, own[order])]]
-        frame = pd.DataFrame({k: v.array[order] for k, v in columns.items()}, own[order])
-        by_series = (pd.concat([self.last_rows, frame]) if len(self.last_rows) else frame).groupby(
-            level=0
+        columns = {name: table.column(table.resolve(name, "The model")) for name in self.last_rows}
+        frame = pd.DataFrame(
+            {name: each.array[order] for name, each in columns.items()}, own[order]
         )
-        varying = [
-            name for name in columns if name in self.varying or by_series[name].nunique().max() > 1
-        ]
+        if len(self.last_rows):
+            frame = pd.concat([self.last_rows, frame])
+        last_rows, varying = frame.groupby(level=0).last(), list(self.varying)
+        for name in frame.columns.difference([*varying, *self.timetable.axis.timeline.group]):
+            values = frame[name].dropna()
+            if (values.to_numpy() != last_rows[name].loc[values.index].to_numpy()).any():
+                varying.append(name)
         return replace(
             self,
             exposures=exposures,
             last_steps=last_steps,
-            last_rows=by_series.last(),
+            last_rows=last_rows,
             varying=varying,
         )
 
@@ -212,7 +216,7 @@ class History:
         return int(self.last_steps.max())
 
     def latest_steps(self, keys: Array, last: int) -> range:
-        """Return the steps up to ``last`` that forecasts learn from, of those that ``keys`` span."""
+        """Return the steps up to ``last`` that forecasts learn from, within the ``keys``."""
         most = min(_MOST_STEPS, _MOST_CELLS // len(self.series))
         return range(max(int(split_keys(keys)[1].min(initial=last)), last + 1 - most), last + 1)
 

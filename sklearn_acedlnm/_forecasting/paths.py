@@ -7,6 +7,7 @@ import numpy as np
 
 from .._frame.exposure import Rows, Window
 from .._results.fitted import Results
+from .._results.uncertainty import Quantity, Sampling
 from .._terms import Linearization, Version, total
 from .._typing import Array
 from .._warn import warn
@@ -17,6 +18,7 @@ from .history import carried_terms
 # The paths share this many draws of the exposures, each of which costs a pass of the lag terms.
 # Their variance is then known to a fifth, and is a small part of the whole.
 _N_WEATHERS = 50
+_N_COEFFICIENT_DRAWS = 100  # likewise; each is used with both signs
 _BATCH_ROWS = 50_000  # whose exposure histories are held at once
 _BATCH_SERIES = 16  # whose coefficients are drawn at once
 
@@ -104,16 +106,20 @@ class Paths:
         """Return draws of the predictor's error, of shape (n_samples, horizon + 1, n_series)."""
         horizon, n_series = self._shape
         mean = {name: each.mean(axis=1, keepdims=True) for name, each in self.exposures.items()}
-        sampling = self._results.sampling._replace(
-            n_draws=n_samples, uncertainty=False, robust=False
-        )
-        errors, posterior = [], self._results.fit.posterior.without_rivals
+        sampling = Sampling(_N_COEFFICIENT_DRAWS, uncertainty=False, robust=False)
+        parts, posterior = [], self._results.fit.posterior
         for series in np.array_split(np.arange(n_series), math.ceil(n_series / _BATCH_SERIES)):
             which = (n_series * np.arange(horizon + 1)[:, None] + series).ravel()
             linear = self._predictor(which, mean, derivatives=True)
-            draws = posterior.samples(lambda _, linear=linear: linear, "level", sampling)  # type: ignore[misc]
-            errors.append((draws[1:] - draws[0]).reshape(n_samples, horizon + 1, -1))
-        return np.concatenate(errors, axis=2)
+            draws = posterior.samples(_constant(linear), "level", sampling)
+            parts.append((draws[1:] - draws[0]).reshape(-1, horizon + 1, len(series)))
+        errors = np.concatenate(parts, axis=2)
+        paths = np.arange(n_samples)
+        return errors[paths // 2 % len(errors)] * (-1) ** paths[:, None, None]
+
+
+def _constant(linear: Linearization) -> Quantity:
+    return lambda coef: linear
 
 
 def _offset(name: str | None, rows: Rows) -> Array:

@@ -1,7 +1,7 @@
 """A regression for the centre and the spread of a value that is seen only within an interval.
 
-The value is x'b + exp(w'g) e, with a standard logistic e, whose tails suit outbreaks better than the
-normal's. With F its distribution function, and u and l the standardized ends of the interval,
+The value is x'b + exp(w'g) e, with a standard logistic e, whose tails suit outbreaks better than
+the normal's. With F its distribution function, and u and l the standardized ends of the interval,
 
     F(u) - F(l) = F(u) F(-l) (1 - exp(l - u)),
 
@@ -76,7 +76,7 @@ def _row_terms(rows: Intervals, coef: Array) -> _RowTerms:
 def log_posterior(
     rows: Intervals, coef: Array, weight: float, precision: Array
 ) -> tuple[float, Array, Array]:
-    """Return the weighted log-likelihood with a normal prior, its gradient and minus its Hessian."""
+    """Return the log-likelihood with a normal prior, its gradient and minus its Hessian."""
     x, w, terms = rows.centre, rows.spread, _row_terms(rows, coef)
     cross = (x.T * terms.by_mt) @ w
     hessian = np.block([[(x.T * terms.by_mm) @ x, cross], [cross.T, (w.T * terms.by_tt) @ w]])
@@ -94,7 +94,7 @@ def _mode(rows: Intervals, weight: float, precision: Array) -> tuple[Array, Arra
     middle = np.where(np.isinf(rows.low), rows.high, (rows.low + rows.high) / 2)
     start = np.zeros(len(precision))
     start[:n_b] = np.linalg.solve(x.T @ x + np.diag(precision[:n_b]), middle @ x)
-    variance = max(np.var(middle - x @ start[:n_b]), _LEAST_VARIANCE)
+    variance = max(float(np.var(middle - x @ start[:n_b])), _LEAST_VARIANCE)
     start[n_b] = np.log(variance / _LOGISTIC_VARIANCE) / 2
 
     # 2. Take Newton's steps, in units of the standard errors at the start.

@@ -1,4 +1,4 @@
-"""Proper scores of forecasts, and the two simple forecasts that any should beat. Lower is better."""
+"""Proper scores of forecasts, and the two simple forecasts that any should beat."""
 
 import numpy as np
 

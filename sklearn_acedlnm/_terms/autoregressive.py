@@ -43,8 +43,6 @@ class Autoregressive(Term):
     Autoregressive('date', group='city')
     """
 
-    _has_own_sentence = True
-
     time: TimeColumns
     group: Column | Sequence[Column] | None = None
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import Collection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
@@ -119,7 +119,7 @@ class ForecastDisplay:
         self.ax_ = axes[0] if len(axes) == 1 else np.array(axes)
         self.figure_ = axes[0].figure
         self.lines_: list[Line2D] = []
-        self.intervals_: list[PolyCollection] = []
+        self.intervals_: list[Collection] = []
         for each, label in zip(axes, shown, strict=True):
             rows, recent = ahead[label], forecast._recent.iloc[before.get(label, [])]
             heights = self._draw(each, rows, recent)
@@ -127,7 +127,7 @@ class ForecastDisplay:
                 self._mark(each, rows, limits[rows])
                 heights = np.append(heights, limits[rows])
             if forecast._group:
-                parts = label if len(forecast._group) > 1 else [label]
+                parts = label if isinstance(label, tuple) else [label]
                 each.set_title(wrap(literal(", ".join(map(str, parts)))), fontsize="medium")
             each.set_ylabel(wrap(literal(naming.heading(forecast._outcome))))
             if forecast._rows[forecast._time].dtype.kind == "M":
@@ -160,6 +160,7 @@ class ForecastDisplay:
         """Draw one group, and return the heights that were drawn."""
         times, paths = self._times(self.forecast._rows.iloc[rows]), self.forecast._paths[rows]
         observed = recent["value"].to_numpy()
+        style: dict[str, Any]
         if len(recent):
             style = {"color": "0.2", "linewidth": 0.8, "marker": "o", "markersize": 2.5}
             ax.plot(self._times(recent), observed, label="Observed", **style)
@@ -247,6 +248,7 @@ class BacktestDisplay:
 
     def _draw_calibration(self, ax: Axes, horizons: Array) -> None:
         result = self.backtest
+        style: dict[str, Any]
         ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.7)
         for horizon, marker, line in zip(horizons, _style.MARKERS, _style.DASHES, strict=False):
             rows = (result._rows["horizon"] == horizon).to_numpy() & ~np.isnan(result._observed)
@@ -264,6 +266,7 @@ class BacktestDisplay:
 
     def _draw_skill(self, ax: Axes, scores: pd.DataFrame) -> None:
         columns = {"wis": "Model"} | {f"wis_{key}": name for key, name in _RIVALS.items()}
+        style: dict[str, Any]
         for k, (column, name) in enumerate(columns.items()):
             if scores[column].notna().any():
                 style = {"color": COLORS[k], "marker": _style.MARKERS[k], "markersize": 3.5}
