@@ -25,7 +25,7 @@ from ._forecasting import (
 from ._frame.dates import as_times
 from ._frame.exposure import Axis
 from ._frame.table import Table, as_list, as_table, as_vector, named_outcome
-from ._pooling.first_stage.site_warnings import Notes, collected_warnings
+from ._pooling.first_stage import Notes, collected_warnings
 from ._progress import in_parallel
 from ._terms import PERIOD_DAYS
 from ._typing import Array, Column, RowValues, TableLike

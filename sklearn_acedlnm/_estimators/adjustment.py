@@ -41,10 +41,14 @@ PLAIN_SEASON_N_BASIS, FINE_SEASON_N_BASIS = 10, 40
 # The day has a knot for each hour. The week, which lets weekends have another daily cycle than
 # weekdays, has one for every two: that is only a correction, and each knot costs time.
 DAY_N_BASIS, WEEK_N_BASIS = 25, 85
-# Up to this many groups each get a level, a trend and cycles of their own. More can tell how far
-# groups differ, and are shrunk towards each other. So are any among which one has fewer events than
-# the usual ten for each free coefficient: a level, a slope and two harmonics.
+# Up to this many groups each get a level, a trend and cycles of their own, with penalties of their
+# own. More depart from common ones, which is far quicker. So do any among which one has fewer events
+# than the usual ten for each free coefficient: a level, a slope and two harmonics.
 MOST_FREE_GROUPS, FEWEST_EVENTS = 20, 60
+# The standard deviations of those departures, on the link scale. They are wide, so that only a group
+# with few events is drawn to the others. Estimated ones would be narrower, and would credit the
+# exposure with the difference between warm places and cold: a false finding in nearly every try.
+LEVEL_SD, DEPARTURE_SD = 10.0, 1.0
 # The knots of a group's departure from the common cycle, which give it two harmonics.
 DEPARTING_CYCLE_N_BASIS = 6
 # The longest steps, in days, at which a cycle can be seen: a year in over three steps, a day in
@@ -168,7 +172,7 @@ def automatic_terms(
     if borrowing:
         terms += _departures(terms, group, rows, listed)
 
-    # 2. The latent process. A model cannot have both that and strata.
+    # 2. The latent process. Strata take its place, unless one is listed beside them.
     if not (stratified or any(isinstance(term, Autoregressive) for term in listed)):
         terms.append(Autoregressive(time, group))
     return terms
@@ -219,12 +223,12 @@ def _departures(common: list[Term], group: Column, rows: Rows, listed: list[Term
             own = term
         else:
             continue
-        departures.append(RandomEffect(group, term=own))
+        departures.append(RandomEffect(group, term=own, sd=DEPARTURE_SD))
 
     groups = categories_of(rows, group, "group").columns
     levels = [term._intercepts(rows) for term in listed]
     if departures and not any(each is not None and each.columns == groups for each in levels):
-        departures.insert(0, RandomEffect(group))
+        departures.insert(0, RandomEffect(group, sd=LEVEL_SD))
     return departures
 
 

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from .._arguments import check_positive
 from .._frame.exposure import Categories, Levels, Rows, categories_of
 from .._state import public, record
 from .._typing import Array, Column
@@ -79,6 +80,11 @@ class RandomEffect(Covariate):
         In place of an intercept, each level gets this term's coefficients, shrunk towards zero.
         Each function of its basis has a variance of its own, so keep the basis small. List the
         common term too: the levels then depart from it as far as their data show.
+    sd : float, default=None
+        The standard deviation on the link scale, of the intercepts or of each function's part; for
+        "gaussian", in standard deviations of y. None estimates it. That takes the levels' effects
+        to be unrelated to their exposures, and credits an exposure with whatever else differs
+        between them. A wide ``sd`` avoids that, and still keeps sparse levels finite.
 
     Examples
     --------
@@ -93,6 +99,7 @@ class RandomEffect(Covariate):
     column: Column
     _: KW_ONLY
     term: Covariate | None = None
+    sd: float | None = None
 
     def _levels(self, rows: Rows) -> Categories:
         return categories_of(rows, self.column, repr(self))
@@ -117,6 +124,16 @@ class RandomEffect(Covariate):
         if self.term is None:
             return super()._name(rows)
         return f"RandomEffect({self.term._name(rows)} | {self._levels(rows).name})"
+
+    def _fixed_smoothing(self, fitted: FittedTerm, sample: Sample) -> dict[str, float]:
+        """Return, by name, the lambdas that ``sd`` fixes."""
+        if self.sd is None:
+            return {}
+        sd = check_positive(self.sd, f"sd of {self!r}")
+        if sample.family is not None and sample.family.link_name == "identity":
+            sd *= sample.outcome_sd
+        labels = fitted.labels if isinstance(fitted, RandomCurves) else [fitted.name]
+        return dict.fromkeys(labels, 1 / sd**2)
 
     def _learn(self, sample: Sample) -> FittedTerm:
         if self.term is None:

@@ -109,7 +109,7 @@ def provinces(means):
 def test_many_groups_or_sparse_ones_borrow_strength():
     model = LagModel(DistributedLag("rain", 1), "month", group="area")
     assert Factor("area") in model.fit(provinces([5, 9, 20]), "y").terms_
-    assert RandomEffect("area") in model.fit(provinces(np.arange(21) + 5), "y").terms_
+    assert RandomEffect("area", sd=10) in model.fit(provinces(np.arange(21) + 5), "y").terms_
     X = provinces([0, 9, 20])
     limits = model.fit(X, "y").predict_interval(X[1:72], kind="observation")
     assert limits["upper"].max() <= 2 and limits["estimate"].min() > 1e-5
