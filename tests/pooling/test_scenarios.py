@@ -144,3 +144,11 @@ def test_a_joint_burden_adds_up_the_sites():
     assert_allclose(model.project(data, data, "y", both)[LIMITS], total[:1], 1e-6)
     with pytest.warns(UserWarning, match=r"Linear\(w\) changes too, but is not pooled"):
         model.attributable(data, "y", {"w": 15})
+
+
+def test_a_site_may_have_no_row_in_any_line(model):
+    data = DATA.assign(wave=pd.Series("first", range(50, 55)))  # only at the first town
+    found = model.attributable(data, "y", 14, by="wave")
+    assert_allclose(found, model.attributable(data, "y", 14, by="wave", site="a"))
+    with pytest.raises(ValueError, match="has a label"):
+        model.attributable(data.assign(wave=np.nan), "y", 14, by="wave")
