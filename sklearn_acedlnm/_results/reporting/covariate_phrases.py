@@ -52,17 +52,25 @@ def covariate_sentences(terms: list[tuple[Covariate, CovariateTerm]], naming: Na
     return [f"We adjusted {listed(phrases)}."] if phrases else []
 
 
-def departure_sentences(terms: list[tuple[Covariate, RandomCurves]], naming: Naming) -> list[str]:
-    """Return what the levels of each column depart from at random, given each common term."""
-    subjects: dict[str, list[str]] = {}
-    for common, term in terms:
-        own = subjects.setdefault(naming.names(term.levels.columns), [])
-        own.append(covariate_subject(common, term.common, naming))
+def departure_sentences(
+    terms: list[tuple[RandomEffect, RandomCurves]], naming: Naming
+) -> list[str]:
+    """Return in which terms the levels of each column depart at random from the common effect."""
+    subjects: dict[tuple[str, str], list[str]] = {}
+    for request, term in terms:
+        assert request.term is not None
+        own = subjects.setdefault((naming.names(term.levels.columns), _fixed_sd(request)), [])
+        own.append(covariate_subject(request.term, term.common, naming))
     return [
-        f"The effect{'s' if len(own) > 1 else ''} of {listed(own)} varied by {column}, as normal "
-        "random effects."
-        for column, own in subjects.items()
+        f"We let the effect of {listed(own)} vary by {column}, as normal random effects{sd}."
+        for (column, sd), own in subjects.items()
     ]
+
+
+def _fixed_sd(request: RandomEffect) -> str:
+    if request.sd is None:
+        return ""
+    return f" with a standard deviation fixed at {figure(request.sd)} on the link scale"
 
 
 def covariate_subject(request: Covariate, term: CovariateTerm, naming: Naming) -> str:
@@ -88,7 +96,7 @@ def _kind(request: Covariate, term: CovariateTerm, naming: Naming) -> str:
         case Factor():
             return "as a factor"
         case RandomEffect():
-            return "by random intercepts"
+            return f"by random intercepts{_fixed_sd(request)}"
         case Smooth():
             return f"by {_smooth(request, term, naming)}"
         case Cyclic():

@@ -258,8 +258,7 @@ def adjustment_sentences(fit: Fit, naming: Naming, estimates: bool = True) -> li
         if isinstance(request, Covariate) and isinstance(term, CovariateTerm):
             covariates.append((request, term))
         elif isinstance(request, RandomEffect) and isinstance(term, RandomCurves):
-            assert request.term is not None
-            departures.append((request.term, term))
+            departures.append((request, term))
         elif isinstance(term, StrataTerm):
             columns = naming.names(term.strata.columns)
             sentences.append(fit.family.strata_words.sentence.format(columns=columns))
@@ -282,17 +281,24 @@ def adjustment_sentences(fit: Fit, naming: Naming, estimates: bool = True) -> li
 
 def _smoothing(fit: Fit, naming: Naming) -> list[str]:
     """Return the sentence on how the smoothing parameters were chosen, if there are any."""
-    estimated = list(fit.posterior.estimated)
-    if not estimated:
-        return []
-    sentences, fixed = [], fit.report.fixed_smoothing
+    # A random effect's own phrase says if its standard deviation was fixed.
+    settled = tuple(
+        term.name
+        for request, term in zip(fit.requests, fit.terms, strict=True)
+        if isinstance(request, RandomEffect) and request.sd is not None
+    )
+    fixed = {k: v for k, v in fit.report.fixed_smoothing.items() if not k.startswith(settled)}
+    n_settled = len(fit.report.fixed_smoothing) - len(fixed)
+    n_estimated = np.count_nonzero(fit.posterior.estimated)
+    n_fixed = len(fit.posterior.estimated) - n_estimated - n_settled  # old fits do not list them
+    sentences = []
     if 0 < len(fixed) <= _MOST_LISTED:
         values = [f"{figure(v)} for {_penalized(fit, name, naming)}" for name, v in fixed.items()]
         sentences.append(f"Smoothing parameters were fixed at {listed(dict.fromkeys(values))}.")
-    elif not all(estimated):
-        sentences.append(f"{'Some' if any(estimated) else 'All'} smoothing parameters were fixed.")
-    if any(estimated):
-        which = "Smoothing parameters" if all(estimated) else "The others"
+    elif n_fixed:
+        sentences.append(f"{'Some' if n_estimated else 'All'} smoothing parameters were fixed.")
+    if n_estimated:
+        which = "The others" if n_fixed else "Smoothing parameters"
         version = ", exactly as Pan et al. (2025) define it" if fit.report.paper else ""
         sentences.append(
             f"{which} were chosen by maximizing the Laplace approximate marginal likelihood"

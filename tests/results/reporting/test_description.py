@@ -54,6 +54,16 @@ MODELS = {
         {"terms": [ace.Tensor(["x_2", "z_1"], 4)], "smoothing": 3.0},
         ["separately by city", LABELS["x_2"], "3 for the lag weights of temperature"],
     ),
+    "random": (
+        ace.DistributedLag("x_1", 2),
+        {
+            "terms": [
+                ace.RandomEffect("site_id", sd=10),
+                ace.RandomEffect("site_id", term=ace.Linear("z_1"), sd=1),
+            ]
+        },
+        ["fixed at 10 on", "humidity (%) vary by city", "scale. Smoothing parameters were chosen"],
+    ),
     "stratified": (
         ace.MovingAverage("x_1", weights=[2, 1]),
         {"terms": [ace.Strata("site_id"), ace.Cyclic("the_day", 30.5, basis=bases.Harmonics(2))]},
