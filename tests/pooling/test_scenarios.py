@@ -115,6 +115,9 @@ def test_sites_that_end_early_are_named(model):
 def test_exact_limits_of_totals_are_those_of_many_draws():
     one = ace.LagModel(CHOSEN, "date", adjust=None, family="poisson", n_draws=20_000)
     model = ace.TwoStageModel(one, "town", progress=False).fit(DATA, "y")
+    # Shared errors count in a limit only where they widen it, which draws cannot copy.
+    effect = model._answers().study.effect
+    effect.curve_excess = effect.whole_excess = None
 
     def limits():
         change = model.project(SCENARIOS, DATA, "y", 14, by="s", baseline={"s": "same"})
