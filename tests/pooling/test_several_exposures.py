@@ -139,6 +139,18 @@ def test_an_interaction_is_pooled_with_both_main_effects():
     assert model.modification_test("no2").pvalue < 0.01
 
 
+def test_a_curved_modifier_of_a_curve_is_pooled_with_a_structure():
+    data = towns().copy()
+    risk = 0.01 * (data["pm"] - 20) * (1 + data["z"] ** 2)
+    data["y"] = np.random.default_rng(3).poisson(100 * np.exp(risk))
+    modifier = ace.Smooth("z", basis=Polynomial(4))
+    model = study(ace.MovingAverage("pm", (0, 0), Polynomial(3), modifier=modifier)).fit(data, "y")
+    for z in (-1.5, 0, 1):
+        estimate, lower, upper = logs(model.rate_ratio(25, 20, modifier=z))
+        assert lower < 0.05 * (1 + z**2) < upper and upper - lower < 0.15
+    assert model.modification_test().pvalue < 0.05
+
+
 def test_what_was_not_pooled_is_refused():
     term = ace.MovingAverage("pm", (0, 1), basis=Polynomial(1), modifier=["z", "no2"])
     model = fitted(term)

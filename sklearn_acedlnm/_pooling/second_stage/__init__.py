@@ -14,7 +14,6 @@ from .adaptive import AdaptiveFit
 from .effect import PooledEffect
 from .joint import JointEffect
 from .pool import (
-    BetweenUncertainty,
     PlainCurves,
     compare_curves,
     design_effect,
@@ -22,7 +21,7 @@ from .pool import (
     pool_unpenalized,
 )
 from .sample import SiteSample
-from .unpenalized import fixed_effect_mean
+from .unpenalized import BetweenUncertainty, fixed_effect_mean
 from .wald import CurveTests
 
 __all__ = [

@@ -67,7 +67,7 @@ class PooledEffect:
     heterogeneity : Heterogeneity
         Cochran's test of the curves.
     structured : bool
-        Whether the pooled curve is penalized, with a structured covariance between sites.
+        Whether the curves' covariance between sites has a structure.
     unpenalized : ndarrays of shapes (p k,) and (p k, p k), or None
         What an old saved study has in place of ``tests``: their coefficients and covariance.
     first_stage : ndarrays of shapes (n_sites, k, k) and (n_sites, k), or None

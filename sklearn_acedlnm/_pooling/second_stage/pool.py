@@ -1,7 +1,7 @@
 """The steps of the second stage, for unpenalized forms and for adaptive ones."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -9,17 +9,19 @@ from scipy import linalg
 from ..._typing import Array
 from ..common_basis import CommonForms, FormPrior, selections
 from ..first_stage import Layout
-from ..meta_regression import Heterogeneity, PooledCoefficients, cochran_test, with_reml_errors
+from ..meta_regression import Heterogeneity, cochran_test
 from .adaptive import AdaptiveFit, pool_adaptive
-from .curves import curve_map
+from .curves import CurveMap, curve_map
 from .effect import PooledEffect
 from .sample import SiteSample
 from .shared_errors import overcount, shared_errors
-from .unpenalized import pool_curves, pool_whole_effects
+from .unpenalized import BetweenUncertainty, pool_curves, pool_whole_effects
 from .variances import pooled_coefficients
 from .wald import CurveTests
 
-BetweenUncertainty: TypeAlias = bool | Literal["auto"]
+# An unstructured covariance of this size has 78 entries, more than most studies have sites, and the
+# cost of its search grows with the sixth power of the size.
+_MOST_UNSTRUCTURED = 12
 
 
 def pool_unpenalized(
@@ -34,8 +36,12 @@ def pool_unpenalized(
     to_curve = linalg.block_diag(*[each.to_curve for each in maps])
     identified = linalg.block_diag(*[each.identified for each in maps])
     curves = sample.reduced(to_curve)
+    uncertainty = between_uncertainty
+    if uncertainty == "auto" and not all(common.all_chosen for common in commons):
+        uncertainty = True
+    blocks = _blocks(commons, maps)
     try:
-        curve_fit = pool_curves(curves)
+        curve_fit, curve = pool_curves(curves, uncertainty, blocks)
     except np.linalg.LinAlgError:
         raise ValueError(
             "The sites' exposures overlap too little to estimate one curve, or its change along "
@@ -44,13 +50,8 @@ def pool_unpenalized(
 
     # 2. The errors allow for that in Psi, and for what the sites share. But "auto" leaves a
     #    classical analysis that finds Psi = 0 as mixmeta has it, unless its covariance is robust.
-    if between_uncertainty == "auto":
-        all_chosen = all(common.all_chosen for common in commons)
-        allow_for_psi = not all_chosen or bool(curve_fit.departures.between.any())
-        allow_for_dates = allow_for_psi or robust
-    else:
-        allow_for_psi = allow_for_dates = bool(between_uncertainty)
-    curve = with_reml_errors(curve_fit) if allow_for_psi else PooledCoefficients.of(curve_fit)
+    allow_for_psi = bool(np.isfinite(curve.df))
+    allow_for_dates = allow_for_psi or (robust and between_uncertainty == "auto")
     curve_excess = shared_errors(curves, curve_fit) if allow_for_dates else None
 
     # 3. If theta_i holds more than the curve, fit a second meta-regression to all of it. When asked
@@ -68,7 +69,7 @@ def pool_unpenalized(
         to_curve=to_curve,
         design=sample.design,
         heterogeneity=cochran_test(curves.estimates, sample.design),
-        structured=False,
+        structured=blocks is not None,
         unpenalized=None,
         first_stage=(curves.estimates.root, curves.estimates.whitened),
         curve_excess=curve_excess,
@@ -76,6 +77,16 @@ def pool_unpenalized(
         tests=CurveTests.of(curve, curve_excess, maps[0].changes) if len(maps) == 1 else None,
         streams=_streams(sample) if sample.dated or len(sample.levels) > 1 else None,
     )
+
+
+def _blocks(commons: Sequence[CommonForms], maps: Sequence[CurveMap]) -> list[int] | None:
+    """Return the size of each exposure's curves, or None if their Psi is to be unstructured.
+
+    It is at any size in the classical analysis: one exposure, with at most one straight modifier.
+    """
+    sizes = [len(each.to_curve) for each in maps]
+    is_classical = len(commons) == 1 and len(commons[0].layout.changes) <= 1
+    return None if is_classical or sum(sizes) <= _MOST_UNSTRUCTURED else sizes
 
 
 class PlainCurves(NamedTuple):
@@ -96,14 +107,14 @@ def compare_curves(
     An adaptive form has many directions in which no site has information, and a prior that shrinks
     what is tested. Either would take a statistic away from its distribution.
     """
-    to_curve, _, changes = curve_map(plain[exposure])
+    to_curve, _, changes = own = curve_map(plain[exposure])
     curves, tests = sample.reduced(to_curve @ selections(plain)[exposure]), None
     shortfall = overcount(curves) if between_uncertainty else 0.0
     heterogeneity = cochran_test(curves.estimates, sample.design, shortfall)
     if changes or sample.design.shape[1] > 1:
         try:
-            fit = pool_curves(curves)
-            pooled = with_reml_errors(fit) if between_uncertainty else PooledCoefficients.of(fit)
+            blocks = _blocks([plain[exposure]], [own])
+            fit, pooled = pool_curves(curves, bool(between_uncertainty), blocks)
         except np.linalg.LinAlgError:  # the sites overlap too little, which a test will say
             return PlainCurves(heterogeneity, None)
         excess = shared_errors(curves, fit) if between_uncertainty else None

@@ -11,6 +11,7 @@ vary between sites. That of the whole theta_i says only how the curve is spread 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import linalg
@@ -34,10 +35,40 @@ from .variances import Structure, best_variances, pooled_coefficients
 # but keeps a lag effect that no site can see from making the system singular.
 _RIDGE = 1e-9
 
+BetweenUncertainty: TypeAlias = bool | Literal["auto"]
 
-def pool_curves(curves: SiteSample) -> NestedGaussian:
-    """Fit c_i ~ N(B' x_i, S_i + Psi) by REML, with an unstructured Psi for sites and clusters."""
-    return nested_reml(curves.estimates, curves.design, curves.levels)
+
+def pool_curves(
+    curves: SiteSample, between_uncertainty: BetweenUncertainty, blocks: Sequence[int] | None
+) -> tuple[NestedGaussian, PooledCoefficients]:
+    """Fit c_i ~ N(B' x_i, S_i + Psi) by REML, with an unstructured Psi for sites and clusters.
+
+    "auto" takes a Psi of zero as known. ``blocks`` has the size of each exposure's part of c, if
+    Psi is to have a structure instead.
+    """
+    if blocks is not None:
+        # Sites differ in each exposure's strength, and in proportion to a typical site's errors.
+        curves.estimates.require_determined(curves.design)
+        mean, components = fixed_effect_mean(curves), []
+        for own in np.repeat(np.eye(len(blocks)), blocks, axis=1):
+            components.append(np.outer(own * mean.estimate, own * mean.estimate))
+            components.append(np.outer(own, own) * len(curves.design) * mean.model_covariance)
+        return _by_evidence(curves, components, bool(between_uncertainty))
+
+    fit = nested_reml(curves.estimates, curves.design, curves.levels)
+    if between_uncertainty == "auto":
+        between_uncertainty = bool(fit.departures.between.any())
+    return fit, with_reml_errors(fit) if between_uncertainty else PooledCoefficients.of(fit)
+
+
+def _by_evidence(
+    sample: SiteSample, components: list[Array], between_uncertainty: bool
+) -> tuple[NestedGaussian, PooledCoefficients]:
+    """Pool with a Psi at each level that is a sum of these components."""
+    ridge = _ridge(sample.estimates, sample.design.shape[1])
+    structure = Structure(np.zeros((0, len(ridge))), 1 / ridge, np.array(components))
+    optimum = best_variances(sample, structure)
+    return optimum.fit, pooled_coefficients(optimum, between_uncertainty)
 
 
 def pool_whole_effects(
@@ -66,12 +97,10 @@ def pool_whole_effects(
         # 3. They differ in every other way, in proportion to a typical site's sampling covariance.
         estimates.n_sites * mean.model_covariance,
     ]
-    ridge = _ridge(estimates, sample.design.shape[1])
     if len(sample.levels) > 1:
-        structure = Structure(np.zeros((0, len(ridge))), 1 / ridge, np.array(components))
-        optimum = best_variances(sample, structure)
-        return optimum.fit, pooled_coefficients(optimum, between_uncertainty)
+        return _by_evidence(sample, components, between_uncertainty)
 
+    ridge = _ridge(estimates, sample.design.shape[1])
     fit, scaled = reml(estimates, sample.design, components, ridge)
     if not between_uncertainty:
         return fit, PooledCoefficients.of(fit)
