@@ -244,6 +244,14 @@ class Design:
             for suffix in _penalty_suffixes(block)
         ]
 
+    @property
+    def fixed_smoothing(self) -> dict[str, float]:
+        """Return the lambdas that the terms' own settings fix, by name."""
+        fixed: dict[str, float] = {}
+        for request, term, sample in zip(self.requests, self.fitted, self.samples, strict=True):
+            fixed |= request._fixed_smoothing(term, sample)
+        return fixed
+
     def without(self, requests: Collection[LagTerm]) -> Self:
         """Return a copy that has the same rows, but not these lag terms."""
         other, kept = copy.copy(self), [each not in requests for each in self.requests]

@@ -16,7 +16,7 @@ from .._results.fitted import Check, Fit, Results
 from .._results.uncertainty import Sampling
 from .._solver import Guess, Options, Solution
 from .._typing import Array
-from .fixed_smoothing import FixedSmoothing, fixed_parameters, uniform_surfaces
+from .fixed_smoothing import FixedSmoothing, by_name, fixed_parameters, uniform_surfaces
 
 
 class Start(NamedTuple):
@@ -64,7 +64,8 @@ class Settings:
         start = np.log([given.get(name, np.nan) for name in names]) if given else None
         psi = None if self.start.theta is None else float(np.log(self.start.theta))
         options = replace(self.options, start=Guess(start, self.start.process, psi))
-        return fixed_parameters(names, self.smoothing, self.theta), options
+        smoothing = design.fixed_smoothing | by_name(self.smoothing, names)
+        return fixed_parameters(names, smoothing, self.theta), options
 
 
 class FormChoice(NamedTuple):

@@ -35,9 +35,8 @@ def by_name(smoothing: Any, names: list[str]) -> dict[str, float]:
     return dict(zip(names, smoothing, strict=True))
 
 
-def fixed_parameters(names: list[str], smoothing: FixedSmoothing, theta: float | None) -> Array:
+def fixed_parameters(names: list[str], fixed: dict[str, float], theta: float | None) -> Array:
     """Return the log of each λ and then of theta, with NaN for those to be estimated."""
-    fixed = by_name(smoothing, names)
     for name, value in fixed.items():
         if name not in names:
             raise ValueError(

@@ -145,6 +145,10 @@ class Term(PlainState, ABC):
         """Return the size that the settings ask for, so that an absurd one is refused early."""
         return RequestedSize(valid_size(getattr(self, "n_basis", 0), MAX_BASIS), dense=False)
 
+    def _fixed_smoothing(self, fitted: "FittedTerm", sample: Sample) -> dict[str, float]:
+        """Return the lambdas that the term's own settings fix, by the names of their penalties."""
+        return {}
+
     def _intercepts_are_free(self) -> bool:
         """Say whether `_intercepts` are unpenalized, and so absorb all that a level shares."""
         return True
