@@ -16,6 +16,7 @@ from .._results.fitted import Fit
 from .._state import record
 from .._terms import FittedTerm, RandomCurves
 from .._typing import Array
+from .borrowing import shrunk_coefficients
 from .course import Course, Panel
 from .scale import Scale
 from .timetable import Timetable, on_steps, split_keys
@@ -80,6 +81,8 @@ class History:
         The groups of each one, and the last known value of its covariates and its offset.
     varying : list of str
         Those columns that change within some series.
+    coef : ndarray or None
+        The coefficients of forecasts, where they differ from the fit's: see `borrowing`.
     scale, fitted, later
         The scale of the outcome, the fitted outcomes and those of updates. A model without a
         process takes its rows to be independent, and so has none of these.
@@ -92,6 +95,7 @@ class History:
     last_steps: Array
     last_rows: pd.DataFrame
     varying: list[str]
+    coef: Array | None = None
     scale: Scale | None = None
     fitted: Outcomes | None = None
     later: Outcomes | None = None
@@ -116,12 +120,14 @@ class History:
             last_steps=np.full(len(series), split_keys(keys)[1].min()),
             last_rows=pd.DataFrame(columns=columns),
             varying=[],
+            coef=shrunk_coefficients(fit),
         )._with_rows(rows, keys)
         if fit.process is None:
             return history
 
-        outcome = estimate.design.outcome.y
-        fitted = Outcomes.of(fit, usable, usable.keys, outcome, estimate.solution.eta)
+        fit, outcome = history.forecasting(fit), estimate.design.outcome.y
+        eta = estimate.solution.eta if history.coef is None else None
+        fitted = Outcomes.of(fit, usable, usable.keys, outcome, eta)
         history = replace(history, scale=Scale.of(fit, outcome), fitted=fitted)
 
         y = estimate.design.samples[0].outcome
@@ -130,6 +136,12 @@ class History:
         if late.any() and (late := late & ~fit.complete(rows)).any():
             history = replace(history, later=Outcomes.of(fit, rows[late], keys[late], y[late]))
         return history
+
+    def forecasting(self, fit: Fit) -> Fit:
+        """Return the fit with the coefficients of forecasts."""
+        if self.coef is None:
+            return fit
+        return replace(fit, posterior=replace(fit.laplace, coef=self.coef))
 
     def _is_after_fit(self, keys: Array) -> Array:
         """Say which keys follow the last fitted outcome of their series.
@@ -161,7 +173,7 @@ class History:
         history = self._with_rows(rows, keys)
         if self.fitted is not None:
             y = np.where(fit.complete(rows) | self._is_after_fit(keys), y, np.nan)
-            later = Outcomes.of(fit, rows, keys, y)
+            later = Outcomes.of(self.forecasting(fit), rows, keys, y)
             later = later if self.later is None else self.later.replaced_by(later)
             history = replace(history, later=later)
             if "course" in vars(self):  # it rests on the fitted outcomes alone

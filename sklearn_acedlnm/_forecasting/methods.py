@@ -89,7 +89,7 @@ def forecast(
         seed = check_random_state(random_state).randint(np.iinfo(np.int32).max)
     with serial_blas():
         rng = np.random.default_rng([seed, _FORECAST_STREAM])
-        paths = Paths(results, Future.read(history, future, horizon), n_samples, rng)
+        paths = Paths(results.fit, Future.read(history, future, horizon), n_samples, rng)
 
     timeline = history.timetable.axis.timeline
     if absent := np.setdiff1d(range(len(timeline.levels)), history.series).tolist():

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._frame.exposure import Rows, Window
-from .._results.fitted import Results
+from .._results.fitted import Fit
 from .._results.uncertainty import Quantity, Sampling
 from .._terms import Linearization, Version, total
 from .._typing import Array
@@ -35,11 +35,9 @@ class Paths:
         Which of those values were unknown.
     """
 
-    def __init__(
-        self, results: Results, future: Future, n_samples: int, rng: np.random.Generator
-    ) -> None:
-        history, fit = future.history, results.fit
-        self._results, self._history = results, history
+    def __init__(self, fit: Fit, future: Future, n_samples: int, rng: np.random.Generator) -> None:
+        self._history = history = future.history
+        self._fit = history.forecasting(fit)
         self._rows = future.rows(fit.offset)
         self._shape = horizon, n_series = future.places.shape
 
@@ -82,7 +80,7 @@ class Paths:
         self, which: Array, weathers: Mapping[str, Array], derivatives: bool
     ) -> Linearization:
         """Return the predictor of some rows under each weather in turn, without carried terms."""
-        fit, (horizon, n_series) = self._results.fit, self._shape
+        fit, (horizon, n_series) = self._fit, self._shape
         step, series = np.divmod(which, n_series)
         histories = {}
         for columns in self._history.windows:
@@ -107,7 +105,7 @@ class Paths:
         horizon, n_series = self._shape
         mean = {name: each.mean(axis=1, keepdims=True) for name, each in self.exposures.items()}
         sampling = Sampling(_N_COEFFICIENT_DRAWS, uncertainty=False, robust=False)
-        parts, posterior = [], self._results.fit.posterior
+        parts, posterior = [], self._fit.posterior
         for series in np.array_split(np.arange(n_series), math.ceil(n_series / _BATCH_SERIES)):
             which = (n_series * np.arange(horizon + 1)[:, None] + series).ravel()
             linear = self._predictor(which, mean, derivatives=True)

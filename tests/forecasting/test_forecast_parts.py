@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal, stats
 
 from sklearn_acedlnm._forecasting import Timetable, persistence, usual_season
+from sklearn_acedlnm._forecasting.borrowing import empirical_bayes
 from sklearn_acedlnm._forecasting.course import Course, Panel
 from sklearn_acedlnm._forecasting.exposures import draw_exposures
 from sklearn_acedlnm._forecasting.rounded_regression import Intervals, log_posterior
@@ -80,6 +81,13 @@ def test_exposures_follow_their_season_and_their_recent_course():
     assert_allclose(drawn[1:, :, :3].mean(axis=(1, 2)), season[600:, 0] + 2 * carried, 0, 0.3)
     variances = (1 - carried**2) / (1 - 0.7**2)
     assert_allclose(drawn[1:, :, :3].var(axis=1).mean(axis=1), variances, 0.2)
+
+
+def test_equally_noisy_levels_are_shrunk_as_by_james_and_stein():
+    estimates = np.random.default_rng(0).normal(0, 0.5, 40)  # each with a variance of 0.1
+    variances = np.full(40, 1 / (10 + 1))  # under a prior of precision one
+    shrunk = empirical_bayes(10 * variances * estimates, variances, 1.0)
+    assert_allclose(shrunk, (1 - 0.1 / np.mean(estimates**2)) * estimates, 1e-3)
 
 
 def test_the_baselines():

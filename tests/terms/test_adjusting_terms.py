@@ -115,6 +115,21 @@ def test_many_groups_or_sparse_ones_borrow_strength():
     assert limits["upper"].max() <= 2 and limits["estimate"].min() > 1e-5
 
 
+def test_the_difference_between_many_groups_is_no_effect():
+    X, rng = provinces(np.ones(24)), np.random.default_rng(0)
+    north, season = rng.normal(size=24)[X["area"]], np.cos(2 * np.pi * X["month"].dt.month / 12)
+    X["rain"] += -3 * north + (4 + 1.5 * north) * season
+    X["y"] = rng.poisson(3 * np.exp(-0.3 * north + (0.5 + 0.1 * north) * season))
+    model = LagModel(DistributedLag("rain", 1), "month", group="area").fit(X, "y")
+    ratio = model.rate_ratio(per=1).iloc[0]
+    assert ratio["lower"] < 1 < ratio["upper"]
+    # Forecasts do shrink: the groups have no trends of their own to depart by.
+    fit = model._results().fit
+    (trend,) = (term for term in fit.terms if term.name.startswith("RandomEffect(Smooth"))
+    own = np.add.outer(trend.starts, np.arange(24))
+    assert model._history.coef[own].std() < 0.5 * fit.coef[own].std()
+
+
 def test_strata_get_a_season_where_it_moves_within_them():
     def has_season(dates, strata):
         X = pd.DataFrame({"date": dates, "stratum": dates.strftime(strata)})
