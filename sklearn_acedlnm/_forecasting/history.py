@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._fitting import Estimate
-from .._frame.exposure import LagColumns, Rows, has_separate_record, noted_axis
+from .._frame.exposure import LagColumns, Rows, categories_of, has_separate_record, noted_axis
 from .._frame.grid import Observations
 from .._frame.table import listing
 from .._results.checks import is_trend
@@ -103,10 +103,15 @@ class History:
     @classmethod
     def of(cls, estimate: Estimate) -> Self | str:
         """Return the history of a fit, or else why it cannot forecast and the remedy."""
+        try:
+            return _obstacle(estimate.fit, estimate.design.rows.everything) or cls._of(estimate)
+        except ValueError as error:  # which must not fail a fit that may never forecast
+            return f"its rows could not be kept. {str(error).rstrip('.')}"
+
+    @classmethod
+    def _of(cls, estimate: Estimate) -> Self:
         fit, usable = estimate.fit, estimate.design.rows
         rows, axis = usable.everything, noted_axis(usable.table)
-        if obstacle := _obstacle(fit, rows):
-            return obstacle
         assert axis is not None
         keys = rows.keys
         series = np.unique(split_keys(usable.keys)[0])
@@ -159,19 +164,17 @@ class History:
     def updated(self, fit: Fit, rows: Rows, y: Array) -> Self:
         """Return the history with more rows, which replace those of the same series and step."""
         keys = self.timetable.axis.keys(rows.table)
-        new = ~np.isin(split_keys(keys)[0], self.series)
-        if new.any():
+        own = np.isin(split_keys(keys)[0], self.series)
+        if not own.any() or not np.isnan(y[~own]).all():
             group = self.timetable.axis.timeline.group
-            labels = [rows.table.column(name).to_numpy()[new] for name in group]
-            names = listing(
-                list(dict.fromkeys(", ".join(map(str, each)) for each in zip(*labels, strict=True)))
-            )
+            names = listing(categories_of(rows[~own], group, "group").levels)
             raise ValueError(
                 f"The model was fitted to no outcome of {names} in {listing(group)}. Leave those "
                 "rows out, or fit it again."
             )
         history = self._with_rows(rows, keys)
         if self.fitted is not None:
+            rows, keys, y = rows[own], keys[own], y[own]
             y = np.where(fit.complete(rows) | self._is_after_fit(keys), y, np.nan)
             later = Outcomes.of(self.forecasting(fit), rows, keys, y)
             later = later if self.later is None else self.later.replaced_by(later)

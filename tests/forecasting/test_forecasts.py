@@ -156,6 +156,13 @@ def test_nothing_is_filled_in_silently(data, fitted):
     assert_allclose(np.median(paths(doubled) / paths(kept)), 2, 0.25)
 
 
+def test_the_whole_history_can_be_passed_again_with_a_group_that_never_reported(data):
+    X = data.assign(cases=data["cases"].where(data["area"] != "b"))
+    fitted = model().fit(X[:270], "cases").update(X, "cases")
+    with pytest.warns(UserWarning, match="no forecast for 'b'"):
+        assert fitted.forecast(1, n_samples=20).samples()["area"].tolist() == ["a", "c"]
+
+
 def test_refusals(data, fitted):
     old = copy.deepcopy(fitted)
     del old._history
