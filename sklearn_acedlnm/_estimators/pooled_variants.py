@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, clone
 from .._pipelines import regressor_of
 from .._pooling.first_stage import lag_terms, results_of
 from .._pooling.results import TwoStageResults
-from .._terms import LagTerm
+from .._terms import LagTerm, Term
 from .._typing import Label
 from .ratio_question import AS_FITTED, Variants, variant_models
 from .sensitivity_models import sensitivity_models
@@ -48,7 +48,8 @@ def _site_variants(
     answers: TwoStageResults, site: Label, exposure: str
 ) -> dict[str, BaseEstimator]:
     # 1. Start from the terms that were pooled, whichever form the site chose for itself.
-    estimator, pooled = answers.estimators[site], {}
+    estimator = answers.estimators[site]
+    pooled: dict[Term, Term] = {}
     for each in answers.exposures.values():
         own = [pair.request for pair in lag_terms(estimator, each.exposure)]
         pooled.update(zip(own, each.common.requests, strict=True))

@@ -124,6 +124,8 @@ def test_each_exposure_has_its_own_percentiles():
     own = towns().query("town == 'a'")["no2"].iloc[1:].quantile(0.75)
     assert_allclose(singles[1]["exposure"], own)
     assert_allclose(model.exposure_quantiles(0.75, site="a", exposure="no2"), own)
+    with pytest.raises(ValueError, match="'ozone', which is no exposure"):
+        model.contrast({"ozone": 90}, 50)
 
 
 def test_an_interaction_is_pooled_with_both_main_effects():

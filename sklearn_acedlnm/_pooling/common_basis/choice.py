@@ -274,10 +274,7 @@ class FormChooser:
 
     def is_own(self, common: CommonForms, site: int) -> bool:
         """Say whether the own estimate of the site at this position is in these forms."""
-        fit = self.fits[site]
-        if fit.own is None:
-            return False
-        own = chosen_basis(lag_terms(fit.estimator, self.exposure)[0].term)
+        own = chosen_basis(lag_terms(self.fits[site].estimator, self.exposure)[0].term)
         return own is common.bases[site][0] or _digest(own) == _digest(common.bases[site][0])
 
 

@@ -106,7 +106,8 @@ def own_estimate(
     if isinstance(request, MovingAverage):
         form = CommonIndex.of_average(request, basis)
     else:
-        form = CommonSurface(*term.form.span, basis, term.form.lag_basis, n_leads=term.form.n_leads)
+        own = term.form
+        form = CommonSurface(own.first, own.last, basis, own.lag_basis, n_leads=own.n_leads)
 
     # The solver's columns are those of the form times ``unit``.
     features = form.features(term.exposure.window(design.rows))

@@ -85,7 +85,11 @@ def in_units(
 ) -> dict[str, Any]:
     """Return the arguments of a result function, with each percentile as an exposure."""
     given = {role: each for role, each in arguments.items() if role in exposures.names}
-    mappings = {role: dict(each) for role, each in given.items() if named_columns(each) & set(seen)}
+    mappings = {
+        role: dict(each)
+        for role, each in given.items()
+        if isinstance(each, Mapping) or named_columns(each) & set(seen)
+    }
     names = changed_names(names, arguments, mappings)
 
     def translated(role: str, value: Any, name: str) -> Any:

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 
 from ..._frame.exposure import Exposure
 from ..._results.fitted import Effect, EffectFit, EffectResults, Results, SecondFit
-from ..._terms import ExposureTerm
+from ..._terms import ExposureTerm, LagTerm
 from ..._typing import Array
 from ..common_basis import CommonForms
 from ..first_stage import (
@@ -68,7 +68,7 @@ def site_view(study: TwoStageStudy, estimator: BaseEstimator, site: int) -> Resu
     fit, n_own = own.fit, len(own.fit.coef)
     coef = np.concatenate([fit.coef, blup.estimate])
     terms: list[ExposureTerm] = []
-    replaced = []
+    replaced: list[LagTerm] = []
     for each in study.in_effect:
         # 1. The common forms are centred over the site's rows, so the intercept takes over the
         #    mean of the terms that they replace.

@@ -257,7 +257,7 @@ class _Pooling:
         """Pool unpenalized forms, refitting any site whose own bases are not the common."""
         own, arguments = {}, {}
         for position, (site, fit) in enumerate(self.fits.items()):
-            if len(commons) == 1 and self.choosers[0].is_own(commons[0], position):
+            if fit.own and len(commons) == 1 and self.choosers[0].is_own(commons[0], position):
                 own[site] = fit.own
             elif site in self.sites:
                 arguments[site] = (fit.estimator, self._at_site(commons, position))
