@@ -45,7 +45,7 @@ from .exceptions import (
     ModelCheckWarning,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Ace",

@@ -120,7 +120,7 @@ class ForestDisplay:
             For a term with ``by``, which level; it must be given.
         {modifier}
         sites : list of labels, default=None
-            Which to draw. None takes all, or of more than 1,000 an even sample of that many.
+            Which to draw. None takes all, or an even sample of 1,000 small areas.
         {labels}
         ax : Axes, default=None
             Where to draw; None makes a figure.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from .._estimators import PooledEstimator
+from .._estimators import PooledEstimator, TwoStageModel
 from .._pooling.first_stage import percentiles_of
 from .._pooling.results import StudyResults
 from .._results.fitted import Effect, EffectResults, ModifierChoice, levels_of
@@ -75,8 +75,13 @@ class ShownEffect:
         return is_event(self.at(None)[1].quantiles) and not self.in_percentiles
 
     def sample_of_sites(self, size: int) -> list[Label]:
-        """Return at most this many sites, spread evenly over their order."""
+        """Return at most this many sites, spread evenly over their order.
+
+        A two-stage study keeps all, since programs look up any site in its figures' attributes.
+        """
         sites = self.estimator.sites_
+        if isinstance(self.estimator, TwoStageModel):
+            return list(sites)
         return [
             sites[k]
             for k in np.linspace(0, len(sites) - 1, min(size, len(sites))).round().astype(int)

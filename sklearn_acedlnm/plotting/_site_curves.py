@@ -102,7 +102,7 @@ class SiteCurvesDisplay:
             For a term with ``by``, which level; it must be given.
         {modifier}
         sites : list of labels, default=None
-            Whose curves to draw. None takes all, or of more than 500 an even sample of 100.
+            Whose curves to draw. None takes all, or of over 500 small areas a sample of 100.
         {labels}
         ax : Axes, default=None
             Where to draw; None makes a figure.

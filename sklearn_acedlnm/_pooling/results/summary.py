@@ -248,7 +248,7 @@ def _second_stage(study: TwoStageStudy) -> str:
 
 
 def _covariance(study: TwoStageStudy) -> str:
-    kind = "a penalized curve and a structured" if study.effect.structured else "an unstructured"
+    kind = "a structured" if study.effect.structured else "an unstructured"
     return f"{kind} covariance between sites"
 
 
