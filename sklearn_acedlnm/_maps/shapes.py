@@ -36,7 +36,7 @@ class Shapes:
             from shapely.geometry import shape
         except ImportError:
             raise ImportError(
-                "Finding neighbours from shapes needs shapely. Install sklearn-acedlnm[maps], or "
+                "Finding neighbours from shapes needs shapely. Install it with pip, or "
                 "pass the pairs of neighbours."
             ) from None
         if not any(map(self.polygons, range(len(self.geometries)))):
