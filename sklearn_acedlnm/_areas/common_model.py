@@ -18,7 +18,8 @@ def common_terms(
 
     Given a ``time``, they also get a process that all areas share.
     """
-    kept, notes = [], []
+    kept: list[Term] = []
+    notes = []
     for term in terms:
         if isinstance(term, Strata):
             if not _lies_within(term.columns, rows, areas):

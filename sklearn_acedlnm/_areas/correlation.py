@@ -1,10 +1,11 @@
 """The correlation of a smooth field between the areas of a map.
 
-With L = D - A the Laplacian of the map, the field has the sparse precision (kappa² I + L)². That is
-Whittle's field, the Matérn of smoothness one, on a graph (Lindgren, Rue and Lindström 2011). Its
-correlation falls to about 0.14 at the *reach* sqrt(8) / kappa, in steps between neighbours.
+With L = D - A the Laplacian of the map, the field has the sparse precision kappa⁴ I + L². The
+second term adds up the squared distance of each area from the mean of its neighbours: it is the
+penalty of a thin plate spline, on a graph (Lindgren, Rue and Lindström 2011, section 3.3). The
+first keeps distant areas apart. The correlation has all but gone at the *reach*, 3 / kappa steps.
 
-The usual conditional autoregression has the first power. It makes any field as rough from one area
+The usual conditional autoregression has L in place of L². That makes a field as rough from one area
 to the next as it is large, and so cannot smooth a broad pattern without flattening it.
 
 Each area is scaled to a variance of one. So an island, or an area on the rim, varies as much as any
@@ -21,7 +22,6 @@ from .._sparse import Dissection
 from .._typing import Array
 
 _LATTICE_DEGREE = 4  # the neighbours of a square, for which the reach above holds
-POWER = 2
 
 # The factor takes n^1.5 in time. At this many areas it begins to outweigh the passes over the rows.
 MAX_AREAS = 20_000
@@ -53,17 +53,15 @@ class MapPattern:
         degrees, self.has_pairs = laplacian.diagonal(), len(matched.pairs) > 0
         if self.has_pairs:
             laplacian = laplacian * (_LATTICE_DEGREE / degrees[degrees > 0].mean())
-        identity = sparse.eye_array(self.n_areas, format="csr")
-        powers = [identity]
-        for _ in range(POWER):
-            powers.append(powers[-1] @ laplacian)
+        bending = sparse.csr_array(laplacian @ laplacian)
 
-        pattern = sparse.csr_array(sum(map(abs, powers)))
+        # No entry of this product cancels, so it has the whole pattern.
+        links = abs(laplacian) + sparse.eye_array(self.n_areas)
+        pattern = sparse.csr_array(links @ links)
         self.rows = np.repeat(np.arange(self.n_areas), np.diff(pattern.indptr))
         self.columns = pattern.indices
         self.diagonal = np.flatnonzero(self.rows == self.columns)
-        # The entries of I, L and L² on that pattern.
-        self.powers = np.array([power[self.rows, self.columns] for power in powers])
+        self.bending = np.ravel(bending[self.rows, self.columns])  # L² on that pattern
         self.single, self.joint = Dissection(pattern, 1), Dissection(pattern, k)
 
 
@@ -75,7 +73,8 @@ class MapCorrelation:
 
     def __init__(self, pattern: MapPattern, reach: float) -> None:
         self.pattern = pattern
-        unscaled = (np.polynomial.Polynomial([8 / reach**2, 1]) ** POWER).coef @ pattern.powers
+        unscaled = pattern.bending.copy()
+        unscaled[pattern.diagonal] += (3 / reach) ** 4
         self._factor = pattern.single.factor(unscaled[:, None, None])
         inverse = pattern.single.inverse(self._factor)[:, 0, 0]
         self._sd = np.sqrt(inverse[pattern.diagonal])

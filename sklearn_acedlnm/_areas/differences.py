@@ -8,6 +8,8 @@ on how, and so the score statistic for a variance between areas,
 is large. If they do not, each g_b is as likely to have the opposite sign, however the areas' shocks
 are correlated within a spell and however few their events. So T is compared with its values under
 random signs. That is done for differences that are smooth over the map and for ones that are not.
+
+An area's own slow trend would make its spells agree too. So the scores compare rows within a year.
 """
 
 from dataclasses import replace
@@ -23,12 +25,21 @@ from .search import Problem
 _N_SIGNS = 9999  # so the least p-value is 0.0001 for each kind of difference
 
 
-def compare_areas(scores: AreaScores, problem: Problem) -> Heterogeneity:
+def compare_areas(scores: AreaScores, dispersion: Array, problem: Problem) -> Heterogeneity:
     """Return Cochran's Q and I², with the p-value of the test above.
 
     Q has a degree of freedom for each area and direction, and so little power.
     """
-    # 1. The scores at the fit in which areas differ only along their moderators. What one spell
+    cochran = cochran_test(problem.estimates, problem.design)
+    if np.einsum("iaa->i", scores.information).max() <= scores.floor:  # as with a row a year
+        return replace(cochran, pvalue=np.nan)
+
+    # 1. The intercepts move this share of the variance from the spells' squares to their products.
+    between = problem.between(problem.start())
+    share = np.sum(between * scores.between_spells) / np.sum(between * scores.information)
+    scores = scores.discounted(dispersion)
+
+    # 2. The scores at the fit in which areas differ only along their moderators. What one spell
     #    says of that fit is no difference between areas.
     stacked = by_moderator(problem.design, np.eye(problem.estimates.size))
     weighted = scores.information @ stacked
@@ -40,19 +51,18 @@ def compare_areas(scores: AreaScores, problem: Problem) -> Heterogeneity:
     by_spell = scores.less(stacked @ coef(scores.by_spell).sum(axis=1))
     by_spell -= weighted @ coef(by_spell)
 
-    # 2. The test is tuned to where the search starts, which the data have no part in.
-    between = problem.between(problem.start())
+    # 3. Psi and C are those at which the search starts, which the data have no part in.
     correlated = [by_spell]
     if problem.pattern.has_pairs:
         correlated.append(MapCorrelation(problem.pattern, problem.usual_reach).times(by_spell))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_N_SIGNS, by_spell.shape[2]))
-    bias = np.sum(between * scores.between_spells)
 
     pvalues = []
     for columns in correlated:
         products = np.tensordot(by_spell, between @ columns, ((0, 1), (0, 1)))
+        bias = share / (1 - share) * products.trace()
         np.fill_diagonal(products, 0.0)
         flipped = (signs @ products * signs).sum(axis=1)
         pvalues.append((1 + np.sum(flipped >= products.sum() - bias)) / (1 + _N_SIGNS))
     pvalue = min(len(pvalues) * min(pvalues), 1.0)  # Bonferroni's
-    return replace(cochran_test(problem.estimates, problem.design), pvalue=float(pvalue))
+    return replace(cochran, pvalue=float(pvalue))

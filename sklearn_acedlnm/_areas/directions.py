@@ -11,7 +11,7 @@ Each is first a function of an exposure's history. Least squares on a sample of 
 a direction of the model's own coefficients, so an area's effect is again a fit of the same terms.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,7 +34,8 @@ _UNSEEN = 1e-3
 _ALIKE = 1e-3
 
 
-class Directions(NamedTuple):
+@dataclass(frozen=True)
+class Directions:
     """The k directions S, in which area i has the coefficients theta + S s_i.
 
     Attributes

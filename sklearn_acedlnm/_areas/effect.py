@@ -21,7 +21,7 @@ from .._typing import Array
 from .correlation import MapPattern
 from .departures import transposed
 from .errors import AreaErrors
-from .search import OWN, REACH, Problem
+from .search import OWN, REACH, Optimum, Problem
 
 _DRAWS_AT_ONCE = 100  # which bounds the memory beside the draws themselves
 
@@ -45,6 +45,19 @@ class Field:
     components: Array
     parameters: Array
     doubt: Array
+
+    @classmethod
+    def of(cls, matched: MatchedMap, problem: Problem, optimum: Optimum) -> Self:
+        estimates, doubt = problem.estimates, AreaErrors.of(optimum).doubt
+        return cls(
+            matched,
+            estimates.root,
+            estimates.whitened,
+            problem.design,
+            problem.components,
+            optimum.x,
+            doubt,
+        )
 
     @property
     def own_share(self) -> float:
@@ -97,14 +110,16 @@ class AreaEffect:
         common: Distribution,
         directions: Array,
         field: Field,
-        errors: AreaErrors,
+        held: Array,
         has_data: Array,
         heterogeneity: Heterogeneity,
     ) -> Self:
+        errors = field.errors
+        departures = errors.departures(held)
         k, shares = directions.shape[1], has_data / has_data.sum()
         to_mean = shares[:, None, None] * np.eye(k)
         with_mean, with_slopes = errors.covariance_times(to_mean), errors.with_slopes(to_mean)
-        coef = np.append(shares @ errors.departures, errors.fit.coef[k:])
+        coef = np.append(shares @ departures, errors.fit.coef[k:])
         covariance = np.block(
             [
                 [np.tensordot(shares, with_mean, 1), with_slopes.T],
@@ -115,7 +130,7 @@ class AreaEffect:
             common=common.estimate,
             covariances=common.covariances,
             directions=directions,
-            departures=errors.departures,
+            departures=departures,
             of_departures=errors.covariances(),
             with_mean=with_mean,
             tests=CurveTests(coef, [covariance], np.inf),

@@ -11,6 +11,7 @@ prior, so the errors of the two are independent.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .._linalg import square_root
 from .._pooling.meta_regression import GaussianFit
 from .._typing import Array
 from .departures import MapDepartures, transposed
+from .search import Optimum
 
 
 @dataclass
@@ -30,6 +32,10 @@ class AreaErrors:
 
     fit: GaussianFit[MapDepartures]
     doubt: Array
+
+    @classmethod
+    def of(cls, optimum: Optimum) -> Self:
+        return cls(optimum.fit, optimum.blup_slopes @ square_root(optimum.covariance))
 
     @cached_property
     def _information(self) -> Array:
@@ -45,9 +51,12 @@ class AreaErrors:
         """Return the columns less their average."""
         return columns - self._of_average @ (self._information @ columns).sum(axis=0)
 
-    @cached_property
-    def departures(self) -> Array:
-        return self.centred(self.fit.blups[..., None])[..., 0]
+    def departures(self, held: Array) -> Array:
+        """Return the estimates, beside a common fit that had ``held`` as its departures.
+
+        That fit has settled the areas' average, so the step from there leaves it as it is.
+        """
+        return held + self.centred((self.fit.blups - held)[..., None])[..., 0]
 
     @cached_property
     def _shared(self) -> Array:

@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._frame.exposure import Levels, Rows, refuse_unseen
+from .._frame.table import Table
+from .._pipelines import regressor_of
 from .._pooling.meta_regression import Distribution
 from .._pooling.results import ModeratorValues, PooledPosterior, StudyResults
 from .._results.effects import WaldTestResult, modification_test
 from .._results.fitted import ExposureChoice, Reference, Results
 from .._terms import Block, Estimates, ExposureTerm, FittedTerm, Linearization, Sample, Variable
-from .._typing import Array, Column, Label
+from .._typing import Array, Column, Label, RowValues, TableLike
 from .study import AreaStudy
 
 
@@ -64,7 +66,17 @@ class AreaResults(StudyResults):
         draw = partial(draws, common.sampling.n_draws, seed)
         posterior = PooledPosterior(coef, index, distribution, draw, seed)
         fit = replace(common.fit, terms=terms, posterior=posterior)
-        return replace(common, fit=fit, facts={})
+        return replace(common, fit=fit, facts={}, read=self._read_features)
+
+    @cached_property
+    def _read_features(self) -> Callable[[TableLike], Table]:
+        return regressor_of(self.estimators)._last_step()._results().read
+
+    def _site_data(
+        self, table: Table, y: RowValues, sample_weight: RowValues | None
+    ) -> Callable[[Label, Array], dict[str, Any]]:
+        """Give all rows their histories at once, which is far quicker than area by area."""
+        return super()._site_data(self.common.read(table.frame), y, sample_weight)
 
     def quantiles(self, site: Label | None, exposure: ExposureChoice = None) -> Array:
         own = self.common.terms_of(exposure)[0].exposure

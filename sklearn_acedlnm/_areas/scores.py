@@ -18,11 +18,13 @@ from typing import Self
 
 import numpy as np
 
+from .._design import Design
 from .._fitting import Estimate
+from .._frame.exposure import noted_axis
 from .._pooling.meta_regression import SiteEstimates
 from .._solver.covariance import BANDWIDTH, LEAST_WINDOWS, score_terms
 from .._solver.likelihood import series_of, steps_of
-from .._terms import ProcessBlock, StrataBlock, of_kind
+from .._terms import PERIOD_DAYS, ProcessBlock, StrataBlock, of_kind
 from .._typing import Array
 
 _MOST_SPELLS = 60  # a longer study gets longer spells, which bounds the memory
@@ -40,9 +42,9 @@ class AreaScores:
         The score of the quadratic at s_i = 0, which is g_i + H_i s_i at the fit's s_i.
     information_by_spell : ndarray of shape (n, n_spells, k, k)
         H_i.
-    between_spells : ndarray of shape (n, k, k)
-        The covariances of the scores of different spells, summed. An intercept that spans several
-        spells gives them a little.
+    between_spells : ndarray of shape (k, k)
+        The covariances of an area's scores in different spells, summed over all. An intercept that
+        spans several spells gives them a little.
     floor : float
         Information up to this is rounding error.
     """
@@ -53,43 +55,47 @@ class AreaScores:
     floor: float
 
     @classmethod
-    def of(cls, estimate: Estimate, columns: Array, areas: Array, departures: Array) -> Self:
-        """Add up the rows of a fit whose offset holds the ``departures``, of shape (n, k)."""
+    def of(
+        cls, estimate: Estimate, columns: Array, areas: Array, held: Array, by_year: bool = False
+    ) -> Self:
+        """Add up the rows of a fit whose offset has the departures ``held``, of shape (n, k).
+
+        With ``by_year``, an area's rows are only compared within a year, or a spell if that is
+        longer. That loses some information, but no trend of the area's own can then count.
+        """
         working, blocks = estimate.solution.working, list(estimate.design.blocks.values())
-        (strata,), processes = of_kind(StrataBlock, blocks), of_kind(ProcessBlock, blocks)
-        weight, n_areas, spells = working.weight, len(departures), _spells(estimate.design.keys)
+        (block,), processes = of_kind(StrataBlock, blocks), of_kind(ProcessBlock, blocks)
+        strata, weight, (spells, years) = block.index, working.weight, _spells(estimate.design)
+        (n_areas, k), n_spells = held.shape, len(years)
         floor = _ABSORBED * float(weight @ (columns**2).sum(axis=1)) / n_areas
 
-        # 1. Take out of the columns what is the area's own.
-        if processes and _is_nested(series_of(processes[0].keys), areas):
+        # 1. Take out of the columns what is the area's own. Its own process follows any trend.
+        has_process = bool(processes) and _is_nested(series_of(processes[0].keys), areas)
+        if has_process:
             scaled = working.inflation * weight[:, None] * columns
             net = columns - working.likelihood.latent_fit(working.point, scaled)
             terms = score_terms(working, net)
-            partner = columns  # X'WX less what a prior lets the process take is net' W X
         else:
-            means = _sums(strata.index, weight[:, None] * columns)
-            net = partner = (
-                columns - (means / np.bincount(strata.index, weight)[:, None])[strata.index]
-            )
+            if by_year:
+                _, strata = np.unique(strata * n_spells + years[spells], return_inverse=True)
+            means = _sums(strata, weight[:, None] * columns) / np.bincount(strata, weight)[:, None]
+            net = columns - means[strata]
             terms = working.score[:, None] * net
 
-        # 2. Add up by area and spell.
-        shape, weighted = (n_areas, spells.max() + 1), weight[:, None] * net
-        cells = np.ravel_multi_index((areas, spells), shape)
-        information = _products(cells, weighted, net, np.prod(shape)).reshape(
-            *shape, -1, net.shape[1]
-        )
-        if partner is not net:
-            information = _rescaled(information, _products(areas, weighted, partner, n_areas))
-        scores = _sums(cells, terms, np.prod(shape)).reshape(*shape, -1)
-        scores += (information @ departures[:, None, :, None])[..., 0]
+        # 2. Add up by area and spell. A process also has a prior, which adds to the information.
+        cells, weighted = areas * n_spells + spells, weight[:, None] * net
+        information = _products(cells, weighted, net, n_areas * n_spells)
+        information = information.reshape(n_areas, n_spells, k, k)
+        if has_process:
+            information = _rescaled(information, _products(areas, weighted, columns, n_areas))
+        scores = _sums(cells, terms, n_areas * n_spells).reshape(n_areas, n_spells, k)
+        scores += (information @ held[:, None, :, None])[..., 0]
 
         # 3. With c the weighted sum of X over a stratum's rows in a spell, that spell's score has
         #    variance H - c c' / (the stratum's weight). Yet the variance of their sum is all of H.
-        _, firsts, parts = np.unique(strata.index * shape[1] + spells, True, True)
+        _, firsts, parts = np.unique(strata * n_spells + spells, True, True)
         sums = _sums(parts, weighted)
-        shares = sums / np.bincount(strata.index, weight)[strata.index[firsts], None]
-        between = _products(areas[firsts], sums, shares, n_areas)
+        between = sums.T @ (sums / np.bincount(strata, weight)[strata[firsts], None])
         return cls(scores.swapaxes(1, 2), information, between, floor)
 
     @cached_property
@@ -119,16 +125,21 @@ class AreaScores:
             self,
             by_spell=factor * self.by_spell,
             information_by_spell=factor[..., None] * self.information_by_spell,
-            between_spells=factor * self.between_spells,
             floor=self.floor / dispersion.max(),
         )
 
 
-def _spells(keys: Array) -> Array:
-    """Return each row's spell, which is as long as the bandwidth of a sandwich."""
-    times, ranks = np.unique(steps_of(keys), return_inverse=True)
+def _spells(design: Design) -> tuple[Array, Array]:
+    """Return each row's spell, as long as a sandwich's bandwidth, and each spell's year from 0."""
+    times, ranks = np.unique(steps_of(design.keys), return_inverse=True)
     n_spells = min(max(len(times) // BANDWIDTH, LEAST_WINDOWS), _MOST_SPELLS, len(times))
-    return ranks * n_spells // len(times)
+    of_times = np.arange(len(times)) * n_spells // len(times)
+
+    axis = noted_axis(design.rows.table)
+    days = 1.0 if axis is None else axis.grid.days or 1.0  # in a step; one, if that is not known
+    middles = np.bincount(of_times, times - times[0]) / np.bincount(of_times)
+    _, years = np.unique(middles * days // PERIOD_DAYS["year"], return_inverse=True)
+    return of_times[ranks], years
 
 
 def _is_nested(inner: Array, outer: Array) -> bool:

@@ -11,15 +11,19 @@ import numpy as np
 from scipy import special
 
 from .._pooling.meta_regression import GaussianFit, SiteEstimates
-from .._terms import sd_prior
 from .._typing import Array
 from .correlation import MapCorrelation, MapPattern
 from .departures import MapDepartures
 
 VARIANCES, OWN, REACH = slice(-2), -2, -1  # their places in x
 
-# The search starts with areas that differ by 30% in strength, and by a tenth of that in other ways.
-_START_STRENGTH, _START_OTHERS = 0.3, 0.03
+# The prior of a standard deviation s is s^a / (1 + (s / scale)²) on the scale of log s, as for the
+# components of a surface. But here the mode stands in for the posterior. Where the data say
+# nothing, this a gives the mode that is the posterior mean under the surface's own a of 0.3.
+_POWER = 0.06
+# Areas mostly differ in the strength of one effect, so the other components have a smaller scale.
+# The tail lets the data overrule that. The search starts at a share of each scale.
+_OTHER_SCALE, _START_SHARE = 0.2, 0.3
 _REACH_SD = 1.0  # of the prior of the log reach: from a fourteenth of the map to several maps
 _LONGEST_STEP = 2.0
 # The search ends when a step promises to add less than this to the log evidence. The parameters are
@@ -53,23 +57,26 @@ class Problem(NamedTuple):
         """Half the side of a square map."""
         return np.sqrt(self.pattern.n_areas) / 2
 
+    @property
+    def log_scales(self) -> Array:
+        return 2 * np.log([1.0] + [_OTHER_SCALE] * (len(self.components) - 1))
+
     def start(self) -> Array:
-        sds = [_START_STRENGTH] + [_START_OTHERS] * (len(self.components) - 1)
-        return np.append(2 * np.log(sds), [0.0, np.log(self.usual_reach)])
+        return np.append(self.log_scales + 2 * np.log(_START_SHARE), [0, np.log(self.usual_reach)])
 
     def prior(self, x: Array) -> tuple[float, Array, Array]:
         """Return the log prior density, its gradient, and minus its second derivatives.
 
-        Each variance has the prior of the components of a surface, which expects some to be all but
-        absent. The smooth part and the areas' own may be too, so their shares have the same power.
+        The smooth part and the areas' own may each be all but absent, so their shares have the
+        power of a variance.
         """
-        precisions, own, power = -x[VARIANCES], special.expit(x[OWN]), sd_prior.POWER / 2
-        z = (x[REACH] - np.log(self.usual_reach)) / _REACH_SD
+        excess, own, power = x[VARIANCES] - self.log_scales, special.expit(x[OWN]), _POWER / 2
+        beyond, z = special.expit(excess), (x[REACH] - np.log(self.usual_reach)) / _REACH_SD
+        of_variances = np.sum(power * excess - np.logaddexp(0, excess))
         of_shares = power * special.log_expit([x[OWN], -x[OWN]]).sum()
-        value = sd_prior.log_density(precisions).sum() + of_shares - z**2 / 2
-        slope = [*-sd_prior.slope(precisions), power * (1 - 2 * own), -z / _REACH_SD]
-        curvature = [*sd_prior.curvature(precisions), 2 * power * own * (1 - own), _REACH_SD**-2]
-        return float(value), np.array(slope), np.array(curvature)
+        slope = [*(power - beyond), power * (1 - 2 * own), -z / _REACH_SD]
+        curvature = [*(beyond * (1 - beyond)), 2 * power * own * (1 - own), _REACH_SD**-2]
+        return float(of_variances + of_shares - z**2 / 2), np.array(slope), np.array(curvature)
 
 
 class Optimum(NamedTuple):

@@ -2,21 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from .._design import Design
-from .._fitting import Estimate, Settings, Start, solve
-from .._fitting.estimate import with_checks
+from .._fitting import Estimate, Settings, Start, solve, with_checks
 from .._frame.exposure import Levels, quantiles
-from .._linalg import square_root
 from .._maps import MatchedMap
-from .._pooling.meta_regression import Distribution, Moderators
+from .._pooling.meta_regression import Distribution, Heterogeneity, Moderators
 from .._state import record
 from .._terms import ExposureTerm, LagTerm, Linearization, level_rows
 from .._threads import serial_blas
-from .._typing import Array, Label
+from .._typing import Array, Column, Label
 from .correlation import MapPattern
 from .differences import compare_areas
 from .directions import Directions, direction_columns, find_directions
@@ -83,107 +81,108 @@ class AreaStudy:
         return {str(site): position for position, site in enumerate(self.sites)}
 
 
-@dataclass
+class _Turn(NamedTuple):
+    """The fit of the departures, beside a common fit that has ``held`` in its offset."""
+
+    directions: Directions
+    held: Array  # (n_areas, k)
+    scores: AreaScores
+    dispersion: Array  # (n_areas,): by which the scores were discounted
+    problem: Problem
+    optimum: Optimum
+    settled: bool
+
+
 class AreaFitter:
     """Fits a `LagModel`'s design with the areas' departures, and leaves the rest in ``study``.
 
-    ``areas`` reads each row's area. ``design`` has a row for each on the map, and ``has_data``
-    says which are in the table.
+    ``areas`` reads each row's area, and has those of the table. ``design`` has a row for each on
+    the map. ``column`` is the exposure.
     """
 
-    matched: MatchedMap
-    areas: Levels
-    moderators: Moderators
-    design: Array
-    has_data: Array
-    requests: list[LagTerm]
+    study: AreaStudy
+
+    def __init__(
+        self,
+        matched: MatchedMap,
+        areas: Levels,
+        moderators: Moderators,
+        design: Array,
+        column: Column,
+    ) -> None:
+        self.matched, self.areas, self.column = matched, areas, column
+        self.moderators, self.design = moderators, design
 
     def __call__(self, design: Design, settings: Settings) -> Estimate:
+        with serial_blas():
+            estimate, turn, heterogeneity = self._take_turns(design, settings)
+            if settings.sampling.robust:
+                turn = _with_shared_shocks(turn)
+            estimate = with_checks(estimate)
+            self.study = self._study(estimate, turn, heterogeneity)
+        return estimate
+
+    def _take_turns(
+        self, design: Design, settings: Settings
+    ) -> tuple[Estimate, _Turn, Heterogeneity]:
         """Fit the common terms and the departures in turn, each with the other held.
 
         They are all but orthogonal, since the departures have no average. So two turns will do,
         unless the areas differ very much.
         """
-        with serial_blas():
-            # 1. Fit the common effect, which gives the directions.
-            estimate = solve(design, settings)
-            directions = find_directions(estimate, self._terms(estimate))
-            columns, areas = direction_columns(estimate, directions), self.areas.read(design.rows)
-            pattern = MapPattern(self.matched, columns.shape[1])
-            held, optimum = np.zeros((pattern.n_areas, columns.shape[1])), None
-            unit = design.outcome_sd if design.family.link_name == "identity" else 1.0
+        # 1. Fit the common effect, which gives the directions.
+        estimate = solve(design, settings)
+        directions = find_directions(estimate, self._terms(estimate))
+        columns, areas = direction_columns(estimate, directions), self.areas.read(design.rows)
+        pattern = MapPattern(self.matched, columns.shape[1])
+        held, start = np.zeros((pattern.n_areas, columns.shape[1])), None
+        unit = design.outcome_sd if design.family.link_name == "identity" else 1.0
 
-            for turn in range(1, _MOST_TURNS + 1):
-                # 2. Fit the departures to the areas' scores there.
-                scores = AreaScores.of(estimate, columns, areas, held)
-                dispersion = np.ones(pattern.n_areas)
-                if settings.sampling.robust:
-                    dispersion = own_dispersion(scores)
-                scores = scores.discounted(dispersion)
-                problem = Problem(scores.estimates, self.design, pattern, directions.components)
-                optimum = best_fit(problem, None if optimum is None else optimum.x)
-                step = _errors(optimum).departures - held
+        for number in range(1, _MOST_TURNS + 1):
+            # 2. Fit the departures to the areas' scores there.
+            scores = AreaScores.of(estimate, columns, areas, held)
+            dispersion = own_dispersion(scores) if settings.sampling.robust else np.ones(len(held))
+            scores = scores.discounted(dispersion)
+            problem = Problem(scores.estimates, self.design, pattern, directions.components)
+            optimum = best_fit(problem, start)
+            step = AreaErrors.of(optimum).departures(held) - held
 
-                # 3. Unless they hardly moved, fit the rest again with them as an offset.
-                weight, moves = (
-                    estimate.solution.working.weight,
-                    _by_row(columns, step, areas) / unit,
-                )
-                settled = np.average(moves**2, weights=weight) < _SETTLED**2
-                if settled or turn == _MOST_TURNS:
-                    break
-                longest = np.zeros(pattern.n_areas)
-                np.maximum.at(longest, areas, np.abs(moves))
-                held += step / np.maximum(longest / _LONGEST_MOVE, 1.0)[:, None]
-                settings = replace(settings, start=_start(estimate))
-                del estimate  # or the solver's rows would be in memory twice
-                estimate = solve(design.with_offset(_by_row(columns, held, areas)), settings)
+            # 3. Unless they hardly moved, fit the rest again with them as an offset.
+            moves = _by_row(columns, step, areas) / unit
+            settled = np.average(moves**2, weights=estimate.solution.working.weight) < _SETTLED**2
+            if settled or number == _MOST_TURNS:
+                break
+            longest = np.zeros(len(held))
+            np.maximum.at(longest, areas, np.abs(moves))
+            held = held + step / np.maximum(longest / _LONGEST_MOVE, 1.0)[:, None]
+            settings, start = replace(settings, start=_start(estimate)), optimum.x
+            del estimate  # or the solver's rows would be in memory twice
+            estimate = solve(design.with_offset(_by_row(columns, held, areas)), settings)
 
-            # 4. Test for differences, and allow for shocks that neighbours share.
-            heterogeneity = compare_areas(scores, problem)
-            shared = (
-                shared_dispersion(scores, _errors(optimum)) if settings.sampling.robust else 1.0
-            )
-            if shared > _NOTABLE_DISPERSION:
-                dispersion *= shared
-                scores = scores.discounted(np.full(pattern.n_areas, shared))
-                problem = problem._replace(estimates=scores.estimates)
-                optimum = best_fit(problem, optimum.x)
+        # 4. Test whether the areas differ.
+        within_years = AreaScores.of(estimate, columns, areas, held, by_year=True)
+        turn = _Turn(directions, held, scores, dispersion, problem, optimum, bool(settled))
+        return estimate, turn, compare_areas(within_years, dispersion, problem)
 
-            del columns, weight, moves
-            estimate = with_checks(estimate)
-            index, common, matrix = _common_effect(estimate, directions)
-            errors, estimates = _errors(optimum), problem.estimates
-            field = Field(
-                self.matched,
-                estimates.root,
-                estimates.whitened,
-                self.design,
-                directions.components,
-                optimum.x,
-                errors.doubt,
-            )
-            n_rows = np.bincount(areas, minlength=pattern.n_areas)
-            self.study = AreaStudy(
-                requests=[design.requests[k] for k in self._places(estimate)],
-                moderators=self.moderators,
-                index=index,
-                effect=AreaEffect.of(common, matrix, field, errors, self.has_data, heterogeneity),
-                n_rows=n_rows,
-                quantiles=self._quantiles(estimate, areas),
-                dispersion=float(np.median(dispersion[n_rows > 0])),
-                notes=[] if settled and optimum.converged else [_UNSETTLED],
-            )
-        return estimate
-
-    def _places(self, estimate: Estimate) -> list[int]:
-        """Return the positions of the exposure's terms among the fit's."""
-        column = self.requests[0].column
-        requests = estimate.design.lag_terms
-        return [k for k, request in enumerate(requests) if request.column == column]
+    def _study(self, estimate: Estimate, turn: _Turn, heterogeneity: Heterogeneity) -> AreaStudy:
+        areas, n_areas = self.areas.read(estimate.design.rows), len(self.design)
+        index, common, directions = _common_effect(estimate, turn.directions)
+        field = Field.of(self.matched, turn.problem, turn.optimum)
+        in_table, n_rows = np.arange(n_areas) < len(self.areas), np.bincount(areas, None, n_areas)
+        return AreaStudy(
+            requests=[term for term in estimate.design.lag_terms if term.column == self.column],
+            moderators=self.moderators,
+            index=index,
+            effect=AreaEffect.of(common, directions, field, turn.held, in_table, heterogeneity),
+            n_rows=n_rows,
+            quantiles=self._quantiles(estimate, areas),
+            dispersion=float(np.median(turn.dispersion[n_rows > 0])),
+            notes=[] if turn.settled and turn.optimum.converged else [_UNSETTLED],
+        )
 
     def _terms(self, estimate: Estimate) -> list[ExposureTerm]:
-        return [estimate.fit.exposure_terms[k] for k in self._places(estimate)]
+        pairs = zip(estimate.design.lag_terms, estimate.fit.exposure_terms, strict=True)
+        return [term for request, term in pairs if request.column == self.column]
 
     def _quantiles(self, estimate: Estimate, areas: Array) -> Array:
         exposure = self._terms(estimate)[0].exposure
@@ -194,18 +193,28 @@ class AreaFitter:
         return found
 
 
+def _with_shared_shocks(turn: _Turn) -> _Turn:
+    """Fit the departures again, if shocks that neighbours share make them less certain."""
+    factor = shared_dispersion(turn.scores, AreaErrors.of(turn.optimum))
+    if factor < _NOTABLE_DISPERSION:
+        return turn
+    scores = turn.scores.discounted(np.full(len(turn.held), factor))
+    problem = turn.problem._replace(estimates=scores.estimates)
+    optimum = best_fit(problem, turn.optimum.x)
+    return turn._replace(
+        scores=scores, dispersion=factor * turn.dispersion, problem=problem, optimum=optimum
+    )
+
+
 def _by_row(columns: Array, departures: Array, areas: Array) -> Array:
     return np.einsum("tk,tk->t", columns, departures[areas])
 
 
-def _errors(optimum: Optimum) -> AreaErrors:
-    return AreaErrors(optimum.fit, optimum.blup_slopes @ square_root(optimum.covariance))
-
-
 def _start(estimate: Estimate) -> Start:
-    process = estimate.solution.process
-    has_process = process is not None and process.sd > 0  # one that has faded out is no start
-    return Start(estimate.smoothing, (process.rho, process.sd) if process and has_process else None)
+    process, theta = estimate.solution.process, estimate.fit.report.theta
+    if process is None or not process.sd:  # one that has faded out is no start
+        return Start(estimate.smoothing, None, theta)
+    return Start(estimate.smoothing, (process.rho, process.sd), theta)
 
 
 def _common_effect(estimate: Estimate, directions: Directions) -> tuple[Array, Distribution, Array]:

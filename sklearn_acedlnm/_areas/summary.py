@@ -96,7 +96,7 @@ def describe(answers: AreaResults, labels: ColumnLabels) -> str:
     if matched.pairs.size:
         sentences.append(
             "The departures were the sum of independent normal effects and of a Gaussian Markov "
-            f"random field of the Matérn type (Lindgren et al., 2011) on the map of "
+            f"random field of the second order (Lindgren et al., 2011) on the map of "
             f"{matched.words()}."
         )
     else:

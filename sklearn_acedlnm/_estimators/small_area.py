@@ -148,7 +148,8 @@ class SmallAreaModel(PooledEstimator):
         if len(positions) < 2:
             raise ValueError(f"There must be at least 2 areas, but {self.site!r} has only one.")
         warn_of_spellings(table, self.site, "site")
-        matched, notes = MatchedMap.without_pairs(list(positions)), []
+        notes: list[str] = []
+        matched = MatchedMap.without_pairs(list(positions))
         if self.neighbours is not None:
             matched, notes = match_map(read_map(self.neighbours), list(positions), column)
         check_size(matched)
@@ -157,8 +158,7 @@ class SmallAreaModel(PooledEstimator):
         common, dropped = self._common_model(table, areas)
 
         # 2. Fit.
-        has_data = np.arange(len(design)) < len(positions)
-        fitter = AreaFitter(matched, areas, moderators, design, has_data, common._requests()[0])
+        fitter = AreaFitter(matched, areas, moderators, design, common._requests()[0][0].column)
         common._fit_rows(X, y, sample_weight, fit_with=fitter)
         study = fitter.study
         study.notes = [*notes, *dropped, *study.notes]

@@ -68,10 +68,6 @@ class Dissection:
     def _unknowns(self, nodes: Array) -> Array:
         return (self.k * nodes[:, None] + np.arange(self.k)).ravel()
 
-    @property
-    def largest_front(self) -> int:
-        return max(len(front.own) + len(front.border) for front in self.fronts)
-
     def factor(self, blocks: Array) -> FrontalFactor:
         """Factor the matrix that has these blocks."""
 

@@ -197,19 +197,20 @@ class MapDisplay:
 
         (ax,) = _style.panels(ax, 1, height=_HEIGHT)
         self.ax_, self.figure_, known = ax, ax.figure, np.isfinite(values)
-        style = {
+        style: dict[str, Any] = {
             "cmap": "YlOrRd" if self.centre is None else "RdBu_r",
             "norm": self._norm(values[known]),
         }
         style |= {"edgecolor": "0.35" if len(paths) <= _OUTLINED else "face", "linewidth": 0.2}
         self.areas_ = collection(known, array=values[known], **(style | patch_kw))
-        hatching = {"facecolor": "none", "edgecolor": _HATCH_COLOR, "hatch": _HATCH, "linewidth": 0}
+        hatching: dict[str, Any] = {"facecolor": "none", "edgecolor": _HATCH_COLOR}
+        hatching |= {"hatch": _HATCH, "linewidth": 0}
         self.hatching_ = collection(is_weak, **hatching)
         collection(~known, facecolor=_UNKNOWN_COLOR, edgecolor="white", linewidth=0.2)
         ax.set_axis_off()
         ax.margins(0.01)
         ax.autoscale_view()
-        ax.set_aspect(_aspect(ax.dataLim.get_points()))
+        ax.set_aspect(_aspect(ax.dataLim.get_points()), adjustable="datalim")
 
         key = []
         if is_weak.any():
@@ -334,8 +335,9 @@ def _ratio(
     # The pooled ratio has warned of an extrapolation. Smoothing is what fills in an area's range.
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
         if isinstance(estimator, SmallAreaModel):  # which knows the error that all areas share
-            which = {"group": shown.group, "modifier": shown.modifier}
-            frame = estimator.exceedance(value, reference, threshold, **which)
+            frame = estimator.exceedance(
+                value, reference, threshold, group=shown.group, modifier=shown.modifier
+            )
             above = _by_site(shown, frame)["probability"]
             weak = (above - 0.5).abs() < level / 2
             if as_probability:

@@ -54,7 +54,7 @@ def test_the_posterior_equals_dense_algebra(problem):
     fit = problem.fit(X)
     correlation = fit.departures.correlation.times(np.eye(N))
     assert_allclose(correlation.diagonal(), 1)
-    assert correlation[0, 1] > correlation[0, 2] > correlation[0, 7] > 0 == correlation[0, 64]
+    assert correlation[0, 1] > correlation[0, 2] > abs(correlation[0, 7]) > 0 == correlation[0, 64]
 
     own = fit.departures.own
     omega = np.kron((1 - own) * correlation + own * np.eye(N), problem.between(X))
@@ -74,7 +74,7 @@ def test_the_posterior_equals_dense_algebra(problem):
     mean, covariance = centre @ covariance @ root.T @ z, centre @ covariance @ centre.T
 
     errors = AreaErrors(fit, np.zeros((N, K, 0)))
-    assert_allclose(errors.departures.ravel(), mean, atol=1e-9)
+    assert_allclose(errors.departures(np.zeros((N, K))).ravel(), mean, atol=1e-9)
     found = errors.covariance_times(np.eye(N * K).reshape(N, K, -1))
     assert_allclose(found.reshape(N * K, -1), covariance, atol=1e-9)
     blocks = covariance.reshape(N, K, N, K)[range(N), :, range(N)]

@@ -92,7 +92,7 @@ def test_it_is_saved_and_cloned(model):
     loaded = pickle.loads(saved)
     for ask in (lambda m: m.minimum_risk(site=3), lambda m: m.exceedance(HOT, MILD, "pooled")):
         pd.testing.assert_frame_equal(ask(loaded), ask(model))
-    assert "36 areas with 60 pairs" in str(loaded.summary()) and "Matérn" in loaded.describe()
+    assert "36 areas with 60 pairs" in str(loaded.summary()) and "Markov" in loaded.describe()
     assert clone(model).get_params()["neighbours"] == lattice_pairs(SIDE)
 
 
