@@ -116,7 +116,12 @@ def test_a_code_inside_a_weekly_mean_is_named_with_its_rows(values, code):
 
 def test_smoke_and_storms_are_not_far_values():
     filled = np.r_[RNG.lognormal(2.5, 0.6, 100), np.full(300, 20.0), 20.01]
-    for values in (np.r_[RNG.lognormal(2, 0.6, 500), 250], np.r_[RAIN, 90], np.r_[COUNTS, 0], filled):
+    for values in (
+        np.r_[RNG.lognormal(2, 0.6, 500), 250],
+        np.r_[RAIN, 90],
+        np.r_[COUNTS, 0],
+        filled,
+    ):
         assert measurement_notes(values, "'x'") == []
 
 
