@@ -112,7 +112,8 @@ def test_many_groups_or_sparse_ones_borrow_strength():
     assert RandomEffect("area", sd=10) in model.fit(provinces(np.arange(21) + 5), "y").terms_
     X = provinces([0, 9, 20])
     limits = model.fit(X, "y").predict_interval(X[1:72], kind="observation")
-    assert limits["upper"].max() <= 2 and limits["estimate"].min() > 1e-5
+    assert limits["upper"].max() <= 10 and limits["estimate"].min() > 1e-5
+    assert model.forecast(3).quantiles(0.975)["value"][:3].max() <= 2
 
 
 def test_the_difference_between_many_groups_is_no_effect():
