@@ -41,13 +41,13 @@ PLAIN_SEASON_N_BASIS, FINE_SEASON_N_BASIS = 10, 40
 # The day has a knot for each hour. The week, which lets weekends have another daily cycle than
 # weekdays, has one for every two: that is only a correction, and each knot costs time.
 DAY_N_BASIS, WEEK_N_BASIS = 25, 85
-# Up to this many groups each get a level, a trend and cycles of their own, with their own penalties.
-# More depart from common ones, which is far quicker. So do any among which one has fewer events than
-# the usual ten for each free coefficient: a level, a slope and two harmonics.
+# Up to this many groups each get a level, a trend and cycles, with penalties of their own. More
+# depart from common ones, which is far quicker. So do any among which one has fewer events than the
+# usual ten for each free coefficient: a level, a slope and two harmonics.
 MOST_FREE_GROUPS, FEWEST_EVENTS = 20, 60
-# The standard deviations of those departures, on the link scale. They are wide, so that only a group
-# with few events is drawn to the others: one wave with a half swings a rate fourfold. Estimated ones
-# would credit the exposure with the difference between warm places and cold.
+# The standard deviations of those departures, on the link scale. They are wide, so that only a
+# group with few events is drawn to the others: one wave with a half swings a rate fourfold.
+# Estimated ones would credit the exposure with the difference between warm places and cold.
 LEVEL_SD, DEPARTURE_SD = 10.0, 0.5
 # The knots of a group's departure from the common cycle, which give it two harmonics.
 DEPARTING_CYCLE_N_BASIS = 6

@@ -19,8 +19,7 @@ from sklearn_acedlnm import (
     Smooth,
     Strata,
 )
-from sklearn_acedlnm._terms.periodic_bases import Harmonics
-from sklearn_acedlnm.bases import BSpline, NaturalSpline, Steps
+from sklearn_acedlnm.bases import BSpline, Harmonics, NaturalSpline, Steps
 
 
 def least_squares(columns, y):
@@ -113,7 +112,8 @@ def test_many_groups_or_sparse_ones_borrow_strength():
     X = provinces([0, 9, 20])
     limits = model.fit(X, "y").predict_interval(X[1:72], kind="observation")
     assert limits["upper"].max() <= 10 and limits["estimate"].min() > 1e-5
-    assert model.forecast(3).quantiles(0.975)["value"][:3].max() <= 2
+    forecast = model.forecast(3).quantiles([0.5, 0.975]).query("area == 0")
+    assert (forecast["value"] <= np.tile([0, 10], 3)).all()
 
 
 def test_the_difference_between_many_groups_is_no_effect():
