@@ -12,9 +12,14 @@ from ..second_stage import CurveTests
 class SiteEffects(Protocol):
     """A second stage. See `PooledEffect`."""
 
-    design: Array
-    heterogeneity: Heterogeneity
-    tests: CurveTests | None
+    @property
+    def design(self) -> Array: ...
+
+    @property
+    def heterogeneity(self) -> Heterogeneity: ...
+
+    @property
+    def tests(self) -> CurveTests | None: ...
 
     def variances_of_sums(self, gradients: Mapping[int, Array]) -> Array: ...
 
@@ -22,9 +27,14 @@ class SiteEffects(Protocol):
 class Study(Protocol):
     """A fitted study. See `TwoStageStudy`."""
 
-    sites: list[Label]
-    exposure: Column | None
-    moderators: Moderators
+    @property
+    def sites(self) -> list[Label]: ...
+
+    @property
+    def exposure(self) -> Column | None: ...
+
+    @property
+    def moderators(self) -> Moderators: ...
 
     @property
     def positions(self) -> dict[str, int]: ...
