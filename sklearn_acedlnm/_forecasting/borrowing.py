@@ -39,7 +39,7 @@ def shrunk_coefficients(fit: Fit) -> Array | None:
 def empirical_bayes(means: Array, variances: Array, precision: float) -> Array:
     """Return posterior means under the likeliest normal prior, from those under a wider one.
 
-    Less that prior's ``precision``, a level's data have the information I = 1 / variance - precision
+    Apart from that prior, a level's data have the information I = 1 / variance - precision
     and the score S = mean / variance. Under a prior of variance v, the log of their marginal
     likelihood is S² / 2(I + 1 / v) - log(1 + v I) / 2, and the posterior mean is S / (I + 1 / v).
     """

@@ -16,7 +16,7 @@ KNOWN = ["z", "w", "m", "half", "kind", "log_size"]
 
 def _cannot(case):
     is_series = case.family not in ("cox", "binomial") and case.adjustment != "strata"
-    return case.estimator != "LagModel" or not is_series
+    return case.estimator != "LagModel" or not is_series or bool(case.leads)
 
 
 def _future(f):
