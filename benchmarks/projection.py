@@ -20,7 +20,7 @@ from scipy import optimize, signal
 
 import sklearn_acedlnm as ace
 from common import show, study_parser
-from sklearn_acedlnm._progress import in_parallel
+from sklearn_acedlnm._common.progress import in_parallel
 from sklearn_acedlnm.bases import NaturalSpline, log_knots
 
 MAX_LAG, WARMING, REFERENCE, CAP = 14, 2.0, 18.0, 24.0

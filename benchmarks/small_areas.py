@@ -19,7 +19,7 @@ from scipy import ndimage, signal
 import sklearn_acedlnm as ace
 from common import show, study_parser
 from large import peak_megabytes
-from sklearn_acedlnm._typing import Array
+from sklearn_acedlnm._common.aliases import Array
 
 HOT, MILD = 24.0, 16.0
 SUMMERS = (

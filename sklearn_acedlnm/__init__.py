@@ -5,8 +5,6 @@ from types import ModuleType as _ModuleType
 
 # The first registers the migrations of saved estimators. The second makes ``ace.bases`` work.
 from . import _old_formats, bases  # noqa: F401
-from ._backtest import backtest
-from ._compare import compare_models, log_likelihood_scorer
 from ._estimators import (
     AceDLNMRegressor,
     DLMRegressor,
@@ -20,6 +18,8 @@ from ._forecasting import Backtest, Forecast
 from ._pooling.meta_regression import Heterogeneity, MetaRegressionResult, meta_regression
 from ._results.effects import AssociationTestResult, WaldTestResult
 from ._results.reporting import Summary
+from ._scoring.backtest import backtest
+from ._scoring.compare import compare_models, log_likelihood_scorer
 from ._terms import (
     Ace,
     Autoregression,

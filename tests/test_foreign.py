@@ -10,7 +10,7 @@ import sklearn_acedlnm as ace
 from helpers import make_city
 from sklearn_acedlnm import bases
 from sklearn_acedlnm._families import CONDITIONAL, FAMILIES
-from sklearn_acedlnm._state import decode, encode
+from sklearn_acedlnm._saving.state import decode, encode
 
 DAYS = pd.date_range("2001-10-27", periods=3).insert(1, pd.NaT)
 COLUMNS = {

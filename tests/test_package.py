@@ -16,10 +16,8 @@ from sklearn_acedlnm._jit import kernel
 
 PACKAGE = Path(sklearn_acedlnm.__file__).parent
 LAYERS = [
-    {"_docstrings", "_foreign", "_jit", "_threads", "_typing", "_warn", "exceptions"},
-    {"_progress", "_sparse", "_state"},
-    {"_arguments", "_checkpoint", "_fingerprint", "_linalg"},
-    {"_splines"},
+    {"_common", "_jit", "_saving", "exceptions"},
+    {"_sparse", "_splines"},
     {"_frame"},
     {"_maps"},
     {"_terms", "_families"},
@@ -27,16 +25,17 @@ LAYERS = [
     {"_design"},
     {"_results"},
     {"_fitting"},
-    {"_forecasting", "_old_formats", "_pipelines", "_transformers"},
+    {"_forecasting", "_old_formats", "_transformers"},
     {"_pooling"},
     {"_areas"},
     {"_estimators"},
-    {"__init__", "_backtest", "_compare", "datasets", "plotting", "reshape", "simulation"},
+    {"__init__", "_scoring", "datasets", "plotting", "reshape", "simulation"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 # The parts of each divided package, lowest first.
 PARTS = {
     "_frame": "table dates grid exposure",
+    "_terms": "core curves covariates lags",
     "_solver": "kernels algebra likelihood latent optimize search covariance solution",
     "_results": "uncertainty fitted effects attribution scenarios prediction checks reporting",
     "_pooling": "meta_regression first_stage common_basis second_stage study results",

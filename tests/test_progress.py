@@ -12,7 +12,7 @@ from sklearn import config_context, get_config
 
 from helpers import make_city, make_pipe
 from sklearn_acedlnm import DLMRegressor, TwoStageModel
-from sklearn_acedlnm._progress import in_parallel
+from sklearn_acedlnm._common.progress import in_parallel
 
 JOBS = [(i,) for i in range(70)]
 

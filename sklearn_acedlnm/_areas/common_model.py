@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._common.aliases import Column
 from .._design import is_nested
 from .._frame.exposure import Levels, Rows, categories_of
 from .._frame.table import as_list
 from .._terms import Autoregressive, Factor, RandomEffect, Spatial, Strata, Term
-from .._typing import Column
 
 
 def common_terms(

@@ -17,9 +17,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._common.aliases import Array
 from .._maps import MatchedMap
 from .._sparse import Dissection
-from .._typing import Array
 
 _LATTICE_DEGREE = 4  # the neighbours of a square, for which the reach above holds
 

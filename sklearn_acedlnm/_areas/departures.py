@@ -13,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg import square_root
+from .._common.aliases import Array
+from .._common.linalg import square_root
 from .._pooling.meta_regression import Departures, SiteEstimates
-from .._typing import Array
 from .correlation import MapCorrelation
 
 

@@ -16,16 +16,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._common.aliases import Array
 from .._pooling.meta_regression import Heterogeneity, by_moderator, cochran_test
-from .._typing import Array
 from .correlation import MapCorrelation
 from .scores import AreaScores
-from .search import Problem
+from .search import FieldProblem
 
 _N_SIGNS = 9999  # so the least p-value is 0.0001 for each kind of difference
 
 
-def compare_areas(scores: AreaScores, dispersion: Array, problem: Problem) -> Heterogeneity:
+def compare_areas(scores: AreaScores, dispersion: Array, problem: FieldProblem) -> Heterogeneity:
     """Return Cochran's Q and I², with the p-value of the test above.
 
     Q has a degree of freedom for each area and direction, and so little power.

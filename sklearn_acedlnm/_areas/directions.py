@@ -15,11 +15,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._common.aliases import Array
+from .._common.linalg import inverse_root
 from .._fitting import Estimate
 from .._frame.exposure import Rows
-from .._linalg import inverse_root
 from .._terms import ExposureTerm, Linearization, Version, total
-from .._typing import Array
 
 COMPONENTS = ("strength", "low", "high", "shift", "slope")
 

@@ -12,7 +12,7 @@ The factors below compare the two. As with the sandwich, neither may be under on
 import numpy as np
 from sklearn.linear_model import PoissonRegressor
 
-from .._typing import Array
+from .._common.aliases import Array
 from .errors import AreaErrors
 from .scores import AreaScores
 

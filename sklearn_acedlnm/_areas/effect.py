@@ -12,16 +12,16 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from .._linalg import square_root
+from .._common.aliases import Array
+from .._common.linalg import square_root
 from .._maps import MatchedMap
 from .._pooling.meta_regression import Distribution, Heterogeneity, SiteEstimates
 from .._pooling.second_stage import CurveTests
-from .._state import record
-from .._typing import Array
+from .._saving.state import record
 from .correlation import MapPattern
 from .departures import transposed
 from .errors import AreaErrors
-from .search import OWN, REACH, Optimum, Problem
+from .search import OWN, REACH, FieldOptimum, FieldProblem
 
 _DRAWS_AT_ONCE = 100  # which bounds the memory beside the draws themselves
 
@@ -47,7 +47,7 @@ class Field:
     doubt: Array
 
     @classmethod
-    def of(cls, matched: MatchedMap, problem: Problem, optimum: Optimum) -> Self:
+    def of(cls, matched: MatchedMap, problem: FieldProblem, optimum: FieldOptimum) -> Self:
         estimates, doubt = problem.estimates, AreaErrors.of(optimum).doubt
         return cls(
             matched,
@@ -71,7 +71,7 @@ class Field:
     def errors(self) -> AreaErrors:
         pattern = MapPattern(self.matched, self.whitened.shape[1])
         estimates = SiteEstimates(self.root, self.whitened)
-        problem = Problem(estimates, self.design, pattern, self.components)
+        problem = FieldProblem(estimates, self.design, pattern, self.components)
         return AreaErrors(problem.fit(self.parameters), self.doubt)
 
 

@@ -15,11 +15,11 @@ from typing import Self
 
 import numpy as np
 
-from .._linalg import square_root
+from .._common.aliases import Array
+from .._common.linalg import square_root
 from .._pooling.meta_regression import GaussianFit
-from .._typing import Array
 from .departures import MapDepartures, transposed
-from .search import Optimum
+from .search import FieldOptimum
 
 
 @dataclass
@@ -34,7 +34,7 @@ class AreaErrors:
     doubt: Array
 
     @classmethod
-    def of(cls, optimum: Optimum) -> Self:
+    def of(cls, optimum: FieldOptimum) -> Self:
         return cls(optimum.fit, optimum.blup_slopes @ square_root(optimum.covariance))
 
     @cached_property

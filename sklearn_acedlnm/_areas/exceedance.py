@@ -8,11 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._arguments import finite, number
+from .._common.aliases import Array, Label
+from .._common.arguments import finite, number
 from .._pooling.first_stage import warning_once
 from .._pooling.results import sustained_contrast
 from .._results.fitted import Effect, ModifierChoice, Reference, Results, levels_of
-from .._typing import Array, Label
 from .effect import Spread
 from .results import AreaResults
 

@@ -7,15 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._common.aliases import Array, Column, Label, RowValues, TableLike
 from .._frame.exposure import Levels, Rows, refuse_unseen
 from .._frame.table import Table
-from .._pipelines import regressor_of
 from .._pooling.meta_regression import Distribution
 from .._pooling.results import ModeratorValues, PooledPosterior, StudyResults
 from .._results.effects import WaldTestResult, modification_test
 from .._results.fitted import ExposureChoice, Reference, Results
 from .._terms import Block, Estimates, ExposureTerm, FittedTerm, Linearization, Sample, Variable
-from .._typing import Array, Column, Label, RowValues, TableLike
+from .._transformers.pipelines import regressor_of
 from .study import AreaStudy
 
 
@@ -97,14 +97,14 @@ class AreaResults(StudyResults):
         moves = np.zeros((study.effect.directions.shape[1], len(common.fit.coef)))
         moves[:, study.index] = study.effect.directions.T
         areas = Levels(self.column, study.sites)
-        term = _Departures(
+        term = _AreaDepartures(
             self.column, areas, common.terms_of(None), moves, study.effect.departures
         )
         return replace(common, fit=replace(common.fit, terms=[*common.fit.terms, term]))
 
 
 @dataclass
-class _Departures(FittedTerm):
+class _AreaDepartures(FittedTerm):
     """What the areas' departures add to the predictor. They count as known."""
 
     name: str

@@ -18,6 +18,7 @@ from typing import Self
 
 import numpy as np
 
+from .._common.aliases import Array
 from .._design import Design
 from .._fitting import Estimate
 from .._frame.exposure import noted_axis
@@ -25,7 +26,6 @@ from .._pooling.meta_regression import SiteEstimates
 from .._solver.covariance import BANDWIDTH, LEAST_WINDOWS, score_terms
 from .._solver.likelihood import series_of, steps_of
 from .._terms import PERIOD_DAYS, ProcessBlock, StrataBlock, of_kind
-from .._typing import Array
 
 _MOST_SPELLS = 60  # a longer study gets longer spells, which bounds the memory
 # Information under this share of what the direction has before the intercepts is rounding error.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from .._common.aliases import Array
 from .._pooling.meta_regression import GaussianFit, SiteEstimates
-from .._typing import Array
 from .correlation import MapCorrelation, MapPattern
 from .departures import MapDepartures
 
@@ -34,7 +34,7 @@ _LEAST_CURVATURE = 0.01  # keeps a step finite where neither the data nor the pr
 _REACH_STEP = 1e-4  # of the finite difference in the log reach, on which the scaling of C depends
 
 
-class Problem(NamedTuple):
+class FieldProblem(NamedTuple):
     """The areas' estimates and moderators, their map, and the components d_j as rows."""
 
     estimates: SiteEstimates
@@ -79,7 +79,7 @@ class Problem(NamedTuple):
         return float(of_variances + of_shares - z**2 / 2), np.array(slope), np.array(curvature)
 
 
-class Optimum(NamedTuple):
+class FieldOptimum(NamedTuple):
     """The fit at the best x, the covariance of x, and the derivatives in it of the BLUPs."""
 
     fit: GaussianFit[MapDepartures]
@@ -89,7 +89,7 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-def best_fit(problem: Problem, start: Array | None = None) -> Optimum:
+def best_fit(problem: FieldProblem, start: Array | None = None) -> FieldOptimum:
     """Maximize the evidence times the prior, by Newton's method."""
     x = problem.start() if start is None else start
     fit, converged = problem.fit(x), False
@@ -114,11 +114,11 @@ def best_fit(problem: Problem, start: Array | None = None) -> Optimum:
         else:
             converged = True
             break
-    return Optimum(fit, x, covariance, blup_slopes, converged)
+    return FieldOptimum(fit, x, covariance, blup_slopes, converged)
 
 
 def _derivatives(
-    problem: Problem, fit: GaussianFit[MapDepartures], x: Array
+    problem: FieldProblem, fit: GaussianFit[MapDepartures], x: Array
 ) -> tuple[Array, Array, Array]:
     """Return the evidence's gradient and average information, and the slopes of the BLUPs.
 

@@ -6,15 +6,15 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from .._common.aliases import Array, Column, Label
+from .._common.threads import serial_blas
 from .._design import Design
-from .._fitting import Estimate, Settings, Start, solve, with_checks
+from .._fitting import Estimate, Settings, WarmStart, solve, with_checks
 from .._frame.exposure import Levels, quantiles
 from .._maps import MatchedMap
 from .._pooling.meta_regression import Distribution, Heterogeneity, Moderators
-from .._state import record
+from .._saving.state import record
 from .._terms import ExposureTerm, LagTerm, Linearization, level_rows
-from .._threads import serial_blas
-from .._typing import Array, Column, Label
 from .correlation import MapPattern
 from .differences import compare_areas
 from .directions import Directions, direction_columns, find_directions
@@ -22,7 +22,7 @@ from .dispersion import own_dispersion, shared_dispersion
 from .effect import AreaEffect, Field
 from .errors import AreaErrors
 from .scores import AreaScores
-from .search import Optimum, Problem, best_fit
+from .search import FieldOptimum, FieldProblem, best_fit
 
 # The turns end when the departures move the rows by less than this, as a weighted root mean square
 # on a log or logit scale. What the quadratic then leaves out is about half its square.
@@ -88,8 +88,8 @@ class _Turn(NamedTuple):
     held: Array  # (n_areas, k)
     scores: AreaScores
     dispersion: Array  # (n_areas,): by which the scores were discounted
-    problem: Problem
-    optimum: Optimum
+    problem: FieldProblem
+    optimum: FieldOptimum
     settled: bool
 
 
@@ -143,7 +143,7 @@ class AreaFitter:
             scores = AreaScores.of(estimate, columns, areas, held)
             dispersion = own_dispersion(scores) if settings.sampling.robust else np.ones(len(held))
             scores = scores.discounted(dispersion)
-            problem = Problem(scores.estimates, self.design, pattern, directions.components)
+            problem = FieldProblem(scores.estimates, self.design, pattern, directions.components)
             optimum = best_fit(problem, start)
             step = AreaErrors.of(optimum).departures(held) - held
 
@@ -210,11 +210,11 @@ def _by_row(columns: Array, departures: Array, areas: Array) -> Array:
     return np.einsum("tk,tk->t", columns, departures[areas])
 
 
-def _start(estimate: Estimate) -> Start:
+def _start(estimate: Estimate) -> WarmStart:
     process, theta = estimate.solution.process, estimate.fit.report.theta
     if process is None or not process.sd:  # one that has faded out is no start
-        return Start(estimate.smoothing, None, theta)
-    return Start(estimate.smoothing, (process.rho, process.sd), theta)
+        return WarmStart(estimate.smoothing, None, theta)
+    return WarmStart(estimate.smoothing, (process.rho, process.sd), theta)
 
 
 def _common_effect(estimate: Estimate, directions: Directions) -> tuple[Array, Distribution, Array]:

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array
 from .._frame.dates import holds_dates
 from .._frame.table import Table, as_labels, numbers_unless_labels
 from .._terms import Factor, Linear, RandomEffect, Smooth, Term
-from .._typing import Array
 
 # Labels with more levels get a random effect. It is a judgement: weekdays and months stay free,
 # and many levels, each with few rows, are shrunk.

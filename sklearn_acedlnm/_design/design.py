@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
+from .._common.aliases import Array, RowValues
 from .._frame.exposure import Rows
 from .._frame.table import Table, listing
 from .._solver import NumericalFailure, Options, Outcome, Solution, fit_blocks, with_sandwich
@@ -26,7 +27,6 @@ from .._terms import (
     intercept_block,
     of_kind,
 )
-from .._typing import Array, RowValues
 from . import risk_sets, row_faults, validation
 from .outcome import link_sd, read_outcome, read_weight
 from .specification import Specification, choose_terms, column_name, listed_terms

@@ -4,10 +4,10 @@ import numbers
 
 import numpy as np
 
+from .._common.aliases import Array, RowValues
 from .._families import Family
 from .._frame.table import Table, as_vector
 from .._solver import Outcome
-from .._typing import Array, RowValues
 
 
 def read_outcome(y: RowValues, table: Table, family: Family) -> Array:

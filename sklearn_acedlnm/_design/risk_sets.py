@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array
 from .._frame.exposure import Exposure, Rows, noted_axis
 from .._frame.grid import SERIES_SPACING
 from .._terms import Autoregressive, Strata, Term
-from .._typing import Array
 
 _MAKE_THEM = "reshape.person_periods makes a row for each person and step at risk"
 _SAME_DOSE = 1e-9  # doses that differ by less than this share of their range do so by rounding

@@ -10,13 +10,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array
 from .._families import Family
 from .._frame.exposure import Levels, Numbers, Rows, had_no_time, has_separate_record, noted_axis
 from .._frame.grid import SERIES_SPACING
 from .._frame.table import listing, spelling_notes
 from .._solver import Outcome
 from .._terms import CovariateTerm, ExposureTerm, FittedTerm
-from .._typing import Array
 
 # Zeros are missed if this many are due. The chance of seeing none is then exp(-5), under 1%.
 _FEWEST_ZEROS_DUE = 5

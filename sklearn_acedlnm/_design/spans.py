@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from .._common.aliases import Array
 from .._frame.exposure import Numbers, Rows
 from .._terms import Covariate, CovariateTerm, Cyclic, Sample, Term
-from .._typing import Array
 
 # Enough rows to tell what a basis spans: twice as many as it may have functions.
 _MOST_ROWS = 2000

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array, Column
 from .._families import Family
 from .._frame.exposure import (
     Categories,
@@ -20,7 +21,6 @@ from .._frame.exposure import (
 )
 from .._frame.table import listing
 from .._terms import Factor, LagTerm, MovingAverage, Polynomial, Tensor, Term
-from .._typing import Array, Column
 from . import risk_sets
 from .automatic import terms_for_columns
 from .spans import is_sum_of_lines

@@ -7,13 +7,13 @@ from itertools import product
 import numpy as np
 from scipy import stats
 
+from .._common.aliases import Array
 from .._families import Family
 from .._frame.dates import unit_in_name
 from .._frame.exposure import Exposure, Numbers, Rows, advice_for_histories
 from .._frame.table import listing, measurement_notes, missing_code_notes
 from .._solver import Outcome, check_limits, check_request
 from .._terms import Block, ExposureTerm, FittedTerm, Modifier, Term
-from .._typing import Array
 from .row_faults import misread_columns
 
 # Exposures are too collinear if the others explain this share of one's variance. That is a

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array, Column
 from .._design import curve_variable, is_nested, unexplained_share
 from .._frame.dates import DAY, to_dates
 from .._frame.exposure import Numbers, Rows, categories_of
@@ -21,7 +22,6 @@ from .._terms import (
     Strata,
     Term,
 )
-from .._typing import Array, Column
 from .unnamed_cycles import cycles_in
 
 YEAR_DAYS = PERIOD_DAYS["year"]
@@ -74,7 +74,7 @@ LEAST_SPREAD_DAYS, LEAST_SPREAD_STEPS = 1.0, 0.25
 TIME_CORRELATION, YEAR_CORRELATION = 0.9999, 0.9
 
 
-class _Coverage(NamedTuple):
+class _CycleCoverage(NamedTuple):
     """How much of a cycle the series see."""
 
     repeats: float  # how often a series sees each part that it sees at all
@@ -99,14 +99,14 @@ class _DatedSeries(NamedTuple):
     step: float
     years: float
 
-    def coverage(self, period: float) -> _Coverage:
+    def coverage(self, period: float) -> _CycleCoverage:
         """Return how the rows cover a cycle of ``period`` days."""
         n_parts = max(min(CYCLE_PARTS, round(period / self.step)), 1)
         # Parts begin a quarter early, so that a month's first day is not on the edge of one.
         parts = np.floor(self.days / period * n_parts + 0.25).astype(np.int64)
         seen = pd.DataFrame({"series": self.codes, "part": parts}).drop_duplicates()
         distinct = seen.assign(part=seen["part"] % n_parts).drop_duplicates()
-        return _Coverage(len(seen) / len(distinct), distinct["part"].nunique() / n_parts)
+        return _CycleCoverage(len(seen) / len(distinct), distinct["part"].nunique() / n_parts)
 
 
 def automatic_terms(

@@ -10,26 +10,18 @@ import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 
-from .._arguments import check_integer
+from .._common.aliases import Column, Seed
+from .._common.arguments import check_integer
+from .._common.threads import serial_blas
 from .._fitting import FixedSmoothing
 from .._old_formats import answer_as_saved
 from .._results import attribution, checks, scenarios
-from .._results.effects import (
-    coefficients,
-    contrasts,
-    covariates,
-    curves,
-    joint,
-    modification_test,
-    samples,
-)
+from .._results.effects import coefficients, contrasts, covariates, curves, joint, modification_test
 from .._results.fitted import Results
-from .._results.prediction import predictions
+from .._results.prediction import predictions, samples
 from .._results.reporting import description, summary
 from .._results.uncertainty import Sampling
-from .._state import VersionedState
-from .._threads import serial_blas
-from .._typing import Column, Seed
+from .._saving.state import VersionedState
 from . import refits
 from .parameters import Terms, check_bool_or_auto
 from .term_parameters import nested_parameters, with_parameter

@@ -1,11 +1,11 @@
 """The distributed lag linear model."""
 
-from .._docstrings import shared_docs
+from .._common.aliases import Column, Seed
+from .._common.docstrings import shared_docs
 from .._fitting import FixedSmoothing
 from .._frame.exposure import Exposure
-from .._state import public
+from .._saving.state import public
 from .._terms import DistributedLag, LagTerm
-from .._typing import Column, Seed
 from .parameters import Terms
 from .regressor import Regressor
 

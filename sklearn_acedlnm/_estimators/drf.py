@@ -2,12 +2,12 @@
 
 from sklearn.utils import Tags
 
-from .._docstrings import shared_docs
+from .._common.aliases import Column, Seed
+from .._common.docstrings import shared_docs
 from .._fitting import FixedSmoothing
 from .._frame.exposure import Exposure
-from .._state import public
+from .._saving.state import public
 from .._terms import CrossBasis, LagTerm
-from .._typing import Column, Seed
 from .parameters import ByExposure, Terms, for_exposure
 from .regressor import Regressor
 

@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
+from .._common.aliases import Column, Seed
+from .._common.docstrings import shared_docs
 from .._design import Design
-from .._docstrings import shared_docs
 from .._fitting import FixedSmoothing
 from .._frame.exposure import Exposure
-from .._state import public
+from .._saving.state import public
 from .._terms import LagTerm, MovingAverage
-from .._typing import Column, Seed
 from .parameters import ByExposure, Terms, for_exposure
 from .regressor import Regressor
 

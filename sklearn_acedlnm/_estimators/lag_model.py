@@ -17,11 +17,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _forecasting
-from .._arguments import check_integer
+from .._common.aliases import Column, Duration, RowValues, Seed, TableLike, TimeColumns
+from .._common.arguments import check_integer
+from .._common.docstrings import shared_docs
+from .._common.warn import warn
 from .._design import Design, listed_terms
-from .._docstrings import shared_docs
 from .._families import FAMILIES
-from .._fitting import Estimate, FixedSmoothing, FormChoice, Settings, Start, fit_model
+from .._fitting import Estimate, FixedSmoothing, FormChoice, Settings, WarmStart, fit_model
 from .._frame.dates import holds_dates
 from .._frame.exposure import AXIS_ATTRIBUTE, Axis, Exposure, Rows, noted_axis
 from .._frame.table import (
@@ -34,11 +36,9 @@ from .._frame.table import (
     read_for_fit,
 )
 from .._results.fitted import Results
-from .._state import public
+from .._saving.state import public
 from .._terms import Ace, ExposureTerm, LagTerm, Reach, Term
 from .._transformers import ExposureSplineInterpolator, LagIntegralTransformer
-from .._typing import Column, Duration, RowValues, Seed, TableLike, TimeColumns
-from .._warn import warn
 from .ace import AceDLNMRegressor
 from .adjustment import automatic_terms, unadjusted_cycle
 from .base import LagEstimator
@@ -222,7 +222,7 @@ class LagModel(LagEstimator):
         X: TableLike,
         y: RowValues,
         sample_weight: RowValues | None,
-        start: Start | None = None,
+        start: WarmStart | None = None,
         checks: bool = True,
         fit_with: Callable[[Design, Settings], Estimate] = fit_model,
     ) -> Estimate:
@@ -270,18 +270,20 @@ class LagModel(LagEstimator):
         automatic = self._adjustment(feature_rows, outcome, time, listed)
         terms = [*exposure_terms, *listed, *automatic]
 
-        # 4. Fit. A bare column is fitted both as an Ace and as a CrossBasis.
+        # 4. Make the design.
         form_is_given = isinstance(self.exposure, LagTerm | list)
         regressor = self._regressor(terms, form_is_given)
         settings = regressor._settings()
         settings = replace(
-            settings, choose_form=not form_is_given, start=start or Start(), checks=checks
+            settings, choose_form=not form_is_given, start=start or WarmStart(), checks=checks
         )
         feature_table = read_for_fit(regressor, features)
         design = regressor._design(feature_table, outcome, sample_weight, terms, automatic)
+
+        # 5. Fit it. A bare column is fitted both as an Ace and as a CrossBasis.
         estimate = fit_with(design, settings)
 
-        # 5. The last step holds the winner, with the parameters that would fit it again.
+        # 6. The last step holds the winner, with the parameters that would fit it again.
         regressor.terms = estimate.design.terms[: len(terms)]
         regressor.smoothing = estimate.settings.smoothing
         regressor._adopt(estimate)
@@ -289,7 +291,7 @@ class LagModel(LagEstimator):
         is_whole = fit_with is fit_model
         history = _forecasting.History.of(estimate) if is_whole else "Fit a LagModel to forecast."
 
-        # 6. Only now, when nothing can fail, change the model.
+        # 7. Only now, when nothing can fail, change the model.
         form = regressor.terms_[: len(exposure_terms)]
         self._keep_columns(table)
         self._keep_attributes_of(regressor)

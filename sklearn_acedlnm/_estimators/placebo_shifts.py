@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._arguments import check_integer
+from .._common.aliases import Array
+from .._common.arguments import check_integer
+from .._common.warn import warn
 from .._frame.exposure import Axis
 from .._frame.grid import SERIES_SPACING, Grid
 from .._frame.table import Table
 from .._terms import PERIOD_DAYS, level_rows
-from .._typing import Array
-from .._warn import warn
 
 # A year with fewer rows than this share of the fullest one's is a gap, and is stepped over.
 _EMPTY_YEAR_SHARE = 0.05

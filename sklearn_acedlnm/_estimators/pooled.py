@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
 from sklearn.utils import Tags
 
-from .._arguments import finite
-from .._docstrings import shared_docs
+from .._common.aliases import Array, Column, Label, RowValues, TableLike, Time
+from .._common.arguments import finite
+from .._common.docstrings import shared_docs
 from .._frame.table import as_table, read_after_fit
 from .._pooling.first_stage import (
     at_percentiles,
@@ -23,9 +24,8 @@ from .._results.attribution import Counterfactual, Ranges, References
 from .._results.effects import WaldTestResult, contrasts, curves, joint
 from .._results.fitted import ExposureChoice
 from .._results.scenarios import Baseline
-from .._state import VersionedState
+from .._saving.state import VersionedState
 from .._terms import LagTerm
-from .._typing import Array, Column, Label, RowValues, TableLike, Time
 
 # The arguments of each result that are exposures, and so are percentiles with scale="percentile".
 # `per` is not among them: it is a rise in the exposure's units on either scale.

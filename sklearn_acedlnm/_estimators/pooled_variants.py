@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from sklearn.base import BaseEstimator, clone
 
-from .._pipelines import regressor_of
+from .._common.aliases import Label
 from .._pooling.first_stage import lag_terms, results_of
 from .._pooling.results import TwoStageResults
 from .._terms import LagTerm, Term
-from .._typing import Label
+from .._transformers.pipelines import regressor_of
 from .ratio_question import AS_FITTED, Variants, variant_models
 from .sensitivity_models import sensitivity_models
 

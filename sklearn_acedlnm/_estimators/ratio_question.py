@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
-from .._arguments import LIMIT_COLUMNS, finite
-from .._progress import in_parallel
+from .._common.aliases import Array, Label, RowValues, TableLike
+from .._common.arguments import LIMIT_COLUMNS, finite
+from .._common.progress import in_parallel
+from .._common.warn import warn
 from .._results.fitted import Effect, EffectResults, Reference
-from .._typing import Array, Label, RowValues, TableLike
-from .._warn import warn
 
 AS_FITTED = "as fitted"
 

@@ -8,18 +8,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._arguments import LIMIT_COLUMNS, check_integer
+from .._common.aliases import Array, Column, Label, RowValues, TableLike
+from .._common.arguments import LIMIT_COLUMNS, check_integer
+from .._common.docstrings import shared_docs
+from .._common.linalg import TINY
+from .._common.progress import in_parallel
 from .._design import Design, read_outcome
-from .._docstrings import shared_docs
 from .._fitting import Estimate, FixedSmoothing, Settings, solve
 from .._frame.exposure import Axis, Exposure, noted_axis
 from .._frame.table import Table
-from .._linalg import TINY
-from .._progress import in_parallel
 from .._results.effects import AssociationTestResult, bootstrap_test
 from .._results.fitted import Effect, Reference, Results, require_weights
 from .._terms import ExposureTerm, LagTerm, Term
-from .._typing import Array, Column, Label, RowValues, TableLike
 from .parameters import Terms
 from .placebo_shifts import shifted_tables, steps_a_year
 from .ratio_question import AS_FITTED, Answering, RatioQuestion, Variants, variant_models

@@ -11,9 +11,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .._arguments import check_integer, check_positive
+from .._common.aliases import RowValues, TableLike
+from .._common.arguments import check_integer, check_positive
+from .._common.docstrings import shared_docs
+from .._common.threads import serial_blas
+from .._common.warn import warn
 from .._design import Design, Specification
-from .._docstrings import shared_docs
 from .._families import FAMILIES
 from .._fitting import Estimate, Settings, fit_model
 from .._frame.exposure import Exposure, noted_axis
@@ -21,9 +24,6 @@ from .._frame.table import Table, listing, read_after_fit, read_for_fit
 from .._results.fitted import Results
 from .._solver import Options
 from .._terms import Autoregression, LagTerm, Term
-from .._threads import serial_blas
-from .._typing import RowValues, TableLike
-from .._warn import warn
 from .base import LagEstimator
 from .parameters import Terms
 from .refits import ExposureRecord

@@ -20,8 +20,11 @@ from .._areas import (
     refuse_division,
     summary,
 )
-from .._arguments import check_level
-from .._docstrings import shared_docs
+from .._common.aliases import Array, Column, Label, RowValues, TableLike
+from .._common.arguments import check_level
+from .._common.docstrings import shared_docs
+from .._common.threads import serial_blas
+from .._common.warn import warn
 from .._frame.exposure import Levels, Rows
 from .._frame.table import Table, as_list, as_table, read_for_fit
 from .._maps import MatchedMap, Neighbours, match_map, read_map
@@ -35,11 +38,8 @@ from .._pooling.meta_regression import Moderators
 from .._results.fitted import ModifierChoice, Reference
 from .._results.prediction import predictions
 from .._results.reporting import ColumnLabels, Summary
-from .._state import public
+from .._saving.state import public
 from .._terms import CrossBasis, Mixture, Term
-from .._threads import serial_blas
-from .._typing import Array, Column, Label, RowValues, TableLike
-from .._warn import warn
 from .lag_model import LagModel
 from .pooled import PooledEstimator
 

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._checkpoint import Checkpoint
+from .._common.aliases import Array, Column, Label, RowValues, TableLike
+from .._common.docstrings import shared_docs
+from .._common.warn import warn
 from .._design import read_weight
-from .._docstrings import shared_docs
 from .._frame.table import as_table, read_after_fit, read_for_fit
-from .._pipelines import regressor_of
 from .._pooling import StudyPlan, TwoStageStudy, fit_study
 from .._pooling.first_stage import (
     ModeratorSource,
@@ -31,9 +31,9 @@ from .._pooling.results import TwoStageResults, summary
 from .._pooling.second_stage import BetweenUncertainty
 from .._results.fitted import Reference, require_weights
 from .._results.reporting import ColumnLabels, Summary
-from .._state import public
-from .._typing import Array, Column, Label, RowValues, TableLike
-from .._warn import warn
+from .._saving.checkpoint import Checkpoint
+from .._saving.state import public
+from .._transformers.pipelines import regressor_of
 from .base import LagEstimator
 from .pooled import PooledEstimator
 from .pooled_variants import given_variants, usual_variants

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array
 from .._frame.dates import DAY, HOUR, WEEK, YEAR
 from .._frame.grid import Grid
-from .._typing import Array
 
 # What a step may be: its seconds, and the cycles that would then show. The likeliest come first.
 _STEPS = {

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from .._typing import Array
+from .._common.aliases import Array
 
 # How far the log of a scale may go below and above that of a model with only an intercept. These
 # are wide judgements: e^-20 is 2e-9 of the outcome's variance, which only noiseless data reach.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
-from .._typing import Array
+from .._common.aliases import Array
 from . import kernels
 from .base import TINY, Family, Frozen, StrataWords
 from .counts import ConditionalLogistic

@@ -13,8 +13,8 @@ search steps back.
 
 import numpy as np
 
+from .._common.aliases import Array
 from .._jit import kernel, subroutine
-from .._typing import Array
 
 Sums = tuple[float, float, float]
 

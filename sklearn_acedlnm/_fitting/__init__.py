@@ -9,7 +9,7 @@ all of these in order. Nothing here warns: an estimator adopts the winner, and g
 is a test that can spare the fit of an `Ace`, and `fixed_smoothing` reads the lambdas of a user.
 """
 
-from .estimate import Estimate, FormChoice, Settings, Start, solve, with_checks, with_sandwich
+from .estimate import Estimate, FormChoice, Settings, WarmStart, solve, with_checks, with_sandwich
 from .fixed_smoothing import FixedSmoothing
 from .form_odds import FormScores, Weighing, weigh_forms
 from .model import fit_model
@@ -20,7 +20,7 @@ __all__ = [
     "FormChoice",
     "FormScores",
     "Settings",
-    "Start",
+    "WarmStart",
     "Weighing",
     "fit_model",
     "solve",

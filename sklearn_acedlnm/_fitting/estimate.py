@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.aliases import Array
 from .._design import Design
 from .._frame.table import as_table
 from .._results.checks import run_checks
 from .._results.fitted import Check, Fit, Results
 from .._results.uncertainty import Sampling
 from .._solver import Guess, Options, Solution
-from .._typing import Array
 from .fixed_smoothing import FixedSmoothing, by_name, fixed_parameters, uniform_surfaces
 
 
-class Start(NamedTuple):
+class WarmStart(NamedTuple):
     """Parameters from which a search begins, such as those of a fit to nearly the same rows."""
 
     smoothing: Mapping[str, float] = {}  # lambdas by name; those that a model lacks are ignored
@@ -39,7 +39,7 @@ class Settings:
         The settings of intervals. Robust ones need the sandwich.
     smoothing, theta
         What the user has fixed.
-    start : Start
+    start : WarmStart
         Where the search for the others begins.
     choose_form : bool
         Whether the first term, an `Ace`, gives way to a `CrossBasis` that has more evidence.
@@ -53,7 +53,7 @@ class Settings:
     sampling: Sampling
     smoothing: FixedSmoothing = None
     theta: float | None = None
-    start: Start = field(default_factory=Start)
+    start: WarmStart = field(default_factory=WarmStart)
     choose_form: bool = False
     mix_forms: bool = False
     checks: bool = True

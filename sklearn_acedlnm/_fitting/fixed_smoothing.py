@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array
 from .._design import Design
 from .._frame.table import listing
 from .._terms import CrossBasis, Term
-from .._typing import Array
 
 # One value for all penalties, values by name, or one for each in order.
 FixedSmoothing: TypeAlias = float | Mapping[str, float] | pd.Series | Sequence[float] | Array | None

@@ -12,11 +12,11 @@ on (rows - 1) (columns - 1) degrees of freedom.
 import numpy as np
 from scipy import optimize
 
-from .._linalg import inverse_root
+from .._common.aliases import Array
+from .._common.linalg import inverse_root
 from .._results.checks import chi_square_pvalue, stored_percentiles
 from .._results.fitted import Fit
 from .._terms import ExposureTerm
-from .._typing import Array
 
 PERCENTILES, REFERENCE = np.array([1, 10, 90, 99]), np.array([50])
 N_RUNS = 4  # even along log(1 + lag)

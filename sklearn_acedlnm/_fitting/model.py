@@ -1,7 +1,7 @@
 """A whole fit: the choices of form and process, and then the sandwich and checks of the winner."""
 
+from .._common.threads import serial_blas
 from .._design import Design
-from .._threads import serial_blas
 from .estimate import Estimate, Settings, solve, with_checks, with_sandwich
 from .forms import allow_for_surfaces, choose_form
 from .process import with_shared_process

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array
 from .._frame.table import as_list, listing
-from .._state import public
-from .._typing import Array
+from .._saving.state import public
 from . import scores
 from .sample_tables import SampleTable
 

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from scipy import optimize
 
+from .._common.aliases import Array
 from .._results.fitted import Fit
-from .._typing import Array
 
 _BATCH_LEVELS = 200  # whose covariance is held at once
 _FEWEST_LEVELS = 4  # with fewer, shrinking towards their mean gains nothing (Stein 1956)

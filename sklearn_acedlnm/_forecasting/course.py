@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from .._linalg import TINY
-from .._typing import Array
+from .._common.aliases import Array
+from .._common.linalg import TINY
 from .rounded_regression import Intervals, RoundedRegression
 from .scale import Scale
 
@@ -40,7 +40,7 @@ _FEWEST_ROWS, _MOST_ROWS = 10, 50_000  # of a regression, which takes the latest
 _FEWEST_ORIGINS, _MOST_ORIGINS, _MOST_ERRORS = 50, 400, 1_000_000
 
 
-class Panel(NamedTuple):
+class SeriesPanel(NamedTuple):
     """Arrays of shape (n_steps, n_series), with NaN at steps that have no outcome."""
 
     y: Array
@@ -94,7 +94,7 @@ def _peers(anomalies: Array, activity: Array) -> tuple[Array, Array]:
 class Course:
     """The regressions of one panel, which are fitted as leads are asked for."""
 
-    def __init__(self, panel: Panel, scale: Scale) -> None:
+    def __init__(self, panel: SeriesPanel, scale: Scale) -> None:
         self.panel, self.scale = panel, scale
         z = scale.of_outcome(panel.y)
         known = ~np.isnan(z)
@@ -117,13 +117,13 @@ class Course:
         self._fitted_state = self._with_surprises(state, panel)
         self._regressions: dict[int, RoundedRegression] = {}
 
-    def _anomalies(self, panel: Panel) -> tuple[Array, Array]:
+    def _anomalies(self, panel: SeriesPanel) -> tuple[Array, Array]:
         """Return the anomalies, and how much each can say of other series: none without cases."""
         z, usual = self.scale.of_outcome(panel.y), self.scale.of_predictor(panel.eta)
         activity = np.where(np.isnan(z), 0.0, self.scale.activity((z + usual) / 2))
         return (z - usual) / self._unit, activity
 
-    def _averages(self, panel: Panel) -> _State:
+    def _averages(self, panel: SeriesPanel) -> _State:
         """Return the state of a panel, without its surprises."""
         anomalies, activity = self._anomalies(panel)
         peers = nothing = np.zeros((*anomalies.shape, 0))
@@ -134,7 +134,7 @@ class Course:
             peers = _averages(means, self._memories[:_N_SHORT_MEMORIES])
         return _State(~np.isnan(anomalies), _averages(anomalies, self._memories), peers, nothing)
 
-    def _with_surprises(self, state: _State, panel: Panel) -> _State:
+    def _with_surprises(self, state: _State, panel: SeriesPanel) -> _State:
         steps, series = _pairs(state, 1)
         scores = np.zeros(state.known.shape)
         scores[steps + 1, series] = self._first.surprise(self._rows(panel, state, steps, series, 1))
@@ -159,7 +159,7 @@ class Course:
         return np.hstack(centre), np.hstack(spread)
 
     def _rows(
-        self, panel: Panel, state: _State, steps: Array, series: Array, lead: int
+        self, panel: SeriesPanel, state: _State, steps: Array, series: Array, lead: int
     ) -> Intervals:
         y, eta = panel.y[steps + lead, series], panel.eta[steps + lead, series]
         ends = np.array(self.scale.interval(y, self._unit)) - self.scale.of_predictor(eta)
@@ -188,7 +188,9 @@ class Course:
             self._regressions[lead] = fitted or self._regression(shorter)
         return self._regressions[lead]
 
-    def draw(self, panel: Panel, eta: Array, n_samples: int, rng: np.random.Generator) -> Array:
+    def draw(
+        self, panel: SeriesPanel, eta: Array, n_samples: int, rng: np.random.Generator
+    ) -> Array:
         """Return the anomalies that may follow ``panel``, of shape (n_samples, horizon, n_series).
 
         ``eta`` (horizon, n_series) is the predictor expected at those steps. A series whose last

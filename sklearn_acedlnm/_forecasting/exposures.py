@@ -8,8 +8,8 @@ year, taken for all series and exposures at once, so that they keep their skew a
 import numpy as np
 from scipy import linalg
 
+from .._common.aliases import Array
 from .._terms import PERIOD_DAYS
-from .._typing import Array
 from .timetable import Timetable
 
 _MOST_HARMONICS = 3  # enough for a monsoon's sharp onset

@@ -10,10 +10,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array, TableLike
+from .._common.warn import warn
 from .._frame.exposure import Rows
 from .._frame.table import Table, as_numbers, as_table, listing
-from .._typing import Array, TableLike
-from .._warn import warn
 from ..exceptions import ExtrapolationWarning
 from .history import History
 from .timetable import on_steps, split_keys

@@ -7,17 +7,17 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array
 from .._fitting import Estimate
 from .._frame.exposure import LagColumns, Rows, categories_of, has_separate_record, noted_axis
 from .._frame.grid import Observations
 from .._frame.table import listing
 from .._results.checks import is_trend
 from .._results.fitted import Fit
-from .._state import record
+from .._saving.state import record
 from .._terms import FittedTerm, RandomCurves
-from .._typing import Array
 from .borrowing import shrunk_coefficients
-from .course import Course, Panel
+from .course import Course, SeriesPanel
 from .scale import Scale
 from .timetable import Timetable, on_steps, split_keys
 
@@ -235,16 +235,16 @@ class History:
         most = min(_MOST_STEPS, _MOST_CELLS // len(self.series))
         return range(max(int(split_keys(keys)[1].min(initial=last)), last + 1 - most), last + 1)
 
-    def _panel(self, outcomes: Outcomes, last: int) -> Panel:
+    def _panel(self, outcomes: Outcomes, last: int) -> SeriesPanel:
         assert self.scale is not None
         steps = self.latest_steps(outcomes.keys, last)
         eta = on_steps(outcomes.keys, outcomes.eta, steps, self.series)
         y = on_steps(outcomes.keys, outcomes.residuals, steps, self.series)
         y += np.exp(eta) if self.scale.is_log else eta
-        return Panel(np.rint(y) if self.scale.whole else y, eta)
+        return SeriesPanel(np.rint(y) if self.scale.whole else y, eta)
 
     @property
-    def panel(self) -> Panel:
+    def panel(self) -> SeriesPanel:
         """The outcomes as they now stand, up to the origin."""
         assert self.fitted is not None
         outcomes = self.fitted if self.later is None else self.fitted.replaced_by(self.later)

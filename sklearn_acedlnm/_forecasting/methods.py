@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
-from .._arguments import check_integer
+from .._common.aliases import Array, RowValues, Seed, TableLike
+from .._common.arguments import check_integer
+from .._common.threads import serial_blas
+from .._common.warn import warn
 from .._design import read_outcome
 from .._frame.exposure import Rows
 from .._frame.table import limits, listing
 from .._results.fitted import Results
-from .._threads import serial_blas
-from .._typing import Array, RowValues, Seed, TableLike
-from .._warn import warn
 from .future import Future
 from .history import History
 from .paths import Paths

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._common.aliases import Array
+from .._common.warn import warn
 from .._frame.exposure import Rows, Window
 from .._results.fitted import Fit
 from .._results.uncertainty import Quantity, Sampling
 from .._terms import Linearization, Version, total
-from .._typing import Array
-from .._warn import warn
 from .exposures import draw_exposures
 from .future import Future
 from .history import carried_terms

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import optimize, special
 
-from .._typing import Array
+from .._common.aliases import Array
 
 _LOGISTIC_VARIANCE = np.pi**2 / 3
 _FAR = (

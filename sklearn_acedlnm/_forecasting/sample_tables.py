@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._arguments import finite
+from .._common.aliases import Array, Label
+from .._common.arguments import finite
 from .._frame.grid import Timeline
 from .._frame.table import listing
-from .._state import VersionedState, public
-from .._typing import Array, Label
+from .._saving.state import VersionedState, public
 
 # The 23 quantiles that forecast hubs take.
 HUB_LEVELS = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from .._common.aliases import Array
 from .._results.fitted import Fit
-from .._state import record
-from .._typing import Array
+from .._saving.state import record
 
 # An outcome that is not a count is taken to be rounded to this share of its usual error. That is
 # too fine to matter, and lets one likelihood serve counts and measurements.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Array
+from .._common.aliases import Array
 from .sample_tables import HUB_LEVELS, sample_quantiles
 
 _BASELINE_LEVELS = (np.arange(200) + 0.5) / 200  # a baseline's samples are its quantiles at these

@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from .._foreign import Zone, portable_zone
+from .._common.aliases import Array
 from .._frame.dates import DAY, Times, to_dates, to_seconds
 from .._frame.exposure import Axis
 from .._frame.grid import SERIES_SPACING
 from .._frame.table import Table
-from .._state import record
-from .._typing import Array
+from .._saving.foreign import Zone, portable_zone
+from .._saving.state import record
 
 _DAYS_IN_52_WEEKS = 364
 _SHORTEST_MONTH = 28

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from .._state import record
-from .._typing import Array
+from .._common.aliases import Array
+from .._saving.state import record
 
 
 @record("area_map")

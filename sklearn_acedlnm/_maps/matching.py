@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from .._common.aliases import Array, Label
 from .._frame.table import listing, match_labels
-from .._state import record
-from .._typing import Array, Label
+from .._saving.state import record
 from .area_map import AreaMap
 
 _MOST_SHOWN = 5  # names in a message, each with its nearest matches

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array
 from .._frame.table import plain
-from .._typing import Array
 
 # Boundaries touch across a gap of this share of a typical area's width. Those that were simplified
 # or rounded one by one have such slivers between them, and no real gap is as narrow.

@@ -1,7 +1,7 @@
 """All the code that only estimators saved in an older format need.
 
 A migration turns the saved state of one format into that of the next. Importing this package
-registers them with `_state`, which runs them when a file is opened. `format1` to `format4` hold
+registers them with `_saving`, which runs them when a file is opened. `format1` to `format4` hold
 the migrations from those formats.
 
 A model of format 1 keeps the limits and the checks that it had when it was saved, which

@@ -8,10 +8,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array
 from .._results.attribution import Lines
 from .._results.fitted import Fit, Results
 from .._results.uncertainty import Comparison
-from .._typing import Array
 from .format1_posterior import Format1Posterior
 from .format3_departure import ExtendedFit, Format3Posterior
 from .format4_tests import saved_modification_test

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from .._common.aliases import Array
 from .._frame.dates import DAY
 from .._frame.exposure import Exposure, Levels, Numbers
 from .._results.fitted import Fit, Report
-from .._state import State, decode, migration
+from .._saving.state import State, decode, migration
 from .._terms import (
     Ace,
     AceForm,
@@ -27,7 +28,6 @@ from .._terms import (
     SplineBasis,
     total,
 )
-from .._typing import Array
 from .format1_checks import autocorrelation_check, basis_size_check
 
 

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
+from .._common.aliases import Array
 from .._frame.exposure import Rows
 from .._results.attribution import Burden
 from .._results.fitted import Fit
@@ -23,9 +24,8 @@ from .._results.uncertainty import (
     normal_limits,
     sample_limits,
 )
-from .._state import record
+from .._saving.state import record
 from .._terms import Linearization
-from .._typing import Array
 
 # These have the values of the release that wrote format 1.
 _COMPARISON_SHARE = 0.75  # the least that an exposure's lambda counts in a comparison, with "auto"

@@ -1,6 +1,6 @@
 """Opens estimators that were saved in format 2."""
 
-from .._state import State, migration
+from .._saving.state import State, migration
 
 
 @migration(2)

@@ -2,7 +2,7 @@
 
 import math
 
-from .._state import State, migration
+from .._saving.state import State, migration
 
 
 @migration(3)

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import check_level
+from .._common.aliases import Array
+from .._common.arguments import check_level
 from .._frame.exposure import Window
 from .._results.fitted import Fit
 from .._results.uncertainty import (
@@ -26,9 +27,8 @@ from .._results.uncertainty import (
     limits_about,
     widened_to_band,
 )
-from .._state import record
+from .._saving.state import record
 from .._terms import CrossBasisForm, ExposureTerm, Form
-from .._typing import Array
 
 
 @record("departure")

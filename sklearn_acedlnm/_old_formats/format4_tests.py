@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._common.aliases import Column
 from .._results.effects.modification import WaldTestResult, modification_test, wald_test
 from .._results.fitted import Effect, ExposureChoice, Results, concatenated
-from .._typing import Column
 
 
 def saved_modification_test(

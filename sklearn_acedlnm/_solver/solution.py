@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._common.aliases import Array
+from .._common.threads import serial_blas
 from .._families import Family
-from .._state import record
+from .._saving.state import record
 from .._terms import Block
-from .._threads import serial_blas
-from .._typing import Array
 from .algebra import Arrow, TangentSystem
 from .covariance import Covariance, aliased, degrees_of_freedom, sandwich_covariance
 from .latent import Process, ProcessPrior, ProfileLikelihood
-from .likelihood import NumericalFailure, Outcome, Point, WorkingModel
+from .likelihood import LikelihoodPoint, NumericalFailure, Outcome, WorkingModel
 from .optimize import PSI, Evaluation, Problem
 from .search import RIVAL_TOLERANCE, Iterate, Laplace, Options, Search
 
@@ -212,7 +212,7 @@ def _precisions(problem: Problem, parameters: Array, inflation: float) -> list[t
     return precisions
 
 
-def _laplace(problem: Problem, rival: Iterate, near: Point) -> tuple[Array, Laplace]:
+def _laplace(problem: Problem, rival: Iterate, near: LikelihoodPoint) -> tuple[Array, Laplace]:
     """Return a rival's mode, found closely enough to report, and its Laplace approximation."""
     if rival.laplace:
         return rival.coef, rival.laplace

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._typing import Array
+from .._common.aliases import Array
 from .frontal import Front, FrontalFactor
 
 # A part with no more nodes is left whole. Smaller fronts would spend their time in Python.

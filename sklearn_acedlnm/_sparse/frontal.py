@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .._typing import Array
+from .._common.aliases import Array
 
 
 class Front(NamedTuple):

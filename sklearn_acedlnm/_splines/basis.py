@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.interpolate import BSpline
 
-from .._typing import Array
+from .._common.aliases import Array
 
 # Four nodes are exact up to degree 7, and a product of two cubics has degree 6.
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)

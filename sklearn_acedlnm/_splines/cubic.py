@@ -11,8 +11,8 @@ Outside the range of the knots, every function goes on linearly.
 
 import numpy as np
 
+from .._common.aliases import Array
 from .._jit import kernel, subroutine
-from .._typing import Array
 
 # One number for each of the four functions that are active at a point.
 Four = tuple[float, float, float, float]

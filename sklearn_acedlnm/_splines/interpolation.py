@@ -22,14 +22,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.aliases import Array
 from .._jit import kernel
-from .._typing import Array
 
 # An observation stands for a whole step, so a spline reaches this far beyond its end knots.
 _HALF_STEP = 0.5
 
 
-class _Spline(NamedTuple):
+class _Interpolant(NamedTuple):
     """A series and its equations (3). Where a spline starts or ends, both terms of (3) are zero."""
 
     knots: Array  # (n_knots,), increasing
@@ -41,7 +41,7 @@ class _Spline(NamedTuple):
 
 
 @kernel
-def _eliminate(spline: _Spline) -> None:
+def _eliminate(spline: _Interpolant) -> None:
     """Run the forward sweep from (2) to (3), and solve (3), filling in the last three fields."""
     knots, values, joined, upper, right, curvature = spline
     for i in range(1, len(knots) - 1):
@@ -57,7 +57,7 @@ def _eliminate(spline: _Spline) -> None:
 
 @kernel
 def _sample(
-    spline: _Spline,
+    spline: _Interpolant,
     anchors: Array,
     latest: Array,
     lags: Array,
@@ -154,7 +154,7 @@ def sample_spline(
         np.array(part, dtype=float) for part in (knots, values, anchors, lags)
     )
     joined = np.diff(knots) <= max_gap + 1
-    spline = _Spline(knots, values, joined, *np.zeros((3, len(knots))))
+    spline = _Interpolant(knots, values, joined, *np.zeros((3, len(knots))))
     _eliminate(spline)
     latest = np.searchsorted(knots, anchors - lags[0], side="right") - 1
     reach = max_gap + _HALF_STEP if causal else _HALF_STEP

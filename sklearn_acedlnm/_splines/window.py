@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from .._typing import Array
+from .._common.aliases import Array
 from .basis import gauss_legendre, unit_breaks, unit_splines
 from .interpolation import sample_spline
 

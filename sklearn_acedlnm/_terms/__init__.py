@@ -1,29 +1,13 @@
 """Terms: each is a basis, its penalties and a rule for prediction.
 
-A `Term` is what the user asks for. From the rows it learns a `FittedTerm` (both in `base`), which
-gives the solver plain arrays (`blocks`), and gives results its effect with a Jacobian
-(`linearization`), in the rows as they are or in another `version` of the data. Most fitted terms
-are a `Basis` at each level of ``by`` (`basis`).
-
-- Covariates build on `covariate`: `linear`, `factor`, `smooth`, `cyclic` and `tensor`.
-- Lag terms build on `lag`. Their basis is a `form`, and once fitted they are an `exposure_term`:
-  `ace`, `cross_basis`, `distributed_lag`, `moving_average` and `mixture`, each with any `modifier`.
-- `adaptive_surface` is the default form of a cross-basis. It is built from `ramps` on the
-  `even_scale` of the exposure, and its variances have the prior of `sd_prior`. Any
-  cross-basis sums its design from `lagged_functions`.
-- `strata` and `autoregressive` have no coefficients; the solver eliminates them.
-- `spline` has the bases of a curve. `chosen_bases` has the settings of the unpenalized ones that
-  users choose, and `basis_functions` those bases with their knots fixed.
+`core` has their protocol, `curves` the bases that they share, and `covariates` and `lags` one file
+for each term.
 """
 
-from . import sd_prior
-from .ace import Ace, AceForm
-from .adaptive_surface import AdaptiveSurface, lag_parts
-from .autoregressive import Autoregression, Autoregressive, ProcessTerm, autoregressive_path
-from .base import Estimates, FittedTerm, Reach, Sample, Term, Variable
-from .basis import Basis, BasisTerm, level_rows
-from .basis_functions import FittedBasis, SplineFunctions
-from .blocks import (
+from .core import sd_prior
+from .core.base import Estimates, FittedTerm, Reach, Sample, Term, Variable
+from .core.basis import Basis, BasisTerm, level_rows
+from .core.blocks import (
     MANY_ROWS,
     Block,
     CurveBlock,
@@ -37,7 +21,25 @@ from .blocks import (
     intercept_block,
     of_kind,
 )
-from .chosen_bases import (
+from .core.linearization import Linearization, total
+from .core.version import Version
+from .covariates.autoregressive import (
+    Autoregression,
+    Autoregressive,
+    ProcessTerm,
+    autoregressive_path,
+)
+from .covariates.covariate import Covariate, CovariateTerm
+from .covariates.cyclic import PERIOD_DAYS, Cyclic
+from .covariates.factor import Factor, LevelBasis, RandomEffect
+from .covariates.linear import Linear, LinearBasis
+from .covariates.random_curves import RandomCurves
+from .covariates.smooth import Smooth
+from .covariates.spatial import Spatial
+from .covariates.strata import InterceptsTerm, Strata, StrataTerm
+from .covariates.tensor import Tensor, TensorBasis
+from .curves.basis_functions import FittedBasis, SplineFunctions
+from .curves.chosen_bases import (
     BSpline,
     ChosenBasis,
     NaturalSpline,
@@ -48,29 +50,20 @@ from .chosen_bases import (
     UnreachedBasisError,
     log_knots,
 )
-from .covariate import Covariate, CovariateTerm
-from .cross_basis import CrossBasis, CrossBasisForm
-from .cyclic import PERIOD_DAYS, Cyclic
-from .distributed_lag import DistributedLag, LinearLagForm, lag_matrix
-from .exposure_term import ExposureTerm
-from .factor import Factor, LevelBasis, RandomEffect
-from .form import Form, SingleIndexForm
-from .lag import LagTerm
-from .lagged_functions import lagged_functions
-from .linear import Linear, LinearBasis
-from .linearization import Linearization, total
-from .mixture import Mixture, MixtureTerm
-from .modifier import FEWEST_BENDS, Modifier
-from .moving_average import AverageForm, MovingAverage
-from .periodic_bases import Harmonics
-from .ramps import ExposurePart, exposure_parts
-from .random_curves import RandomCurves
-from .smooth import Smooth
-from .spatial import Spatial
-from .spline import MAX_MARGIN, SplineBasis, UnpenalizedBasis
-from .strata import InterceptsTerm, Strata, StrataTerm
-from .tensor import Tensor, TensorBasis
-from .version import Version
+from .curves.periodic_bases import Harmonics
+from .curves.ramps import ExposurePart, exposure_parts
+from .curves.spline import MAX_MARGIN, SplineBasis, UnpenalizedBasis
+from .lags.ace import Ace, AceForm
+from .lags.adaptive_surface import AdaptiveSurface, lag_parts
+from .lags.cross_basis import CrossBasis, CrossBasisForm
+from .lags.distributed_lag import DistributedLag, LinearLagForm, lag_matrix
+from .lags.exposure_term import ExposureTerm
+from .lags.form import Form, SingleIndexForm
+from .lags.lag import LagTerm
+from .lags.lagged_functions import lagged_functions
+from .lags.mixture import Mixture, MixtureTerm
+from .lags.modifier import FEWEST_BENDS, Modifier
+from .lags.moving_average import AverageForm, MovingAverage
 
 __all__ = [
     "Ace",

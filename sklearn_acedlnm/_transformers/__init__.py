@@ -6,10 +6,16 @@ made from the outcome, `record_faults` of gaps and of a ``series`` that does not
 `saved_series` makes that argument fit for saving.
 
 `calibration` is a step before those two, for an exposure that monitors measure with error.
+`pipelines` gets at the steps of a model that may be a pipeline or a search.
 """
 
 from .calibration import ExposureCalibrator
 from .interpolator import ExposureSplineInterpolator
 from .lag_integral import LagIntegralTransformer
 
-__all__ = ["ExposureCalibrator", "ExposureSplineInterpolator", "LagIntegralTransformer"]
+__all__ = [
+    "ExposureCalibrator",
+    "ExposureSplineInterpolator",
+    "LagIntegralTransformer",
+    "pipelines",
+]

@@ -16,8 +16,19 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._arguments import check_integer
-from .._foreign import Zone, portable_zone
+from .._common.aliases import (
+    Array,
+    Column,
+    Duration,
+    Label,
+    RowValues,
+    TableLike,
+    Time,
+    TimeColumns,
+)
+from .._common.arguments import check_integer
+from .._common.threads import serial_blas
+from .._common.warn import warn
 from .._frame.dates import Times, as_times, holds_dates
 from .._frame.exposure import (
     AXIS_ATTRIBUTE,
@@ -56,11 +67,9 @@ from .._frame.table import (
     spelling_notes,
     unfitted_on_failure,
 )
+from .._saving.foreign import Zone, portable_zone
+from .._saving.state import VersionedState, public
 from .._splines import sample_spline, sample_windows
-from .._state import VersionedState, public
-from .._threads import serial_blas
-from .._typing import Array, Column, Duration, Label, RowValues, TableLike, Time, TimeColumns
-from .._warn import warn
 from . import record_faults
 from .leakage import warn_if_outcome_leaks
 from .saved_series import is_packed, pack_series, unpack_series

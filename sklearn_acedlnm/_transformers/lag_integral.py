@@ -10,7 +10,9 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._arguments import check_integer
+from .._common.aliases import Array, TableLike
+from .._common.arguments import check_integer
+from .._common.threads import serial_blas
 from .._frame.exposure import LagColumns, find_lag_columns, read_lag_columns, refuse_unnamed_window
 from .._frame.table import (
     allows_absent_columns,
@@ -20,10 +22,8 @@ from .._frame.table import (
     read_for_fit,
     unfitted_on_failure,
 )
+from .._saving.state import VersionedState, public
 from .._splines import integral_operator, natural_operator
-from .._state import VersionedState, public
-from .._threads import serial_blas
-from .._typing import Array, TableLike
 
 _FEWEST_CUBICS = 4  # the B-splines of a single cubic piece
 

@@ -10,10 +10,10 @@ j holds lag j.
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array, RowValues
+from .._common.warn import warn
 from .._frame.exposure import LagColumns
 from .._frame.grid import Observations
-from .._typing import Array, RowValues
-from .._warn import warn
 
 _MOST_ROWS = 300  # a leak is all but exact, so few rows show it
 _LONGEST_LAG = 31  # of y; it covers a moving average of a month

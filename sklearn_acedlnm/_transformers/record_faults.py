@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._common.aliases import Array
+from .._common.warn import warn
 from .._frame.exposure import LagColumns, sparse_advice
 from .._frame.grid import SERIES_SPACING, Observations
 from .._frame.table import listing
-from .._typing import Array
-from .._warn import warn
 from ..exceptions import BridgedGapWarning
 
 # A bridged value misses that step's own swing. For daily particles, each tenth of the steps that

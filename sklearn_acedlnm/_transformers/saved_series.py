@@ -9,10 +9,10 @@ from typing import NotRequired, TypedDict, TypeGuard
 import numpy as np
 import pandas as pd
 
-from .._foreign import Zone, portable_zone
+from .._common.aliases import Array, Label, TableLike
 from .._frame.dates import holds_dates
 from .._frame.table import as_labels, as_table
-from .._typing import Array, Label, TableLike
+from .._saving.foreign import Zone, portable_zone
 
 
 class PackedColumn(TypedDict):

@@ -8,14 +8,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from sklearn.base import BaseEstimator
 
-from .._arguments import LIMIT_COLUMNS
-from .._docstrings import shared_docs
+from .._common.aliases import Column, Label, RowValues, TableLike
+from .._common.arguments import LIMIT_COLUMNS
+from .._common.docstrings import shared_docs
 from .._frame.dates import to_dates
 from .._frame.grid import Timeline
 from .._frame.table import as_table
-from .._pipelines import interpolator_of
 from .._results.reporting import ColumnLabels, Naming
-from .._typing import Column, Label, RowValues, TableLike
+from .._transformers.pipelines import interpolator_of
 from ._display import CurveDisplay
 from ._models import amount, answering_step, first_model, leading_curve, reference_text
 from ._style import sentence

@@ -7,14 +7,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import stats
 
-from .._arguments import check_level
-from .._docstrings import shared_docs
+from .._common.aliases import TableLike
+from .._common.arguments import check_level
+from .._common.docstrings import shared_docs
 from .._frame.dates import to_dates
 from .._frame.grid import Timeline
 from .._frame.table import as_list, as_table, listing
 from .._results.reporting import ColumnLabels, Naming
 from .._transformers import ExposureCalibrator
-from .._typing import TableLike
 from . import _style
 from ._style import COLORS, MARKERS, literal, wrap
 from ._ticks import format_dates

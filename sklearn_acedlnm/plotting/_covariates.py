@@ -8,11 +8,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .. import Cyclic, Factor, RandomEffect, Tensor
-from .._docstrings import shared_docs
+from .._common.aliases import Array, Column, Duration, Label
+from .._common.docstrings import shared_docs
 from .._estimators import LagEstimator
 from .._results.reporting import ColumnLabels, Naming
 from .._terms import PERIOD_DAYS, Covariate
-from .._typing import Array, Column, Duration, Label
 from ._calendar import MONTHS, WEEKDAYS
 from ._display import CurveDisplay
 from ._models import collect, leading_curve, regressors
@@ -29,7 +29,7 @@ _LAST_GRID_COLUMN, _FIRST_OF_TWO = -4, -5
 _ORIGIN = pd.Timestamp("2001-01-01")  # a New Year's Day and a Monday
 
 
-class _Cycle(NamedTuple):
+class _CycleAxis(NamedTuple):
     """A cycle's length and ticks, in days from its start."""
 
     days: float
@@ -38,9 +38,11 @@ class _Cycle(NamedTuple):
 
 
 _CYCLES = {
-    "Month": _Cycle(PERIOD_DAYS["year"], PERIOD_DAYS["year"] * (np.arange(12) + 0.5) / 12, MONTHS),
-    "Weekday": _Cycle(7.0, np.arange(7.0), WEEKDAYS),
-    "Hour": _Cycle(1.0, np.arange(8) / 8, tuple(map(str, range(0, 24, 3)))),
+    "Month": _CycleAxis(
+        PERIOD_DAYS["year"], PERIOD_DAYS["year"] * (np.arange(12) + 0.5) / 12, MONTHS
+    ),
+    "Weekday": _CycleAxis(7.0, np.arange(7.0), WEEKDAYS),
+    "Hour": _CycleAxis(1.0, np.arange(8) / 8, tuple(map(str, range(0, 24, 3)))),
 }
 
 

@@ -5,12 +5,12 @@ from typing import Any, Self
 import pandas as pd
 from matplotlib.axes import Axes
 
-from .._docstrings import shared_docs
+from .._common.aliases import Label
+from .._common.docstrings import shared_docs
 from .._estimators import LagEstimator
 from .._results.effects import curves as lag_curves
 from .._results.reporting import ColumnLabels, Naming
 from .._terms import ExposureTerm
-from .._typing import Label
 from ._display import CurveDisplay
 from ._models import (
     collect,

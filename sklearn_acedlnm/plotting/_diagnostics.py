@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.base import BaseEstimator
 
-from .._docstrings import shared_docs
+from .._common.aliases import Array, Column, RowValues, TableLike, TimeColumns
+from .._common.docstrings import shared_docs
 from .._frame.grid import autocorrelation
-from .._pipelines import interpolator_of
 from .._results.reporting import ColumnLabels, Naming
-from .._typing import Array, Column, RowValues, TableLike, TimeColumns
+from .._transformers.pipelines import interpolator_of
 from ._models import answering_step, lag_label
 from ._style import COLORS, GREY, baseline, caption, literal, make_room, panels, wrap
 from ._ticks import format_dates, whole_numbers

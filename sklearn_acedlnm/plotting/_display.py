@@ -12,7 +12,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from .._typing import Array, Label
+from .._common.aliases import Array, Label
 from . import _style
 from ._calendar import in_calendar_order
 from ._models import joined, leading_curve

@@ -10,12 +10,12 @@ from matplotlib.collections import Collection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from .._docstrings import shared_docs
+from .._common.aliases import Array, Label
+from .._common.docstrings import shared_docs
 from .._estimators import LagModel
 from .._forecasting import Backtest, Forecast, covered, sample_quantiles
 from .._frame.table import listing
 from .._results.reporting import ColumnLabels, Naming
-from .._typing import Array, Label
 from . import _style
 from ._style import COLORS, GREY, literal, wrap
 from ._ticks import format_dates, whole_numbers

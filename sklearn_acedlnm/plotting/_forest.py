@@ -12,8 +12,9 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._arguments import LIMIT_COLUMNS
-from .._docstrings import shared_docs
+from .._common.aliases import Array, Label, Time
+from .._common.arguments import LIMIT_COLUMNS
+from .._common.docstrings import shared_docs
 from .._estimators import PooledEstimator
 from .._pooling import TwoStageStudy
 from .._pooling.first_stage import at_percentiles, results_of
@@ -22,7 +23,6 @@ from .._results.effects import contrasts
 from .._results.fitted import levels_of
 from .._results.reporting import ColumnLabels, Naming
 from .._terms import Ace
-from .._typing import Array, Label, Time
 from ..exceptions import ExtrapolationWarning
 from . import _style
 from ._models import amount

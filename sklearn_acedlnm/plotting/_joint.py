@@ -11,15 +11,15 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._arguments import LIMIT_COLUMNS
-from .._docstrings import shared_docs
+from .._common.aliases import Array, Column, Label, TableLike
+from .._common.arguments import LIMIT_COLUMNS
+from .._common.docstrings import shared_docs
 from .._frame.exposure import QUANTILE_LEVELS
 from .._frame.table import as_list, as_table, listing
 from .._results.checks import warn_once
 from .._results.effects import joint
 from .._results.fitted import Results
 from .._results.reporting import ColumnLabels, Naming, is_event
-from .._typing import Array, Column, Label, TableLike
 from . import _models, _style
 from ._display import CurveDisplay
 from ._models import amount, answering_step, collect, is_number, warnings_as_notes

@@ -12,15 +12,15 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import PercentFormatter
 
-from .._arguments import check_level
-from .._docstrings import shared_docs
+from .._common.aliases import Array, Label, RowValues, TableLike
+from .._common.arguments import check_level
+from .._common.docstrings import shared_docs
+from .._common.warn import warn
 from .._estimators import PooledEstimator, SmallAreaModel
 from .._frame.table import listing, match_labels
 from .._maps import Shapes, best_naming, read_shapes
 from .._results.fitted import ModifierChoice, Reference, Within
 from .._results.reporting import ColumnLabels, Naming
-from .._typing import Array, Label, RowValues, TableLike
-from .._warn import warn
 from ..exceptions import ExtrapolationWarning
 from . import _style
 from ._models import amount

@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from .._common.aliases import Array, Column, Label, TableLike
+from .._common.warn import warn
 from .._estimators import LagEstimator, PooledEstimator
 from .._frame.dates import DAY, to_dates
 from .._frame.exposure import QUANTILE_LEVELS
-from .._pipelines import final_step, interpolator_of, named_models
 from .._results.fitted import ModifierChoice
 from .._results.reporting import Naming
 from .._terms import ExposureTerm
-from .._typing import Array, Column, Label, TableLike
-from .._warn import warn
+from .._transformers.pipelines import final_step, interpolator_of, named_models
 from ..exceptions import ExtrapolationWarning
 from ._calendar import in_calendar_order
 from ._style import LABEL_LETTERS, number

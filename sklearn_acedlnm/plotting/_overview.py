@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from .._arguments import check_integer
-from .._docstrings import shared_docs
+from .._common.arguments import check_integer
+from .._common.docstrings import shared_docs
 from .._estimators import LagEstimator
 from .._results.reporting import ColumnLabels, exposures_by_interest, is_event
 from .._terms import AceForm, CovariateTerm, LinearLagForm, Mixture, SingleIndexForm

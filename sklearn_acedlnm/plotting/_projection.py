@@ -8,13 +8,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from sklearn.base import BaseEstimator
 
-from .._arguments import LIMIT_COLUMNS
-from .._docstrings import shared_docs
+from .._common.aliases import Array, Column, RowValues, TableLike
+from .._common.arguments import LIMIT_COLUMNS
+from .._common.docstrings import shared_docs
 from .._frame.table import as_list
-from .._pipelines import final_step
 from .._results.reporting import ColumnLabels, Naming
 from .._results.scenarios import Baseline
-from .._typing import Array, Column, RowValues, TableLike
+from .._transformers.pipelines import final_step
 from . import _style
 from ._models import warnings_as_notes
 from ._style import COLORS, literal, sentence, wrap

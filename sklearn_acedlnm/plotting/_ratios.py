@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from .._docstrings import shared_docs
+from .._common.aliases import Label
+from .._common.docstrings import shared_docs
 from .._estimators import LagEstimator
 from .._results.reporting import ColumnLabels, Naming, is_event
-from .._typing import Label
 from . import _models
 from ._display import CurveDisplay
 from ._models import (

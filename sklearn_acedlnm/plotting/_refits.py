@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._docstrings import shared_docs
-from .._pipelines import final_step
+from .._common.aliases import RowValues, TableLike
+from .._common.docstrings import shared_docs
 from .._results.reporting import ColumnLabels, Naming
-from .._typing import RowValues, TableLike
+from .._transformers.pipelines import final_step
 from . import _style
 from ._models import amount, answering_step
 from ._style import COLORS, literal, sentence, wrap

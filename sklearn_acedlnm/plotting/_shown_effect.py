@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array, Label
 from .._estimators import PooledEstimator, TwoStageModel
 from .._pooling.first_stage import percentiles_of
 from .._pooling.results import StudyResults
 from .._results.fitted import Effect, EffectResults, ModifierChoice, levels_of
 from .._results.reporting import Naming, comparison, is_event
-from .._typing import Array, Label
 from ._models import modifier_values, usual_modifier_values
 from ._types import Reference, WhichExposure
 

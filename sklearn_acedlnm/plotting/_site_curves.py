@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from .._docstrings import shared_docs
+from .._common.aliases import Label, Time
+from .._common.docstrings import shared_docs
 from .._estimators import PooledEstimator
 from .._pooling.first_stage import at_percentiles, percentiles_of
 from .._results.reporting import ColumnLabels, Naming
-from .._typing import Label, Time
 from ..exceptions import ExtrapolationWarning
 from . import _style
 from ._models import amount, lag_label

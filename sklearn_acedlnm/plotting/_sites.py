@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 from matplotlib.artist import getp
 
-from .._docstrings import shared_docs
+from .._common.aliases import Label, Time
+from .._common.docstrings import shared_docs
+from .._common.warn import warn
 from .._estimators import PooledEstimator
 from .._results.reporting import ColumnLabels, Naming
-from .._typing import Label, Time
-from .._warn import warn
 from . import _style
 from ._forest import MOST_NAMED_SITES, ForestDisplay, forest_height, site_name
 from ._shown_effect import ShownEffect

@@ -19,8 +19,8 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
-from .._arguments import LIMIT_COLUMNS
-from .._typing import Label
+from .._common.aliases import Label
+from .._common.arguments import LIMIT_COLUMNS
 from ._ticks import ratio_ticks
 from ._types import PanelAxes
 

@@ -13,10 +13,10 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._docstrings import shared_docs
+from .._common.aliases import Array, Label
+from .._common.docstrings import shared_docs
 from .._estimators import LagEstimator
 from .._results.reporting import ColumnLabels, Naming
-from .._typing import Array, Label
 from . import _models, _style
 from ._display import CurveDisplay
 from ._models import first_model, is_number, warnings_as_notes

@@ -9,7 +9,7 @@ from matplotlib.axis import Axis, XAxis
 from matplotlib.ticker import Formatter, Locator, LogLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
-from .._typing import Array
+from .._common.aliases import Array
 
 _AXIS_EMS = 17  # the length of the x axis in a panel of one journal column
 _MOST_GAPS = 9  # between the ticks of a ratio axis, however long it is

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from .._common.aliases import Array, Column, Label
 from .._terms import LagTerm
-from .._typing import Array, Column, Label
 
 # A model is a fitted `LagModel` or regressor, or a pipeline or a search that ends in one. Displays
 # of curves also take several: a dict by name, a list of (name, model), or a list.

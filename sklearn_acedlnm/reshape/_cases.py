@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array, Duration, TableLike, Time, TimeColumns
+from .._common.warn import warn
 from .._frame.dates import DAY, Times, as_times, time_columns, to_dates, to_seconds
 from .._frame.table import Columns, Table, as_list
-from .._typing import Array, Duration, TableLike, Time, TimeColumns
-from .._warn import warn
 from ._reading import (
     complete_times,
     read_table,
@@ -16,7 +16,7 @@ from ._reading import (
     repeat_rows,
     warn_of_spellings,
 )
-from ._steps import Steps, dates_like, period_of
+from ._steps import StepGrid, dates_like, period_of
 
 # Recording has stopped if a stretch without cases should have this many. The chance of seeing none
 # is otherwise exp(-5), under 1%.
@@ -84,7 +84,7 @@ def count_cases(
         step = 1
     start = None if first is None else first.values[0]
     period = period_of(times, cells)
-    steps = Steps.of(times, name, step, period, start)
+    steps = StepGrid.of(times, name, step, period, start)
     positions = steps.containing(times)
     low = positions.min() if first is None else steps.containing(first)[0]
     high = positions.max() if last is None else steps.containing(last)[0]
@@ -119,7 +119,7 @@ def count_cases(
 
 
 def _is_cut_short(
-    steps: Steps, period: str | None, positions: Array, at: int, end: Times | None, is_last: bool
+    steps: StepGrid, period: str | None, positions: Array, at: int, end: Times | None, is_last: bool
 ) -> bool:
     """Say whether recording began within the first step, or stopped within the last, ``at``.
 

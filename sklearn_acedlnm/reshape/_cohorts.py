@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array, Column, Duration, TableLike, TimeColumns
 from .._frame.dates import DAY, Times, as_times, time_columns
 from .._frame.table import Table, as_list, as_numbers, listing
-from .._typing import Array, Column, Duration, TableLike, TimeColumns
 from ._reading import (
     checked_times,
     complete_times,
@@ -19,7 +19,7 @@ from ._reading import (
     repeat_rows,
     warn_of_spellings,
 )
-from ._steps import Steps, period_of
+from ._steps import StepGrid, period_of
 
 # The usual names of a column that says who each person is, in any case.
 _PERSON_NAME = re.compile(r"id|pid|eid|(person|subject|patient|participant)([ _.]?id)?", re.I)
@@ -91,7 +91,7 @@ def person_periods(
     period = period_of(entered, cells) or period_of(left, table.column(exit_names[0]))
     if step is None:
         step = period or _default_step(both, name)
-    steps = Steps.of(both, name, step, period)
+    steps = StepGrid.of(both, name, step, period)
     positions = steps.containing(both)
     steps.refuse_strays(positions)
     first, last = np.split(positions, 2)

@@ -6,12 +6,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._arguments import check_integer
+from .._common.aliases import Array, Column, TableLike, TimeColumns
+from .._common.arguments import check_integer
+from .._common.warn import warn
 from .._frame.dates import DAY, Times, to_dates
 from .._frame.grid import Timeline, axis_keys, infer_grid
 from .._frame.table import Columns, as_list, as_numbers, as_table, measurement_notes
-from .._typing import Array, Column, TableLike, TimeColumns
-from .._warn import warn
 from ._reading import refuse_to_overwrite, warn_of_spellings
 
 _PERCENTILE = re.compile(r"\s*(\d{1,2}(\.\d*)?)\s*%\s*")

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array, TableLike
+from .._common.warn import warn
 from .._frame.dates import TimeLayout, Times, are_day_codes, read_times, refuse_other_codes
 from .._frame.table import Table, as_table, check_cells, spelling_notes
-from .._typing import Array, TableLike
-from .._warn import warn
 
 
 def read_table(data: TableLike, owner: str) -> Table:

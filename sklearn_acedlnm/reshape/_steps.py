@@ -11,9 +11,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from .._common.aliases import Array, Duration
 from .._frame.dates import DAY, WEEK, Times, to_dates
 from .._frame.grid import Grid, infer_grid
-from .._typing import Array, Duration
 
 # The share of a step by which rounding may leave a time short of it, as in 0.3 / 0.1.
 _ROUNDING = 1e-6
@@ -37,7 +37,7 @@ def period_of(times: Times, cells: pd.Series) -> str | None:
 
 
 @dataclass
-class Steps:
+class StepGrid:
     """Even steps for the ``times`` of a column called ``name``."""
 
     grid: Grid

@@ -13,12 +13,12 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from .. import AceDLNMRegressor, ExposureSplineInterpolator, LagIntegralTransformer, Smooth
-from .._arguments import check_integer
-from .._docstrings import shared_docs
+from .._common.aliases import Array
+from .._common.arguments import check_integer
+from .._common.docstrings import shared_docs
 from .._families import FAMILIES
 from .._frame.table import MAX_LAG, as_numbers
 from .._splines import gauss_legendre, sample_spline
-from .._typing import Array
 from . import _truths
 from ._truths import Function, FunctionOrName
 

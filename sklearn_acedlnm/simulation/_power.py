@@ -11,12 +11,12 @@ from scipy import special
 from sklearn.base import BaseEstimator
 
 from .. import AceDLNMRegressor, Autoregression, Autoregressive, GAMRegressor, Smooth
-from .._arguments import check_integer
-from .._docstrings import shared_docs
+from .._common.aliases import Array
+from .._common.arguments import check_integer
+from .._common.docstrings import shared_docs
 from .._families import FAMILIES
-from .._pipelines import final_step
 from .._terms import autoregressive_path
-from .._typing import Array
+from .._transformers.pipelines import final_step
 from ._generators import SimulatedData, cumulative_exposure, make_ace, read_series
 from ._runner import run_study
 from ._truths import FunctionOrName

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
-from .._checkpoint import Checkpoint
+from .._common.aliases import TableLike
+from .._common.threads import serial_blas
 from .._estimators import LagModel
-from .._fingerprint import fingerprint, fingerprint_with_surroundings, has_fingerprint
-from .._pipelines import final_step
-from .._threads import serial_blas
-from .._typing import TableLike
+from .._saving.checkpoint import Checkpoint
+from .._saving.fingerprint import fingerprint, fingerprint_with_surroundings, has_fingerprint
+from .._transformers.pipelines import final_step
 from ..exceptions import ModelCheckWarning
 from ._generators import SimulatedData
 

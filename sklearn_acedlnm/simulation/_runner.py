@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
-from .._arguments import check_integer
-from .._docstrings import shared_docs
-from .._pipelines import named_models
-from .._progress import in_parallel
-from .._typing import Label
+from .._common.aliases import Label
+from .._common.arguments import check_integer
+from .._common.docstrings import shared_docs
+from .._common.progress import in_parallel
+from .._transformers.pipelines import named_models
 from ._replicates import KEYS, ORIGIN, DataGenerator, Scorer, SimulationPlan, without_check_warnings
 from ._scoring import score_fit
 

@@ -8,8 +8,8 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from .. import Ace, AceDLNMRegressor, Autoregressive, ExtrapolationWarning
-from .._pipelines import final_step
-from .._typing import Array
+from .._common.aliases import Array
+from .._transformers.pipelines import final_step
 from ._generators import SimulatedData
 
 TARGETS = ("w", "w_delta", "f", "effect", "trend", "theta")

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
-from .._docstrings import shared_docs
+from .._common.aliases import Array, Column, RowValues, TableLike
+from .._common.docstrings import shared_docs
+from .._common.progress import in_parallel
+from .._common.threads import serial_blas
 from .._frame.table import Table, as_labels, as_table, as_vector
-from .._pipelines import final_step
-from .._progress import in_parallel
-from .._threads import serial_blas
-from .._typing import Array, Column, RowValues, TableLike
+from .._transformers.pipelines import final_step
 
 # Takes a fitted regressor of any class, and returns anything that makes a DataFrame.
 _SiteResult = Callable[[Any], object]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._common.aliases import Array
 
 Function = Callable[[Array], Array]
 # How a user gives w or f: "i", "ii" or "iii" for one of the paper's, or else a function.

@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from sklearn_acedlnm import GAMRegressor, Linear, Spatial
 from sklearn_acedlnm._maps import MatchedMap
-from sklearn_acedlnm._terms.spatial import smoothest_patterns
+from sklearn_acedlnm._terms.covariates.spatial import smoothest_patterns
 
 
 @pytest.fixture(scope="module")

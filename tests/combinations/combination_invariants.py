@@ -9,8 +9,8 @@ from combination_cases import MAX_LAG, stream
 from combination_questions import RESULTS, Fitted, has_question, may_refuse
 from numpy.testing import assert_allclose
 
-from sklearn_acedlnm._pipelines import final_step
 from sklearn_acedlnm._results.attribution import changeable
+from sklearn_acedlnm._transformers.pipelines import final_step
 
 LIMITS = ["estimate", "lower", "upper"]
 LABELLED = ["site", "country", "person", "g", "half", "kind", "block"]

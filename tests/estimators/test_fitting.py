@@ -36,7 +36,7 @@ from sklearn_acedlnm import (
     RandomEffect,
     Smooth,
 )
-from sklearn_acedlnm._threads import available_threads, serial_blas
+from sklearn_acedlnm._common.threads import available_threads, serial_blas
 from sklearn_acedlnm.simulation import make_ace, make_fixed_average, run_study, summarize
 
 TIME = [Smooth("time")]

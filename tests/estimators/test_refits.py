@@ -20,7 +20,7 @@ from sklearn_acedlnm import (
     Smooth,
     Strata,
 )
-from sklearn_acedlnm._terms.autoregressive import autoregressive_path
+from sklearn_acedlnm._terms.covariates.autoregressive import autoregressive_path
 from sklearn_acedlnm.bases import NaturalSpline, Polynomial, Steps
 from sklearn_acedlnm.simulation import power, synthetic_pm25
 

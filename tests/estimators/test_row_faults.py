@@ -21,8 +21,8 @@ from sklearn_acedlnm import (
     Strata,
 )
 from sklearn_acedlnm._frame.table import memory
-from sklearn_acedlnm._terms.covariate import Covariate
-from sklearn_acedlnm._terms.spline import SplineBasis
+from sklearn_acedlnm._terms.covariates.covariate import Covariate
+from sklearn_acedlnm._terms.curves.spline import SplineBasis
 from sklearn_acedlnm.bases import NaturalSpline
 from sklearn_acedlnm.exceptions import BridgedGapWarning
 from sklearn_acedlnm.reshape import referent_days

@@ -9,7 +9,7 @@ from scipy import optimize, signal, stats
 
 from sklearn_acedlnm._forecasting import Timetable, persistence, usual_season
 from sklearn_acedlnm._forecasting.borrowing import empirical_bayes
-from sklearn_acedlnm._forecasting.course import Course, Panel
+from sklearn_acedlnm._forecasting.course import Course, SeriesPanel
 from sklearn_acedlnm._forecasting.exposures import draw_exposures
 from sklearn_acedlnm._forecasting.rounded_regression import Intervals, log_posterior
 from sklearn_acedlnm._forecasting.scale import Scale
@@ -40,7 +40,7 @@ def test_the_rounded_likelihood_and_its_derivatives(seed, width):
 def test_each_series_gets_its_own_spread_and_momentum_is_learnt():
     rng, sizes = np.random.default_rng(0), np.repeat([0.5, 1.5], 10)
     y = signal.lfilter([1], [1, -1.5, 0.6], sizes * rng.normal(size=(300, 20)), axis=0)
-    panel = Panel(y, np.zeros_like(y))
+    panel = SeriesPanel(y, np.zeros_like(y))
     draws = Course(panel, Scale(is_log=False)).draw(panel, np.zeros((1, 20)), 400, rng)[:, 0]
     assert_allclose(draws.std(axis=0).reshape(2, 10).mean(axis=1), [0.5, 1.5], 0.3)
     expected = 1.5 * y[-1] - 0.6 * y[-2]
@@ -53,7 +53,7 @@ def test_a_series_is_warned_by_its_peers():
     regions[-1] = regions[-2] + [3, -3]
     y = np.repeat(regions, 8, axis=1) + rng.normal(0, 1.5, (300, 16))
     y[-1, [0, 8]] = regions[-2]  # these two do not show it yet
-    panel = Panel(y, np.zeros_like(y))
+    panel = SeriesPanel(y, np.zeros_like(y))
     draws = Course(panel, Scale(is_log=False)).draw(panel, np.zeros((1, 16)), 100, rng)[:, 0]
     change = draws.mean(axis=0)[[0, 8]] - 0.9 * regions[-2]
     assert change[0] > 1 and change[1] < -1
@@ -62,7 +62,7 @@ def test_a_series_is_warned_by_its_peers():
 def test_paths_have_the_correlations_of_the_shocks():
     rng, truth = np.random.default_rng(0), np.array([[1, 0.7, 0], [0.7, 1, 0], [0, 0, 1]])
     y = signal.lfilter([1], [1, -0.8], rng.multivariate_normal(np.zeros(3), truth, 500), axis=0)
-    panel = Panel(y, np.zeros_like(y))
+    panel = SeriesPanel(y, np.zeros_like(y))
     draws = Course(panel, Scale(is_log=False)).draw(panel, np.zeros((1, 3)), 2000, rng)[:, 0]
     assert_allclose(np.corrcoef(draws.T), truth, 0, 0.12)
 

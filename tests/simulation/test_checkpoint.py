@@ -13,8 +13,8 @@ from sklearn.model_selection import RandomizedSearchCV
 from sklearn.pipeline import make_pipeline
 
 from sklearn_acedlnm import Ace, Cyclic, GAMRegressor, LagModel, Smooth, bases
-from sklearn_acedlnm._checkpoint import Checkpoint
-from sklearn_acedlnm._fingerprint import Contents, Format1, fingerprint
+from sklearn_acedlnm._saving.checkpoint import Checkpoint
+from sklearn_acedlnm._saving.fingerprint import Contents, Format1, fingerprint
 from sklearn_acedlnm.simulation import make_ace, run_study
 
 SETTINGS = {}

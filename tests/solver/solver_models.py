@@ -6,7 +6,7 @@ from sklearn_acedlnm._families import FAMILIES
 from sklearn_acedlnm._solver import Options, Outcome, fit_blocks, with_sandwich
 from sklearn_acedlnm._splines.basis import diagonalize, orthogonal_complement, roughness_matrix
 from sklearn_acedlnm._splines.cubic import cubic_matrix, cubic_rows
-from sklearn_acedlnm._terms import blocks as b
+from sklearn_acedlnm._terms.core import blocks as b
 
 NO_PENALTY = np.zeros((0, 0))
 

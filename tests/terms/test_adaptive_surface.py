@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, signal
 
 from sklearn_acedlnm import CrossBasis, DistributedLag, DRFDLNMRegressor, LagModel, Strata
-from sklearn_acedlnm._terms import AdaptiveSurface, exposure_parts, sd_prior
-from sklearn_acedlnm._terms.adaptive_surface import lag_parts
+from sklearn_acedlnm._terms import AdaptiveSurface, exposure_parts
+from sklearn_acedlnm._terms.core import sd_prior
+from sklearn_acedlnm._terms.lags.adaptive_surface import lag_parts
 
 LIMITS = ["estimate", "lower", "upper"]
 COLUMNS = [f"x{lag}" for lag in range(6)]

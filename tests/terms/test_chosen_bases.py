@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from sklearn_acedlnm._state import decode, encode
+from sklearn_acedlnm._saving.state import decode, encode
 from sklearn_acedlnm._terms import UnpenalizedBasis
 from sklearn_acedlnm.bases import (
     BSpline,

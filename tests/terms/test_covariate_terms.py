@@ -18,7 +18,7 @@ from sklearn_acedlnm import (
     Strata,
     Tensor,
 )
-from sklearn_acedlnm._terms.autoregressive import autoregressive_path
+from sklearn_acedlnm._terms.covariates.autoregressive import autoregressive_path
 from sklearn_acedlnm.bases import NaturalSpline
 
 

@@ -20,7 +20,7 @@ from sklearn_acedlnm._frame.exposure.calibrated import calibration_error
 from sklearn_acedlnm._frame.table import as_table
 from sklearn_acedlnm._transformers.calibration.banded import inverse_band
 from sklearn_acedlnm._transformers.calibration.chains import Chains, filtered, smoothed
-from sklearn_acedlnm._transformers.calibration.estimation import _Point
+from sklearn_acedlnm._transformers.calibration.estimation import _CalibrationPoint
 from sklearn_acedlnm.bases import Unconstrained
 
 PARAMETERS = np.array([[-1, 2, 0], [-0.5, 0.7, -0.3], [-1, 0.6, 0], [-0.7, -0.2, 0]], float)
@@ -92,7 +92,7 @@ def test_likelihood_smoother_and_filter_are_those_of_one_dense_normal():
     chains = Chains(~np.isnan(readings))
 
     def at(parameters):
-        return _Point(chains, parameters, chains.of_readings(readings))
+        return _CalibrationPoint(chains, parameters, chains.of_readings(readings))
 
     constant = len(y) * np.log(2 * np.pi) / 2
     density = stats.multivariate_normal(cov=joint).logpdf(y)

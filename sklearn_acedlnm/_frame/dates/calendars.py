@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._typing import Array
-from ..._warn import warn
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from .layout import TimeLayout, WeekNumbering
 
 MINUTE, HOUR, DAY = 60.0, 3600.0, 86_400.0  # in seconds

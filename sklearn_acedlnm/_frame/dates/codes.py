@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from . import calendars
 from .calendars import FIRST_YEAR, HOUR, LAST_YEAR, MINUTE, DayOrders, is_whole_between
 from .layout import TimeLayout

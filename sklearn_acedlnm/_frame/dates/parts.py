@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..table import as_numbers, listing
 from . import calendars
 from .calendars import (

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from . import calendars
 from .calendars import DAY, HOUR, MINUTE, DayOrders
 from .codes import numbered_unit

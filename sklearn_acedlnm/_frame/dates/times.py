@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..._typing import Array, Column, TimeColumns
+from ..._common.aliases import Array, Column, TimeColumns
 from ..table import Table, as_numbers, is_blank
 from .calendars import DAY, HOUR, MINUTE, WEEK
 from .codes import find_code, read_codes

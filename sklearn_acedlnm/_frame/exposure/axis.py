@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._state import record
-from ..._typing import Array, Duration, TimeColumns
+from ..._common.aliases import Array, Duration, TimeColumns
+from ..._saving.state import record
 from ..dates import TimeLayout, holds_dates
 from ..grid import Grid, Timeline, axis_keys, infer_grid
 from ..table import Columns, Table

@@ -14,8 +14,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..._saving.state import record
 from ..._splines import N_EDGES
-from ..._state import record
 
 _LAG_ZERO = re.compile(r"(.*)__lag0of(\d{1,5})$", re.DOTALL)
 _COUNTED = re.compile(r"(.*)__(sample0|integral0|lead1)of(\d{1,5})$", re.DOTALL)

@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from ..._typing import Array, Column
+from ..._common.aliases import Array, Column
 from ..dates import holds_dates
 from ..table import Columns, Table, as_numbers
 from .axis import Placement, place_rows

@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..._state import record
-from ..._typing import Array, Label
+from ..._common.aliases import Array, Label
+from ..._saving.state import record
 from ..dates import DAY, HOUR, SavedLayout, Times, as_times, read_times, to_dates
 from ..grid import Grid
 from ..table import MISSING, UNSEEN, Columns, Labels, listing

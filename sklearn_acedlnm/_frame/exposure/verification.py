@@ -7,8 +7,8 @@ the windows of consecutive rows overlap. A change shows as a break in those rela
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._splines import N_EDGES, Edges, integral_operator
-from ..._typing import Array
 from ..table import Table
 from .lag_columns import LagColumns
 

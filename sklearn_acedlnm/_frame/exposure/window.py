@@ -5,6 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from ..._common.aliases import Array
+from ..._saving.state import record
 from ..._splines import (
     CONSTANT_EDGES,
     N_EDGES,
@@ -13,8 +15,6 @@ from ..._splines import (
     natural_operator,
     unit_integrals,
 )
-from ..._state import record
-from ..._typing import Array
 from ..table import sorted_values
 from .axis import absent_value, n_bridged
 from .calibrated import calibration_error

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array, Duration, TableLike, TimeColumns
+from ..._common.aliases import Array, Duration, TableLike, TimeColumns
 from ..dates import to_dates
 from ..table import Columns, as_table
 from .inference import infer_grid

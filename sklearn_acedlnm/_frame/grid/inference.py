@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array, Duration
+from ..._common.aliases import Array, Duration
 from ..dates import DAY, WEEK, WEEKS_FROM_JANUARY, Times, to_dates
 from .spacings import commonest_origin, divides, number_step, spacings_within, usual_spacing
 from .steps import (

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._typing import Array
-from ..._warn import warn
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from ..dates import DAY, HOUR, WEEK, Times, to_dates, to_seconds
 from .inference import infer_grid
 from .spacings import mean_step, spacings_within

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._state import record
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._saving.state import record
 
 # Series lie end to end on one axis, this far apart, so one spline solve serves them all and no
 # window reaches from one into the next. Half-steps stay exact in a float for `MAX_SERIES` of them.

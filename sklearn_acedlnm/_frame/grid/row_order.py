@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
-from ..._warn import warn
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from ..dates import (
     FIRST_YEAR,
     LAST_YEAR,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from .steps import OFF_GRID
 
 _BINS_PER_LOG_UNIT = 10  # so spacings within about 10% of each other count as one

@@ -5,8 +5,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from ..._state import record
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._saving.state import record
 from ..dates import DAY, HOUR, MINUTE, WEEK, YEAR, Times, in_mean_years, to_dates
 from ..table import MAX_GAP_YEARS, MAX_GRID_STEPS
 

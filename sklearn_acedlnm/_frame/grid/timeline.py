@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ..._state import record
-from ..._typing import Array, TimeColumns
+from ..._common.aliases import Array, TimeColumns
+from ..._saving.state import record
 from ..dates import (
     DAY,
     HOUR,

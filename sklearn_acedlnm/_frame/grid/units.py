@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..dates import DAY, FIRST_YEAR, HOUR, LAST_YEAR, MINUTE, WEEK, YEAR, Times
 from .spacings import commonest_origin, divides, mean_step, number_step
 from .steps import MONTH, Grid, largest_unit

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..._typing import Array, Label
+from ..._common.aliases import Array, Label
 from .number_text import are_meant_as_numbers, remedy_for
 from .spellings import match_labels
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from ..._typing import Array, TableLike
+from ..._common.aliases import Array, TableLike
 from .columns import listing
 from .tables import Table, as_table
 

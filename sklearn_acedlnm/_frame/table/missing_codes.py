@@ -6,7 +6,7 @@ that went into a mean or a sum can have become any number, so it must lie much f
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from .ties import distinct_values, sorted_values
 
 _NINES = [10.0**digits - 1 for digits in range(2, 10)]  # 99, 999, ...

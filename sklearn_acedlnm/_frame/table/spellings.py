@@ -9,7 +9,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Sequence
 
-from ..._typing import Label
+from ..._common.aliases import Label
 
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(\.0*)?")  # 0001, and 1.0 from a column that had a NaN
 _POWER_OF_TEN = re.compile(r"(\d)e\+(\d\d)")  # R writes the id 100000 as 1e+05

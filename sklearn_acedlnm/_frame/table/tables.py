@@ -12,8 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array, column_or_1d
 
-from ..._typing import Array, Column, Label, RowValues, TableLike
-from ..._warn import warn
+from ..._common.aliases import Array, Column, Label, RowValues, TableLike
+from ..._common.warn import warn
 from .columns import Labels, are_usual_floats, as_labels, as_numbers, listing
 
 # One column or several, as in ``group=``.

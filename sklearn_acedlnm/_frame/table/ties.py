@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
+from ..._common.aliases import Array
 
 # Ties are looked for in about this many values, and only in columns at least twice as long. Even
 # a few repeats in so small a sample mean many in the whole column. Both numbers affect only speed.

@@ -19,8 +19,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
-from ..._fingerprint import fingerprint
-from ..._state import encode, record
+from ..._common.aliases import Array, Column
+from ..._saving.fingerprint import fingerprint
+from ..._saving.state import encode, record
 from ..._terms import (
     Ace,
     AdaptiveSurface,
@@ -33,7 +34,6 @@ from ..._terms import (
     exposure_parts,
     lag_matrix,
 )
-from ..._typing import Array, Column
 from ..first_stage import (
     CardinalSpline,
     CommonComponents,
@@ -41,7 +41,7 @@ from ..first_stage import (
     CommonIndex,
     CommonSlopes,
     CommonSurface,
-    Layout,
+    PooledLayout,
     RampBasis,
     SiteFit,
     SiteScale,
@@ -89,7 +89,7 @@ class CommonForms:
         differ from the forms' own.
     scale : SiteScale
         How the sites are lined up.
-    layout : Layout
+    layout : PooledLayout
         The forms' copies for ``by`` and for a modifier.
     """
 
@@ -97,7 +97,7 @@ class CommonForms:
     forms: list[CommonForm]
     bases: list[list[FittedBasis]]
     scale: SiteScale
-    layout: Layout = field(default_factory=Layout)
+    layout: PooledLayout = field(default_factory=PooledLayout)
 
     def at_site(self, site: int) -> list[CommonForm]:
         """Return the forms in the units of the site at this position."""
@@ -141,7 +141,7 @@ class FormChooser:
         seen = [own[0].exposure for own in terms]
         mean = float(np.mean([each.mean for each in seen]))
         self.scale = SiteScale(np.array([each.quantiles for each in seen]), percentile, mean)
-        self.layout = Layout.of(terms, self.scale)
+        self.layout = PooledLayout.of(terms, self.scale)
         self.outcome_sd = float(np.median([fit.outcome_sd for fit in fits]))
 
     @cached_property

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..first_stage import CardinalSpline, CommonSurface
 from ..meta_regression import Distribution
 

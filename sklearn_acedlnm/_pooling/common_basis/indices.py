@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._terms import Ace, LagTerm, lag_parts
-from ..._typing import Array
 from ..first_stage import CommonForm, CommonIndex, CommonSurface, basis_slopes
 from ..meta_regression import Distribution
 from .choice import CommonForms, FormChooser
@@ -20,7 +20,10 @@ _NEARLY_REPEATED = 1e-4
 
 
 def adaptive_forms(
-    chooser: FormChooser, requests: list[LagTerm], plain: CommonForms, pooled: Distribution | None
+    chooser: FormChooser,
+    requests: list[LagTerm],
+    plain: CommonForms,
+    pooled: Distribution | None,
 ) -> CommonForms:
     """Return the forms to pool. An `Ace` starts from the ``pooled`` mean of the ``plain`` forms."""
     forms: list[CommonForm] = []
@@ -61,7 +64,11 @@ def _weights_have_moved(form: CommonIndex, pooled: Distribution, histories: Arra
 
 
 def _index(
-    chooser: FormChooser, earlier: CommonForm, weights: Array, shape: Array, curve: Distribution
+    chooser: FormChooser,
+    earlier: CommonForm,
+    weights: Array,
+    shape: Array,
+    curve: Distribution,
 ) -> CommonIndex:
     """Return the form about these weights, and about the curve ``shape`` of an ``earlier`` form.
 

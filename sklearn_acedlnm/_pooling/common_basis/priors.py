@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..first_stage import CommonComponents, CommonForm, CommonIndex, RampBasis
 from .choice import FormChooser
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import stats
 
-from ..._linalg import TINY
-from ..._pipelines import regressor_of
+from ..._common.linalg import TINY
 from ..._terms import Ace, CrossBasis, LagTerm, Polynomial
+from ..._transformers.pipelines import regressor_of
 from ..first_stage import SiteFit
 
 # The ``form_reason_`` of a `LagModel` that was given its term, and did not choose it.

@@ -10,7 +10,7 @@ arose. Those coefficients belong to the forms of `common_forms`, on `common_base
 from .common_bases import CardinalSpline, RampBasis, basis_slopes
 from .common_forms import CommonComponents, CommonForm, CommonIndex, CommonSlopes, CommonSurface
 from .dated_errors import sums_by_spell
-from .layout import Layout, modifiers_of, quantiles_by_level
+from .layout import PooledLayout, modifiers_of, quantiles_by_level
 from .scale import CENTRAL_QUANTILES, SiteScale, at_percentiles, percentiles_of
 from .site_fits import EVENTS_PER_COEFFICIENT, SiteFit, completed, fit_site
 from .site_jobs import SiteJobs
@@ -35,7 +35,7 @@ __all__ = [
     "CommonSlopes",
     "CommonSurface",
     "EVENTS_PER_COEFFICIENT",
-    "Layout",
+    "PooledLayout",
     "ModeratorSource",
     "Notes",
     "RampBasis",

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from ..._state import record
+from ..._common.aliases import Array
+from ..._saving.state import record
 from ..._terms import ExposurePart, FittedBasis, SplineFunctions
-from ..._typing import Array
 
 # The step of a central difference, as a share of the knots' range. It is near the cube root of a
 # double's precision, where the errors of truncation and of rounding balance.

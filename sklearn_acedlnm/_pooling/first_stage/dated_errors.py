@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from ..._common.aliases import Array
+from ..._saving.state import record
 from ..._solver.covariance import BANDWIDTH, LEAST_WINDOWS
-from ..._state import record
-from ..._typing import Array
 
 # Rows are added up in spells, of which this many make the sandwich's bandwidth: for daily data,
 # weeks. That takes a seventh of the memory, and Bartlett's weights change little within one.

@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._common.aliases import Array, Label
 from ..._frame.exposure import Categories, Levels, Rows
-from ..._state import record
+from ..._saving.state import record
 from ..._terms import ExposureTerm, Modifier
-from ..._typing import Array, Label
 from .common_forms import CommonForm
 from .scale import SiteScale
 
@@ -30,7 +30,7 @@ class Piece(NamedTuple):
 
 @record("effect_layout")
 @dataclass
-class Layout:
+class PooledLayout:
     """The ``by`` and the modifiers of one exposure's terms, as all sites share them.
 
     Attributes

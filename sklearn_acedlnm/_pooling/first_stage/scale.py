@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._frame.exposure import QUANTILE_LEVELS, quantiles
-from ..._state import record
-from ..._typing import Array
+from ..._saving.state import record
 
 # The positions, among those quantiles, of the 1st and the 99th percentile.
 CENTRAL_QUANTILES = (2, -3)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
+from ..._common.aliases import Array, Column
+from ..._common.warn import warn
 from ..._design import Design
 from ..._fitting import Estimate
-from ..._pipelines import fitted_estimate, regressor_of
-from ..._state import record
+from ..._saving.state import record
 from ..._terms import ExposureTerm, LagTerm, UnreachedBasisError
-from ..._typing import Array, Column
-from ..._warn import warn
+from ..._transformers.pipelines import fitted_estimate, regressor_of
 from .scale import fine_quantiles
 from .site_models import (
     RequestAndTerm,

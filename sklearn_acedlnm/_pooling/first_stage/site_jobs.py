@@ -9,12 +9,12 @@ from typing import Generic, TypeAlias, TypeVar
 
 import pandas as pd
 
-from ..._checkpoint import Checkpoint
-from ..._fingerprint import fingerprint
-from ..._progress import in_parallel
-from ..._state import decode, encode
-from ..._threads import serial_blas
-from ..._typing import Array, Label
+from ..._common.aliases import Array, Label
+from ..._common.progress import in_parallel
+from ..._common.threads import serial_blas
+from ..._saving.checkpoint import Checkpoint
+from ..._saving.fingerprint import fingerprint
+from ..._saving.state import decode, encode
 from .site_models import SiteRows
 from .site_refits import SiteForms
 from .site_warnings import Notes, collected_warnings

@@ -6,9 +6,9 @@ from typing import NamedTuple, cast
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from ..._common.aliases import Array, Column
 from ..._design import Design
 from ..._frame.exposure import Exposure
-from ..._pipelines import regressor_of
 from ..._results.fitted import Results
 from ..._terms import (
     Ace,
@@ -22,7 +22,7 @@ from ..._terms import (
     MovingAverage,
     UnpenalizedBasis,
 )
-from ..._typing import Array, Column
+from ..._transformers.pipelines import regressor_of
 
 
 @dataclass

@@ -20,16 +20,16 @@ import pandas as pd
 from scipy import linalg
 from sklearn.base import BaseEstimator
 
+from ..._common.aliases import Array, Column
+from ..._common.linalg import inverse_root
 from ..._design import Design
-from ..._fitting import Settings, Start, solve, with_sandwich
-from ..._linalg import inverse_root
-from ..._pipelines import final_step, regressor_of
+from ..._fitting import Settings, WarmStart, solve, with_sandwich
 from ..._results.checks import RowTimes
 from ..._results.fitted import Fit
 from ..._results.uncertainty import Sampling
+from ..._saving.state import record
 from ..._solver import Solution
 from ..._solver.covariance import score_terms
-from ..._state import record
 from ..._terms import (
     CrossBasis,
     DenseBlock,
@@ -38,10 +38,10 @@ from ..._terms import (
     SingleIndexForm,
     total,
 )
-from ..._typing import Array, Column
+from ..._transformers.pipelines import final_step, regressor_of
 from .common_forms import CommonForm, CommonIndex, CommonSurface
 from .dated_errors import DatedErrors
-from .layout import Layout
+from .layout import PooledLayout
 from .site_models import SiteRows, chosen_basis, exposure_of, lag_terms, results_of
 
 # Stands in for the standard deviation of a constant column, so that it can be divided by.
@@ -86,7 +86,7 @@ class SiteForms:
     """The common forms of one exposure, in a site's units. Theta runs over a list of these."""
 
     exposure: Column | None
-    layout: Layout
+    layout: PooledLayout
     forms: list[CommonForm]
 
 
@@ -255,7 +255,7 @@ class _Site:
             options=replace(settings.options, seed=self.results.fit.posterior.seed, report=None),
             smoothing={k: smoothing[k] for k in self.design.smoothing_names if k in smoothing},
             theta=theta,
-            start=Start(self.fitted.smoothing_, (own.rho, own.sd) if has_process else None),
+            start=WarmStart(self.fitted.smoothing_, (own.rho, own.sd) if has_process else None),
         )
 
     def _features(self, own: SiteForms) -> list[Array]:

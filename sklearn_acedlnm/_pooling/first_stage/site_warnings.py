@@ -1,21 +1,16 @@
 """Warnings of the sites' fits: collected where they arise, and passed on once for all sites."""
 
 import re
-import threading
-import warnings
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from typing import TextIO, TypeAlias
+from contextlib import contextmanager
 
 from sklearn.exceptions import ConvergenceWarning
 
+from ..._common.aliases import Label
+from ..._common.collected_warnings import Notes, collected_warnings
+from ..._common.warn import warn
 from ..._frame.table import listing
-from ..._typing import Label
-from ..._warn import warn
 from ...exceptions import BridgedGapWarning, ExtrapolationWarning, IncompleteHistoryWarning
-
-# The name of each warning's class, and its message. They are plain pairs, since they are saved.
-Notes: TypeAlias = list[tuple[str, str]]
 
 # The classes that a warning keeps when it is passed on. Any other becomes a UserWarning.
 _CLASSES = (BridgedGapWarning, ConvergenceWarning, ExtrapolationWarning, IncompleteHistoryWarning)
@@ -25,58 +20,6 @@ _WORDING_LETTERS = 30
 # What is not wording: all but small letters, a number's exponent, and the s of a plural.
 _NOT_WORDING = re.compile(r"[^a-z]|\d(e[-+]\d)?|s\b")
 _MOST_LISTED_SITES = 5  # in one message
-
-_lock = threading.Lock()
-# For each thread that is collecting, its open collections, of which the last is the innermost.
-_open: dict[int, list[Notes]] = {}
-# Holds the one `catch_warnings`, from when the first thread starts until the last one stops.
-_redirection = ExitStack()
-
-
-@contextmanager
-def collected_warnings() -> Iterator[Notes]:
-    """Collect this thread's user warnings.
-
-    `warnings.catch_warnings` changes global state, so threads share one between them.
-    """
-    notes: Notes = []
-    thread = threading.get_ident()
-    with _lock:
-        if not _open:
-            _redirection.enter_context(warnings.catch_warnings())
-            _redirect()
-        _open.setdefault(thread, []).append(notes)
-    try:
-        yield notes
-    finally:
-        with _lock:
-            _open[thread].pop()
-            if not _open[thread]:
-                del _open[thread]
-            if not _open:
-                _redirection.close()
-
-
-def _redirect() -> None:
-    """Send each user warning to the open collection of the thread that raises it, if it has one."""
-    show = warnings.showwarning
-
-    def collect(
-        message: Warning | str,
-        category: type[Warning],
-        filename: str,
-        lineno: int,
-        file: TextIO | None = None,
-        line: str | None = None,
-    ) -> None:
-        own = _open.get(threading.get_ident())
-        if own and issubclass(category, UserWarning):
-            own[-1].append((category.__name__, str(message)))
-        else:
-            show(message, category, filename, lineno, file, line)
-
-    warnings.simplefilter("always", UserWarning)
-    warnings.showwarning = collect
 
 
 def at_sites(sites: list[Label], n_sites: int) -> str:

@@ -6,6 +6,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..._common.aliases import Array, Column, Label, RowValues
+from ..._common.warn import warn
 from ..._frame.table import (
     Table,
     as_labels,
@@ -16,8 +18,6 @@ from ..._frame.table import (
     plain,
     spelling_notes,
 )
-from ..._typing import Array, Column, Label, RowValues
-from ..._warn import warn
 from ..meta_regression import ModeratorTable, as_frame
 
 # The ``moderators`` of a `TwoStageModel`: columns of X, or a table by site.

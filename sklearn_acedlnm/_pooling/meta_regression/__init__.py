@@ -30,7 +30,7 @@ from .derivatives import deviance_gradient
 from .estimates import SiteEstimates
 from .gaussian import Departures, GaussianFit, by_moderator
 from .heterogeneity import Heterogeneity, cochran_test
-from .levels import Level, level_dfs, read_levels
+from .levels import NestingLevel, level_dfs, read_levels
 from .moderators import Moderators, ModeratorTable, as_frame
 from .nested import NestedDepartures, NestedGaussian
 from .regression import MetaRegressionResult, meta_regression
@@ -43,7 +43,7 @@ __all__ = [
     "Distribution",
     "GaussianFit",
     "Heterogeneity",
-    "Level",
+    "NestingLevel",
     "MetaRegressionResult",
     "ModeratorTable",
     "Moderators",

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._linalg import inverse_root
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.linalg import inverse_root
 from .derivatives import symmetric_basis, traces, typical_axes
 from .levels import level_dfs
 from .nested import NestedDepartures, NestedGaussian

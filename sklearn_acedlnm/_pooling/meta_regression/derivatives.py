@@ -6,8 +6,8 @@ shape (n_levels, n, k, k). Below, < , > is the sum of the products of two arrays
 
 import numpy as np
 
-from ..._typing import Array
-from .levels import Level
+from ..._common.aliases import Array
+from .levels import NestingLevel
 from .nested import NestedDepartures, NestedGaussian
 
 # The share of its diagonal that is added to a typical weight, so that it has a Cholesky factor.
@@ -113,7 +113,7 @@ def _products(first: Array, second: Array) -> Array:
     return first.reshape(-1, n).T @ second.reshape(-1, n)
 
 
-def _squares(level: Level, columns: Array) -> Array:
+def _squares(level: NestingLevel, columns: Array) -> Array:
     """Return the sum over units of Y Y', where Y is the sum of the columns over a unit's sites."""
     flat = level.sums(columns).swapaxes(0, 1).reshape(columns.shape[1], -1)
     return flat @ flat.T

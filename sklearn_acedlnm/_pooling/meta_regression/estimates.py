@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from ..._typing import Array
+from ..._common.aliases import Array
 
 # A singular value under this share of a site's whole root is a rounding error. It lies well above
 # the precision of a double, and far below any information that could move a pooled estimate.

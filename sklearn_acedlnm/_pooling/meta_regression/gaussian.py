@@ -18,7 +18,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from scipy import linalg
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from .estimates import SiteEstimates
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ..._state import public, record
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._saving.state import public, record
 from .estimates import RANK_TOLERANCE, SiteEstimates
 
 # A site says nothing of a direction in which its standard error is this many times that of the

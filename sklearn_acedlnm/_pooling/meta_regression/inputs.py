@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._typing import Array
-from ..._warn import warn
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from .moderators import ModeratorTable, as_frame
 
 # A covariance is checked as a correlation matrix, so that its units do not matter. It may be this

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from .moderators import COLLINEAR
 
 
-class Level:
+class NestingLevel:
     """One level of nesting, given any label of each site's unit.
 
     Attributes
@@ -50,7 +50,7 @@ class Level:
         )
 
 
-def read_levels(labels: pd.DataFrame, design: Array) -> list[Level]:
+def read_levels(labels: pd.DataFrame, design: Array) -> list[NestingLevel]:
     """Return the levels, or say why the variance of one cannot be estimated.
 
     ``labels`` has a row for each site and a column for each level, outermost first. One label in
@@ -74,7 +74,7 @@ def read_levels(labels: pd.DataFrame, design: Array) -> list[Level]:
                 f"The level {name!r} divides no unit of the level before it, so their variances "
                 "cannot be told apart. List the outermost level first, or leave one out."
             )
-        levels.append(Level(units))
+        levels.append(NestingLevel(units))
         outer = units
     for name, df in zip(labels, level_dfs(levels, design), strict=True):
         if df < 1:
@@ -85,7 +85,7 @@ def read_levels(labels: pd.DataFrame, design: Array) -> list[Level]:
     return levels
 
 
-def level_dfs(levels: Sequence[Level], design: Array) -> Array:
+def level_dfs(levels: Sequence[NestingLevel], design: Array) -> Array:
     """Return each level's degrees of freedom, as in a nested analysis of variance.
 
     That is the rank which its units add to the design and to the levels outside it.

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._state import record
-from ..._typing import Array, Column, TableLike
+from ..._common.aliases import Array, Column, TableLike
+from ..._saving.state import record
 
 # The moderators as a user may give them, with one row for each site.
 ModeratorTable: TypeAlias = TableLike | pd.Series | Mapping[Column, ArrayLike]

@@ -17,11 +17,11 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 from scipy import linalg
 
-from ..._linalg import square_root
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.linalg import square_root
 from .estimates import SiteEstimates
 from .gaussian import Departures, GaussianFit, by_moderator
-from .levels import Level
+from .levels import NestingLevel
 
 # From this size, LAPACK's inverse of one triangle at a time is faster than NumPy's of all at once.
 _LARGE = 12
@@ -35,7 +35,7 @@ class SharedLevel(NamedTuple):
     Integrating it out takes G G' off the weights within each unit, where G = T D^(1/2).
     """
 
-    level: Level
+    level: NestingLevel
     axes: Array  # (n_sites, k, k): Q, such that its factor of the root of V^-1 is I - Q Q'
     covariance: Array  # (n_units, k, k): D
     pull: Array  # (n_sites, k, k): T D
@@ -53,7 +53,7 @@ class NestedDepartures(Departures):
     ----------
     estimates : SiteEstimates
         The R_i and z_i.
-    levels : list of Level
+    levels : list of NestingLevel
         Outermost first. In the innermost, each site may be a unit.
     factors : ndarray of shape (n_levels, k, k)
         The F_l.
@@ -70,7 +70,9 @@ class NestedDepartures(Departures):
         The other levels, outermost first.
     """
 
-    def __init__(self, estimates: SiteEstimates, levels: Sequence[Level], factors: Array) -> None:
+    def __init__(
+        self, estimates: SiteEstimates, levels: Sequence[NestingLevel], factors: Array
+    ) -> None:
         self.estimates, self.levels, self.factors = estimates, levels, factors
         self.by_level = factors @ factors.swapaxes(1, 2)
         self.between = self.by_level.sum(axis=0)
@@ -104,14 +106,14 @@ class NestedDepartures(Departures):
             self.log_determinant += np.log(values).sum()
 
     @classmethod
-    def of(cls, estimates: SiteEstimates, levels: Sequence[Level], by_level: Array) -> Self:
+    def of(cls, estimates: SiteEstimates, levels: Sequence[NestingLevel], by_level: Array) -> Self:
         """The same, given the Psi_l."""
         return cls(estimates, levels, np.array([_factor(between) for between in by_level]))
 
     def of_cluster(self, sites: Array) -> Self:
         """Return the departures of the sites at these positions, which make up a cluster."""
         estimates = SiteEstimates(self.estimates.root[sites], self.estimates.whitened[sites])
-        levels = [Level(level.codes[sites]) for level in self.levels]
+        levels = [NestingLevel(level.codes[sites]) for level in self.levels]
         return type(self)(estimates, levels, self.factors)
 
     def _forward(self, columns: Array, outermost: int = 0) -> Array:

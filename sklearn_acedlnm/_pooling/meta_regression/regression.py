@@ -7,14 +7,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from ..._common.aliases import Array
+from ..._common.threads import serial_blas
 from ..._results.effects import WaldTestResult
-from ..._state import VersionedState, public
-from ..._threads import serial_blas
-from ..._typing import Array
+from ..._saving.state import VersionedState, public
 from .estimates import SiteEstimates
 from .heterogeneity import cochran_test
 from .inputs import check_order, read_estimates, read_site, read_site_table, sites_with_estimates
-from .levels import Level, level_dfs, read_levels
+from .levels import NestingLevel, level_dfs, read_levels
 from .moderators import Moderators, ModeratorTable
 from .nested import NestedGaussian
 from .search import nested_reml
@@ -226,7 +226,7 @@ def meta_regression(
     # 2. Fit, and test that the sites do not differ.
     with serial_blas():
         try:
-            fit = nested_reml(sites, design, units or [Level(kept)])
+            fit = nested_reml(sites, design, units or [NestingLevel(kept)])
         except np.linalg.LinAlgError:
             raise ValueError(
                 "The sites together say too little of some combination of the estimates to pool "
@@ -259,12 +259,14 @@ def meta_regression(
     )
 
 
-def _check_enough_sites(seen: Array, design: Array, units: list[Level] | None) -> None:
+def _check_enough_sites(seen: Array, design: Array, units: list[NestingLevel] | None) -> None:
     """Refuse an estimate that too few sites have to give its mean and its variances."""
     for position, has in enumerate(seen.T):
         enough = has.sum() > design.shape[1] == np.linalg.matrix_rank(design[has])
         if enough and units is not None:
-            enough = level_dfs([Level(each.codes[has]) for each in units], design[has]).min() > 0
+            enough = (
+                level_dfs([NestingLevel(each.codes[has]) for each in units], design[has]).min() > 0
+            )
         if not enough:
             raise ValueError(f"Estimate {position} is missing at too many sites. Leave it out.")
 

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import optimize
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._typing import Array
-from ..._warn import warn
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from .derivatives import deviance_gradient
 from .estimates import SiteEstimates
 from .gaussian import GaussianFit
-from .levels import Level
+from .levels import NestingLevel
 from .nested import NestedDepartures, NestedGaussian
 
 # The most runs of L-BFGS. At least two are made, since one can only be confirmed by the next.
@@ -46,7 +46,7 @@ def reml(
     size = estimates.size
     nonzero = np.array([each for each in components if each.any()]).reshape(-1, size, size)
 
-    sites = [Level(np.arange(estimates.n_sites))]
+    sites = [NestingLevel(np.arange(estimates.n_sites))]
 
     def fit(variances: Array) -> NestedGaussian:
         between = np.tensordot(variances, nonzero, 1)

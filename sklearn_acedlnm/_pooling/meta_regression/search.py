@@ -17,12 +17,12 @@ import numpy as np
 from scipy import linalg, optimize
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._typing import Array
-from ..._warn import warn
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from .derivatives import deviance_gradient, deviance_hessian, symmetric_basis, typical_axes
 from .estimates import SiteEstimates
 from .gaussian import GaussianFit
-from .levels import Level
+from .levels import NestingLevel
 from .nested import NestedDepartures, NestedGaussian
 
 # A descent takes 5 to 30 steps.
@@ -46,7 +46,9 @@ _SAME_OPTIMUM = 1e-7
 _START_SDS = (0.0, 0.5, 10.0)
 
 
-def nested_reml(estimates: SiteEstimates, design: Array, levels: Sequence[Level]) -> NestedGaussian:
+def nested_reml(
+    estimates: SiteEstimates, design: Array, levels: Sequence[NestingLevel]
+) -> NestedGaussian:
     """Return the fit whose Psi_l maximize the restricted likelihood.
 
     Parameters
@@ -55,7 +57,7 @@ def nested_reml(estimates: SiteEstimates, design: Array, levels: Sequence[Level]
         The sites' estimates of k coefficients.
     design : ndarray of shape (n_sites, p)
         Their moderators.
-    levels : list of Level
+    levels : list of NestingLevel
         Their units, outermost first.
 
     Raises

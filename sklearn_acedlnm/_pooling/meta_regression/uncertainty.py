@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from scipy import stats
 
-from ..._linalg import square_root
-from ..._state import record
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.linalg import square_root
+from ..._saving.state import record
 from .gaussian import Departures, GaussianFit
 from .nested import NestedDepartures
 

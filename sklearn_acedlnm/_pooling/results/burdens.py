@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._common.aliases import Column
 from ..._results.attribution import (
     NO_ROW_COUNTS,
     attributable_frame,
@@ -16,7 +17,6 @@ from ..._results.attribution import (
     noted_reference,
 )
 from ..._results.fitted import Results
-from ..._typing import Column
 from .site_questions import SiteQuestions
 from .sums import SiteLines, SiteSums, check_pooled
 

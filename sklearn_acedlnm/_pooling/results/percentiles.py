@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..._arguments import LIMIT_COLUMNS, finite
+from ..._common.aliases import Array, Label
+from ..._common.arguments import LIMIT_COLUMNS, finite
 from ..._results.fitted import EffectResults
-from ..._typing import Array, Label
 from ..first_stage import at_percentiles, percentiles_of
 
 # A reference is reported to this many decimals, so that 50 comes back as 50 from its way through

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._arguments import check_level
+from ..._common.aliases import Array
+from ..._common.arguments import check_level
 from ..._results.uncertainty import (
     BasePosterior,
     Kind,
@@ -16,7 +17,6 @@ from ..._results.uncertainty import (
     sample_limits,
 )
 from ..._terms import Linearization
-from ..._typing import Array
 from ..meta_regression import Distribution
 
 

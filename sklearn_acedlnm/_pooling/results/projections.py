@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from ..._results.attribution import noted_reference
 from ..._results.fitted import Results
 from ..._results.scenarios import (
     Baseline,
-    Cells,
+    LineCells,
     Totals,
     cell_codes,
     check_parts,
@@ -18,8 +20,6 @@ from ..._results.scenarios import (
     projection_table,
     totals_of,
 )
-from ..._typing import Array
-from ..._warn import warn
 from .burdens import stacked_sites
 from .site_questions import SiteQuestions
 from .sums import SiteLines, SiteSums, check_pooled
@@ -42,21 +42,21 @@ def projections_by_site(
     return frame.iloc[cell_codes(frame.index.to_frame(index=False))[0].argsort()]
 
 
-class _Summands(NamedTuple):
+class _ProjectedSummands(NamedTuple):
     """One site's part of a result."""
 
-    cells: Cells
+    cells: LineCells
     lines: SiteLines
     totals: Totals
     reference: object
 
 
-def _summands(results: Results, **arguments: Any) -> _Summands:
+def _summands(results: Results, **arguments: Any) -> _ProjectedSummands:
     gathered = gather_scenarios(results, **arguments)
     check_pooled(results, gathered.burdens)
     lines = SiteLines.of(results, gathered.burdens, gathered.codes, len(gathered.cells))
     totals = totals_of(results.fit, gathered, lines.numbers[0].value)
-    return _Summands(gathered.cells, lines, totals, noted_reference(gathered.burdens))
+    return _ProjectedSummands(gathered.cells, lines, totals, noted_reference(gathered.burdens))
 
 
 def projected_totals(
@@ -72,7 +72,7 @@ def projected_totals(
         sums.add(site, keys, own.lines)
         for key, totals in zip(keys, np.transpose(own.totals), strict=True):
             by_cell.setdefault(key, []).append(totals)
-    cells = Cells(cell_codes(pd.concat(labels))[1], own.cells.ensemble)
+    cells = LineCells(cell_codes(pd.concat(labels))[1], own.cells.ensemble)
     keys = cells.texts(list(cells.labels))
     parts = [Totals(*np.transpose(by_cell[key])) for key in keys]
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Protocol
 
+from ..._common.aliases import Array, Column, Label
 from ..._terms import LagTerm
-from ..._typing import Array, Column, Label
 from ..meta_regression import Heterogeneity, Moderators
 from ..second_stage import CurveTests
 

@@ -4,10 +4,10 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from ..._progress import in_parallel
+from ..._common.aliases import Label
+from ..._common.progress import in_parallel
+from ..._common.threads import serial_blas
 from ..._results.fitted import Results
-from ..._threads import serial_blas
-from ..._typing import Label
 from ..first_stage import Notes, collected_warnings, grouped_notes, pass_on
 from .protocol import Study
 

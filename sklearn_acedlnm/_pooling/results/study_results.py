@@ -13,18 +13,18 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from ..._arguments import LIMIT_COLUMNS, check_level
+from ..._common.aliases import Array, Column, Label, RowValues
+from ..._common.arguments import LIMIT_COLUMNS, check_level
+from ..._common.threads import serial_blas
+from ..._common.warn import warn
 from ..._design import read_weight
 from ..._frame.table import Table, as_list, listing, match_labels, plain, spelling_notes
-from ..._pipelines import final_step, regressor_of
 from ..._results.attribution import read_counterfactual
 from ..._results.checks import warn_once
 from ..._results.effects import WaldTestResult
 from ..._results.fitted import EffectResults, ExposureChoice, Results, levels_of, stacked
 from ..._results.scenarios import Baseline
-from ..._threads import serial_blas
-from ..._typing import Array, Column, Label, RowValues
-from ..._warn import warn
+from ..._transformers.pipelines import final_step, regressor_of
 from ...exceptions import ExtrapolationWarning
 from ..first_stage import (
     exposure_of,

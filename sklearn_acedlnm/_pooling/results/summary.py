@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from ..._common.aliases import Label
 from ..._results.checks import all_checks
 from ..._results.fitted import EffectResults
 from ..._results.reporting import (
@@ -19,7 +20,6 @@ from ..._results.reporting import (
     prose,
     summary,
 )
-from ..._typing import Label
 from ..common_basis import AS_ASKED
 from ..first_stage import at_sites, results_of
 from ..meta_regression import Heterogeneity

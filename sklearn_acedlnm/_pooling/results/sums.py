@@ -11,7 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from ..._arguments import check_level
+from ..._common.aliases import Array, Label
+from ..._common.arguments import check_level
+from ..._common.warn import warn
 from ..._results.attribution import (
     Burden,
     Lines,
@@ -23,8 +25,6 @@ from ..._results.attribution import (
 from ..._results.fitted import BATCH_ROWS, EffectFit, Results
 from ..._results.uncertainty import NormalMixture, Point, limits_about, sample_limits
 from ..._terms import BasisTerm, Linearization
-from ..._typing import Array, Label
-from ..._warn import warn
 from .posterior import PooledPosterior
 from .protocol import Study
 

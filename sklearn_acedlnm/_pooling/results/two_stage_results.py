@@ -8,11 +8,11 @@ from typing import Any, Self, TypeVar
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from ..._common.aliases import Array, Label, TableLike
+from ..._common.warn import warn
 from ..._frame.table import Table
-from ..._pipelines import final_step, regressor_of
 from ..._results.fitted import EffectResults, ExposureChoice, Results, stacked
-from ..._typing import Array, Label, TableLike
-from ..._warn import warn
+from ..._transformers.pipelines import final_step, regressor_of
 from ...exceptions import ModelCheckWarning
 from ..first_stage import (
     exposure_of,

@@ -11,15 +11,15 @@ from functools import partial
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from ..._common.aliases import Array
 from ..._frame.exposure import Exposure
 from ..._results.fitted import Effect, EffectFit, EffectResults, Results, SecondFit
 from ..._terms import ExposureTerm, LagTerm
-from ..._typing import Array
 from ..common_basis import CommonForms
 from ..first_stage import (
     CENTRAL_QUANTILES,
     CommonIndex,
-    Layout,
+    PooledLayout,
     exposure_of,
     lag_terms,
     modifiers_of,
@@ -98,7 +98,9 @@ def site_view(study: TwoStageStudy, estimator: BaseEstimator, site: int) -> Resu
     return Results(fit, own.sampling, own.read, exposure=name, search_quantiles=CENTRAL_QUANTILES)
 
 
-def _as_seen(layout: Layout, terms: Sequence[ExposureTerm], exposure: Exposure) -> Layout:
+def _as_seen(
+    layout: PooledLayout, terms: Sequence[ExposureTerm], exposure: Exposure
+) -> PooledLayout:
     """Return the layout with the quantiles that a site's own terms have."""
     if layout.by is not None:
         seen = quantiles_by_level(terms)

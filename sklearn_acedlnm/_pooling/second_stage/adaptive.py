@@ -19,10 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import square_root
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.linalg import square_root
 from ..common_basis import FormPrior
-from ..first_stage import Layout
+from ..first_stage import PooledLayout
 from .sample import SiteSample
 from .shared_errors import common_error
 from .variances import Optimum, Structure, best_variances
@@ -56,7 +56,7 @@ class AdaptiveFit(NamedTuple):
 
 
 def pool_adaptive(
-    sample: SiteSample, exposures: Sequence[tuple[Sequence[FormPrior], Layout]]
+    sample: SiteSample, exposures: Sequence[tuple[Sequence[FormPrior], PooledLayout]]
 ) -> AdaptiveFit:
     """Fit the hierarchical model, given the prior of each form of each exposure."""
     theta = _coefficients(exposures)
@@ -151,7 +151,7 @@ def _scores(sample: SiteSample, first: Optimum) -> tuple[float, float, Array, fl
     )
 
 
-def _coefficients(exposures: Sequence[tuple[Sequence[FormPrior], Layout]]) -> _Coefficients:
+def _coefficients(exposures: Sequence[tuple[Sequence[FormPrior], PooledLayout]]) -> _Coefficients:
     owners, components, parts, twins, sd, is_fixed = [], [], [], [], [], []
     for owner, (priors, layout) in enumerate(exposures):
         for piece in layout.pieces([len(prior.sd) for prior in priors]):

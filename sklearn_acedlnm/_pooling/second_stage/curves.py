@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..common_basis import CommonForms
 
 # A combination of curves whose singular value is under this share of the largest cancels, but for

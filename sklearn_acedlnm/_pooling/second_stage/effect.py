@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._linalg import square_root
-from ..._state import record
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.linalg import square_root
+from ..._saving.state import record
 from ..meta_regression import Distribution, Heterogeneity, PooledCoefficients
 from .shared_errors import SharedErrors, with_excess
 from .wald import CurveTests

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..meta_regression import Distribution
 from .effect import Conditioned, PooledEffect, Sources, conditioned
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..common_basis import CommonForms, FormPrior, selections
-from ..first_stage import Layout
+from ..first_stage import PooledLayout
 from ..meta_regression import Heterogeneity, cochran_test
 from .adaptive import AdaptiveFit, pool_adaptive
 from .curves import CurveMap, curve_map
@@ -124,7 +124,7 @@ def compare_curves(
 
 def pool_penalized(
     sample: SiteSample,
-    exposures: Sequence[tuple[Sequence[FormPrior], Layout]],
+    exposures: Sequence[tuple[Sequence[FormPrior], PooledLayout]],
     plain: PlainCurves,
     between_uncertainty: BetweenUncertainty,
 ) -> tuple[PooledEffect, AdaptiveFit]:

@@ -7,9 +7,15 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import linalg
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..first_stage import SiteRefit, sums_by_spell
-from ..meta_regression import GaussianFit, Level, NestedDepartures, NestedGaussian, SiteEstimates
+from ..meta_regression import (
+    GaussianFit,
+    NestedDepartures,
+    NestedGaussian,
+    NestingLevel,
+    SiteEstimates,
+)
 
 # A singular value of a site's root under this share of the largest is a rounding error.
 _RANK_TOLERANCE = 1e-9
@@ -32,7 +38,7 @@ class SiteSample:
         Their estimates of k coefficients, as z_i = R_i theta_i + N(0, I).
     design : ndarray of shape (n_sites, p)
         An intercept and the moderators, x_i.
-    levels : list of Level
+    levels : list of NestingLevel
         Any clusters, and then the sites.
     dated : dict
         By position, the scores of the sites whose rows have a time.
@@ -42,12 +48,12 @@ class SiteSample:
 
     estimates: SiteEstimates
     design: Array
-    levels: list[Level]
+    levels: list[NestingLevel]
     dated: dict[int, DatedScores]
     bandwidth: int
 
     @classmethod
-    def of(cls, refits: Sequence[SiteRefit], design: Array, levels: list[Level]) -> Self:
+    def of(cls, refits: Sequence[SiteRefit], design: Array, levels: list[NestingLevel]) -> Self:
         estimates = SiteEstimates.of([(r.estimate, r.covariance, r.seen) for r in refits])
         timed = {site: r.errors for site, r in enumerate(refits) if r.errors is not None}
         if not timed:

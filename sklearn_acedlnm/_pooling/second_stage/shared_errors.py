@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ..._linalg import inverse_root, square_root
+from ..._common.aliases import Array
+from ..._common.linalg import inverse_root, square_root
+from ..._saving.state import record
 from ..._solver.covariance import LEAST_WINDOWS, bartlett_gram
-from ..._state import record
-from ..._typing import Array
 from ..meta_regression import Distribution, NestedGaussian, by_moderator
 from .sample import SiteSample
 

@@ -16,7 +16,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy import linalg
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..common_basis import CommonForms
 from ..meta_regression import (
     Distribution,

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._linalg import square_root
-from ..._terms import sd_prior
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.linalg import square_root
+from ..._terms.core import sd_prior
 from ..meta_regression import (
     NestedGaussian,
     PooledCoefficients,

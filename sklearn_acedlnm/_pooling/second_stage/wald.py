@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from scipy import stats
 
+from ..._common.aliases import Array
 from ..._results.effects import WaldTestResult
-from ..._state import record
-from ..._typing import Array
+from ..._saving.state import record
 from ..meta_regression import PooledCoefficients
 from .shared_errors import SharedErrors
 

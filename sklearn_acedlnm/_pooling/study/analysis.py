@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from ..._common.aliases import Array, Column, Label
+from ..._common.threads import serial_blas
 from ..._fitting import FormScores, weigh_forms
-from ..._pipelines import regressor_of
 from ..._terms import Ace, LagTerm
-from ..._threads import serial_blas
-from ..._typing import Array, Column, Label
+from ..._transformers.pipelines import regressor_of
 from ..common_basis import (
     AS_ASKED,
     CommonForms,
@@ -40,7 +40,7 @@ from ..first_stage import (
     refit_site,
     results_of,
 )
-from ..meta_regression import Level, Moderators, read_levels
+from ..meta_regression import Moderators, NestingLevel, read_levels
 from ..second_stage import (
     AdaptiveFit,
     BetweenUncertainty,
@@ -96,13 +96,13 @@ class StudyPlan(NamedTuple):
     between_uncertainty: BetweenUncertainty
     with_others: bool  # whether to pool the other exposures too
 
-    def second_stage(self, kept: Array) -> tuple[Moderators, Array, list[Level]]:
+    def second_stage(self, kept: Array) -> tuple[Moderators, Array, list[NestingLevel]]:
         """Return the coding, the design and the levels of the sites at these positions."""
         moderators = self.moderators.iloc[kept]
         coding = Moderators.learn(moderators)
         design = coding.design(moderators)
         if self.clusters is None:
-            return coding, design, [Level(kept)]
+            return coding, design, [NestingLevel(kept)]
         labels = self.clusters.iloc[kept].to_frame()
         labels[f"sites within {self.clusters.name}"] = kept
         return coding, design, read_levels(labels, design)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from ..._state import record
+from ..._common.aliases import Array, Column, Label
+from ..._saving.state import record
 from ..._terms import LagTerm
-from ..._typing import Array, Column, Label
 from ..common_basis import CommonForms
 from ..first_stage import Notes
 from ..meta_regression import Heterogeneity, Moderators

@@ -8,9 +8,9 @@ from typing import Self, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ..._common.aliases import Array, Label
 from ..._frame.exposure import Rows, Window
 from ..._terms import FittedTerm, Linearization, Version
-from ..._typing import Array, Label
 from ..fitted import BATCH_ROWS, Fit, Results
 from ..uncertainty import Point
 from .references import ReferenceFinder, SharedReference, replaced_range, seeks_minimum

@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._frame.exposure import Exposure, Rows, Window
 from ..._frame.grid import SERIES_SPACING
 from ..._splines import sample_windows
-from ..._typing import Array
 from .burden import Change
 from .references import SharedReference
 from .targets import Target

@@ -5,9 +5,9 @@ from typing import TypeGuard
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._frame.exposure import Rows
 from ..._terms import ExposureTerm, FittedTerm, Modifier, Version, level_rows
-from ..._typing import Array
 from ..fitted import Effect, Results, is_beyond, warn_outside
 from .burden import Burden, Change
 from .references import level_effects

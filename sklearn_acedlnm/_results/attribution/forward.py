@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from ..._frame.exposure import Rows, following
 from ..._terms import ExposureTerm
-from ..._typing import Array
-from ..._warn import warn
 from ...exceptions import IncompleteHistoryWarning
 from ..fitted import Fit
 from .burden import Burden

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._arguments import result_frame
-from ..._docstrings import shared_docs
+from ..._common.aliases import Array, Column, Label, RowValues, TableLike, TimeColumns
+from ..._common.arguments import result_frame
+from ..._common.docstrings import shared_docs
 from ..._frame.dates import holds_dates
 from ..._frame.exposure import CALENDAR_UNITS, Axis, Levels, Rows, categories_of, noted_axis
 from ..._frame.table import Table, as_table
-from ..._typing import Array, Column, Label, RowValues, TableLike, TimeColumns
 from ..fitted import ExposureChoice, Results, level_code, row_weights
 from .burden import Burden, divided, noted_reference
 from .counterfactual import to_reference

@@ -8,9 +8,9 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..._common.aliases import Array, Column, RowValues, TableLike
+from ..._common.warn import warn
 from ..._frame.table import Table, as_table, as_vector, listing
-from ..._typing import Array, Column, RowValues, TableLike
-from ..._warn import warn
 from ..fitted import ExposureChoice, Results
 from .targets import Target, changeable, chosen_targets, named_targets
 

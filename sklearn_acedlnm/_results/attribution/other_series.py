@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..._arguments import interval
+from ..._common.aliases import Array
+from ..._common.arguments import interval
+from ..._common.warn import warn
 from ..._frame.exposure import Exposure, LagColumns, Rows, Window, n_bridged, noted_max_gap
 from ..._frame.grid import Observations
 from ..._frame.table import measurement_notes
 from ..._splines import sample_windows
-from ..._typing import Array
-from ..._warn import warn
 from ...exceptions import BridgedGapWarning, IncompleteHistoryWarning
 from ..fitted import Within
 from .burden import Change

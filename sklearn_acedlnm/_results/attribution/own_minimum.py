@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._terms import Linearization
-from ..._typing import Array
 from ..fitted import GRID_POINTS, Results, concatenated
 from ..uncertainty import Comparison, Point
 from .burden import Burden, Change

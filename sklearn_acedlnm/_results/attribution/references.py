@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ..._arguments import interval, is_minimum, number
+from ..._common.aliases import Array
+from ..._common.arguments import interval, is_minimum, number
+from ..._common.warn import warn
 from ..._frame.exposure import Rows
 from ..._frame.table import listing
 from ..._terms import Version, level_rows
-from ..._typing import Array
-from ..._warn import warn
 from ..fitted import BATCH_ROWS, SEARCH_POINTS, Effect, Reference, Results, Within
 from .targets import Request, Target, modifiers_of
 

@@ -7,11 +7,11 @@ from typing import TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from ..._arguments import is_minimum
+from ..._common.aliases import Column
+from ..._common.arguments import is_minimum
 from ..._frame.exposure import Categories, Exposure, LagColumns, Numbers
 from ..._frame.table import listing
 from ..._terms import ExposureTerm, FittedTerm, LagTerm, Modifier
-from ..._typing import Column
 from ..fitted import EffectFit, ExposureChoice, Reference, Results, Within
 
 # One for every exposure that changes, or each one's own by its name.

@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._common.aliases import Array
 from ..._terms import Linearization
-from ..._typing import Array
 from ..fitted import BATCH_ROWS, Fit, Results, concatenated
 from ..uncertainty import Point, sample_limits
 from .burden import LARGEST_CHANGE, SUMMED_ROWS, Burden, Change

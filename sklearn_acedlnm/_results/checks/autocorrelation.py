@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import TINY
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.linalg import TINY
 from ..fitted import Check
 from .advice_text import p_equals, time_code
 from .checked_fit import CheckedFit, chi_square_pvalue

@@ -18,9 +18,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import linalg
 
+from ..._common.aliases import Array
+from ..._common.linalg import TINY, inverse_root
 from ..._frame.exposure import Numbers
 from ..._frame.table import MAX_BASIS, MAX_LAG_BASIS
-from ..._linalg import TINY, inverse_root
 from ..._splines import cubic_rows, evaluate_curves, unit_splines
 from ..._terms import (
     MAX_MARGIN,
@@ -39,7 +40,6 @@ from ..._terms import (
     TensorBasis,
     Term,
 )
-from ..._typing import Array
 from ..fitted import Check
 from ..uncertainty import TRIVIAL_CHANGE
 from .advice_text import p_equals

@@ -23,12 +23,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from ..._common.aliases import Array
+from ..._common.linalg import TINY, inverse_root
 from ..._design import Design
-from ..._linalg import TINY, inverse_root
 from ..._solver import Solution
 from ..._solver.covariance import BANDWIDTH, score_covariance, score_terms, shared_weight
 from ..._terms import Linearization, total
-from ..._typing import Array
 from ..fitted import Effect, Results, relative
 from .row_times import RowTimes
 

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from ..._common.aliases import Array
+from ..._common.linalg import inverse_root
 from ..._frame.dates import DAY, to_dates
 from ..._frame.grid import SERIES_SPACING
-from ..._linalg import inverse_root
 from ..._solver import fellner_schall_step
 from ..._terms import Linearization
-from ..._typing import Array
 from ..fitted import Check
 from ..uncertainty import TRIVIAL_CHANGE
 from .checked_fit import (

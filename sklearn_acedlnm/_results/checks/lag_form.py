@@ -12,9 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from ..._linalg import inverse_root
+from ..._common.aliases import Array
+from ..._common.linalg import inverse_root
 from ..._terms import ExposureTerm
-from ..._typing import Array
 from ..fitted import Check
 from ..uncertainty import TRIVIAL_CHANGE
 from .advice_text import columns_code, p_equals

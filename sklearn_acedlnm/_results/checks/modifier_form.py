@@ -15,9 +15,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._linalg import TINY
+from ..._common.aliases import Array
+from ..._common.linalg import TINY
 from ..._terms import ExposureTerm, Modifier, SplineFunctions, Version
-from ..._typing import Array
 from ..fitted import Check
 from ..uncertainty import TRIVIAL_CHANGE
 from .advice_text import columns_code, p_equals

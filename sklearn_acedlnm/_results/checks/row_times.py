@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._design import Design
 from ..._frame.dates import holds_dates
 from ..._frame.exposure import AXIS_ATTRIBUTE, Axis, Numbers, Rows
 from ..._frame.table import distinct_values
 from ..._solver.likelihood import steps_of
 from ..._terms import CovariateTerm, FittedTerm, SplineBasis, UnpenalizedBasis
-from ..._typing import Array
 from ..fitted import Fit
 from .advice_text import columns_code
 

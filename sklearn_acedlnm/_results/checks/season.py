@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..._common.aliases import Array
+from ..._common.linalg import inverse_root
 from ..._frame.dates import DAY
-from ..._linalg import inverse_root
 from ..._terms import PERIOD_DAYS, CovariateTerm, SplineBasis
-from ..._typing import Array
 from ..fitted import Check
 from ..uncertainty import TRIVIAL_CHANGE
 from .advice_text import p_equals, time_code

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._design import Design, Specification
 from ..._families import FAMILIES
 from ..._solver import Options, Solution
-from ..._typing import Array
 from ..fitted import Fit, Results
 from .checked_fit import CheckedFit
 

@@ -15,9 +15,9 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
+from ..._common.warn import warn
 from ..._design import Design
 from ..._solver import Solution
-from ..._warn import warn
 from ...exceptions import ModelCheckWarning
 from ..fitted import Check, Fit, Report, Results
 from . import (

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
+from ..._common.progress import in_parallel
+from ..._common.warn import warn
 from ..._design import Design
-from ..._progress import in_parallel
+from ..._saving.state import public
 from ..._solver import NumericalFailure, Options, Outcome, Solution, fit_blocks
-from ..._state import public
 from ..._terms import autoregressive_path
-from ..._typing import Array
-from ..._warn import warn
 
 # A draw of a binomial stratum is mixed about half the time or more. One that this many leave
 # unmixed keeps its outcomes.

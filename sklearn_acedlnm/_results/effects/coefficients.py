@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from ..._docstrings import shared_docs
+from ..._common.aliases import Array, Label
+from ..._common.docstrings import shared_docs
 from ..._splines import unit_splines
 from ..._terms import Linearization
-from ..._terms.strata import InterceptsTerm
-from ..._typing import Array, Label
+from ..._terms.covariates.strata import InterceptsTerm
 from ..fitted import (
     GRID_POINTS,
     EffectResults,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._common.linalg import TINY
 from ..._frame.exposure import QUANTILE_LEVELS
-from ..._linalg import TINY
 from ..._terms import Linearization
 from ..fitted import EffectResults, concatenated, steady_version
 from ..uncertainty import Point

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._arguments import finite, result_frame
-from ..._docstrings import shared_docs
+from ..._common.aliases import Array, Label
+from ..._common.arguments import finite, result_frame
+from ..._common.docstrings import shared_docs
+from ..._common.warn import warn
 from ..._terms import Linearization
-from ..._typing import Array, Label
-from ..._warn import warn
 from ..fitted import (
     GRID_POINTS,
     SEARCH_POINTS,

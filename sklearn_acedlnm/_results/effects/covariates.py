@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._arguments import result_frame
-from ..._docstrings import shared_docs
+from ..._common.aliases import Array, Column, Label
+from ..._common.arguments import result_frame
+from ..._common.docstrings import shared_docs
 from ..._frame.dates import to_dates
 from ..._frame.exposure import Numbers, Rows
 from ..._frame.table import Table, listing
@@ -17,7 +18,6 @@ from ..._terms import (
     Term,
     total,
 )
-from ..._typing import Array, Column, Label
 from ..fitted import (
     Results,
     level_code,
@@ -103,14 +103,14 @@ def _covariates(results: Results, column: Column | list[Column] | Term) -> list[
     return [term for term in chosen if type(term.inputs[0]) is type(first)]
 
 
-class _Grid(NamedTuple):
+class _CovariateGrid(NamedTuple):
     """The points at which covariate terms are given."""
 
     shown: dict[str, ArrayLike]  # the first columns of the result
     features: Array  # the same points, as the terms' bases take them
 
 
-def _grid(terms: list[CovariateTerm], levels: list[int], at: ArrayLike | None) -> _Grid:
+def _grid(terms: list[CovariateTerm], levels: list[int], at: ArrayLike | None) -> _CovariateGrid:
     """Return the points ``at``, or by default every level or an even grid."""
     first = terms[0]
     variable = first.inputs[0]
@@ -126,7 +126,7 @@ def _grid(terms: list[CovariateTerm], levels: list[int], at: ArrayLike | None) -
         if len(variable.columns) > 1 or variable.name not in variable.columns:
             # No column holds these labels: they combine several, or are parts of a date.
             codes = np.array([level_code(variable, label) for label in labels], float)
-            return _Grid({variable.name: labels.array}, codes)
+            return _CovariateGrid({variable.name: labels.array}, codes)
         frame = labels.to_frame(variable.name)
 
     if frame.isna().any(axis=None):
@@ -134,15 +134,15 @@ def _grid(terms: list[CovariateTerm], levels: list[int], at: ArrayLike | None) -
     shown, rows = {name: frame[name].array for name in frame}, Rows(Table(frame, False))
     if isinstance(variable, Numbers) and len(variable.columns) > 1:
         # The term read its dates from several columns, but the grid holds whole dates.
-        return _Grid(shown, Numbers(list(frame), True).read(rows))
-    return _Grid(shown, first.features(rows))
+        return _CovariateGrid(shown, Numbers(list(frame), True).read(rows))
+    return _CovariateGrid(shown, first.features(rows))
 
 
 def _as_series(at: ArrayLike) -> pd.Series:
     return pd.Series(at if np.ndim(at) else [at])
 
 
-def _even_grid(terms: list[CovariateTerm], levels: list[int]) -> _Grid:
+def _even_grid(terms: list[CovariateTerm], levels: list[int]) -> _CovariateGrid:
     """Return a grid over the training range of each input, but over one period at most."""
     first, inputs = terms[0], terms[0].inputs
     bases = [term.basis(level) for term, level in zip(terms, levels, strict=True)]
@@ -163,4 +163,4 @@ def _even_grid(terms: list[CovariateTerm], levels: list[int]) -> _Grid:
             shown[variable.name] = to_dates(points)
             points = np.round(points * 1e3) / 1e3  # seconds, to the milliseconds that are shown
         columns.append(points)
-    return _Grid(shown, columns[0] if len(columns) == 1 else np.column_stack(columns))
+    return _CovariateGrid(shown, columns[0] if len(columns) == 1 else np.column_stack(columns))

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._arguments import finite, is_minimum, number, result_frame
-from ..._docstrings import shared_docs
+from ..._common.aliases import Array, Label
+from ..._common.arguments import finite, is_minimum, number, result_frame
+from ..._common.docstrings import shared_docs
+from ..._common.linalg import TINY
 from ..._frame.exposure import QUANTILE_LEVELS
-from ..._linalg import TINY
 from ..._terms import (
     AceForm,
     ExposureTerm,
@@ -20,7 +21,6 @@ from ..._terms import (
     MixtureTerm,
     SingleIndexForm,
 )
-from ..._typing import Array, Label
 from ..fitted import (
     GRID_POINTS,
     SEARCH_POINTS,

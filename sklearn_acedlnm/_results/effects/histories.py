@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._arguments import finite, is_minimum, number
+from ..._common.aliases import Array, Column
+from ..._common.arguments import finite, is_minimum, number
+from ..._common.warn import warn
 from ..._frame.exposure import Exposure, Window
 from ..._frame.table import listing
-from ..._typing import Array, Column
-from ..._warn import warn
 from ..fitted import EffectFit, EffectResults, ExposureChoice, Reference
 
 # One exposure's history, most recent first, or a number that never changes; or such by column.

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..._arguments import is_minimum, result_frame
-from ..._docstrings import shared_docs
+from ..._common.aliases import Array, Label
+from ..._common.arguments import is_minimum, result_frame
+from ..._common.docstrings import shared_docs
+from ..._common.warn import warn
 from ..._frame.exposure import Window
 from ..._frame.table import listing
 from ..._terms import ExposureTerm, FittedTerm, LagTerm, Linearization, Version
-from ..._typing import Array, Label
-from ..._warn import warn
 from ..fitted import (
     EffectFit,
     EffectResults,
@@ -33,7 +33,7 @@ from .histories import Background, Compared, History, by_column
 
 
 @dataclass
-class _Change:
+class _SteadyChange:
     """Some columns that move from a reference, at one level of each ``by``.
 
     A column has a pair of histories, or if it is only a modifier, a pair of values.
@@ -85,7 +85,7 @@ def _ask(
     exposure: ExposureChoice,
     group: Label,
     modifier: ModifierChoice,
-    question: Callable[[_Change], pd.DataFrame],
+    question: Callable[[_SteadyChange], pd.DataFrame],
 ) -> pd.DataFrame:
     """Put a question to a change in some columns, at one level of each ``by`` or at all."""
     fit, names = results.fit, list(compared)
@@ -106,7 +106,7 @@ def _ask(
             name: _pair(results, name, given, own.get(name, []), levels, held, len(names) > 1)
             for name, given in compared.items()
         }
-        change = _Change(fit, terms, steady_version(terms, held, levels), pairs)
+        change = _SteadyChange(fit, terms, steady_version(terms, held, levels), pairs)
         change.check_mixtures()
         return question(change)
 
@@ -188,7 +188,7 @@ def contrast(
         allows for the covariance between terms.
     """
 
-    def question(change: _Change) -> pd.DataFrame:
+    def question(change: _SteadyChange) -> pd.DataFrame:
         return results.ratios({}, results.compare(change.of(change.pairs), level))
 
     compared = by_column(results, history, reference, background, exposure)
@@ -240,7 +240,7 @@ def interaction(
     """
     family = results.fit.family
 
-    def question(change: _Change) -> pd.DataFrame:
+    def question(change: _SteadyChange) -> pd.DataFrame:
         names = list(change.pairs)
         if len(names) != 2:
             names = [name for name in names if change.moves(name)]

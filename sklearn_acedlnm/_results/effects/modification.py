@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from ..._docstrings import shared_docs
+from ..._common.aliases import Array, Column
+from ..._common.docstrings import shared_docs
+from ..._common.linalg import inverse_root
 from ..._frame.table import listing
-from ..._linalg import inverse_root
-from ..._state import public
+from ..._saving.state import public
 from ..._terms import FEWEST_BENDS, ExposureTerm, Linearization
-from ..._typing import Array, Column
 from ..fitted import Effect, ExposureChoice, Results, concatenated
 from ..uncertainty import at_least
 from .curves import asked_mixture

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..._common.aliases import Array, Label
+from ..._common.warn import warn
 from ..._frame.exposure import Exposure, Window
 from ..._terms import (
     AceForm,
@@ -13,8 +15,6 @@ from ..._terms import (
     SingleIndexForm,
     Version,
 )
-from ..._typing import Array, Label
-from ..._warn import warn
 from ...exceptions import ExtrapolationWarning
 from ..uncertainty import Comparison, Point
 from .versions import steady_version, summed_under

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+from ..._common.aliases import Array
 from ..._families import CONDITIONAL, FAMILIES, Family
 from ..._frame.exposure import Exposure
-from ..._state import record
+from ..._saving.state import record
 from ..._terms import (
     BasisTerm,
     ExposureTerm,
@@ -17,7 +18,6 @@ from ..._terms import (
     Term,
     Version,
 )
-from ..._typing import Array
 from ..uncertainty import BasePosterior, Comparison, FormAverage, Point
 from .versions import summed_under
 

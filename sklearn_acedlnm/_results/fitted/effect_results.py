@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._arguments import interval, number, result_frame
+from ..._common.aliases import Array, Column, Label
+from ..._common.arguments import interval, number, result_frame
+from ..._common.warn import warn
 from ..._frame.table import listing
 from ..._terms import CrossBasis, ExposureTerm, LagTerm, SingleIndexForm
-from ..._typing import Array, Column, Label
-from ..._warn import warn
 from ..uncertainty import Comparison, Kind, Quantity, Sampling
 from .effect import Effect
 from .effect_fit import EffectFit

@@ -15,8 +15,9 @@ Evidence judges a form together with its priors. `log_predictive_score` judges t
 import numpy as np
 from scipy import stats
 
-from ..._terms import AceForm, ExposureTerm, sd_prior
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._terms import AceForm, ExposureTerm
+from ..._terms.core import sd_prior
 from .fit import Fit
 
 

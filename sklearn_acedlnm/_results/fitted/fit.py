@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from ..._design import Design
 from ..._families import FAMILIES
 from ..._frame.exposure import Rows, noted_axis
+from ..._saving.state import record
 from ..._solver import Solution
-from ..._state import record
 from ..._terms import (
     AceForm,
     BasisTerm,
@@ -20,8 +22,6 @@ from ..._terms import (
     ProcessTerm,
     total,
 )
-from ..._typing import Array
-from ..._warn import warn
 from ...exceptions import IncompleteHistoryWarning
 from ..uncertainty import Posterior
 from .effect_fit import EffectFit

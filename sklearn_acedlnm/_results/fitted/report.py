@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from ..._state import record
+from ..._saving.state import record
 
 
 @record("block_report")

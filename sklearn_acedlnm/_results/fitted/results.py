@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._common.aliases import Array, RowValues, TableLike
 from ..._design import read_outcome
 from ..._frame.exposure import Rows
 from ..._frame.table import Table
-from ..._typing import Array, RowValues, TableLike
 from .effect_results import EffectResults
 from .fit import Fit
 

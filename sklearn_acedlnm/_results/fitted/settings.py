@@ -6,13 +6,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..._arguments import number
+from ..._common.aliases import Column, Label, Time
+from ..._common.arguments import number
+from ..._common.warn import warn
 from ..._frame.dates import as_times
 from ..._frame.exposure import Categories
 from ..._frame.table import listing, plain
 from ..._terms import BasisTerm, ExposureTerm, FittedTerm, Modifier
-from ..._typing import Column, Label, Time
-from ..._warn import warn
 from .effect import warn_outside
 from .effect_fit import EffectFit
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._terms import BasisTerm, ExposureTerm, FittedTerm, Linearization, Version, total
-from ..._typing import Array
 
 
 def steady_version(

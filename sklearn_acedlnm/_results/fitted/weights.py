@@ -1,9 +1,9 @@
 """The weights of the rows that a result is asked about. A fit keeps none, so they are passed."""
 
+from ..._common.aliases import Array, RowValues
+from ..._common.warn import warn
 from ..._design import read_weight
 from ..._frame.table import Table
-from ..._typing import Array, RowValues
-from ..._warn import warn
 from .report import Report
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..._common.aliases import Array
 from ..._solver import Process
 from ..._solver.latent import steps_between
-from ..._typing import Array
 
 _N_HORIZONS = 16  # evenly spaced in the logarithm; the factor is interpolated between them
 _LONGEST_HORIZON = 2  # in units of the process's memory, 1 / (1 - rho)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from ..._common.aliases import Array
 from ..._terms import CovariateTerm, Linearization, SplineBasis
-from ..._typing import Array
 from ..fitted import Fit
 from ..uncertainty import CovarianceLike, Posterior
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from ..._arguments import check_level, result_frame
-from ..._docstrings import shared_docs
+from ..._common.aliases import Array, RowValues, TableLike
+from ..._common.arguments import check_level, result_frame
+from ..._common.docstrings import shared_docs
+from ..._common.linalg import TINY
 from ..._families import FAMILIES
 from ..._frame.exposure import Rows, categories_of
-from ..._linalg import TINY
 from ..._terms import total
-from ..._typing import Array, RowValues, TableLike
 from ..fitted import BATCH_ROWS, ExposureChoice, Fit, Results, row_weights
 from . import forecast, predictive
 from .local_splines import with_local_splines

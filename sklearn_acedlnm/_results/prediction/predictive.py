@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from ..._common.aliases import Array
+from ..._common.linalg import TINY
 from ..._families import FAMILIES, Family
-from ..._linalg import TINY
-from ..._typing import Array
 
 _BATCH_CELLS = 200_000  # rows times nodes that are held at once
 

@@ -6,10 +6,10 @@ from itertools import islice
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._frame.exposure import QUANTILE_LEVELS
 from ..._frame.table import listing
 from ..._terms import AceForm, AverageForm, ExposureTerm, Linearization
-from ..._typing import Array
 from ..effects import collinear_exposures, joint
 from ..fitted import Effect, EffectResults, Results
 from ..uncertainty import Comparison, Quantity

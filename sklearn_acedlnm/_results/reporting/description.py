@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from ..._docstrings import shared_docs
+from ..._common.docstrings import shared_docs
 from ..._solver.covariance import BANDWIDTH
 from ..._terms import (
     BasisTerm,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._frame.exposure import QUANTILE_LEVELS
-from ..._typing import Array
 from ..fitted import Effect, EffectResults
 from ..uncertainty import Comparison
 from .prose import ordinal

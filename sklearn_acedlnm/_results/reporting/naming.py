@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
-from ..._typing import Column
+from ..._common.aliases import Column
 from .prose import listed
 
 # By column: a text, or a name and a unit. A column that the model lacks is no error, so that one

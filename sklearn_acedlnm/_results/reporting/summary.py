@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..._arguments import LIMIT_COLUMNS, check_level
-from ..._docstrings import shared_docs
+from ..._common.aliases import Array
+from ..._common.arguments import LIMIT_COLUMNS, check_level
+from ..._common.docstrings import shared_docs
 from ..._frame.exposure import Numbers
-from ..._state import public
+from ..._saving.state import public
 from ..._terms import (
     CovariateTerm,
     ExposureTerm,
@@ -22,7 +23,6 @@ from ..._terms import (
     Modifier,
     Term,
 )
-from ..._typing import Array
 from ..checks import all_checks
 from ..effects import WaldTestResult, curves, modification_test
 from ..fitted import EffectResults, Results

@@ -9,12 +9,12 @@ averages the sums, and `projection` is the public function.
 """
 
 from .gather import gather_scenarios
-from .lines import Baseline, Cells, Totals, cell_codes, check_parts, projection_frame
+from .lines import Baseline, LineCells, Totals, cell_codes, check_parts, projection_frame
 from .projection import project, projection_table, totals_of
 
 __all__ = [
     "Baseline",
-    "Cells",
+    "LineCells",
     "Totals",
     "cell_codes",
     "check_parts",

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from ..._frame.table import measurement_notes
-from ..._typing import Array
-from ..._warn import warn
 
 # The spread of an exposure is the distance between its 5th and its 95th percentile.
 _PERCENTILES = (0, 5, 50, 95, 100)

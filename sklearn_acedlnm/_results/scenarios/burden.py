@@ -17,10 +17,10 @@ from typing import Self, TypeAlias
 import numpy as np
 from scipy import sparse, special
 
+from ..._common.aliases import Array
 from ..._frame.exposure import Exposure, Rows, Window
 from ..._frame.grid import Observations
 from ..._terms import AverageForm, ExposureTerm, FittedTerm, Linearization, total
-from ..._typing import Array
 from ..attribution import SPLINE_REACH, Burden, Change, near, windows
 from ..uncertainty import Point
 from .table import Record

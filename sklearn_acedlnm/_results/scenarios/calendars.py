@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._common.aliases import Array
 from ..._frame.dates import DAY, HOUR, MINUTE, YEAR, to_dates
 from ..._frame.exposure import Axis
 from ..._frame.grid import Grid
 from ..._frame.table import Table
-from ..._typing import Array
 
 _MONTH_DAYS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 # The days of each month in the calendars whose years are all alike, by their names in the CF

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from ..._common.aliases import Array, Column, RowValues, TableLike
 from ..._design import read_outcome
 from ..._frame.exposure import Rows
 from ..._frame.table import as_table
 from ..._terms import BasisTerm, FittedTerm
-from ..._typing import Array, Column, RowValues, TableLike
 from ..attribution import (
     Burden,
     Change,
@@ -24,7 +24,7 @@ from ..attribution import (
 )
 from ..fitted import ExposureChoice, ModifierChoice, Results, row_weights
 from .burden import SeriesBurden, SeriesChange, SeriesHistories
-from .lines import Cells
+from .lines import LineCells
 from .observed import NO_SERIES, Observed
 from .table import read_scenarios
 from .unchanged import Unchanged
@@ -37,7 +37,7 @@ class GatheredScenarios:
     burdens: list[Burden]
     extrapolated: list[Burden]  # the same, with only exposures beyond the fitted range replaced
     codes: Array
-    cells: Cells
+    cells: LineCells
     lengths: Array
 
 

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..._arguments import check_level
+from ..._common.aliases import Array, Column, Label
+from ..._common.arguments import check_level
+from ..._common.warn import warn
 from ..._frame.table import as_labels, listing, plain
 from ..._terms import level_rows
-from ..._typing import Array, Column, Label
-from ..._warn import warn
 from ..attribution import attributable_frame
 from ..uncertainty import NormalMixture
 from .series import joint_codes
@@ -55,7 +55,7 @@ def ranked(joint: Array) -> tuple[Array, Array]:
 
 
 @dataclass
-class Cells:
+class LineCells:
     """The labels of each cell: a column for each of ``by``, and then that of the ``ensemble``."""
 
     labels: pd.DataFrame
@@ -117,7 +117,7 @@ class Cells:
 
 
 def projection_frame(
-    cells: Cells,
+    cells: LineCells,
     numbers: Array,
     fractions: Array,
     totals: Totals,
@@ -163,7 +163,7 @@ def _over_members(bounds: Array, lines: Array, level: float) -> Array:
     return np.array([found[0], found[:2].min(axis=0), found[[0, 2]].max(axis=0)])
 
 
-def _check_lengths(cells: Cells, lengths: Array, baselines: Array) -> None:
+def _check_lengths(cells: LineCells, lengths: Array, baselines: Array) -> None:
     unequal = np.abs(lengths / lengths[baselines] - 1)
     if unequal.max() > _SAME_LENGTH:
         cell = int(unequal.argmax())
@@ -177,7 +177,7 @@ def _check_lengths(cells: Cells, lengths: Array, baselines: Array) -> None:
         )
 
 
-def check_parts(cells: Cells, shortest: Array, longest: Array, parts: str) -> None:
+def check_parts(cells: LineCells, shortest: Array, longest: Array, parts: str) -> None:
     """Warn if a cell adds up ``parts``, such as sites, that count different numbers of steps."""
     unequal = 1 - shortest / longest
     if unequal.max() > _LIKE_LENGTH:
@@ -189,7 +189,7 @@ def check_parts(cells: Cells, shortest: Array, longest: Array, parts: str) -> No
         )
 
 
-def _check_members(cells: Cells, lines: Array, lengths: Array) -> None:
+def _check_members(cells: LineCells, lines: Array, lengths: Array) -> None:
     longest = pd.Series(lengths).groupby(lines).transform("max").to_numpy()
     if (1 - lengths / longest).max() > _LIKE_LENGTH:
         cell = int((lengths / longest).argmin())

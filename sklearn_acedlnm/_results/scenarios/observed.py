@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from ..._frame.exposure import (
     Axis,
     Categories,
@@ -18,8 +20,6 @@ from ..._frame.exposure import (
     refuse_unseen,
 )
 from ..._terms import level_rows
-from ..._typing import Array
-from ..._warn import warn
 from ..fitted import Results
 from .calendars import Dating
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..._arguments import check_level
-from ..._docstrings import shared_docs
-from ..._typing import Array, Column, RowValues, TableLike
+from ..._common.aliases import Array, Column, RowValues, TableLike
+from ..._common.arguments import check_level
+from ..._common.docstrings import shared_docs
 from ..attribution import Ranges, References, burden_estimates, burden_limits, noted_reference
 from ..fitted import ExposureChoice, Fit, ModifierChoice, Results
 from .gather import GatheredScenarios, gather_scenarios

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..._common.aliases import Array
 from ..._frame.grid import Observations, axis_keys
 from ..._frame.table import Table, listing
 from ..._terms import level_rows
-from ..._typing import Array
 from .calendars import Dating, Reading
 
 

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._common.aliases import Array, Column
+from ..._common.warn import warn
 from ..._frame.exposure import Exposure, Rows
 from ..._frame.grid import SERIES_SPACING, Observations
 from ..._frame.table import Labels, Table, as_labels, as_list, plain, spelling_notes
 from ..._splines import sample_spline
-from ..._typing import Array, Column
-from ..._warn import warn
 from ...exceptions import BridgedGapWarning, IncompleteHistoryWarning
 from ..attribution import SPLINE_REACH
 from .bias import Pair, check_scenarios
 from .calendars import Dating
-from .lines import Cells, check_parts, ranked
+from .lines import LineCells, check_parts, ranked
 from .observed import Observed
 from .series import Placed, joint_codes, place
 
@@ -45,7 +45,7 @@ class ScenarioRows:
         The exposures, by name.
     codes : ndarray of shape (n_table_rows,)
         Each row's cell, which is -1 if it does not count.
-    cells : Cells
+    cells : LineCells
         Their labels.
     lengths : ndarray of shape (n_cells,)
         Their steps, without leap days.
@@ -56,7 +56,7 @@ class ScenarioRows:
     weight: Array
     records: dict[str, Record]
     codes: Array
-    cells: Cells
+    cells: LineCells
     lengths: Array
 
 
@@ -107,7 +107,7 @@ def read_scenarios(
     codes[order], examples = ranked(
         joint_codes([each.codes[order] for each in labels.values()], len(order))
     )
-    cells = Cells(_label_frame(table, labels, order[examples]), member)
+    cells = LineCells(_label_frame(table, labels, order[examples]), member)
     # An absent step has been named already if it leaves a gap in some history.
     lagged = [each for each in exposures if each.name not in sustained and each.columns.max_lag]
     if all(each.absent is not None or each.only_lag is not None for each in lagged):

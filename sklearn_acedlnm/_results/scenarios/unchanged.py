@@ -9,11 +9,11 @@ from typing import Self
 
 import numpy as np
 
+from ..._common.aliases import Array
+from ..._common.warn import warn
 from ..._frame.exposure import Exposure, Numbers, Rows
 from ..._frame.table import Table
 from ..._terms import ExposureTerm, FittedTerm, Version
-from ..._typing import Array
-from ..._warn import warn
 from ..attribution import check_modifier, modifiers_of
 from ..fitted import Fit, ModifierChoice, held_values
 from .burden import SeriesHistories

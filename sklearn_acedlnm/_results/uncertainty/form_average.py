@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arguments import check_level
+from ..._common.aliases import Array
+from ..._common.arguments import check_level
 from ..._terms import Linearization
-from ..._typing import Array
 from .interface import BasePosterior, Comparison, Point, Quantity, Sampling
 from .limits import widened_to_band
 from .posterior import limits_about

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._terms import Linearization
-from ..._typing import Array
 from .mixture import NormalMixture
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from ..._arguments import check_level
-from ..._linalg import TINY
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.arguments import check_level
+from ..._common.linalg import TINY
 
 # A curve has no error at its reference. A spread under this share of the largest is taken for
 # rounding, so that such a point cannot set the width of a band.

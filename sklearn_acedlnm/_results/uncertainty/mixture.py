@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._linalg import TINY
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.linalg import TINY
 
 # The search ends after a step this short, in the narrowest component's SD. Chebyshev's method
 # cubes the error at each step, so what is then left is about 1e-9 of that SD.

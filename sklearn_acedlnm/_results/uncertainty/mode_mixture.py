@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..._linalg import TINY
+from ..._common.aliases import Array
+from ..._common.linalg import TINY
 from ..._terms import Linearization
-from ..._typing import Array
 from .interface import CovarianceLike
 from .smoothing import N_NODES, PAIRING, SmoothingNodes, SmoothingPath
 

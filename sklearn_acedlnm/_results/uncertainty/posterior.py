@@ -17,12 +17,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import linalg
 
-from ..._arguments import check_level
-from ..._linalg import TINY
+from ..._common.aliases import Array
+from ..._common.arguments import check_level
+from ..._common.linalg import TINY
+from ..._saving.state import record
 from ..._solver import Covariance, Rival
-from ..._state import record
 from ..._terms import Linearization
-from ..._typing import Array
 from .interface import BasePosterior, CoefficientDraws, CovarianceLike, Kind, Quantity, Sampling
 from .limits import widened_to_band
 from .mixture import NormalMixture
@@ -377,7 +377,7 @@ def _variances(jacobian: Array, covariance: Array) -> Array:
 def _scaled_eigh(covariance: Array) -> tuple[Array, Array, Array]:
     """Return the standard deviations, and the eigenvalues and eigenvectors of the correlations.
 
-    The roots in `_linalg` use another eigensolver. The root of an eigenvalue near zero magnifies
+    The roots in `linalg` use another eigensolver. The root of an eigenvalue near zero magnifies
     the difference in rounding to about 1e-8, which would show in seeded draws and pooled fits.
     """
     scale = np.sqrt(np.maximum(covariance.diagonal(), TINY))

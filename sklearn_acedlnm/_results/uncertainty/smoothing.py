@@ -28,9 +28,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from ..._linalg import TINY
-from ..._terms import sd_prior
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.linalg import TINY
+from ..._terms.core import sd_prior
 
 # The equally likely values that stand for each lambda. Every interval costs in proportion to it.
 N_NODES = 13

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 
 NO_GROUP = -1  # in place of a group's number, for what lies in the core or spans several groups
 

@@ -18,8 +18,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._jit import subroutine
-from ..._typing import Array
 
 _Values = TypeVar("_Values", float, Array)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from .arrow import NO_GROUP, Arrow, Pattern, flat, transposed
 from .tangent import TangentSystem
 

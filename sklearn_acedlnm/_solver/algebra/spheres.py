@@ -8,7 +8,7 @@ tangent space, and the result is scaled back to unit length.
 import numpy as np
 from scipy import sparse
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from .arrow import NO_GROUP, Arrow, Pattern, transposed
 from .tangent import Normals, TangentSystem
 

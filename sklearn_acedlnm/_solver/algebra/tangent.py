@@ -24,8 +24,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from ..._common.aliases import Array
 from ..._jit import kernel, subroutine
-from ..._typing import Array
 from .arrow import Arrow, diagonals, flat, transposed
 
 

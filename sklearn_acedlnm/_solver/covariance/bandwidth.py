@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from .bartlett import bartlett_gram
 
 # In steps, so a month of daily data. A longer one would miss less of the correlation, and would

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._jit import kernel
-from ..._typing import Array
 
 _SLAB = 1024  # windows at a time, so that their sums take little memory
 

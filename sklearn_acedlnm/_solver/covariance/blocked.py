@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._state import record
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._saving.state import record
 from ..algebra import diagonals
 
 

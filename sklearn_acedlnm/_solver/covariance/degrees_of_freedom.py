@@ -6,7 +6,7 @@ the information, and P projects on the spheres' tangent space, then M = P - V S.
 
 from typing import NamedTuple
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..algebra import Penalties, TangentSystem
 from ..latent import ProcessPrior
 from ..optimize import Evaluation, Problem

@@ -15,7 +15,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..latent import CrossedLikelihood, ProcessPrior, ProfileLikelihood, kalman
 from ..likelihood import WorkingModel
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..algebra import Pattern
 from ..latent import kalman
 from ..likelihood import steps_of

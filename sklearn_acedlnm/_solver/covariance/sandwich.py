@@ -17,8 +17,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._terms import Block
-from ..._typing import Array
 from ..algebra import diagonals, flat, transposed
 from ..latent import kalman
 from ..likelihood import WorkingModel, series_of, steps_of

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._terms import Block
-from ..._typing import Array
 
 
 class SplitPenalty(NamedTuple):

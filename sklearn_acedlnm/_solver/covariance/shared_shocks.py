@@ -14,8 +14,8 @@ z² a mean of one, so the weight is the share of z² that is signal (James and S
 import numpy as np
 import pandas as pd
 
+from ..._common.aliases import Array
 from ..._terms import Block
-from ..._typing import Array
 from ..likelihood import WorkingModel, level_columns, series_of, steps_of
 from .bandwidth import LEAST_WINDOWS, bandwidth_for
 from .innovations import forecast_errors

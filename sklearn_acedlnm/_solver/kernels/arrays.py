@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 
 _Room = TypeVar("_Room")
 

@@ -21,10 +21,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._families import RowDerivatives
 from ..._jit import kernel, subroutine
 from ..._splines import combine
-from ..._typing import Array
 from .arrays import aligned_zeros, kept_by_thread
 from .jacobian import (
     BASIS,

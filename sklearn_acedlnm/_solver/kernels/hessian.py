@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._jit import kernel
-from ..._typing import Array
 from .arrays import aligned_zeros, kept_by_thread
 from .jacobian import (
     BASIS,

@@ -26,9 +26,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._jit import kernel, subroutine
 from ..._splines import Four, combine, cubic_basis
-from ..._typing import Array
 from .arrays import aligned_zeros
 from .products import CACHED_ROWS
 from .simd import (

@@ -9,8 +9,8 @@ and need matrices in C order whose width is a multiple of four.
 import numpy as np
 from numba.extending import register_jitable
 
+from ..._common.aliases import Array
 from ..._jit import kernel
-from ..._typing import Array
 from .simd import add_product_run
 
 # Kernels work through the rows in batches of this many. A batch is read once for each tile of the

@@ -9,8 +9,8 @@ first ``n_square`` rows are square. Any later ones belong to the levels of a lar
 never meet each other, and keep their diagonal entry in column ``n_square``.
 """
 
+from ..._common.aliases import Array
 from ..._jit import kernel, subroutine
-from ..._typing import Array
 
 PADDING = -1  # as an index, this reaches the spare entry with which every raw vector ends
 

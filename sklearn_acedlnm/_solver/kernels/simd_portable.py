@@ -8,8 +8,8 @@ from collections.abc import Callable
 from numba.core import types
 from numba.extending import overload, register_jitable
 
+from ..._common.aliases import Array
 from ..._splines import Four
-from ..._typing import Array
 
 Operand = Four | float  # a quad, or one number for all four lanes
 Weights = tuple[float, ...]  # one for each row of a tile

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._families import Family
 from ..._terms import Block, StrataBlock
-from ..._typing import Array
 from ..algebra import Arrow
 from ..kernels import distinct, padded_size, scatter
 from ..kernels.determinant import StatePosterior
@@ -23,9 +23,9 @@ from ..likelihood import (
     FixedPart,
     Intercepts,
     Likelihood,
+    LikelihoodPoint,
     Moments,
     Outcome,
-    Point,
     RawSums,
     Sensitivities,
 )
@@ -61,7 +61,7 @@ class CrossedMode(LatentMode):
         return self.intercepts
 
 
-def _mode_at(point: Point) -> CrossedMode:
+def _mode_at(point: LikelihoodPoint) -> CrossedMode:
     assert isinstance(point.latent, CrossedMode)
     return point.latent
 
@@ -98,7 +98,7 @@ class CrossedLikelihood(ProfileLikelihood):
 
     # The mode
 
-    def _joint_guess(self, fixed: list[FixedPart], near: Point | None) -> Array:
+    def _joint_guess(self, fixed: list[FixedPart], near: LikelihoodPoint | None) -> Array:
         """Return the mode of the quadratic model at ``near``, with that point's prior."""
         eta = self._in_row_order(lambda number: fixed[number].eta)
         if near is None or near.latent is None:
@@ -107,8 +107,12 @@ class CrossedLikelihood(ProfileLikelihood):
         return _mode_at(near).joint.solve(self.crossing.sums(working + self.by_row(near, "score")))
 
     def evaluate(
-        self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None
-    ) -> Point:
+        self,
+        coef: Array,
+        psi: float,
+        near: LikelihoodPoint | None = None,
+        process: Array | None = None,
+    ) -> LikelihoodPoint:
         """Find the states and the intercepts together, by the steps of `ProfileLikelihood`."""
         old = _mode_at(near) if near is not None and near.latent else None
         prior = self._prior(old, _LEFT_OUT if old is None and process is None else process)
@@ -159,12 +163,12 @@ class CrossedLikelihood(ProfileLikelihood):
                     joint=joint,
                 )
                 value += 0.5 * float(step @ gradient)
-                return Point(coef, psi, fits, value, (by_psi, by_psi_twice), mode)
+                return LikelihoodPoint(coef, psi, fits, value, (by_psi, by_psi_twice), mode)
             step = prior.safe_step(
                 step, self.unit
             )  # both parts alike, since they offset each other
             values = values + step
-        return Point(coef, psi, fits, np.nan, (np.nan, np.nan))
+        return LikelihoodPoint(coef, psi, fits, np.nan, (np.nan, np.nan))
 
     def _take_last_step(self, fits: list[ChunkFit], step: Array) -> float:
         change = 0.0
@@ -182,7 +186,7 @@ class CrossedLikelihood(ProfileLikelihood):
 
     # Derivatives in the coefficients and the extra parameters
 
-    def _accumulate(self, point: Point) -> RawSums:
+    def _accumulate(self, point: LikelihoodPoint) -> RawSums:
         """Add up the derivatives with the latent values held, and subtract B'SB, for B = Z'WJ."""
         sums = Likelihood._accumulate(self, point)
         if point.latent is None:
@@ -200,7 +204,7 @@ class CrossedLikelihood(ProfileLikelihood):
         sums.information[:, :n_raw] -= cross[:, :n_raw].T @ mode.response
         return sums
 
-    def differentiate(self, point: Point, inverse: Arrow, exact: bool) -> Sensitivities:
+    def differentiate(self, point: LikelihoodPoint, inverse: Arrow, exact: bool) -> Sensitivities:
         """Return what LAML's gradient needs, by the steps of `ProfileLikelihood.differentiate`."""
         mode, n, n_raw = _mode_at(point), len(self.labels), self.layout.n_raw
         prior, response = mode.prior, mode.response
@@ -244,7 +248,12 @@ class CrossedLikelihood(ProfileLikelihood):
         )
 
     def _differentiate_chunks(
-        self, point: Point, raw_inverse: Array, exact: bool, spread: Array, variance: Array
+        self,
+        point: LikelihoodPoint,
+        raw_inverse: Array,
+        exact: bool,
+        spread: Array,
+        variance: Array,
     ) -> tuple[Array, float, Array]:
         """Add up `Chunk.differentiate`, for which each row has a state of its own: the sum u + a.
 
@@ -298,20 +307,22 @@ class CrossedLikelihood(ProfileLikelihood):
 
     # Products with the Jacobian, which is J - ZM
 
-    def jacobian_parts(self, point: Point, matrix: Array) -> Iterator[tuple[Array, Array]]:
+    def jacobian_parts(
+        self, point: LikelihoodPoint, matrix: Array
+    ) -> Iterator[tuple[Array, Array]]:
         followed = _mode_at(point).response @ self.layout.to_raw(matrix)[:-1]
         parts = Likelihood.jacobian_parts(self, point, matrix)
         for number, (rows, product) in enumerate(parts):
             product -= self._by_row(followed, number)
             yield rows, product
 
-    def residual_sums(self, point: Point, matrix: Array) -> Array:
+    def residual_sums(self, point: LikelihoodPoint, matrix: Array) -> Array:
         """Return the weighted sums of (J - ZM) ``matrix`` by state. They are QM ``matrix``."""
         mode = _mode_at(point)
         followed = mode.response[: len(self.labels)] @ self.layout.to_raw(matrix)[:-1]
         return np.column_stack([mode.prior.times(column) for column in followed.T])
 
-    def latent_fit(self, point: Point, scores: Array) -> Array:
+    def latent_fit(self, point: LikelihoodPoint, scores: Array) -> Array:
         mode, ones = _mode_at(point), np.ones(len(scores))
         sums = np.zeros((len(mode.joint_step), scores.shape[1]))
         for places in (self.of_rows, self._intercepts):

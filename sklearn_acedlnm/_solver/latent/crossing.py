@@ -17,9 +17,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import linalg
 
+from ..._common.aliases import Array
 from ..._frame.table import memory
 from ..._sparse import Front, FrontalFactor
-from ..._typing import Array
 from .priors import ProcessPrior
 
 # The fewest states that are eliminated at once. Fewer would spend their time in Python.

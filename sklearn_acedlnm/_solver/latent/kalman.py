@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._jit import kernel
-from ..._typing import Array
 
 # The filter makes a column decay geometrically wherever its entries are zero. Left alone it would
 # reach the subnormal numbers, on which arithmetic is very slow. So this is added to every entry: it

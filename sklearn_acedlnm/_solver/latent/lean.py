@@ -9,10 +9,10 @@ import weakref
 from collections.abc import Sequence
 from functools import partial
 
+from ..._common.aliases import Array
 from ..._families import Family
 from ..._terms import Block
-from ..._typing import Array
-from ..likelihood import Chunk, ChunkFit, FixedPart, OnDemand, Outcome, Point
+from ..likelihood import Chunk, ChunkFit, FixedPart, LikelihoodPoint, OnDemand, Outcome
 from . import state_sums
 from .priors import Prior, ProcessPrior
 from .profile import LatentMode, ProfileLikelihood, mode_at
@@ -38,7 +38,7 @@ class LeanProfileLikelihood(ProfileLikelihood):
 
     def __init__(self, blocks: list[Block], outcome: Outcome, family: Family) -> None:
         super().__init__(blocks, outcome, family)
-        self._latest: weakref.ref[Point] | None = None
+        self._latest: weakref.ref[LikelihoodPoint] | None = None
         self._chunk_states = [
             (chunk, segment.states, states)
             for segment in self.segments
@@ -46,14 +46,20 @@ class LeanProfileLikelihood(ProfileLikelihood):
         ]
 
     def evaluate(
-        self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None
-    ) -> Point:
+        self,
+        coef: Array,
+        psi: float,
+        near: LikelihoodPoint | None = None,
+        process: Array | None = None,
+    ) -> LikelihoodPoint:
         point = super().evaluate(coef, psi, near, process)
         if point.latent is not None:
             self._latest = weakref.ref(point)
         return point
 
-    def _first_guess(self, fixed: list[FixedPart], prior: Prior, near: Point | None) -> Array:
+    def _first_guess(
+        self, fixed: list[FixedPart], prior: Prior, near: LikelihoodPoint | None
+    ) -> Array:
         guess = super()._first_guess(fixed, prior, near)
         for point in (near, self._latest() if self._latest else None):
             if point is None or (mode := mode_at(point)) is None:

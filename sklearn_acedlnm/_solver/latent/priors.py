@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._families import Family
-from ..._typing import Array
 from ..likelihood import Moments, Outcome
 from .kalman import KalmanFactor
 

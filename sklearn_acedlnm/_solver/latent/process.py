@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._frame.grid import SERIES_SPACING
-from ..._state import record
-from ..._typing import Array
+from ..._saving.state import record
 
 
 def steps_between(earlier: Array, later: Array) -> Array:

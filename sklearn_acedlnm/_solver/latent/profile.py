@@ -18,9 +18,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._families import Family
 from ..._terms import Block, ProcessBlock, StrataBlock
-from ..._typing import Array
 from ..algebra import Arrow
 from ..kernels import distinct
 from ..likelihood import (
@@ -31,9 +31,9 @@ from ..likelihood import (
     FixedPart,
     Intercepts,
     Likelihood,
+    LikelihoodPoint,
     Moments,
     Outcome,
-    Point,
     RawSums,
     Sensitivities,
     latent_block,
@@ -98,7 +98,7 @@ class LatentMode:
         vars(self).pop("factor", None)
 
 
-def mode_at(point: Point | None) -> LatentMode | None:
+def mode_at(point: LikelihoodPoint | None) -> LatentMode | None:
     """Return the states of a point, if there is a point and it has any."""
     if point is not None and isinstance(point.latent, LatentMode):
         return point.latent
@@ -106,7 +106,7 @@ def mode_at(point: Point | None) -> LatentMode | None:
 
 
 def average_information(
-    point: Point,
+    point: LikelihoodPoint,
     mode: LatentMode,
     forces: Sequence[Array] | Array,
     moves: Sequence[Array] | Array,
@@ -264,7 +264,9 @@ class ProfileLikelihood(Likelihood):
         eta = self._in_row_order(lambda number: fixed[number].eta)
         return self.flat_prior.start(self.of_rows, self.outcome, eta)
 
-    def _first_guess(self, fixed: list[FixedPart], prior: Prior, near: Point | None) -> Array:
+    def _first_guess(
+        self, fixed: list[FixedPart], prior: Prior, near: LikelihoodPoint | None
+    ) -> Array:
         """Return the states' mode under the quadratic model of the likelihood at ``near``.
 
         That is S Z'W(z - fixed part), with the weights W and the working response z of ``near``.
@@ -284,8 +286,12 @@ class ProfileLikelihood(Likelihood):
         return factor.solve(right)
 
     def evaluate(
-        self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None
-    ) -> Point:
+        self,
+        coef: Array,
+        psi: float,
+        near: LikelihoodPoint | None = None,
+        process: Array | None = None,
+    ) -> LikelihoodPoint:
         """Find the states by Newton's method, from a guess that ``near`` gives.
 
         ``process`` holds the parameters of `ProcessPrior`; by default, those of ``near``. With
@@ -328,11 +334,11 @@ class ProfileLikelihood(Likelihood):
                 mode = LatentMode(prior, values + step, step, weight)
                 mode.factor = factor
                 value += 0.5 * float(step @ gradient)
-                return Point(coef, psi, fits, value, (by_psi, by_psi_twice), mode)
+                return LikelihoodPoint(coef, psi, fits, value, (by_psi, by_psi_twice), mode)
             step = prior.safe_step(step, self.unit)
             values = values + step
             del factor, gradient, weight  # like the fits, they would be in memory twice
-        return Point(coef, psi, fits, np.nan, (np.nan, np.nan))
+        return LikelihoodPoint(coef, psi, fits, np.nan, (np.nan, np.nan))
 
     def _fit_rows(
         self, fixed: list[FixedPart], values: Array, psi: float
@@ -367,7 +373,7 @@ class ProfileLikelihood(Likelihood):
 
     # Derivatives in the coefficients and the extra parameters
 
-    def _accumulate(self, point: Point) -> RawSums:
+    def _accumulate(self, point: LikelihoodPoint) -> RawSums:
         """Add up the derivatives with the states held, and subtract B'SB from the information.
 
         The gradient needs no correction, because the states are at their mode.
@@ -385,7 +391,7 @@ class ProfileLikelihood(Likelihood):
     def gross_information(self, expansion: Expansion) -> Array:
         return self.expand(replace(expansion.point, latent=None)).information.full_diagonal()
 
-    def differentiate(self, point: Point, inverse: Arrow, exact: bool) -> Sensitivities:
+    def differentiate(self, point: LikelihoodPoint, inverse: Arrow, exact: bool) -> Sensitivities:
         """Return what LAML's gradient needs, allowing for how the states' mode moves.
 
         The states follow the coefficients by -M. They follow an extra parameter by S times its
@@ -444,7 +450,12 @@ class ProfileLikelihood(Likelihood):
         ]
 
     def _differentiate_rows(
-        self, point: Point, mode: LatentMode, inverse: Arrow, exact: bool, columns: list[Array]
+        self,
+        point: LikelihoodPoint,
+        mode: LatentMode,
+        inverse: Arrow,
+        exact: bool,
+        columns: list[Array],
     ) -> tuple[Array, float]:
         """Add up `Segment.differentiate`, with its vectors in the coefficients."""
         assert mode.carried is not None
@@ -477,7 +488,9 @@ class ProfileLikelihood(Likelihood):
 
     # Products with the Jacobian, which is J - ZM since the states follow the coefficients
 
-    def jacobian_parts(self, point: Point, matrix: Array) -> Iterator[tuple[Array, Array]]:
+    def jacobian_parts(
+        self, point: LikelihoodPoint, matrix: Array
+    ) -> Iterator[tuple[Array, Array]]:
         """Yield each chunk's rows with their part of (J - ZM) ``matrix``, chain after chain."""
         mode, raw = mode_at(point), self.layout.to_raw(matrix)
         assert mode is not None
@@ -498,12 +511,12 @@ class ProfileLikelihood(Likelihood):
                 product -= sums.take(states, axis=0)
                 yield rows, product
 
-    def transpose_times(self, point: Point, matrix: Array) -> Array:
+    def transpose_times(self, point: LikelihoodPoint, matrix: Array) -> Array:
         """Return (J - ZM)' ``matrix``, which is J'(I - WZSZ') ``matrix``."""
         weight = self.by_row(point, "weight")[:, None]
         return super().transpose_times(point, matrix - weight * self.latent_fit(point, matrix))
 
-    def latent_fit(self, point: Point, scores: Array) -> Array:
+    def latent_fit(self, point: LikelihoodPoint, scores: Array) -> Array:
         """Return ZSZ' ``scores``: by row, the states' Newton step for each column of scores."""
         mode = mode_at(point)
         assert mode is not None

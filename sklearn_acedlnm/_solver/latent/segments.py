@@ -27,8 +27,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._terms import Block, IndexBlock
-from ..._typing import Array
 from ..kernels import (
     add_gram,
     add_product,

@@ -3,8 +3,8 @@
 In the kernels, ``states`` gives the state of each row of a chunk.
 """
 
+from ..._common.aliases import Array
 from ..._jit import kernel
-from ..._typing import Array
 from ..kernels import determinant
 
 # The columns of the table, which has a row for each state. The first three are explained in

@@ -22,7 +22,7 @@ from .partition import (
     series_of,
     steps_of,
 )
-from .point import Expansion, Intercepts, Moments, NumericalFailure, Point, Sensitivities
+from .point import Expansion, Intercepts, LikelihoodPoint, Moments, NumericalFailure, Sensitivities
 from .streaming import OnDemand, StreamedLikelihood
 from .working import WorkingModel
 from .workspace import Workspace
@@ -41,7 +41,7 @@ __all__ = [
     "NumericalFailure",
     "OnDemand",
     "Outcome",
-    "Point",
+    "LikelihoodPoint",
     "RawSums",
     "Sensitivities",
     "StreamedLikelihood",

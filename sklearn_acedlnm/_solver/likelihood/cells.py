@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._terms import Block
-from ..._typing import Array
 from ..kernels import distinct
 from .partition import level_columns
 

@@ -10,9 +10,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._families import Family, RowDerivatives
 from ..._terms import Block, CurveBlock, DenseBlock, IndexBlock, LagBlock, SplineBlock, of_kind
-from ..._typing import Array
 from ..kernels import (
     aligned_zeros,
     as_slice,

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._common.aliases import Array
+from ..._common.threads import R, T, map_in_order
 from ..._families import Family
 from ..._terms import Block, CurveBlock, of_kind
-from ..._threads import R, T, map_in_order
-from ..._typing import Array
 from ..algebra import Arrow
 from ..kernels import as_slice, take_rows
 from ..kernels.hessian import HessianSums
@@ -26,7 +26,7 @@ from .cells import Cells, Cut
 from .chunk import Chunk, ChunkFit, Outcome
 from .layout import Layout
 from .partition import is_first_level
-from .point import Expansion, NumericalFailure, Point, Sensitivities
+from .point import Expansion, LikelihoodPoint, NumericalFailure, Sensitivities
 from .workspace import Workspace
 
 # The most rows in a chunk. Longer chunks spend less time in Python, and shorter ones need less
@@ -130,7 +130,7 @@ class Likelihood:
         return self._map(work, items) if self._long_chunks else map(work, items)
 
     def _each_chunk(
-        self, point: Point, work: Callable[[Chunk, ChunkFit], R]
+        self, point: LikelihoodPoint, work: Callable[[Chunk, ChunkFit], R]
     ) -> Iterator[tuple[Chunk, R]]:
         """Yield each chunk with what ``work`` makes of it and its fit at ``point``."""
 
@@ -162,8 +162,12 @@ class Likelihood:
         return value, first, second
 
     def evaluate(
-        self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None
-    ) -> Point:
+        self,
+        coef: Array,
+        psi: float,
+        near: LikelihoodPoint | None = None,
+        process: Array | None = None,
+    ) -> LikelihoodPoint:
         """Return the log-likelihood, which is not finite after an overflow.
 
         ``near`` and ``process`` matter only to a likelihood with latent states.
@@ -171,9 +175,9 @@ class Likelihood:
         psi, raw = float(psi), self.layout.to_raw(coef)
         fits = list(self._map_light(lambda c: c.evaluate(c.predict(raw), psi), self.chunks))
         value, first, second = self._total((fit.sums for fit in fits), psi)
-        return Point(coef, psi, fits, value, (first, second))
+        return LikelihoodPoint(coef, psi, fits, value, (first, second))
 
-    def _accumulate(self, point: Point) -> RawSums:
+    def _accumulate(self, point: LikelihoodPoint) -> RawSums:
         """Add up the gradient and the negative Hessian over the chunks."""
         self.n_hessians += 1
         gradient, information = np.zeros(self.layout.n_raw + 1), self.layout.raw_matrix()
@@ -189,7 +193,7 @@ class Likelihood:
                 chunk.add_to_raw(second, sums.second, curves_only=True)
         return RawSums(gradient, information, second)
 
-    def expand(self, point: Point) -> Expansion:
+    def expand(self, point: LikelihoodPoint) -> Expansion:
         """Return the gradient and the Hessian at ``point``."""
         if not np.isfinite(point.loglik):
             raise NumericalFailure
@@ -200,7 +204,7 @@ class Likelihood:
         information = layout.matrix_from_raw(raw.information)
         return Expansion(point, layout.from_raw(raw.gradient), information, second)
 
-    def curve_step(self, point: Point, precision: Array) -> tuple[Array, float]:
+    def curve_step(self, point: LikelihoodPoint, precision: Array) -> tuple[Array, float]:
         """Return a Newton step in one curve f with all else held, and its decrement.
 
         With g and H the penalized gradient and information of that f, the step is H^-1 g and the
@@ -225,7 +229,7 @@ class Likelihood:
         """Return the diagonal of J'WJ, with no latent state profiled out."""
         return expansion.information.full_diagonal()
 
-    def differentiate(self, point: Point, inverse: Arrow, exact: bool) -> Sensitivities:
+    def differentiate(self, point: LikelihoodPoint, inverse: Arrow, exact: bool) -> Sensitivities:
         """Return what LAML's gradient needs from the rows, at a point that has been expanded.
 
         ``inverse`` is that of the matrix H in LAML's determinant. Apart from the penalties, H is
@@ -245,13 +249,13 @@ class Likelihood:
         gradient = np.array([loglik_by_psi - 0.5 * determinant_by_psi])
         return Sensitivities(by_coef, gradient, forces=psi_force[:, None])
 
-    def weight_sums(self, point: Point) -> Array:
+    def weight_sums(self, point: LikelihoodPoint) -> Array:
         """Return the sum of W, and its derivative in psi."""
         return np.sum([fit.weight_sums() for fit in point.fits], axis=0)
 
     # Values by row, and products with J
 
-    def linear_predictor(self, point: Point) -> Array:
+    def linear_predictor(self, point: LikelihoodPoint) -> Array:
         """Return eta in the order of the rows."""
         return self._in_row_order(lambda number: point.fits[number].eta)
 
@@ -260,11 +264,13 @@ class Likelihood:
         raw = self.layout.to_raw(coef)
         return self._in_row_order(lambda number: self.chunks[number].predict(raw).eta)
 
-    def by_row(self, point: Point, name: str) -> Array:
+    def by_row(self, point: LikelihoodPoint, name: str) -> Array:
         """Return the field ``name`` of `RowDerivatives` in the order of the rows."""
         return self._in_row_order(lambda number: getattr(point.fits[number].derivatives, name))
 
-    def jacobian_parts(self, point: Point, matrix: Array) -> Iterator[tuple[Array, Array]]:
+    def jacobian_parts(
+        self, point: LikelihoodPoint, matrix: Array
+    ) -> Iterator[tuple[Array, Array]]:
         """Yield each chunk's rows with their part of J ``matrix``, group after group of levels."""
         raw = self.layout.to_raw(matrix)
 
@@ -274,7 +280,7 @@ class Likelihood:
         for chunk, part in self._each_chunk(point, work):
             yield chunk.rows, part
 
-    def jacobian_times(self, point: Point, matrix: Array) -> Array:
+    def jacobian_times(self, point: LikelihoodPoint, matrix: Array) -> Array:
         """Return J ``matrix``."""
         product = np.empty((len(self.outcome.y), matrix.shape[1]))
         for rows, part in self.jacobian_parts(point, matrix):
@@ -284,7 +290,7 @@ class Likelihood:
             product[where] = part
         return product
 
-    def transpose_times(self, point: Point, matrix: Array) -> Array:
+    def transpose_times(self, point: LikelihoodPoint, matrix: Array) -> Array:
         """Return J' ``matrix``."""
         raw = np.zeros((self.layout.n_raw + 1, matrix.shape[1]))
 
@@ -295,7 +301,7 @@ class Likelihood:
             np.add.at(raw, chunk.columns, part)
         return self.layout.from_raw(raw)
 
-    def latent_fit(self, point: Point, scores: Array) -> Array | float:
+    def latent_fit(self, point: LikelihoodPoint, scores: Array) -> Array | float:
         """Return, by row, the Newton step of the latent states for each column of ``scores``.
 
         This likelihood has no such states.

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..._common.aliases import Array
 from ..._terms import Block
-from ..._typing import Array
 from ..algebra import Arrow, Pattern, flat, transposed
 from .partition import partition
 

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from .joint import Likelihood
-from .point import Point
+from .point import LikelihoodPoint
 
 # How far an outlier's deviance residual lies beyond the largest that chance would give, in standard
 # deviations. A smaller margin would find milder outliers, and more that are only chance.
 OUTLIER_MARGIN = 1.5
 
 
-def scaled_deviance(likelihood: Likelihood, point: Point) -> Array:
+def scaled_deviance(likelihood: Likelihood, point: LikelihoodPoint) -> Array:
     """Return, for each row at unit weight, twice the log-likelihood that a perfect fit gains."""
     family = likelihood.family
     mean = family.mean(likelihood.linear_predictor(point))

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._frame.grid import SERIES_SPACING
 from ..._terms import Block, IndexBlock, ProcessBlock, StrataBlock, of_kind
-from ..._typing import Array
 from ..algebra import NO_GROUP
 
 # Groups have an overhead, so small terms are quicker in the core. These may be eliminated:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..algebra import Arrow
 from .chunk import ChunkFit
 
@@ -55,7 +55,7 @@ class ProfiledStates(Protocol):
 
 
 @dataclass
-class Point:
+class LikelihoodPoint:
     """The likelihood at one value of the coefficients and of psi."""
 
     coef: Array  # (n_coefficients,)
@@ -69,7 +69,7 @@ class Point:
 class Expansion(NamedTuple):
     """A point with its gradient; the negative Hessian is ``information + second``."""
 
-    point: Point
+    point: LikelihoodPoint
     gradient: Array  # (n_coefficients,)
     information: Arrow  # J'WJ
     second: Arrow | None  # minus the sum of score times d2eta; None if eta is linear

@@ -12,12 +12,12 @@ from typing import overload
 
 import numpy as np
 
-from ..._threads import T
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.threads import T
 from .cells import Cut
 from .chunk import Chunk, ChunkFit
 from .joint import Likelihood, RawSums
-from .point import Point
+from .point import LikelihoodPoint
 
 
 class OnDemand(Sequence[T]):
@@ -47,7 +47,7 @@ class OnDemand(Sequence[T]):
 
 
 @dataclass(kw_only=True)
-class _StreamedPoint(Point):
+class _StreamedPoint(LikelihoodPoint):
     """A point with the sums that would otherwise take another pass."""
 
     weight_sums: Array  # (n_chunks, 2): each `ChunkFit.weight_sums`
@@ -70,8 +70,12 @@ class StreamedLikelihood(Likelihood):
         return OnDemand(lambda number: make(cuts[number].rows, cuts[number].blocks), len(cuts))
 
     def evaluate(
-        self, coef: Array, psi: float, near: Point | None = None, process: Array | None = None
-    ) -> Point:
+        self,
+        coef: Array,
+        psi: float,
+        near: LikelihoodPoint | None = None,
+        process: Array | None = None,
+    ) -> LikelihoodPoint:
         psi, raw, chunks = float(psi), self.layout.to_raw(coef), self.chunks
         sums, weight_sums = np.zeros((len(chunks), 3)), np.zeros((len(chunks), 2))
 
@@ -89,10 +93,10 @@ class StreamedLikelihood(Likelihood):
         point.loglik_by_psi = first, second
         return point
 
-    def _accumulate(self, point: Point) -> RawSums:
+    def _accumulate(self, point: LikelihoodPoint) -> RawSums:
         assert isinstance(point, _StreamedPoint) and point.raw_sums is not None
         return point.raw_sums
 
-    def weight_sums(self, point: Point) -> Array:
+    def weight_sums(self, point: LikelihoodPoint) -> Array:
         assert isinstance(point, _StreamedPoint)
         return point.weight_sums.sum(axis=0)

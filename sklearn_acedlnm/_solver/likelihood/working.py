@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._threads import serial_blas
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._common.threads import serial_blas
 from ..algebra import TangentSystem
 from .joint import Likelihood
-from .point import Point
+from .point import LikelihoodPoint
 
 
 @dataclass
@@ -24,7 +24,7 @@ class WorkingModel:
     """
 
     likelihood: Likelihood
-    point: Point
+    point: LikelihoodPoint
     system: TangentSystem
     inflation: float
 

@@ -3,7 +3,7 @@
 import math
 import threading
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..kernels import aligned_zeros
 from ..kernels.jacobian import ChunkDesign
 

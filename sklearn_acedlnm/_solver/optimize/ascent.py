@@ -9,7 +9,7 @@ the chance that one is wasted, and does not enter LAML.
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..likelihood import Expansion, NumericalFailure
 from .laml import Evaluation
 from .problem import Problem

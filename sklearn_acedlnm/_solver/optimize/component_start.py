@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._terms import sd_prior
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._terms.core import sd_prior
 from ..algebra import fellner_schall_step
 from ..likelihood import Expansion
 from .parameters import Box

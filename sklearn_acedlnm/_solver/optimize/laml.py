@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._terms import sd_prior
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._terms.core import sd_prior
 from ..algebra import Arrow, Penalties, TangentSystem
 from ..likelihood import Expansion, Moments, NumericalFailure, Sensitivities
 from .mode import Mode, ModeFinder

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..algebra import MAX_TURN, SPHERE_RIDGE, Arrow, Spheres, TangentSystem
-from ..likelihood import Expansion, Likelihood, NumericalFailure, Point
+from ..likelihood import Expansion, Likelihood, LikelihoodPoint, NumericalFailure
 from .parameters import PSI
 
 MAX_NEWTON_STEPS = 200  # a safeguard; from a warm start a few are enough
@@ -55,7 +55,7 @@ class Mode(NamedTuple):
     converged: bool
 
 
-def _objective(point: Point, precision: Array) -> float:
+def _objective(point: LikelihoodPoint, precision: Array) -> float:
     return point.loglik - 0.5 * precision @ point.coef**2
 
 
@@ -187,7 +187,9 @@ class ModeFinder:
             fraction *= BACKTRACKING
         return None
 
-    def refit_curve(self, point: Point, precision: Array, least: float) -> Point:
+    def refit_curve(
+        self, point: LikelihoodPoint, precision: Array, least: float
+    ) -> LikelihoodPoint:
         """Refit an f to the weights of a trial point, if its decrement is above ``least``.
 
         A steep f must move with w, along a curved ridge that a straight step leaves. This is a
@@ -225,9 +227,9 @@ class ModeFinder:
         self,
         coef: Array,
         parameters: Array,
-        near: Point | None = None,
+        near: LikelihoodPoint | None = None,
         precision: Array | None = None,
-    ) -> Point:
+    ) -> LikelihoodPoint:
         """Evaluate the likelihood at ``coef`` and the extra ones among ``parameters``.
 
         A point ``near`` saves work on a process. Given the ``precision``, an f may be refitted.

@@ -12,7 +12,7 @@ Those after the lambdas are called the extra parameters.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..._typing import Array
+from ..._common.aliases import Array
 
 # Positions in the vector. The first two exist only with a process.
 PROCESS_PRECISION, PROCESS_MEMORY, PSI = -3, -2, -1

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._terms import Block, CurveBlock, LagBlock, of_kind
-from ..._typing import Array
 from ..algebra import Penalties, Spheres
-from ..likelihood import Expansion, Likelihood, Point, has_strata
+from ..likelihood import Expansion, Likelihood, LikelihoodPoint, has_strata
 from .laml import Criterion
 from .mode import ModeFinder
 from .parameters import PSI
@@ -94,6 +94,8 @@ class PenalizedModel:
         """Return a copy of ``parameters`` in which those that are fixed have their values."""
         return np.where(np.isnan(self.fixed), parameters, self.fixed)
 
-    def expand_at(self, coef: Array, parameters: Array, near: Point | None = None) -> Expansion:
+    def expand_at(
+        self, coef: Array, parameters: Array, near: LikelihoodPoint | None = None
+    ) -> Expansion:
         """Expand the likelihood; a point ``near`` these coefficients saves work on a process."""
         return self.likelihood.expand(self.finder.point_at(coef, parameters, near))

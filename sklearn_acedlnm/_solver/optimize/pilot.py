@@ -10,9 +10,9 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._common.aliases import Array
 from ..._jit import kernel
 from ..._terms import SplineBlock
-from ..._typing import Array
 from ..algebra import fellner_schall_step
 from ..latent import ProfileLikelihood
 from ..likelihood import Expansion, latent_block

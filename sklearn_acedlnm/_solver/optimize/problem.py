@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._families import Family
 from ..._terms import MANY_ROWS, Block
-from ..._typing import Array
 from ..kernels import aligned_zeros, as_slice, padded_size
 from ..latent import CrossedLikelihood, LeanProfileLikelihood, ProfileLikelihood
 from ..likelihood import (

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._common.aliases import Array
 from ..._families import Family
-from ..._typing import Array
 from ..latent import ProcessPrior, ProfileLikelihood
-from ..likelihood import Outcome, Point, outlier_limit, scaled_deviance
+from ..likelihood import LikelihoodPoint, Outcome, outlier_limit, scaled_deviance
 
 # The limits. Without memory a process cannot be told from the family's own dispersion, so the
 # correlation between neighbours stays above the first figure. Where it can, the second holds.
@@ -42,7 +42,7 @@ class ProcessStart(NamedTuple):
     upper: Array
 
 
-class _Candidate(NamedTuple):
+class _TrialProcess(NamedTuple):
     """A process that was fitted by moments. The least in the order of tuples is the best."""
 
     deviance: float
@@ -51,7 +51,7 @@ class _Candidate(NamedTuple):
 
 
 def process_start(
-    likelihood: ProfileLikelihood, point: Point, psi_bounds: tuple[float, float]
+    likelihood: ProfileLikelihood, point: LikelihoodPoint, psi_bounds: tuple[float, float]
 ) -> ProcessStart:
     """Estimate the process by moments, from a ``point`` that was fitted without it."""
     family, outcome = likelihood.family, likelihood.outcome
@@ -103,14 +103,16 @@ def needs_pearson_scale(family: Family, outcome: Outcome) -> bool:
     return not family.has_likelihood and bool(np.mean(outcome.y == 0) > MANY_ZEROS)
 
 
-def pearson_psi(likelihood: ProfileLikelihood, point: Point) -> float:
+def pearson_psi(likelihood: ProfileLikelihood, point: LikelihoodPoint) -> float:
     """Return the log of Pearson's estimate of the quasi-Poisson scale."""
     outcome = likelihood.outcome
     mu = likelihood.family.mean(likelihood.linear_predictor(point))
     return np.log(np.average((outcome.y - mu) ** 2 / mu, weights=outcome.weight))
 
 
-def _identified_without_memory(likelihood: ProfileLikelihood, point: Point, n_states: int) -> bool:
+def _identified_without_memory(
+    likelihood: ProfileLikelihood, point: LikelihoodPoint, n_states: int
+) -> bool:
     """Say whether the data could tell independent states from the family's own noise.
 
     They can if the family has no dispersion to estimate and each state has a count: a single yes or
@@ -171,13 +173,13 @@ def _fit_autocovariances(
         factor = prior(variance, correlation).factor(growth * weight)
         deviance = factor.log_determinant() + growth * squares - n * np.log(growth)
         deviance -= growth**2 * score @ factor.solve(score)
-        candidates.append(_Candidate(deviance, variance, correlation))
+        candidates.append(_TrialProcess(deviance, variance, correlation))
     best = min(candidates)
     return best.variance, _memory(best.correlation, gap)
 
 
 def _without_outliers(
-    likelihood: ProfileLikelihood, point: Point, psi_bounds: tuple[float, float]
+    likelihood: ProfileLikelihood, point: LikelihoodPoint, psi_bounds: tuple[float, float]
 ) -> tuple[Array, Array, float]:
     """Return the score and the weight by state, and psi, with a few outliers winsorized.
 

@@ -28,7 +28,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..algebra import NO_GROUP, Penalties
 from .laml import Evaluation
 from .parameters import PROCESS_PRECISION, PSI

@@ -6,7 +6,7 @@ A model is g's - s'Bs / 2. ``matrix`` is the curvature B, scaled to about a unit
 import numpy as np
 from scipy.linalg import lapack
 
-from ..._typing import Array
+from ..._common.aliases import Array
 
 # Along a flat direction, a step is at most 50 times the gradient. A lower floor would follow long
 # ridges faster, and overshoot more often.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..algebra import Arrow, TangentSystem
 from ..likelihood import NumericalFailure
 from ..optimize import Ascent, Evaluation, Guess, Problem, Start

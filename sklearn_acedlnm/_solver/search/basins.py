@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.aliases import Array
 from ..._jit import kernel, subroutine
-from ..._typing import Array
 
 # Two fits are one mode if their weights have this cosine (an angle of 11 degrees), unless one is
 # higher by more than this much LAML (a factor of 1.35 in the marginal likelihood).

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..optimize import LagBlocks, Problem, Start
 from .screen import SingleIndexModel
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from ..likelihood import NumericalFailure, outlier_limit, scaled_deviance
 from ..optimize import LagBlocks, Problem, Start
 from .ascents import MAX_RIVAL_GAP, RIVAL_COSINE, Ascents, Iterate, Options

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._typing import Array
+from ..._common.aliases import Array
 
 _LEAST_BLOCK = 12  # rows: smaller blocks would lengthen the one loop that runs in Python
 

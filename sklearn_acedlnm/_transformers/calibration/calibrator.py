@@ -1,4 +1,4 @@
-"""The transformer: from a table's columns to each site's `Record`, and back."""
+"""The transformer: from a table's columns to each site's `MonitorRecord`, and back."""
 
 from collections.abc import Iterator, Sequence
 from importlib import import_module
@@ -10,8 +10,11 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..._arguments import number
-from ..._docstrings import shared_docs
+from ..._common.aliases import Array, Duration, TableLike, TimeColumns
+from ..._common.arguments import number
+from ..._common.docstrings import shared_docs
+from ..._common.threads import serial_blas
+from ..._common.warn import warn
 from ..._frame.exposure import CALIBRATION_ATTRIBUTE, CalibrationNote, calibration_notes
 from ..._frame.grid import Timeline, infer_grid
 from ..._frame.table import (
@@ -31,13 +34,10 @@ from ..._frame.table import (
     unfitted_on_failure,
 )
 from ..._results.reporting import ColumnLabels, Naming
-from ..._state import VersionedState, public
-from ..._threads import serial_blas
-from ..._typing import Array, Duration, TableLike, TimeColumns
-from ..._warn import warn
+from ..._saving.state import VersionedState, public
 from . import words
-from .record import Record
-from .site import Site
+from .record import MonitorRecord
+from .site import MonitoredSite
 
 
 @public
@@ -184,7 +184,7 @@ class ExposureCalibrator(VersionedState, TransformerMixin, BaseEstimator):
         sites = []
         for name, record in zip(names, self._records, strict=True):
             try:
-                sites.append(Site.fit(record, *settings))
+                sites.append(MonitoredSite.fit(record, *settings))
             except ValueError as error:
                 raise ValueError(f"At {name!r}: {error}" if name else str(error)) from None
         words.warn_of_design(sites, self._records, names, self._monitors, error_sd)
@@ -241,7 +241,7 @@ class ExposureCalibrator(VersionedState, TransformerMixin, BaseEstimator):
             warn(note)
         return np.where(is_marked, -np.inf, values)
 
-    def _read(self, table: Table) -> Iterator[tuple[int, Array, Array, Record]]:
+    def _read(self, table: Table) -> Iterator[tuple[int, Array, Array, MonitorRecord]]:
         """Yield each site's number, its rows, their positions in time, and their record."""
         timeline = self._timeline
         groups, levels = timeline.groups(table)
@@ -264,7 +264,12 @@ class ExposureCalibrator(VersionedState, TransformerMixin, BaseEstimator):
                     f"{timeline.time!r}. If they are sites, name their column with group=. If they "
                     "are monitors, give each a column, with DataFrame.pivot."
                 )
-            yield site, rows, positions[rows], Record.of(by_step.first(), len(self._monitors))
+            yield (
+                site,
+                rows,
+                positions[rows],
+                MonitorRecord.of(by_step.first(), len(self._monitors)),
+            )
 
     @serial_blas()
     def transform(self, X: TableLike) -> pd.DataFrame:
@@ -300,7 +305,7 @@ class ExposureCalibrator(VersionedState, TransformerMixin, BaseEstimator):
         frame.attrs = {**frame.attrs, CALIBRATION_ATTRIBUTE: notes}
         return frame
 
-    def _warn_of_new_monitors(self, site: int, record: Record) -> None:
+    def _warn_of_new_monitors(self, site: int, record: MonitorRecord) -> None:
         before, now = ((~np.isnan(r.readings)).sum(axis=0) for r in (self._records[site], record))
         for place in np.setdiff1d(np.flatnonzero(now > before), self._sites[site].monitors):
             warn(

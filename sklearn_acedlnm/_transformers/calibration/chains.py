@@ -13,7 +13,7 @@ readings are normal, with the banded precision H = B'B and the mean H⁻¹ B'A y
 import numpy as np
 from scipy import linalg, sparse
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from .banded import inverse_band
 
 SLOW, FAST, FIRST_MONITOR = 0, 1, 2

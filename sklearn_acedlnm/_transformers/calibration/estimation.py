@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from ..._typing import Array
+from ..._common.aliases import Array
 from .chains import FIRST_MONITOR, Chains, Smoother, as_matrix
 
 # Normal priors, in rows for the slow chain, the fast one and each monitor. They keep the chains
@@ -30,7 +30,7 @@ _SMALL_GAIN = 0.005  # in the log-likelihood: a step of a tenth of a standard er
 _NUDGE = 1e-5  # for the derivatives of the coefficients, by central differences
 
 
-class Estimates(NamedTuple):
+class CalibrationEstimates(NamedTuple):
     """The fitted model. Column k of ``shifts`` is how z moves with the kth independent error."""
 
     parameters: Array  # (n_chains, 3)
@@ -39,7 +39,7 @@ class Estimates(NamedTuple):
     objective: float
 
 
-class _Point:
+class _CalibrationPoint:
     """The likelihood of ``y`` at some parameters."""
 
     def __init__(self, chains: Chains, parameters: Array, y: Array) -> None:
@@ -100,7 +100,9 @@ def _regress(smoother: Smoother, y: Array, design: Array) -> tuple[Array, Array,
     return linalg.solve(information, products[:-1, -1]), information, -slopes[:, :-1]
 
 
-def estimate(readings: Array, design: Array, error_sd: float | None, persists: bool) -> Estimates:
+def estimate(
+    readings: Array, design: Array, error_sd: float | None, persists: bool
+) -> CalibrationEstimates:
     """Fit ``readings``, (n_steps, n_monitors), whose mean is a level plus a part of ``design``.
 
     A given ``error_sd`` is not estimated. Errors are independent unless it ``persists``.
@@ -137,20 +139,20 @@ def estimate(readings: Array, design: Array, error_sd: float | None, persists: b
         linalg.solve_triangular(linalg.cholesky(precision, lower=True), each.T, lower=True).T
         for precision, each in ((information, slopes[1::2]), (of_coef, by_coef))
     ]
-    return Estimates(point.smoother.parameters, coef, np.hstack(shifts), objective)
+    return CalibrationEstimates(point.smoother.parameters, coef, np.hstack(shifts), objective)
 
 
 def _descend(
     chains: Chains, y: Array, start: Array, means: Array, spreads: Array
-) -> tuple[_Point, float, Array, Array]:
+) -> tuple[_CalibrationPoint, float, Array, Array]:
     """Return the posterior mode, its objective, and the information and the slopes there."""
     free = spreads > 0
     precisions = spreads[free] ** -2.0
 
-    def penalized(point: _Point) -> float:
+    def penalized(point: _CalibrationPoint) -> float:
         return point.objective + precisions @ (point.smoother.parameters - means)[free] ** 2 / 2
 
-    point = _Point(chains, start, y)
+    point = _CalibrationPoint(chains, start, y)
     for _ in range(_MOST_STEPS):
         parameters = point.smoother.parameters
         gradient, information, slopes = point.derivatives(free)
@@ -162,7 +164,7 @@ def _descend(
             break
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
         trials = (
-            _Point(chains, np.clip(parameters + step / 2**k, *_BOUNDS), y)
+            _CalibrationPoint(chains, np.clip(parameters + step / 2**k, *_BOUNDS), y)
             for k in range(_MOST_HALVINGS)
         )
         better = next((each for each in trials if penalized(each) < penalized(point)), None)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..._state import record
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._saving.state import record
 
 _CYCLES_IN_DAYS, _HARMONICS = (365.2425, 7.0, 1.0), 3  # three harmonics give each weekday a level
 _QUANTILE_LEVELS = np.linspace(0.002, 0.998, 201)  # at which a predictor's distribution is kept
@@ -16,7 +16,7 @@ _QUANTILE_LEVELS = np.linspace(0.002, 0.998, 201)  # at which a predictor's dist
 
 @record("monitor_record")
 @dataclass
-class Record:
+class MonitorRecord:
     """A site's columns at every step from ``start`` on, with NaN where there is no value."""
 
     start: int
@@ -46,8 +46,8 @@ class Record:
 
 @record("monitor_scale")
 @dataclass
-class Scale:
-    """How a `Record` enters the model.
+class ReadingScale:
+    """How a `MonitorRecord` enters the model.
 
     Attributes
     ----------
@@ -68,7 +68,7 @@ class Scale:
     causal: bool
 
     @classmethod
-    def learn(cls, seen: Record, is_log: bool, days: float | None, causal: bool) -> Self:
+    def learn(cls, seen: MonitorRecord, is_log: bool, days: float | None, causal: bool) -> Self:
         stand_ins = np.array(list(map(_below_detection, seen.readings.T))) if is_log else None
         pairs = [_scores(values[~np.isnan(values)], is_log) for values in seen.predictors.T]
         return cls(
@@ -88,7 +88,7 @@ class Scale:
     def gaussian(self, readings: Array) -> Array:
         return np.log(self.detected(readings)) if self.is_log else readings
 
-    def cycles(self, seen: Record) -> Array:
+    def cycles(self, seen: MonitorRecord) -> Array:
         """Return the waves of the year, the week and the day that the steps can follow."""
         if self.days is None:
             return np.zeros((len(seen.readings), 0))
@@ -98,7 +98,7 @@ class Scale:
         )
         return np.hstack([np.sin(angles), np.cos(angles)])
 
-    def design(self, seen: Record) -> Array:
+    def design(self, seen: MonitorRecord) -> Array:
         """Return the columns of the mean: the `cycles`, and each predictor at and beside a step."""
         columns = [self.cycles(seen)]
         for values, knots, scores in zip(seen.predictors.T, self.knots, self.scores, strict=True):

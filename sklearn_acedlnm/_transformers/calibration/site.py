@@ -6,12 +6,12 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ..._state import record
-from ..._typing import Array
+from ..._common.aliases import Array
+from ..._saving.state import record
 from . import swings
 from .chains import FAST, FIRST_MONITOR, filtered, smoothed
-from .estimation import Estimates, estimate
-from .record import Record, Scale
+from .estimation import CalibrationEstimates, estimate
+from .record import MonitorRecord, ReadingScale
 
 # The steps with a reading that a site needs. As many pairs of readings are needed to tell the
 # monitors' errors, or a correlation: it then has a standard error of 0.2.
@@ -35,7 +35,7 @@ class Quality:
     has_neighbours: bool = True  # whether enough readings are one step apart
 
 
-class _Moments(NamedTuple):
+class _ExposureMoments(NamedTuple):
     """The true exposure on the model's scale, without the monitors' level."""
 
     trend: Array  # (n_steps,): the part of its mean that the cycles and the predictors give
@@ -45,7 +45,7 @@ class _Moments(NamedTuple):
 
 @record("calibrated_site")
 @dataclass
-class Site:
+class MonitoredSite:
     """A fitted site.
 
     Attributes
@@ -53,9 +53,9 @@ class Site:
     monitors : ndarray of int
         The places of those that it uses. All other arrays have an entry for each of them.
     centres, unit : ndarray, float
-        The `chains` are of (`Scale.gaussian` readings - centres) / unit, less the design's part.
+        The `chains` are of (Gaussian readings - centres) / unit, less the design's part.
     parameters, coef : ndarray
-        Those of the chains, and of `Scale.design`.
+        Those of the chains, and of `ReadingScale.design`.
     error_sd : float or None
         The monitors' error, unless they could estimate it.
     levels : ndarray
@@ -65,7 +65,7 @@ class Site:
     """
 
     monitors: Array
-    scale: Scale
+    scale: ReadingScale
     centres: Array
     unit: float
     parameters: Array
@@ -78,7 +78,12 @@ class Site:
 
     @classmethod
     def fit(
-        cls, seen: Record, is_log: bool, error_sd: float | None, days: float | None, causal: bool
+        cls,
+        seen: MonitorRecord,
+        is_log: bool,
+        error_sd: float | None,
+        days: float | None,
+        causal: bool,
     ) -> Self:
         # 1. Choose the monitors. Only those that read at the same steps can tell their errors.
         monitors = _usable_monitors(seen.readings, is_log)
@@ -87,7 +92,7 @@ class Site:
         error_sd = None if (n_read > 1).sum() >= FEWEST_STEPS else error_sd or 0.0
 
         # 2. Fit the Gaussian model.
-        scale = Scale.learn(seen, is_log, days, causal)
+        scale = ReadingScale.learn(seen, is_log, days, causal)
         readings = scale.gaussian(seen.readings)
         centres = np.nanmean(readings, axis=0)
         unit = float(np.nanstd(readings - centres))
@@ -116,12 +121,12 @@ class Site:
         )
         return site
 
-    def exposure(self, seen: Record) -> tuple[Array, Array]:
+    def exposure(self, seen: MonitorRecord) -> tuple[Array, Array]:
         """Return the expected true exposure at each step, and its standard deviation."""
         seen = seen.only(self.monitors)
         return self._on_own_scale(seen, self._moments(seen))
 
-    def _moments(self, seen: Record, n_lags: int | None = None) -> _Moments:
+    def _moments(self, seen: MonitorRecord, n_lags: int | None = None) -> _ExposureMoments:
         """With ``n_lags`` of the covariances, they use all readings even if the site is causal."""
         trend = self.scale.design(seen) @ self.coef
         readings = (self.scale.gaussian(seen.readings) - self.centres) / self.unit - trend[:, None]
@@ -129,21 +134,21 @@ class Site:
             anomaly, covariances = filtered(readings, self.parameters)
         else:
             anomaly, covariances = smoothed(readings, self.parameters, n_lags or 1)
-        return _Moments(self.unit * trend, self.unit * anomaly, self.unit**2 * covariances)
+        return _ExposureMoments(self.unit * trend, self.unit * anomaly, self.unit**2 * covariances)
 
-    def _direction(self, seen: Record, moments: _Moments) -> Array:
+    def _direction(self, seen: MonitorRecord, moments: _ExposureMoments) -> Array:
         """Return how the log of the exposure is stretched: by its anomaly, if a reading erred."""
         standard = (moments.anomaly / self.anomaly_sd).clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
         return standard * moments.covariances[0] * ~np.isnan(seen.readings).all(axis=1)
 
-    def _unlevelled(self, seen: Record, moments: _Moments) -> Array:
+    def _unlevelled(self, seen: MonitorRecord, moments: _ExposureMoments) -> Array:
         mean = moments.trend + moments.anomaly
         if not self.scale.is_log:
             return mean
         lognormal = mean + moments.covariances[0] / 2
         return np.exp(lognormal + self.stretch * self._direction(seen, moments))
 
-    def _on_own_scale(self, seen: Record, moments: _Moments) -> tuple[Array, Array]:
+    def _on_own_scale(self, seen: MonitorRecord, moments: _ExposureMoments) -> tuple[Array, Array]:
         mean, variance = self._unlevelled(seen, moments), moments.covariances[0]
         if self.scale.is_log:
             mean = mean * self.levels.mean()
@@ -155,14 +160,14 @@ class Site:
             mean[is_read], sd[is_read] = seen.readings[is_read, 0], 0.0
         return mean, sd
 
-    def _set_levels(self, seen: Record, moments: _Moments) -> None:
+    def _set_levels(self, seen: MonitorRecord, moments: _ExposureMoments) -> None:
         """A monitor's level is that of its mean, whatever the shape of its errors."""
         mean = self._unlevelled(seen, moments)
         own = np.nanmean(self.scale.detected(seen.readings), axis=0)
         expected = np.array([mean[~np.isnan(values)].mean() for values in seen.readings.T])
         self.levels = own / expected if self.scale.is_log else own - expected
 
-    def _set_stretch(self, seen: Record, moments: _Moments) -> float:
+    def _set_stretch(self, seen: MonitorRecord, moments: _ExposureMoments) -> float:
         """Return the relative standard error that the stretch gives to an effect."""
         is_read = ~np.isnan(seen.readings)
         self.anomaly_sd = float(moments.anomaly[is_read.any(axis=1)].std())
@@ -176,7 +181,7 @@ class Site:
         self._set_levels(seen, moments)
         return error
 
-    def _explained(self, seen: Record, trend: Array) -> float:
+    def _explained(self, seen: MonitorRecord, trend: Array) -> float:
         cycles = np.column_stack([np.ones(len(trend)), self.scale.cycles(seen)])[seen.has_row]
         own = trend[seen.has_row] / self.unit
         variance = (own - cycles @ np.linalg.lstsq(cycles, own, rcond=None)[0]).var()
@@ -188,7 +193,7 @@ class Site:
         log_sd, persistence, _ = self.parameters[FIRST_MONITOR:].T
         return self.unit * np.exp(log_sd), np.tanh(persistence)
 
-    def table(self, seen: Record) -> pd.DataFrame:
+    def table(self, seen: MonitorRecord) -> pd.DataFrame:
         """Return the rows of ``monitors_``."""
         readings, (error, persistence) = seen.only(self.monitors).readings, self._errors
         n_read, levels, is_log = (~np.isnan(readings)).sum(axis=0), self.levels, self.scale.is_log
@@ -216,7 +221,9 @@ def _usable_monitors(readings: Array, is_log: bool) -> Array:
     return usable
 
 
-def _estimate(readings: Array, design: Array, error_sd: float | None, unit: float) -> Estimates:
+def _estimate(
+    readings: Array, design: Array, error_sd: float | None, unit: float
+) -> CalibrationEstimates:
     """Return `estimate` for readings that were divided by ``unit``, which ``error_sd`` was not."""
     if error_sd is None:
         return estimate(readings, design, None, persists=True)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from ..._typing import Array
+from ..._common.aliases import Array
 
 REACH = 28  # steps; K is a triangular mean that reaches over five, less one that reaches this far
 _LAGS = np.arange(1 - REACH, REACH)

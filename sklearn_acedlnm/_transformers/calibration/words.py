@@ -5,13 +5,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from ..._common.warn import warn
 from ..._frame.grid import Grid
 from ..._frame.table import listing
 from ..._results.reporting import Naming
 from ..._results.reporting.prose import counted, listed
-from ..._warn import warn
-from .record import Record
-from .site import FEWEST_READINGS, Site
+from .record import MonitorRecord
+from .site import FEWEST_READINGS, MonitoredSite
 
 # Predictors stand in for the days between samples if they explain this share of the variance about
 # the cycles: a correlation of a half. Weaker ones leave most to an assumed correlation.
@@ -20,13 +20,13 @@ _MOSTLY_DETECTED = 0.8  # below this share, one stand-in for all the other readi
 _NOTABLE_PERSISTENCE = 0.2
 
 
-def _is_unidentified(site: Site) -> bool:
+def _is_unidentified(site: MonitoredSite) -> bool:
     return not site.quality.has_neighbours and site.quality.explained < _STRONG_PREDICTORS
 
 
 def warn_of_design(
-    sites: list[Site],
-    records: list[Record],
+    sites: list[MonitoredSite],
+    records: list[MonitorRecord],
     labels: list[str],
     monitors: list[str],
     error_sd: float | None,
@@ -82,7 +82,7 @@ def _range(values: Iterable[float], form: str) -> str:
 
 
 def describe(
-    sites: list[Site],
+    sites: list[MonitoredSite],
     monitors: pd.DataFrame,
     name: str,
     predictors: Sequence[str],

@@ -12,8 +12,8 @@ from scipy import linalg, stats
 from sklearn_acedlnm import meta_regression
 from sklearn_acedlnm._pooling.meta_regression import (
     GaussianFit,
-    Level,
     NestedDepartures,
+    NestingLevel,
     PooledCoefficients,
     SiteEstimates,
     nested_reml,
@@ -103,7 +103,9 @@ def test_the_derivatives_are_those_of_the_deviance(levels):
 
     def fit(step):
         moved = between + np.tensordot(step, basis, 1)
-        return GaussianFit(NestedDepartures.of(sites, list(map(Level, levels)), moved), design)
+        return GaussianFit(
+            NestedDepartures.of(sites, list(map(NestingLevel, levels)), moved), design
+        )
 
     def slopes(at):
         return np.tensordot(deviance_gradient(at), basis, ((1, 2), (1, 2))).ravel()
@@ -160,7 +162,7 @@ def test_the_better_of_two_optima_is_found(far):
 def test_the_errors_within_clusters_are_those_of_the_dense_model():
     estimates, covariances, moderator = data = simulate(3)
     design, levels = np.column_stack([np.ones(N), moderator]), [COUNTRY, np.arange(N)]
-    fit = nested_reml(as_sites(estimates, covariances), design, list(map(Level, levels)))
+    fit = nested_reml(as_sites(estimates, covariances), design, list(map(NestingLevel, levels)))
     between = fit.departures.by_level
     dense, plain = Dense(*data, levels, between), PooledCoefficients.of(fit)
     effect = PooledEffect(plain, None, np.eye(2), design, None, False, None, None)
@@ -189,7 +191,7 @@ def test_the_blups_allow_for_the_error_in_psi_as_the_dense_model_does(sizes):
     rng, country, n = np.random.default_rng(0), np.repeat(range(len(sizes)), sizes), sum(sizes)
     sites = SiteEstimates(rng.normal(size=(n, 2, 2)), rng.normal(size=(n, 2)))
     levels, between = [country, np.arange(n)], np.array([[[0.02, 0], [0, 0]], 0.1 * np.eye(2)])
-    departures = NestedDepartures.of(sites, list(map(Level, levels)), between)
+    departures = NestedDepartures.of(sites, list(map(NestingLevel, levels)), between)
     fit = GaussianFit(departures, np.ones((n, 1)))
 
     same, root = [np.equal.outer(each, each) for each in levels], linalg.block_diag(*sites.root)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from sklearn_acedlnm._pooling.meta_regression import Distribution, Level, SiteEstimates
+from sklearn_acedlnm._pooling.meta_regression import Distribution, NestingLevel, SiteEstimates
 from sklearn_acedlnm._pooling.second_stage.sample import DatedScores, SiteSample
 from sklearn_acedlnm._pooling.second_stage.shared_errors import (
     common_error,
@@ -33,7 +33,7 @@ def study(seed, nested):
     root, z = rng.normal(size=(N, K, K)), 2 * rng.normal(size=(N, K))
     root[0, -1], z[0, -1] = 0, 0
     design = np.column_stack([np.ones(N), rng.normal(size=N)])
-    levels = [Level(np.arange(N) % 3)] * nested + [Level(np.arange(N))]
+    levels = [NestingLevel(np.arange(N) % 3)] * nested + [NestingLevel(np.arange(N))]
     sample = SiteSample(SiteEstimates(root, z), design, levels, {}, 1)
     direction = rng.normal(size=K)
     components = np.array([np.eye(K), np.outer(direction, direction)])
@@ -112,7 +112,7 @@ def test_a_common_error_is_found_only_where_there_is_one(correlation):
     )
     dated = {site: DatedScores(np.arange(n), own / np.sqrt(n)) for site, own in enumerate(noise)}
     estimates = SiteEstimates(np.tile(np.eye(K), (N, 1, 1)), np.zeros((N, K)))
-    sample = SiteSample(estimates, np.ones((N, 1)), [Level(np.arange(N))], dated, 1)
+    sample = SiteSample(estimates, np.ones((N, 1)), [NestingLevel(np.arange(N))], dated, 1)
     shared = common_error(sample, np.full(K, 100.0))
     # The variance of the sites' mean exceeds 1 / N by this much.
     assert_allclose(shared @ shared.T, np.diag([correlation * (N - 1) / N, 0, 0]), atol=0.02)

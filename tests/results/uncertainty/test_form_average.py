@@ -14,7 +14,7 @@ from scipy import optimize, signal, special, stats
 from helpers import make_city, make_pipe
 from sklearn_acedlnm import Ace, AceDLNMRegressor, CrossBasis, DistributedLag, LagModel
 from sklearn_acedlnm._results.fitted import log_evidence, log_predictive_score
-from sklearn_acedlnm._terms import sd_prior
+from sklearn_acedlnm._terms.core import sd_prior
 
 LIMITS = ["estimate", "lower", "upper"]
 PLAIN = {"adjust": None, "max_lag": 5}

@@ -14,7 +14,7 @@ from sklearn_acedlnm._results.uncertainty.mixture import NormalMixture
 from sklearn_acedlnm._results.uncertainty.smoothing import N_NODES, SmoothingPath
 from sklearn_acedlnm._solver.covariance.blocked import Covariance
 from sklearn_acedlnm._solver.solution import Rival
-from sklearn_acedlnm._terms.linearization import Linearization
+from sklearn_acedlnm._terms.core.linearization import Linearization
 from sklearn_acedlnm.simulation import make_ace, score_fit
 
 AUTO, PLAIN = Sampling(40_000, "auto", False), Sampling(40_000, False, False)

@@ -12,7 +12,7 @@ from sklearn_acedlnm._solver.covariance.shared_prior import split_penalty
 from sklearn_acedlnm._solver.latent import segments
 from sklearn_acedlnm._solver.likelihood import partition
 from sklearn_acedlnm._solver.optimize.problem import Problem
-from sklearn_acedlnm._terms.blocks import LagBlock, ProcessBlock, StrataBlock
+from sklearn_acedlnm._terms.core.blocks import LagBlock, ProcessBlock, StrataBlock
 
 N = 240
 # The family; then the latent block, and what stands beside one lag term.

@@ -10,7 +10,7 @@ from scipy import stats
 
 from sklearn_acedlnm._frame.grid.observations import axis_keys
 from sklearn_acedlnm._solver import Process
-from sklearn_acedlnm._terms.blocks import ProcessBlock, StrataBlock
+from sklearn_acedlnm._terms.core.blocks import ProcessBlock, StrataBlock
 
 
 def process(keys):

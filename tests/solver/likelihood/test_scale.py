@@ -6,16 +6,18 @@ import solver_models as m
 from numpy.testing import assert_allclose
 
 from helpers import make_city, make_pipe
-from sklearn_acedlnm import Ace, CrossBasis, LagModel, _threads
+from sklearn_acedlnm import Ace, CrossBasis, LagModel
+from sklearn_acedlnm._common import threads as _threads
 from sklearn_acedlnm._design import design
 from sklearn_acedlnm._frame.table import memory
 from sklearn_acedlnm._solver import Options, check_limits, fit_blocks
 from sklearn_acedlnm._solver.latent import segments
 from sklearn_acedlnm._solver.likelihood import joint, partition
 from sklearn_acedlnm._solver.optimize import problem
-from sklearn_acedlnm._terms import ace, spline
-from sklearn_acedlnm._terms import blocks as blocks_module
-from sklearn_acedlnm._terms.blocks import DenseBlock, ProcessBlock, intercept_block
+from sklearn_acedlnm._terms.core import blocks as blocks_module
+from sklearn_acedlnm._terms.core.blocks import DenseBlock, ProcessBlock, intercept_block
+from sklearn_acedlnm._terms.curves import spline
+from sklearn_acedlnm._terms.lags import ace
 
 
 def test_streaming_the_rows_changes_nothing(monkeypatch, fitted):

@@ -18,7 +18,7 @@ from sklearn_acedlnm._solver.search.screen.compiled_ascent import AscentRoom
 from sklearn_acedlnm._solver.search.screen.derivatives import curve_equations, term_derivatives
 from sklearn_acedlnm._solver.search.screen.nystrom import nystrom_factor
 from sklearn_acedlnm._splines.cubic import cubic_matrix
-from sklearn_acedlnm._terms import blocks as b
+from sklearn_acedlnm._terms.core import blocks as b
 from sklearn_acedlnm.simulation import make_ace
 
 N, K = 600, 5

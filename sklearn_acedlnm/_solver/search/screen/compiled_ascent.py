@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._common.aliases import Array
 from ...._jit import kernel, subroutine
-from ...._typing import Array
 from ...kernels import clear
 from ..basins import Basins, IterateTable, nears_maximum, was_visited
 from .derivatives import (

@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._common.aliases import Array
 from ...._jit import kernel, subroutine
-from ...._typing import Array
 from ...kernels import (
     CACHED_ROWS,
     add_blend_run,

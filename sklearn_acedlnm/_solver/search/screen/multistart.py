@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...._typing import Array
+from ...._common.aliases import Array
 from ..basins import SAME_COSINE, SAME_LAML
 from .single_index import OF_CURVE, SingleIndexModel, TermEstimate
 from .starting_weights import matched_filters, starting_weights

@@ -14,8 +14,8 @@ on the covariates Z:
 import numpy as np
 from scipy.linalg import lapack
 
-from ...._linalg import inverse_root
-from ...._typing import Array
+from ...._common.aliases import Array
+from ...._common.linalg import inverse_root
 from ...kernels import aligned_zeros, padded_size, tall_gram, tall_product, widened
 
 # A direction gets a column of G only if the other terms take this share of its information. Every

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ...._common.aliases import Array
 from ...._splines import cubic_matrix, evaluate_curves
 from ...._terms import CurveBlock
-from ...._typing import Array
 from ...algebra import MAX_TURN, SPHERE_RIDGE
 from ...kernels import add_gram, widened
 from ...optimize import START_DF, LagBlocks, Problem, log_lambda_for

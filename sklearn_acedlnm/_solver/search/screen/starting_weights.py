@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.linalg import lapack
 
+from ...._common.aliases import Array
 from ...._terms import LagBlock
-from ...._typing import Array
 from ...optimize import START_DF, log_lambda_for
 from .single_index import SingleIndexModel
 

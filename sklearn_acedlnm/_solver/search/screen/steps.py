@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._common.aliases import Array
 from ...._jit import kernel, subroutine
-from ...._typing import Array
 from ...algebra import fellner_schall_step, invert_cholesky
 from .derivatives import CurveEquations, TermDerivatives
 

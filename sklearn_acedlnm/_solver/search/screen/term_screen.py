@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._common.aliases import Array
 from ...._splines import evaluate_curves
-from ...._typing import Array
 from ...kernels import as_slice
 from ...likelihood import WorkingModel, outlier_limit, scaled_deviance
 from ...optimize import LagBlocks, Problem, Start

@@ -1,0 +1,3 @@
+"""Judging models by their predictions: `compare` on rows and folds, and `backtest` on forecasts."""
+
+__all__ = ["backtest", "compare"]
