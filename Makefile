@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test versions lint docs bench sweep calibration planted several pooling cohort projection checks joint mixture small_areas forecasting monitors paper-tables combinations
+.PHONY: demo test versions lint docs bench sweep calibration planted several pooling cohort projection checks joint mixture pooled_exposures many_sites small_areas forecasting monitors paper-tables combinations
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -32,7 +32,7 @@ docs: .venv/docs.installed
 bench: .venv/data.installed
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
-sweep calibration planted several pooling cohort projection checks joint mixture forecasting monitors: .venv/data.installed
+sweep calibration planted several pooling cohort projection checks joint mixture pooled_exposures many_sites forecasting monitors: .venv/data.installed
 	$(BIN)/python benchmarks/$@.py $(ARGS)
 
 small_areas: .venv/data,maps.installed

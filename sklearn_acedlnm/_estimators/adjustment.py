@@ -69,6 +69,8 @@ EXPLAINED_PHASE, PHASE_BINS = 0.9, 60
 # The time of year moves within strata if its standard deviation there is over a day and over a
 # quarter of a step. Leap years alone move the same date, or the same month, by less.
 LEAST_SPREAD_DAYS, LEAST_SPREAD_STEPS = 1.0, 0.25
+# A trend holds a harmonic if it leaves under this share of it, as the usual 7 df a year do.
+LEFT_OF_HARMONIC = 0.005
 # A listed term is a trend if its column has the first correlation with the time, which makes it the
 # time in other units. The calendar year, which rises in steps, needs only the second.
 TIME_CORRELATION, YEAR_CORRELATION = 0.9999, 0.9
@@ -162,7 +164,10 @@ def automatic_terms(
         has_season = has_season or (shows_season and any(term in trends for term in coarse))
         finer = [term for term in others if term not in coarse]
         if has_season and not _has_cycle(finer, rows, series.days / YEAR_DAYS):
-            terms += _season(time, by, grid, series.step, of_year.share)
+            season = _season(time, by, grid, series.step, of_year.share)
+            if by is None and any(_frees_season(t, rows, series.days / YEAR_DAYS) for t in trends):
+                season = [replace(term, harmonics=0) for term in season]
+            terms += season
         terms += _short_cycles(time, by, series, others, rows)
     else:
         n_basis = np.clip(n_steps // STEPS_PER_NUMBER_FUNCTION, LEAST_N_BASIS, MOST_NUMBER_N_BASIS)
@@ -242,7 +247,9 @@ def _trend_in_dates(
     return Smooth(time, int(n_basis), penalized=bool(slow), by=by)
 
 
-def _season(time: Column, by: Column | None, grid: Grid, step: float, covered: float) -> list[Term]:
+def _season(
+    time: Column, by: Column | None, grid: Grid, step: float, covered: float
+) -> list[Cyclic]:
     """Return the season of series that cover this share of the year, in steps of so many days."""
     harmonics = _n_harmonics(covered)
     if grid.in_months:  # months differ in length, which takes a knot for each
@@ -323,6 +330,17 @@ def _follows(term: Term, rows: Rows, cycles: Array) -> bool:
         return False
     waves = np.column_stack([np.cos(2 * np.pi * cycles), np.sin(2 * np.pi * cycles)])
     return unexplained_share(term, rows, waves) < 1 - EXPLAINED_PHASE
+
+
+def _frees_season(trend: Term, rows: Rows, years: Array) -> bool:
+    """Say whether a trend holds the season's first two harmonics, without a penalty.
+
+    Free harmonics beside it would be collinear with it.
+    """
+    if not isinstance(trend, Smooth) or (trend.penalized and trend.basis is None):
+        return False
+    waves = np.column_stack([np.cos(4 * np.pi * years), np.sin(4 * np.pi * years)])
+    return unexplained_share(trend, rows, waves) < LEFT_OF_HARMONIC
 
 
 def _leaves_season(term: Term, rows: Rows, series: _DatedSeries) -> bool:

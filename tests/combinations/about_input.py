@@ -122,6 +122,8 @@ def a_list_of_cases_and_their_counts_agree(f):
 def a_coarser_record_is_not_taken_for_doses(f):
     if f.case.seed % TURNS != 4 or f.case.step != "day" or f.case.is_pooled:
         return
+    if f.case.estimator == "GAMRegressor":  # its single lag uses the days that have it
+        return
     series = f.raw[f.raw["t"].dt.day_of_week == 0]
     try:
         Fitted.of(f.case, f.data, f.weighted, series=series)

@@ -244,7 +244,7 @@ def faulty_scenarios_are_noticed(f):
         (f.raw.assign(x=x.mask(some, 1e20)), {}, "code"),
         (f.raw.assign(x=x.mask(some, -999)), {}, "code"),
         (f.raw.assign(x=x + 273.15 * late), {}, "units"),
-        (f.raw[~some], {"direction": "forward"}, "absent"),
+        (f.raw[~some], {"direction": "forward"}, "has no row"),
         (members, {"ensemble": "member"}, "unequal length"),
     ][stream(f.case.seed, "fault").integers(5)]
     with warnings.catch_warnings(record=True) as caught:

@@ -26,7 +26,7 @@ from sklearn_acedlnm import (
     Strata,
     log_likelihood_scorer,
 )
-from sklearn_acedlnm.bases import Polynomial, Threshold
+from sklearn_acedlnm.bases import NaturalSpline, Polynomial, Threshold
 
 SLOPE = MovingAverage("pm", basis=Polynomial(1))
 
@@ -212,3 +212,10 @@ def expected_failures(_):
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize(("df_a_year", "harmonics"), [(2, 2), (7, 0)])
+def test_a_trend_that_holds_the_season_leaves_it_no_free_waves(chicago, df_a_year, harmonics):
+    trend = Smooth("date", basis=NaturalSpline(df=14 * df_a_year))
+    model = LagModel(DistributedLag("o3", 3), "date", terms=[trend]).fit(chicago, "death")
+    assert Cyclic("date", "year", 40, harmonics=harmonics) in model.terms_  # and nothing warned

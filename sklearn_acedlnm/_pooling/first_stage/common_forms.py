@@ -16,8 +16,14 @@ from scipy.interpolate import CubicSpline
 
 from ..._common.aliases import Array
 from ..._saving.state import record
-from ..._terms import FittedBasis, Form, Linearization, MovingAverage, SingleIndexForm
-from ..._terms.lags import lagged_functions
+from ..._terms import (
+    FittedBasis,
+    Form,
+    Linearization,
+    MovingAverage,
+    SingleIndexForm,
+    lagged_functions,
+)
 from .common_bases import CardinalSpline, basis_slopes
 
 # A site does not reach a direction of a `CardinalSpline` if a unit change of the curve in it has a

@@ -51,9 +51,9 @@ class Partition(NamedTuple):
 
 def latent_block(blocks: list[Block]) -> ProcessBlock | StrataBlock | None:
     """Return the process, or else the strata. A model has at most one of each."""
-    processes = [block for block in blocks if isinstance(block, ProcessBlock)]
-    strata = [block for block in blocks if isinstance(block, StrataBlock)]
-    return next(iter([*processes, *strata]), None)
+    found: list[ProcessBlock | StrataBlock] = [*of_kind(ProcessBlock, blocks)]
+    found += of_kind(StrataBlock, blocks)
+    return found[0] if found else None
 
 
 def has_strata(blocks: list[Block]) -> bool:
