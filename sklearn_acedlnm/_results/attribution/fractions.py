@@ -75,8 +75,9 @@ def attributable(
     counterfactual : column name, array-like, DataFrame or dict, default=None
         In place of ``reference``, the exposure that each row would have had, such as
         ``X["pm25"].clip(upper=15)``. The number is then what that would have prevented. A Series,
-        a frame or a dict changes the columns that it names. For a wide table, give a column for
-        each lag. A finer ``series`` moves with its step's mean.
+        a frame or a dict changes the columns that it names; other values are taken for
+        ``exposure``, by default the main one. For a wide table, give a column for each lag. A finer
+        ``series`` moves with its step's mean.
     direction : {"backward", "forward"}, default="backward"
         "backward" credits each row's outcomes to past exposure. "forward" credits each row's
         exposure with its overall effect, applied to the mean outcome of the window that follows.
@@ -160,13 +161,12 @@ def gather_burdens(
             "counterfactual= for the exposure that each row would have had."
         )
     requests = [] if reference is None else read_requests(results, reference, within, exposure)
-    others = []
-    if counterfactual is not None:
-        others = read_counterfactual(counterfactual, X).matched(results, exposure)
+    given = None if counterfactual is None else read_counterfactual(counterfactual, X)
+    rows, outcome, usable = results.rows_with_outcome(X, y)
+    others = [] if given is None else given.matched(results, exposure, rows)
     targets = [each.target for each in requests] + [target for target, _ in others]
 
     # 2. Find the rows that count.
-    rows, outcome, usable = results.rows_with_outcome(X, y)
     weight = row_weights(fit.report, sample_weight, rows.table)
     events = np.where(weight > 0, weight * outcome, 0.0)  # with no trials there is no proportion
     # Only rows with events are checked for extrapolation. A fit leaves out strata that have none.

@@ -10,12 +10,17 @@ import pandas as pd
 
 from ..._common.aliases import Array, Column, RowValues, TableLike
 from ..._common.warn import warn
+from ..._frame.exposure import Rows
 from ..._frame.table import Table, as_table, as_vector, listing
 from ..fitted import ExposureChoice, Results
 from .targets import Target, changeable, chosen_targets, named_targets
 
 # A column's name or a value for each row; a table or a list of those; or a mapping to them.
 Counterfactual: TypeAlias = RowValues | TableLike | Mapping[Column, RowValues | TableLike]
+
+# A counterfactual is plainly another column's if it parts from that a third as often as from its
+# own, and from its own in this many moves at least, so that a few rows prove nothing.
+_PLAINLY_CLOSER, _FEWEST_PARTINGS = 3, 10
 
 
 @dataclass
@@ -39,7 +44,9 @@ class OtherColumns:
     def __getitem__(self, rows: Array) -> Self:
         return replace(self, values=[each[rows] for each in self.values])
 
-    def matched(self, results: Results, exposure: ExposureChoice) -> list[tuple[Target, Array]]:
+    def matched(
+        self, results: Results, exposure: ExposureChoice, rows: Rows
+    ) -> list[tuple[Target, Array]]:
         """Return each column that changes, with its values."""
         known = changeable(results.fit)
         # The columns of a wide table are lags, even if a covariate reads one of them.
@@ -65,13 +72,35 @@ class OtherColumns:
                 f"{len(self.values)}.{cause} Pass only the other values of {listing(names)}, or a "
                 f"frame whose columns are among {listing(list(known))}."
             )
-        for own, name in zip(self.names, names, strict=True):
+        for own, name, values in zip(self.names, names, self.values, strict=True):
             if own != name and own in results.fit.exposures:
                 warn(
                     f"counterfactual is named {own!r}, another exposure, but is taken for "
                     f"{name!r}. To say which changes, pass a dict, as in {{{own!r}: ...}}."
                 )
+            elif own != name and exposure is None and len(known) > 1:
+                observed = {key: each.observed(rows)[:, 0] for key, each in known.items()}
+                _warn_if_like_another(values[:, 0], name, observed)
         return list(zip(targets, self.values, strict=True))
+
+
+def _warn_if_like_another(values: Array, name: str, observed: Mapping[str, Array]) -> None:
+    """Warn if the values that are taken for the column ``name`` follow another of the columns.
+
+    A column that is capped, scaled or shifted still rises and falls with its original. So count the
+    moves from one row to the next that each column does not share. A correlation would be misled
+    by a low cap, and by a season that the columns have in common.
+    """
+    moves = np.sign(np.diff(values))
+    theirs = {key: np.sign(np.diff(each)) for key, each in observed.items()}
+    counted = (moves != 0) & ~np.isnan([moves, *theirs.values()]).any(axis=0)
+    partings = {key: int((each != moves)[counted].sum()) for key, each in theirs.items()}
+    closest = min(partings, key=partings.__getitem__)
+    if partings[name] >= max(_PLAINLY_CLOSER * partings[closest], _FEWEST_PARTINGS):
+        warn(
+            f"counterfactual is taken for {name!r}, but its values rise and fall with {closest!r}. "
+            f"Say which changes, as in exposure={closest!r}."
+        )
 
 
 def read_counterfactual(given: Counterfactual, X: TableLike) -> OtherColumns:

@@ -113,3 +113,16 @@ def test_a_whole_table_is_no_counterfactual():
         model.attributable(X, Y, counterfactual=table)
     with pytest.raises(ValueError, match="follow 'temp'.*only the other values of 'pm'"):
         model.attributable(X, Y, counterfactual=table[["pm", "temp"]])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_acedlnm.exceptions.ExtrapolationWarning")
+@pytest.mark.parametrize("other", [ace.DistributedLag("temp", 2), ace.Linear("temp")], ids=repr)
+def test_values_of_another_column_are_not_silently_taken_for_the_main_exposure(other):
+    model, temp = fitted(ace.DistributedLag("pm", 2), terms=[other]), X["temp"]
+    rows = X.assign(capped=temp.clip(upper=temp.quantile(0.3)))
+    for given in ("capped", rows["capped"], 0.8 * temp.to_numpy()):
+        with pytest.warns(UserWarning, match="taken for 'pm'.*with 'temp'.*exposure='temp'"):
+            model.attributable(rows, Y, counterfactual=given)
+    model.attributable(rows, Y, counterfactual="capped", exposure="pm")
+    for given in (CLEANER, np.full(500, CAP), np.roll(X["pm"], 365)):
+        model.attributable(X, Y, counterfactual=np.asarray(given))
