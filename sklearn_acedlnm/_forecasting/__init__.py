@@ -3,8 +3,8 @@
 A fit leaves a `history` of its series, on a `timetable`. A forecast lays out the `future` rows,
 draws the `exposures` that are unknown, and puts them through the regression, in which groups do
 more `borrowing`. What the regression leaves follows its own `course`, a `rounded_regression` on the
-outcome's `scale`. `paths` joins these, and `methods` has what users call. The results are in
-`sample_tables` and `backtest`, with their `scores`.
+outcome's `scale`. `paths` joins these, `offsets` guards their scale, and `methods` has what users
+call. The results are in `sample_tables` and `backtest`, with their `scores`.
 """
 
 from .backtest import Backtest

@@ -4,6 +4,7 @@ They run from the origin to the horizon. Arrays have the shape (horizon + 1, n_s
 in the order of such an array's cells.
 """
 
+import difflib
 from dataclasses import dataclass
 from typing import Self
 
@@ -38,26 +39,20 @@ class Future:
             return cls(history, None, np.full(shape, -1))
         table, axis = as_table(future, "future"), history.timetable.axis
         timeline, given = axis.timeline, {*table.names, *table.frame.index.names}
+        _check_names(history, {name for name in given if name is not None})
         by_series = any(name in given for name in timeline.group)
-        series = timeline.groups(table)[0] if by_series else np.zeros(len(table), np.int64)
+        series = _series_of(history, table) if by_series else np.zeros(len(table), np.int64)
         times = timeline.times(table, series)
         keys = timeline.keys(times, series, axis.grid.positions(times, timeline.time), "future")
         steps = range(history.origin + 1, history.origin + 1 + horizon)
         wanted = history.series if by_series else np.zeros(1, np.int64)
         places = on_steps(keys, np.arange(len(table)), steps, wanted)
 
-        useful = [window.exposure for window in history.windows]
-        useful += [name for name in history.last_rows if name not in timeline.group]
         if np.isnan(places).all():
             first, last = history.timetable.times(np.array([steps[0], steps[-1]]))
             raise ValueError(
                 f"future has no row of the model's series from {first} to {last}, which are the "
                 "steps to be forecast. For a forecast from a later time, call update first."
-            )
-        if not given & set(useful):
-            warn(
-                f"future has none of the columns that the model reads ({listing(useful)}), so it "
-                "changes nothing. Check their names."
             )
         if n_earlier := int((split_keys(keys)[1] < steps.start).sum()):
             warn(
@@ -125,6 +120,43 @@ class Future:
                 )
             records.append(record)
         return steps, records
+
+
+def _check_names(history: History, given: set[str]) -> None:
+    """Warn of columns of ``future`` that look misspelt, or else if none is of any use."""
+    timeline = history.timetable.axis.timeline
+    useful = [window.exposure for window in history.windows]
+    useful += [name for name in history.last_rows if name not in timeline.group]
+    unused = {str(name).casefold(): name for name in given - {*useful, *timeline.columns}}
+    slips = [
+        f"lacks {name!r} but has {unused[close]!r}"
+        for name in [*useful, *timeline.group]
+        if name not in given
+        for close in difflib.get_close_matches(name.casefold(), unused, n=1)
+    ]
+    for slip in slips:
+        warn(f"future {slip}, which the model does not read. If they are the same, rename it.")
+    if not slips and not given & set(useful):
+        warn(
+            f"future has none of the columns that the model reads ({listing(useful)}), so it "
+            "changes nothing. Check their names."
+        )
+
+
+def _series_of(history: History, table: Table) -> Array:
+    """Return the series of each row of ``future``, and name those that have no forecast."""
+    timeline = history.timetable.axis.timeline
+    series, levels = timeline.groups(table)
+    if len(unknown := np.setdiff1d(series, history.series)):
+        strays, known = (
+            listing([", ".join(levels[k]) for k in each]) for each in (unknown, history.series)
+        )
+        cause = f"In future, {listing(timeline.group)} has groups that were not fitted: {strays}."
+        remedy = f"The model's own are {known}. Spell them so, or fit it again with the new ones."
+        if np.isin(series, unknown).all():
+            raise ValueError(f"{cause} {remedy}")
+        warn(f"{cause} Their rows were not used. {remedy}")
+    return series
 
 
 def _warn_if_outside(name: str, values: Array, seen: Array) -> None:

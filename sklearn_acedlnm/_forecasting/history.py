@@ -11,13 +11,14 @@ from .._common.aliases import Array
 from .._fitting import Estimate
 from .._frame.exposure import LagColumns, Rows, categories_of, has_separate_record, noted_axis
 from .._frame.grid import Observations
-from .._frame.table import listing
+from .._frame.table import as_numbers, listing
 from .._results.checks import is_trend
 from .._results.fitted import Fit
 from .._saving.state import record
 from .._terms import FittedTerm, RandomCurves
 from .borrowing import shrunk_coefficients
 from .course import Course, SeriesPanel
+from .offsets import refuse_overflow, warn_of_jumps
 from .scale import Scale
 from .timetable import Timetable, on_steps, split_keys
 
@@ -53,6 +54,7 @@ class Outcomes:
             eta = fit.predictor(rows, fit.coef, derivatives=False).value
         for term in carried_terms(fit):
             eta = eta - term.effect(rows, fit.coef, derivatives=False).value
+        refuse_overflow(fit, eta, "X")
         return cls(keys, eta, y - fit.family.mean(eta))
 
     def replaced_by(self, later: Self) -> Self:
@@ -86,6 +88,8 @@ class History:
     scale, fitted, later
         The scale of the outcome, the fitted outcomes and those of updates. A model without a
         process takes its rows to be independent, and so has none of these.
+    offset_ranges : ndarray of shape (n_series,) or None
+        How far the offset moved within each series of the fit.
     """
 
     timetable: Timetable
@@ -99,6 +103,7 @@ class History:
     scale: Scale | None = None
     fitted: Outcomes | None = None
     later: Outcomes | None = None
+    offset_ranges: Array | None = None
 
     @classmethod
     def of(cls, estimate: Estimate) -> Self | str:
@@ -127,6 +132,10 @@ class History:
             varying=[],
             coef=shrunk_coefficients(fit),
         )._with_rows(rows, keys)
+        if fit.offset is not None and fit.offset in columns:
+            offsets = pd.Series(rows.numbers(fit.offset)).groupby(split_keys(keys)[0])
+            ranges = (offsets.max() - offsets.min()).loc[series].to_numpy()
+            history = replace(history, offset_ranges=ranges)
         if fit.process is None:
             return history
 
@@ -172,6 +181,8 @@ class History:
                 f"The model was fitted to no outcome of {names} in {listing(group)}. Leave those "
                 "rows out, or fit it again."
             )
+        places = np.searchsorted(self.series, split_keys(keys[own])[0])
+        self.check_offset(fit, rows[own], places, "X")
         history = self._with_rows(rows, keys)
         if self.fitted is not None:
             rows, keys, y = rows[own], keys[own], y[own]
@@ -184,6 +195,12 @@ class History:
             if (known := ~np.isnan(y)).any():
                 fit.warn_if_filled(rows[known])
         return history
+
+    def check_offset(self, fit: Fit, rows: Rows, places: Array, source: str) -> None:
+        """Warn if the offset jumps in later rows, which have these ``places`` in ``series``."""
+        if fit.offset is not None and self.offset_ranges is not None:
+            last = as_numbers(self.last_rows[fit.offset], fit.offset)[places]
+            warn_of_jumps(fit, rows.numbers(fit.offset), last, self.offset_ranges[places], source)
 
     def _with_rows(self, rows: Rows, keys: Array) -> Self:
         """Take in the exposures and the covariates of all rows of a table."""

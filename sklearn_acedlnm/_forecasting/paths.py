@@ -14,6 +14,7 @@ from .._terms import Linearization, Version, total
 from .exposures import draw_exposures
 from .future import Future
 from .history import carried_terms
+from .offsets import refuse_overflow
 
 # The paths share this many draws of the exposures, each of which costs a pass of the lag terms.
 # Their variance is then known to a fifth, and is a small part of the whole.
@@ -40,6 +41,7 @@ class Paths:
         self._fit = history.forecasting(fit)
         self._rows = future.rows(fit.offset)
         self._shape = horizon, n_series = future.places.shape
+        history.check_offset(fit, self._rows, np.arange(len(self._rows)) % n_series, "future")
 
         # 1. The exposures, and the predictor under each draw of them.
         n_lags = max(window.n_lags for window in history.windows)
@@ -57,6 +59,7 @@ class Paths:
             parts.append(self._predictor(ahead, weathers, derivatives=False).value)
         by_weather = np.concatenate(parts).reshape(n_weathers, horizon, n_series)
         eta = by_weather[np.arange(n_samples) % n_weathers]
+        refuse_overflow(fit, by_weather, "the steps ahead")
 
         # 2. The coefficients' errors, and the outcomes.
         errors = self._coefficient_errors(n_samples)
@@ -68,7 +71,13 @@ class Paths:
         # The rest counts twice, since the fitted anomalies were smaller by as much.
         usual = history.scale.of_predictor(eta + np.sqrt(2) * (errors[:, 1:] - errors[:, :1]))
         anomalies = history.course.draw(history.panel, by_weather.mean(axis=0), n_samples, rng)
-        self.outcomes = history.scale.outcome(usual + anomalies)
+        with np.errstate(over="ignore"):
+            self.outcomes = history.scale.outcome(usual + anomalies)
+        if not np.isfinite(self.outcomes).all():
+            raise ValueError(
+                "Some paths of the forecast grow too large to hold. Check that the rows given to "
+                "update and future have the units of the fit, or lower horizon."
+            )
         if horizon > history.course.longest_lead:
             warn(
                 f"The fitted series can tell how far forecasts err up to "

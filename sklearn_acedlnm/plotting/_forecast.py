@@ -120,6 +120,12 @@ class ForecastDisplay:
         self.figure_ = axes[0].figure
         self.lines_: list[Line2D] = []
         self.intervals_: list[Collection] = []
+        if group is None and len(shown) < len(ahead):
+            note = f"The {len(shown)} of {len(ahead):,} groups with the highest forecasts"
+            if ax is None:
+                self.figure_.suptitle(note, fontsize="medium")
+            else:  # the title of the caller's figure is the caller's
+                _style.caption(axes[0], note)
         for each, label in zip(axes, shown, strict=True):
             rows, recent = ahead[label], forecast._recent.iloc[before.get(label, [])]
             heights = self._draw(each, rows, recent)

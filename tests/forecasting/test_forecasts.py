@@ -140,7 +140,7 @@ def test_nothing_is_filled_in_silently(data, fitted):
     assert table.loc[table["drawn"], ["area", "horizon"]].to_numpy().tolist() == [["b", 1]]
     assert table.query("horizon > 0 and not drawn")["mean"].eq(8).all()
     with pytest.warns(UserWarning, match="none of the columns.*'rain'"):
-        fitted.forecast(1, future.rename(columns={"rain": "Rain"}), 20)
+        fitted.forecast(1, future.rename(columns={"rain": "wet"}), 20)
     with pytest.warns(ace.ExtrapolationWarning, match="-999"):
         fitted.forecast(1, future.fillna(-999), 20)
     for_all = fitted.forecast(2, pd.DataFrame({"time": MONTHS[90:92], "rain": 8.0}))
@@ -154,6 +154,50 @@ def test_nothing_is_filled_in_silently(data, fitted):
         kept = both.forecast(1, X[270:].drop(columns="size"))
     doubled = both.forecast(1, X[270:].assign(size=0.3 + np.log(2)))
     assert_allclose(np.median(paths(doubled) / paths(kept)), 2, 0.25)
+
+
+def test_slips_in_the_names_of_future_are_named(data, fitted):
+    future = data[270:273]
+    for name, slip in [("rain", "Rainfall"), ("area", "AREA")]:
+        with pytest.warns(UserWarning, match=f"lacks '{name}' but has '{slip}'"):
+            fitted.forecast(1, future[:1].rename(columns={name: slip}), 20)
+    with pytest.warns(UserWarning) as caught:
+        fitted.forecast(1, future.assign(area=list("abz"), rains=0), 20)
+    said = " ".join(str(each.message) for each in caught)
+    assert "not fitted: 'z'. Their rows were not used" in said and "rains" not in said
+    with pytest.raises(ValueError, match=r"not fitted: 'x'.*'z'.*own are 'a'"):
+        fitted.forecast(1, future.assign(area=list("xyz")))
+
+
+@pytest.mark.parametrize("adjust", ["auto", None])
+def test_an_offset_on_another_scale_is_named(data, adjust):
+    people = data["area"].map({"a": 2e4, "b": 1e5, "c": 3e6}) * (1 + data.index / 3000)
+    X = data.assign(size=np.log(people))
+    fitted = model(offset="size", adjust=adjust).fit(X[:270], "cases")
+
+    def ahead(size):
+        return fitted.forecast(1, X.assign(size=size)[270:], 20)
+
+    def updated(size):
+        later = copy.deepcopy(fitted).update(X.assign(size=size)[270:273], "cases")
+        return later.forecast(1, X.assign(size=size)[273:], 20)
+
+    for call in (ahead, updated):
+        with pytest.warns(UserWarning, match=r"offset 'size' jumps.* 3 rows, as from 9.989 to 4.3"):
+            call(np.log10(people))
+        with pytest.warns(UserWarning, match="jumps"), pytest.raises(ValueError, match="too large"):
+            call(people)
+        call(np.log(2 * people))
+
+
+def test_a_figure_says_that_it_leaves_groups_out():
+    forecast = model(adjust=None).fit(provinces(MONTHS[:30], "abcdefg"), "cases").forecast(1)
+    assert "6 of 7 groups" in forecast.plot().figure_.get_suptitle()
+    assert not forecast.plot(group="a").figure_.get_suptitle()
+    axes = plt.subplots(2, 3)[1]
+    forecast.plot(ax=axes)
+    assert "6 of 7" in axes[0, 0].texts[0].get_text()
+    plt.close("all")
 
 
 def test_the_whole_history_can_be_passed_again_with_a_group_that_never_reported(data):
