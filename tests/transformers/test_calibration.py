@@ -146,6 +146,18 @@ def test_an_exact_monitor_passes_through(settings):
     assert_array_equal(with_gap["pm_sd"] > 0, data.index == 50)
 
 
+@pytest.mark.parametrize(
+    ("low", "error_sd", "is_kept"), [(-2.0, None, True), ("<2", None, False), (-2.0, 0.1, False)]
+)
+def test_the_words_say_what_became_of_a_lone_monitors_low_readings(low, error_sd, is_kept):
+    data = town(100).assign(a=lambda d: d["true"].astype(object).mask(d.index == 5, low))
+    model = calibrator("a", error_sd=error_sd)
+    found, text = model.fit_transform(data)["pm"][5], model.describe()
+    assert found == low if is_kept else found > 0
+    assert ("zero or less (1.0%) were kept" in text) == is_kept
+    assert ("(1.0%) took their expected value" in text) != is_kept
+
+
 def test_causal_rows_read_nothing_later_and_remember_the_fit():
     data = town().assign(wind=lambda d: -d["true"] + np.random.default_rng(1).normal(0, 5, 400))
     model = calibrator(causal=True, predictors="wind").fit(data[:300])

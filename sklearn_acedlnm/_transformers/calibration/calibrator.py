@@ -63,7 +63,7 @@ class ExposureCalibrator(VersionedState, TransformerMixin, BaseEstimator):
     scale : {"linear", "log"}, default="linear"
         Whether levels and errors add to the exposure or multiply it, as they do for most
         pollutants. On the log scale, a reading of zero or less, or text such as "<2" or "ND", is
-        below detection.
+        below detection. A lone monitor without ``error_sd`` keeps all its numbers, even those.
     error_sd : float, default=None
         The standard deviation, on ``scale``, of a lone monitor's error. None takes it as exact.
         Monitors that read at the same times estimate their own.
@@ -328,7 +328,13 @@ class ExposureCalibrator(VersionedState, TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self)
         return words.describe(
-            self._sites, self.monitors_, self.name, self._predictors, self._grid, Naming(labels)
+            self._sites,
+            self._records,
+            self.monitors_,
+            self.name,
+            self._predictors,
+            self._grid,
+            Naming(labels),
         )
 
     def plot(self, X: TableLike, **options: Any) -> Any:

@@ -121,6 +121,11 @@ class MonitoredSite:
         )
         return site
 
+    @property
+    def keeps_readings(self) -> bool:
+        """Whether it has one exact monitor, whose numbers pass through, even zero or less."""
+        return self.error_sd == 0 and len(self.monitors) == 1
+
     def exposure(self, seen: MonitorRecord) -> tuple[Array, Array]:
         """Return the expected true exposure at each step, and its standard deviation."""
         seen = seen.only(self.monitors)
@@ -155,7 +160,7 @@ class MonitoredSite:
             sd = mean * np.sqrt(np.expm1(variance))
         else:
             mean, sd = mean + self.levels.mean(), np.sqrt(variance)
-        if self.error_sd == 0 and len(self.monitors) == 1:
+        if self.keeps_readings:
             is_read = np.isfinite(seen.readings[:, 0])
             mean[is_read], sd[is_read] = seen.readings[is_read, 0], 0.0
         return mean, sd

@@ -70,8 +70,8 @@ def warn_of_design(
                 for site, own in pairs
             ),
             f"Over {1 - _MOSTLY_DETECTED:.0%} of the readings of {name!r} are below detection, or "
-            "zero or less, and one small value stands in for them all. If they are true values, "
-            'set scale="linear".',
+            "zero or less, and the model takes one small value for them all. If they are true "
+            'values, set scale="linear".',
         )
 
 
@@ -81,8 +81,35 @@ def _range(values: Iterable[float], form: str) -> str:
     return " to ".join(dict.fromkeys([format(low, form), format(high, form)]))
 
 
+def _low_readings(sites: list[MonitoredSite], records: list[MonitorRecord]) -> list[str]:
+    """Return the sentences on the readings that have no logarithm."""
+    replaced, kept = [], []
+    for site, record in zip(sites, records, strict=True):
+        for column in record.only(site.monitors).readings.T:
+            own = column[~np.isnan(column)]
+            is_low = (own <= 0) & site.scale.is_log
+            is_kept = is_low & np.isfinite(own) & site.keeps_readings
+            replaced.append((is_low & ~is_kept).mean())
+            if site.keeps_readings:
+                kept.append(is_kept.mean())
+    sentences = []
+    if any(replaced):
+        sentences.append(
+            f"Readings below detection ({_range(replaced, '.1%')}) took their expected value under "
+            "a lognormal distribution."
+        )
+    if any(kept):
+        whose = " from a lone monitor" if len(replaced) > 1 else ""
+        sentences.append(
+            f"Readings of zero or less{whose} ({_range(kept, '.1%')}) were kept as they were, "
+            "though the model that fills gaps took them to be below detection."
+        )
+    return sentences
+
+
 def describe(
     sites: list[MonitoredSite],
+    records: list[MonitorRecord],
     monitors: pd.DataFrame,
     name: str,
     predictors: Sequence[str],
@@ -105,12 +132,8 @@ def describe(
         f"described the true exposure by {listed(parts)}.",
         f"{'The monitors' if len(monitors) > 1 else 'The monitor'} had readings on "
         f"{_range(monitors['share'], '.0%')} of {steps}.",
+        *_low_readings(sites, records),
     ]
-    if monitors["below_detection"].any():
-        sentences.append(
-            f"Readings below detection ({_range(monitors['below_detection'], '.1%')}) took their "
-            "expected value under a lognormal distribution."
-        )
     given = np.repeat([site.error_sd for site in sites], [len(site.monitors) for site in sites])
     unit = " on the log scale" if scale.is_log else f" {naming.unit(name)}".rstrip()
     if (is_estimated := pd.isna(given)).any():
@@ -121,7 +144,7 @@ def describe(
     if not is_estimated.all():
         error = given[~is_estimated][0]
         had = f"an error with a standard deviation of {error:g}{unit}" if error else "no error"
-        who = "Those without a companion were" if len(monitors) > 1 else "It was"
+        who = "Those without a companion were" if len(monitors) > 1 else "The monitor was"
         sentences.append(f"{who} taken to have {had}.")
     if monitors["persistence"].max() > _NOTABLE_PERSISTENCE:
         most = monitors["persistence"].max()
