@@ -2,6 +2,7 @@
 
 import numbers
 import re
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -97,6 +98,8 @@ def episodes(
         beyond = values >= _threshold(above, "above", values, series)
     else:
         beyond = values <= _threshold(below, "below", values, series)
+    if beyond.sum() > (len(values) - n_missing) / 2:
+        _warn_if_share(*(("above", above) if above is not None else ("below", below)), name)
     rows = np.flatnonzero(beyond)
     rows = rows[np.argsort(keys[rows])]
     starts = np.diff(keys[rows], prepend=keys.min() - 2) > 1
@@ -125,6 +128,17 @@ def _threshold(given: object, role: str, values: Array, series: Array) -> Array 
         share = float(match[1]) / 100
         return pd.Series(values).groupby(series).transform("quantile", share).to_numpy()
     raise ValueError(f'{role} must be a number, or a percentile such as "97.5%"; got {given!r}.')
+
+
+def _warn_if_share(role: str, given: object, name: str) -> None:
+    """Warn if a threshold that marks most rows looks like a percentile written as a share."""
+    match = _PERCENTILE.fullmatch(str(given))
+    share = float(match[1] if match else cast(float, given))
+    if 0 < share < 1:
+        warn(
+            f"{role}={given!r} marks most rows of {name!r}. If it is meant as a percentile, write "
+            f'{role}="{100 * share:g}%".'
+        )
 
 
 def _as_text(times: Times, rows: Array) -> list[str]:

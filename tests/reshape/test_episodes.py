@@ -39,6 +39,14 @@ def test_runs_stay_within_a_site_and_never_cross_a_gap(seed, min_length, is_cold
                 assert row.in_episode == row.episode_day == 0 and pd.isna(row.episode)
 
 
+def test_a_percentile_written_as_a_share_is_named():
+    for above in (0.975, "0.975%"):
+        with pytest.warns(UserWarning, match=r'marks most rows.*above="97.5%"'):
+            episodes(DAYS, "temp", "date", above)
+    episodes(DAYS, "temp", "date", 30)
+    episodes(DAYS.assign(temp=DAYS["temp"] / 100), "temp", "date", 0.325)
+
+
 def test_an_episode_is_named_for_its_first_day():
     found = episodes(DAYS.assign(date=DAYS["date"].dt.strftime("%d %b %Y")), "temp", "date", 30)
     assert found["episode"].value_counts().to_dict() == {"2020-07-04": 3, "2020-07-01": 2}
