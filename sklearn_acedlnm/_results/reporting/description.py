@@ -120,13 +120,25 @@ def _model(results: Results, naming: Naming) -> str:
     rows = row_words(fit, results.outcome_name, naming)
     text = f"We fitted {model_words(fit)} to {report.n_samples:,} {rows}"
     if report.left_out:
-        causes = [f"{n:,} {_cause(cause, naming)}" for cause, n in report.left_out.items()]
+        causes = [f"{n:,} {_cause(cause, naming)}" for cause, n in left_out(fit).items()]
         text += f", after excluding {listed(causes)}"
     return text + "."
 
 
+def left_out(fit: Fit) -> dict[str, int]:
+    """Return the number of rows left out by cause, with one total for several exposures' histories.
+
+    A row is counted under the first history that it lacks, so a count for each would mislead.
+    """
+    counts = fit.report.left_out
+    others = {cause: n for cause, n in counts.items() if not cause.startswith("incomplete history")}
+    if len(counts) - len(others) < 2:
+        return counts
+    return {"an incomplete exposure history": sum(counts.values()) - sum(others.values())} | others
+
+
 def _cause(cause: str, naming: Naming) -> str:
-    """Return a key of ``Report.left_out`` as what follows the count of those rows."""
+    """Return a key of `left_out` as what follows the count of those rows."""
     if found := re.fullmatch("incomplete history of (.*)", cause):
         return f"with an incomplete history of {naming.name(found[1])}"
     if found := re.fullmatch("missing (.*)", cause):

@@ -28,7 +28,7 @@ from ..effects import WaldTestResult, curves, modification_test
 from ..fitted import EffectResults, Results
 from ..uncertainty import Quantity
 from .cautions import cautions
-from .description import FADED_PROCESS_EDF, POISSON_THETA
+from .description import FADED_PROCESS_EDF, POISSON_THETA, left_out
 from .headline import (
     MOST_REPORTED_LEVELS,
     Headline,
@@ -179,7 +179,7 @@ def summary(results: Results, level: float = 0.95) -> Summary:
     comparisons = list(headlines(results, level))
     lines = effect_lines(results, comparisons, level)
     failed = [check for check in all_checks(report) if not check.passed]
-    causes = [f"{count:,} for {cause}" for cause, count in report.left_out.items()]
+    causes = [f"{count:,} for {cause}" for cause, count in left_out(results.fit).items()]
     of_cohort = {"People": report.n_people, "Events": report.n_events}
     facts = {
         **({results.fit.family.effect_name.capitalize(): lines} if lines else {}),

@@ -83,6 +83,15 @@ def test_the_paragraph_has_the_users_words_and_no_python(name):
         assert phrase in text
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_acedlnm.ModelCheckWarning")
+def test_incomplete_histories_have_one_total():
+    terms = [ace.DistributedLag("x_2", 7), ace.Linear("z_1")]
+    model = ace.LagModel(ace.DistributedLag("x_1", 3), "the_day", terms=terms, adjust=None)
+    model.fit(table(100), "n_deaths")
+    assert "excluding 7 with an incomplete exposure history and 1 with a" in model.describe()
+    assert "7 for an incomplete exposure history" in str(model.summary())
+
+
 def test_every_basis_has_words():
     examples = {
         bases.NaturalSpline(): "a linear term",
