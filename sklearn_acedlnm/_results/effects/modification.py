@@ -47,7 +47,8 @@ class WaldTestResult:
     df : int
         Its degrees of freedom.
     pvalue : float
-        That of no modification. Along a modifier it counts both of the next two.
+        That of no modification. Along a modifier it is not that of ``statistic``, but combines the
+        next two, as min(strength_pvalue / 0.8, shape_pvalue / 0.2, 1).
     strength_pvalue : float or None
         That of the whole effect growing or shrinking. None where it is not tested.
     shape_pvalue : float or None
@@ -61,6 +62,23 @@ class WaldTestResult:
     strength_pvalue: float | None = None
     shape_pvalue: float | None = None
 
+    def __repr__(self) -> str:
+        test = f"statistic={self.statistic:.4g}, df={self.df}"
+        strength, shape = self.strength_pvalue, self.shape_pvalue
+        if strength is not None and shape is not None and self.pvalue == _combined(strength, shape):
+            return (
+                f"WaldTestResult(pvalue={self.pvalue:.3g}, which combines "
+                f"strength_pvalue={strength:.3g} ({test}) and shape_pvalue={shape:.3g})"
+            )
+        pvalues = {"pvalue": self.pvalue, "strength_pvalue": strength, "shape_pvalue": shape}
+        shown = [f"{name}={value:.3g}" for name, value in pvalues.items() if value is not None]
+        return f"WaldTestResult({test}, {', '.join(shown)})"
+
+
+def _combined(of_strength: float, of_shape: float) -> float:
+    """Return the p-value of the weighted Bonferroni test."""
+    return min(of_strength / STRENGTH_SHARE, of_shape / (1 - STRENGTH_SHARE), 1.0)
+
 
 @shared_docs
 def modification_test(
@@ -69,7 +87,8 @@ def modification_test(
     """Test that an effect is the same along its ``modifier``, or at each level of ``by``.
 
     Along a modifier, it tests whether the effect changes in strength, and whether it changes in
-    shape, along exposure or lag. The first gets four fifths of the significance level.
+    shape, along exposure or lag. ``pvalue`` combines the two, and gives the first four fifths of
+    the significance level. ``statistic`` and ``df`` are those of the strength alone.
 
     Between levels, ``pvalue`` is that of a Wald test of the cumulative curves, over the exposures
     that all levels have. That cannot see a window that moves, so look at ``shape_pvalue`` too.
@@ -187,8 +206,7 @@ def _strength_and_shape(evidence: _Evidence, n_main: int, copies: list[Array]) -
     gain = float(rest.score @ weights @ rest.score)
     variances = [each for each in (rest.information, rest.robust) if each is not None]
     of_shape = max(_quadratic_form_pvalue(gain, weights @ each) for each in variances)
-    pvalue = min(of_strength / STRENGTH_SHARE, of_shape / (1 - STRENGTH_SHARE), 1.0)
-    return WaldTestResult(statistic, df, pvalue, of_strength, of_shape)
+    return WaldTestResult(statistic, df, _combined(of_strength, of_shape), of_strength, of_shape)
 
 
 def _quadratic_form_pvalue(value: float, matrix: Array) -> float:

@@ -67,3 +67,12 @@ def test_the_names_of_penalized_levels_do_not_matter(data):
     renamed = data.assign(g=data["g"].map({"a": "z", "b": "y", "c": "x"}))
     first, second = (model.fit(each, "y").modification_test() for each in (data, renamed))
     assert (first.statistic, first.df) == (pytest.approx(second.statistic, 1e-2), second.df)
+
+
+def test_a_combined_pvalue_is_shown_as_one(data):
+    term = MovingAverage("x", (0, 0), basis=Polynomial(2), modifier="m", by="g")
+    model = LagModel(term, "t", adjust=None, family="gaussian").fit(data, "y")
+    test = model.modification_test()
+    assert test.pvalue == pytest.approx(min(test.strength_pvalue / 0.8, test.shape_pvalue / 0.2, 1))
+    assert f"combines strength_pvalue={test.strength_pvalue:.3g} (statistic=" in repr(test)
+    assert repr(model.modification_test(across="g")).startswith("WaldTestResult(statistic=")
