@@ -23,6 +23,7 @@ from .scores import AreaScores
 from .search import FieldProblem
 
 _N_SIGNS = 9999  # so the least p-value is 0.0001 for each kind of difference
+_TIED = 1e-9  # signs that are all alike give T itself, and must count however it was rounded
 
 
 def compare_areas(scores: AreaScores, dispersion: Array, problem: FieldProblem) -> Heterogeneity:
@@ -63,6 +64,7 @@ def compare_areas(scores: AreaScores, dispersion: Array, problem: FieldProblem) 
         bias = share / (1 - share) * products.trace()
         np.fill_diagonal(products, 0.0)
         flipped = (signs @ products * signs).sum(axis=1)
-        pvalues.append((1 + np.sum(flipped >= products.sum() - bias)) / (1 + _N_SIGNS))
+        observed = products.sum() - bias - _TIED * np.abs(products).sum()
+        pvalues.append((1 + np.sum(flipped >= observed)) / (1 + _N_SIGNS))
     pvalue = min(len(pvalues) * min(pvalues), 1.0)  # Bonferroni's
     return replace(cochran, pvalue=float(pvalue))

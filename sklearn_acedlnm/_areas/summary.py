@@ -20,7 +20,7 @@ from .results import AreaResults
 from .study import AreaStudy
 
 _CLEAR = 0.95  # the probability at which an area counts as above or below the pooled effect
-_MOST_NAMED = 3  # areas at each end
+_MOST_NAMED = 3  # of the highest areas
 
 
 def summarize(answers: AreaResults, level: float) -> Summary:
@@ -31,11 +31,13 @@ def summarize(answers: AreaResults, level: float) -> Summary:
     own = [each for each in comparisons if each.effect.exposure.name == answers.exposure_name]
 
     facts = {f"Pooled {name}": summary.effect_lines(pooled, comparisons, level)}
+    tests = answers.moderator_tests()
+    differ = any(p < 1 - _CLEAR for p in [study.effect.heterogeneity.pvalue, *tests["pvalue"]])
     if own:
-        facts["Areas' " + name + "s"] = "\n".join(_spread(answers, each) for each in own)
+        facts["Areas' " + name + "s"] = "\n".join(_spread(answers, each, differ) for each in own)
     beyond = ", beyond the moderators" if study.moderators.levels else ""
-    facts["Do areas differ"] = prose.p_value(study.effect.heterogeneity.pvalue) + beyond
-    for moderator, test in answers.moderator_tests().iterrows():
+    facts["Do areas differ"] = _verdict(study) + beyond
+    for moderator, test in tests.iterrows():
         facts[f"Moderator {moderator}"] = (
             f"at its mean above; test of no modification: {prose.p_value(test.pvalue)}"
         )
@@ -56,22 +58,35 @@ def summarize(answers: AreaResults, level: float) -> Summary:
     )
 
 
-def _spread(answers: AreaResults, headline: Headline) -> str:
-    """Say how far one of the pooled ratios ranges over the areas, and where it is highest."""
+def _spread(answers: AreaResults, headline: Headline, differ: bool) -> str:
+    """Say how far one of the pooled ratios ranges over the areas.
+
+    Areas are only singled out if a test says that they ``differ``. Their errors go together, so
+    one doubtful slope or trend would else be counted many times.
+    """
     values, sites = np.array([headline.value]), answers.study.sites
     differences, errors = (
         part[:, 0]
         for part in area_spread(answers, headline.effect, values, headline.reference, True)
     )
     ratios = answers.pooled.fit.family.effect(headline.bounds[0] + differences)
+    label = "" if headline.effect.label is None else f" in {headline.effect.label}"
+    text = f"{ratios.min():.3f} to {ratios.max():.3f} at {headline.value:.4g}{label}"
+    if not differ:
+        return f"{text}; no test below finds that they differ"
+
     margin = special.ndtri(_CLEAR) * errors
     highest = ", ".join(str(sites[k]) for k in np.argsort(-ratios)[:_MOST_NAMED])
-    label = "" if headline.effect.label is None else f" in {headline.effect.label}"
     return (
-        f"{ratios.min():.3f} to {ratios.max():.3f} at {headline.value:.4g}{label}, highest in "
-        f"{highest}; with {_CLEAR:.0%} probability, {(differences > margin).sum():,} are above the "
-        f"pooled one and {(differences < -margin).sum():,} below"
+        f"{text}, highest in {highest}; with {_CLEAR:.0%} probability, "
+        f"{(differences > margin).sum():,} are above the pooled one and "
+        f"{(differences < -margin).sum():,} below"
     )
+
+
+def _verdict(study: AreaStudy) -> str:
+    pvalue = study.effect.heterogeneity.pvalue
+    return "too few times for a test" if np.isnan(pvalue) else prose.p_value(pvalue)
 
 
 def _areas(study: AreaStudy) -> str:
@@ -117,6 +132,6 @@ def describe(answers: AreaResults, labels: ColumnLabels) -> str:
     sentences.append(
         f"Whether areas differ{' beyond that' if moderators else ''} was assessed by a score "
         "test with random sign changes of blocks of time "
-        f"({prose.p_value(study.effect.heterogeneity.pvalue)})."
+        f"({_verdict(study)})."
     )
     return common + " ".join([*sentences, description.SOFTWARE])

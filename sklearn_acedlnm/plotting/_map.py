@@ -30,7 +30,9 @@ from ._ticks import ratio_ticks
 
 _SHOWN = ("ratio", "probability", "minimum", "burden")
 _HEIGHT = 3.6  # inches: a panel, with its colour scale and its key below it
-_HATCH, _HATCH_COLOR, _UNKNOWN_COLOR = "/////", "0.6", "0.85"
+_HATCH, _UNKNOWN_COLOR = "/////", "0.85"
+_HATCH_COLOR = (0.0, 0.0, 0.0, 0.45)  # darkens any colour, where a grey would match some
+_VEIL = (1.0, 1.0, 1.0, 0.7)  # a white through which an area's colour still shows
 _OUTLINED = 300  # with more areas than this, their outlines would hide their colours
 
 
@@ -56,6 +58,8 @@ class MapDisplay:
         The boundaries. Whichever of their properties matches the areas names them.
     weak : Series of bool, default=None
         By area, whether to hatch it.
+    unobserved : Series of bool, default=None
+        By area, whether its value rests only on the others. Such an area is pale.
     label, weak_label : str
         What the colours and the hatching mean.
     centre : float, default=None
@@ -81,6 +85,7 @@ class MapDisplay:
         shapes: Any,
         *,
         weak: pd.Series | None = None,
+        unobserved: pd.Series | None = None,
         label: str = "",
         weak_label: str = "Weak evidence",
         centre: float | None = None,
@@ -89,6 +94,7 @@ class MapDisplay:
         self.values = values
         self.shapes = shapes
         self.weak = weak
+        self.unobserved = unobserved
         self.label = label
         self.weak_label = weak_label
         self.centre = centre
@@ -166,7 +172,10 @@ class MapDisplay:
         else:
             value = shown.usual_comparison().value if value is None else value
             layer = _ratio(shown, value, reference, threshold, level, naming, show == "probability")
-        return cls(shapes=shapes, **layer._asdict()).plot(ax)
+        unobserved = None
+        if isinstance(estimator, SmallAreaModel):
+            unobserved = pd.Series(estimator._study.n_rows == 0, estimator.sites_)
+        return cls(shapes=shapes, unobserved=unobserved, **layer._asdict()).plot(ax)
 
     def plot(self, ax: Axes | None = None, **patch_kw: Any) -> Self:
         """Draw the map.
@@ -187,8 +196,7 @@ class MapDisplay:
         paths = [_path(shapes.polygons(place)) for place in range(len(shapes.geometries))]
         rows = self._rows(shapes)
         values = np.append(self.values.to_numpy(float), np.nan)[rows]
-        weak = pd.Series(False) if self.weak is None else self.weak
-        is_weak = np.append(weak.reindex(self.values.index, fill_value=False), False)[rows]
+        is_weak, is_pale = self._flags(self.weak)[rows], self._flags(self.unobserved)[rows]
 
         def collection(chosen: Array, **style: Any) -> PatchCollection:
             patches = [PathPatch(paths[place]) for place in np.flatnonzero(chosen)]
@@ -206,6 +214,7 @@ class MapDisplay:
         hatching: dict[str, Any] = {"facecolor": "none", "edgecolor": _HATCH_COLOR}
         hatching |= {"hatch": _HATCH, "linewidth": 0}
         self.hatching_ = collection(is_weak, **hatching)
+        collection(is_pale, facecolor=_VEIL, linewidth=0, antialiased=False)
         collection(~known, facecolor=_UNKNOWN_COLOR, edgecolor="white", linewidth=0.2)
         ax.set_axis_off()
         ax.margins(0.01)
@@ -217,6 +226,9 @@ class MapDisplay:
             key.append(
                 Patch(label=wrap(literal(self.weak_label), 2 * _style.LABEL_LETTERS), **hatching)
             )
+        if is_pale.any():
+            pale: dict[str, Any] = {"facecolor": self.areas_.cmap(0.8), "alpha": 1 - _VEIL[3]}
+            key.append(Patch(label="Pale: no data, so predicted from other areas", **pale))
         if not known.all():
             key.append(Patch(label="No estimate", facecolor=_UNKNOWN_COLOR))
         if key:
@@ -229,6 +241,11 @@ class MapDisplay:
             )
         self._draw_scale()
         return self
+
+    def _flags(self, flags: pd.Series | None) -> Array:
+        """Return a flag for each value, and last, one for the shapes without a value."""
+        flags = pd.Series(False) if flags is None else flags
+        return np.append(flags.reindex(self.values.index, fill_value=False), False)
 
     def _rows(self, shapes: Shapes) -> Array:
         """Return each shape's position among the values, or -1."""

@@ -47,7 +47,9 @@ def problem():
     root[5], whitened[5], root[9, 1], whitened[9, 1] = 0, 0, 0, 0  # unseen, wholly and in part
     design = np.column_stack([np.ones(N), rng.normal(size=N)])
     components = np.array([[1.0, 0.5], [0.0, 1.0], [1.0, -1.0]])
-    return search.Problem(SiteEstimates(root, whitened), design, MapPattern(matched, K), components)
+    return search.FieldProblem(
+        SiteEstimates(root, whitened), design, MapPattern(matched, K), components
+    )
 
 
 def test_the_posterior_equals_dense_algebra(problem):

@@ -112,7 +112,7 @@ def test_local_outbreaks_do_not_pass_for_differences():
     def spread(covariance):
         one = one_area(covariance=covariance, family="quasipoisson", adjust=None)
         model = ace.SmallAreaModel(one, "area", lattice_pairs(4)).fit(data, "y")
-        assert model.heterogeneity_.pvalue > 0.05
+        assert model.heterogeneity_.pvalue > 0.05 and "no test below" in str(model.summary())
         return log_ratios(model)["estimate"].std()
 
     assert spread("robust") < 0.5 * spread("model")
@@ -127,6 +127,8 @@ def test_a_map_marks_weak_evidence(model, show):
     plt.close("all")
     assert_allclose(display.areas_.get_array(), display.values.sort_index())
     assert len(display.hatching_.get_paths()) == display.weak.sum()
+    key = [text.get_text() for text in display.ax_.get_legend().get_texts()]
+    assert display.unobserved.any() and key[1].startswith("Pale: no data")
     assert display.weak[2] and (show == "minimum" or not display.weak[[6, 11]].any())
 
 
