@@ -1,4 +1,4 @@
-"""EffectResults in the exposure's own units, which mean the same for every form."""
+"""Results in the exposure's own units, which mean the same for every form."""
 
 from typing import Literal
 

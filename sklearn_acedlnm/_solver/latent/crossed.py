@@ -164,9 +164,8 @@ class CrossedLikelihood(ProfileLikelihood):
                 )
                 value += 0.5 * float(step @ gradient)
                 return LikelihoodPoint(coef, psi, fits, value, (by_psi, by_psi_twice), mode)
-            step = prior.safe_step(
-                step, self.unit
-            )  # both parts alike, since they offset each other
+            # Both parts are shortened alike, since they offset each other.
+            step = prior.safe_step(step, self.unit)
             values = values + step
         return LikelihoodPoint(coef, psi, fits, np.nan, (np.nan, np.nan))
 

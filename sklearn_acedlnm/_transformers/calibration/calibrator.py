@@ -314,7 +314,7 @@ class ExposureCalibrator(VersionedState, TransformerMixin, BaseEstimator):
             )
 
     @shared_docs
-    def describe(self, *, labels: ColumnLabels = None) -> str:
+    def describe(self, labels: ColumnLabels = None) -> str:
         """Return a paragraph for a methods section: what was done, and what it means.
 
         Parameters

@@ -35,7 +35,7 @@ def usual_share(mean: Array, readings: Array, has_row: Array) -> float:
 
 
 def effect_error(mean: Array, shifts: Array, has_row: Array, is_log: bool) -> float:
-    """Return the relative standard error that the `Estimates.shifts` give to an estimated effect.
+    """Return the relative standard error that the parameters' ``shifts`` give to an effect.
 
     They do not move the average of the calibrated series, which is that of the readings.
     """
