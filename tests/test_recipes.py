@@ -186,7 +186,7 @@ def test_a_new_lag_term(data):
     check_every_result(model, *data)
     draw_every_figure(model, *data)
     text = model.describe()
-    assert f"by the term {term!r} over lags 0 to 3" in text and "separately by side" in text
+    assert f"over lags 0 to 3 days by the term {term!r}" in text and "separately by side" in text
 
 
 def test_a_new_term_can_bring_its_own_words(data):

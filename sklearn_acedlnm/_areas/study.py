@@ -31,7 +31,15 @@ _SETTLED = 0.02
 _LONGEST_MOVE = 1.0
 _MOST_TURNS = 8
 _NOTABLE_DISPERSION = 1.02  # a smaller factor would change no interval by a hundredth
+# Beyond this factor, most of an area's variance is known only from how a few spells differ.
+_DOMINANT_DISPERSION = 2.0
 
+_LOCAL_SHOCKS = (
+    "Shocks of single areas or regions, such as outbreaks, make the areas' effects {:.1f} times as "
+    "variable as the model says. The intervals are widened for that, but may still be much too "
+    "narrow, most of all at rare exposures. Autoregressive with group={!r} takes up a part of "
+    "such shocks."
+)
 _UNSETTLED = (
     "The areas' effects did not settle, so they may be wrong. Look for an area with outlying "
     "counts, or choose a simpler lag term."
@@ -169,6 +177,10 @@ class AreaFitter:
         index, common, directions = _common_effect(estimate, turn.directions)
         field = Field.of(self.matched, turn.problem, turn.optimum)
         in_table, n_rows = np.arange(n_areas) < len(self.areas), np.bincount(areas, None, n_areas)
+        dispersion = float(np.median(turn.dispersion[n_rows > 0]))
+        notes = [] if turn.settled and turn.optimum.converged else [_UNSETTLED]
+        if dispersion > _DOMINANT_DISPERSION:
+            notes.append(_LOCAL_SHOCKS.format(dispersion, self.areas.name))
         return AreaStudy(
             requests=[term for term in estimate.design.lag_terms if term.column == self.column],
             moderators=self.moderators,
@@ -176,8 +188,8 @@ class AreaFitter:
             effect=AreaEffect.of(common, directions, field, turn.held, in_table, heterogeneity),
             n_rows=n_rows,
             quantiles=self._quantiles(estimate, areas),
-            dispersion=float(np.median(turn.dispersion[n_rows > 0])),
-            notes=[] if turn.settled and turn.optimum.converged else [_UNSETTLED],
+            dispersion=dispersion,
+            notes=notes,
         )
 
     def _terms(self, estimate: Estimate) -> list[ExposureTerm]:

@@ -1,6 +1,7 @@
 """`SmallAreaModel` on a lattice whose truth is known."""
 
 import pickle
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -111,7 +112,10 @@ def test_local_outbreaks_do_not_pass_for_differences():
 
     def spread(covariance):
         one = one_area(covariance=covariance, family="quasipoisson", adjust=None)
-        model = ace.SmallAreaModel(one, "area", lattice_pairs(4)).fit(data, "y")
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model = ace.SmallAreaModel(one, "area", lattice_pairs(4)).fit(data, "y")
+        is_warned = any("times as variable" in str(each.message) for each in caught)
+        assert is_warned == (covariance == "robust")
         assert model.heterogeneity_.pvalue > 0.05 and "no test below" in str(model.summary())
         return log_ratios(model)["estimate"].std()
 

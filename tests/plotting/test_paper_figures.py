@@ -153,11 +153,14 @@ def test_of_very_many_sites_a_sample_is_drawn(monkeypatch):
         monkeypatch.setattr(module, "MANY_SITES", 3)
     monkeypatch.setattr(_site_curves, "_SAMPLED_SITES", 2)
     study = pooled(ace.CrossBasis("x_1", 1, **LINE))
-    shown = study.plot()
-    assert list(shown.curves.site_lines_) == [0, 3] and len(shown.forest.blups) == 4
-    assert "2 of 4 sites" in printed(shown) and "alone" not in printed(shown)
+    shown = study.plot()  # programs look up any site of a two-stage study in these
+    assert len(shown.curves.site_lines_) == len(shown.forest.blups) == 4
+    assert "alone" not in printed(shown)
+    areas = ace.SmallAreaModel(study.estimator, "site_id").fit(table(), "y")
+    shown = areas.plot()
+    assert list(shown.curves.site_lines_) == [0, 3] and "2 of 4 sites" in printed(shown)
     monkeypatch.setattr(_forest, "_MOST_SITES", 3)
-    assert "3 of 4 sites" in printed(plotting.ForestDisplay.from_estimator(study))
+    assert "3 of 4 sites" in printed(plotting.ForestDisplay.from_estimator(areas))
 
 
 def test_a_study_of_two_exposures_draws_each():

@@ -261,7 +261,8 @@ def _with_history(
     if n_lost := (wanted & ~counted & ~is_start).sum():
         warn(
             f"{n_lost:,} of the {wanted.sum():,} rows of scenarios are left out, since {name!r} "
-            "has a gap in their history. Fill it, or start each stretch max_lag steps earlier.",
+            "has a gap in their history. Fill it, or start each stretch max_lag steps earlier. A "
+            "step that has no row counts no outcomes.",
             IncompleteHistoryWarning,
         )
     return counted

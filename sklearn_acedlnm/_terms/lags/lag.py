@@ -215,7 +215,7 @@ class LagTerm(Term):
         return modifier.along(curve, values, sample.weight, most_bends)
 
     def _words(self, fitted: ExposureTerm) -> str:
-        """Return what completes "The exposure entered as ..." in ``describe()``."""
+        """Return what completes "We modelled the effect by ..." in ``describe()``."""
         return f"the term {self!r}"
 
 
