@@ -145,21 +145,22 @@ def attributable_numbers_add_up(f):
     assert abs(number(None, counterfactual=f.data["x"])) < 1e-9 * abs(total), "the observed series"
 
 
-def _fits(f):
+def _fits(f, joint=True):
     """Yield some rows, the results that answer for them, and the steps that come before those."""
     if f.case.is_pooled:
         answers = f.model._answers()
-        answers = answers.about({"exposure": answers.exposure_names})
+        if joint:  # a result of the first exposure alone has the sites' own fits of the others
+            answers = answers.about({"exposure": answers.exposure_names})
         for site, rows in f.data.groupby("site").groups.items():
             yield rows, answers.site_view(site), f.model.estimators_[site]
     else:
         yield f.data.index, f.last._results(), f.model if f.case.is_pipeline else None
 
 
-def _means(f, table):
+def _means(f, table, joint=True):
     """Return what ``predict`` gives for a table like the case's, but for sites by their BLUPs."""
     means = pd.Series(np.nan, table.index)
-    for rows, results, steps in _fits(f):
+    for rows, results, steps in _fits(f, joint):
         features = table.loc[rows] if steps is None else final_step(steps, table.loc[rows])[1]
         means[rows] = results.fit.mean(results.rows(features))
     return means
@@ -224,7 +225,7 @@ def projecting_the_observed_series_gives_its_burden(f):
 
     # 1. One step has outcomes. A ratio of risks depends on the risk, so there they are the fit's.
     complete = pd.Series(f.last.complete_rows(f.X) & f.y.notna()).groupby(f.raw["t"]).sum()
-    y = _means(f, f.raw) if f.case.family == "binomial" else f.y + 1
+    y = _means(f, f.raw, joint=False) if f.case.family == "binomial" else f.y + 1
     compare(y.where(f.raw["t"] == complete.idxmax()), f.data["n"], "backward")
 
     # 2. All steps have the same events, whatever their weights.
