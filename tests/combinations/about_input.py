@@ -70,6 +70,8 @@ def slips_in_values_and_labels_are_named(f):
     data = f.data.copy()
     data.loc[data.index[::97], "x"] = (6 * data["x"] - 999) / 7
     column = "site" if f.case.is_pooled else "g" if f.case.grouped else None
+    if column == "g" and f.case.family == "cox":  # its groups are people, and it may not read g
+        column = "person"
     if column:
         is_late = data.groupby(column)["t"].rank(pct=True) > 0.5
         data[column] = data[column].mask(is_late, data[column] + " ")
