@@ -104,7 +104,7 @@ class SmallAreaModel(PooledEstimator):
     >>> from sklearn_acedlnm.simulation import make_ace
     >>> wards = [make_ace(200, random_state=k) for k in range(3)]
     >>> data = pd.concat(each.X.assign(y=each.y, ward=k) for k, each in enumerate(wards))
-    >>> one = LagModel(DistributedLag("exposure"), "time", adjust=None)
+    >>> one = LagModel(DistributedLag("exposure"), "time")
     >>> model = SmallAreaModel(one, "ward", neighbours=[(0, 1), (1, 2)]).fit(data, "y")
     >>> model.sites_
     [0, 1, 2]

@@ -28,6 +28,7 @@ from ..uncertainty import Point, sample_limits
 from .burden import LARGEST_CHANGE, SUMMED_ROWS, Burden, Change
 from .own_minimum import draws_with_falls
 
+_ROUNDING = 1e-12  # of a line's largest derivative
 _LEAST_RATIO = 1e-12  # a mean r under this is lost in the rounding of r - 1
 
 
@@ -85,6 +86,12 @@ class Lines:
         for batch in self.batches:
             mean += batch.burden.summed(batch.part, point, self._shares(batch), derivatives)
             mean = mean.merged()
+        if derivatives and self.fit.report.exact_burdens:
+            # Rows that do not change cancel but for rounding. That must not bring in the smoothing
+            # parameters of their level of ``by``, or the limits would depend on such rows.
+            sizes = np.abs(mean.jacobian)
+            counts = sizes > _ROUNDING * sizes.max(axis=1, keepdims=True, initial=0.0)
+            mean = replace(mean, jacobian=np.where(counts, mean.jacobian, 0.0))
         return mean
 
     @cached_property

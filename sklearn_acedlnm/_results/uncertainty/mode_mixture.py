@@ -23,7 +23,6 @@ TRIVIAL_CHANGE = 0.1
 MOST_COEFFICIENTS = 500  # a random effect with more levels pins its lambda down
 _LATTICE_DIMENSIONS = 2  # the lambdas that `PAIRING` can combine
 _ALONG_WEIGHTS = 1e-12  # a unit vector has no variance along itself, but for rounding of this share
-_ROUNDING = 1e-12  # a derivative under this share of a value's largest is left by terms that cancel
 _LEAST_VARIANCE_LEFT = 1e-9  # the share of a variance that is left if rounding would take it all
 
 
@@ -211,13 +210,11 @@ class ModeMixture:
     def _dependents(self, linear: Linearization, counted: list[int]) -> dict[int, Array | slice]:
         """Return, for each lambda of an exposure term, the values that depend on its block."""
         dependents: dict[int, Array | slice] = {}
-        sizes = np.abs(linear.jacobian)
-        counts = sizes > _ROUNDING * sizes.max(axis=1, keepdims=True, initial=0.0)
         for number in counted:
             if self.roles[number] in EXPOSURE_ROLES:
                 block, _ = self.precisions[number]
                 start, stop = np.searchsorted(linear.index, [block[0], block[-1] + 1])
-                depends = counts[:, start:stop].any(axis=1)
+                depends = linear.jacobian[:, start:stop].any(axis=1)
                 # A slice saves the copies that indexing by an array makes.
                 dependents[number] = slice(None) if depends.all() else np.flatnonzero(depends)
         return dependents
