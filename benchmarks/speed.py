@@ -220,7 +220,7 @@ def pooled_study() -> Iterator[Row]:
     }
 
     def analyse(one: ace.LagModel) -> pd.DataFrame:
-        return ace.TwoStageModel(one, "site").fit(data, "y").rate_ratio(0, 18)
+        return ace.TwoStageModel(one, "site", progress=False).fit(data, "y").rate_ratio(0, 18)
 
     r, peer = partial(run_r, "dlnm", "mixmeta", data, 2), "dlnm, `glm` and mixmeta"
     for name, (one, target) in models.items():

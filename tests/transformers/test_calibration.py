@@ -267,6 +267,7 @@ def test_the_figure_and_the_paragraph(fitted_to_town):
     assert [each.get_label() for each in display.points_] == ["Park", "b"]
     assert np.isnan(display.line_.get_ydata()).sum() == 1
     band = display.exposure
-    assert rows.set_index("date")["true"].between(band["lower"], band["upper"]).mean() > 0.9
+    assert list(band.index) == list(rows["date"])
+    assert rows["true"].set_axis(band.index).between(band["lower"], band["upper"]).mean() > 0.9
     text = fitted_to_town.describe(labels=labels)
     assert "We estimated PM2.5" in text and f"recovered {fitted_to_town.reliability_:.0%}" in text
