@@ -299,7 +299,9 @@ def _reri(results: EffectResults, log_ratios: Comparison, level: float) -> Array
         np.column_stack([np.expm1(draws[:, :3]) @ _RERI_SIGNS, draws[:, 3]]), level
     )
     tangent = results.compare(lambda point: with_tangent(point)[3:], level)[:, 0]
-    return tangent + drawn[:, 0] - drawn[:, 1]
+    estimate, lower, upper = limits = tangent + drawn[:, 0] - drawn[:, 1]
+    # Over a very wide interval the tangent is no guide to R, and then its noise does not cancel.
+    return limits if lower <= estimate <= upper else drawn[:, 0]
 
 
 def steady_ratios(
