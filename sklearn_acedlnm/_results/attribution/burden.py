@@ -136,6 +136,8 @@ class Burden:
         # With the logit link, d log p = (1 - p) d eta. For the risks p and p0, that gives
         # d (p0 / p) = (p0 / p) ((p - p0) d eta + (1 - p0) d change).
         eta = self.predictor(part, point, derivatives)
+        # It is infinite in a stratum whose outcomes are all alike.
+        eta = replace(eta, value=eta.value.clip(-LARGEST_CHANGE, LARGEST_CHANGE))
         actual, other = family.mean(eta.value), family.mean(eta.value + change.value)
         by_coef = (eta * (actual - other) + change * (1 - other)) * (other / actual)
         return replace(by_coef, value=other / actual - 1)
